@@ -1,0 +1,98 @@
+//! What a fetch depends on: the identities of inputs, and hashes of their values.
+
+use std::fmt;
+
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+
+use crate::byte_text::ByteText;
+use crate::digest::{Checksum, Digest};
+use crate::label::RepoName;
+
+/// A path in its original form, so that each workspace finds its own copy.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) struct Place {
+    /// The repository that `path` is relative to. Without one, `path` is absolute.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) repo: Option<RepoName>,
+    pub(crate) path: ByteText,
+}
+
+/// Something that a rule or an extension looked at while it ran.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Input {
+    /// A file's contents, or that it is a folder or absent.
+    File(Place),
+    /// The names in a folder.
+    Listing(Place),
+    /// All names and contents below a folder.
+    Tree(Place),
+    Env(String),
+    /// What an apparent name means in a repository.
+    Mapping {
+        from: RepoName,
+        apparent: String,
+    },
+    WorkspaceRoot,
+    OutputBase,
+    Platform,
+}
+
+/// An input, and a hash of the value that it had.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Recorded {
+    pub(crate) input: Input,
+    pub(crate) value: Digest,
+}
+
+/// A download that a rule made. It is listed for people, and never checked again.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct DownloadRecord {
+    /// Before rewriting, and without credentials.
+    pub(crate) urls: Vec<String>,
+    pub(crate) checksum: Checksum,
+    /// Whether the rule gave the checksum. If not, no cache can serve this download.
+    pub(crate) pinned: bool,
+    /// Without credentials.
+    pub(crate) canonical_id: String,
+    pub(crate) size: u64,
+}
+
+/// Where a tree came from. It is stored beside the tree, so it holds no secret.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Provenance {
+    /// The canonical name of the repository, or the id of the module extension.
+    pub(crate) name: String,
+    /// `<label of the .bzl file>%<exported name>`.
+    pub(crate) rule: String,
+    /// A short hash of each part of the key, by which `explain` tells two keys apart.
+    pub(crate) predeclared: IndexMap<String, String>,
+    /// In the order of first use.
+    pub(crate) inputs: Vec<Recorded>,
+    pub(crate) downloads: Vec<DownloadRecord>,
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.repo {
+            Some(repo) => write!(f, "{repo}//{}", self.path),
+            None => write!(f, "{}", self.path),
+        }
+    }
+}
+
+impl fmt::Display for Input {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::File(place) => write!(f, "file {place}"),
+            Self::Listing(place) => write!(f, "listing of {place}"),
+            Self::Tree(place) => write!(f, "tree under {place}"),
+            Self::Env(name) => write!(f, "variable {name}"),
+            Self::Mapping { from, apparent } => write!(f, "meaning of @{apparent} in {from}"),
+            Self::WorkspaceRoot => f.write_str("path of the workspace"),
+            Self::OutputBase => f.write_str("path of the output base"),
+            Self::Platform => f.write_str("platform"),
+        }
+    }
+}

@@ -1,0 +1,11 @@
+//! Fetches the external repositories of a Bazel workspace, without Bazel.
+#![allow(dead_code)]
+
+mod byte_text;
+mod digest;
+mod inputs;
+mod interrupt;
+mod label;
+mod report;
+mod text;
+mod tree;

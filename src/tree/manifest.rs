@@ -1,0 +1,36 @@
+//! The list of all that a finished tree holds.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use crate::digest::Digest;
+
+/// The modification time of every published file, since the Unix epoch: 2000-01-01, which zip can hold.
+pub(crate) const SEALED_MTIME: Duration = Duration::from_secs(946_684_800);
+
+/// Every folder, file and link below a tree's root. A folder comes before what it holds.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Manifest {
+    pub(crate) members: Vec<Member>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Member {
+    /// Relative to the root.
+    pub(crate) path: PathBuf,
+    pub(crate) kind: MemberKind,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum MemberKind {
+    Folder,
+    File {
+        digest: Digest,
+        size: u64,
+        executable: bool,
+    },
+    /// The target is relative, and stays within the tree.
+    Link {
+        target: PathBuf,
+    },
+}
