@@ -7,5 +7,6 @@ mod inputs;
 mod interrupt;
 mod label;
 mod report;
+mod store;
 mod text;
 mod tree;

@@ -1,0 +1,105 @@
+//! The download cache, in Bazel's own layout, and the last copy seen of each registry file.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Read, Seek, Write};
+
+use super::Store;
+use super::files::{self, Temporary};
+use crate::digest::{Checksum, Digest};
+use crate::interrupt::Interrupt;
+
+/// The downloaded bytes, within a download's folder.
+pub(super) const PAYLOAD: &str = "file";
+
+/// What a file in `ctl/names` starts with: the number of its format.
+const NAME_FORMAT: &str = "1 ";
+
+impl Store {
+    /// The cached file with this checksum, at its start. It is hashed again and renewed, and is not evicted
+    /// while it is open. An empty `canonical_id` matches any.
+    pub(crate) fn download(&self, checksum: &Checksum, canonical_id: &str) -> Option<File> {
+        let folder = self.0.layout.download(checksum);
+        let mut file = File::open(folder.join(PAYLOAD)).ok()?;
+        if marker(checksum, canonical_id).is_some_and(|marker| !folder.join(marker).exists()) {
+            return None;
+        }
+        // If a collector is at it, the open file still serves this once.
+        files::share(&file);
+        let reader = Interruptible(&file, &self.0.interrupt);
+        if Checksum::of_reader(checksum.algorithm(), reader).ok()?.0 != *checksum {
+            return None;
+        }
+        files::renew(&file);
+        file.rewind().ok()?;
+        Some(file)
+    }
+
+    /// A file to download into. Fails if the cache cannot be written.
+    pub(crate) fn new_download(&self) -> io::Result<PendingDownload> {
+        Ok(PendingDownload { store: self.clone(), temporary: Temporary::new_in(&self.0.layout.downloads())? })
+    }
+
+    /// Notes which download `name` last gave. Only a hash of the name is stored; failure is harmless.
+    pub(crate) fn remember(&self, name: &str, digest: &Digest) {
+        if self.recall(name) == Some(*digest) {
+            return;
+        }
+        let _ = Temporary::new_in(&self.0.layout.names()).and_then(|mut temporary| {
+            temporary.file().write_all(format!("{NAME_FORMAT}{digest}\n").as_bytes())?;
+            temporary.move_to(&self.0.layout.name(name))
+        });
+    }
+
+    pub(crate) fn recall(&self, name: &str) -> Option<Digest> {
+        parse_name(&fs::read_to_string(self.0.layout.name(name)).ok()?)
+    }
+}
+
+pub(super) fn parse_name(text: &str) -> Option<Digest> {
+    text.strip_prefix(NAME_FORMAT)?.trim_end().parse().ok()
+}
+
+/// The file that says that a download is known by `canonical_id`.
+fn marker(checksum: &Checksum, canonical_id: &str) -> Option<String> {
+    (!canonical_id.is_empty())
+        .then(|| format!("id-{}", Checksum::of(checksum.algorithm(), canonical_id).hex()))
+}
+
+/// A download on its way into the cache. Dropping it before [`commit`](Self::commit) removes the file.
+pub(crate) struct PendingDownload {
+    store: Store,
+    temporary: Temporary,
+}
+
+impl PendingDownload {
+    /// Open for reading and writing. A clone of it stays readable after a commit or a drop, and keeps the
+    /// download from being evicted.
+    pub(crate) fn file(&self) -> &File {
+        self.temporary.file()
+    }
+
+    /// Puts the file in the cache, in place of any damaged copy. The caller vouches for the checksum.
+    pub(crate) fn commit(mut self, checksum: &Checksum, canonical_id: &str) -> io::Result<()> {
+        let folder = self.store.0.layout.download(checksum);
+        // If this fails for any reason that matters, so does the move.
+        let _ = fs::create_dir(&folder);
+        self.temporary.move_to(&folder.join(PAYLOAD))?;
+        if let Some(marker) = marker(checksum, canonical_id).map(|name| folder.join(name))
+            && let Err(error) = File::create_new(&marker)
+            && error.kind() != ErrorKind::AlreadyExists
+        {
+            return Err(files::at(&marker)(error));
+        }
+        Ok(())
+    }
+}
+
+/// A reader that stops at an interrupt.
+pub(super) struct Interruptible<'a, R>(pub(super) R, pub(super) &'a Interrupt);
+
+impl<R: Read> Read for Interruptible<'_, R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.1.check()?;
+        self.0.read(buffer)
+    }
+}
