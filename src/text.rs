@@ -11,8 +11,8 @@ pub(crate) fn unmark(bytes: &[u8]) -> Cow<'_, [u8]> {
         [0xFF, 0xFE, rest @ ..] => from_utf16(rest, u16::from_le_bytes),
         [0xFE, 0xFF, rest @ ..] => from_utf16(rest, u16::from_be_bytes),
         // No file that we read has a NUL among its first characters unless it is unmarked UTF-16.
-        [1.., 0, 1.., 0, ..] => from_utf16(bytes, u16::from_le_bytes),
-        [0, 1.., 0, 1.., ..] => from_utf16(bytes, u16::from_be_bytes),
+        [1..=255, 0, 1..=255, 0, ..] => from_utf16(bytes, u16::from_le_bytes),
+        [0, 1..=255, 0, 1..=255, ..] => from_utf16(bytes, u16::from_be_bytes),
         _ => Cow::Borrowed(bytes),
     }
 }
