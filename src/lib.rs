@@ -3,6 +3,7 @@
 
 mod byte_text;
 mod digest;
+mod download;
 mod inputs;
 mod interrupt;
 mod label;

@@ -1,0 +1,251 @@
+//! Credential helpers: programs that give the headers for a URL.
+
+use std::collections::{BTreeMap, HashMap};
+use std::hash::{BuildHasher, RandomState};
+use std::io::{self, Read, Write};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::{Mutex, mpsc};
+use std::time::{Duration, Instant, SystemTime};
+
+use http::{HeaderMap, HeaderName};
+use serde::Deserialize;
+use url::Url;
+
+use super::{Error, Settings, is_within_domain, lock, redact, secret_header};
+use crate::interrupt::Interrupt;
+use crate::report::Reporter;
+use crate::text;
+
+const MAX_REPLY_BYTES: u64 = 1 << 20;
+/// Helpers are often slow to start, and would miss their timeout if every download ran one at once.
+const MAX_RUNNING: usize = 8;
+/// How long a failure stands, so that retries and redirects do not repeat its warning.
+const FAILURE_LIFETIME: Duration = Duration::from_secs(60);
+
+/// The helpers that `--credential_helper` names, and their recent answers.
+pub(crate) struct CredentialHelpers {
+    helpers: Vec<(Scope, PathBuf)>,
+    /// A URL has its answer in one of these, which stays locked while its helper runs.
+    answers: [Mutex<HashMap<Url, Answer>>; MAX_RUNNING],
+    hasher: RandomState,
+    workspace: PathBuf,
+    timeout: Duration,
+    cache_duration: Duration,
+    reporter: Reporter,
+    interrupt: Interrupt,
+}
+
+enum Scope {
+    Everywhere,
+    Domain(String),
+    Host(String),
+}
+
+struct Answer {
+    headers: HeaderMap,
+    given: Instant,
+    lifetime: Duration,
+}
+
+#[derive(Deserialize)]
+struct Reply {
+    headers: Option<BTreeMap<String, Vec<String>>>,
+    expires: Option<String>,
+}
+
+impl CredentialHelpers {
+    pub(crate) fn new(settings: &Settings, reporter: Reporter, interrupt: Interrupt) -> Result<Self, Error> {
+        let flags = settings.credential_helpers.iter();
+        Ok(Self {
+            helpers: flags.map(|flag| parse_flag(flag, &settings.workspace)).collect::<Result<_, _>>()?,
+            answers: Default::default(),
+            hasher: RandomState::new(),
+            workspace: settings.workspace.clone(),
+            timeout: settings.credential_helper_timeout,
+            cache_duration: settings.credential_helper_cache_duration,
+            reporter,
+            interrupt,
+        })
+    }
+
+    /// The headers for `url`, or `None` if no helper covers its host. It may run a program, and so block.
+    ///
+    /// Answers are kept for each URL. A helper that fails costs a warning, and gives no headers.
+    pub(crate) fn headers(&self, url: &Url) -> Option<HeaderMap> {
+        let program = self.program_for(url.host_str()?)?;
+        let mut answers = lock(&self.answers[self.hasher.hash_one(url) as usize % MAX_RUNNING]);
+        if let Some(answer) = answers.get(url).filter(|answer| answer.given.elapsed() < answer.lifetime) {
+            return Some(answer.headers.clone());
+        }
+        let (headers, lifetime) = self.ask(program, url).unwrap_or_else(|error| {
+            if self.interrupt.check().is_ok() {
+                let program = program.display();
+                self.reporter.warn(redact(&format!(
+                    "going on without credentials for {url} as the credential helper {program} failed: {error}"
+                )));
+            }
+            (HeaderMap::new(), FAILURE_LIFETIME)
+        });
+        answers.insert(url.clone(), Answer { headers: headers.clone(), given: Instant::now(), lifetime });
+        Some(headers)
+    }
+
+    /// The helper with the narrowest scope; of equals, the last.
+    fn program_for(&self, host: &str) -> Option<&Path> {
+        let narrowness = |scope: &Scope| match scope {
+            Scope::Everywhere => Some(0),
+            Scope::Domain(domain) => is_within_domain(host, domain).then_some(domain.len()),
+            Scope::Host(name) => name.eq_ignore_ascii_case(host).then_some(usize::MAX),
+        };
+        let matching = self.helpers.iter().filter_map(|(scope, program)| Some((narrowness(scope)?, program)));
+        matching.max_by_key(|(narrowness, _)| *narrowness).map(|(_, program)| program.as_path())
+    }
+
+    fn ask(&self, program: &Path, url: &Url) -> io::Result<(HeaderMap, Duration)> {
+        self.interrupt.check()?;
+        let mut command = Command::new(program);
+        command.arg("get").stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        let mut child = command.current_dir(Path::new(".").join(&self.workspace)).spawn()?;
+        let reply = self.converse(&mut child, url);
+        // These do nothing to a helper that has ended.
+        _ = child.kill();
+        _ = child.wait();
+        let (headers, expires) = parse_reply(&reply?).map_err(io::Error::other)?;
+        let until = |time: SystemTime| time.duration_since(SystemTime::now()).unwrap_or_default();
+        Ok((headers, expires.map_or(self.cache_duration, until)))
+    }
+
+    fn converse(&self, child: &mut Child, url: &Url) -> io::Result<Vec<u8>> {
+        let stdout = read_in_background(child.stdout.take())?;
+        let stderr = read_in_background(child.stderr.take())?;
+        if let Some(mut stdin) = child.stdin.take() {
+            // A helper need not read its request.
+            _ = stdin.write_all(serde_json::json!({ "uri": url.as_str() }).to_string().as_bytes());
+        }
+        let reply = self.within_timeout(|| Ok(stdout.recv_timeout(Interrupt::POLL).ok()))?;
+        if reply.len() as u64 > MAX_REPLY_BYTES {
+            return Err(io::Error::other(format!("its reply is longer than {MAX_REPLY_BYTES} bytes")));
+        }
+        let status = self.within_timeout(|| {
+            std::thread::sleep(Duration::from_millis(1));
+            child.try_wait()
+        })?;
+        if status.success() {
+            return Ok(reply);
+        }
+        let complaint = text::decode(&stderr.recv_timeout(Interrupt::POLL).unwrap_or_default());
+        Err(io::Error::other(format!("{status}\n{complaint}").trim_end().to_owned()))
+    }
+
+    fn within_timeout<T>(&self, mut poll: impl FnMut() -> io::Result<Option<T>>) -> io::Result<T> {
+        let start = Instant::now();
+        while start.elapsed() <= self.timeout {
+            if let Some(value) = poll()? {
+                return Ok(value);
+            }
+            self.interrupt.check()?;
+        }
+        let timeout = humantime::format_duration(self.timeout);
+        Err(io::Error::other(format!("it gave no answer in {timeout}; see --credential_helper_timeout")))
+    }
+}
+
+fn parse_flag(flag: &str, workspace: &Path) -> Result<(Scope, PathBuf), Error> {
+    let invalid = |reason: &str| Error::Settings(format!("invalid --credential_helper={flag}: {reason}"));
+    let (scope, path) = match flag.split_once('=') {
+        None => (Scope::Everywhere, flag),
+        Some((pattern, path)) => {
+            let name = pattern.strip_prefix("*.").unwrap_or(pattern);
+            let host = url::Host::parse(name).ok().filter(|_| !name.contains('*'));
+            let host = host.ok_or_else(|| invalid("the pattern must be a host name, or *. and a domain"))?;
+            let scope = if name == pattern { Scope::Host } else { Scope::Domain };
+            (scope(host.to_string()), path)
+        }
+    };
+    let program = match path.strip_prefix("%workspace%/") {
+        Some(relative) => workspace.join(relative),
+        None if path.starts_with('/') || !(path.is_empty() || path.contains('/')) => path.into(),
+        None => {
+            return Err(invalid("the path must be absolute, start with %workspace%/, or be a name on $PATH"));
+        }
+    };
+    Ok((scope, program))
+}
+
+fn read_in_background(pipe: Option<impl Read + Send + 'static>) -> io::Result<mpsc::Receiver<Vec<u8>>> {
+    let pipe = pipe.ok_or(io::ErrorKind::BrokenPipe)?;
+    let (sender, receiver) = mpsc::channel();
+    std::thread::Builder::new().spawn(move || {
+        let mut bytes = Vec::new();
+        _ = pipe.take(MAX_REPLY_BYTES + 1).read_to_end(&mut bytes);
+        _ = sender.send(bytes);
+    })?;
+    Ok(receiver)
+}
+
+/// The errors quote nothing from the reply, which holds secrets.
+fn parse_reply(bytes: &[u8]) -> Result<(HeaderMap, Option<SystemTime>), &'static str> {
+    let reply: Reply = serde_json::from_str(&text::decode(bytes))
+        .map_err(|_| r#"its reply is not JSON of the form {"headers": {"Name": ["value"]}}"#)?;
+    let mut headers = HeaderMap::new();
+    for (name, values) in reply.headers.unwrap_or_default() {
+        let name = HeaderName::try_from(name).map_err(|_| "its reply has an invalid header name")?;
+        for value in values {
+            let value = secret_header(&value).ok_or("its reply has an invalid header value")?;
+            headers.try_append(&name, value).map_err(|_| "its reply has too many headers")?;
+        }
+    }
+    let expires = reply.expires.map(|time| parse_time(&time).ok_or("`expires` is not an RFC 3339 time"));
+    Ok((headers, expires.transpose()?))
+}
+
+/// RFC 3339. `humantime` knows only UTC, so an offset is applied here.
+fn parse_time(text: &str) -> Option<SystemTime> {
+    if text.ends_with('Z') {
+        return humantime::parse_rfc3339(text).ok();
+    }
+    let (local, offset) = text.split_at(text.rfind(['+', '-'])?);
+    let (hours, minutes) = offset[1..].split_once(':')?;
+    let minutes = u64::from(hours.parse::<u8>().ok()?) * 60 + u64::from(minutes.parse::<u8>().ok()?);
+    let (local, shift) = (humantime::parse_rfc3339_weak(local).ok()?, Duration::from_secs(minutes * 60));
+    if offset.starts_with('+') { local.checked_sub(shift) } else { local.checked_add(shift) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn helpers(flags: &[&str]) -> Result<CredentialHelpers, Error> {
+        let credential_helpers = flags.iter().map(|flag| flag.to_string()).collect();
+        let settings = Settings { workspace: "/ws".into(), credential_helpers, ..Settings::default() };
+        CredentialHelpers::new(&settings, Reporter::silent(), Interrupt::default())
+    }
+
+    #[test]
+    fn the_narrowest_scope_wins() {
+        let flags = ["a.b.test=exact", "*.b.test=old", "*.b.test=%workspace%/new", "*.test=wide", "any"];
+        let helpers = helpers(&flags).unwrap();
+        for (host, program) in
+            [("a.b.test", "exact"), ("b.test", "/ws/new"), ("ab.test", "wide"), ("example", "any")]
+        {
+            assert_eq!(helpers.program_for(host), Some(Path::new(program)));
+        }
+    }
+
+    #[test]
+    fn refuses_malformed_flags() {
+        for flag in ["", "tools/helper", "=helper", "a.*.test=helper", "https://a.test=helper", "a.test="] {
+            assert!(helpers(&[flag]).is_err(), "{flag}");
+        }
+    }
+
+    #[test]
+    fn times_may_have_an_offset() {
+        let noon = parse_time("2030-01-01T12:00:00Z");
+        assert!(noon.is_some());
+        assert_eq!(parse_time("2030-01-01T13:30:00+01:30"), noon);
+        assert_eq!(parse_time("2030-01-01T04:00:00.0-08:00"), noon);
+        assert_eq!(parse_time("2030-01-01"), None);
+    }
+}
