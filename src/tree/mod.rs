@@ -1,6 +1,19 @@
 //! Trees of files: one that a rule is making, and the manifest of a finished one.
 
+mod confine;
+mod draft;
 mod manifest;
+mod modes;
+mod remove;
+mod seal;
+mod walk;
 
 #[allow(unused_imports)]
-pub(crate) use manifest::{Manifest, Member, MemberKind, SEALED_MTIME};
+pub(crate) use {
+    confine::{PathError, resolve, writable_path},
+    draft::{Draft, SealedFile},
+    manifest::{Manifest, Member, MemberKind, SEALED_MTIME},
+    modes::Attributes,
+    remove::remove,
+    seal::SealError,
+};

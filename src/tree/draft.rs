@@ -1,0 +1,109 @@
+//! The tree that one rule is making.
+//!
+//! Most trees are unpacked and then published. So files may be written in their published form at
+//! once, and hashed on the way, which leaves [`Draft::seal`] nothing to do but look at them.
+//!
+//! Such a file is known by its inode, which a rename keeps. Nothing in this program writes through a
+//! file, and a new file on a reused inode has a time of its own. Other programs can forge all of
+//! that, so [`Draft::loosen`] forgets every hash before one runs.
+
+use std::collections::HashMap;
+use std::fs::{File, Metadata};
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::SystemTime;
+
+use super::walk::walk;
+use super::{Attributes, Manifest, SEALED_MTIME, SealError, seal};
+use crate::digest::Digest;
+
+pub(crate) struct Draft {
+    root: PathBuf,
+    sealed: Mutex<SealedFiles>,
+}
+
+/// A file that was written in its published form.
+pub(crate) struct SealedFile {
+    inode: Inode,
+    size: u64,
+    pub(super) digest: Digest,
+    /// What the file is to have if the tree is not published after all.
+    loose: Attributes,
+}
+
+#[derive(Default)]
+pub(super) struct SealedFiles(HashMap<Inode, SealedFile>);
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Inode {
+    device: u64,
+    number: u64,
+}
+
+impl Draft {
+    pub(crate) fn new(root: PathBuf) -> Self {
+        Self { root, sealed: Mutex::default() }
+    }
+
+    pub(crate) fn root(&self) -> &Path {
+        &self.root
+    }
+
+    /// Takes note of files that are now in the tree.
+    pub(crate) fn remember(&self, files: Vec<SealedFile>) {
+        self.sealed().0.extend(files.into_iter().map(|file| (file.inode, file)));
+    }
+
+    /// Gives the files that were written in sealed form their archive's mode and time. Call it before
+    /// any program runs, and when the tree stays unshared.
+    pub(crate) fn loosen(&self) -> io::Result<()> {
+        let sealed = std::mem::take(&mut *self.sealed());
+        if sealed.0.is_empty() || !self.root.symlink_metadata().is_ok_and(|root| root.is_dir()) {
+            return Ok(());
+        }
+        walk(&self.root, |path, metadata| match sealed.find(metadata) {
+            Some(file) => file.loose.set(fs_err::File::open(self.root.join(path))?.file()),
+            None => Ok(()),
+        })
+    }
+
+    /// Makes the tree fit to publish, and lists it: files are read-only, have one time and share no
+    /// inode with the world outside, and links are relative. An unshareable tree is left as it was.
+    pub(crate) fn seal(&self) -> Result<Manifest, SealError> {
+        seal::seal(&self.root, &self.sealed())
+    }
+
+    fn sealed(&self) -> MutexGuard<'_, SealedFiles> {
+        self.sealed.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl SealedFile {
+    /// Completes a file that was created with the mode of `loose.sealed()`, and is fully written.
+    pub(crate) fn finish(file: &File, digest: Digest, loose: Attributes) -> io::Result<Self> {
+        loose.sealed().finish(file)?;
+        let metadata = file.metadata()?;
+        Ok(Self { inode: Inode::of(&metadata), size: metadata.len(), digest, loose })
+    }
+
+    /// Whether nobody has changed the mode that the file was created with.
+    pub(super) fn has_its_mode(&self, metadata: &Metadata) -> bool {
+        metadata.mode() & 0o7777 == self.loose.sealed().mode()
+    }
+}
+
+impl SealedFiles {
+    pub(super) fn find(&self, metadata: &Metadata) -> Option<&SealedFile> {
+        let sealed_time = metadata.modified().is_ok_and(|time| time == SystemTime::UNIX_EPOCH + SEALED_MTIME);
+        let file = self.0.get(&Inode::of(metadata))?;
+        (metadata.is_file() && sealed_time && metadata.len() == file.size).then_some(file)
+    }
+}
+
+impl Inode {
+    pub(super) fn of(metadata: &Metadata) -> Self {
+        Self { device: metadata.dev(), number: metadata.ino() }
+    }
+}

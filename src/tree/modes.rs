@@ -1,0 +1,75 @@
+//! The modes and times that files are given.
+
+use std::fs::{File, FileTimes, Permissions};
+use std::io;
+use std::os::unix::fs::PermissionsExt;
+use std::sync::LazyLock;
+use std::time::{Duration, SystemTime};
+
+use rustix::fs::Mode;
+
+use super::SEALED_MTIME;
+
+/// What an archive says of a file, besides its name and contents.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Attributes {
+    mode: u32,
+    modified: SystemTime,
+}
+
+impl Attributes {
+    /// The owner may always read the file, and it is never setuid, setgid or sticky. `modified` counts
+    /// from the Unix epoch; without it, the file is as of now.
+    pub(crate) fn new(mode: u32, modified: Option<Duration>) -> Self {
+        let modified = modified.and_then(|time| SystemTime::UNIX_EPOCH.checked_add(time));
+        Self { mode: mode & 0o777 | 0o400, modified: modified.unwrap_or_else(SystemTime::now) }
+    }
+
+    /// The form in which such a file is published.
+    pub(crate) fn sealed(self) -> Self {
+        let mode = if self.is_executable() { 0o555 } else { 0o444 };
+        Self::new(mode & !(*UMASK & 0o077), Some(SEALED_MTIME))
+    }
+
+    pub(crate) fn mode(self) -> u32 {
+        self.mode
+    }
+
+    pub(super) fn is_executable(self) -> bool {
+        self.mode & 0o100 != 0
+    }
+
+    /// Completes a file that was created with [`Self::mode`], of which the umask may have taken some.
+    pub(crate) fn finish(self, file: &File) -> io::Result<()> {
+        if self.mode & *UMASK == 0 { self.set_time(file) } else { self.set(file) }
+    }
+
+    pub(super) fn set(self, file: &File) -> io::Result<()> {
+        file.set_permissions(Permissions::from_mode(self.mode))?;
+        self.set_time(file)
+    }
+
+    fn set_time(self, file: &File) -> io::Result<()> {
+        file.set_times(FileTimes::new().set_modified(self.modified))
+    }
+}
+
+/// The mode that `mkdir` gives.
+pub(super) fn new_folder_mode() -> u32 {
+    0o777 & !*UMASK | 0o700
+}
+
+static UMASK: LazyLock<u32> = LazyLock::new(|| reported_umask().unwrap_or_else(probed_umask));
+
+fn reported_umask() -> Option<u32> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    u32::from_str_radix(status.lines().find_map(|line| line.strip_prefix("Umask:"))?.trim(), 8).ok()
+}
+
+/// POSIX tells the mask only to one who changes it, which other threads may notice for a moment.
+#[allow(clippy::useless_conversion, reason = "a mode has 16 bits on macOS")]
+fn probed_umask() -> u32 {
+    let mask = rustix::process::umask(Mode::RWXG | Mode::RWXO);
+    rustix::process::umask(mask);
+    mask.bits().into()
+}

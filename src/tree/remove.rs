@@ -1,0 +1,59 @@
+//! Deletes a tree.
+
+use std::fs::{Metadata, Permissions};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::Path;
+
+use super::walk::walk;
+
+/// Removes a file, a link, or a folder with all that it holds, and says whether there was one.
+pub(crate) fn remove(path: &Path) -> io::Result<bool> {
+    let removed = fs_err::symlink_metadata(path).and_then(|metadata| {
+        if metadata.is_dir() { remove_folder(path, &metadata) } else { fs_err::remove_file(path) }
+    });
+    match removed {
+        Ok(()) => Ok(true),
+        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => Ok(false),
+        Err(error) => Err(error),
+    }
+}
+
+fn remove_folder(folder: &Path, metadata: &Metadata) -> io::Result<()> {
+    match fs_err::remove_dir_all(folder) {
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+            open_up(folder, metadata)?;
+            walk(folder, |path, metadata| open_up(&folder.join(path), metadata))?;
+            fs_err::remove_dir_all(folder)
+        }
+        result => result,
+    }
+}
+
+fn open_up(path: &Path, metadata: &Metadata) -> io::Result<()> {
+    if metadata.is_dir() && metadata.mode() & 0o700 != 0o700 {
+        fs_err::set_permissions(path, Permissions::from_mode(metadata.mode() | 0o700))?;
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    #[test]
+    fn removes_read_only_folders_and_spares_what_links_name() {
+        let scratch = tempfile::tempdir().unwrap();
+        let (tree, kept) = (scratch.path().join("tree"), scratch.path().join("kept"));
+        fs::create_dir_all(tree.join("locked")).unwrap();
+        fs::create_dir_all(kept.join("inner")).unwrap();
+        std::os::unix::fs::symlink(&kept, tree.join("locked/link")).unwrap();
+        fs::set_permissions(tree.join("locked"), Permissions::from_mode(0o000)).unwrap();
+
+        assert!(remove(&tree).unwrap());
+        assert!(!remove(&tree).unwrap());
+        assert!(kept.join("inner").exists());
+    }
+}
