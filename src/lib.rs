@@ -1,6 +1,7 @@
 //! Fetches the external repositories of a Bazel workspace, without Bazel.
 #![allow(dead_code)]
 
+mod archive;
 mod byte_text;
 mod digest;
 mod download;

@@ -1,0 +1,63 @@
+//! Reads `ar` archives, in the GNU and BSD dialects. A Debian package is one.
+//!
+//! The `ar` crate panics on a bad index into the table of names, and trusts the table's size.
+
+use std::io::{BufRead, Read};
+use std::time::Duration;
+
+use super::contents::{Length, PLAIN_MODE, number, read_header, read_metadata, until_nul};
+use super::error::Problem;
+use super::format::wrong_format;
+use super::unpacker::Unpacker;
+use crate::tree::Attributes;
+
+const MAGIC: &[u8; 8] = b"!<arch>\n";
+const HEADER_SIZE: usize = 60;
+
+pub(super) fn read(stream: &mut dyn BufRead, unpacker: &mut Unpacker) -> Result<(), Problem> {
+    let mut header = [0; HEADER_SIZE];
+    let magic = read_header(stream, &mut header[..MAGIC.len()])?;
+    if magic != MAGIC {
+        return Err(wrong_format("an ar archive", magic));
+    }
+    let mut long_names = Vec::new();
+    loop {
+        let header = match read_header(stream, &mut header)? {
+            [] => return Ok(()),
+            header if header.len() == HEADER_SIZE && header.ends_with(b"`\n") => header,
+            _ => return Err(bad_header()),
+        };
+        let size = number(&header[48..58], 10).ok_or_else(bad_header)?;
+        let mut data = Read::take(&mut *stream, size);
+        match header[..16].trim_ascii_end() {
+            b"//" => long_names = read_metadata(&mut data, size)?,
+            // The index of symbols.
+            b"/" | b"/SYM64/" => unpacker.skip(&mut data)?,
+            field => {
+                let name = name(field, &long_names, &mut data)?;
+                let mode = number(&header[40..48], 8).map_or(PLAIN_MODE, |mode| mode as u32);
+                let attributes = Attributes::new(mode, number(&header[16..28], 10).map(Duration::from_secs));
+                unpacker.unstripped_file(&name, attributes, Length::Exactly(data.limit()), &mut data)?;
+            }
+        }
+        read_header(stream, &mut [0][..usize::from(size % 2 == 1)])?;
+    }
+}
+
+fn name(field: &[u8], long_names: &[u8], data: &mut dyn Read) -> Result<Vec<u8>, Problem> {
+    if let Some(length) = field.strip_prefix(b"#1/").and_then(|digits| number(digits, 10)) {
+        return read_metadata(data, length).map(until_nul);
+    }
+    let name = match field.strip_prefix(b"/").and_then(|digits| number(digits, 10)) {
+        Some(start) => long_names
+            .get(start as usize..)
+            .and_then(|names| names.split(|byte| matches!(byte, b'\n' | 0)).next())
+            .ok_or_else(bad_header)?,
+        None => field,
+    };
+    Ok(name.strip_suffix(b"/").unwrap_or(name).to_vec())
+}
+
+fn bad_header() -> Problem {
+    Problem::damaged("a member has no valid header")
+}

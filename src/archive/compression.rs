@@ -1,0 +1,184 @@
+//! Decompresses a file of one or more streams, and ignores what follows the last, as `gzip` does.
+
+use std::io::{self, BufRead, Read};
+use std::time::Duration;
+
+use liblzma::stream::{Action, MtStreamBuilder, Status, Stream};
+
+use super::contents::PLAIN_MODE;
+use super::crew::Core;
+use super::error::Problem;
+use super::format::{Compression, wrong_format};
+use crate::tree::Attributes;
+
+/// The largest dictionary that a stream may ask for is two to this power.
+pub(super) const MAX_DICTIONARY_LOG: u32 = 31;
+/// Blocks of an xz stream are decoded side by side as far as this much memory allows.
+const XZ_THREADING_MEMORY: u64 = 192 << 20;
+const INPUT_BUFFER_SIZE: usize = 64 << 10;
+
+pub(super) struct Decompressor {
+    compression: Compression,
+    /// `None` after the last stream.
+    decoder: Option<Decoder>,
+}
+
+enum Decoder {
+    Gzip(Box<flate2::bufread::GzDecoder<Input>>),
+    Xz(Box<XzDecoder>),
+    Zstd(zstd::stream::read::Decoder<'static, Input>),
+    Bzip2(bzip2::bufread::BzDecoder<Input>),
+}
+
+impl Decompressor {
+    pub(super) fn new(compression: Compression, source: Box<dyn Read>) -> Result<Self, Problem> {
+        let mut input = Input { source, buffer: vec![0; INPUT_BUFFER_SIZE].into(), start: 0, end: 0 };
+        let head = input.peek(Compression::MAGIC_LENGTH).map_err(Problem::damaged)?;
+        if !compression.begins(head) {
+            return Err(wrong_format(compression.description(), head));
+        }
+        Ok(Self { compression, decoder: Some(Decoder::new(compression, input).map_err(Problem::damaged)?) })
+    }
+
+    /// The name and attributes of the one file that `file_name` holds. Only gzip stores any.
+    pub(super) fn single_file(&self, file_name: &str) -> (Vec<u8>, Attributes) {
+        let header = match &self.decoder {
+            Some(Decoder::Gzip(decoder)) => decoder.header(),
+            _ => None,
+        };
+        let stem = file_name.rsplit_once('.').map_or(file_name, |(stem, _)| stem);
+        let name = header.and_then(|header| header.filename()).filter(|name| !name.trim_ascii().is_empty());
+        let time = header.map(|header| u64::from(header.mtime())).filter(|seconds| *seconds != 0);
+        (name.unwrap_or(stem.as_bytes()).to_vec(), Attributes::new(PLAIN_MODE, time.map(Duration::from_secs)))
+    }
+
+    fn next_stream(&mut self) -> io::Result<()> {
+        let Some(mut input) = self.decoder.take().map(Decoder::into_input) else { return Ok(()) };
+        // Zeros may pad one xz stream from the next.
+        while self.compression == Compression::Xz && input.peek(1)?.first() == Some(&0) {
+            input.consume(1);
+        }
+        if self.compression.begins(input.peek(Compression::MAGIC_LENGTH)?) {
+            self.decoder = Some(Decoder::new(self.compression, input)?);
+        }
+        Ok(())
+    }
+}
+
+impl Read for Decompressor {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        loop {
+            let count = match &mut self.decoder {
+                None => return Ok(0),
+                Some(Decoder::Gzip(decoder)) => decoder.read(buffer)?,
+                Some(Decoder::Xz(decoder)) => decoder.read(buffer)?,
+                Some(Decoder::Zstd(decoder)) => decoder.read(buffer)?,
+                Some(Decoder::Bzip2(decoder)) => decoder.read(buffer)?,
+            };
+            if count > 0 || buffer.is_empty() {
+                return Ok(count);
+            }
+            self.next_stream()?;
+        }
+    }
+}
+
+impl Decoder {
+    fn new(compression: Compression, input: Input) -> io::Result<Self> {
+        Ok(match compression {
+            Compression::Gzip => Self::Gzip(Box::new(flate2::bufread::GzDecoder::new(input))),
+            Compression::Bzip2 => Self::Bzip2(bzip2::bufread::BzDecoder::new(input)),
+            Compression::Zstd => {
+                let mut decoder = zstd::stream::read::Decoder::with_buffer(input)?.single_frame();
+                decoder.window_log_max(MAX_DICTIONARY_LOG)?;
+                Self::Zstd(decoder)
+            }
+            Compression::Xz => {
+                let stream = MtStreamBuilder::new()
+                    .threads(u32::try_from(Core::count()).unwrap_or(1))
+                    .memlimit_threading(XZ_THREADING_MEMORY)
+                    .memlimit_stop(1 << MAX_DICTIONARY_LOG)
+                    .decoder()?;
+                Self::Xz(Box::new(XzDecoder { input, stream, ended: false }))
+            }
+        })
+    }
+
+    fn into_input(self) -> Input {
+        match self {
+            Self::Gzip(decoder) => decoder.into_inner(),
+            Self::Xz(decoder) => decoder.input,
+            Self::Zstd(decoder) => decoder.finish(),
+            Self::Bzip2(decoder) => decoder.into_inner(),
+        }
+    }
+}
+
+/// Reads one xz stream, and not a byte past it.
+struct XzDecoder {
+    input: Input,
+    stream: Stream,
+    ended: bool,
+}
+
+impl Read for XzDecoder {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let start = self.stream.total_out();
+        while !self.ended && !buffer.is_empty() && self.stream.total_out() == start {
+            let input = self.input.fill_buf()?;
+            let action = if input.is_empty() { Action::Finish } else { Action::Run };
+            let consumed = self.stream.total_in();
+            let status = self.stream.process(input, buffer, action)?;
+            self.input.consume((self.stream.total_in() - consumed) as usize);
+            match status {
+                Status::StreamEnd => self.ended = true,
+                Status::MemNeeded => return Err(io::ErrorKind::UnexpectedEof.into()),
+                _ => {}
+            }
+        }
+        Ok((self.stream.total_out() - start) as usize)
+    }
+}
+
+/// A buffered reader that can look ahead, across the end of its buffer.
+struct Input {
+    source: Box<dyn Read>,
+    buffer: Box<[u8]>,
+    start: usize,
+    end: usize,
+}
+
+impl Input {
+    /// At least `count` bytes, unless the source ends first.
+    fn peek(&mut self, count: usize) -> io::Result<&[u8]> {
+        while self.end - self.start < count {
+            self.buffer.copy_within(self.start..self.end, 0);
+            (self.start, self.end) = (0, self.end - self.start);
+            match self.source.read(&mut self.buffer[self.end..]) {
+                Ok(0) => break,
+                Ok(added) => self.end += added,
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(&self.buffer[self.start..self.end])
+    }
+}
+
+impl BufRead for Input {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        self.peek(1)
+    }
+
+    fn consume(&mut self, count: usize) {
+        self.start = (self.start + count).min(self.end);
+    }
+}
+
+impl Read for Input {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.fill_buf()?.read(buffer)?;
+        self.consume(count);
+        Ok(count)
+    }
+}

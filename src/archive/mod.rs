@@ -1,0 +1,162 @@
+//! Unpacks archives into a rule's tree.
+//!
+//! A reader for each format hands members to the [`Unpacker`], which places them and shares out the
+//! writing. They land in a folder that holds no link until every file is written, so no name can
+//! lead out of it.
+
+mod ar;
+mod compression;
+mod contents;
+mod crew;
+mod error;
+mod format;
+mod layout;
+mod output;
+mod placement;
+mod seven_zip;
+mod shared_file;
+mod staged;
+mod tar;
+mod unpacker;
+mod zip;
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io::{self, Read, Seek};
+use std::path::Path;
+
+use self::compression::Decompressor;
+use self::crew::{Core, Crew};
+use self::error::Problem;
+use self::layout::Layout;
+use self::output::Output;
+use self::unpacker::Unpacker;
+pub(crate) use self::{error::Error, format::Format, staged::Staged};
+use crate::interrupt::Interrupt;
+use crate::tree::Draft;
+
+pub(crate) struct Options {
+    pub(crate) format: Format,
+    /// For messages, and to name a single compressed file.
+    pub(crate) file_name: String,
+    /// Empty for none.
+    pub(crate) strip_prefix: Vec<u8>,
+    pub(crate) strip_components: usize,
+    /// From a member's name, exactly as the archive spells it. It applies before any stripping.
+    pub(crate) rename_files: HashMap<Vec<u8>, Vec<u8>>,
+    pub(crate) limits: Limits,
+    pub(crate) form: Form,
+}
+
+/// The most that one archive may unpack to.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Limits {
+    pub(crate) max_size: u64,
+    pub(crate) max_members: u64,
+}
+
+/// The modes and times that files are written with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Form {
+    /// As they will be published, which [`Draft::loosen`] undoes.
+    Sealed,
+    AsArchived,
+}
+
+pub(crate) enum Source {
+    Stream(Box<dyn Read + Send>),
+    /// Positioned at its start.
+    File(File),
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { max_size: 200 << 30, max_members: 5_000_000 }
+    }
+}
+
+/// Unpacks an archive for `destination`, an absolute path in the draft. It counts once it is committed.
+pub(crate) fn unpack<'a>(
+    source: Source,
+    options: &Options,
+    draft: &'a Draft,
+    destination: &Path,
+    interrupt: &Interrupt,
+) -> Result<Staged<'a>, Error> {
+    let stage = || {
+        if options.form == Form::AsArchived {
+            // An archive may give a file the very mode and time that the draft knows sealed ones by.
+            draft.loosen().map_err(Problem::Disk)?;
+        }
+        let mut staged = Staged::begin(draft, destination, &options.file_name)?;
+        let output = Output::open(staged.folder(), options.form)?;
+        let layout = Layout::new(options, &output, staged.destination());
+        read(source, options, layout, interrupt, staged.folder())?;
+        staged.hold(output.into_sealed_files());
+        Ok(staged)
+    };
+    stage().map_err(|problem| Error::new(&options.file_name, problem))
+}
+
+fn read(
+    source: Source,
+    options: &Options,
+    layout: Layout,
+    interrupt: &Interrupt,
+    scratch: &Path,
+) -> Result<(), Problem> {
+    let _core = Core::occupy();
+    std::thread::scope(|scope| {
+        let mut unpacker = Unpacker::new(layout, Crew::new(scope), interrupt);
+        match options.format {
+            Format::Tar(None) => tar::read(&mut contents::buffered(source.into_stream()), &mut unpacker)?,
+            Format::Tar(Some(compression)) => {
+                let mut stream = contents::buffered(Decompressor::new(compression, source.into_stream())?);
+                tar::read(&mut stream, &mut unpacker)?;
+                // A compressed stream has its checksum at the very end.
+                unpacker.skip(&mut stream)?;
+            }
+            Format::Single(compression) => {
+                let stream = Decompressor::new(compression, source.into_stream())?;
+                let (name, attributes) = stream.single_file(&options.file_name);
+                unpacker.unstripped_file(
+                    &name,
+                    attributes,
+                    unpacker.any_length(),
+                    &mut contents::buffered(stream),
+                )?;
+            }
+            Format::Ar => ar::read(&mut contents::buffered(source.into_stream()), &mut unpacker)?,
+            Format::Zip => zip::read(source.into_file(scratch)?, &mut unpacker)?,
+            Format::SevenZip => seven_zip::read(source.into_file(scratch)?, &mut unpacker)?,
+        }
+        unpacker.finish()
+    })
+}
+
+impl Source {
+    fn into_stream(self) -> Box<dyn Read> {
+        match self {
+            Self::Stream(stream) => Box::new(Arriving(stream)),
+            Self::File(file) => Box::new(file),
+        }
+    }
+
+    fn into_file(self, scratch: &Path) -> Result<File, Problem> {
+        match self {
+            Self::File(file) => Ok(file),
+            Self::Stream(mut stream) => tempfile::tempfile_in(scratch)
+                .and_then(|mut file| io::copy(&mut stream, &mut file).and(file.rewind()).and(Ok(file)))
+                .map_err(Problem::Disk),
+        }
+    }
+}
+
+/// A stream that may wait for the network, and leaves its core to others meanwhile.
+struct Arriving(Box<dyn Read + Send>);
+
+impl Read for Arriving {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        Core::idle(|| self.0.read(buffer))
+    }
+}

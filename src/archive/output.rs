@@ -1,0 +1,149 @@
+//! Creates files, folders and links below one open folder. Many threads may do so at once.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::{Mutex, PoisonError};
+
+use rustix::fs::{AtFlags, FileType, Mode, OFlags, RawMode};
+use rustix::io::Errno;
+
+use super::Form;
+use super::contents::Contents;
+use super::error::{Problem, shown};
+use crate::digest::Sha256;
+use crate::tree::{Attributes, SealedFile};
+
+/// A run of zeros of this length is left as a hole.
+const MIN_HOLE_SIZE: usize = 32 << 10;
+
+/// Paths are relative, normalised, and free of `..`.
+pub(super) struct Output {
+    folder: File,
+    form: Form,
+    sealed_files: Mutex<Vec<SealedFile>>,
+}
+
+pub(super) struct NewFile<'a> {
+    output: &'a Output,
+    path: &'a [u8],
+    attributes: Attributes,
+    file: File,
+    hasher: Option<Sha256>,
+    size: u64,
+    ends_in_hole: bool,
+}
+
+impl Output {
+    pub(super) fn open(folder: &Path, form: Form) -> Result<Self, Problem> {
+        let folder = fs_err::File::open(folder).map_err(Problem::Disk)?.into_file();
+        Ok(Self { folder, form, sealed_files: Mutex::default() })
+    }
+
+    pub(super) fn into_sealed_files(self) -> Vec<SealedFile> {
+        self.sealed_files.into_inner().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn create_folder(&self, path: &[u8]) -> Result<(), Problem> {
+        match rustix::fs::mkdirat(&self.folder, path, Mode::from_raw_mode(0o777)) {
+            // Where case does not count, one folder has several names.
+            Err(Errno::EXIST) if self.is_folder(path) => Ok(()),
+            Err(Errno::EXIST) => Err(Problem::Clash(shown(path))),
+            result => result.map_err(|error| Problem::writing(path, error)),
+        }
+    }
+
+    pub(super) fn create_file<'a>(
+        &'a self,
+        path: &'a [u8],
+        attributes: Attributes,
+    ) -> Result<NewFile<'a>, Problem> {
+        let (mode, hasher) = match self.form {
+            Form::Sealed => (attributes.sealed().mode(), Some(Sha256::default())),
+            Form::AsArchived => (attributes.mode(), None),
+        };
+        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+        let create = || rustix::fs::openat(&self.folder, path, flags, Mode::from_raw_mode(mode as RawMode));
+        let file = self.replacing(path, create).map_err(|error| Problem::writing(path, error))?.into();
+        Ok(NewFile { output: self, path, attributes, file, hasher, size: 0, ends_in_hole: false })
+    }
+
+    pub(super) fn write_file(
+        &self,
+        path: &[u8],
+        attributes: Attributes,
+        contents: Contents,
+    ) -> Result<(), Problem> {
+        let mut file = self.create_file(path, attributes)?;
+        contents.for_each_chunk(|chunk| file.write(chunk))?;
+        file.finish()
+    }
+
+    pub(super) fn create_hard_link(&self, path: &[u8], target: &[u8]) -> Result<(), Problem> {
+        let create = || rustix::fs::linkat(&self.folder, target, &self.folder, path, AtFlags::empty());
+        self.replacing(path, create).map_err(|error| Problem::writing(path, error))
+    }
+
+    /// From here on a path may lead out of the folder, so links come last.
+    pub(super) fn create_link(&self, path: &[u8], target: &[u8]) -> Result<(), Problem> {
+        let create = || rustix::fs::symlinkat(target, &self.folder, path);
+        match self.replacing(path, create) {
+            Err(Errno::ISDIR) => {
+                rustix::fs::unlinkat(&self.folder, path, AtFlags::REMOVEDIR).and_then(|()| create())
+            }
+            result => result,
+        }
+        .map_err(|error| Problem::writing(path, error))
+    }
+
+    /// Creates something, in place of the file that has its name.
+    fn replacing<T>(&self, path: &[u8], create: impl Fn() -> Result<T, Errno>) -> Result<T, Errno> {
+        match create() {
+            Err(Errno::EXIST) if self.is_folder(path) => Err(Errno::ISDIR),
+            Err(Errno::EXIST) => {
+                rustix::fs::unlinkat(&self.folder, path, AtFlags::empty()).and_then(|()| create())
+            }
+            result => result,
+        }
+    }
+
+    fn is_folder(&self, path: &[u8]) -> bool {
+        rustix::fs::statat(&self.folder, path, AtFlags::SYMLINK_NOFOLLOW)
+            .is_ok_and(|stat| FileType::from_raw_mode(stat.st_mode) == FileType::Directory)
+    }
+}
+
+impl NewFile<'_> {
+    pub(super) fn write(&mut self, chunk: &[u8]) -> Result<(), Problem> {
+        if let Some(hasher) = &mut self.hasher {
+            hasher.update(chunk);
+        }
+        self.ends_in_hole = chunk.len() >= MIN_HOLE_SIZE && is_all_zeros(chunk);
+        if !self.ends_in_hole {
+            self.file.write_all_at(chunk, self.size).map_err(|error| Problem::writing(self.path, error))?;
+        }
+        self.size += chunk.len() as u64;
+        Ok(())
+    }
+
+    pub(super) fn finish(self) -> Result<(), Problem> {
+        let path = self.path;
+        self.set_metadata().map_err(|error| Problem::writing(path, error))
+    }
+
+    fn set_metadata(self) -> io::Result<()> {
+        if self.ends_in_hole {
+            self.file.set_len(self.size)?;
+        }
+        let Some(hasher) = self.hasher else { return self.attributes.finish(&self.file) };
+        let sealed = SealedFile::finish(&self.file, hasher.finish(), self.attributes)?;
+        self.output.sealed_files.lock().unwrap_or_else(PoisonError::into_inner).push(sealed);
+        Ok(())
+    }
+}
+
+fn is_all_zeros(bytes: &[u8]) -> bool {
+    static ZEROS: [u8; 1024] = [0; 1024];
+    bytes.chunks(ZEROS.len()).all(|chunk| *chunk == ZEROS[..chunk.len()])
+}

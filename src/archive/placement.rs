@@ -1,0 +1,126 @@
+//! From a member's name to its path in the output: renaming, normalising and stripping.
+
+use std::collections::BTreeSet;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use super::Options;
+use super::error::{Problem, shown};
+
+/// How many of an archive's top folders an error offers as prefixes.
+const MAX_SUGGESTIONS: usize = 20;
+
+pub(super) struct Placement<'a> {
+    options: &'a Options,
+    prefix: Vec<&'a [u8]>,
+    /// The top folders so far. `None` once the prefix has been found.
+    other_prefixes: Option<BTreeSet<Vec<u8>>>,
+}
+
+impl<'a> Placement<'a> {
+    pub(super) fn new(options: &'a Options) -> Self {
+        let prefix = segments(&options.strip_prefix);
+        Self { options, other_prefixes: (!prefix.is_empty()).then(BTreeSet::new), prefix }
+    }
+
+    /// `None` for a member that is stripped away.
+    pub(super) fn place(&mut self, name: &[u8]) -> Result<Option<Vec<u8>>, Problem> {
+        let name = self.renamed(name);
+        let segments = segments(name);
+        let Some(rest) = self.strip(&segments) else {
+            if let (Some(others), [top, _, ..]) = (&mut self.other_prefixes, &segments[..])
+                && others.len() < MAX_SUGGESTIONS
+            {
+                others.insert(top.to_vec());
+            }
+            return Ok(None);
+        };
+        self.other_prefixes = None;
+        if rest.is_empty() { Ok(None) } else { confined(rest, name).map(Some) }
+    }
+
+    /// The path of a member that no stripping applies to.
+    pub(super) fn place_whole(&mut self, name: &[u8]) -> Result<Vec<u8>, Problem> {
+        self.other_prefixes = None;
+        let name = self.renamed(name);
+        confined(&segments(name), name)
+    }
+
+    /// The path of the member that a hard link names.
+    pub(super) fn hard_link_target(&self, link: &[u8], target: &[u8]) -> Result<Vec<u8>, Problem> {
+        let segments = segments(self.renamed(target));
+        match self.strip(&segments) {
+            None | Some([]) => Err(Problem::missing_target(link, target)),
+            Some([b"..", ..]) => Err(Problem::LinkLeaves { link: shown(link), target: shown(target) }),
+            Some(rest) => Ok(rest.join(&b'/')),
+        }
+    }
+
+    /// An absolute target is taken from the root of the archive, as in a sysroot.
+    pub(super) fn link_target(&self, target: &[u8], destination: &Path) -> Vec<u8> {
+        let segments = segments(target);
+        if target.starts_with(b"/") {
+            let inner =
+                self.strip(&segments).unwrap_or(&segments).iter().copied().skip_while(|name| *name == b"..");
+            [destination.as_os_str().as_bytes()].into_iter().chain(inner).collect::<Vec<_>>().join(&b'/')
+        } else if segments.is_empty() {
+            b".".to_vec()
+        } else {
+            segments.join(&b'/')
+        }
+    }
+
+    pub(super) fn check_prefix_was_found(&self) -> Result<(), Problem> {
+        let Some(others) = &self.other_prefixes else { return Ok(()) };
+        let others: Vec<_> = others.iter().map(|name| format!("{:?}", shown(name))).collect();
+        let hint = if others.is_empty() {
+            "The archive has no directory with files in it.".to_owned()
+        } else {
+            format!("Possible prefixes: {}.", others.join(", "))
+        };
+        Err(Problem::PrefixNotFound { prefix: shown(&self.options.strip_prefix), hint })
+    }
+
+    fn renamed<'n>(&self, name: &'n [u8]) -> &'n [u8]
+    where
+        'a: 'n,
+    {
+        self.options.rename_files.get(name).map_or(name, Vec::as_slice)
+    }
+
+    /// `None` outside the prefix.
+    fn strip<'s, 'n>(&self, segments: &'s [&'n [u8]]) -> Option<&'s [&'n [u8]]> {
+        let (head, rest) = segments.split_at_checked(self.prefix.len())?;
+        (head == self.prefix).then(|| rest.get(self.options.strip_components..).unwrap_or_default())
+    }
+}
+
+/// Whether a link at `path` points above the output, judged by names alone.
+pub(super) fn link_leaves(path: &[u8], target: &[u8]) -> bool {
+    !target.starts_with(b"/") && matches!(segments(&[path, b"/../", target].concat())[..], [b"..", ..])
+}
+
+/// The folder that holds a normalised path. It is empty at the top.
+pub(super) fn parent(path: &[u8]) -> &[u8] {
+    &path[..path.iter().rposition(|byte| *byte == b'/').unwrap_or(0)]
+}
+
+/// The names in a path, without `.`, and with `..` only at the start.
+fn segments(path: &[u8]) -> Vec<&[u8]> {
+    let mut segments: Vec<&[u8]> = Vec::with_capacity(16);
+    for segment in path.split(|byte| *byte == b'/') {
+        match segment {
+            b"" | b"." => {}
+            b".." if segments.last().is_some_and(|last| *last != b"..") => _ = segments.pop(),
+            _ => segments.push(segment),
+        }
+    }
+    segments
+}
+
+fn confined(segments: &[&[u8]], name: &[u8]) -> Result<Vec<u8>, Problem> {
+    match segments {
+        [] | [b"..", ..] => Err(Problem::MemberLeaves(shown(name))),
+        _ => Ok(segments.join(&b'/')),
+    }
+}

@@ -1,0 +1,174 @@
+//! Takes an archive's members in order, and gets their files written while the next are decompressed.
+
+use std::io::BufRead;
+use std::mem;
+use std::ops::Range;
+use std::thread;
+
+use super::contents::{Contents, Length};
+use super::crew::{self, Crew};
+use super::error::Problem;
+use super::layout::Layout;
+use super::output::{NewFile, Output};
+use super::placement::parent;
+use crate::interrupt::Interrupt;
+use crate::tree::Attributes;
+
+/// A file up to this size is handed to the crew whole. A larger one passes through in chunks.
+const MAX_BATCHED_FILE_SIZE: u64 = 1 << 20;
+const CHUNKS_IN_FLIGHT: usize = 16;
+
+pub(super) struct Unpacker<'scope, 'env> {
+    pub(super) layout: Layout<'env>,
+    pub(super) crew: Crew<'scope, 'env>,
+    pub(super) interrupt: &'env Interrupt,
+    batch: Batch,
+}
+
+/// Small files that one thread will write.
+#[derive(Default)]
+struct Batch {
+    bytes: Vec<u8>,
+    files: Vec<(Vec<u8>, Attributes, Range<usize>)>,
+}
+
+impl<'scope, 'env> Unpacker<'scope, 'env> {
+    pub(super) fn new(layout: Layout<'env>, crew: Crew<'scope, 'env>, interrupt: &'env Interrupt) -> Self {
+        Self { layout, crew, interrupt, batch: Batch::default() }
+    }
+
+    /// Reads `reader` to its end, which must come after `size` bytes.
+    pub(super) fn file(
+        &mut self,
+        name: &[u8],
+        attributes: Attributes,
+        size: u64,
+        reader: &mut dyn BufRead,
+    ) -> Result<(), Problem> {
+        let contents = Contents { reader, length: Length::Exactly(size), interrupt: self.interrupt };
+        match self.layout.admit(name, size)? {
+            Some(path) => self.write(path, attributes, contents),
+            None => contents.skip(),
+        }
+    }
+
+    /// A file of a format that ignores stripping.
+    pub(super) fn unstripped_file(
+        &mut self,
+        name: &[u8],
+        attributes: Attributes,
+        length: Length,
+        reader: &mut dyn BufRead,
+    ) -> Result<(), Problem> {
+        self.layout.count(length.known().unwrap_or(0))?;
+        let path = self.layout.placement.place_whole(name)?;
+        self.layout.create_parents(&path)?;
+        self.write(path, attributes, Contents { reader, length, interrupt: self.interrupt })
+    }
+
+    pub(super) fn link(&mut self, name: &[u8], target: &[u8]) -> Result<(), Problem> {
+        self.layout.admit(name, 0)?.map_or(Ok(()), |path| self.layout.add_link(path, target))
+    }
+
+    pub(super) fn hard_link(&mut self, name: &[u8], target: &[u8]) -> Result<(), Problem> {
+        let Some(path) = self.layout.admit(name, 0)? else { return Ok(()) };
+        self.claim(&path)?;
+        self.layout.add_hard_link(path, target)
+    }
+
+    /// Reads `reader` to its end, for nothing.
+    pub(super) fn skip(&self, reader: &mut dyn BufRead) -> Result<(), Problem> {
+        Contents { reader, length: self.any_length(), interrupt: self.interrupt }.skip()
+    }
+
+    pub(super) fn any_length(&self) -> Length {
+        Length::AtMost(self.layout.limits.max_size)
+    }
+
+    pub(super) fn finish(mut self) -> Result<(), Problem> {
+        self.catch_up()?;
+        self.layout.finish()
+    }
+
+    fn write(&mut self, path: Vec<u8>, attributes: Attributes, contents: Contents) -> Result<(), Problem> {
+        self.claim(&path)?;
+        let size = contents.length.known();
+        if !self.crew.has_helpers() && (self.layout.is_worth_sharing() || size.is_none()) {
+            self.crew.recruit();
+        }
+        if !self.crew.has_helpers() {
+            return self.layout.output.write_file(&path, attributes, contents);
+        }
+        if size.is_none_or(|size| size > MAX_BATCHED_FILE_SIZE) {
+            return write_on_the_side(self.layout.output.create_file(&path, attributes)?, contents);
+        }
+        if self.batch.ends_before(&path) {
+            self.crew.recruit();
+            self.hand_over_batch()?;
+        }
+        self.batch.add(path, attributes, contents)
+    }
+
+    /// The last member of a name wins, so it waits for the earlier ones.
+    fn claim(&mut self, path: &[u8]) -> Result<(), Problem> {
+        if self.layout.is_repeated(path) { self.catch_up() } else { Ok(()) }
+    }
+
+    fn catch_up(&mut self) -> Result<(), Problem> {
+        self.hand_over_batch()?;
+        self.crew.finish()?;
+        self.layout.create_hard_links()
+    }
+
+    fn hand_over_batch(&mut self) -> Result<(), Problem> {
+        let (batch, output) = (mem::take(&mut self.batch), self.layout.output);
+        self.crew.run(move || batch.write(output))
+    }
+}
+
+/// Whether a job of so many files and bytes is large enough, given the paths of its last file and of the
+/// next. Jobs end between folders if they can: threads that share a folder wait for each other.
+pub(super) fn job_is_full(files: usize, bytes: u64, last: &[u8], next: &[u8]) -> bool {
+    bytes >= 512 << 10 || files >= 256 || (files >= 32 && parent(last) != parent(next))
+}
+
+impl Batch {
+    fn ends_before(&self, next: &[u8]) -> bool {
+        self.files
+            .last()
+            .is_some_and(|(last, ..)| job_is_full(self.files.len(), self.bytes.len() as u64, last, next))
+    }
+
+    fn add(&mut self, path: Vec<u8>, attributes: Attributes, contents: Contents) -> Result<(), Problem> {
+        let start = self.bytes.len();
+        contents.for_each_chunk(|chunk| {
+            self.bytes.extend_from_slice(chunk);
+            Ok(())
+        })?;
+        self.files.push((path, attributes, start..self.bytes.len()));
+        Ok(())
+    }
+
+    fn write(self, output: &Output) -> Result<(), Problem> {
+        for (path, attributes, range) in self.files {
+            let mut file = output.create_file(&path, attributes)?;
+            file.write(&self.bytes[range])?;
+            file.finish()?;
+        }
+        Ok(())
+    }
+}
+
+/// Decompresses on this thread, and hashes and writes on another.
+fn write_on_the_side(mut file: NewFile, contents: Contents) -> Result<(), Problem> {
+    let (sender, chunks) = crossbeam_channel::bounded::<Vec<u8>>(CHUNKS_IN_FLIGHT);
+    thread::scope(|scope| {
+        let write =
+            move || chunks.into_iter().try_for_each(|chunk| file.write(&chunk)).and_then(|()| file.finish());
+        let writer = thread::Builder::new().spawn_scoped(scope, write).map_err(Problem::Disk)?;
+        // Sending fails only once the writer has, and its error comes first.
+        let read =
+            contents.for_each_chunk(move |chunk| sender.send(chunk.to_vec()).map_err(Problem::damaged));
+        crew::join(writer).and(read)
+    })
+}
