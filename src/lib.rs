@@ -8,6 +8,7 @@ mod download;
 mod inputs;
 mod interrupt;
 mod label;
+mod patch;
 mod report;
 mod store;
 mod text;

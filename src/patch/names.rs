@@ -1,0 +1,98 @@
+//! The file names in a patch's headers.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Component, Path, PathBuf};
+
+use super::Problem;
+
+/// What follows `--- ` or `+++ `.
+pub(super) struct FileLine {
+    /// `None` for `/dev/null`.
+    pub(super) name: Option<Vec<u8>>,
+    /// `diff -N` dates a file that does not exist to the start of 1970.
+    pub(super) is_dated_absent: bool,
+}
+
+impl FileLine {
+    pub(super) fn parse(text: &[u8]) -> Self {
+        let mut fields = text.splitn(2, |byte| *byte == b'\t');
+        let name = unquoted(fields.next().unwrap_or_default().trim_ascii());
+        Self {
+            name: (name != b"/dev/null").then_some(name),
+            is_dated_absent: fields.next().and_then(is_epoch).unwrap_or(false),
+        }
+    }
+}
+
+/// Whether `1970-01-01 00:00:00.000 +0000` is meant, in whichever zone.
+fn is_epoch(date: &[u8]) -> Option<bool> {
+    let mut words = str::from_utf8(date).ok()?.split_whitespace();
+    let days = ["1969-12-31", "1970-01-01"].iter().position({
+        let day = words.next()?;
+        move |known| *known == day
+    })?;
+    let mut time = words.next()?.split([':', '.']).map(|digits| digits.parse::<u16>().ok().map(i32::from));
+    let minutes = time.next()?? * 60 + time.next()??;
+    let zone = i32::from(words.next().map_or(Some(0), |zone| zone.parse::<i16>().ok())?);
+    let since_epoch = minutes - (zone / 100 * 60 + zone % 100) - if days == 0 { 24 * 60 } else { 0 };
+    Some(since_epoch == 0 && time.all(|part| part == Some(0)))
+}
+
+/// The two names after `diff --git `. They may hold spaces, so it takes more to tell where the first
+/// ends: the names from `rename` or `copy` lines, or else that both name the same file.
+pub(super) fn split_git_names(text: &[u8], moved: Option<&(Vec<u8>, Vec<u8>)>) -> Option<(Vec<u8>, Vec<u8>)> {
+    /// Keeps a long line of spaces from taking quadratic time.
+    const MAX_SPACES: usize = 1000;
+    let text = text.trim_ascii();
+    let spaces = (0..text.len()).filter(|at| text[*at] == b' ').take(MAX_SPACES);
+    let mut splits = spaces.map(|at| (unquoted(&text[..at]), unquoted(&text[at + 1..])));
+    let first = splits.clone().next();
+    let fits = |(old, new): &(Vec<u8>, Vec<u8>)| match moved {
+        Some((from, to)) => old.ends_with(from) && new.ends_with(to),
+        None => old == new || after_folders(old, 1).is_some_and(|old| Some(old) == after_folders(new, 1)),
+    };
+    splits.find(fits).or(first)
+}
+
+pub(super) fn stripped(name: &[u8], strip: usize) -> Result<PathBuf, Problem> {
+    after_folders(name, strip)
+        .map(to_path)
+        .filter(|path| !path.as_os_str().is_empty())
+        .ok_or_else(|| Problem::NameStrippedAway { name: String::from_utf8_lossy(name).into_owned(), strip })
+}
+
+pub(super) fn to_path(name: &[u8]) -> PathBuf {
+    Path::new(OsStr::from_bytes(name)).components().filter(|name| *name != Component::CurDir).collect()
+}
+
+/// Slashes in a row count as one.
+fn after_folders(name: &[u8], count: usize) -> Option<&[u8]> {
+    (0..count).try_fold(name, |name, _| {
+        let rest = &name[name.iter().position(|byte| *byte == b'/')?..];
+        Some(&rest[rest.iter().position(|byte| *byte != b'/')?..])
+    })
+}
+
+/// Git quotes a name with unusual bytes as C would.
+pub(super) fn unquoted(name: &[u8]) -> Vec<u8> {
+    let [b'"', quoted @ .., b'"'] = name else { return name.to_vec() };
+    let mut bytes = Vec::new();
+    let mut rest = quoted;
+    loop {
+        let (byte, length) = match *rest {
+            [] => return bytes,
+            [b'\\', high @ b'0'..=b'3', middle @ b'0'..=b'7', low @ b'0'..=b'7', ..] => {
+                ((high - b'0') << 6 | (middle - b'0') << 3 | (low - b'0'), 4)
+            }
+            // These letters stand for the bytes from 7 on.
+            [b'\\', letter, ..] => (
+                (7..).zip(b"abtnvfr").find(|(_, known)| **known == letter).map_or(letter, |(byte, _)| byte),
+                2,
+            ),
+            [byte, ..] => (byte, 1),
+        };
+        bytes.push(byte);
+        rest = &rest[length..];
+    }
+}
