@@ -1,5 +1,9 @@
 //! What a fetch depends on: the identities of inputs, and hashes of their values.
 
+mod environment;
+mod files;
+mod recorder;
+
 use std::fmt;
 
 use indexmap::IndexMap;
@@ -7,7 +11,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::byte_text::ByteText;
 use crate::digest::{Checksum, Digest};
-use crate::label::RepoName;
+use crate::label::{Label, RepoName};
+
+pub(crate) use environment::{Environment, Platform};
+pub(crate) use files::FileHasher;
+pub(crate) use recorder::Recorder;
 
 /// A path in its original form, so that each workspace finds its own copy.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -34,6 +42,8 @@ pub(crate) enum Input {
         from: RepoName,
         apparent: String,
     },
+    /// A `.bzl` file with all that it loads. Only an output base stores this kind.
+    Code(Label),
     WorkspaceRoot,
     OutputBase,
     Platform,
@@ -73,6 +83,12 @@ pub(crate) struct Provenance {
     pub(crate) downloads: Vec<DownloadRecord>,
 }
 
+impl Place {
+    pub(crate) fn within(repo: &RepoName, path: &str) -> Self {
+        Self { repo: Some(repo.clone()), path: path.into() }
+    }
+}
+
 impl fmt::Display for Place {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.repo {
@@ -90,6 +106,7 @@ impl fmt::Display for Input {
             Self::Tree(place) => write!(f, "tree under {place}"),
             Self::Env(name) => write!(f, "variable {name}"),
             Self::Mapping { from, apparent } => write!(f, "meaning of @{apparent} in {from}"),
+            Self::Code(file) => write!(f, "code of {file}"),
             Self::WorkspaceRoot => f.write_str("path of the workspace"),
             Self::OutputBase => f.write_str("path of the output base"),
             Self::Platform => f.write_str("platform"),

@@ -1,0 +1,198 @@
+//! The values of files, listings and trees. A large file is hashed again only if its stat data changed.
+
+use std::collections::HashMap;
+use std::ffi::OsString;
+use std::fs::Metadata;
+use std::io::{self, ErrorKind};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, OnceLock};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use serde::{Deserialize, Serialize};
+
+use crate::byte_text::ByteText;
+use crate::digest::{Digest, Fingerprint};
+use crate::tasks::lock;
+
+/// Below this size, hashing a file costs no more than remembering it.
+const WORTH_REMEMBERING: u64 = 32 * 1024;
+
+/// A file changed this recently could change again without a new timestamp. FAT's tick is 2 s.
+const CLOCK_TICK_SECONDS: i64 = 3;
+
+const FORMAT: u32 = 1;
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+struct Stamp {
+    device: u64,
+    inode: u64,
+    size: u64,
+    modified: (i64, i64),
+    changed: (i64, i64),
+}
+
+impl Stamp {
+    fn of(metadata: &Metadata) -> Self {
+        Self {
+            device: metadata.dev(),
+            inode: metadata.ino(),
+            size: metadata.size(),
+            modified: (metadata.mtime(), metadata.mtime_nsec()),
+            changed: (metadata.ctime(), metadata.ctime_nsec()),
+        }
+    }
+
+    fn has_settled(&self) -> bool {
+        let now = SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |time| time.as_secs().cast_signed());
+        now - self.changed.0 >= CLOCK_TICK_SECONDS
+    }
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Table {
+    format: u32,
+    files: HashMap<ByteText, (Stamp, Digest)>,
+    #[serde(skip)]
+    changed: bool,
+}
+
+/// Hashes files, with a table of stamps that outlives the run.
+pub(crate) struct FileHasher {
+    table_path: PathBuf,
+    table: OnceLock<Mutex<Table>>,
+}
+
+impl FileHasher {
+    pub(crate) fn new(table_path: PathBuf) -> Self {
+        Self { table_path, table: OnceLock::new() }
+    }
+
+    /// The value of a file that does not exist.
+    pub(crate) fn absent() -> Digest {
+        marker("absent")
+    }
+
+    /// The hash of the contents, following links. Modes and times do not count.
+    pub(crate) fn file(&self, path: &Path) -> io::Result<Digest> {
+        stat(path)?.map_or_else(|| Ok(Self::absent()), |metadata| self.node(path, &metadata))
+    }
+
+    pub(crate) fn listing(path: &Path) -> io::Result<Digest> {
+        Ok(Self::listing_of(&Self::sorted_names(path)?))
+    }
+
+    pub(crate) fn listing_of(names: &[OsString]) -> Digest {
+        let mut fingerprint = Fingerprint::new("listing");
+        for name in names {
+            fingerprint.field(name.as_bytes());
+        }
+        fingerprint.finish()
+    }
+
+    pub(crate) fn sorted_names(folder: &Path) -> io::Result<Vec<OsString>> {
+        let mut names: Vec<_> =
+            fs_err::read_dir(folder)?.map(|entry| Ok(entry?.file_name())).collect::<io::Result<_>>()?;
+        names.sort_unstable();
+        Ok(names)
+    }
+
+    pub(crate) fn tree(&self, path: &Path) -> io::Result<Digest> {
+        self.subtree(path, &mut Vec::new())
+    }
+
+    fn subtree(&self, path: &Path, ancestors: &mut Vec<(u64, u64)>) -> io::Result<Digest> {
+        let Some(metadata) = stat(path)? else { return Ok(Self::absent()) };
+        if !metadata.is_dir() {
+            return self.node(path, &metadata);
+        }
+        let identity = (metadata.dev(), metadata.ino());
+        if ancestors.contains(&identity) {
+            return Err(io::Error::other(format!("the link {} leads to a folder above it", path.display())));
+        }
+        ancestors.push(identity);
+        let mut fingerprint = Fingerprint::new("tree");
+        for name in Self::sorted_names(path)? {
+            fingerprint.field(name.as_bytes()).field(self.subtree(&path.join(&name), ancestors)?.0);
+        }
+        ancestors.pop();
+        Ok(fingerprint.finish())
+    }
+
+    fn node(&self, path: &Path, metadata: &Metadata) -> io::Result<Digest> {
+        if !metadata.is_file() {
+            return Ok(marker(if metadata.is_dir() { "folder" } else { "special file" }));
+        }
+        if metadata.len() < WORTH_REMEMBERING {
+            return fs_err::read(path).map(Digest::of);
+        }
+        let (key, stamp) = (ByteText::from(path), Stamp::of(metadata));
+        if let Some((_, digest)) = lock(self.table()).files.get(&key).filter(|(known, _)| *known == stamp) {
+            return Ok(*digest);
+        }
+        let settled = stamp.has_settled();
+        let (digest, _) = Digest::of_reader(fs_err::File::open(path)?)?;
+        if settled {
+            let mut table = lock(self.table());
+            table.files.insert(key, (stamp, digest));
+            table.changed = true;
+        }
+        Ok(digest)
+    }
+
+    fn table(&self) -> &Mutex<Table> {
+        self.table.get_or_init(|| {
+            let bytes = std::fs::read(&self.table_path).unwrap_or_default();
+            let stored = serde_json::from_slice::<Table>(&bytes).ok().filter(|table| table.format == FORMAT);
+            Mutex::new(stored.unwrap_or(Table { format: FORMAT, ..Table::default() }))
+        })
+    }
+
+    /// Keeps the stamps for the next run. They only save time, so a failure is passed over.
+    pub(crate) fn save(&self) {
+        let Some(mut table) = self.table.get().map(lock).filter(|table| table.changed) else { return };
+        table.files.retain(|path, _| path.to_path().exists());
+        if let Ok(json) = serde_json::to_vec(&*table) {
+            _ = std::fs::write(&self.table_path, json);
+        }
+    }
+}
+
+/// The value of something that is no plain file. No contents hash to it, since it is not a hash.
+fn marker(kind: &str) -> Digest {
+    let mut bytes = [0; 32];
+    bytes[..kind.len()].copy_from_slice(kind.as_bytes());
+    Digest(bytes)
+}
+
+fn stat(path: &Path) -> io::Result<Option<Metadata>> {
+    match fs_err::metadata(path) {
+        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_edit_that_keeps_size_and_time_is_seen() {
+        let folder = tempfile::tempdir().unwrap();
+        let (path, hasher) = (folder.path().join("big"), FileHasher::new(folder.path().join("stamps")));
+        for byte in [1, 2] {
+            let contents = vec![byte; 100_000];
+            std::fs::write(&path, &contents).unwrap();
+            std::fs::File::open(&path).unwrap().set_modified(UNIX_EPOCH).unwrap();
+            assert_eq!(hasher.file(&path).unwrap(), Digest::of(&contents));
+        }
+    }
+
+    #[test]
+    fn a_loop_of_links_is_an_error() {
+        let folder = tempfile::tempdir().unwrap();
+        std::os::unix::fs::symlink(".", folder.path().join("again")).unwrap();
+        assert!(FileHasher::new(PathBuf::new()).tree(folder.path()).is_err());
+    }
+}
