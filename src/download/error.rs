@@ -25,14 +25,16 @@ pub(crate) enum Error {
     Failed(Vec<(String, String)>),
     #[error("cannot store a download: {0}")]
     Storage(String),
+    #[error("cannot start a thread for a download: {0}")]
+    NoThread(String),
     #[error(transparent)]
     Interrupted(#[from] Interrupted),
 }
 
 impl Error {
-    /// Whether this is a mistake in the call, which `allow_fail` does not forgive.
+    /// Whether this is a mistake in the call or the settings, which `allow_fail` does not forgive.
     pub(crate) fn is_usage(&self) -> bool {
-        matches!(self, Self::Usage(_))
+        matches!(self, Self::Usage(_) | Self::Settings(_))
     }
 }
 

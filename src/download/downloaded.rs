@@ -1,0 +1,102 @@
+//! A download that is complete and verified.
+
+use std::fs::File;
+use std::io::{self, ErrorKind, Seek, Write};
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use fs_err::os::unix::fs::OpenOptionsExt;
+
+use super::Attempt;
+use crate::digest::Checksum;
+use crate::inputs::DownloadRecord;
+
+/// It holds the file open, so the cache keeps it.
+#[derive(Clone)]
+pub(crate) struct Downloaded {
+    pub(super) file: Arc<File>,
+    /// `None` if it was in the cache.
+    pub(super) attempt: Option<Attempt>,
+    pub(super) record: DownloadRecord,
+}
+
+impl Downloaded {
+    /// The checksum that was asked for, or else the SHA-256.
+    pub(crate) fn checksum(&self) -> &Checksum {
+        &self.record.checksum
+    }
+
+    pub(crate) fn size(&self) -> u64 {
+        self.record.size
+    }
+
+    pub(crate) fn came_from(&self, attempt: &Attempt) -> bool {
+        self.attempt == Some(*attempt)
+    }
+
+    pub(crate) fn record(&self) -> DownloadRecord {
+        self.record.clone()
+    }
+
+    /// The file, at its start and with an offset of its own.
+    pub(crate) fn open(&self) -> io::Result<File> {
+        // By its path in the cache it might have been replaced, and a transfer outside the cache has none.
+        let identity = |file: &File| file.metadata().map(|metadata| (metadata.dev(), metadata.ino())).ok();
+        match path_of(&self.file).and_then(File::open) {
+            Ok(file) if identity(&file) == identity(&self.file) => Ok(file),
+            _ => self.private_copy(),
+        }
+    }
+
+    /// Replaces `path` with a copy, which shares its blocks where the file system can.
+    pub(crate) fn copy_to(&self, path: &Path, executable: bool) -> io::Result<()> {
+        let mut options = fs_err::OpenOptions::new();
+        options.write(true).create_new(true).mode(if executable { 0o777 } else { 0o666 });
+        let mut target = match options.open(path) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+                fs_err::remove_file(path).and_then(|()| options.open(path))
+            }
+            result => result,
+        }?;
+        io::copy(&mut self.open()?, target.file_mut()).map(drop)
+    }
+
+    fn private_copy(&self) -> io::Result<File> {
+        let (mut copy, mut buffer, mut offset) = (tempfile::tempfile()?, vec![0; 1 << 20], 0);
+        while let count @ 1.. = self.file.read_at(&mut buffer, offset)? {
+            copy.write_all(&buffer[..count])?;
+            offset += count as u64;
+        }
+        copy.rewind().map(|()| copy)
+    }
+}
+
+#[cfg(not(target_vendor = "apple"))]
+fn path_of(file: &File) -> io::Result<PathBuf> {
+    Ok(format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(file)).into())
+}
+
+#[cfg(target_vendor = "apple")]
+fn path_of(file: &File) -> io::Result<PathBuf> {
+    use std::os::unix::ffi::OsStringExt;
+    Ok(std::ffi::OsString::from_vec(rustix::fs::getpath(file)?.into_bytes()).into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_reader_starts_at_the_start() {
+        let mut file = tempfile::tempfile().unwrap();
+        file.write_all(b"payload").unwrap();
+        let checksum = crate::digest::Digest::of("payload").into();
+        let record =
+            DownloadRecord { urls: vec![], checksum, pinned: true, canonical_id: String::new(), size: 7 };
+        let downloaded = Downloaded { file: Arc::new(file), attempt: None, record };
+        for reader in [downloaded.open(), downloaded.open(), downloaded.private_copy()] {
+            assert_eq!(io::read_to_string(reader.unwrap()).unwrap(), "payload");
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! From the URLs that a rule names to the places that are asked, each with its credentials.
+
+use std::collections::BTreeMap;
+use std::sync::OnceLock;
+
+use base64::Engine as _;
+use base64::engine::general_purpose::STANDARD as BASE64;
+use http::HeaderValue;
+use percent_encoding::percent_decode_str;
+use url::Url;
+
+use super::config::Config;
+use super::netrc::Netrc;
+use super::{Error, Settings, redact, secret_header};
+use crate::report::Reporter;
+
+/// A URL to ask.
+#[derive(Clone)]
+pub(super) struct Mirror {
+    /// Without a login.
+    pub(super) url: Url,
+    /// For `url`, and for redirects that stay within its origin.
+    pub(super) authorization: Option<HeaderValue>,
+    /// The last part of the path, as it was written.
+    pub(super) base_name: String,
+}
+
+impl Mirror {
+    pub(super) fn parse(text: &str) -> Result<Self, Error> {
+        let invalid = |reason: &str| Error::Usage(redact(&format!("invalid URL {text:?}: {reason}")));
+        let url = Url::parse(text).map_err(|error| invalid(&error.to_string()))?;
+        if !matches!(url.scheme(), "http" | "https" | "file") {
+            return Err(invalid("the protocol must be http, https or file"));
+        }
+        Ok(Self::new(text, url))
+    }
+
+    pub(super) fn new(text: &str, mut url: Url) -> Self {
+        let authorization = (!url.username().is_empty() || url.password().is_some()).then(|| {
+            let login = format!("{}:{}", url.username(), url.password().unwrap_or_default());
+            basic(percent_decode_str(&login).collect::<Vec<u8>>())
+        });
+        // These fail only for URLs that can have no login.
+        _ = url.set_username("");
+        _ = url.set_password(None);
+        let path = text.split(['?', '#']).next().filter(|_| url.path() != "/").unwrap_or_default();
+        let base_name = path.trim_end_matches('/').rsplit('/').next().unwrap_or_default().to_owned();
+        Self { url, authorization: authorization.flatten(), base_name }
+    }
+
+    pub(super) fn is_local(&self) -> bool {
+        self.url.scheme() == "file"
+    }
+
+    /// The URL, fit for a message.
+    pub(super) fn shown(&self) -> String {
+        redact(self.url.as_str())
+    }
+}
+
+fn basic(login: impl AsRef<[u8]>) -> Option<HeaderValue> {
+    secret_header(&format!("Basic {}", BASE64.encode(login)))
+}
+
+/// The `Authorization` header that an entry of a rule's `auth` stands for. Unknown types give none.
+pub(super) fn authorization(
+    url: &str,
+    entry: &BTreeMap<String, String>,
+) -> Result<Option<HeaderValue>, Error> {
+    let invalid = |problem: &str| Error::Usage(format!("the auth entry for {} {problem}", redact(url)));
+    let field = |name: &str| entry.get(name).ok_or_else(|| invalid(&format!("has no {name}")));
+    match entry.get("type").map(String::as_str) {
+        Some("basic") => Ok(basic(format!("{}:{}", field("login")?, field("password")?))),
+        Some("pattern") => {
+            let mut value = field("pattern")?.clone();
+            for name in ["login", "password"] {
+                let placeholder = format!("<{name}>");
+                if field("pattern")?.contains(&placeholder) {
+                    value = value.replace(&placeholder, field(name)?);
+                }
+            }
+            secret_header(&value).map(Some).ok_or_else(|| invalid("holds a line break or control character"))
+        }
+        _ => Ok(None),
+    }
+}
+
+/// Applies the downloader config, and the netrc file to what it rewrites.
+pub(super) struct Router {
+    config: Config,
+    netrc: OnceLock<Netrc>,
+    settings: Settings,
+    reporter: Reporter,
+}
+
+impl Router {
+    pub(super) fn new(settings: &Settings, reporter: Reporter) -> Result<Self, Error> {
+        Ok(Self {
+            config: Config::load(settings)?,
+            netrc: OnceLock::new(),
+            settings: settings.clone(),
+            reporter,
+        })
+    }
+
+    /// Where to ask for `original`, which was written as `text`. Blocked hosts are left out.
+    pub(super) fn route(&self, text: &str, original: &Mirror) -> Result<Vec<Mirror>, Error> {
+        if original.is_local() {
+            return Ok(vec![original.clone()]);
+        }
+        let rewritten = self.config.rewrite(text)?.into_iter();
+        let mut mirrors: Vec<_> =
+            rewritten.map(|(text, url)| self.with_netrc(Mirror::new(&text, url))).collect();
+        if mirrors.is_empty() {
+            mirrors.push(original.clone());
+        }
+        mirrors.retain(|mirror| self.config.permits(&mirror.url));
+        Ok(mirrors)
+    }
+
+    /// Gives a mirror that has no credentials those of the netrc file.
+    pub(super) fn with_netrc(&self, mut mirror: Mirror) -> Mirror {
+        if mirror.authorization.is_none()
+            && let Some(host) = mirror.url.host_str()
+            && let Some(login) =
+                self.netrc.get_or_init(|| Netrc::load(&self.settings, &self.reporter)).login(host)
+        {
+            mirror.authorization = basic(format!("{}:{}", login.name, login.password));
+        }
+        mirror
+    }
+
+    pub(super) fn all_blocked<'a>(&self, originals: impl IntoIterator<Item = &'a Mirror>) -> Error {
+        let urls = originals.into_iter().map(Mirror::shown).collect();
+        Error::Blocked { urls, advice: self.config.all_blocked_message() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_login_moves_from_the_url_to_the_header() {
+        let mirror = Mirror::parse("https://ann:p%77@a.test/d/a%20b.zip?x=/y").unwrap();
+        assert_eq!(mirror.url.as_str(), "https://a.test/d/a%20b.zip?x=/y");
+        assert_eq!(mirror.authorization.unwrap(), "Basic YW5uOnB3");
+        assert_eq!(mirror.base_name, "a%20b.zip");
+        assert_eq!(Mirror::parse("https://ann:pw@a.test").unwrap().base_name, "");
+    }
+}

@@ -1,0 +1,123 @@
+//! What a rule asks for, and the plan that is made of it.
+
+use std::collections::BTreeMap;
+
+use http::{HeaderMap, HeaderName};
+
+use super::mirror::{self, Mirror, Router};
+use super::{Error, Settings, redact, secret_header};
+use crate::digest::{Algorithm, Checksum, Digest, Fingerprint};
+
+#[derive(Clone, Default)]
+pub(crate) struct Request {
+    /// Whose progress this is.
+    pub(crate) job: String,
+    /// Tried in order.
+    pub(crate) urls: Vec<String>,
+    pub(crate) checksum: Option<Checksum>,
+    pub(crate) canonical_id: String,
+    /// As in Starlark: for an exact URL, its `type`, `login`, `password` and `pattern`.
+    pub(crate) auth: BTreeMap<String, BTreeMap<String, String>>,
+    /// A name may come more than once.
+    pub(crate) headers: Vec<(String, String)>,
+    /// The `type` of `download_and_extract`, or empty.
+    pub(crate) type_hint: String,
+    /// The last part of the `output` of `download`, by which distdirs are searched too, or empty.
+    pub(crate) destination_name: String,
+}
+
+/// A request that was checked, with its URLs rewritten.
+pub(super) struct Plan {
+    pub(super) request: Request,
+    /// Where to ask, or why there is nowhere. A cache may serve even so.
+    pub(super) mirrors: Result<Vec<Mirror>, Error>,
+    pub(super) headers: HeaderMap,
+    /// The last part of the first mirror's path.
+    base_name: String,
+}
+
+impl Plan {
+    pub(super) fn new(request: Request, router: &Router) -> Result<Self, Error> {
+        let mut auth = BTreeMap::new();
+        for (url, entry) in &request.auth {
+            if let (Some(header), Ok(mirror)) = (mirror::authorization(url, entry)?, Mirror::parse(url)) {
+                auth.insert(mirror.url, header);
+            }
+        }
+        let (mut mirrors, mut unprotected, mut trusted) = (Vec::new(), Vec::new(), Vec::new());
+        for text in &request.urls {
+            let mut original = Mirror::parse(text)?;
+            if request.checksum.is_none() && original.url.scheme() == "http" {
+                unprotected.push(original);
+                continue;
+            }
+            original.authorization = auth.get(&original.url).cloned().or(original.authorization);
+            mirrors.extend(router.route(text, &original)?);
+            trusted.push(original);
+        }
+        for mirror in mirrors.iter_mut().filter(|mirror| mirror.authorization.is_none()) {
+            mirror.authorization = auth.get(&mirror.url).cloned();
+        }
+        let base_name = mirrors.first().or(trusted.first()).or(unprotected.first());
+        let base_name = base_name.map(|mirror| mirror.base_name.clone()).unwrap_or_default();
+        let mirrors = match (&mirrors[..], &trusted[..], &unprotected[..]) {
+            ([_, ..], _, _) => Ok(mirrors),
+            ([], [_, ..], _) => Err(router.all_blocked(&trusted)),
+            ([], [], [first, ..]) => Err(Error::Unprotected { url: first.shown() }),
+            ([], [], []) => Err(Error::NoUrl),
+        };
+        Ok(Self { headers: header_map(&request.headers)?, request, mirrors, base_name })
+    }
+
+    pub(super) fn algorithm(&self) -> Algorithm {
+        self.request.checksum.as_ref().map_or(Algorithm::Sha256, Checksum::algorithm)
+    }
+
+    /// The name that tells an archive's format.
+    pub(super) fn file_name(&self) -> String {
+        let name = if self.base_name.is_empty() { "temp" } else { &self.base_name };
+        let suffix = format!(".{}", self.request.type_hint);
+        if self.request.type_hint.is_empty() || name.ends_with(&suffix) {
+            name.to_owned()
+        } else {
+            format!("{name}{suffix}")
+        }
+    }
+
+    /// The names that the file may have in a distdir.
+    pub(super) fn distdir_names(&self) -> Vec<String> {
+        let decoded = percent_encoding::percent_decode_str(&self.base_name).decode_utf8_lossy().into_owned();
+        let mut names =
+            vec![self.base_name.clone(), decoded, self.file_name(), self.request.destination_name.clone()];
+        names.retain(|name| !name.is_empty() && !name.contains('/'));
+        names.sort();
+        names.dedup();
+        names
+    }
+
+    /// Equal for requests that would end alike, and so can share a transfer.
+    ///
+    /// The checksum alone will not do: one rule's dead mirror or missing login must not fail another.
+    pub(super) fn identity(&self, settings: &Settings) -> Digest {
+        let distdir_names = (!settings.distdirs.is_empty()).then(|| self.distdir_names());
+        let Request { urls, checksum, canonical_id, auth, headers, type_hint, .. } = &self.request;
+        let everything =
+            format!("{:?}", (urls, checksum, canonical_id, auth, headers, type_hint, distdir_names));
+        Fingerprint::new("transfer").field(everything).finish()
+    }
+
+    pub(super) fn shown_urls(&self) -> Vec<String> {
+        self.request.urls.iter().map(|url| redact(url)).collect()
+    }
+}
+
+fn header_map(headers: &[(String, String)]) -> Result<HeaderMap, Error> {
+    let mut map = HeaderMap::new();
+    for (name, value) in headers {
+        let invalid = |problem: &str| Error::Usage(format!("the header {name:?} {problem}"));
+        let parsed = HeaderName::try_from(name).map_err(|_| invalid("has an invalid name"))?;
+        let value = secret_header(value).ok_or_else(|| invalid("holds a line break or control character"))?;
+        map.try_append(parsed, value).map_err(|_| invalid("is one too many"))?;
+    }
+    Ok(map)
+}

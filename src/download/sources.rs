@@ -1,0 +1,216 @@
+//! Asks each source for a download in turn: the cache, the distdirs, the remote tier, the mirrors.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::body::{Body, Query, Version};
+use super::mirror::Mirror;
+use super::request::Plan;
+use super::retry::{Fault, Outlook, Retrier};
+use super::spool::{Spool, Spooled};
+use super::transfer::Transfer;
+use super::{Attempt, BlobName, Downloaded, Error, Services, redact};
+use crate::digest::Checksum;
+use crate::inputs::DownloadRecord;
+use crate::report::Event;
+
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
+
+pub(super) struct Sources<'a> {
+    pub(super) services: &'a Services,
+    pub(super) plan: &'a Plan,
+    pub(super) transfer: &'a Transfer,
+}
+
+/// The start of a file, whose rest the same mirror may yet send.
+struct Partial<'a> {
+    url: url::Url,
+    spool: Spool<'a>,
+    version: Version,
+}
+
+impl<'a> Sources<'a> {
+    pub(super) fn obtain(&self) -> Result<Downloaded, Error> {
+        self.transfer.stop.check()?;
+        let Some(checksum) = &self.plan.request.checksum else {
+            return self.ask_mirrors().inspect(|downloaded| self.offer(downloaded));
+        };
+        let downloaded = match self.ask_cache(checksum) {
+            Some(downloaded) => downloaded,
+            None => match self.ask_distdirs()? {
+                Some(downloaded) => downloaded,
+                None => match self.ask_tier(checksum)? {
+                    Some(downloaded) => return Ok(downloaded),
+                    None => self.ask_mirrors()?,
+                },
+            },
+        };
+        self.offer(&downloaded);
+        Ok(downloaded)
+    }
+
+    fn ask_cache(&self, checksum: &Checksum) -> Option<Downloaded> {
+        let file = self.services.store.as_ref()?.download(checksum, &self.plan.request.canonical_id)?;
+        let size = file.metadata().ok()?.len();
+        Some(self.downloaded(Arc::new(file), checksum.clone(), size, None))
+    }
+
+    fn ask_distdirs(&self) -> Result<Option<Downloaded>, Error> {
+        let settings = &self.services.settings;
+        // As in Bazel, blocking every URL blocks the distdirs too.
+        for folder in settings.distdirs.iter().filter(|_| self.plan.mirrors.is_ok()) {
+            for name in self.plan.distdir_names() {
+                let path = settings.workspace.join(folder).join(name);
+                let copied = Body::of_file(&path).and_then(|mut body| {
+                    let mut spool = self.new_spool()?;
+                    self.pour(&mut body, &mut spool, &path.to_string_lossy())?;
+                    self.verify(spool)
+                });
+                match copied {
+                    Ok(downloaded) => return Ok(Some(downloaded)),
+                    Err(Fault::Fatal(error)) => return Err(error),
+                    Err(Fault::Mirror(..)) => self.transfer.withdraw(),
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    fn ask_tier(&self, checksum: &Checksum) -> Result<Option<Downloaded>, Error> {
+        let Some(tier) = &self.services.tier else { return Ok(None) };
+        let name = BlobName::new(checksum, &self.plan.request.canonical_id);
+        let mut spool = self.new_spool()?;
+        if tier.get(&name, &mut spool) {
+            match self.verify(spool) {
+                Ok(downloaded) => return Ok(Some(downloaded)),
+                Err(_) => tier.was_wrong(&name),
+            }
+        }
+        self.transfer.withdraw();
+        Ok(None)
+    }
+
+    fn offer(&self, downloaded: &Downloaded) {
+        if let Some(tier) = &self.services.tier
+            && let Ok(file) = downloaded.open()
+        {
+            tier.offer(BlobName::all(downloaded.checksum(), &self.plan.request.canonical_id), file);
+        }
+    }
+
+    fn ask_mirrors(&self) -> Result<Downloaded, Error> {
+        let Services { settings, reporter, .. } = self.services;
+        let stop = &self.transfer.stop;
+        stop.check()?;
+        let mirrors = self.plan.mirrors.as_ref().map_err(Error::clone)?;
+        if let Some(first) = mirrors.first().filter(|_| settings.disable_download) {
+            return Err(Error::Disabled { url: first.shown() });
+        }
+        let (mut partial, mut furthest) = (None, 0);
+        Retrier { settings, reporter, stop, job: Some(&self.plan.request.job) }.run(mirrors, |mirror| {
+            let result = self.ask_mirror(mirror, &mut partial);
+            match (result, &partial) {
+                (Err(Fault::Mirror(_, reason)), Some(partial)) if partial.spool.size() > furthest => {
+                    furthest = partial.spool.size();
+                    Err(Fault::Mirror(Outlook::Resumable, reason))
+                }
+                (Err(fault), None) => {
+                    self.transfer.withdraw();
+                    Err(fault)
+                }
+                (result, _) => result,
+            }
+        })
+    }
+
+    /// Goes on from `partial` if it can, and leaves there what a further attempt could go on from.
+    fn ask_mirror(&self, mirror: &Mirror, partial: &mut Option<Partial<'a>>) -> Result<Downloaded, Fault> {
+        partial.take_if(|partial| partial.url != mirror.url);
+        let resume = partial.as_ref().map(|partial| (partial.spool.size(), &partial.version));
+        let query = Query { headers: &self.plan.headers, type_hint: &self.plan.request.type_hint, resume };
+        let mut body = match Body::open(&self.services.network, mirror, &query, &self.transfer.stop) {
+            // A server that botches ranges may still send the whole file.
+            Err(Fault::Mirror(Outlook::Hopeless, reason)) if partial.take().is_some() => {
+                return Err(Fault::Mirror(Outlook::Passing(None), reason));
+            }
+            result => result?,
+        };
+        let mut spool = match partial.take() {
+            Some(partial) if body.start > 0 => partial.spool,
+            _ => self.new_spool()?,
+        };
+        match self.pour(&mut body, &mut spool, &mirror.shown()) {
+            // The two parts may be of different files, so the whole deserves a try.
+            Ok(()) if body.start > 0 => {
+                self.verify(spool).map_err(|fault| Fault::Mirror(Outlook::Passing(None), fault.to_string()))
+            }
+            Ok(()) => self.verify(spool),
+            Err(fault) => {
+                // Only a checksum or a validator would notice that the file changed in between.
+                let is_safe = |version: &Version| version.0.is_some() || self.plan.request.checksum.is_some();
+                let version = body.version.filter(|version| spool.size() > 0 && is_safe(version));
+                *partial = version.map(|version| Partial { url: mirror.url.clone(), spool, version });
+                Err(fault)
+            }
+        }
+    }
+
+    fn new_spool(&self) -> Result<Spool<'a>, Error> {
+        let Services { store, settings, .. } = self.services;
+        Spool::new(self.transfer, self.plan.algorithm(), store.as_ref(), &settings.scratch)
+            .map_err(|error| self.write_error(&error))
+    }
+
+    fn pour(&self, body: &mut Body<'_>, spool: &mut Spool<'_>, url: &str) -> Result<(), Fault> {
+        let (job, total) = (self.plan.request.job.as_str(), body.total);
+        let report = |done| self.services.reporter.send(Event::Transfer { job, url, done, total });
+        let mut reported = Instant::now();
+        spool.total = total;
+        report(spool.size());
+        body.drain(|piece| {
+            spool.write_all(piece).map_err(|error| self.write_error(&error))?;
+            if reported.elapsed() >= PROGRESS_INTERVAL {
+                reported = Instant::now();
+                report(spool.size());
+            }
+            Ok(())
+        })?;
+        report(spool.size());
+        Ok(())
+    }
+
+    fn write_error(&self, error: &io::Error) -> Error {
+        self.transfer.stop.check().map_or_else(Error::from, |()| Error::Storage(error.to_string()))
+    }
+
+    /// Checks the checksum, and puts the file in the cache.
+    fn verify(&self, spool: Spool<'_>) -> Result<Downloaded, Fault> {
+        let Spooled { extent, checksum, pending } = spool.finish();
+        if let Some(wanted) = self.plan.request.checksum.as_ref().filter(|wanted| **wanted != checksum) {
+            let both_ways = |checksum: &Checksum| format!("{} ({checksum})", checksum.hex());
+            let (actual, wanted) = (both_ways(&checksum), both_ways(wanted));
+            return Err(Fault::hopeless(format!("the checksum is {actual}, but the rule wants {wanted}")));
+        }
+        if let Some(Err(error)) =
+            pending.map(|pending| pending.commit(&checksum, &self.plan.request.canonical_id))
+        {
+            self.services.reporter.warn(format!("cannot keep a download in the cache: {error}"));
+        }
+        Ok(self.downloaded(extent.file, checksum, extent.size, Some(extent.attempt)))
+    }
+
+    fn downloaded(
+        &self,
+        file: Arc<File>,
+        checksum: Checksum,
+        size: u64,
+        attempt: Option<Attempt>,
+    ) -> Downloaded {
+        let request = &self.plan.request;
+        let (pinned, canonical_id) = (request.checksum.is_some(), redact(&request.canonical_id));
+        let record = DownloadRecord { urls: self.plan.shown_urls(), checksum, pinned, canonical_id, size };
+        Downloaded { file, attempt, record }
+    }
+}
