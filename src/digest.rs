@@ -184,12 +184,16 @@ impl Checksum {
             .ok_or_else(|| ChecksumError::Hex { text: text.to_owned(), algorithm })
     }
 
-    fn from_bytes(algorithm: Algorithm, bytes: Vec<u8>) -> Option<Self> {
+    pub(crate) fn from_bytes(algorithm: Algorithm, bytes: Vec<u8>) -> Option<Self> {
         (bytes.len() == algorithm.byte_count()).then(|| Self { algorithm, bytes: bytes.into() })
     }
 
     pub(crate) fn algorithm(&self) -> Algorithm {
         self.algorithm
+    }
+
+    pub(crate) fn bytes(&self) -> &[u8] {
+        &self.bytes
     }
 
     pub(crate) fn hex(&self) -> String {

@@ -1,15 +1,18 @@
 //! The download cache, in Bazel's own layout, and the last copy seen of each registry file.
 
 use std::fs::{self, File};
-use std::io::{self, ErrorKind, Read, Seek, Write};
+use std::io::{self, ErrorKind, Seek, Write};
 
 use super::Store;
-use super::files::{self, Temporary};
+use super::files::{self, Interruptible, Temporary};
+use super::survey::{self, Name};
 use crate::digest::{Checksum, Digest};
-use crate::interrupt::Interrupt;
 
 /// The downloaded bytes, within a download's folder.
 pub(super) const PAYLOAD: &str = "file";
+
+/// What the name of a canonical ID's marker starts with.
+pub(super) const MARKER_PREFIX: &str = "id-";
 
 /// What a file in `ctl/names` starts with: the number of its format.
 const NAME_FORMAT: &str = "1 ";
@@ -36,7 +39,8 @@ impl Store {
 
     /// A file to download into. Fails if the cache cannot be written.
     pub(crate) fn new_download(&self) -> io::Result<PendingDownload> {
-        Ok(PendingDownload { store: self.clone(), temporary: Temporary::new_in(&self.0.layout.downloads())? })
+        let temporary = Temporary::new_in(&self.0.layout.downloads())?;
+        Ok(PendingDownload { store: self.clone(), temporary, reservation: None })
     }
 
     /// Notes which download `name` last gave. Only a hash of the name is stored; failure is harmless.
@@ -62,13 +66,14 @@ pub(super) fn parse_name(text: &str) -> Option<Digest> {
 /// The file that says that a download is known by `canonical_id`.
 fn marker(checksum: &Checksum, canonical_id: &str) -> Option<String> {
     (!canonical_id.is_empty())
-        .then(|| format!("id-{}", Checksum::of(checksum.algorithm(), canonical_id).hex()))
+        .then(|| format!("{MARKER_PREFIX}{}", Checksum::of(checksum.algorithm(), canonical_id).hex()))
 }
 
 /// A download on its way into the cache. Dropping it before [`commit`](Self::commit) removes the file.
 pub(crate) struct PendingDownload {
     store: Store,
     temporary: Temporary,
+    reservation: Option<Temporary>,
 }
 
 impl PendingDownload {
@@ -78,28 +83,28 @@ impl PendingDownload {
         self.temporary.file()
     }
 
+    /// Makes room under the size limit for a download of a known size, before its bytes are written.
+    pub(crate) fn reserve(&mut self, size: u64) {
+        self.reservation = None;
+        self.reservation = self.store.reserve(size);
+    }
+
     /// Puts the file in the cache, in place of any damaged copy. The caller vouches for the checksum.
     pub(crate) fn commit(mut self, checksum: &Checksum, canonical_id: &str) -> io::Result<()> {
         let folder = self.store.0.layout.download(checksum);
         // If this fails for any reason that matters, so does the move.
         let _ = fs::create_dir(&folder);
         self.temporary.move_to(&folder.join(PAYLOAD))?;
-        if let Some(marker) = marker(checksum, canonical_id).map(|name| folder.join(name))
-            && let Err(error) = File::create_new(&marker)
-            && error.kind() != ErrorKind::AlreadyExists
-        {
-            return Err(files::at(&marker)(error));
-        }
-        Ok(())
-    }
-}
-
-/// A reader that stops at an interrupt.
-pub(super) struct Interruptible<'a, R>(pub(super) R, pub(super) &'a Interrupt);
-
-impl<R: Read> Read for Interruptible<'_, R> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.1.check()?;
-        self.0.read(buffer)
+        let marked = marker(checksum, canonical_id).map_or(Ok(()), |name| {
+            let marker = folder.join(name);
+            match File::create_new(&marker) {
+                Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(files::at(&marker)(error)),
+                _ => Ok(()),
+            }
+        });
+        self.reservation = None;
+        let size = survey::download_size(&self.file().metadata()?);
+        self.store.admit(Name::Download(checksum.clone()), size);
+        marked
     }
 }

@@ -1,23 +1,33 @@
 //! File operations that stay right while other processes use the same folder.
 
-use std::fs::{self, File, TryLockError};
-use std::io::{self, ErrorKind};
+use std::fs::{self, File, Metadata, TryLockError};
+use std::io::{self, ErrorKind, Read};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{Timespec, Timestamps, UTIME_NOW};
+use rustix::fs::{Dir, Mode, OFlags, Timespec, Timestamps, UTIME_NOW};
+
+use crate::interrupt::Interrupt;
 
 /// How often an operation starts over because a collector removed what it had just made.
 const RACE_ATTEMPTS: usize = 16;
 
-pub(super) const TEMPORARY_PREFIX: &str = "tmp-";
+const TEMPORARY_PREFIX: &str = "tmp-";
+
+/// The unit in which file systems hand out room, for sizes that are worked out rather than measured.
+pub(super) const BLOCK: u64 = 4096;
 
 /// Runs `create`, and makes the folder of `path` if that is what it lacks.
 pub(super) fn in_folder<T>(path: &Path, mut create: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     for _ in 0..RACE_ATTEMPTS {
         match create() {
             Err(error) if error.kind() == ErrorKind::NotFound => {
-                fs::create_dir_all(path.parent().ok_or(error)?)?;
+                // A collector may remove a folder while it is being made; the next round tells.
+                if let Err(error) = fs::create_dir_all(path.parent().ok_or(error)?)
+                    && !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::AlreadyExists)
+                {
+                    return Err(error);
+                }
             }
             result => return result,
         }
@@ -26,21 +36,123 @@ pub(super) fn in_folder<T>(path: &Path, mut create: impl FnMut() -> io::Result<T
 }
 
 /// Creates a file under a shared lock, which tells collectors that its maker lives.
-pub(super) fn create_held(path: &Path) -> io::Result<File> {
+/// `fresh` gives a name that was never used, and its path.
+pub(super) fn create_held<N>(fresh: impl Fn() -> (N, PathBuf)) -> io::Result<(N, PathBuf, File)> {
     for _ in 0..RACE_ATTEMPTS {
-        let file = in_folder(path, || File::create_new(path))?;
+        let (name, path) = fresh();
+        let file = in_folder(&path, || File::create_new(&path))?;
         // A collector may take the file for litter before the lock is on it.
         if share(&file) && file.metadata()?.nlink() > 0 {
-            return Ok(file);
+            return Ok((name, path, file));
         }
-        let _ = fs::remove_file(path);
     }
-    Err(io::Error::other("another process keeps removing the file"))
+    Err(io::Error::other("another process keeps removing new files"))
 }
 
 /// Takes a shared lock, unless a collector holds the file. Where there are no locks, nothing is held.
 pub(super) fn share(file: &File) -> bool {
     !matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock))
+}
+
+/// Takes an exclusive lock, unless anyone holds the file.
+pub(super) fn seize(file: &File) -> bool {
+    !matches!(file.try_lock(), Err(TryLockError::WouldBlock))
+}
+
+/// Whether `path` still names the open file.
+pub(super) fn is_at(file: &File, path: &Path) -> bool {
+    matches!((file.metadata(), path.metadata()), (Ok(open), Ok(named)) if is_same(&open, &named))
+}
+
+pub(super) fn is_same(a: &Metadata, b: &Metadata) -> bool {
+    (a.dev(), a.ino()) == (b.dev(), b.ino())
+}
+
+/// Removes a file that a killed process left behind. A file that is held stays.
+pub(super) fn remove_if_abandoned(path: &Path) {
+    if let Ok(file) = open_to_lock(path)
+        && file.try_lock().is_ok()
+        && is_at(&file, path)
+    {
+        let _ = fs::remove_file(path);
+    }
+}
+
+/// NFS grants exclusive locks only on files that are open for writing; elsewhere reading will do.
+pub(super) fn open_to_lock(path: &Path) -> io::Result<File> {
+    File::options().read(true).write(true).open(path).or_else(|error| match error.kind() {
+        ErrorKind::NotFound => Err(error),
+        _ => File::open(path),
+    })
+}
+
+/// The text of each file in `folder` whose maker lives. The others are removed.
+pub(super) fn read_held(folder: &Path) -> impl Iterator<Item = String> {
+    names_in(folder).unwrap_or_default().into_iter().filter_map(move |name| {
+        let path = folder.join(name);
+        remove_if_abandoned(&path);
+        fs::read_to_string(path).ok()
+    })
+}
+
+/// The names in a folder that could be ours, which are all text. A missing folder is empty.
+pub(super) fn names_in(folder: &Path) -> io::Result<Vec<String>> {
+    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+    let list = || -> io::Result<Vec<String>> {
+        let mut names = Vec::new();
+        for entry in Dir::new(rustix::fs::open(folder, flags, Mode::empty())?)? {
+            names.extend(
+                entry?.file_name().to_str().ok().filter(|name| !name.starts_with('.')).map(From::from),
+            );
+        }
+        Ok(names)
+    };
+    match list() {
+        Err(error) if is_absence(&error) => Ok(Vec::new()),
+        result => result.map_err(at(folder)),
+    }
+}
+
+pub(super) fn is_absence(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory)
+}
+
+pub(super) fn is_read_only(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem)
+}
+
+/// Removes a file, which someone else may have done already.
+pub(super) fn remove(path: &Path) -> io::Result<()> {
+    match fs::remove_file(path) {
+        Err(error) if !is_absence(&error) => Err(at(path)(error)),
+        _ => Ok(()),
+    }
+}
+
+/// The room that a file takes on disk.
+pub(super) fn allocated(metadata: &Metadata) -> u64 {
+    metadata.blocks().saturating_mul(512)
+}
+
+/// The room that `length` bytes will take on disk.
+pub(super) fn in_blocks(length: u64) -> u64 {
+    length.div_ceil(BLOCK).saturating_mul(BLOCK)
+}
+
+/// Whether locks and modification times in `path` may mean less than they do on a local disk.
+pub(super) fn is_on_network(path: &Path) -> bool {
+    let Ok(statistics) = rustix::fs::statfs(path) else { return false };
+    #[cfg(target_os = "linux")]
+    {
+        // NFS, SMB, CIFS, SMB2, Ceph, AFS, 9P and Lustre.
+        const NETWORK: [u32; 8] =
+            [0x6969, 0x517B, 0xFF53_4D42, 0xFE53_4D42, 0x00C3_6400, 0x5346_414F, 0x0102_1997, 0x0BD0_0BD0];
+        NETWORK.contains(&(statistics.f_type as u32))
+    }
+    #[cfg(not(target_os = "linux"))]
+    {
+        statistics.f_flags & libc::MNT_LOCAL as u32 == 0
+    }
 }
 
 /// Notes a use. Unlike a chosen time, "now" may be set by anyone who may write the file.
@@ -64,9 +176,14 @@ pub(super) struct Temporary {
 
 impl Temporary {
     pub(super) fn new_in(folder: &Path) -> io::Result<Self> {
-        let path = folder.join(format!("{TEMPORARY_PREFIX}{:016x}", random()));
-        let file = create_held(&path).map_err(at(folder))?;
+        let fresh = || ((), folder.join(format!("{TEMPORARY_PREFIX}{:016x}", random())));
+        let ((), path, file) = create_held(fresh).map_err(at(folder))?;
         Ok(Self { file, path: Some(path) })
+    }
+
+    /// Whether a file's name is one that [`new_in`](Self::new_in) gives.
+    pub(super) fn is_name(name: &str) -> bool {
+        name.strip_prefix(TEMPORARY_PREFIX).is_some_and(|digits| digits.len() == 16 && is_hex(digits))
     }
 
     pub(super) fn file(&self) -> &File {
@@ -94,4 +211,18 @@ impl Drop for Temporary {
 pub(super) fn random() -> u64 {
     use std::hash::{BuildHasher, RandomState};
     RandomState::new().hash_one(())
+}
+
+pub(super) fn is_hex(text: &str) -> bool {
+    text.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
+}
+
+/// A reader that stops at an interrupt.
+pub(super) struct Interruptible<'a, R>(pub(super) R, pub(super) &'a Interrupt);
+
+impl<R: Read> Read for Interruptible<'_, R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.1.check()?;
+        self.0.read(buffer)
+    }
 }

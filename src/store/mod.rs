@@ -1,16 +1,54 @@
 //! The repository cache: downloads, finished trees, and what keeps them within an age and a size.
+//!
+//! `docs/formats.md` describes the files, the locks and their order, and why a power cut is survived.
+//!
+//! | Path | Modules |
+//! |---|---|
+//! | a hit | [`entry`], [`lease`], [`witness`], [`downloads`] |
+//! | a miss | [`locks`], [`publish`], [`pool`], then [`room`] and [`index`] |
+//! | upkeep | [`survey`], [`collect`], [`removal`], [`verify`], [`sweep`] |
+//! | other stores on the same [`eviction`] engine | [`disk_cache`], [`blobs`] |
 
+pub(crate) mod blobs;
+mod check;
+mod collect;
+pub(crate) mod disk_cache;
 mod downloads;
+mod entry;
+mod eviction;
 mod files;
+mod index;
 mod layout;
+mod lease;
+mod locks;
+mod manifest_file;
+mod parallel;
+mod pool;
+mod publish;
+mod record;
+mod removal;
+mod room;
+mod survey;
+mod sweep;
+mod verify;
+mod witness;
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::time::Duration;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, SystemTime};
 
 #[allow(unused_imports)]
-pub(crate) use downloads::PendingDownload;
-use layout::Layout;
+pub(crate) use {
+    collect::{Collected, Collection, Keep, Removed},
+    downloads::PendingDownload,
+    entry::{Candidate, Entry},
+    eviction::Mode,
+    layout::EntryId,
+    locks::{KeyLock, Patience},
+    survey::{EntryInfo, Tally, Usage},
+    sweep::Sweep,
+    verify::{Damage, Verified},
+};
 
 use crate::interrupt::Interrupt;
 use crate::report::Reporter;
@@ -18,9 +56,17 @@ use crate::report::Reporter;
 /// The limits that the user gave.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Limits {
-    /// Without one, what was unused for 30 days goes.
+    /// Without one, [`DEFAULT_TTL`](Self::DEFAULT_TTL) holds.
     pub(crate) ttl: Option<Duration>,
     pub(crate) max_size: Option<u64>,
+}
+
+impl Limits {
+    const DEFAULT_TTL: Duration = Duration::from_secs(30 * 24 * 60 * 60);
+
+    pub(crate) fn ttl_or_default(&self) -> Duration {
+        self.ttl.unwrap_or(Self::DEFAULT_TTL)
+    }
 }
 
 /// A repository cache. Any number of threads and processes may use one folder at a time.
@@ -28,19 +74,38 @@ pub(crate) struct Limits {
 pub(crate) struct Store(Arc<Shared>);
 
 struct Shared {
-    layout: Layout,
+    layout: layout::Layout,
     limits: Limits,
     reporter: Reporter,
     interrupt: Interrupt,
+    opened: SystemTime,
+    /// Whether there were no entries at all when this process first missed.
+    began_empty: OnceLock<bool>,
+    leases: Arc<lease::Leases>,
+    bookkeeper: room::Bookkeeper,
 }
 
 impl Store {
     /// Touches nothing: folders are made when something is first put in them.
     pub(crate) fn open(root: PathBuf, limits: Limits, reporter: Reporter, interrupt: Interrupt) -> Self {
-        Self(Arc::new(Shared { layout: Layout::new(root), limits, reporter, interrupt }))
+        let layout = layout::Layout::new(root);
+        Self(Arc::new(Shared {
+            leases: Arc::new(lease::Leases::new(layout.leases())),
+            layout,
+            limits,
+            reporter,
+            interrupt,
+            opened: SystemTime::now(),
+            began_empty: OnceLock::new(),
+            bookkeeper: room::Bookkeeper::default(),
+        }))
     }
 
     pub(crate) fn root(&self) -> &Path {
         self.0.layout.root()
+    }
+
+    pub(crate) fn limits(&self) -> Limits {
+        self.0.limits
     }
 }

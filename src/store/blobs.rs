@@ -1,0 +1,334 @@
+//! A size-bounded store of blobs in the layout of Bazel's disk cache, for one long-lived process.
+//!
+//! The order of use is kept in memory, and written to the files' mtimes only now and then.
+
+use std::collections::HashMap;
+use std::fs::{self, File, Metadata};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+pub(crate) use super::disk_cache::Kind;
+use super::disk_cache::{self, BlobName, Hash};
+use super::eviction::{Goal, Heap, Item, Stamp, Verdict};
+use super::files::{self, BLOCK, Temporary};
+use crate::digest::{Digest, Sha256};
+use crate::interrupt::Interrupt;
+
+/// How far a file's mtime may lag behind its last use.
+const MTIME_RESOLUTION: Duration = Duration::from_secs(5 * 60);
+
+/// Sees each blob just before it is evicted. It may block, which holds up writes that need the room.
+pub(crate) type EvictionHook = Box<dyn Fn(Kind, &Digest, File) + Send + Sync>;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum WriteError {
+    #[error("there is no room for {size} bytes under the size limit of {limit}")]
+    NoRoom { size: u64, limit: u64 },
+    #[error("expected {expected} bytes, but got {actual}")]
+    WrongSize { expected: u64, actual: u64 },
+    #[error("expected the hash {expected}, but got {actual}")]
+    WrongDigest { expected: Digest, actual: Digest },
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+/// Sizes are in whole blocks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Usage {
+    pub(crate) size: u64,
+    /// For writes under way.
+    pub(crate) reserved: u64,
+    pub(crate) files: u64,
+    pub(crate) max_size: Option<u64>,
+    pub(crate) evictions: u64,
+}
+
+#[derive(Clone)]
+pub(crate) struct BlobStore(Arc<Shared>);
+
+struct Shared {
+    root: PathBuf,
+    hook: Option<EvictionHook>,
+    catalog: Mutex<Catalog>,
+    /// Held by the one thread that evicts. It is taken before `catalog`.
+    evicting: Mutex<()>,
+}
+
+/// A file is renamed into place or removed only while this is locked, so the two agree.
+#[derive(Default)]
+struct Catalog {
+    slots: HashMap<BlobName, Slot>,
+    usage: Usage,
+}
+
+struct Slot {
+    size: u64,
+    used: Stamp,
+    /// Each [`Blob`] holds a clone. It is made for the first reader.
+    readers: Option<Arc<()>>,
+}
+
+/// An open blob. It is not evicted while this lives.
+pub(crate) struct Blob {
+    pub(crate) file: File,
+    pub(crate) size: u64,
+    _reader: Arc<()>,
+}
+
+impl Catalog {
+    /// Enters a blob, or corrects its size, and notes a use.
+    fn note(&mut self, name: BlobName, size: u64, used: Stamp) -> &mut Slot {
+        // Even an empty file takes an inode.
+        let size = size.max(BLOCK);
+        let slot = self.slots.entry(name).or_insert(Slot { size: 0, used, readers: None });
+        self.usage.size = self.usage.size - slot.size + size;
+        (slot.size, slot.used) = (size, used);
+        slot
+    }
+
+    fn forget(&mut self, name: &BlobName) {
+        self.usage.size -= self.slots.remove(name).map_or(0, |slot| slot.size);
+    }
+
+    /// Why an item should stay after all.
+    fn reprieve(&self, item: &Item<BlobName>) -> Option<Verdict> {
+        match self.slots.get(&item.name) {
+            None => Some(Verdict::Gone),
+            Some(Slot { readers: Some(readers), .. }) if Arc::strong_count(readers) > 1 => {
+                Some(Verdict::InUse)
+            }
+            Some(slot) => (slot.used > item.used).then_some(Verdict::Renewed(slot.used)),
+        }
+    }
+}
+
+impl BlobStore {
+    /// Makes or surveys the folder, removes what interrupted writes left, and evicts down to `max_size`.
+    pub(crate) fn open(
+        root: PathBuf,
+        max_size: Option<u64>,
+        hook: Option<EvictionHook>,
+        interrupt: &Interrupt,
+    ) -> io::Result<Self> {
+        fs::create_dir_all(&root).map_err(files::at(&root))?;
+        let mut catalog = Catalog { usage: Usage { max_size, ..Usage::default() }, ..Catalog::default() };
+        for item in disk_cache::survey(&root, interrupt)? {
+            catalog.note(item.name, item.size, item.used);
+        }
+        let scratch = scratch(&root);
+        for name in files::names_in(&scratch)?.iter().filter(|name| Temporary::is_name(name)) {
+            files::remove_if_abandoned(&scratch.join(name));
+        }
+        let store =
+            Self(Arc::new(Shared { root, hook, catalog: Mutex::new(catalog), evicting: Mutex::new(()) }));
+        store.evict(0, interrupt)?;
+        Ok(store)
+    }
+
+    /// Opens and renews a blob.
+    pub(crate) fn get(&self, kind: Kind, digest: &Digest) -> io::Result<Option<Blob>> {
+        let name = BlobName::sha256(kind, digest);
+        let path = name.path(&self.0.root);
+        let (metadata, file) = match File::open(&path).and_then(|file| Ok((file.metadata()?, file))) {
+            Ok((metadata, file)) if is_plausible(&name, &metadata) => (metadata, file),
+            Ok(_) => return Ok(None),
+            Err(error) if files::is_absence(&error) => {
+                self.forget_if_vanished(&name, &path);
+                return Ok(None);
+            }
+            Err(error) => return Err(files::at(&path)(error)),
+        };
+        if Stamp::modified(&metadata).age() > MTIME_RESOLUTION {
+            files::renew(&file);
+        }
+        let mut catalog = self.catalog();
+        // A file that the catalog lacks is either Bazel's, or was evicted since it was opened.
+        let reader = if catalog.slots.contains_key(&name) || path.exists() {
+            Arc::clone(
+                catalog.note(name, files::allocated(&metadata), Stamp::now()).readers.get_or_insert_default(),
+            )
+        } else {
+            Arc::default()
+        };
+        Ok(Some(Blob { file, size: metadata.len(), _reader: reader }))
+    }
+
+    /// The length of a blob, which is renewed.
+    pub(crate) fn size_of(&self, kind: Kind, digest: &Digest) -> Option<u64> {
+        Some(self.get(kind, digest).ok()??.size)
+    }
+
+    /// Makes room for a blob of `size` bytes, and starts to write it.
+    pub(crate) fn begin(&self, kind: Kind, digest: &Digest, size: u64) -> Result<Writer, WriteError> {
+        let room = self.reserve(size)?;
+        let temporary = Temporary::new_in(&scratch(&self.0.root))?;
+        Ok(Writer { room, temporary, kind, digest: *digest, size, written: 0, hasher: Sha256::default() })
+    }
+
+    pub(crate) fn usage(&self) -> Usage {
+        let catalog = self.catalog();
+        Usage { files: catalog.slots.len() as u64, ..catalog.usage }
+    }
+
+    fn catalog(&self) -> MutexGuard<'_, Catalog> {
+        self.0.catalog.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn forget_if_vanished(&self, name: &BlobName, path: &Path) {
+        let mut catalog = self.catalog();
+        if catalog.slots.contains_key(name) && !path.exists() {
+            catalog.forget(name);
+        }
+    }
+
+    fn reserve(&self, length: u64) -> Result<Room, WriteError> {
+        let size = files::in_blocks(length).max(BLOCK);
+        let mut may_evict = true;
+        loop {
+            let mut catalog = self.catalog();
+            let Usage { size: stored, reserved, max_size, .. } = catalog.usage;
+            let limit = max_size.unwrap_or(u64::MAX);
+            let promised = reserved.checked_add(size).filter(|promised| *promised <= limit);
+            match promised {
+                Some(promised) if stored <= limit - promised => {
+                    catalog.usage.reserved = promised;
+                    return Ok(Room { store: self.clone(), size });
+                }
+                Some(_) if may_evict => drop(catalog),
+                _ => return Err(WriteError::NoRoom { size: length, limit }),
+            }
+            may_evict = self.evict(size, &Interrupt::default())?;
+        }
+    }
+
+    /// Makes room for `incoming` bytes. False if nothing could be done about a lack of it.
+    fn evict(&self, incoming: u64, interrupt: &Interrupt) -> io::Result<bool> {
+        let _alone = self.0.evicting.lock().unwrap_or_else(PoisonError::into_inner);
+        let catalog = self.catalog();
+        let Usage { size, reserved, max_size, .. } = catalog.usage;
+        let needed = size.saturating_add(reserved).saturating_add(incoming);
+        if max_size.is_none_or(|limit| needed <= limit) {
+            return Ok(true);
+        }
+        // Thanks to the hysteresis, this copy is made once for each tenth of the store that is written.
+        let items: Vec<_> = catalog
+            .slots
+            .iter()
+            .map(|(name, slot)| Item { used: slot.used, name: name.clone(), size: slot.size })
+            .collect();
+        drop(catalog);
+        let goal = Goal::TIDY.within(max_size, needed, incoming);
+        Ok(goal.pursue(&mut Heap::new(items), needed, interrupt, |item| self.remove(item))? < needed)
+    }
+
+    fn remove(&self, item: &Item<BlobName>) -> Verdict {
+        let path = item.name.path(&self.0.root);
+        if let (Some(hook), Hash::Sha256(digest)) = (&self.0.hook, &item.name.hash) {
+            if let Some(verdict) = self.catalog().reprieve(item) {
+                return verdict;
+            }
+            if let Ok(file) = File::open(&path) {
+                hook(item.name.kind, digest, file);
+            }
+        }
+        // While the file is open its blocks stay, so the slow part of removing it is not under the lock.
+        let _open = File::open(&path);
+        let mut catalog = self.catalog();
+        if let Some(verdict) = catalog.reprieve(item) {
+            return verdict;
+        }
+        if files::remove(&path).is_err() {
+            return Verdict::Stuck;
+        }
+        catalog.forget(&item.name);
+        catalog.usage.evictions += 1;
+        Verdict::Freed(item.size)
+    }
+}
+
+fn scratch(root: &Path) -> PathBuf {
+    root.join("tmp")
+}
+
+/// No write waits for the disk, so a power cut can leave contents empty.
+fn is_plausible(name: &BlobName, metadata: &Metadata) -> bool {
+    metadata.is_file()
+        && (metadata.len() > 0 || name.kind == Kind::Ac || name.hash == Hash::Sha256(Digest::of("")))
+}
+
+/// Room that is promised to one write.
+struct Room {
+    store: BlobStore,
+    size: u64,
+}
+
+impl Drop for Room {
+    fn drop(&mut self) {
+        self.store.catalog().usage.reserved -= self.size;
+    }
+}
+
+/// A blob on its way in. Dropping it abandons the write.
+pub(crate) struct Writer {
+    temporary: Temporary,
+    room: Room,
+    kind: Kind,
+    digest: Digest,
+    size: u64,
+    written: u64,
+    hasher: Sha256,
+}
+
+impl Writer {
+    pub(crate) fn written(&self) -> u64 {
+        self.written
+    }
+
+    /// Checks the size, and for contents the hash. Contents that are there already stay; an action result is
+    /// replaced.
+    pub(crate) fn commit(mut self) -> Result<(), WriteError> {
+        if self.written != self.size {
+            return Err(WriteError::WrongSize { expected: self.size, actual: self.written });
+        }
+        let actual = self.hasher.finish();
+        if self.kind == Kind::Cas && actual != self.digest {
+            return Err(WriteError::WrongDigest { expected: self.digest, actual });
+        }
+        let store = self.room.store.clone();
+        if self.kind == Kind::Cas && store.size_of(self.kind, &self.digest) == Some(self.size) {
+            return Ok(());
+        }
+        let name = BlobName::sha256(self.kind, &self.digest);
+        let mut catalog = store.catalog();
+        self.temporary.move_to(&name.path(&store.0.root))?;
+        let size = std::mem::take(&mut self.room.size);
+        catalog.usage.reserved -= size;
+        catalog.note(name, size, Stamp::now());
+        Ok(())
+    }
+}
+
+impl Write for Writer {
+    /// Fails with [`io::ErrorKind::InvalidInput`] on more bytes than were announced.
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let actual = self.written + bytes.len() as u64;
+        if actual > self.size {
+            return Err(io::Error::new(
+                io::ErrorKind::InvalidInput,
+                WriteError::WrongSize { expected: self.size, actual },
+            ));
+        }
+        let count = self.temporary.file().write(bytes)?;
+        if self.kind == Kind::Cas {
+            self.hasher.update(&bytes[..count]);
+        }
+        self.written += count as u64;
+        Ok(count)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

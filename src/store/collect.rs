@@ -1,0 +1,228 @@
+//! Garbage collection of a whole repository cache, and the removal of chosen entries.
+
+use std::collections::HashSet;
+use std::fs;
+use std::hash::Hash;
+use std::io;
+use std::time::SystemTime;
+
+use super::downloads::{self, PAYLOAD};
+use super::eviction::{Goal, Heap, Item, Mode, Stamp, Verdict};
+use super::index::Index;
+use super::layout::EntryId;
+use super::removal::Remover;
+use super::survey::{EntryInfo, Name, Survey};
+use super::{Store, files, record};
+use crate::digest::{Checksum, Digest};
+
+/// What a collection keeps of one store.
+#[derive(Clone, Debug)]
+pub(crate) enum Keep<T> {
+    Everything,
+    /// What the age and the size allow.
+    WithinLimits,
+    /// These, as far as the age and the size allow.
+    Only(HashSet<T>),
+}
+
+impl<T: Eq + Hash> Keep<T> {
+    fn rejects(&self, name: &T) -> bool {
+        matches!(self, Self::Only(wanted) if !wanted.contains(name))
+    }
+}
+
+/// What to collect. Whatever is in use stays.
+#[derive(Clone, Debug)]
+pub(crate) struct Collection {
+    pub(crate) unused_since: Option<SystemTime>,
+    pub(crate) max_size: Option<u64>,
+    pub(crate) entries: Keep<EntryId>,
+    pub(crate) downloads: Keep<Checksum>,
+    pub(crate) mode: Mode,
+}
+
+impl Collection {
+    fn spares(&self, name: &Name) -> bool {
+        match name {
+            Name::Entry(..) => matches!(self.entries, Keep::Everything),
+            Name::Download(_) => matches!(self.downloads, Keep::Everything),
+        }
+    }
+
+    fn rejects(&self, name: &Name) -> bool {
+        match name {
+            Name::Entry(_, id) => self.entries.rejects(id),
+            Name::Download(checksum) => self.downloads.rejects(checksum),
+        }
+    }
+}
+
+/// Something that went, or would go, and the room that this frees.
+#[derive(Clone, Debug)]
+pub(crate) enum Removed {
+    /// An entry whose record is damaged names no repository.
+    Entry {
+        key: Digest,
+        id: EntryId,
+        repository: Option<String>,
+        size: u64,
+    },
+    Download {
+        checksum: Checksum,
+        size: u64,
+    },
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Collected {
+    pub(crate) removed: Vec<Removed>,
+    pub(crate) freed: u64,
+    /// The size of the cache afterwards.
+    pub(crate) remaining: u64,
+    /// How many things should have gone, but are in use.
+    pub(crate) in_use: usize,
+    /// Why others could not be removed.
+    pub(crate) failures: Vec<io::Error>,
+}
+
+impl Store {
+    /// A collection under the limits that the store was opened with.
+    pub(crate) fn collection(&self, mode: Mode) -> Collection {
+        Collection {
+            unused_since: SystemTime::now().checked_sub(self.0.limits.ttl_or_default()),
+            max_size: self.0.limits.max_size,
+            entries: Keep::WithinLimits,
+            downloads: Keep::WithinLimits,
+            mode,
+        }
+    }
+
+    pub(crate) fn collect(&self, collection: &Collection) -> io::Result<Collected> {
+        if !self.root().try_exists().map_err(files::at(self.root()))? {
+            return Ok(Collected::default());
+        }
+        self.warn_if_on_network();
+        let mut collector = Collector::new(self, collection.mode);
+        if collection.mode == Mode::Remove {
+            // Most of the deleting is done here, where it keeps no fetch waiting for the index.
+            collector.pass(&Collection { max_size: None, ..collection.clone() })?;
+        }
+        collector.finish(collection)
+    }
+
+    /// Removes entries however recently they were used. One that is in use is never hit again, and goes later.
+    pub(crate) fn remove(&self, entries: &[EntryInfo]) -> io::Result<Collected> {
+        let mut collector = Collector::new(self, Mode::Remove);
+        for entry in entries {
+            self.0.interrupt.check()?;
+            record::drop_entry(&self.0.layout.entry(&entry.key, entry.id))?;
+            collector.offer(&Item { used: Stamp::LATEST, name: Name::Entry(entry.key, entry.id), size: 0 });
+        }
+        collector.finish(&Collection { unused_since: None, max_size: None, ..self.collection(Mode::Remove) })
+    }
+
+    /// Removes what is half made or dropped, and brings the index up to date.
+    pub(super) fn tidy(&self) -> io::Result<Collected> {
+        self.collect(&Collection { unused_since: None, max_size: None, ..self.collection(Mode::Remove) })
+    }
+
+    /// Forgets the names of registry files that are no longer cached.
+    fn forget_dangling_names(&self) {
+        let folder = self.0.layout.names();
+        for path in files::names_in(&folder).unwrap_or_default().iter().map(|name| folder.join(name)) {
+            let digest = fs::read_to_string(&path).ok().and_then(|text| downloads::parse_name(&text));
+            if digest.is_some_and(|digest| !self.0.layout.download(&digest.into()).join(PAYLOAD).exists()) {
+                let _ = fs::remove_file(path);
+            }
+        }
+    }
+}
+
+struct Collector<'a> {
+    store: &'a Store,
+    remover: Remover<'a>,
+    collected: Collected,
+}
+
+impl<'a> Collector<'a> {
+    fn new(store: &'a Store, mode: Mode) -> Self {
+        Self { store, remover: Remover::new(store, mode), collected: Collected::default() }
+    }
+
+    /// The last pass. It finds the pooled files that earlier ones set free, and leaves an exact index.
+    fn finish(mut self, collection: &Collection) -> io::Result<Collected> {
+        let (store, index) = (self.store, self.store.0.layout.index());
+        let removes = collection.mode == Mode::Remove;
+        if removes {
+            store.forget_dangling_names();
+        }
+        let keeps_index = removes && (collection.max_size.is_some() || index.exists());
+        // On a full disk there may be no room for the lock or the index, and collecting matters more.
+        let lock = keeps_index.then(|| store.lock_index().ok()).flatten();
+        let survivors = self.pass(collection)?;
+        if lock.is_some() && Index::write(&index, survivors, self.collected.remaining).is_err() {
+            let _ = Index::remove(&index);
+        }
+        Ok(Collected { failures: self.remover.failures, ..self.collected })
+    }
+
+    /// Surveys the cache and evicts. Returns what stays.
+    fn pass(&mut self, collection: &Collection) -> io::Result<Vec<Item<Name>>> {
+        // What an earlier pass could not remove comes up again.
+        self.collected.in_use = 0;
+        self.remover.failures.clear();
+
+        let interrupt = &self.store.0.interrupt;
+        let Survey { items, usage, litter } = self.store.survey()?;
+        let cleared = self.remover.clear(&litter);
+        self.collected.freed += cleared;
+        let mut total = usage.total().saturating_sub(cleared);
+        let (mut survivors, mut limited) = (Vec::new(), Vec::new());
+        for item in items {
+            interrupt.check()?;
+            if collection.spares(&item.name) {
+                survivors.push(item);
+            } else if !collection.rejects(&item.name) {
+                limited.push(item);
+            } else {
+                match self.offer(&Item { used: Stamp::LATEST, ..item.clone() }) {
+                    Verdict::Freed(size) => total = total.saturating_sub(size),
+                    Verdict::Gone => {}
+                    _ => survivors.push(item),
+                }
+            }
+        }
+
+        // Age goes first: if it brings the size under the limit, nothing else need go.
+        let mut heap = Heap::new(limited);
+        total =
+            Goal::TIDY
+                .unused_since(collection.unused_since)
+                .pursue(&mut heap, total, interrupt, |item| self.offer(item))?;
+        total =
+            Goal::TIDY
+                .within(collection.max_size, total, 0)
+                .pursue(&mut heap, total, interrupt, |item| self.offer(item))?;
+        self.collected.remaining = total;
+        survivors.extend(heap.into_survivors());
+        Ok(survivors)
+    }
+
+    fn offer(&mut self, item: &Item<Name>) -> Verdict {
+        let verdict = self.remover.remove(item);
+        match verdict {
+            Verdict::Freed(size) => {
+                self.collected.freed = self.collected.freed.saturating_add(size);
+                self.collected.removed.push(match item.name.clone() {
+                    Name::Entry(key, id) => {
+                        Removed::Entry { key, id, repository: self.remover.repository.take(), size }
+                    }
+                    Name::Download(checksum) => Removed::Download { checksum, size },
+                });
+            }
+            Verdict::InUse => self.collected.in_use += 1,
+            _ => {}
+        }
+        verdict
+    }
+}

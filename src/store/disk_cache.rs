@@ -1,0 +1,185 @@
+//! Bazel's disk cache: `[<hash function>/]{cas,ac}/<two hex digits>/<hash>`, where a file's mtime is its last use.
+
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use super::eviction::{Goal, Heap, Item, Mode, Stamp, Verdict};
+use super::survey::Tally;
+use super::{files, parallel};
+use crate::digest::Digest;
+use crate::interrupt::Interrupt;
+use crate::report::Reporter;
+
+/// Folders at the top that hold no blobs: for coordination, for writes under way, and the file system's own.
+const RESERVED: [&str; 4] = ["ctl", "gc", "tmp", "lost+found"];
+
+/// No hash function that Bazel knows is shorter.
+const MIN_HASH_DIGITS: usize = 32;
+
+/// Of two blobs that are equally old, the action result goes first, so that it never names what has gone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum Kind {
+    /// Action results, under the hash of their action.
+    Ac,
+    /// Contents, under their own hash.
+    Cas,
+}
+
+impl Kind {
+    const ALL: [Self; 2] = [Self::Ac, Self::Cas];
+
+    fn folder(self) -> &'static str {
+        match self {
+            Self::Ac => "ac",
+            Self::Cas => "cas",
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) struct BlobName {
+    pub(super) kind: Kind,
+    pub(super) hash: Hash,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) enum Hash {
+    Sha256(Digest),
+    /// Of any other function: the file's path from the root.
+    Other(Box<Path>),
+}
+
+impl BlobName {
+    pub(super) fn sha256(kind: Kind, digest: &Digest) -> Self {
+        Self { kind, hash: Hash::Sha256(*digest) }
+    }
+
+    pub(super) fn path(&self, root: &Path) -> PathBuf {
+        match &self.hash {
+            Hash::Sha256(digest) => root.join(format!("{}/{:02x}/{digest}", self.kind.folder(), digest.0[0])),
+            Hash::Other(path) => root.join(path),
+        }
+    }
+}
+
+/// What to collect from a disk cache.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Collection {
+    pub(crate) unused_since: Option<SystemTime>,
+    pub(crate) max_size: Option<u64>,
+    pub(crate) mode: Mode,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Collected {
+    pub(crate) removed: Tally,
+    pub(crate) remaining: Tally,
+    pub(crate) failures: Vec<io::Error>,
+}
+
+/// Removes the oldest blobs. Bazel may use the cache meanwhile.
+pub(crate) fn collect(
+    root: &Path,
+    collection: Collection,
+    reporter: &Reporter,
+    interrupt: &Interrupt,
+) -> io::Result<Collected> {
+    let items = survey(root, interrupt)?;
+    if files::is_on_network(root) {
+        reporter.warn(format_args!(
+            "{} is on a network file system, where times of last use may be off",
+            root.display()
+        ));
+    }
+    let mut collected = Collected::default();
+    let mut remove = |item: &Item<BlobName>| {
+        let path = item.name.path(root);
+        let Ok(metadata) = fs::symlink_metadata(&path) else { return Verdict::Gone };
+        if Stamp::modified(&metadata) > item.used {
+            return Verdict::Renewed(Stamp::modified(&metadata));
+        }
+        if collection.mode == Mode::Remove
+            && let Err(error) = files::remove(&path)
+        {
+            collected.failures.push(error);
+            return Verdict::Stuck;
+        }
+        collected.removed.add(item.size);
+        Verdict::Freed(item.size)
+    };
+    let mut total = items.iter().map(|item| item.size).sum();
+    let mut heap = Heap::new(items);
+    total =
+        Goal::TIDY.unused_since(collection.unused_since).pursue(&mut heap, total, interrupt, &mut remove)?;
+    Goal::TIDY.within(collection.max_size, total, 0).pursue(&mut heap, total, interrupt, &mut remove)?;
+    heap.into_survivors().iter().for_each(|item| collected.remaining.add(item.size));
+    Ok(collected)
+}
+
+/// Lists every blob. Refuses a folder that is plainly something else; no link is followed.
+pub(super) fn survey(root: &Path, interrupt: &Interrupt) -> io::Result<Vec<Item<BlobName>>> {
+    fs::read_dir(root).map_err(files::at(root))?;
+    let mut top = files::names_in(root)?;
+    top.retain(|name| !RESERVED.contains(&name.as_str()));
+    let is_folder =
+        |path: &Path| fs::symlink_metadata(root.join(path)).is_ok_and(|metadata| metadata.is_dir());
+
+    let mut shards = Vec::new();
+    let (mut has_store, mut stranger) = (false, None);
+    for name in &top {
+        let stores = Kind::ALL.map(|kind| {
+            let store =
+                if name == kind.folder() { PathBuf::from(name) } else { Path::new(name).join(kind.folder()) };
+            (is_folder(name.as_ref()) && is_folder(&store)).then_some((kind, store))
+        });
+        if stores.iter().all(Option::is_none) {
+            stranger = stranger.or(Some(name));
+        }
+        for (kind, store) in stores.into_iter().flatten() {
+            has_store = true;
+            let names = files::names_in(&root.join(&store))?;
+            let folders = names
+                .iter()
+                .filter(|name| name.len() == 2 && files::is_hex(name))
+                .map(|name| store.join(name));
+            shards.extend(folders.filter(|folder| is_folder(folder)).map(|folder| (kind, folder)));
+        }
+    }
+    if let Some(name) = stranger.filter(|_| !has_store) {
+        let problem = format!("this is not a Bazel disk cache: it holds {name:?}, and no cas or ac folder");
+        return Err(files::at(root)(io::Error::new(ErrorKind::InvalidInput, problem)));
+    }
+    let shards = parallel::try_map(&shards, |(kind, shard)| {
+        interrupt.check()?;
+        survey_shard(root, *kind, shard).map_err(files::at(&root.join(shard)))
+    })?;
+    Ok(shards.into_iter().flatten().collect())
+}
+
+fn survey_shard(root: &Path, kind: Kind, shard: &Path) -> io::Result<Vec<Item<BlobName>>> {
+    let mut items = Vec::new();
+    for child in fs::read_dir(root.join(shard))? {
+        let child = child?;
+        let file_name = child.file_name();
+        let Some(hash) =
+            file_name.to_str().filter(|name| name.len() >= MIN_HASH_DIGITS && files::is_hex(name))
+        else {
+            continue;
+        };
+        let Some(metadata) = child.metadata().ok().filter(fs::Metadata::is_file) else { continue };
+        let hash = match hash.parse() {
+            Ok(digest) if shard.parent() == Some(kind.folder().as_ref()) && shard.ends_with(&hash[..2]) => {
+                Hash::Sha256(digest)
+            }
+            _ => Hash::Other(shard.join(hash).into()),
+        };
+        items.push(Item {
+            used: Stamp::modified(&metadata),
+            name: BlobName { kind, hash },
+            size: files::allocated(&metadata),
+        });
+    }
+    Ok(items)
+}

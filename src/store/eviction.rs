@@ -1,0 +1,205 @@
+//! The eviction engine of every store: oldest first, until an age and a size hold.
+//!
+//! What a [`Queue`] says of an item's last use is a hint, and never later than the truth. The store looks at
+//! the item itself before it removes it, and one that was used meanwhile goes back in line. So a hit need not
+//! tell any queue.
+
+use std::cmp::Reverse;
+use std::collections::binary_heap::{BinaryHeap, PeekMut};
+use std::fs::Metadata;
+use std::io;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use crate::interrupt::Interrupt;
+
+/// Whether to act, or only to tell what would go.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Mode {
+    Remove,
+    DryRun,
+}
+
+/// A time of last use, in nanoseconds since the Unix epoch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Stamp(pub(super) i64);
+
+impl Stamp {
+    /// Of what is half made or damaged. It is older than any limit, and no real time is this early.
+    pub(super) const NEVER: Self = Self(-1);
+    /// Of what is to go however recently it was used.
+    pub(super) const LATEST: Self = Self(i64::MAX);
+
+    pub(super) fn now() -> Self {
+        SystemTime::now().into()
+    }
+
+    pub(super) fn modified(metadata: &Metadata) -> Self {
+        metadata.modified().unwrap_or(UNIX_EPOCH).into()
+    }
+
+    pub(super) fn time(self) -> SystemTime {
+        UNIX_EPOCH + Duration::from_nanos(self.0.try_into().unwrap_or(0))
+    }
+
+    /// How far this is from now. A clock that was set back must not make a thing young for ever.
+    pub(super) fn age(self) -> Duration {
+        Duration::from_nanos(Self::now().0.abs_diff(self.0))
+    }
+}
+
+impl From<SystemTime> for Stamp {
+    fn from(time: SystemTime) -> Self {
+        Self(time.duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos().try_into().unwrap_or(i64::MAX))
+    }
+}
+
+/// Something that can be evicted. Items sort oldest first.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Item<N> {
+    pub(super) used: Stamp,
+    pub(super) name: N,
+    pub(super) size: u64,
+}
+
+/// What came of trying to evict an item.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Verdict {
+    /// It went, and this much room came free.
+    Freed(u64),
+    /// It was used later than the queue knew.
+    Renewed(Stamp),
+    InUse,
+    /// It could not be removed.
+    Stuck,
+    /// Someone else removed it.
+    Gone,
+}
+
+/// Hands out items, oldest first. One that is neither renewed nor removed does not come up again.
+pub(super) trait Queue<N> {
+    /// The oldest item, if its last use is `wanted`.
+    fn next_if(&mut self, wanted: impl Fn(Stamp) -> bool) -> io::Result<Option<Item<N>>>;
+    fn settle(&mut self, item: Item<N>, verdict: Verdict) -> io::Result<()>;
+}
+
+/// When to stop.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Goal {
+    /// Everything that was last used before this goes.
+    cutoff: Stamp,
+    size: u64,
+}
+
+impl Goal {
+    /// Only what was never usable goes.
+    pub(super) const TIDY: Self = Self { cutoff: Stamp(0), size: u64::MAX };
+
+    pub(super) fn unused_since(self, time: Option<SystemTime>) -> Self {
+        Self { cutoff: time.map_or(self.cutoff, Stamp::from), ..self }
+    }
+
+    /// Keeps `total`, of which `incoming` is being added, within `limit`. Once anything has to go, all else
+    /// shrinks to nine tenths of the limit, so that the next additions find room.
+    pub(super) fn within(self, limit: Option<u64>, total: u64, incoming: u64) -> Self {
+        match limit {
+            Some(limit) if total > limit => {
+                Self { size: limit.min((limit - limit / 10).saturating_add(incoming)), ..self }
+            }
+            _ => self,
+        }
+    }
+
+    /// Offers items to `remove` until the goal is met or none is left. Returns what is left of `total`.
+    pub(super) fn pursue<N>(
+        self,
+        queue: &mut impl Queue<N>,
+        mut total: u64,
+        interrupt: &Interrupt,
+        mut remove: impl FnMut(&Item<N>) -> Verdict,
+    ) -> io::Result<u64> {
+        while let Some(item) = queue.next_if(|used| used < self.cutoff || total > self.size)? {
+            interrupt.check()?;
+            let verdict = remove(&item);
+            match verdict {
+                Verdict::Freed(size) => total = total.saturating_sub(size),
+                Verdict::Gone => total = total.saturating_sub(item.size),
+                Verdict::Renewed(_) | Verdict::InUse | Verdict::Stuck => {}
+            }
+            queue.settle(item, verdict)?;
+        }
+        Ok(total)
+    }
+}
+
+/// A queue in memory.
+pub(super) struct Heap<N> {
+    waiting: BinaryHeap<Reverse<Item<N>>>,
+    kept: Vec<Item<N>>,
+}
+
+impl<N: Ord> Heap<N> {
+    pub(super) fn new(items: impl IntoIterator<Item = Item<N>>) -> Self {
+        Self { waiting: items.into_iter().map(Reverse).collect(), kept: Vec::new() }
+    }
+
+    pub(super) fn into_survivors(self) -> Vec<Item<N>> {
+        self.waiting.into_iter().map(|Reverse(item)| item).chain(self.kept).collect()
+    }
+}
+
+impl<N: Ord> Queue<N> for Heap<N> {
+    fn next_if(&mut self, wanted: impl Fn(Stamp) -> bool) -> io::Result<Option<Item<N>>> {
+        Ok(self
+            .waiting
+            .peek_mut()
+            .filter(|oldest| wanted(oldest.0.used))
+            .map(|oldest| PeekMut::pop(oldest).0))
+    }
+
+    fn settle(&mut self, item: Item<N>, verdict: Verdict) -> io::Result<()> {
+        match verdict {
+            Verdict::Renewed(used) => self.waiting.push(Reverse(Item { used, ..item })),
+            Verdict::InUse | Verdict::Stuck => self.kept.push(item),
+            Verdict::Freed(_) | Verdict::Gone => {}
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Ten items of size 10, where item `n` was last used at time `n`. Returns those that stay.
+    fn survivors(goal: Goal, remove: impl FnMut(&Item<i64>) -> Verdict) -> Vec<i64> {
+        let mut heap = Heap::new((0..10).map(|name| Item { used: Stamp(name), name, size: 10 }));
+        goal.pursue(&mut heap, 100, &Interrupt::default(), remove).unwrap();
+        let mut names: Vec<_> = heap.into_survivors().iter().map(|item| item.name).collect();
+        names.sort_unstable();
+        names
+    }
+
+    #[test]
+    fn room_is_made_with_hysteresis() {
+        let size = |total, incoming| Goal::TIDY.within(Some(1000), total, incoming).size;
+        assert_eq!(size(1000, 50), u64::MAX);
+        assert_eq!(size(1001, 50) - 50, 900);
+        assert_eq!(size(1001, 300) - 300, 700);
+    }
+
+    #[test]
+    fn what_is_used_or_renewed_stays() {
+        let left = survivors(Goal::TIDY.within(Some(70), 100, 0), |item| match (item.name, item.used) {
+            (0, _) => Verdict::InUse,
+            (1, Stamp(1)) => Verdict::Renewed(Stamp(20)),
+            _ => Verdict::Freed(10),
+        });
+        assert_eq!(left, [0, 1, 6, 7, 8, 9]);
+    }
+
+    #[test]
+    fn age_alone_evicts() {
+        let goal = Goal::TIDY.unused_since(Some(Stamp(7).time()));
+        assert_eq!(survivors(goal, |_| Verdict::Freed(10)), [7, 8, 9]);
+    }
+}

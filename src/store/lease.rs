@@ -1,0 +1,76 @@
+//! Leases, which keep an entry from being evicted while a process uses it.
+//!
+//! A lease is a shared lock on the entry's record, and so takes a file descriptor. A process that runs
+//! short of those lists its further entries in one file instead, which it holds until it ends.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+
+use rustix::process::{Resource, getrlimit};
+
+use super::files::{self, Temporary};
+use super::layout::EntryId;
+
+/// How many file descriptors are left for everything else. Under a low limit, it is three quarters.
+const SPARE_DESCRIPTORS: u64 = 2048;
+
+/// The leases of one process.
+pub(super) struct Leases {
+    folder: PathBuf,
+    locks: AtomicU64,
+    max_locks: OnceLock<u64>,
+    list: Mutex<Option<Temporary>>,
+}
+
+pub(super) struct Lease {
+    leases: Arc<Leases>,
+    lock: Option<File>,
+}
+
+impl Leases {
+    pub(super) fn new(folder: PathBuf) -> Self {
+        Self { folder, locks: AtomicU64::new(0), max_locks: OnceLock::new(), list: Mutex::new(None) }
+    }
+
+    /// Takes over `record`, on which the caller holds a shared lock.
+    pub(super) fn hold(self: &Arc<Self>, id: EntryId, record: File) -> Lease {
+        let max_locks = *self.max_locks.get_or_init(|| {
+            let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+            (limit / 4).max(limit.saturating_sub(SPARE_DESCRIPTORS))
+        });
+        if self.locks.fetch_add(1, Ordering::Relaxed) < max_locks {
+            return Lease { leases: Arc::clone(self), lock: Some(record) };
+        }
+        self.locks.fetch_sub(1, Ordering::Relaxed);
+        // The lock goes only after this, so a collector that gets it finds the list. In a cache that
+        // cannot be written, going without a lease is better than running out of descriptors.
+        let _ = self.list(id);
+        Lease { leases: Arc::clone(self), lock: None }
+    }
+
+    fn list(&self, id: EntryId) -> io::Result<()> {
+        let mut list = self.list.lock().unwrap_or_else(PoisonError::into_inner);
+        let list = match &mut *list {
+            Some(list) => list,
+            None => list.insert(Temporary::new_in(&self.folder)?),
+        };
+        list.file().write_all(format!("{id}\n").as_bytes())
+    }
+
+    /// Whether any living process lists the entry.
+    pub(super) fn is_listed(&self, id: EntryId) -> bool {
+        let id = id.to_string();
+        files::read_held(&self.folder).any(|list| list.contains(&id))
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        if self.lock.is_some() {
+            self.leases.locks.fetch_sub(1, Ordering::Relaxed);
+        }
+    }
+}

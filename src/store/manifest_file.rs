@@ -1,0 +1,81 @@
+//! A manifest as it is stored: a header line, then fields that each end in a NUL, which no path holds.
+
+use std::ffi::OsStr;
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use super::files;
+use crate::digest::Digest;
+use crate::tree::{Manifest, Member, MemberKind};
+
+const HEADER: &[u8] = b"repofetch manifest 1\n";
+
+pub(super) fn encode(manifest: &Manifest) -> io::Result<Vec<u8>> {
+    let mut bytes = HEADER.to_vec();
+    for Member { path, kind } in &manifest.members {
+        bytes.extend(path.as_os_str().as_bytes());
+        bytes.push(0);
+        match kind {
+            MemberKind::Folder => bytes.push(b'd'),
+            MemberKind::File { digest, size, executable } => {
+                write!(bytes, "{}{digest} {size}", if *executable { 'x' } else { 'f' })?;
+            }
+            MemberKind::Link { target } => {
+                bytes.push(b'l');
+                bytes.extend(target.as_os_str().as_bytes());
+            }
+        }
+        bytes.push(0);
+    }
+    Ok(bytes)
+}
+
+/// Fails with [`ErrorKind::InvalidData`] unless the file has the hash that the entry's record gives.
+pub(super) fn read(path: &Path, expected: &Digest) -> io::Result<Manifest> {
+    let bytes = std::fs::read(path).map_err(files::at(path))?;
+    (Digest::of(&bytes) == *expected)
+        .then(|| decode(&bytes))
+        .flatten()
+        .ok_or_else(|| files::at(path)(io::Error::new(ErrorKind::InvalidData, "the manifest is damaged")))
+}
+
+fn decode(bytes: &[u8]) -> Option<Manifest> {
+    let to_path = |bytes| PathBuf::from(OsStr::from_bytes(bytes));
+    let mut fields = bytes.strip_prefix(HEADER)?.split(|byte| *byte == 0);
+    let mut members = Vec::new();
+    while let (Some(path), Some(description)) = (fields.next(), fields.next()) {
+        let kind = match description.split_first()? {
+            (b'd', _) => MemberKind::Folder,
+            (b'l', target) => MemberKind::Link { target: to_path(target) },
+            (tag @ (b'f' | b'x'), rest) => {
+                let (digest, size) = str::from_utf8(rest).ok()?.split_once(' ')?;
+                let (digest, size) = (digest.parse().ok()?, size.parse().ok()?);
+                MemberKind::File { digest, size, executable: *tag == b'x' }
+            }
+            _ => return None,
+        };
+        members.push(Member { path: to_path(path), kind });
+    }
+    Some(Manifest { members })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_name_survives() {
+        let odd = PathBuf::from(OsStr::from_bytes(b"a \n\xff\\b"));
+        let kinds = [
+            MemberKind::Folder,
+            MemberKind::File { digest: Digest::of("x"), size: 1, executable: true },
+            MemberKind::File { digest: Digest::of(""), size: 0, executable: false },
+            MemberKind::Link { target: odd.clone() },
+        ];
+        let manifest = Manifest { members: kinds.map(|kind| Member { path: odd.clone(), kind }).into() };
+        for manifest in [manifest, Manifest::default()] {
+            assert_eq!(decode(&encode(&manifest).unwrap()), Some(manifest));
+        }
+    }
+}

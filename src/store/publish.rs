@@ -1,0 +1,181 @@
+//! Moves a sealed tree into the cache.
+
+use std::collections::HashMap;
+use std::fs::{self, File, Permissions};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, lchown, symlink};
+use std::path::Path;
+use std::time::UNIX_EPOCH;
+
+use super::entry::Entry;
+use super::files::{self, BLOCK};
+use super::layout::{EntryId, EntryPaths, State};
+use super::pool::Poolable;
+use super::record::{Header, Record};
+use super::survey::Name;
+use super::{Store, manifest_file, parallel, witness};
+use crate::digest::Digest;
+use crate::inputs::Provenance;
+use crate::tree::{self, Manifest, MemberKind, SEALED_MTIME};
+
+/// How a tree got into the cache.
+enum Arrival {
+    Moved,
+    /// From another file system. The original is still there.
+    Copied,
+}
+
+impl Store {
+    /// Makes the sealed tree at `tree` a new entry, which `supersedes` others of the same key.
+    /// On success nothing is left at `tree`. On failure it is still there, and whole.
+    pub(crate) fn publish(
+        &self,
+        key: &Digest,
+        tree: &Path,
+        manifest: &Manifest,
+        provenance: Provenance,
+        supersedes: &[EntryId],
+    ) -> io::Result<Entry> {
+        let layout = &self.0.layout;
+        let listing = manifest_file::encode(manifest)?;
+        let record = describe(manifest, &listing, provenance)?;
+        let (id, pending, file) = files::create_held(|| {
+            let id = EntryId::new();
+            (id, layout.entry(key, id).record(State::Pending))
+        })
+        .map_err(files::at(&layout.key(key)))?;
+        let paths = layout.entry(key, id);
+
+        let commit = || {
+            (&file).write_all(&record.encode()?).map_err(files::at(&pending))?;
+            fs::write(paths.manifest(), &listing).map_err(files::at(&paths.manifest()))?;
+            let arrival = self.bring_in(tree, &paths, manifest, record.header.size)?;
+            if let Err(error) = fs::rename(&pending, paths.record(State::Current)) {
+                if matches!(arrival, Arrival::Moved) {
+                    fs::rename(&paths.tree, tree).map_err(files::at(tree))?;
+                }
+                return Err(files::at(&pending)(error));
+            }
+            Ok(arrival)
+        };
+        let arrival = commit().inspect_err(|_: &io::Error| {
+            // Whatever stays is out of sight, and the next sweep takes it.
+            let _ = tree::remove(&paths.tree);
+            let _ = [paths.manifest(), pending.clone()].map(fs::remove_file);
+            let _ = fs::remove_dir(paths.folder());
+        })?;
+
+        // The entry exists now, and nothing below can undo that.
+        for old in supersedes.iter().map(|old| layout.entry(key, *old)) {
+            let _ = fs::rename(old.record(State::Current), old.record(State::Superseded));
+        }
+        let added = record.header.own_size() + self.pool(&paths, manifest);
+        witness::attest(&paths);
+        self.admit(Name::Entry(*key, id), added);
+        if matches!(arrival, Arrival::Copied)
+            && let Err(error) = tree::remove(tree)
+        {
+            self.0.reporter.warn(error);
+        }
+        Ok(Entry::new(self, id, paths, record, file))
+    }
+
+    fn bring_in(
+        &self,
+        tree: &Path,
+        paths: &EntryPaths,
+        manifest: &Manifest,
+        size: u64,
+    ) -> io::Result<Arrival> {
+        match fs::rename(tree, &paths.tree) {
+            Ok(()) => {
+                // Failing this, the entry still serves its owner.
+                let _ = adopt(paths, manifest);
+                Ok(Arrival::Moved)
+            }
+            Err(error) if error.kind() == ErrorKind::CrossesDevices => {
+                let _room = self.reserve(size);
+                self.copy(tree, &paths.tree, manifest).map(|()| Arrival::Copied)
+            }
+            Err(error) => Err(files::at(&paths.tree)(error)),
+        }
+    }
+
+    fn copy(&self, from: &Path, to: &Path, manifest: &Manifest) -> io::Result<()> {
+        fs::create_dir(to).map_err(files::at(to))?;
+        for folder in manifest.members.iter().filter(|member| member.kind == MemberKind::Folder) {
+            let path = to.join(&folder.path);
+            fs::create_dir(&path).map_err(files::at(&path))?;
+        }
+        let copied = parallel::try_map(&manifest.members, |member| {
+            self.0.interrupt.check()?;
+            let path = to.join(&member.path);
+            match &member.kind {
+                MemberKind::Folder => Ok(()),
+                MemberKind::Link { target } => symlink(target, &path),
+                MemberKind::File { .. } => copy_sealed(&from.join(&member.path), &path),
+            }
+            .map_err(files::at(&path))
+        });
+        copied.map(drop)
+    }
+}
+
+fn copy_sealed(from: &Path, to: &Path) -> io::Result<()> {
+    let mut source = File::open(from)?;
+    let mut copy = File::options().write(true).create_new(true).mode(source.metadata()?.mode()).open(to)?;
+    io::copy(&mut source, &mut copy)?;
+    copy.set_modified(UNIX_EPOCH + SEALED_MTIME)
+}
+
+/// In a setgid cache, gives a moved tree the group and the folder modes that it would have if it had been
+/// made in place. The other members of the group need those to read it, and to evict it.
+fn adopt(paths: &EntryPaths, manifest: &Manifest) -> io::Result<()> {
+    let model = fs::metadata(paths.folder())?;
+    if model.gid() == fs::metadata(&paths.tree)?.gid() {
+        return Ok(());
+    }
+    let members = manifest.members.iter().map(|member| (member.path.as_path(), &member.kind));
+    for (path, kind) in members.chain([(Path::new(""), &MemberKind::Folder)]) {
+        let path = paths.tree.join(path);
+        lchown(&path, None, Some(model.gid()))?;
+        if *kind == MemberKind::Folder {
+            fs::set_permissions(&path, Permissions::from_mode(model.mode()))?;
+        }
+    }
+    Ok(())
+}
+
+/// Works out an entry's size from its manifest, since asking the file system would take a call for each file.
+fn describe(manifest: &Manifest, listing: &[u8], provenance: Provenance) -> io::Result<Record> {
+    /// A longer target does not fit in the link's inode.
+    const INLINE_TARGET: usize = 59;
+    /// What a folder spends on a name, besides its bytes.
+    const NAME_OVERHEAD: u64 = 12;
+
+    let mut size = 0;
+    let mut folders = HashMap::from([(Path::new(""), 0)]);
+    for member in &manifest.members {
+        match &member.kind {
+            MemberKind::Folder => _ = folders.insert(&member.path, 0),
+            MemberKind::File { size: length, .. } => size += files::in_blocks(*length),
+            MemberKind::Link { target } if target.as_os_str().len() > INLINE_TARGET => size += BLOCK,
+            MemberKind::Link { .. } => {}
+        }
+        if let (Some(parent), Some(name)) = (member.path.parent(), member.path.file_name()) {
+            *folders.entry(parent).or_default() += NAME_OVERHEAD + name.len() as u64;
+        }
+    }
+    // A folder of more than one block is a tree, whose blocks are not full.
+    size += folders
+        .values()
+        .map(|names| if *names <= BLOCK { BLOCK } else { files::in_blocks(names * 3 / 2) + BLOCK })
+        .sum::<u64>();
+
+    let poolable = Poolable::all_in(manifest).map(|file| file.size).sum();
+    let mut record = Record { header: Header::new(size, poolable, Digest::of(listing)), provenance };
+    let key_folder = BLOCK;
+    record.header.size +=
+        key_folder + files::in_blocks(listing.len() as u64) + files::in_blocks(record.encode()?.len() as u64);
+    Ok(record)
+}

@@ -1,0 +1,181 @@
+//! Takes entries and downloads out of a repository cache, unless they are in use.
+
+use std::collections::HashMap;
+use std::fs;
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+
+use super::downloads::{MARKER_PREFIX, PAYLOAD};
+use super::eviction::{Item, Mode, Stamp, Verdict};
+use super::layout::{EntryId, EntryPaths, State};
+use super::pool::{self, Poolable};
+use super::record::{self, Found, Header};
+use super::survey::{self, Litter, Name};
+use super::{Store, files, manifest_file};
+use crate::digest::{Checksum, Digest};
+use crate::tree;
+
+/// One round of removals.
+pub(super) struct Remover<'a> {
+    store: &'a Store,
+    mode: Mode,
+    /// In a dry run, how many links to each pooled file would have gone by now.
+    unlinked: HashMap<PathBuf, u64>,
+    /// Why things are [stuck](Verdict::Stuck).
+    pub(super) failures: Vec<io::Error>,
+    /// The repository of the entry that was last offered, if its record told.
+    pub(super) repository: Option<String>,
+}
+
+impl<'a> Remover<'a> {
+    pub(super) fn new(store: &'a Store, mode: Mode) -> Self {
+        Self { store, mode, unlinked: HashMap::new(), failures: Vec::new(), repository: None }
+    }
+
+    /// Removes an item, unless it is in use or was used later than it says.
+    pub(super) fn remove(&mut self, item: &Item<Name>) -> Verdict {
+        self.repository = None;
+        let result = match &item.name {
+            Name::Entry(key, id) => self.remove_entry(key, *id, item.used),
+            Name::Download(checksum) => self.remove_download(checksum, item.used),
+        };
+        result.unwrap_or_else(|error| {
+            self.failures.push(error);
+            Verdict::Stuck
+        })
+    }
+
+    /// Returns the room that came free, as far as it was counted.
+    pub(super) fn clear(&self, litter: &Litter) -> u64 {
+        if self.mode == Mode::DryRun {
+            return litter.pooled.iter().map(|(_, size)| size).sum();
+        }
+        litter.files.iter().for_each(|path| files::remove_if_abandoned(path));
+        litter.empty_folders.iter().for_each(|path| _ = fs::remove_dir(path));
+        litter.pooled.iter().filter(|(path, _)| pool::remove_if_unused(path)).map(|(_, size)| size).sum()
+    }
+
+    fn remove_entry(&mut self, key: &Digest, id: EntryId, known_use: Stamp) -> io::Result<Verdict> {
+        let paths = self.store.0.layout.entry(key, id);
+        let open = match Found::at(&paths) {
+            Found::Ours(open) => open,
+            Found::Foreign => return Ok(Verdict::InUse),
+            Found::NoRecord => {
+                if self.mode == Mode::Remove {
+                    delete_entry(&paths, id)?;
+                }
+                return Ok(Verdict::Gone);
+            }
+        };
+        let renewed = || Some(open.last_use()).filter(|used| *used > known_use).map(Verdict::Renewed);
+        // Looking before locking, too, keeps out of the way of those who are about to take a lease.
+        if let Some(verdict) = renewed() {
+            return Ok(verdict);
+        }
+        let is_free = files::seize(&open.file)
+            && files::is_at(&open.file, &paths.record(open.state))
+            && !self.store.0.leases.is_listed(id);
+        if !is_free {
+            return Ok(Verdict::InUse);
+        }
+        if let Some(verdict) = renewed() {
+            return Ok(verdict);
+        }
+
+        let (own, pooled) =
+            open.record.as_ref().map(|record| self.holdings(&paths, &record.header)).unwrap_or_default();
+        self.repository = open.record.map(|record| record.provenance.name);
+        if self.mode == Mode::Remove {
+            record::drop_entry(&paths)?;
+            delete_entry(&paths, id)?;
+        }
+        let released: u64 =
+            pooled.into_iter().filter_map(|(path, size)| self.release(path).then_some(size)).sum();
+        Ok(Verdict::Freed(own.saturating_add(released)))
+    }
+
+    /// The room that is an entry's alone, and the pooled files that it links to.
+    fn holdings(&self, paths: &EntryPaths, header: &Header) -> (u64, Vec<(PathBuf, u64)>) {
+        let manifest =
+            (header.poolable > 0).then(|| manifest_file::read(&paths.manifest(), &header.manifest));
+        let Some(Ok(manifest)) = manifest else { return (header.size, Vec::new()) };
+        let pool = self.store.0.layout.pool();
+        let (mut own, mut pooled) = (header.own_size(), Vec::new());
+        for file in Poolable::all_in(&manifest) {
+            let place = file.place_in(&pool);
+            match (fs::symlink_metadata(paths.tree.join(file.path)), fs::symlink_metadata(&place)) {
+                (Ok(a), Ok(b)) if files::is_same(&a, &b) => pooled.push((place, file.size)),
+                _ => own = own.saturating_add(file.size),
+            }
+        }
+        (own, pooled)
+    }
+
+    /// Lets a pooled file go with its last tree.
+    fn release(&mut self, pooled: PathBuf) -> bool {
+        if self.mode == Mode::Remove {
+            return pool::remove_if_unused(&pooled);
+        }
+        let links = fs::symlink_metadata(&pooled).map_or(0, |metadata| metadata.nlink());
+        let unlinked = self.unlinked.entry(pooled).or_default();
+        *unlinked += 1;
+        links == *unlinked + 1
+    }
+
+    fn remove_download(&self, checksum: &Checksum, known_use: Stamp) -> io::Result<Verdict> {
+        let folder = self.store.0.layout.download(checksum);
+        let payload = folder.join(PAYLOAD);
+        let verdict = match files::open_to_lock(&payload) {
+            Ok(file) => {
+                let metadata = file.metadata()?;
+                if Stamp::modified(&metadata) > known_use {
+                    return Ok(Verdict::Renewed(Stamp::modified(&metadata)));
+                }
+                if !files::seize(&file) {
+                    return Ok(Verdict::InUse);
+                }
+                if self.mode == Mode::Remove {
+                    files::remove(&payload)?;
+                }
+                Verdict::Freed(survey::download_size(&metadata))
+            }
+            Err(error) if files::is_absence(&error) => Verdict::Gone,
+            Err(error) => return Err(files::at(&payload)(error)),
+        };
+        if self.mode == Mode::Remove {
+            for name in files::names_in(&folder)? {
+                let path = folder.join(&name);
+                // Bazel may be writing a new copy here.
+                if name.starts_with(MARKER_PREFIX) || name.starts_with("tmp-") && survey::is_abandoned(&path)
+                {
+                    files::remove(&path)?;
+                }
+            }
+            let _ = fs::remove_dir(&folder);
+        }
+        Ok(verdict)
+    }
+}
+
+/// Deletes all that carries an entry's id. The record goes last, so the entry is counted until it has gone.
+fn delete_entry(paths: &EntryPaths, id: EntryId) -> io::Result<()> {
+    // A link from an output base must lead to the whole tree or to nothing.
+    let trash = paths.beside("trash");
+    let delete_trash = || tree::remove(&trash).map_err(files::at(&trash));
+    delete_trash()?;
+    match fs::rename(&paths.tree, &trash) {
+        Ok(()) => _ = delete_trash()?,
+        Err(error) if files::is_absence(&error) => {}
+        Err(error) => return Err(files::at(&paths.tree)(error)),
+    }
+    let names = files::names_in(paths.folder())?;
+    let mut suffixes: Vec<_> =
+        names.iter().filter_map(|name| EntryId::split(name)).filter(|part| part.0 == id).collect();
+    suffixes.sort_by_key(|(_, suffix)| State::IN_ORDER.iter().any(|state| state.suffix() == *suffix));
+    for (_, suffix) in suffixes {
+        files::remove(&paths.beside(suffix))?;
+    }
+    let _ = fs::remove_dir(paths.folder());
+    Ok(())
+}

@@ -1,0 +1,188 @@
+//! Keeps the size limit as things are added, across processes.
+//!
+//! A cache has no index until someone sets a limit. From then on every process notes what it adds.
+
+use std::io::{self, Write};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use super::Store;
+use super::eviction::{Goal, Heap, Item, Mode, Queue, Stamp};
+use super::files::{self, Temporary};
+use super::index::Index;
+use super::removal::Remover;
+use super::survey::{Name, Survey};
+
+/// Anything smaller is counted when it has arrived.
+const MIN_RESERVATION: u64 = 256 * 1024;
+
+/// A cache of fewer items takes milliseconds to survey, so each process starts from the files.
+const SMALL_CACHE: u64 = 2000;
+
+/// When all is in use, looking through it after each addition would take quadratic time. So a search that
+/// took longer than this in vain is followed by a rest of [`REST_FACTOR`] times its length.
+const SLOW_SEARCH: Duration = Duration::from_millis(20);
+const REST_FACTOR: u32 = 10;
+
+/// What one process remembers between additions.
+#[derive(Default)]
+pub(super) struct Bookkeeper {
+    books: Mutex<Books>,
+    warned_of_size: AtomicBool,
+    warned_of_failure: AtomicBool,
+    looked_at_file_system: AtomicBool,
+}
+
+#[derive(Default)]
+struct Books {
+    index: Option<Index>,
+    surveyed: bool,
+    resting_until: Option<Instant>,
+}
+
+/// What room is needed for.
+#[derive(Clone, Copy)]
+enum Addition<'a> {
+    /// It is in the cache, and in use.
+    Arrived(&'a Item<Name>),
+    Expected(u64),
+}
+
+impl Store {
+    /// Counts something that was just put in the cache and is still held, and evicts to make up for it.
+    pub(super) fn admit(&self, name: Name, size: u64) {
+        if self.0.limits.max_size.is_none() && !self.0.layout.index().exists() {
+            return;
+        }
+        // The index must not know of a later use than the file does, and files' clocks lag by a tick.
+        let used = Stamp(Stamp::now().0 - 1_000_000_000);
+        self.with_books(|books| self.account(books, Addition::Arrived(&Item { used, name, size })));
+    }
+
+    /// Makes room for `size` bytes, which every process counts as taken while the returned file lives.
+    pub(super) fn reserve(&self, size: u64) -> Option<Temporary> {
+        // A size that cannot fit may be a lie, and must not empty the cache.
+        self.0.limits.max_size.filter(|limit| (MIN_RESERVATION..=*limit).contains(&size))?;
+        self.with_books(|books| {
+            self.account(books, Addition::Expected(size))?;
+            let reservation = Temporary::new_in(&self.0.layout.reservations())?;
+            reservation.file().write_all(size.to_string().as_bytes())?;
+            Ok(reservation)
+        })
+    }
+
+    /// Runs `work` under the index lock. A fetch does not fail because of the books.
+    fn with_books<T>(&self, work: impl FnOnce(&mut Books) -> io::Result<T>) -> Option<T> {
+        let mut books = self.0.bookkeeper.books.lock().unwrap_or_else(PoisonError::into_inner);
+        let result = self.lock_index().and_then(|_lock| work(&mut books));
+        if let Err(error) = &result
+            && self.0.limits.max_size.is_some()
+            && self.0.interrupt.check().is_ok()
+            && is_first(&self.0.bookkeeper.warned_of_failure)
+        {
+            self.0
+                .reporter
+                .warn(format_args!("cannot keep the repository cache within its size limit: {error}"));
+        }
+        result.ok()
+    }
+
+    fn account(&self, books: &mut Books, addition: Addition) -> io::Result<()> {
+        if self.account_in_index(books, addition).is_ok() {
+            return Ok(());
+        }
+        books.index = None;
+        self.0.interrupt.check()?;
+        Index::remove(&self.0.layout.index())?;
+        if self.0.limits.max_size.is_none() {
+            // Whoever has a limit writes a new one.
+            return Ok(());
+        }
+        books.surveyed = true;
+        self.account_by_survey(books, addition)
+    }
+
+    fn account_in_index(&self, books: &mut Books, addition: Addition) -> io::Result<()> {
+        let path = self.0.layout.index();
+        let mut index =
+            books.index.take().filter(|index| index.is_at(&path)).map_or_else(|| Index::open(&path), Ok)?;
+        let mut ledger = index.begin()?;
+        if self.0.limits.max_size.is_some() && !books.surveyed && ledger.summary.surveyed < SMALL_CACHE {
+            return Err(io::Error::other("a survey is cheap"));
+        }
+        if let Addition::Arrived(item) = addition {
+            ledger.add(item)?;
+        }
+        let total = ledger.summary.total;
+        ledger.summary.total = self.make_room(books, &mut ledger, total, addition)?;
+        ledger.commit()?;
+        books.index = Some(index);
+        Ok(())
+    }
+
+    fn account_by_survey(&self, books: &mut Books, addition: Addition) -> io::Result<()> {
+        let Survey { items, usage, litter } = self.survey()?;
+        let mut remover = Remover::new(self, Mode::Remove);
+        let mut total = usage.total().saturating_sub(remover.clear(&litter));
+        let mut heap = Heap::new(items);
+        total = Goal::TIDY.pursue(&mut heap, total, &self.0.interrupt, |item| remover.remove(item))?;
+        total = self.make_room(books, &mut heap, total, addition)?;
+        Index::write(&self.0.layout.index(), heap.into_survivors(), total)
+    }
+
+    /// Evicts from `queue` if the cache, whose size is `total`, is over the limit. Returns its new size.
+    fn make_room(
+        &self,
+        books: &mut Books,
+        queue: &mut impl Queue<Name>,
+        total: u64,
+        addition: Addition,
+    ) -> io::Result<u64> {
+        let Some(limit) = self.0.limits.max_size else { return Ok(total) };
+        self.warn_if_on_network();
+        let reservations = self.0.layout.reservations();
+        let reserved = files::read_held(&reservations).filter_map(|size| size.parse().ok());
+        let (incoming, expected) = match addition {
+            Addition::Arrived(item) => (item.size, 0),
+            Addition::Expected(size) => (size, size),
+        };
+        let promised = reserved.fold(expected, u64::saturating_add);
+        let needed = total.saturating_add(promised);
+        let started = Instant::now();
+        if needed <= limit || books.resting_until.is_some_and(|end| started < end) {
+            return Ok(total);
+        }
+
+        let mut remover = Remover::new(self, Mode::Remove);
+        let goal = Goal::TIDY.within(Some(limit), needed, incoming);
+        let left = goal.pursue(queue, needed, &self.0.interrupt, |item| remover.remove(item))?;
+        let searched = started.elapsed();
+        books.resting_until =
+            (left == needed && searched > SLOW_SEARCH).then(|| Instant::now() + searched * REST_FACTOR);
+        let total = left.saturating_sub(promised);
+        if total > limit && is_first(&self.0.bookkeeper.warned_of_size) {
+            let reason = match remover.failures.first() {
+                Some(failure) => format!("not everything can be removed ({failure})"),
+                None => "what is in use is leased, and stays".into(),
+            };
+            self.0.reporter.warn(format_args!(
+                "the repository cache exceeds its size limit: {reason}; consider a larger --repository_cache_max_size"
+            ));
+        }
+        Ok(total)
+    }
+
+    pub(super) fn warn_if_on_network(&self) {
+        if is_first(&self.0.bookkeeper.looked_at_file_system) && files::is_on_network(self.root()) {
+            self.0.reporter.warn(format_args!(
+                "{} is on a network file system, where eviction may not see what other machines are using",
+                self.root().display()
+            ));
+        }
+    }
+}
+
+fn is_first(done: &AtomicBool) -> bool {
+    !done.swap(true, Ordering::Relaxed)
+}

@@ -1,0 +1,271 @@
+//! Finds out what a repository cache holds from its files, which are the truth.
+
+use std::fs::{self, Metadata};
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use serde::Serialize;
+
+use super::downloads::PAYLOAD;
+use super::eviction::{Item, Stamp};
+use super::files::{self, BLOCK, Temporary};
+use super::layout::{EntryId, State};
+use super::record::{Found, OpenRecord};
+use super::{Store, parallel, pool};
+use crate::digest::{Algorithm, Checksum, Digest};
+use crate::inputs::Provenance;
+
+/// Bazel takes no lock on what it is writing, so only age shows that something half made was given up.
+pub(super) const ABANDONED_AFTER: Duration = Duration::from_secs(24 * 60 * 60);
+
+/// Something in a repository cache that can be evicted.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Name {
+    Entry(Digest, EntryId),
+    Download(Checksum),
+}
+
+/// How many things there are, and the room that they take.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+pub(crate) struct Tally {
+    pub(crate) count: u64,
+    pub(crate) size: u64,
+}
+
+impl Tally {
+    pub(super) fn add(&mut self, size: u64) {
+        self.count += 1;
+        self.size = self.size.saturating_add(size);
+    }
+}
+
+/// The room that a cache takes. The four parts add up to the total, which is what the size limit bounds.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub(crate) struct Usage {
+    pub(crate) downloads: Tally,
+    /// Without their pooled files.
+    pub(crate) entries: Tally,
+    pub(crate) pool: Tally,
+    /// Folders and bookkeeping.
+    pub(crate) overhead: u64,
+    /// How much more the entries would take without the pool.
+    pub(crate) saved_by_pooling: u64,
+}
+
+impl Usage {
+    pub(crate) fn total(&self) -> u64 {
+        [self.downloads.size, self.entries.size, self.pool.size]
+            .into_iter()
+            .fold(self.overhead, u64::saturating_add)
+    }
+}
+
+/// An entry, for people to look at. Nothing keeps it from going.
+#[derive(Clone, Debug)]
+pub(crate) struct EntryInfo {
+    pub(crate) key: Digest,
+    pub(crate) id: EntryId,
+    pub(crate) path: PathBuf,
+    pub(crate) provenance: Provenance,
+    /// As if it shared no file.
+    pub(crate) size: u64,
+    pub(crate) last_use: SystemTime,
+    pub(crate) superseded: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Survey {
+    pub(super) items: Vec<Item<Name>>,
+    pub(super) usage: Usage,
+    pub(super) litter: Litter,
+}
+
+/// What killed processes may have left.
+#[derive(Default)]
+pub(super) struct Litter {
+    /// Temporary files and locks. Those that are held are in use.
+    pub(super) files: Vec<PathBuf>,
+    pub(super) empty_folders: Vec<PathBuf>,
+    /// Pooled files that no tree links to, with their sizes.
+    pub(super) pooled: Vec<(PathBuf, u64)>,
+}
+
+/// The room that a download takes with its folder.
+pub(super) fn download_size(payload: &Metadata) -> u64 {
+    files::allocated(payload) + BLOCK
+}
+
+impl Store {
+    /// Every entry that a workspace may link to, in no particular order. None is renewed.
+    pub(crate) fn entries(&self) -> io::Result<Vec<EntryInfo>> {
+        let entries = self.map_entries(&mut Litter::default(), |key, id, found| {
+            let Found::Ours(open) = found else { return Ok(None) };
+            let last_use = open.last_use();
+            Ok(open.record.filter(|_| last_use != Stamp::NEVER).map(|record| EntryInfo {
+                key,
+                id,
+                path: self.0.layout.entry(&key, id).tree,
+                size: record.header.size,
+                provenance: record.provenance,
+                last_use: last_use.time(),
+                superseded: open.state == State::Superseded,
+            }))
+        })?;
+        Ok(entries)
+    }
+
+    pub(crate) fn usage(&self) -> io::Result<Usage> {
+        Ok(self.survey()?.usage)
+    }
+
+    pub(super) fn survey(&self) -> io::Result<Survey> {
+        let mut survey = Survey::default();
+        let poolable = self.survey_entries(&mut survey)?;
+        let linked = self.survey_pool(&mut survey)?;
+        // Large files that the pool's link counts do not account for are copies of their own.
+        let usage = &mut survey.usage;
+        usage.entries.size = usage.entries.size.saturating_add(poolable.saturating_sub(linked));
+        self.survey_downloads(&mut survey)?;
+        self.survey_bookkeeping(&mut survey)?;
+        Ok(survey)
+    }
+
+    /// Calls `visit` for every id in `contents`, from several threads. Other tools' files have other names.
+    pub(super) fn map_entries<T: Send>(
+        &self,
+        litter: &mut Litter,
+        visit: impl Fn(Digest, EntryId, Found) -> io::Result<Option<T>> + Sync,
+    ) -> io::Result<Vec<T>> {
+        let layout = &self.0.layout;
+        let mut keys = Vec::<Digest>::new();
+        for name in files::names_in(&layout.contents())? {
+            match name.strip_suffix(".lock") {
+                Some(key) => litter.files.extend(key.parse().map(|key| layout.key_lock(&key))),
+                None => keys.extend(name.parse::<Digest>()),
+            }
+        }
+        let visited = parallel::try_map(&keys, |key| -> io::Result<_> {
+            self.0.interrupt.check()?;
+            let folder = layout.key(key);
+            // Another user's folder may be closed to us.
+            let names = files::names_in(&folder).or_else(unless_forbidden)?;
+            let mut ids: Vec<_> = names.iter().filter_map(|name| Some(EntryId::split(name)?.0)).collect();
+            ids.sort_unstable();
+            ids.dedup();
+            let mut results = Vec::new();
+            for id in ids {
+                results.extend(visit(*key, id, Found::at(&layout.entry(key, id)))?);
+            }
+            Ok((results, Some(folder).filter(|folder| names.is_empty() && is_abandoned(folder))))
+        })?;
+        let (results, empty): (Vec<_>, Vec<_>) = visited.into_iter().unzip();
+        litter.empty_folders.extend(empty.into_iter().flatten());
+        Ok(results.into_iter().flatten().collect())
+    }
+
+    /// Returns the size of all files worth pooling, counted once for each tree.
+    fn survey_entries(&self, survey: &mut Survey) -> io::Result<u64> {
+        let entries = self.map_entries(&mut survey.litter, |key, id, found| {
+            let (used, header) = match &found {
+                Found::Ours(open @ OpenRecord { record, .. }) => {
+                    (open.last_use(), record.as_ref().map(|r| r.header))
+                }
+                Found::NoRecord => (Stamp::NEVER, None),
+                Found::Foreign => return Ok(None),
+            };
+            let (size, poolable) = header.map_or((0, 0), |header| (header.own_size(), header.poolable));
+            Ok(Some((Item { used, name: Name::Entry(key, id), size }, poolable)))
+        })?;
+        let mut all_poolable = 0_u64;
+        for (item, poolable) in entries {
+            survey.usage.entries.add(item.size);
+            survey.items.push(item);
+            all_poolable = all_poolable.saturating_add(poolable);
+        }
+        Ok(all_poolable)
+    }
+
+    /// Returns the size of all pooled files, counted once for each tree that links to them.
+    fn survey_pool(&self, survey: &mut Survey) -> io::Result<u64> {
+        let pool = self.0.layout.pool();
+        let shards = parallel::try_map(&files::names_in(&pool)?, |shard| -> io::Result<_> {
+            self.0.interrupt.check()?;
+            let folder = pool.join(shard);
+            let names = files::names_in(&folder).or_else(unless_forbidden)?;
+            let pooled = names.iter().filter(|name| pool::is_file_name(name)).filter_map(|name| {
+                let path = folder.join(name);
+                let metadata = fs::symlink_metadata(&path).ok()?;
+                let links = metadata.nlink().saturating_sub(1);
+                Some((files::in_blocks(metadata.len()), links, (links == 0).then_some(path)))
+            });
+            Ok((room_of(&folder), pooled.collect::<Vec<_>>()))
+        })?;
+        let mut linked = 0;
+        for (folder_size, pooled) in shards {
+            survey.usage.overhead += folder_size;
+            for (size, links, unused) in pooled {
+                survey.usage.pool.add(size);
+                survey.usage.saved_by_pooling += size * links.saturating_sub(1);
+                linked += size * links;
+                survey.litter.pooled.extend(unused.map(|path| (path, size)));
+            }
+        }
+        Ok(linked)
+    }
+
+    pub(super) fn survey_downloads(&self, survey: &mut Survey) -> io::Result<()> {
+        for algorithm in Algorithm::ALL {
+            let folder = self.0.layout.downloads_of(algorithm);
+            let items = parallel::try_map(&files::names_in(&folder)?, |name| -> io::Result<_> {
+                self.0.interrupt.check()?;
+                let Ok(checksum) = Checksum::from_hex(algorithm, name) else { return Ok(None) };
+                let (used, size) = match fs::metadata(folder.join(format!("{name}/{PAYLOAD}"))) {
+                    Ok(payload) => (Stamp::modified(&payload), download_size(&payload)),
+                    Err(error) if files::is_absence(&error) && is_abandoned(&folder.join(name)) => {
+                        (Stamp::NEVER, BLOCK)
+                    }
+                    Err(_) => return Ok(None),
+                };
+                Ok(Some(Item { used, name: Name::Download(checksum), size }))
+            })?;
+            survey.usage.overhead += room_of(&folder);
+            for item in items.into_iter().flatten() {
+                survey.usage.downloads.add(item.size);
+                survey.items.push(item);
+            }
+        }
+        Ok(())
+    }
+
+    fn survey_bookkeeping(&self, survey: &mut Survey) -> io::Result<()> {
+        let layout = &self.0.layout;
+        for folder in [layout.downloads(), layout.names(), layout.leases(), layout.reservations()] {
+            for name in files::names_in(&folder).or_else(unless_forbidden)? {
+                if Temporary::is_name(&name) {
+                    survey.litter.files.push(folder.join(name));
+                } else if name.parse::<Digest>().is_ok() {
+                    survey.usage.overhead += BLOCK;
+                }
+            }
+            survey.usage.overhead += room_of(&folder);
+        }
+        let folders = [layout.root().to_owned(), layout.contents(), layout.pool(), layout.control()];
+        survey.usage.overhead += folders.iter().map(|folder| room_of(folder)).sum::<u64>();
+        survey.usage.overhead += super::index::room_for(survey.items.len());
+        Ok(())
+    }
+}
+
+pub(super) fn is_abandoned(path: &Path) -> bool {
+    fs::symlink_metadata(path).is_ok_and(|metadata| Stamp::modified(&metadata).age() > ABANDONED_AFTER)
+}
+
+fn room_of(path: &Path) -> u64 {
+    fs::metadata(path).map_or(0, |metadata| files::allocated(&metadata))
+}
+
+fn unless_forbidden(error: io::Error) -> io::Result<Vec<String>> {
+    if error.kind() == io::ErrorKind::PermissionDenied { Ok(Vec::new()) } else { Err(error) }
+}

@@ -1,0 +1,60 @@
+//! The daily sweep, which a fetch leaves to a process in the background.
+
+use std::fs::{self, File, Metadata};
+use std::io;
+use std::time::{Duration, SystemTime};
+
+use super::collect::{Collected, Collection, Keep};
+use super::eviction::{Mode, Stamp};
+use super::{Limits, Store, files};
+
+const INTERVAL: Duration = Duration::from_secs(24 * 60 * 60);
+
+/// However short the time to live, a sweep spares what its own fetch used. Files' clocks lag a little.
+const MIN_TTL: Duration = Duration::from_secs(1);
+
+/// What a sweep removes.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Sweep {
+    pub(crate) unused_since: SystemTime,
+    /// Downloads may be Bazel's, so they are swept only for a user who gave a limit.
+    pub(crate) covers_downloads: bool,
+}
+
+impl Store {
+    /// Claims today's sweep, unless another process did, or the cache cannot be written.
+    pub(crate) fn claim_sweep(&self) -> Option<Sweep> {
+        let path = self.0.layout.sweep_stamp();
+        let is_recent = |stamp: Metadata| Stamp::modified(&stamp).age() < INTERVAL;
+        match fs::metadata(&path).map(is_recent) {
+            Ok(true) => return None,
+            Ok(false) => {
+                let stamp = File::options().write(true).open(&path).ok()?;
+                if !files::seize(&stamp) || stamp.metadata().is_ok_and(is_recent) {
+                    return None;
+                }
+                files::renew(&stamp);
+            }
+            Err(_) => {
+                // This does not make the cache's own folder: without that there is nothing to sweep.
+                let _ = fs::create_dir(self.0.layout.control());
+                File::create_new(&path).ok()?;
+            }
+        }
+        let covers_downloads = self.0.limits != Limits::default();
+        let unused_since = self.0.opened.checked_sub(self.0.limits.ttl_or_default().max(MIN_TTL))?;
+        (covers_downloads || self.0.began_empty.get() != Some(&true))
+            .then_some(Sweep { unused_since, covers_downloads })
+    }
+
+    /// It goes by age alone. Evicting for size here could take what the fetch has just handed to its caller.
+    pub(crate) fn sweep(&self, sweep: Sweep) -> io::Result<Collected> {
+        self.collect(&Collection {
+            unused_since: Some(sweep.unused_since),
+            max_size: None,
+            entries: Keep::WithinLimits,
+            downloads: if sweep.covers_downloads { Keep::WithinLimits } else { Keep::Everything },
+            mode: Mode::Remove,
+        })
+    }
+}

@@ -1,0 +1,122 @@
+//! Hashes all that a repository cache holds, and drops what is damaged.
+
+use std::fs::File;
+use std::io;
+use std::path::PathBuf;
+
+use super::check::{self, Depth, Failure};
+use super::downloads::PAYLOAD;
+use super::files::{self, Interruptible};
+use super::layout::{EntryPaths, State};
+use super::record::{self, Found, OpenRecord};
+use super::survey::{Litter, Name, Survey};
+use super::{Store, entry, parallel};
+use crate::digest::Checksum;
+
+#[derive(Debug)]
+pub(crate) struct Damage {
+    /// The repository, or the checksum of the download. An entry whose record is damaged has no name.
+    pub(crate) name: Option<String>,
+    pub(crate) path: PathBuf,
+    pub(crate) reason: String,
+    /// Why it is still in the cache, if it is.
+    pub(crate) kept_because: Option<io::Error>,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Verified {
+    pub(crate) whole_entries: usize,
+    pub(crate) whole_downloads: usize,
+    pub(crate) damage: Vec<Damage>,
+    /// Why some things could not be read.
+    pub(crate) unchecked: Vec<io::Error>,
+}
+
+enum Finding {
+    Whole,
+    Damaged(Damage),
+    Unchecked(io::Error),
+}
+
+impl Verified {
+    /// Returns how many were whole.
+    fn take_in(&mut self, findings: impl IntoIterator<Item = Finding>) -> usize {
+        let mut whole = 0;
+        for finding in findings {
+            match finding {
+                Finding::Whole => whole += 1,
+                Finding::Damaged(damage) => self.damage.push(damage),
+                Finding::Unchecked(error) => self.unchecked.push(error),
+            }
+        }
+        whole
+    }
+}
+
+impl Store {
+    /// Nothing is renewed. Pooled files are hashed through the trees that link to them.
+    pub(crate) fn verify(&self) -> io::Result<Verified> {
+        let entries = self.map_entries(&mut Litter::default(), |key, id, found| {
+            let Found::Ours(open) = found else { return Ok(None) };
+            Ok(self.verify_entry(&self.0.layout.entry(&key, id), open))
+        })?;
+        let mut survey = Survey::default();
+        self.survey_downloads(&mut survey)?;
+        let downloads = parallel::try_map(&survey.items, |item| {
+            self.0.interrupt.check().map(|()| match &item.name {
+                Name::Download(checksum) => self.verify_download(checksum),
+                Name::Entry(..) => None,
+            })
+        })?;
+        self.0.interrupt.check()?;
+
+        let mut verified = Verified::default();
+        verified.whole_entries = verified.take_in(entries);
+        verified.whole_downloads = verified.take_in(downloads.into_iter().flatten());
+        verified.damage.sort_by(|a, b| (&a.name, &a.path).cmp(&(&b.name, &b.path)));
+        if !verified.damage.is_empty() {
+            self.tidy()?;
+        }
+        Ok(verified)
+    }
+
+    /// `None` for what is out of sight, or has gone.
+    fn verify_entry(&self, paths: &EntryPaths, open: OpenRecord) -> Option<Finding> {
+        let is_in_sight = matches!(open.state, State::Current | State::Superseded)
+            && entry::share_record(&open.file, paths)
+            && files::is_at(&open.file, &paths.record(open.state));
+        if !is_in_sight {
+            return None;
+        }
+        let checked = match &open.record {
+            Some(record) => check::entry(paths, &record.header, Depth::Contents, &self.0.interrupt),
+            None => Err(Failure::Damaged("its metadata cannot be read".into())),
+        };
+        Some(match checked {
+            Ok(()) => Finding::Whole,
+            Err(Failure::Unchecked(error)) => Finding::Unchecked(error),
+            Err(Failure::Damaged(reason)) => Finding::Damaged(Damage {
+                name: open.record.map(|record| record.provenance.name),
+                path: paths.tree.clone(),
+                reason,
+                kept_because: record::drop_entry(paths).err(),
+            }),
+        })
+    }
+
+    fn verify_download(&self, checksum: &Checksum) -> Option<Finding> {
+        let path = self.0.layout.download(checksum).join(PAYLOAD);
+        let hash = |file| Checksum::of_reader(checksum.algorithm(), Interruptible(file, &self.0.interrupt));
+        Some(match File::open(&path).and_then(hash) {
+            Ok((actual, _)) if actual == *checksum => Finding::Whole,
+            Ok(_) => Finding::Damaged(Damage {
+                name: Some(checksum.to_string()),
+                reason: "its contents were changed".into(),
+                kept_because: files::remove(&path).err(),
+                path,
+            }),
+            Err(error) if files::is_absence(&error) => return None,
+            Err(error) => Finding::Unchecked(files::at(&path)(error)),
+        })
+    }
+}

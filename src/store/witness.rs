@@ -1,0 +1,118 @@
+//! Knows that a tree is whole without reading it, and without ever having waited for the disk.
+//!
+//! A witness is an empty file beside a tree. Its name says which folder was whole (inode and ctime, so
+//! a copy or a change at the top voids it), and for how long that holds: one boot, or for good.
+
+use std::fs::{self, DirBuilder, File, Metadata};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::path::PathBuf;
+use std::sync::OnceLock;
+
+use super::check::{self, Depth, Failure};
+use super::layout::EntryPaths;
+use super::record::Header;
+use crate::digest::Digest;
+use crate::interrupt::Interrupt;
+
+/// What the suffix of a witness starts with.
+pub(super) const PREFIX: &str = "whole-";
+
+/// In place of a boot: the tree was read back from the disk.
+const ON_DISK: &str = "disk";
+
+/// Notes that a tree which this process has just written is whole.
+pub(super) fn attest(paths: &EntryPaths) {
+    if let (Some(boot), Ok(root)) = (this_boot(), fs::symlink_metadata(&paths.tree)) {
+        // Without a witness, the next hit checks the tree.
+        let _ = File::create_new(paths.beside(&format!("{}{boot}", identity(&root))));
+    }
+}
+
+/// Makes sure that a tree is whole: by one of its `witnesses` (their suffixes), or else by a check.
+pub(super) fn confirm(
+    paths: &EntryPaths,
+    root: &Metadata,
+    witnesses: &[String],
+    header: &Header,
+    interrupt: &Interrupt,
+) -> Result<(), Failure> {
+    let identity = identity(root);
+    let scopes = || witnesses.iter().filter_map(|witness| witness.strip_prefix(&identity));
+    if scopes().any(|scope| scope == ON_DISK || Some(scope) == this_boot()) {
+        return Ok(());
+    }
+    // If this very folder was whole in an earlier boot, then what is there now came from the disk.
+    let boot = this_boot().filter(|_| scopes().next().is_none());
+    let witness = paths.beside(&format!("{identity}{}", boot.unwrap_or(ON_DISK)));
+    let private = || Some(private_folder()?.join(witness.file_name()?));
+    if private().is_some_and(|path| path.exists()) {
+        return Ok(());
+    }
+
+    check::entry(paths, header, depth(root, witnesses), interrupt)?;
+    if this_boot().is_none() {
+        rustix::fs::sync();
+    }
+    if File::create(&witness).is_ok() {
+        for outdated in witnesses {
+            let _ = fs::remove_file(paths.beside(outdated));
+        }
+    } else if DirBuilder::new().mode(0o700).recursive(true).create(private_path()).is_ok() {
+        let _ = private().map(File::create);
+    }
+    Ok(())
+}
+
+/// A power cut can leave a file of the right size with the wrong bytes, so a tree that may have been in
+/// memory during one is hashed. A copy, or a tree that someone touched, gives itself away more cheaply.
+fn depth(root: &Metadata, witnesses: &[String]) -> Depth {
+    let inode = format!("{PREFIX}{:x}-", root.ino());
+    let from_earlier_boot = |witness: &String| {
+        let scope = witness.rsplit('-').next();
+        witness.starts_with(&inode) && scope != Some(ON_DISK) && scope != this_boot()
+    };
+    if witnesses.is_empty() || witnesses.iter().any(from_earlier_boot) {
+        Depth::Contents
+    } else {
+        Depth::Shape
+    }
+}
+
+/// A witness's suffix up to its scope.
+fn identity(root: &Metadata) -> String {
+    format!("{PREFIX}{:x}-{:x}{:08x}-", root.ino(), root.ctime(), root.ctime_nsec())
+}
+
+/// Where a user keeps witnesses for caches that they cannot write.
+fn private_path() -> PathBuf {
+    std::env::temp_dir().join(format!("repofetch-witnesses-{}", rustix::process::geteuid().as_raw()))
+}
+
+fn private_folder() -> Option<PathBuf> {
+    let path = private_path();
+    let metadata = fs::symlink_metadata(&path).ok()?;
+    let is_ours = metadata.uid() == rustix::process::geteuid().as_raw() && metadata.mode() & 0o022 == 0;
+    (metadata.is_dir() && is_ours).then_some(path)
+}
+
+/// A short name for the time since the system started, if the system tells.
+pub(super) fn this_boot() -> Option<&'static str> {
+    static BOOT: OnceLock<Option<String>> = OnceLock::new();
+    BOOT.get_or_init(|| boot_id().map(|id| hex::encode(&Digest::of(id).0[..6]))).as_deref()
+}
+
+#[cfg(not(target_os = "macos"))]
+fn boot_id() -> Option<Vec<u8>> {
+    fs::read("/proc/sys/kernel/random/boot_id").ok()
+}
+
+#[cfg(target_os = "macos")]
+fn boot_id() -> Option<Vec<u8>> {
+    let mut id = vec![0; 64];
+    let mut length = id.len();
+    let name = c"kern.bootsessionuuid".as_ptr();
+    // SAFETY: the kernel writes at most `length` bytes to `id`.
+    let status =
+        unsafe { libc::sysctlbyname(name, id.as_mut_ptr().cast(), &mut length, std::ptr::null_mut(), 0) };
+    (status == 0).then_some(id)
+}
