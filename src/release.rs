@@ -246,7 +246,10 @@ mod tests {
     #[test]
     fn behaviour_follows_the_minor_release() {
         let levels = |text: &str| text.parse::<Release>().unwrap().has_compatibility_levels();
-        assert_eq!(["6.5.0", "8.5.1", "8.6.0", "9.0.0", "10.0.0"].map(levels), [true, true, false, true, false]);
+        assert_eq!(
+            ["6.5.0", "8.5.1", "8.6.0", "9.0.0", "10.0.0"].map(levels),
+            [true, true, false, true, false]
+        );
         assert_eq!(Release::from_lock_format(18).unwrap().numbers()[0], 8);
     }
 }

@@ -52,7 +52,11 @@ impl<'a> Wait<'a> {
         let _graph = lock(&GRAPH);
         if let Some(mut path) = target.path_to(waiter, &mut HashSet::new()) {
             path.reverse();
-            bail!("there is a cycle: {} needs {}; break one of these links", path.join(" needs "), target.name);
+            bail!(
+                "there is a cycle: {} needs {}; break one of these links",
+                path.join(" needs "),
+                target.name
+            );
         }
         lock(&waiter.waits_for).push(Arc::clone(target));
         Ok(Self { waiter, target })

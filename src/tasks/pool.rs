@@ -37,7 +37,8 @@ pub(crate) fn parallel_map<T: Sync, R: Send>(
     };
     let mut results = thread::scope(|scope| {
         let mut workers = Vec::new();
-        let mut wanted = if items.len() > 1 { thread::available_parallelism().map_or(1, usize::from) } else { 1 };
+        let mut wanted =
+            if items.len() > 1 { thread::available_parallelism().map_or(1, usize::from) } else { 1 };
         let mut claimed = 0;
         while claimed < items.len() {
             let allowed = jobs.max(1) + idle.load(Relaxed).min(MAX_IDLE_WORKERS);

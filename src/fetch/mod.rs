@@ -1,0 +1,6 @@
+//! Fetching.
+
+mod options;
+
+#[allow(unused_imports)]
+pub(crate) use options::Options;

@@ -1,0 +1,39 @@
+//! The flags that decide which repositories a workspace has.
+
+use std::path::PathBuf;
+
+use crate::release::Release;
+
+/// `--lockfile_mode`. The lock file is never written, so `update` only reads it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum LockfileMode {
+    Off,
+    #[default]
+    Update,
+    /// Asks the registries again about what they lacked, and about yanked versions.
+    Refresh,
+    /// What the lock file lacks or contradicts is an error.
+    Error,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Settings {
+    /// `--bazel_version`. Without it, `USE_BAZEL_VERSION`, `.bazelversion` or the lock file decide.
+    pub(crate) release: Option<Release>,
+    /// `--registry`. Without any, the Bazel Central Registry serves. `%workspace%` is filled in.
+    pub(crate) registries: Vec<String>,
+    /// Each `--module_mirrors` as it was given: `[<registry>=]<url>,...`.
+    pub(crate) module_mirrors: Vec<String>,
+    /// `--override_module`: a module's name and an absolute path. The last for a name wins.
+    pub(crate) module_overrides: Vec<(String, PathBuf)>,
+    /// Each `--allow_yanked_versions` as it was given: `all`, or `name@version,...`.
+    pub(crate) allow_yanked_versions: Vec<String>,
+    pub(crate) ignore_dev_dependency: bool,
+    pub(crate) lockfile_mode: LockfileMode,
+    /// `--enable_bzlmod`. By default it is on, unless there is only a `WORKSPACE` file.
+    pub(crate) enable_bzlmod: Option<bool>,
+    /// `--enable_workspace`. By default the release decides.
+    pub(crate) enable_workspace: Option<bool>,
+    /// `--incompatible_use_plus_in_repo_names`, which matters to Bazel 7 only.
+    pub(crate) plus_in_repo_names: bool,
+}
