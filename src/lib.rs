@@ -3,6 +3,7 @@
 
 mod archive;
 mod byte_text;
+mod cli;
 mod digest;
 mod download;
 mod fetch;
@@ -17,3 +18,5 @@ mod tasks;
 mod text;
 mod tree;
 mod workspace;
+
+pub use cli::run_command_line;

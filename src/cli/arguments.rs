@@ -1,0 +1,130 @@
+//! Turns the command line and the rc files into the words that clap parses.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use clap::error::ErrorKind;
+use clap::{Command, CommandFactory, FromArgMatches};
+
+use super::Cli;
+use super::exit::Usage;
+use super::places::Places;
+use super::rc::RcFiles;
+use super::spelling::{Flag, FlagTable, Setting, is_on};
+
+/// Parses the words after the program's name. A request for help comes back as a [`clap::Error`].
+pub(super) fn parse(words: Vec<OsString>) -> anyhow::Result<(Cli, Places)> {
+    let mut root = Cli::command();
+    let mut line = CommandLine::default();
+    let table = line.read(&root, words).map_err(Usage::error)?;
+    let workspace = line.flags.iter().rev().find_map(|flag| flag.value_of("workspace"));
+    let places = Places::find(workspace.map(Path::new))?;
+    // A broken rc file must not stand in the way of help.
+    if let (Some(table), Some(subcommand)) = (&table, line.subcommands.first())
+        && !["completions", "man"].contains(&subcommand.as_str())
+        && !line.asks_for_help()
+    {
+        let files = RcFiles::read(&root, subcommand, table, &line.flags, &places)?;
+        line.flags = files.apply(line.flags)?;
+    }
+    match root.try_get_matches_from_mut(line.words(&line.flags)) {
+        Ok(mut matches) => Ok((Cli::from_arg_matches_mut(&mut matches)?, places)),
+        Err(error) => Err(line.blame_rc_file(&mut root).unwrap_or_else(|| error.into())),
+    }
+}
+
+#[derive(Default)]
+struct CommandLine {
+    /// Such as `cache`, `gc`.
+    subcommands: Vec<String>,
+    flags: Vec<Flag>,
+    /// Operands, and whatever is left for clap to refuse.
+    others: Vec<OsString>,
+}
+
+impl CommandLine {
+    /// Returns the subcommand's flags, if there is a subcommand.
+    fn read(&mut self, root: &Command, words: Vec<OsString>) -> Result<Option<FlagTable>, String> {
+        let mut words = words.into_iter();
+        let (command, early) = self.read_subcommands(root, &mut words)?;
+        let mut words = early.into_iter().chain(words);
+        let Some(command) = command else {
+            self.others.extend(words);
+            return Ok(None);
+        };
+        let table = FlagTable::new(root, &command);
+        let joins_repos = table.takes_list_of_words();
+        while let Some(word) = words.next() {
+            let is_repo = |word: &OsString| word.as_bytes().starts_with(b"@");
+            match self.others.last_mut() {
+                // clap spends microseconds on a word, and far less on an item of a list.
+                Some(list) if joins_repos && is_repo(&word) && is_repo(list) => {
+                    list.extend([",".as_ref(), &*word])
+                }
+                _ if word == "--" => self.others.extend([word].into_iter().chain(&mut words)),
+                _ => match table.read(&word, &mut words)? {
+                    Some(flag) => self.flags.push(flag),
+                    None => self.others.push(word),
+                },
+            }
+        }
+        Ok(Some(table))
+    }
+
+    /// Also returns the flags that came first, where Bazel's startup options stand.
+    fn read_subcommands(
+        &mut self,
+        root: &Command,
+        words: &mut dyn Iterator<Item = OsString>,
+    ) -> Result<(Option<Command>, Vec<OsString>), String> {
+        let (mut parent, mut early, mut table) = (root, Vec::new(), None);
+        while let Some(word) = words.next() {
+            if let Some(command) = parent.find_subcommand(&word) {
+                self.subcommands.push(command.get_name().to_owned());
+                if !command.has_subcommands() {
+                    return Ok((Some(command.clone()), early));
+                }
+                parent = command;
+                continue;
+            }
+            early.push(word.clone());
+            if !word.as_bytes().starts_with(b"-") {
+                break;
+            }
+            if !word.as_bytes().contains(&b'=') {
+                let mut value = (&mut *words).inspect(|value| early.push(value.clone()));
+                table.get_or_insert_with(|| FlagTable::of_fetch(root)).read(&word, &mut value)?;
+            }
+        }
+        Ok((None, early))
+    }
+
+    fn asks_for_help(&self) -> bool {
+        self.others.iter().take_while(|word| *word != "--").any(|word| word == "-h" || word == "--help")
+    }
+
+    fn words(&self, flags: &[Flag]) -> Vec<OsString> {
+        let in_force =
+            flags.iter().filter(|flag| flag.setting != Setting::Switch(true) || is_on(flags, &flag.name));
+        let names = ["repofetch"].into_iter().chain(self.subcommands.iter().map(String::as_str));
+        names
+            .map(OsString::from)
+            .chain(in_force.filter_map(Flag::word))
+            .chain(self.others.iter().cloned())
+            .collect()
+    }
+
+    /// If an rc file gave a value that clap refuses, an error that names the line.
+    fn blame_rc_file(&self, root: &mut Command) -> Option<anyhow::Error> {
+        let bare = Self { subcommands: self.subcommands.clone(), ..Self::default() };
+        self.flags.iter().find_map(|flag| {
+            let origin = flag.origin.as_ref()?;
+            let error = root.try_get_matches_from_mut(bare.words(std::slice::from_ref(flag))).err()?;
+            let message = error.to_string();
+            let problem = message.split("\n\n").next()?.trim_start_matches("error: ");
+            matches!(error.kind(), ErrorKind::InvalidValue | ErrorKind::ValueValidation)
+                .then(|| origin.error(problem))
+        })
+    }
+}

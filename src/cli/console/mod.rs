@@ -1,0 +1,137 @@
+//! All that the program prints: results on standard output, and everything else on standard error.
+
+mod board;
+mod screen;
+
+use std::fmt::Display;
+use std::io::{self, IsTerminal, Write};
+use std::sync::{Arc, Mutex, MutexGuard, Once, PoisonError};
+use std::{env, thread};
+
+use anyhow::Context as _;
+use console::style;
+use serde::Serialize;
+
+#[allow(unused_imports)]
+pub(super) use self::screen::outcome_name;
+use self::screen::{Mode, Screen, TICK};
+use crate::report::Reporter;
+
+#[derive(Clone, Copy, Debug, Default, clap::Args)]
+#[command(rename_all = "snake_case", next_help_heading = "Output")]
+pub(super) struct OutputFlags {
+    /// Show only warnings and errors
+    #[arg(long, short, global = true)]
+    quiet: bool,
+    /// Print the result as JSON
+    #[arg(long, global = true)]
+    json: bool,
+    /// Whether to use colour; `auto` heeds NO_COLOR
+    #[arg(long, global = true, value_name = "WHEN", default_value = "auto", ignore_case = true)]
+    color: When,
+    /// Whether to draw progress bars; `auto` does so on a terminal, unless CI is set
+    #[arg(long, global = true, value_name = "WHEN", default_value = "auto", ignore_case = true)]
+    curses: When,
+}
+
+#[derive(Clone, Copy, Debug, Default, clap::ValueEnum)]
+enum When {
+    #[default]
+    Auto,
+    #[value(aliases = ["always", "true", "1"])]
+    Yes,
+    #[value(aliases = ["never", "false", "0"])]
+    No,
+}
+
+impl When {
+    /// `Auto` means on a capable terminal, unless the variable `veto` is set.
+    fn holds(self, veto: &str) -> bool {
+        match self {
+            Self::Yes => true,
+            Self::No => false,
+            Self::Auto => {
+                env::var_os(veto).is_none_or(|value| value.is_empty())
+                    && env::var_os("TERM").is_some_and(|name| name != "dumb")
+                    && io::stderr().is_terminal()
+            }
+        }
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Console {
+    json: bool,
+    screen: Arc<Mutex<Screen>>,
+}
+
+impl Console {
+    pub(super) fn new(flags: OutputFlags) -> Self {
+        console::set_colors_enabled_stderr(flags.color.holds("NO_COLOR"));
+        let mode = match flags {
+            OutputFlags { quiet: true, .. } => Mode::Quiet,
+            _ if flags.curses.holds("CI") => Mode::Bars,
+            _ => Mode::Lines,
+        };
+        Self { json: flags.json, screen: Arc::new(Mutex::new(Screen::new(mode))) }
+    }
+
+    pub(super) fn reporter(&self) -> Reporter {
+        let (console, ticker) = (self.clone(), Once::new());
+        Reporter::new(move |event| {
+            let mut screen = console.screen();
+            screen.show(event);
+            if screen.is_busy() {
+                ticker.call_once(|| console.start_ticking());
+            }
+        })
+    }
+
+    /// Without the thread, lines would still come out in the end.
+    fn start_ticking(&self) {
+        let console = self.clone();
+        let _ = thread::Builder::new().name("progress".into()).spawn(move || {
+            loop {
+                thread::sleep(TICK);
+                console.screen().tick();
+            }
+        });
+    }
+
+    fn screen(&self) -> MutexGuard<'_, Screen> {
+        self.screen.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn wants_json(&self) -> bool {
+        self.json
+    }
+
+    /// Writes to standard output, adding no newline. A reader that has had enough, like `head`, is no error.
+    pub(super) fn print(&self, text: impl AsRef<[u8]>) -> anyhow::Result<()> {
+        self.settle();
+        let mut stdout = io::stdout().lock();
+        match stdout.write_all(text.as_ref()).and_then(|()| stdout.flush()) {
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+            written => written.context("cannot write to standard output"),
+        }
+    }
+
+    pub(super) fn print_json(&self, value: &impl Serialize) -> anyhow::Result<()> {
+        self.print(serde_json::to_string_pretty(value)? + "\n")
+    }
+
+    pub(super) fn error(&self, message: impl Display) {
+        let mut screen = self.screen();
+        screen.say(style("error:").red(), message);
+        screen.settle();
+    }
+
+    /// Ends the progress display with a count of the outcomes.
+    pub(super) fn summarize(&self, failed: usize) {
+        self.screen().summarize(failed);
+    }
+
+    pub(super) fn settle(&self) {
+        self.screen().settle();
+    }
+}

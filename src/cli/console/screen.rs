@@ -1,0 +1,191 @@
+//! Standard error: lines that stay, and below them the board, which is drawn again and again.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::time::{Duration, Instant};
+
+use console::{Term, style};
+
+use super::board::Board;
+use crate::cli::values::{counted, human_duration};
+use crate::report::{Event, Outcome};
+
+/// How often the board is drawn, and the longest that a line waits to be written.
+pub(super) const TICK: Duration = Duration::from_millis(100);
+/// How often a log hears of slow jobs.
+const HEARTBEAT: Duration = Duration::from_secs(15);
+/// A program's output is passed on in whole lines, unless one is longer than this.
+const MAX_PARTIAL_LINE: usize = 8192;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Mode {
+    /// Only warnings and errors.
+    Quiet,
+    Lines,
+    Bars,
+}
+
+pub(super) struct Screen {
+    mode: Mode,
+    board: Board,
+    started: Instant,
+    /// Whole lines. Gathering them makes hundreds of hits cost one write.
+    pending: Vec<u8>,
+    partial_output: Vec<u8>,
+    last_write: Instant,
+    last_heartbeat: Instant,
+    /// Whether slow work has begun since the screen last settled.
+    busy: bool,
+    rows_drawn: usize,
+    tally: Vec<(Outcome, usize)>,
+}
+
+pub(in crate::cli) fn outcome_name(outcome: Outcome) -> &'static str {
+    match outcome {
+        Outcome::UpToDate => "up to date",
+        Outcome::Hit => "hit",
+        Outcome::RemoteHit => "remote hit",
+        Outcome::Fetched => "fetched",
+        Outcome::Overridden => "overridden",
+    }
+}
+
+impl Screen {
+    pub(super) fn new(mode: Mode) -> Self {
+        let now = Instant::now();
+        Self {
+            mode,
+            board: Board::default(),
+            started: now,
+            pending: Vec::new(),
+            partial_output: Vec::new(),
+            last_write: now,
+            last_heartbeat: now,
+            busy: false,
+            rows_drawn: 0,
+            tally: Vec::new(),
+        }
+    }
+
+    /// Whether it needs [`Self::tick`] to be called.
+    pub(super) fn is_busy(&self) -> bool {
+        self.busy
+    }
+
+    pub(super) fn show(&mut self, event: Event<'_>) {
+        if self.mode == Mode::Quiet && !matches!(event, Event::Warning(_)) {
+            return;
+        }
+        self.board.update(event);
+        match event {
+            Event::Started { .. } => self.busy = true,
+            Event::Finished { job, outcome, elapsed } => self.finished(job, outcome, elapsed),
+            Event::Print { location, text } => {
+                self.say(style("print:").magenta(), format_args!("{location}: {text}"))
+            }
+            Event::Output(bytes) => self.pass_on(bytes),
+            Event::Note(text) => self.say(style("note:").cyan(), text),
+            Event::Warning(text) => self.say(style("warning:").yellow(), text),
+            Event::Planned(_) | Event::Status { .. } | Event::Transfer { .. } | Event::Stopped { .. } => {}
+        }
+    }
+
+    fn finished(&mut self, job: &str, outcome: Outcome, elapsed: Duration) {
+        match self.tally.iter_mut().find(|(counted, _)| *counted == outcome) {
+            Some((_, count)) => *count += 1,
+            None => self.tally.push((outcome, 1)),
+        }
+        let verb = style(outcome_name(outcome)).for_stderr();
+        let verb = if outcome == Outcome::Fetched { verb.green().bold() } else { verb.green() };
+        let _ = writeln!(self.pending, "{verb:>10} {job} in {}", human_duration(elapsed));
+        if !self.busy && self.last_write.elapsed() > TICK {
+            self.write();
+        }
+    }
+
+    pub(super) fn say(&mut self, label: console::StyledObject<&str>, text: impl Display) {
+        let _ = writeln!(self.pending, "{} {text}", label.bold().for_stderr());
+        if !self.busy {
+            self.write();
+        }
+    }
+
+    fn pass_on(&mut self, bytes: &[u8]) {
+        self.partial_output.extend(bytes);
+        let whole = self.partial_output.iter().rposition(|&byte| byte == b'\n').map_or(0, |end| end + 1);
+        self.pending.extend(self.partial_output.drain(..whole));
+        if self.partial_output.len() > MAX_PARTIAL_LINE {
+            self.end_partial_output();
+        }
+        if !self.busy || self.pending.len() > MAX_PARTIAL_LINE {
+            self.write();
+        }
+    }
+
+    fn end_partial_output(&mut self) {
+        if !self.partial_output.is_empty() {
+            self.pending.append(&mut self.partial_output);
+            self.pending.push(b'\n');
+        }
+    }
+
+    /// Counts the outcomes so far in one line, unless a single line has said it all.
+    pub(super) fn summarize(&mut self, failed: usize) {
+        let total = failed + self.tally.iter().map(|(_, count)| count).sum::<usize>();
+        if total > 1 && self.mode != Mode::Quiet {
+            let mut parts: Vec<_> = self
+                .tally
+                .drain(..)
+                .map(|(outcome, count)| format!("{count} {}", outcome_name(outcome)))
+                .collect();
+            parts.extend((failed > 0).then(|| format!("{failed} failed")));
+            let total = style(counted(total, "repository", "repositories")).bold().for_stderr();
+            let _ = writeln!(
+                self.pending,
+                "{total} in {}: {}",
+                human_duration(self.started.elapsed()),
+                parts.join(", ")
+            );
+        }
+        self.settle();
+    }
+
+    pub(super) fn tick(&mut self) {
+        if !self.busy {
+            return;
+        }
+        if self.mode == Mode::Lines && self.last_heartbeat.elapsed() >= HEARTBEAT {
+            self.last_heartbeat = Instant::now();
+            for line in self.board.slow_jobs(HEARTBEAT / 2) {
+                let _ = writeln!(self.pending, "{:>10} {line}", "running");
+            }
+        }
+        self.write();
+    }
+
+    /// Writes what is pending and takes the board away, so that others can use the terminal.
+    pub(super) fn settle(&mut self) {
+        self.busy = false;
+        self.end_partial_output();
+        self.write();
+    }
+
+    /// In a single call, so that the terminal does not flicker.
+    fn write(&mut self) {
+        let mut bytes = std::mem::take(&mut self.pending);
+        if self.rows_drawn > 0 {
+            let erase = format!("\r\x1b[{}A\x1b[J", std::mem::take(&mut self.rows_drawn));
+            bytes.splice(..0, erase.bytes());
+        }
+        if self.mode == Mode::Bars && self.busy {
+            let (rows, columns) = Term::stderr().size();
+            for line in self.board.frame(rows.into(), columns.into(), self.started.elapsed()) {
+                let _ = writeln!(bytes, "{line}");
+                self.rows_drawn += 1;
+            }
+        }
+        // With nobody left to read it, the work is still worth finishing.
+        let _ = io::stderr().write_all(&bytes);
+        self.last_write = Instant::now();
+    }
+}

@@ -1,0 +1,147 @@
+//! The flags that several subcommands share.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::places::Places;
+use super::values::{parse_duration, parse_size};
+use super::{Context, Usage};
+use crate::download;
+use crate::store::{self, Store};
+
+// `arguments` acts on these before clap sees them. They stand here for their spelling and their help.
+#[derive(clap::Args)]
+#[command(rename_all = "snake_case", next_help_heading = "Workspace and rc files")]
+pub(super) struct RcFlags {
+    /// Use the workspace that holds this folder, instead of the current one
+    #[arg(long, global = true, value_name = "DIR")]
+    workspace: Option<PathBuf>,
+    /// Apply the rc files' lines for this name; repeatable
+    #[arg(long, global = true, value_name = "NAME")]
+    config: Vec<String>,
+    /// Also read this file as a .bazelrc; repeatable
+    #[arg(long, global = true, value_name = "FILE", hide_short_help = true)]
+    bazelrc: Vec<PathBuf>,
+    /// Apply the config that is named after this system, such as `linux`
+    #[arg(long, global = true, hide_short_help = true)]
+    enable_platform_specific_config: bool,
+    /// Skip /etc/bazel.bazelrc
+    #[arg(long, global = true, hide_short_help = true)]
+    nosystem_rc: bool,
+    /// Skip the workspace's .bazelrc and .repofetchrc
+    #[arg(long, global = true, hide_short_help = true)]
+    noworkspace_rc: bool,
+    /// Skip the home folder's .bazelrc and .repofetchrc
+    #[arg(long, global = true, hide_short_help = true)]
+    nohome_rc: bool,
+    /// Skip every rc file
+    #[arg(long, global = true, hide_short_help = true)]
+    ignore_all_rc_files: bool,
+}
+
+#[derive(Clone, Debug, clap::Args)]
+#[command(rename_all = "snake_case", next_help_heading = "Cache")]
+pub(super) struct CacheFlags {
+    /// The cache; empty turns it off [default: Bazel's own]
+    #[arg(long, value_name = "DIR")]
+    repository_cache: Option<OsString>,
+    /// Drop what has been unused for this long [default: 30d]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    repository_cache_ttl: Option<Duration>,
+    /// Keep the cache within this size, such as 20G
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    repository_cache_max_size: Option<u64>,
+    /// The folder that holds the default cache and output bases [default: Bazel's own]
+    #[arg(long, value_name = "DIR", hide_short_help = true)]
+    output_user_root: Option<OsString>,
+}
+
+impl CacheFlags {
+    pub(super) fn open(&self, context: &Context) -> anyhow::Result<Store> {
+        let root = self.root(&context.places)?;
+        let root =
+            root.ok_or_else(|| Usage::error("there is no cache, since --repository_cache is empty"))?;
+        Ok(Store::open(root, self.limits(), context.reporter.clone(), context.interrupt.clone()))
+    }
+
+    pub(super) fn root(&self, places: &Places) -> anyhow::Result<Option<PathBuf>> {
+        Ok(match &self.repository_cache {
+            Some(folder) if folder.is_empty() => None,
+            Some(folder) => Some(places.resolve_in_workspace(folder)),
+            None => Some(self.user_root(places)?.join("cache/repos/v1")),
+        })
+    }
+
+    pub(super) fn limits(&self) -> store::Limits {
+        store::Limits { ttl: self.repository_cache_ttl, max_size: self.repository_cache_max_size }
+    }
+
+    pub(super) fn user_root(&self, places: &Places) -> anyhow::Result<PathBuf> {
+        match self.output_user_root.as_ref().filter(|folder| !folder.is_empty()) {
+            Some(folder) => Ok(places.resolve(folder)),
+            None => places.default_user_root(),
+        }
+    }
+}
+
+#[derive(Clone, clap::Args)]
+#[command(rename_all = "snake_case", next_help_heading = "Downloads")]
+pub(super) struct DownloadFlags {
+    /// Look in this folder before downloading; repeatable
+    #[arg(long, value_name = "DIR")]
+    distdir: Vec<OsString>,
+    /// Rewrite or block URLs as this file says; repeatable
+    #[arg(long, value_name = "FILE")]
+    downloader_config: Vec<OsString>,
+    /// Ask this program for credentials; repeatable
+    #[arg(long, value_name = "[HOST=]PROGRAM")]
+    credential_helper: Vec<String>,
+    /// Fail rather than download
+    #[arg(long)]
+    repository_disable_download: bool,
+    /// How long a credential helper may take [default: 10s]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration, hide_short_help = true)]
+    credential_helper_timeout: Option<Duration>,
+    /// How long credentials are kept if their helper does not say [default: 30m]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration, hide_short_help = true)]
+    credential_helper_cache_duration: Option<Duration>,
+    /// Multiply every network timeout by this
+    #[arg(long, value_name = "FACTOR", hide_short_help = true)]
+    http_timeout_scaling: Option<f64>,
+    /// How often each URL is tried [default: 8]
+    #[arg(long, value_name = "COUNT", hide_short_help = true)]
+    http_connector_attempts: Option<u32>,
+    /// The longest pause between attempts
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration, hide_short_help = true)]
+    http_connector_retry_max_timeout: Option<Duration>,
+}
+
+impl DownloadFlags {
+    pub(super) fn settings(self, places: &Places) -> download::Settings {
+        let default = download::Settings::default();
+        let resolve = |paths: &[OsString]| {
+            since_last_empty(paths).iter().map(|path| places.resolve_in_workspace(path)).collect()
+        };
+        download::Settings {
+            distdirs: resolve(&self.distdir),
+            config_files: resolve(&self.downloader_config),
+            credential_helpers: self.credential_helper,
+            credential_helper_timeout: self
+                .credential_helper_timeout
+                .unwrap_or(default.credential_helper_timeout),
+            credential_helper_cache_duration: (self.credential_helper_cache_duration)
+                .unwrap_or(default.credential_helper_cache_duration),
+            disable_download: self.repository_disable_download,
+            timeout_scaling: self.http_timeout_scaling.unwrap_or(default.timeout_scaling),
+            attempts: self.http_connector_attempts.unwrap_or(default.attempts),
+            max_retry_delay: self.http_connector_retry_max_timeout.unwrap_or(default.max_retry_delay),
+            ..default
+        }
+    }
+}
+
+/// An empty value cancels the uses of a flag before it.
+fn since_last_empty(values: &[OsString]) -> &[OsString] {
+    values.rsplit(|value| value.is_empty()).next().unwrap_or_default()
+}

@@ -1,0 +1,133 @@
+//! The command line: flags and rc files go in, and progress, results and an exit code come out.
+
+mod arguments;
+mod console;
+mod exit;
+mod fetch;
+mod flags;
+mod manual;
+mod places;
+mod rc;
+mod signals;
+mod spelling;
+mod values;
+
+use std::process::ExitCode;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use self::console::{Console, OutputFlags};
+use self::exit::{Exit, Usage};
+use self::flags::RcFlags;
+use self::places::Places;
+use self::signals::Signals;
+use crate::interrupt::Interrupt;
+use crate::report::Reporter;
+
+/// Fetches the external repositories of a Bazel workspace, without Bazel, through a shared cache.
+#[derive(clap::Parser)]
+#[command(name = "repofetch", version, args_override_self = true, max_term_width = 110)]
+#[command(after_help = format!("{OVERVIEW}\n\n{}", exit::HELP))]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    rc: RcFlags,
+    #[command(flatten)]
+    output: OutputFlags,
+}
+
+const OVERVIEW: &str = "\
+Examples:
+  repofetch fetch @zlib      Fetch one repository, and print its folder
+  repofetch prewarm          Fill the cache with all that the workspace needs
+  repofetch explain @zlib    Tell why it is a hit or a miss
+
+Flags are spelt as in Bazel: --noNAME and --NAME=false turn a switch off, `experimental_` is optional, and the \
+last use wins. They are also read from .bazelrc, and then from .repofetchrc.";
+
+// A subcommand's flags are built only if it is chosen. A doc comment on a struct of flags would then replace
+// the description here, so those structs have plain comments.
+#[derive(clap::Subcommand)]
+#[command(defer = true)]
+enum Command {
+    /// Fetch repositories, and print the folder of each
+    Fetch(Box<fetch::Fetch>),
+    /// Print a completion script for a shell
+    Completions(manual::Completions),
+    /// Print the manual page
+    Man(manual::Man),
+}
+
+impl Command {
+    fn run(self, context: &Context) -> anyhow::Result<Exit> {
+        match self {
+            Self::Fetch(command) => command.run(context),
+            Self::Completions(command) => command.run(context),
+            Self::Man(command) => command.run(context),
+        }
+    }
+}
+
+/// What every subcommand works with.
+struct Context {
+    console: Console,
+    reporter: Reporter,
+    interrupt: Interrupt,
+    signals: Signals,
+    places: Places,
+}
+
+/// Runs the `repofetch` command on this process's arguments. It takes over signals and the standard streams.
+pub fn run_command_line() -> ExitCode {
+    let exit = match arguments::parse(std::env::args_os().skip(1).collect()) {
+        Ok((cli, places)) => run(cli, places),
+        Err(error) => match error.downcast::<clap::Error>() {
+            Ok(message) => {
+                let _ = message.print();
+                if message.use_stderr() { Exit::Usage } else { Exit::Success }
+            }
+            Err(error) => fail(&Console::new(OutputFlags::default()), &error),
+        },
+    };
+    exit.into()
+}
+
+fn run(cli: Cli, places: Places) -> Exit {
+    let (console, interrupt) = (Console::new(cli.output), Interrupt::default());
+    let signals = match Signals::install(interrupt.clone()) {
+        Ok(signals) => signals,
+        Err(error) => return fail(&console, &error.into()),
+    };
+    raise_open_file_limit();
+    let context = Context { reporter: console.reporter(), console, interrupt, signals, places };
+    let exit = cli.command.run(&context).unwrap_or_else(|error| fail(&context.console, &error));
+    context.console.settle();
+    if exit != Exit::Success {
+        context.signals.die_if_received();
+    }
+    exit
+}
+
+fn fail(console: &Console, error: &anyhow::Error) -> Exit {
+    console.error(describe(error));
+    Exit::of_error(error)
+}
+
+/// An error and its causes, less those that it has already spelt out.
+fn describe(error: &anyhow::Error) -> String {
+    error.chain().skip(1).map(ToString::to_string).fold(error.to_string(), |text, cause| {
+        if text.contains(&cause) { text } else { format!("{text}: {cause}") }
+    })
+}
+
+/// Each lease holds a file open, and the usual limit is 1024, or 256 on macOS.
+fn raise_open_file_limit() {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    // macOS refuses more than 10,240, whatever the maximum says.
+    let enough = if cfg!(target_os = "macos") { 10_240 } else { 65_536 };
+    let wanted = maximum.map_or(enough, |maximum| maximum.min(enough));
+    if current.is_some_and(|current| current < wanted) {
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum });
+    }
+}

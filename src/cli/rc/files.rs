@@ -1,0 +1,243 @@
+//! Finds the rc files and follows their imports.
+
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+use std::{env, fmt};
+
+use super::syntax;
+use crate::cli::exit::Usage;
+use crate::cli::places::Places;
+use crate::cli::spelling::{Flag, is_on};
+use crate::text;
+
+const MAX_FILE_SIZE: u64 = 16 << 20;
+const MAX_IMPORTS: usize = 10_000;
+const MAX_IMPORT_DEPTH: usize = 100;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Dialect {
+    /// `.bazelrc`, most of which is not about fetching.
+    Bazel,
+    /// `.repofetchrc`, in which every word has to make sense.
+    Own,
+}
+
+/// A line of an rc file.
+#[derive(Clone, Debug)]
+pub(in crate::cli) struct Origin {
+    file: Rc<Path>,
+    line: usize,
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.file.display(), self.line)
+    }
+}
+
+impl Origin {
+    pub(in crate::cli) fn error(&self, message: impl fmt::Display) -> anyhow::Error {
+        Usage::error(format_args!("{self}: {message}"))
+    }
+}
+
+/// A line `command[:config] words…`.
+#[derive(Debug)]
+pub(super) struct Entry {
+    pub(super) dialect: Dialect,
+    pub(super) command: String,
+    pub(super) config: Option<String>,
+    pub(super) words: Vec<String>,
+    pub(super) origin: Origin,
+}
+
+/// Reads the files of these dialects, less those that the command line's `flags` turn off.
+pub(super) fn read(dialects: &[Dialect], flags: &[Flag], places: &Places) -> anyhow::Result<Vec<Entry>> {
+    let mut reader = Reader { places, flags, entries: Vec::new(), open: Vec::new(), imports: 0 };
+    if is_on(flags, "ignore_all_rc_files") {
+        return Ok(reader.entries);
+    }
+    for &dialect in dialects {
+        let mut seen = Vec::new();
+        for (path, need) in top_files(dialect, flags, places) {
+            let contents = match read_text(&path) {
+                Ok(contents) => contents,
+                Err(error) if need == Need::Required => return Err(Usage::error(error)),
+                Err(_) => continue,
+            };
+            // The workspace may be the home folder.
+            let identity = identity(&path);
+            if !seen.contains(&identity) {
+                seen.push(identity);
+                reader.add(dialect, &path, &contents)?;
+            }
+        }
+    }
+    Ok(reader.entries)
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Need {
+    Required,
+    Optional,
+}
+
+fn top_files(dialect: Dialect, flags: &[Flag], places: &Places) -> Vec<(PathBuf, Need)> {
+    let (system, name) = match dialect {
+        Dialect::Bazel => (Some(PathBuf::from("/etc/bazel.bazelrc")), ".bazelrc"),
+        Dialect::Own => (None, ".repofetchrc"),
+    };
+    let usual = [
+        ("nosystem_rc", system),
+        ("noworkspace_rc", places.workspace.as_ref().map(|folder| folder.join(name))),
+        ("nohome_rc", places.home.as_ref().map(|folder| folder.join(name))),
+    ];
+    let usual = usual.into_iter().filter(|(switch, _)| !is_on(flags, switch));
+    let mut files: Vec<_> = usual.filter_map(|(_, path)| Some((path?, Need::Optional))).collect();
+    if dialect == Dialect::Bazel {
+        let listed = env::var("BAZELRC").unwrap_or_default();
+        let listed = listed.split(',').filter(|path| !path.is_empty()).map(Path::new);
+        let named = flags.iter().filter_map(|flag| flag.value_of("bazelrc")).map(Path::new);
+        let named = named.take_while(|&path| path != "/dev/null");
+        files.extend(listed.chain(named).map(|path| (places.resolve(path), Need::Required)));
+    }
+    files
+}
+
+fn read_text(path: &Path) -> io::Result<String> {
+    let mut bytes = Vec::new();
+    if fs_err::File::open(path)?.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE_SIZE {
+        return Err(io::Error::other(format!(
+            "{} is larger than {} MiB",
+            path.display(),
+            MAX_FILE_SIZE >> 20
+        )));
+    }
+    Ok(text::decode(&bytes))
+}
+
+fn identity(path: &Path) -> PathBuf {
+    path.canonicalize().unwrap_or_else(|_| path.to_owned())
+}
+
+struct Reader<'a> {
+    places: &'a Places,
+    flags: &'a [Flag],
+    entries: Vec<Entry>,
+    /// The chain of files whose imports are being followed.
+    open: Vec<Rc<Path>>,
+    imports: usize,
+}
+
+impl Reader<'_> {
+    fn add(&mut self, dialect: Dialect, path: &Path, contents: &str) -> anyhow::Result<()> {
+        let file: Rc<Path> = path.into();
+        self.open.push(Rc::clone(&file));
+        for syntax::Line { number, mut words } in syntax::lines(contents) {
+            let origin = Origin { file: Rc::clone(&file), line: number };
+            let head = words.remove(0);
+            match (head.as_str(), words.as_slice()) {
+                ("import", [path]) => self.import(dialect, path, Need::Required, &origin)?,
+                ("try-import", [path]) => self.import(dialect, path, Need::Optional, &origin)?,
+                ("import" | "try-import", _) => return Err(origin.error(format!("{head} takes one path"))),
+                ("try-import-if-bazel-version", [condition, path]) => {
+                    let holds = version_satisfies(self.bazel_version(), condition).ok_or_else(|| {
+                        origin.error(format!("{condition} is not a condition such as >=8.1.0 or ~7"))
+                    })?;
+                    if holds {
+                        self.import(dialect, path, Need::Optional, &origin)?;
+                    }
+                }
+                ("try-import-if-bazel-version", _) => {
+                    return Err(origin.error(format!("{head} takes a condition and a path")));
+                }
+                _ => {
+                    let (command, config) =
+                        head.split_once(':').map_or((&*head, None), |(a, b)| (a, Some(b)));
+                    let (command, config) = (command.to_owned(), config.map(str::to_owned));
+                    self.entries.push(Entry { dialect, command, config, words, origin });
+                }
+            }
+        }
+        self.open.pop();
+        Ok(())
+    }
+
+    fn import(&mut self, dialect: Dialect, path: &str, need: Need, origin: &Origin) -> anyhow::Result<()> {
+        // A home rc file may import from the workspace, and some commands work outside any.
+        if path.starts_with("%workspace%") && self.places.workspace.is_none() {
+            return Ok(());
+        }
+        let path = self.places.resolve(path);
+        let contents = match read_text(&path) {
+            Ok(contents) => contents,
+            Err(_) if need == Need::Optional => return Ok(()),
+            Err(error) => return Err(origin.error(format!("{error}; use try-import if it may be absent"))),
+        };
+        let imported = identity(&path);
+        if self.open.iter().any(|open| identity(open) == imported) {
+            let chain: String = self.open.iter().map(|open| format!("{} -> ", open.display())).collect();
+            return Err(origin.error(format!("the imports form a loop: {chain}{}", path.display())));
+        }
+        self.imports += 1;
+        if self.imports > MAX_IMPORTS || self.open.len() > MAX_IMPORT_DEPTH {
+            return Err(origin
+                .error(format!("more than {MAX_IMPORTS} imports, or {MAX_IMPORT_DEPTH} levels of them")));
+        }
+        self.add(dialect, &path, &contents)
+    }
+
+    /// A release that is not named, such as `latest`, is newer than any other.
+    fn bazel_version(&self) -> [u64; 3] {
+        let named = self.flags.iter().rev().find_map(|flag| flag.value_of("bazel_version")?.to_str());
+        let in_file = || text::read(&self.places.workspace.as_ref()?.join(".bazelversion")).ok();
+        let written = named.map(str::to_owned).or_else(in_file).unwrap_or_default();
+        let mut numbers = leading_numbers(written.lines().next().unwrap_or_default().trim());
+        numbers.resize(3, u64::MAX);
+        [numbers[0], numbers[1], numbers[2]]
+    }
+}
+
+/// 7, 1 and 0 of `7.1.0rc2`.
+fn leading_numbers(version: &str) -> Vec<u64> {
+    let numeric = version.split(|c: char| !c.is_ascii_digit() && c != '.').next().unwrap_or_default();
+    numeric.split('.').map_while(|number| number.parse().ok()).take(3).collect()
+}
+
+/// `None` if the condition is malformed.
+fn version_satisfies(version: [u64; 3], condition: &str) -> Option<bool> {
+    let (operator, bound) = condition.split_at(condition.find(|c: char| c.is_ascii_digit())?);
+    let mut bound = leading_numbers(bound);
+    let same_series = version.iter().zip(&bound).take(2).all(|(ours, theirs)| ours == theirs);
+    bound.resize(3, 0);
+    let order = version.as_slice().cmp(&bound);
+    match operator {
+        "<" => Some(order.is_lt()),
+        "<=" => Some(order.is_le()),
+        ">" => Some(order.is_gt()),
+        ">=" => Some(order.is_ge()),
+        "==" => Some(order.is_eq()),
+        "!=" => Some(order.is_ne()),
+        "~" => Some(same_series && order.is_ge()),
+        _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn conditions_compare_numbers() {
+        for holds in [">=8", ">8.2.0", "<8.10", "<=8.2.1", "==8.2.1", "!=8.2", "~8", "~8.2", "~8.2.1"] {
+            assert_eq!(version_satisfies([8, 2, 1], holds), Some(true), "{holds}");
+        }
+        for fails in ["<8", ">=9.0.0", "==8.2", "~7", "~8.1", "~8.2.2"] {
+            assert_eq!(version_satisfies([8, 2, 1], fails), Some(false), "{fails}");
+        }
+        for malformed in ["8", "=>8", ">=", ""] {
+            assert_eq!(version_satisfies([8, 2, 1], malformed), None, "{malformed}");
+        }
+    }
+}

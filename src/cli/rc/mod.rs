@@ -1,0 +1,205 @@
+//! `.bazelrc` and `.repofetchrc`: which of their flags apply to a subcommand, and in what order.
+
+mod files;
+mod syntax;
+
+use std::cell::OnceCell;
+use std::ffi::{OsStr, OsString};
+use std::path::Path;
+
+use clap::Command;
+
+pub(super) use self::files::Origin;
+use self::files::{Dialect, Entry};
+#[allow(unused_imports)]
+pub(super) use self::syntax::quote;
+use super::exit::Usage;
+use super::places::Places;
+use super::spelling::{Flag, FlagTable, Setting, is_on, split_at_equals};
+use crate::text;
+
+/// The lines that `bazel fetch` applies, in order.
+const FETCH_SECTIONS: [&str; 6] = ["startup", "always", "common", "build", "test", "fetch"];
+const SERVE_SECTIONS: [&str; 3] = ["startup", "always", "common"];
+
+/// Bazel's flags with these endings hand their value to another program, so it may look like one of ours.
+const PASSING_ON: [&str; 6] = ["opt", "opts", "_arg", "_args", "_flag", "_under"];
+
+const MAX_CONFIG_DEPTH: usize = 100;
+const MAX_EXPANSIONS: usize = 100_000;
+
+/// The rc files, as one subcommand sees them.
+pub(super) struct RcFiles<'a> {
+    root: &'a Command,
+    subcommand: &'a str,
+    table: &'a FlagTable,
+    entries: Vec<Entry>,
+    fetch_table: OnceCell<FlagTable>,
+    table_of_all: OnceCell<FlagTable>,
+}
+
+impl<'a> RcFiles<'a> {
+    pub(super) fn read(
+        root: &'a Command,
+        subcommand: &'a str,
+        table: &'a FlagTable,
+        given: &[Flag],
+        places: &Places,
+    ) -> anyhow::Result<Self> {
+        let dialects: &[_] =
+            if subcommand == "serve" { &[Dialect::Own] } else { &[Dialect::Bazel, Dialect::Own] };
+        let entries = files::read(dialects, given, places)?;
+        for entry in entries.iter().filter(|entry| entry.dialect == Dialect::Own) {
+            let known = || FETCH_SECTIONS.into_iter().chain(root.get_subcommands().map(Command::get_name));
+            if !known().any(|name| name == entry.command) {
+                let hint = text::suggestion(&entry.command, known());
+                let message =
+                    format!("a line starts with `common` or a command, not `{}`{hint}", entry.command);
+                return Err(entry.origin.error(message));
+            }
+        }
+        Ok(Self {
+            root,
+            subcommand,
+            table,
+            entries,
+            fetch_table: OnceCell::new(),
+            table_of_all: OnceCell::new(),
+        })
+    }
+
+    /// The files' flags and then the `given` ones, with each `--config` replaced by what it stands for.
+    pub(super) fn apply(&self, given: Vec<Flag>) -> anyhow::Result<Vec<Flag>> {
+        const PLATFORM_SWITCH: &str = "enable_platform_specific_config";
+        let mut written = self.section(None)?.unwrap_or_default();
+        written.extend(given);
+        let mut expansion = Expansion::default();
+        self.expand(written, &mut expansion)?;
+        let mut flags = std::mem::take(&mut expansion.flags);
+        if is_on(&flags, PLATFORM_SWITCH)
+            && let Some(place) = flags.iter().rposition(|flag| flag.name == PLATFORM_SWITCH)
+            && let Some(for_platform) = self.section(Some(std::env::consts::OS))?
+        {
+            self.expand(for_platform, &mut expansion)?;
+            flags.splice(place..place, expansion.flags);
+        }
+        Ok(flags)
+    }
+
+    fn expand(&self, flags: Vec<Flag>, expansion: &mut Expansion) -> anyhow::Result<()> {
+        for flag in flags {
+            let fail = |message: String| match &flag.origin {
+                Some(origin) => origin.error(message),
+                None => Usage::error(message),
+            };
+            expansion.steps += 1;
+            if expansion.steps > MAX_EXPANSIONS || expansion.open.len() > MAX_CONFIG_DEPTH {
+                return Err(fail(format!(
+                    "more than {MAX_EXPANSIONS} flags, or {MAX_CONFIG_DEPTH} levels of --config"
+                )));
+            }
+            let Some(name) = flag.value_of("config").map(|name| name.to_string_lossy().into_owned()) else {
+                expansion.flags.push(flag);
+                continue;
+            };
+            if expansion.open.contains(&name) {
+                return Err(fail(format!(
+                    "--config forms a loop: {} -> {name}",
+                    expansion.open.join(" -> ")
+                )));
+            }
+            let Some(section) = self.section(Some(&name))? else {
+                let hint =
+                    text::suggestion(&name, self.entries.iter().filter_map(|entry| entry.config.as_ref()));
+                return Err(fail(format!(
+                    "--config={name} is not defined for this command in any rc file{hint}"
+                )));
+            };
+            expansion.open.push(name);
+            self.expand(section, expansion)?;
+            expansion.open.pop();
+        }
+        Ok(())
+    }
+
+    /// The flags on the lines for `config`, or `None` if there is no such line.
+    fn section(&self, config: Option<&str>) -> anyhow::Result<Option<Vec<Flag>>> {
+        let mut lines: Vec<_> = (self.entries.iter())
+            .filter(|entry| entry.config.as_deref() == config)
+            .filter_map(|entry| Some((self.rank(entry)?, entry)))
+            .collect();
+        lines.sort_by_key(|(rank, entry)| (entry.dialect == Dialect::Own, *rank));
+        let mut flags = Vec::new();
+        for (_, entry) in &lines {
+            self.read_line(entry, &mut flags).map_err(|message| entry.origin.error(message))?;
+        }
+        Ok((!lines.is_empty()).then_some(flags))
+    }
+
+    /// Lines of a higher rank apply later, wherever they stand. `None` if the line does not apply.
+    fn rank(&self, entry: &Entry) -> Option<usize> {
+        let inherited: &[_] = if self.subcommand == "serve" { &SERVE_SECTIONS } else { &FETCH_SECTIONS };
+        // `bazel run` has only its name in common with ours.
+        let is_ours =
+            entry.command == self.subcommand && (entry.dialect == Dialect::Own || entry.command == "vendor");
+        inherited.iter().position(|name| *name == entry.command).or(is_ours.then_some(inherited.len()))
+    }
+
+    fn read_line(&self, entry: &Entry, flags: &mut Vec<Flag>) -> Result<(), String> {
+        let mut words = entry.words.iter().map(OsString::from);
+        while let Some(word) = words.next() {
+            match (self.table.read(&word, &mut words)?, entry.dialect) {
+                (Some(flag), Dialect::Own) => flags.push(Flag { origin: Some(entry.origin.clone()), ..flag }),
+                (Some(flag), Dialect::Bazel) => flags.extend(self.borrow_from_bazel(flag, &entry.origin)),
+                (None, Dialect::Own) => self.skip_flag_of_other_command(&word, &mut words)?,
+                (None, Dialect::Bazel) => {
+                    let (name, value) = split_at_equals(&word);
+                    let name = name.to_string_lossy();
+                    if value.is_none()
+                        && name.starts_with("--")
+                        && PASSING_ON.iter().any(|end| name.ends_with(end))
+                    {
+                        words.next();
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// What a flag that was written for Bazel means here, if anything.
+    fn borrow_from_bazel(&self, mut flag: Flag, origin: &Origin) -> Option<Flag> {
+        // `build --disk_cache=…` must not turn `cache gc` on that folder.
+        if self.subcommand != "fetch" {
+            let table = self.fetch_table.get_or_init(|| FlagTable::of_fetch(self.root));
+            table.names().find(|name| *name == flag.name)?;
+        }
+        // Sharing Bazel's output base would undo its work.
+        if let Some(base) = flag.value_of("output_base").filter(|base| !base.is_empty()) {
+            flag.setting = Setting::Value(Path::new(base).join("repofetch").into());
+        }
+        Some(Flag { origin: Some(origin.clone()), ..flag })
+    }
+
+    fn skip_flag_of_other_command(
+        &self,
+        word: &OsStr,
+        rest: &mut dyn Iterator<Item = OsString>,
+    ) -> Result<(), String> {
+        let all = self.table_of_all.get_or_init(|| FlagTable::of_all(self.root));
+        if all.read(word, rest)?.is_some() {
+            return Ok(());
+        }
+        let written = split_at_equals(word).0.to_string_lossy();
+        let hint = text::suggestion(&written, all.names().map(|name| format!("--{name}")));
+        Err(format!("`{written}` is not a flag of repofetch{hint}"))
+    }
+}
+
+#[derive(Default)]
+struct Expansion {
+    flags: Vec<Flag>,
+    /// The chain of configs that are being expanded.
+    open: Vec<String>,
+    steps: usize,
+}
