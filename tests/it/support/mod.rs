@@ -1,0 +1,62 @@
+//! What the tests share: throwaway workspaces, a file server, archives and a module registry.
+#![allow(dead_code, unused_imports)]
+
+mod archive;
+mod process;
+mod registry;
+mod server;
+mod workspace;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::{env, fs};
+
+use sha2::Digest;
+
+pub use self::archive::Archive;
+pub use self::process::{Outcome, Running, is_alive, wait_until};
+pub use self::registry::Registry;
+pub use self::server::{Fault, Request, Served, Server};
+pub use self::workspace::{LOAD_HTTP_ARCHIVE, Workspace};
+
+pub fn sha256(bytes: impl AsRef<[u8]>) -> String {
+    hex::encode(sha2::Sha256::digest(bytes))
+}
+
+#[track_caller]
+pub fn read(path: impl AsRef<Path>) -> String {
+    fs_err::read_to_string(path.as_ref()).unwrap()
+}
+
+/// Writes a file, and makes the folders above it.
+pub fn write(path: impl AsRef<Path>, contents: impl AsRef<[u8]>) {
+    fs_err::create_dir_all(path.as_ref().parent().unwrap()).unwrap();
+    fs_err::write(path.as_ref(), contents).unwrap();
+}
+
+/// Each file below `root` with its text, and each link with `-> target`.
+pub fn snapshot(root: &Path) -> BTreeMap<String, String> {
+    let members = walkdir::WalkDir::new(root).min_depth(1).into_iter().map(Result::unwrap);
+    let describe = |path: &Path| match fs::read_link(path) {
+        Ok(target) => format!("-> {}", target.display()),
+        Err(_) => String::from_utf8_lossy(&fs::read(path).unwrap()).into_owned(),
+    };
+    members
+        .filter(|member| !member.file_type().is_dir())
+        .map(|member| {
+            (member.path().strip_prefix(root).unwrap().display().to_string(), describe(member.path()))
+        })
+        .collect()
+}
+
+/// Whether a test that needs another project's program can run. With `REPOFETCH_REQUIRE_PEERS`, it must.
+#[track_caller]
+pub fn has_peer(program: &str) -> bool {
+    let path = env::var_os("PATH").unwrap_or_default();
+    let found = env::split_paths(&path).any(|folder| folder.join(program).is_file());
+    assert!(found || env::var_os("REPOFETCH_REQUIRE_PEERS").is_none(), "{program} is not on the PATH");
+    if !found {
+        eprintln!("skipped: {program} is not on the PATH");
+    }
+    found
+}
