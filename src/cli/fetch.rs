@@ -1,6 +1,6 @@
 //! `fetch`.
 
-use super::flags::{CacheFlags, DownloadFlags};
+use super::workspace_flags::WorkspaceFlags;
 use super::{Context, Exit};
 
 #[derive(clap::Args)]
@@ -10,14 +10,12 @@ pub(super) struct Fetch {
     #[arg(value_name = "@REPO", value_delimiter = ',')]
     repos: Vec<String>,
     #[command(flatten)]
-    cache: CacheFlags,
-    #[command(flatten)]
-    download: DownloadFlags,
+    workspace: WorkspaceFlags,
 }
 
 impl Fetch {
     pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
-        context.places.require_workspace()?;
+        let _options = self.workspace.options(&context.places)?;
         anyhow::bail!("fetching is not wired up yet")
     }
 }

@@ -11,6 +11,7 @@ mod rc;
 mod signals;
 mod spelling;
 mod values;
+mod workspace_flags;
 
 use std::process::ExitCode;
 

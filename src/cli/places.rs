@@ -8,6 +8,8 @@ use std::path::{Path, PathBuf};
 use anyhow::Context as _;
 
 use super::exit::Usage;
+use crate::release::Release;
+use crate::text;
 
 const BOUNDARY_FILES: [&str; 4] = ["MODULE.bazel", "REPO.bazel", "WORKSPACE.bazel", "WORKSPACE"];
 
@@ -67,6 +69,13 @@ impl Places {
         };
         // Drops `.` and a trailing slash. `..` stays, since it may follow a link.
         joined.components().collect()
+    }
+
+    /// The release that a launcher such as Bazelisk would start here.
+    pub(super) fn named_release(&self) -> Option<Release> {
+        let in_file = || text::read(&self.workspace.as_ref()?.join(".bazelversion")).ok();
+        let written = env::var("USE_BAZEL_VERSION").ok().filter(|name| !name.is_empty()).or_else(in_file)?;
+        written.lines().next()?.parse().ok()
     }
 
     /// Bazel's default for `--output_user_root`.

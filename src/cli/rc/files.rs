@@ -188,27 +188,18 @@ impl Reader<'_> {
         self.add(dialect, &path, &contents)
     }
 
-    /// A release that is not named, such as `latest`, is newer than any other.
-    fn bazel_version(&self) -> [u64; 3] {
-        let named = self.flags.iter().rev().find_map(|flag| flag.value_of("bazel_version")?.to_str());
-        let in_file = || text::read(&self.places.workspace.as_ref()?.join(".bazelversion")).ok();
-        let written = named.map(str::to_owned).or_else(in_file).unwrap_or_default();
-        let mut numbers = leading_numbers(written.lines().next().unwrap_or_default().trim());
-        numbers.resize(3, u64::MAX);
-        [numbers[0], numbers[1], numbers[2]]
+    fn bazel_version(&self) -> [u32; 3] {
+        let given =
+            self.flags.iter().rev().find_map(|flag| flag.value_of("bazel_version")?.to_str()?.parse().ok());
+        given.or_else(|| self.places.named_release()).unwrap_or_default().numbers()
     }
 }
 
-/// 7, 1 and 0 of `7.1.0rc2`.
-fn leading_numbers(version: &str) -> Vec<u64> {
-    let numeric = version.split(|c: char| !c.is_ascii_digit() && c != '.').next().unwrap_or_default();
-    numeric.split('.').map_while(|number| number.parse().ok()).take(3).collect()
-}
-
 /// `None` if the condition is malformed.
-fn version_satisfies(version: [u64; 3], condition: &str) -> Option<bool> {
+fn version_satisfies(version: [u32; 3], condition: &str) -> Option<bool> {
     let (operator, bound) = condition.split_at(condition.find(|c: char| c.is_ascii_digit())?);
-    let mut bound = leading_numbers(bound);
+    let numeric = bound.split(|c: char| !c.is_ascii_digit() && c != '.').next()?;
+    let mut bound: Vec<u32> = numeric.split('.').map_while(|number| number.parse().ok()).collect();
     let same_series = version.iter().zip(&bound).take(2).all(|(ours, theirs)| ours == theirs);
     bound.resize(3, 0);
     let order = version.as_slice().cmp(&bound);

@@ -1,0 +1,208 @@
+//! The flags of every subcommand that opens a workspace, and the [`Options`] that they add up to.
+
+use std::collections::BTreeMap;
+use std::ffi::{OsStr, OsString};
+use std::num::NonZeroUsize;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use clap::builder::{OsStringValueParser, TypedValueParser};
+
+use super::flags::{CacheFlags, DownloadFlags};
+use super::places::Places;
+use super::spelling::split_at_equals;
+use super::values::parse_size;
+use crate::digest::Digest;
+use crate::fetch::Options;
+use crate::release::Release;
+use crate::workspace::{self, LockfileMode};
+
+#[derive(Clone, clap::Args)]
+#[command(rename_all = "snake_case", next_help_heading = "Repositories")]
+pub(super) struct WorkspaceFlags {
+    /// Where this workspace's repositories appear, below external/ [default: a folder of repofetch's own]
+    #[arg(long, value_name = "DIR")]
+    output_base: Option<OsString>,
+    /// Use a folder in place of a repository; repeatable
+    #[arg(long, value_name = "NAME=DIR", value_parser = name_and_folder())]
+    override_repository: Vec<(String, PathBuf)>,
+    /// How many repositories are made at once [default: 64]
+    #[arg(long, value_name = "COUNT", hide_short_help = true)]
+    fetch_jobs: Option<NonZeroUsize>,
+    /// Refuse an archive that unpacks to more than this [default: 200G]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size, hide_short_help = true)]
+    archive_max_size: Option<u64>,
+    /// Refuse an archive with more members than this [default: 5000000]
+    #[arg(long, value_name = "COUNT", hide_short_help = true)]
+    archive_max_members: Option<u64>,
+    #[command(flatten)]
+    env: EnvFlags,
+    #[command(flatten)]
+    modules: ModuleFlags,
+    #[command(flatten)]
+    cache: CacheFlags,
+    #[command(flatten)]
+    download: DownloadFlags,
+}
+
+impl WorkspaceFlags {
+    pub(super) fn options(self, places: &Places) -> anyhow::Result<Options> {
+        let workspace = places.require_workspace()?;
+        let output_base = match self.output_base.filter(|folder| !folder.is_empty()) {
+            Some(folder) => places.resolve(folder),
+            None => {
+                let hash = Digest::of(workspace.as_os_str().as_bytes());
+                self.cache.user_root(places)?.join("repofetch").join(hex::encode(&hash.0[..8]))
+            }
+        };
+        let mut options = Options::new(workspace.to_owned(), output_base);
+        options.repository_cache = self.cache.root(places)?;
+        options.cache_limits = self.cache.limits();
+        let limits = &mut options.archive_limits;
+        limits.max_size = self.archive_max_size.unwrap_or(limits.max_size);
+        limits.max_members = self.archive_max_members.unwrap_or(limits.max_members);
+        options.jobs = self.fetch_jobs.map_or(options.jobs, NonZeroUsize::get);
+        let release = || self.modules.bazel_version.clone().or_else(|| places.named_release());
+        self.env.apply(&mut options.env, workspace, release);
+        options.repository_overrides = overrides(self.override_repository, places);
+        options.resolution = self.modules.settings(workspace, places);
+        options.download = self.download.settings(places);
+        Ok(options)
+    }
+}
+
+#[derive(Clone, clap::Args)]
+#[command(rename_all = "snake_case")]
+struct EnvFlags {
+    /// Set a variable for rules. NAME alone passes it on, and =NAME unsets it; repeatable
+    #[arg(long, value_name = "NAME=VALUE")]
+    repo_env: Vec<OsString>,
+    /// Like --repo_env, which overrides it. From Bazel 9 on it does not reach rules
+    #[arg(long, value_name = "NAME=VALUE", hide_short_help = true)]
+    action_env: Vec<OsString>,
+    /// Keep --action_env from rules [default: as the release does]
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, hide_short_help = true)]
+    incompatible_repo_env_ignores_action_env: Option<bool>,
+    /// Give rules only PATH and what --repo_env names
+    #[arg(long, hide_short_help = true)]
+    strict_repo_env: bool,
+}
+
+impl EnvFlags {
+    fn apply(
+        &self,
+        env: &mut BTreeMap<OsString, OsString>,
+        workspace: &Path,
+        release: impl Fn() -> Option<Release>,
+    ) {
+        if self.strict_repo_env {
+            env.retain(|name, _| name == "PATH");
+        }
+        let ignores_action_env = || {
+            let by_release = || release().is_some_and(|release| release.numbers()[0] >= 9);
+            self.incompatible_repo_env_ignores_action_env.unwrap_or_else(by_release)
+        };
+        let for_actions = self.action_env.iter().filter(|word| word.as_bytes().contains(&b'='));
+        for assignment in for_actions.filter(|_| !ignores_action_env()).chain(&self.repo_env) {
+            match split_at_equals(assignment) {
+                (name, None) => env.extend(std::env::var_os(name).map(|value| (name.to_owned(), value))),
+                (empty, Some(name)) if empty.is_empty() => drop(env.remove(name)),
+                (name, Some(value)) => drop(env.insert(name.to_owned(), fill_in_workspace(value, workspace))),
+            }
+        }
+    }
+}
+
+fn fill_in_workspace(value: &OsStr, workspace: &Path) -> OsString {
+    match value.to_str() {
+        Some(text) => {
+            text.split("%bazel_workspace%").map(OsStr::new).collect::<Vec<_>>().join(workspace.as_os_str())
+        }
+        None => value.to_owned(),
+    }
+}
+
+#[derive(Clone, clap::Args)]
+#[command(rename_all = "snake_case", next_help_heading = "Modules")]
+struct ModuleFlags {
+    /// The Bazel release to emulate [default: from .bazelversion or the lock file]
+    #[arg(long, value_name = "VERSION")]
+    bazel_version: Option<Release>,
+    /// Look for modules here; repeatable [default: the Bazel Central Registry]
+    #[arg(long, value_name = "URL")]
+    registry: Vec<String>,
+    /// Use a folder in place of a module; repeatable
+    #[arg(long, value_name = "NAME=DIR", value_parser = name_and_folder())]
+    override_module: Vec<(String, PathBuf)>,
+    /// Accept these yanked versions, or `all`; repeatable
+    #[arg(long, value_name = "NAME@VERSION,…")]
+    allow_yanked_versions: Vec<String>,
+    /// Leave out the root module's development dependencies
+    #[arg(long)]
+    ignore_dev_dependency: bool,
+    /// Try these mirrors first for the modules' archives; repeatable
+    #[arg(long, value_name = "[REGISTRY=]URL,…", hide_short_help = true)]
+    module_mirrors: Vec<String>,
+    /// How MODULE.bazel.lock is read. It is never written
+    #[arg(long, value_name = "MODE", default_value = "update", ignore_case = true, hide_short_help = true)]
+    lockfile_mode: LockfileMode,
+    /// Read MODULE.bazel [default: unless there is only a WORKSPACE file]
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, hide_short_help = true)]
+    enable_bzlmod: Option<bool>,
+    /// Read the WORKSPACE file [default: as the release does]
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, hide_short_help = true)]
+    enable_workspace: Option<bool>,
+    /// Give Bazel 7 the canonical names of Bazel 8
+    #[arg(long, hide_short_help = true)]
+    incompatible_use_plus_in_repo_names: bool,
+}
+
+impl ModuleFlags {
+    fn settings(self, workspace: &Path, places: &Places) -> workspace::Settings {
+        let workspace = workspace.to_string_lossy();
+        workspace::Settings {
+            release: self.bazel_version,
+            registries: self.registry.iter().map(|url| url.replace("%workspace%", &workspace)).collect(),
+            module_mirrors: self.module_mirrors,
+            module_overrides: overrides(self.override_module, places),
+            allow_yanked_versions: self.allow_yanked_versions,
+            ignore_dev_dependency: self.ignore_dev_dependency,
+            lockfile_mode: self.lockfile_mode,
+            enable_bzlmod: self.enable_bzlmod,
+            enable_workspace: self.enable_workspace,
+            plus_in_repo_names: self.incompatible_use_plus_in_repo_names,
+        }
+    }
+}
+
+impl clap::ValueEnum for LockfileMode {
+    fn value_variants<'a>() -> &'a [Self] {
+        &[Self::Update, Self::Refresh, Self::Error, Self::Off]
+    }
+
+    fn to_possible_value(&self) -> Option<clap::builder::PossibleValue> {
+        let name = match self {
+            Self::Update => "update",
+            Self::Refresh => "refresh",
+            Self::Error => "error",
+            Self::Off => "off",
+        };
+        Some(name.into())
+    }
+}
+
+fn name_and_folder() -> impl TypedValueParser<Value = (String, PathBuf)> {
+    OsStringValueParser::new().try_map(|word| match split_at_equals(&word) {
+        (name, Some(folder)) if !name.is_empty() => {
+            Ok((name.to_string_lossy().trim_start_matches('@').to_owned(), folder.into()))
+        }
+        _ => Err("expected a name, `=` and a folder"),
+    })
+}
+
+/// The last folder for each name. An empty one cancels the override.
+fn overrides(given: Vec<(String, PathBuf)>, places: &Places) -> Vec<(String, PathBuf)> {
+    let mut last = indexmap::IndexMap::<_, _>::from_iter(given);
+    last.retain(|_, folder| !folder.as_os_str().is_empty());
+    last.into_iter().map(|(name, folder)| (name, places.resolve(folder))).collect()
+}
