@@ -31,10 +31,10 @@ pub(super) struct WorkspaceFlags {
     fetch_jobs: Option<NonZeroUsize>,
     /// Refuse an archive that unpacks to more than this [default: 200G]
     #[arg(long, value_name = "SIZE", value_parser = parse_size, hide_short_help = true)]
-    archive_max_size: Option<u64>,
+    max_unpacked_size: Option<u64>,
     /// Refuse an archive with more members than this [default: 5000000]
     #[arg(long, value_name = "COUNT", hide_short_help = true)]
-    archive_max_members: Option<u64>,
+    max_archive_members: Option<u64>,
     #[command(flatten)]
     env: EnvFlags,
     #[command(flatten)]
@@ -59,8 +59,8 @@ impl WorkspaceFlags {
         options.repository_cache = self.cache.root(places)?;
         options.cache_limits = self.cache.limits();
         let limits = &mut options.archive_limits;
-        limits.max_size = self.archive_max_size.unwrap_or(limits.max_size);
-        limits.max_members = self.archive_max_members.unwrap_or(limits.max_members);
+        limits.max_size = self.max_unpacked_size.unwrap_or(limits.max_size);
+        limits.max_members = self.max_archive_members.unwrap_or(limits.max_members);
         options.jobs = self.fetch_jobs.map_or(options.jobs, NonZeroUsize::get);
         let release = || self.modules.bazel_version.clone().or_else(|| places.named_release());
         self.env.apply(&mut options.env, workspace, release);

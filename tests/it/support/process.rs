@@ -41,6 +41,10 @@ impl Running {
         Self { child: command.spawn().unwrap(), stdout, stderr }
     }
 
+    pub fn id(&self) -> String {
+        self.child.id().to_string()
+    }
+
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }

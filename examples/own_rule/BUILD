@@ -1,0 +1,4 @@
+alias(
+    name = "greeting",
+    actual = "@hello//:greeting.txt",
+)
