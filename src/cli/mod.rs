@@ -1,6 +1,7 @@
 //! The command line: flags and rc files go in, and progress, results and an exit code come out.
 
 mod arguments;
+mod cache;
 mod console;
 mod exit;
 mod fetch;
@@ -54,6 +55,9 @@ last use wins. They are also read from .bazelrc, and then from .repofetchrc.";
 enum Command {
     /// Fetch repositories, and print the folder of each
     Fetch(Box<fetch::Fetch>),
+    /// Look after the cache
+    #[command(subcommand)]
+    Cache(cache::CacheCommand),
     /// Print a completion script for a shell
     Completions(manual::Completions),
     /// Print the manual page
@@ -64,6 +68,7 @@ impl Command {
     fn run(self, context: &Context) -> anyhow::Result<Exit> {
         match self {
             Self::Fetch(command) => command.run(context),
+            Self::Cache(command) => command.run(context),
             Self::Completions(command) => command.run(context),
             Self::Man(command) => command.run(context),
         }

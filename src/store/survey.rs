@@ -30,7 +30,7 @@ pub(super) enum Name {
 /// How many things there are, and the room that they take.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 pub(crate) struct Tally {
-    pub(crate) count: u64,
+    pub(crate) count: usize,
     pub(crate) size: u64,
 }
 

@@ -1,0 +1,110 @@
+//! `cache gc`, for the repository cache or for a Bazel disk cache.
+
+use std::collections::HashSet;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use serde_json::json;
+
+use super::{report_collected, report_failures, summary};
+use crate::cli::flags::CacheFlags;
+use crate::cli::values::{counted, human_size, parse_duration, parse_size};
+use crate::cli::{Context, Exit, Usage};
+use crate::store::{Keep, Mode, disk_cache};
+
+#[derive(clap::Args)]
+#[command(rename_all = "snake_case", after_help = EXAMPLES)]
+pub(in crate::cli) struct Gc {
+    /// Only tell what would go
+    #[arg(long)]
+    dry_run: bool,
+    /// Keep only this store, and empty the other
+    #[arg(long, value_name = "STORE", conflicts_with = "disk_cache")]
+    only: Option<Part>,
+    #[command(flatten)]
+    cache: CacheFlags,
+    #[command(flatten)]
+    disk: DiskCacheFlags,
+}
+
+const EXAMPLES: &str = "\
+Examples:
+  repofetch cache gc --repository_cache_ttl=7d --dry_run
+  repofetch cache gc --repository_cache_max_size=20G
+  repofetch cache gc --disk_cache=~/bazel-disk --disk_cache_max_size=50G";
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Part {
+    Downloads,
+    Contents,
+}
+
+#[derive(clap::Args)]
+#[command(rename_all = "snake_case", next_help_heading = "Bazel's disk cache")]
+struct DiskCacheFlags {
+    /// Collect this disk cache instead of the repository cache
+    #[arg(long, value_name = "DIR")]
+    disk_cache: Option<PathBuf>,
+    /// If it is larger than this, shrink it to nine tenths of this; 0 is no limit
+    #[arg(long, value_name = "SIZE", value_parser = parse_size, requires = "disk_cache")]
+    #[arg(visible_alias = "disk_cache_gc_max_size")]
+    disk_cache_max_size: Option<u64>,
+    /// Remove what has been unused for this long; 0 is no limit
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration, requires = "disk_cache")]
+    #[arg(visible_alias = "disk_cache_gc_max_age")]
+    disk_cache_max_age: Option<Duration>,
+}
+
+impl Gc {
+    pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
+        let mode = if self.dry_run { Mode::DryRun } else { Mode::Remove };
+        if let Some(folder) = &self.disk.disk_cache {
+            return self.disk.collect(&context.places.resolve(folder), mode, context);
+        }
+        let store = self.cache.open(context)?;
+        let mut collection = store.collection(mode);
+        match self.only {
+            Some(Part::Downloads) => collection.entries = Keep::Only(HashSet::new()),
+            Some(Part::Contents) => collection.downloads = Keep::Only(HashSet::new()),
+            None => {}
+        }
+        let collected = store.collect(&collection)?;
+        let exit = report_collected(&collected, mode, context)?;
+        if let Some(limit) = collection.max_size.filter(|limit| collected.remaining > *limit) {
+            context
+                .reporter
+                .warn(format_args!("the cache still exceeds its size limit of {}", human_size(limit)));
+        }
+        Ok(exit)
+    }
+}
+
+impl DiskCacheFlags {
+    fn collect(&self, folder: &Path, mode: Mode, context: &Context) -> anyhow::Result<Exit> {
+        if self.disk_cache_max_size.is_none() && self.disk_cache_max_age.is_none() {
+            return Err(Usage::error("--disk_cache needs --disk_cache_max_size or --disk_cache_max_age"));
+        }
+        let max_age = self.disk_cache_max_age.filter(|age| !age.is_zero());
+        let collection = disk_cache::Collection {
+            unused_since: max_age.and_then(|age| SystemTime::now().checked_sub(age)),
+            max_size: self.disk_cache_max_size.filter(|size| *size > 0),
+            mode,
+        };
+        let disk_cache::Collected { removed, remaining, failures } =
+            disk_cache::collect(folder, collection, &context.reporter, &context.interrupt)?;
+        if context.console.wants_json() {
+            let dry_run = mode == Mode::DryRun;
+            context
+                .console
+                .print_json(&json!({ "dry_run": dry_run, "removed": removed, "remaining": remaining }))?;
+        } else {
+            context.console.print(summary(
+                &counted(removed.count, "file", "files"),
+                removed.size,
+                remaining.size,
+                mode,
+            ))?;
+        }
+        Ok(report_failures(&failures, context))
+    }
+}

@@ -1,0 +1,87 @@
+use super::*;
+
+const LIMIT: u64 = 10 * BLOCK;
+
+fn open(folder: &Path, hook: Option<EvictionHook>) -> BlobStore {
+    BlobStore::open(folder.to_owned(), Some(LIMIT), hook, &Interrupt::default()).unwrap()
+}
+
+fn put(store: &BlobStore, text: &str) -> Result<Digest, WriteError> {
+    let digest = Digest::of(text);
+    let mut writer = store.begin(Kind::Cas, &digest, text.len() as u64)?;
+    writer.write_all(text.as_bytes())?;
+    writer.commit().map(|()| digest)
+}
+
+#[test]
+fn the_least_recently_used_go_unless_they_are_being_read() {
+    let folder = tempfile::tempdir().unwrap();
+    let evicted = Arc::new(Mutex::new(Vec::new()));
+    let seen = Arc::clone(&evicted);
+    let hook = move |_, _: &Digest, file| seen.lock().unwrap().push(io::read_to_string(file).unwrap());
+    let store = open(folder.path(), Some(Box::new(hook)));
+
+    let first = put(&store, "0").unwrap();
+    let _reading = store.get(Kind::Cas, &first).unwrap().unwrap();
+    (1..10).for_each(|number| _ = put(&store, &number.to_string()).unwrap());
+    assert_eq!(store.size_of(Kind::Cas, &Digest::of("1")), Some(1));
+    put(&store, &"x".repeat(BLOCK as usize + 1)).unwrap();
+
+    assert_eq!(*evicted.lock().unwrap(), ["2", "3"]);
+    let expected = Usage { size: LIMIT, reserved: 0, files: 9, max_size: Some(LIMIT), evictions: 2 };
+    assert_eq!(store.usage(), expected);
+    assert_eq!(open(folder.path(), None).usage(), Usage { evictions: 0, ..expected });
+}
+
+#[test]
+fn room_is_charged_until_a_write_ends() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = open(folder.path(), None);
+    let digest = Digest::of("right");
+    assert!(matches!(store.begin(Kind::Cas, &digest, u64::MAX), Err(WriteError::NoRoom { .. })));
+    let abandoned = store.begin(Kind::Cas, &digest, LIMIT).unwrap();
+    assert!(matches!(put(&store, "more"), Err(WriteError::NoRoom { .. })));
+    drop(abandoned);
+
+    let mut wrong = store.begin(Kind::Cas, &digest, 5).unwrap();
+    wrong.write_all(b"wrong").unwrap();
+    assert!(wrong.write_all(b"!").is_err());
+    assert!(matches!(wrong.commit(), Err(WriteError::WrongDigest { .. })));
+    assert_eq!(store.usage(), Usage { max_size: Some(LIMIT), ..Usage::default() });
+    assert_eq!(fs::read_dir(scratch(folder.path())).unwrap().count(), 0);
+}
+
+#[test]
+fn vanished_and_emptied_files_are_misses() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = open(folder.path(), None);
+    let digest = put(&store, "text").unwrap();
+    let path = BlobName::sha256(Kind::Cas, &digest).path(folder.path());
+
+    fs::write(&path, "").unwrap();
+    assert_eq!(store.size_of(Kind::Cas, &digest), None);
+    put(&store, "text").unwrap();
+    assert_eq!(store.size_of(Kind::Cas, &digest), Some(4));
+    fs::remove_file(&path).unwrap();
+    assert_eq!((store.size_of(Kind::Cas, &digest), store.usage().size), (None, 0));
+}
+
+#[test]
+fn writers_side_by_side_keep_the_limit() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = open(folder.path(), None);
+    std::thread::scope(|scope| {
+        for seed in 0..4 {
+            let (store, mut random) = (store.clone(), fastrand::Rng::with_seed(seed));
+            scope.spawn(move || {
+                for _ in 0..200 {
+                    put(&store, &random.u8(..40).to_string()).unwrap();
+                    store.size_of(Kind::Cas, &Digest::of(random.u8(..40).to_string()));
+                    let usage = store.usage();
+                    assert!(usage.size + usage.reserved <= LIMIT, "{usage:?}");
+                }
+            });
+        }
+    });
+    assert_eq!(open(folder.path(), None).usage().files, store.usage().files);
+}
