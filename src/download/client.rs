@@ -51,9 +51,7 @@ impl HttpClients {
         let proxy = route.proxy.as_ref().map(|(name, value)| parse_proxy(name, value)).transpose()?;
         let needs_roots = is_secure(url) || proxy.as_ref().is_some_and(is_secure);
         let roots = if needs_roots { system_roots()? } else { rustls::RootCertStore::empty() };
-        #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is far quicker to build")]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let tls = rustls::ClientConfig::builder_with_provider(provider)
+        let tls = rustls::ClientConfig::builder_with_provider(crypto_provider())
             .with_safe_default_protocol_versions()
             .map_err(|error| unusable(&error))?
             .with_root_certificates(roots)
@@ -86,6 +84,11 @@ fn parse_proxy(variable: &str, value: &str) -> Result<Url, Error> {
     Url::parse(&with_scheme).ok().filter(|url| matches!(url.scheme(), "http" | "https")).ok_or_else(|| {
         Error::Settings(format!("${variable} must have the form [http[s]://][user:password@]host[:port]"))
     })
+}
+
+#[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is far quicker to build")]
+pub(crate) fn crypto_provider() -> Arc<rustls::crypto::CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
 }
 
 /// The certificates in `$SSL_CERT_FILE` and `$SSL_CERT_DIR`, or else the system's.

@@ -27,7 +27,7 @@ mod workers;
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
-pub(crate) use self::client::HttpClients;
+pub(crate) use self::client::{HttpClients, crypto_provider};
 pub(crate) use self::downloaded::Downloaded;
 pub(crate) use self::error::Error;
 pub(crate) use self::helpers::CredentialHelpers;

@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use crate::inputs::Platform;
-use crate::{archive, download, store, workspace};
+use crate::{archive, download, remote, store, workspace};
 
 /// How many repositories are made at once. Most of them wait for the network.
 const DEFAULT_JOBS: usize = 64;
@@ -29,6 +29,7 @@ pub(crate) struct Options {
     pub(crate) resolution: workspace::Settings,
     /// Its `workspace`, `scratch` and `env` are filled in from the fields above.
     pub(crate) download: download::Settings,
+    pub(crate) remote: Option<remote::Settings>,
 }
 
 impl Options {
@@ -46,6 +47,7 @@ impl Options {
             repository_overrides: Vec::new(),
             resolution: workspace::Settings::default(),
             download: download::Settings::default(),
+            remote: None,
         }
     }
 }

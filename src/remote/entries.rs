@@ -1,0 +1,154 @@
+//! Finds and uploads entries: a key gives lists of inputs, and a list's values give a tree.
+
+use std::path::{Component, Path};
+use std::sync::Arc;
+
+use super::error::{Error, quoted};
+use super::format::{CandidateList, EntryDescription, Kind, RecordName, Trail, tree_digest};
+use super::link::Link;
+use super::pack::upload_parts;
+use super::records::{Existing, or_absent};
+use super::unpack::unpack_tree;
+use crate::archive::Limits;
+use crate::digest::Digest;
+use crate::inputs::{DownloadRecord, Input, Provenance, Recorded};
+use crate::tree::{self, Draft, Manifest, MemberKind};
+
+/// Distinct lists of inputs for one key. Any number of entries may share a list.
+const MAX_CANDIDATES: usize = 32;
+
+/// A hit. Its tree is sealed, at the draft's root.
+pub(crate) struct Found {
+    pub(crate) inputs: Vec<Recorded>,
+    pub(crate) downloads: Vec<DownloadRecord>,
+    pub(crate) manifest: Manifest,
+}
+
+/// Gives the value that an input has here, or `None` if it cannot have one.
+pub(crate) type ValueOf<'a> = dyn FnMut(&Input) -> Option<Digest> + 'a;
+
+pub(super) fn find(
+    link: &Arc<Link>,
+    key: &Digest,
+    value_of: &mut ValueOf<'_>,
+    limits: Limits,
+    draft: &Draft,
+) -> Result<Option<Found>, Error> {
+    for candidate in link.candidates(*key)?.into_iter().take(MAX_CANDIDATES) {
+        let Some((name, inputs)) = follow(link, key, candidate, value_of)? else { continue };
+        let Some(entry) = link.description(name)? else { continue };
+        tree::remove(draft.root())?;
+        fs_err::create_dir_all(draft.root())?;
+        // The first match decides: a later one may be what a forced fetch replaced.
+        let unpacked = link.noting_damage(name, unpack_tree(link, &entry, limits, draft));
+        let manifest = unpacked.inspect_err(|_| _ = tree::remove(draft.root()))?;
+        return Ok(Some(Found { inputs, downloads: entry.downloads, manifest }));
+    }
+    Ok(None)
+}
+
+/// Looks up the values of a candidate's inputs in order, for as long as they can lead to an entry.
+fn follow(
+    link: &Link,
+    key: &Digest,
+    candidate: Vec<Input>,
+    value_of: &mut ValueOf<'_>,
+) -> Result<Option<(RecordName, Vec<Recorded>)>, Error> {
+    if let Some(input) = candidate.iter().find(|input| !is_well_formed(input)) {
+        return Err(Error::Wrong(format!("no rule can have read the {}", quoted(input))));
+    }
+    let (mut trail, mut inputs) = (Trail::new(key), Vec::new());
+    for input in candidate {
+        if let Some(checkpoint) = trail.checkpoint_before(&input)
+            && !link.has_record(checkpoint)?
+        {
+            return Ok(None);
+        }
+        let Some(value) = value_of(&input) else { return Ok(None) };
+        let recorded = Recorded { input, value };
+        trail.push(&recorded)?;
+        inputs.push(recorded);
+    }
+    Ok(Some((trail.entry(), inputs)))
+}
+
+/// A path is absolute, or else it stays within its repository.
+fn is_well_formed(input: &Input) -> bool {
+    let (Input::File(place) | Input::Listing(place) | Input::Tree(place)) = input else { return true };
+    let path = place.path.to_path();
+    match place.repo {
+        Some(_) => path.components().all(|part| matches!(part, Component::Normal(_) | Component::CurDir)),
+        None => path.is_absolute(),
+    }
+}
+
+/// Uploads the tree, then the records that lead to it. Whoever follows them early finds no dead end.
+pub(super) fn upload(
+    link: &Link,
+    key: &Digest,
+    root: &Path,
+    provenance: &Provenance,
+    manifest: impl FnOnce() -> Result<Manifest, Error>,
+    existing: Existing,
+) -> Result<(), Error> {
+    let (mut trail, mut checkpoints) = (Trail::new(key), Vec::new());
+    for recorded in &provenance.inputs {
+        checkpoints.extend(trail.checkpoint_before(&recorded.input));
+        trail.push(recorded)?;
+    }
+    let name = trail.entry();
+    // Also when it is to be replaced: a remote that is dead should be found out by a small request.
+    let is_there = has_entry(link, name)?;
+    let existing_entry = if link.is_damaged(name) { Existing::Replace } else { existing };
+    if !is_there || existing_entry == Existing::Replace {
+        let manifest = manifest()?;
+        let link_of = |member: &tree::Member| match &member.kind {
+            MemberKind::Link { target } => Some((member.path.as_path().into(), target.as_path().into())),
+            _ => None,
+        };
+        let description = EntryDescription {
+            key: name.key,
+            name: provenance.name.clone(),
+            tree: tree_digest(&manifest),
+            parts: upload_parts(link, root, &manifest, existing_entry)?,
+            links: manifest.members.iter().filter_map(link_of).collect(),
+            downloads: provenance.downloads.clone(),
+        };
+        link.put_document(name, &description, &description.parts)?;
+    }
+    for checkpoint in checkpoints {
+        if !or_absent(link.has_record(checkpoint))? {
+            link.put_record(checkpoint, None, &[], Vec::new())?;
+        }
+    }
+    list_candidate(
+        link,
+        *key,
+        provenance.inputs.iter().map(|recorded| recorded.input.clone()).collect(),
+        existing,
+    )
+}
+
+fn has_entry(link: &Link, name: RecordName) -> Result<bool, Error> {
+    let Some(entry) = or_absent(link.description(name))? else { return Ok(false) };
+    // A plain file server does not look after what a result names.
+    Ok(link.wait(async |client| client.missing(&entry.parts).await)?.is_empty())
+}
+
+/// Of two machines that do this at once, one may lose its line. Its next fetch adds it again.
+fn list_candidate(link: &Link, key: Digest, inputs: Vec<Input>, existing: Existing) -> Result<(), Error> {
+    let listed = or_absent(link.candidates(key))?;
+    let mut candidates = listed.clone();
+    candidates.retain(|candidate| candidate.iter().all(is_well_formed));
+    if existing == Existing::Replace || !candidates.contains(&inputs) {
+        candidates.retain(|candidate| *candidate != inputs);
+        candidates.truncate(MAX_CANDIDATES - 1);
+        // What one machine still has from long ago must not overtake what a forced fetch put first.
+        let position = if existing == Existing::Replace { 0 } else { candidates.len() };
+        candidates.insert(position, inputs);
+    }
+    if candidates == listed {
+        return Ok(());
+    }
+    link.put_document(RecordName { kind: Kind::Candidates, key }, &CandidateList { key, candidates }, &[])
+}

@@ -1,0 +1,256 @@
+//! What is kept on a remote. Later releases must read it, so any change here is a new [`FORMAT`].
+//! `docs/remote.md` describes it.
+//!
+//! A record is an action result. Its action is never run: the command only spells the record's name.
+
+use std::collections::HashSet;
+use std::os::unix::ffi::OsStrExt;
+
+use bazel_remote_apis::build::bazel::remote::execution::v2 as api;
+use prost::Message;
+use serde::{Deserialize, Serialize};
+
+use super::blob::{BlobId, Outgoing};
+use crate::byte_text::ByteText;
+use crate::digest::{Digest, Fingerprint};
+use crate::inputs::{DownloadRecord, Input, Recorded};
+use crate::label::RepoName;
+use crate::tree::{Manifest, MemberKind};
+
+/// It is part of every record's name, so releases that differ in it do not meet.
+const FORMAT: &str = "1";
+/// The output file of a record.
+pub(super) const CONTENT: &str = "content";
+/// The output folder of an entry. It names the parts of the tree to the server, which keeps them.
+const PARTS: &str = "parts";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Kind {
+    /// Its content is a download.
+    Download,
+    /// Its content is a [`CandidateList`].
+    Candidates,
+    /// It has no content, and says that some entry's first inputs had these values.
+    Checkpoint,
+    /// Its content is an [`EntryDescription`].
+    Entry,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct RecordName {
+    pub(super) kind: Kind,
+    pub(super) key: Digest,
+}
+
+/// The lists of inputs under which entries were uploaded for one key, best first.
+#[derive(Serialize, Deserialize)]
+pub(super) struct CandidateList {
+    pub(super) key: Digest,
+    pub(super) candidates: Vec<Vec<Input>>,
+}
+
+/// It holds no hash of an input's value or of an attribute: whoever finds it knows those already.
+#[derive(Serialize, Deserialize)]
+pub(super) struct EntryDescription {
+    pub(super) key: Digest,
+    /// The repository, for people who look at a server's contents.
+    pub(super) name: String,
+    /// The [`tree_digest`].
+    pub(super) tree: Digest,
+    /// One after the other, they are a tar file of the folders and files, compressed with zstd.
+    pub(super) parts: Vec<BlobId>,
+    /// Paths and targets. They are not in the tar file, since unpacking tidies a target as Bazel does.
+    pub(super) links: Vec<(ByteText, ByteText)>,
+    pub(super) downloads: Vec<DownloadRecord>,
+}
+
+impl RecordName {
+    pub(super) fn action(self) -> BlobId {
+        let [_, _, action] = self.action_blobs();
+        action.id
+    }
+
+    /// The command, the input root and the action, which must be uploaded before a result.
+    pub(super) fn action_blobs(self) -> [Outgoing; 3] {
+        let (kind, files, folders): (_, &[&str], &[&str]) = match self.kind {
+            Kind::Download => ("download", &[CONTENT], &[]),
+            Kind::Candidates => ("candidates", &[CONTENT], &[]),
+            Kind::Checkpoint => ("checkpoint", &[], &[]),
+            Kind::Entry => ("entry", &[CONTENT], &[PARTS]),
+        };
+        let owned = |texts: &[&str]| texts.iter().map(|&text| text.to_owned()).collect();
+        #[expect(deprecated, reason = "servers of API version 2.0 know no `output_paths`")]
+        let command = api::Command {
+            arguments: owned(&["repofetch", FORMAT, kind, &self.key.to_string()]),
+            output_files: owned(files),
+            output_directories: owned(folders),
+            output_paths: owned(&[files, folders].concat()),
+            ..Default::default()
+        };
+        let (command, input_root) = (message_blob(&command), message_blob(&api::Directory::default()));
+        let action = message_blob(&api::Action {
+            command_digest: Some(command.id.to_api()),
+            input_root_digest: Some(input_root.id.to_api()),
+            ..Default::default()
+        });
+        [command, input_root, action]
+    }
+}
+
+/// The result that names `content` and `parts`, and the `Tree` message that must go up before it.
+pub(super) fn action_result(
+    content: Option<BlobId>,
+    parts: &[BlobId],
+) -> (api::ActionResult, Option<Outgoing>) {
+    let tree = (!parts.is_empty()).then(|| {
+        let file = |(index, part): (usize, &BlobId)| api::FileNode {
+            name: format!("{index:08}"),
+            digest: Some(part.to_api()),
+            ..Default::default()
+        };
+        let root =
+            api::Directory { files: parts.iter().enumerate().map(file).collect(), ..Default::default() };
+        message_blob(&api::Tree { root: Some(root), children: Vec::new() })
+    });
+    let file = |blob: BlobId| api::OutputFile {
+        path: CONTENT.into(),
+        digest: Some(blob.to_api()),
+        ..Default::default()
+    };
+    let folder = |tree: &Outgoing| api::OutputDirectory {
+        path: PARTS.into(),
+        tree_digest: Some(tree.id.to_api()),
+        ..Default::default()
+    };
+    let result = api::ActionResult {
+        output_files: content.into_iter().map(file).collect(),
+        output_directories: tree.iter().map(folder).collect(),
+        // With this no result is empty, which some servers would take for a miss.
+        execution_metadata: Some(api::ExecutedActionMetadata {
+            worker: "repofetch".into(),
+            ..Default::default()
+        }),
+        ..Default::default()
+    };
+    (result, tree)
+}
+
+fn message_blob(message: &impl Message) -> Outgoing {
+    Outgoing::from_bytes(message.encode_to_vec())
+}
+
+/// Leads from a key, through the values of recorded inputs, to the name of an entry.
+pub(super) struct Trail {
+    fingerprint: Fingerprint,
+    repos_seen: HashSet<RepoName>,
+    has_values: bool,
+}
+
+impl Trail {
+    pub(super) fn new(key: &Digest) -> Self {
+        let mut fingerprint = Fingerprint::new("repofetch remote entry");
+        fingerprint.field(key.0);
+        Self { fingerprint, repos_seen: HashSet::new(), has_values: false }
+    }
+
+    /// The record that must exist before the value of `input` may be asked for.
+    ///
+    /// The first look into another repository may fetch it. That is to happen only if the earlier
+    /// inputs hold, and a remote keeps no values to compare: so it is asked whether it knows them.
+    pub(super) fn checkpoint_before(&self, input: &Input) -> Option<RecordName> {
+        let is_new = other_repo(input).is_some_and(|repo| !self.repos_seen.contains(repo));
+        (is_new && self.has_values)
+            .then(|| RecordName { kind: Kind::Checkpoint, key: self.fingerprint.finish() })
+    }
+
+    pub(super) fn push(&mut self, recorded: &Recorded) -> serde_json::Result<()> {
+        self.fingerprint.field(serde_json::to_vec(&recorded.input)?).field(recorded.value.0);
+        self.repos_seen.extend(other_repo(&recorded.input).cloned());
+        self.has_values = true;
+        Ok(())
+    }
+
+    pub(super) fn entry(&self) -> RecordName {
+        RecordName { kind: Kind::Entry, key: self.fingerprint.finish() }
+    }
+}
+
+fn other_repo(input: &Input) -> Option<&RepoName> {
+    match input {
+        Input::File(place) | Input::Listing(place) | Input::Tree(place) => {
+            place.repo.as_ref().filter(|repo| !repo.is_main())
+        }
+        _ => None,
+    }
+}
+
+/// A hash of all that a tree holds, whatever the order of its manifest.
+pub(super) fn tree_digest(manifest: &Manifest) -> Digest {
+    let mut members: Vec<_> = manifest.members.iter().collect();
+    members.sort_unstable_by_key(|member| member.path.as_os_str().as_bytes());
+    let mut fingerprint = Fingerprint::new("repofetch remote tree");
+    for member in members {
+        fingerprint.field(member.path.as_os_str().as_bytes());
+        match &member.kind {
+            MemberKind::Folder => fingerprint.field("folder"),
+            MemberKind::File { digest, executable: false, .. } => fingerprint.field("file").field(digest.0),
+            MemberKind::File { digest, executable: true, .. } => {
+                fingerprint.field("executable").field(digest.0)
+            }
+            MemberKind::Link { target } => fingerprint.field("link").field(target.as_os_str().as_bytes()),
+        };
+    }
+    fingerprint.finish()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::inputs::Place;
+    use crate::tree::Member;
+
+    fn file_in(repo: &str) -> Input {
+        Input::File(Place { repo: Some(RepoName::new(repo).unwrap()), path: "a/b".into() })
+    }
+
+    /// If this fails, what earlier releases uploaded can no longer be found.
+    #[test]
+    fn the_names_of_format_1_stay() {
+        let mut trail = Trail::new(&Digest::of("key"));
+        for input in [Input::Env("CC".into()), file_in("dep+"), Input::Platform] {
+            trail.push(&Recorded { input, value: Digest::of("value") }).unwrap();
+        }
+        let member = |path: &str, kind| Member { path: path.into(), kind };
+        let members = vec![
+            member("bin", MemberKind::Folder),
+            member("bin/run", MemberKind::File { digest: Digest::of("x"), size: 1, executable: true }),
+            member("a", MemberKind::Link { target: "bin/run".into() }),
+        ];
+        let actions = [Kind::Download, Kind::Candidates, Kind::Checkpoint, Kind::Entry]
+            .map(|kind| RecordName { kind, ..trail.entry() }.action().to_string());
+        assert_eq!(
+            actions,
+            [
+                "654139bffd8e43a9e52de102870500305b849712df2db59dddccf57515e31a0d/138",
+                "097532f319887defb2f157886591207418004bca5270c4f6f31ffddbb29f29a9/138",
+                "0e4799f8af968ee6566549045443c3623a1c4a9c681ce2178e3da5c80b4a729c/138",
+                "a08deddfeb13ffdd26e8e3b6dcf3148fd392c15cc1f22e1e1ab860cdd12b3a09/138"
+            ]
+        );
+        assert_eq!(
+            tree_digest(&Manifest { members }).to_string(),
+            "d9785f9e473544bf7582805b39bc0d5af56b30ba568912ae92d31026b2edc00e"
+        );
+    }
+
+    #[test]
+    fn a_checkpoint_guards_the_first_look_into_each_other_repository() {
+        let mut trail = Trail::new(&Digest::of("key"));
+        let guarded = ["a+", "", "a+", "b+", "b+"].map(|repo| {
+            let is_guarded = trail.checkpoint_before(&file_in(repo)).is_some();
+            trail.push(&Recorded { input: file_in(repo), value: Digest::of("") }).unwrap();
+            is_guarded
+        });
+        assert_eq!(guarded, [false, false, false, true, false]);
+    }
+}

@@ -1,0 +1,163 @@
+//! The blocking way to a remote, and the judgement of when to stop using it.
+
+use std::collections::HashSet;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+
+use tokio::runtime::{Builder, Runtime};
+
+use super::client::{Client, Tls};
+use super::error::Error;
+use super::format::RecordName;
+use super::settings::{Connection, SetupError};
+use crate::download::CredentialHelpers;
+use crate::interrupt::Interrupt;
+use crate::report::Reporter;
+
+/// One damaged blob should not cost every hit, but a remote that keeps being wrong wastes time.
+const MAX_WRONG_ANSWERS: u32 = 10;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Activity {
+    Reading,
+    Uploading,
+}
+
+pub(super) struct Link {
+    connection: Connection,
+    tls: Tls,
+    helpers: Arc<CredentialHelpers>,
+    reporter: Reporter,
+    pub(super) interrupt: Interrupt,
+    started: OnceLock<Result<(Runtime, Client), String>>,
+    is_down: AtomicBool,
+    takes_no_uploads: AtomicBool,
+    has_failed: AtomicBool,
+    has_rejected: AtomicBool,
+    wrong_answers: AtomicU32,
+    /// Records whose data was wrong. An upload replaces these, although the remote claims to have them.
+    damaged: Mutex<HashSet<RecordName>>,
+}
+
+impl Link {
+    pub(super) fn new(
+        connection: Connection,
+        helpers: Arc<CredentialHelpers>,
+        reporter: Reporter,
+        interrupt: Interrupt,
+    ) -> Result<Self, SetupError> {
+        Ok(Self {
+            tls: Tls::load(&connection)?,
+            connection,
+            helpers,
+            reporter,
+            interrupt,
+            started: OnceLock::new(),
+            is_down: AtomicBool::new(false),
+            takes_no_uploads: AtomicBool::new(false),
+            has_failed: AtomicBool::new(false),
+            has_rejected: AtomicBool::new(false),
+            wrong_answers: AtomicU32::new(0),
+            damaged: Mutex::default(),
+        })
+    }
+
+    /// Does `work`, if the remote is still good for it. A failure is dealt with, and gives `None`.
+    pub(super) fn attempt<T>(
+        &self,
+        activity: Activity,
+        work: impl FnOnce() -> Result<T, Error>,
+    ) -> Option<T> {
+        let is_worthwhile = match activity {
+            Activity::Reading => self.wrong_answers.load(Ordering::Relaxed) < MAX_WRONG_ANSWERS,
+            Activity::Uploading => !self.takes_no_uploads.load(Ordering::Relaxed),
+        };
+        if !is_worthwhile || self.is_abandoned() {
+            return None;
+        }
+        work().map_err(|error| self.judge(activity, &error)).ok()
+    }
+
+    /// Blocks on `requests`, unless the user interrupts or another thread finds the remote down.
+    pub(super) fn wait<T>(
+        &self,
+        requests: impl AsyncFnOnce(&Client) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let started = self.started.get_or_init(|| self.start().map_err(|error| error.to_string()));
+        let (runtime, client) = started.as_ref().map_err(Error::unavailable)?;
+        let abandoned = async {
+            while !self.is_abandoned() {
+                tokio::time::sleep(Interrupt::POLL).await;
+            }
+        };
+        runtime.block_on(async {
+            tokio::select! {
+                biased;
+                () = abandoned => Err(Error::Abandoned),
+                result = requests(client) => result,
+            }
+        })
+    }
+
+    /// Passes on the result of reading a record, and remembers if the record is bad.
+    pub(super) fn noting_damage<T>(&self, name: RecordName, result: Result<T, Error>) -> Result<T, Error> {
+        if let Err(Error::Wrong(_)) = result {
+            self.damaged.lock().unwrap_or_else(PoisonError::into_inner).insert(name);
+        }
+        result
+    }
+
+    pub(super) fn is_damaged(&self, name: RecordName) -> bool {
+        self.damaged.lock().unwrap_or_else(PoisonError::into_inner).contains(&name)
+    }
+
+    fn start(&self) -> Result<(Runtime, Client), SetupError> {
+        // Callers do the hashing and unpacking. These threads only move bytes.
+        let runtime =
+            Builder::new_multi_thread().worker_threads(2).thread_name("remote").enable_all().build()?;
+        let client = {
+            let _context = runtime.enter();
+            Client::new(&self.connection, &self.tls, Arc::clone(&self.helpers))?
+        };
+        Ok((runtime, client))
+    }
+
+    fn is_abandoned(&self) -> bool {
+        self.is_down.load(Ordering::Relaxed) || self.interrupt.check().is_err()
+    }
+
+    /// Each kind of trouble is worth one warning.
+    fn judge(&self, activity: Activity, error: &Error) {
+        if matches!(error, Error::Vanished | Error::Abandoned) || self.is_abandoned() {
+            return;
+        }
+        let is_first = |flag: &AtomicBool| !flag.swap(true, Ordering::Relaxed);
+        let (is_news, consequence) = match (activity, error.is_lasting()) {
+            (Activity::Reading, true) => {
+                self.is_down.store(true, Ordering::Relaxed);
+                (is_first(&self.has_failed), "going on without it")
+            }
+            (Activity::Reading, false) => {
+                (self.wrong_answers.fetch_add(1, Ordering::Relaxed) == 0, "fetching locally instead")
+            }
+            (Activity::Uploading, true) => {
+                self.takes_no_uploads.store(true, Ordering::Relaxed);
+                (is_first(&self.has_failed), "nothing more is uploaded")
+            }
+            (Activity::Uploading, false) => (is_first(&self.has_rejected), "not everything is uploaded"),
+        };
+        if is_news {
+            self.reporter
+                .warn(format_args!("the remote cache {} {error}; {consequence}", self.connection.address));
+        }
+    }
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        // A plain drop would wait for a name lookup that hangs.
+        if let Some(Ok((runtime, _))) = self.started.take() {
+            runtime.shutdown_background();
+        }
+    }
+}

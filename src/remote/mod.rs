@@ -1,0 +1,118 @@
+//! The shared tier behind the local cache, on a Remote Execution API cache or an HTTP cache.
+//!
+//! Nothing here fails a fetch: a remote that is down, slow or wrong costs a warning, and is a miss.
+
+mod blob;
+mod client;
+mod downloads;
+mod entries;
+mod error;
+mod format;
+mod link;
+mod pack;
+mod pem;
+mod queue;
+mod records;
+mod settings;
+mod unpack;
+
+use std::fs::File;
+use std::io::Write;
+use std::sync::Arc;
+
+use self::link::{Activity, Link};
+use self::queue::Queue;
+pub(crate) use self::{
+    blob::{BlobId, MalformedDigest, Outgoing, parse_hash, signed},
+    client::{BlobReader, Client, MAX_MESSAGE_SIZE, Tls},
+    entries::{Found, ValueOf},
+    error::Error,
+    pem::{Certificates, PrivateKey},
+    records::Existing,
+    settings::{Address, Connection, IdentityFiles, Role, Settings, SetupError},
+};
+use crate::archive;
+use crate::digest::Digest;
+use crate::download::{BlobName, BlobTier, CredentialHelpers};
+use crate::interrupt::Interrupt;
+use crate::report::{Event, Reporter};
+use crate::store::Entry;
+use crate::tree::Draft;
+
+pub(crate) struct Remote {
+    link: Arc<Link>,
+    /// Only an uploader has one.
+    uploads: Option<Queue>,
+    reporter: Reporter,
+}
+
+impl Remote {
+    /// Starts no thread and makes no connection.
+    pub(crate) fn new(
+        settings: Settings,
+        helpers: Arc<CredentialHelpers>,
+        reporter: Reporter,
+        interrupt: Interrupt,
+    ) -> Result<Self, SetupError> {
+        let link = Link::new(settings.connection, helpers, reporter.clone(), interrupt)?;
+        let uploads = (settings.role == Role::Uploader).then(Queue::default);
+        Ok(Self { link: Arc::new(link), uploads, reporter })
+    }
+
+    /// Looks for an entry whose recorded inputs hold here, and puts its tree in place of the draft's root.
+    /// After a miss, the root is as it was or gone.
+    pub(crate) fn find(
+        &self,
+        key: &Digest,
+        value_of: &mut ValueOf<'_>,
+        limits: archive::Limits,
+        draft: &Draft,
+    ) -> Option<Found> {
+        self.link.attempt(Activity::Reading, || entries::find(&self.link, key, value_of, limits, draft))?
+    }
+
+    /// Uploads an entry in the background, if uploading is on.
+    pub(crate) fn upload(&self, key: Digest, entry: &Entry, existing: Existing) {
+        let entry = entry.clone();
+        self.in_background(move |link| {
+            entries::upload(link, &key, entry.path(), entry.provenance(), || Ok(entry.manifest()?), existing)
+        });
+    }
+
+    /// Waits for the uploads.
+    pub(crate) fn finish(&self) {
+        if let Some(uploads) = self.uploads.as_ref().filter(|uploads| !uploads.is_idle()) {
+            let job = "remote cache";
+            self.reporter.send(Event::Started { job });
+            self.reporter.send(Event::Status { job, text: "uploading" });
+            uploads.wait_until_idle(&self.link.interrupt);
+            self.reporter.send(Event::Stopped { job });
+        }
+    }
+
+    fn in_background(&self, upload: impl FnOnce(&Link) -> Result<(), Error> + Send + 'static) {
+        if let Some(uploads) = &self.uploads {
+            let link = Arc::clone(&self.link);
+            uploads.push(move || _ = link.attempt(Activity::Uploading, || upload(&link)));
+        }
+    }
+
+    fn read_download(&self, name: &BlobName, read: impl FnOnce() -> Result<bool, Error>) -> bool {
+        let read = || self.link.noting_damage(downloads::record_of(name), read());
+        self.link.attempt(Activity::Reading, read).unwrap_or(false)
+    }
+}
+
+impl BlobTier for Remote {
+    fn get(&self, name: &BlobName, sink: &mut dyn Write) -> bool {
+        self.read_download(name, || downloads::get(&self.link, name, sink))
+    }
+
+    fn was_wrong(&self, name: &BlobName) {
+        self.read_download(name, || Err(Error::Wrong("a download does not have its checksum".into())));
+    }
+
+    fn offer(&self, names: Vec<BlobName>, file: File) {
+        self.in_background(move |link| downloads::upload(link, &names, file));
+    }
+}

@@ -1,0 +1,125 @@
+//! Turns a tree into parts to upload.
+
+use std::io::{self, Read, Write};
+use std::path::Path;
+
+use tar::{EntryType, Header};
+
+use super::blob::{BlobId, Outgoing};
+use super::error::Error;
+use super::link::Link;
+use super::records::Existing;
+use crate::digest::Sha256;
+use crate::interrupt::Interrupt;
+use crate::tree::{Manifest, MemberKind, SEALED_MTIME};
+
+/// Large enough that a big tree takes few requests, and small enough to hold in memory and to repeat.
+const PART_SIZE: u64 = 32 << 20;
+
+/// Packs the folders and files of the tree at `root`, and uploads each part as soon as it is full.
+pub(super) fn upload_parts(
+    link: &Link,
+    root: &Path,
+    manifest: &Manifest,
+    existing: Existing,
+) -> Result<Vec<BlobId>, Error> {
+    let part_size = link.wait(async |client| client.max_blob_size().await)?.min(PART_SIZE) as usize;
+    let mut parts =
+        Parts { link, existing, part_size, current: Vec::new(), uploaded: Vec::new(), failure: None };
+    let packed = pack(root, manifest, &mut parts, &link.interrupt);
+    if let Some(failure) = parts.failure {
+        return Err(failure);
+    }
+    packed?;
+    parts.upload_current()?;
+    Ok(parts.uploaded)
+}
+
+/// The same tree gives the same bytes, so a server keeps one copy of a tree that has several keys.
+fn pack(root: &Path, manifest: &Manifest, sink: impl Write, interrupt: &Interrupt) -> io::Result<()> {
+    let mut archive = tar::Builder::new(zstd::Encoder::new(sink, zstd::DEFAULT_COMPRESSION_LEVEL)?);
+    for member in &manifest.members {
+        interrupt.check()?;
+        match member.kind {
+            MemberKind::Folder => {
+                archive.append_data(
+                    &mut header(EntryType::Directory, 0o755, 0),
+                    &member.path,
+                    io::empty(),
+                )?;
+            }
+            MemberKind::File { digest, size, executable } => {
+                let path = root.join(&member.path);
+                let mut file = Hashed { file: fs_err::File::open(&path)?, hasher: Sha256::default() };
+                let mut header = header(EntryType::Regular, if executable { 0o755 } else { 0o644 }, size);
+                archive.append_data(&mut header, &member.path, &mut file)?;
+                if file.hasher.finish() != digest {
+                    let problem = format!("{} was changed; run `repofetch cache verify`", path.display());
+                    return Err(io::Error::other(problem));
+                }
+            }
+            MemberKind::Link { .. } => {}
+        }
+    }
+    archive.into_inner()?.finish().map(drop)
+}
+
+fn header(kind: EntryType, mode: u32, size: u64) -> Header {
+    let mut header = Header::new_gnu();
+    header.set_entry_type(kind);
+    header.set_mode(mode);
+    header.set_size(size);
+    header.set_uid(0);
+    header.set_gid(0);
+    header.set_mtime(SEALED_MTIME.as_secs());
+    header
+}
+
+struct Hashed {
+    file: fs_err::File,
+    hasher: Sha256,
+}
+
+impl Read for Hashed {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.file.read(buffer)?;
+        self.hasher.update(&buffer[..count]);
+        Ok(count)
+    }
+}
+
+struct Parts<'a> {
+    link: &'a Link,
+    existing: Existing,
+    part_size: usize,
+    current: Vec<u8>,
+    uploaded: Vec<BlobId>,
+    /// The writers above this one pass on only an `io::Error`.
+    failure: Option<Error>,
+}
+
+impl Parts<'_> {
+    fn upload_current(&mut self) -> Result<(), Error> {
+        let part = Outgoing::from_bytes(std::mem::take(&mut self.current));
+        self.uploaded.push(part.id);
+        self.link.put_blobs(vec![part], self.existing)
+    }
+}
+
+impl Write for Parts<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if self.current.len() == self.part_size && self.failure.is_none() {
+            self.failure = self.upload_current().err();
+        }
+        if self.failure.is_some() {
+            return Err(io::Error::other("a part was not uploaded"));
+        }
+        let count = bytes.len().min(self.part_size - self.current.len());
+        self.current.extend_from_slice(&bytes[..count]);
+        Ok(count)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

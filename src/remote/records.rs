@@ -1,0 +1,119 @@
+//! Reads and writes single records.
+
+use serde::de::DeserializeOwned;
+
+use super::blob::{BlobId, Outgoing};
+use super::error::{Error, quoted};
+use super::format::{self, CONTENT, CandidateList, EntryDescription, Kind, RecordName};
+use super::link::Link;
+use crate::digest::Digest;
+use crate::inputs::Input;
+
+/// What to do about something that the remote has already.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Existing {
+    Keep,
+    Replace,
+}
+
+impl Link {
+    pub(super) fn has_record(&self, name: RecordName) -> Result<bool, Error> {
+        Ok(self.wait(async |client| client.result(name.action(), None).await)?.is_some())
+    }
+
+    /// The blob that is a record's content, and its bytes if the server put them in its answer.
+    fn content(&self, name: RecordName, inline: Option<&str>) -> Result<Option<(BlobId, Vec<u8>)>, Error> {
+        let Some(result) = self.wait(async |client| client.result(name.action(), inline).await)? else {
+            return Ok(None);
+        };
+        let file = result.output_files.into_iter().find(|file| file.path == CONTENT);
+        let content =
+            file.and_then(|file| Some((BlobId::from_api(file.digest.as_ref()).ok()?, file.contents)));
+        content.map(Some).ok_or_else(|| malformed(name, "it names no content"))
+    }
+
+    pub(super) fn download_record(&self, key: Digest) -> Result<Option<BlobId>, Error> {
+        Ok(self.content(RecordName { kind: Kind::Download, key }, None)?.map(|(blob, _)| blob))
+    }
+
+    pub(super) fn candidates(&self, key: Digest) -> Result<Vec<Vec<Input>>, Error> {
+        let list =
+            self.document(RecordName { kind: Kind::Candidates, key }, |list: &CandidateList| list.key)?;
+        Ok(list.map(|list| list.candidates).unwrap_or_default())
+    }
+
+    pub(super) fn description(&self, name: RecordName) -> Result<Option<EntryDescription>, Error> {
+        self.document(name, |entry: &EntryDescription| entry.key)
+    }
+
+    /// Nothing ties an action result to its action, so a document repeats its own key.
+    fn document<T: DeserializeOwned>(
+        &self,
+        name: RecordName,
+        key_of: fn(&T) -> Digest,
+    ) -> Result<Option<T>, Error> {
+        let read = || {
+            let Some((blob, mut bytes)) = self.content(name, Some(CONTENT))? else { return Ok(None) };
+            if BlobId::of(&bytes) != blob {
+                bytes = self.wait(async |client| client.read(blob).await)?;
+            }
+            let document = serde_json::from_slice(&bytes).map_err(|error| malformed(name, &quoted(error)))?;
+            if key_of(&document) != name.key {
+                return Err(malformed(name, "it belongs to another key"));
+            }
+            Ok(Some(document))
+        };
+        match self.noting_damage(name, read()) {
+            Err(Error::Vanished) => Ok(None),
+            result => result,
+        }
+    }
+
+    pub(super) fn put_blobs(&self, mut blobs: Vec<Outgoing>, existing: Existing) -> Result<(), Error> {
+        self.wait(async |client| {
+            if existing == Existing::Keep {
+                let missing = client.missing(&blobs.iter().map(|blob| blob.id).collect::<Vec<_>>()).await?;
+                blobs.retain(|blob| missing.contains(&blob.id));
+            }
+            client.put(blobs).await
+        })
+    }
+
+    /// Writes a record whose `content` and `parts` are either there or among `blobs`. The result
+    /// goes last, so that it never names what is not there yet.
+    pub(super) fn put_record(
+        &self,
+        name: RecordName,
+        content: Option<BlobId>,
+        parts: &[BlobId],
+        mut blobs: Vec<Outgoing>,
+    ) -> Result<(), Error> {
+        let (result, tree) = format::action_result(content, parts);
+        blobs.extend(tree.into_iter().chain(name.action_blobs()));
+        // They are small: to ask first would cost as much as to send them.
+        self.put_blobs(blobs, Existing::Replace)?;
+        self.wait(async |client| client.put_result(name.action(), &result).await)
+    }
+
+    pub(super) fn put_document(
+        &self,
+        name: RecordName,
+        document: &impl serde::Serialize,
+        parts: &[BlobId],
+    ) -> Result<(), Error> {
+        let content = Outgoing::from_bytes(serde_json::to_vec(document)?);
+        self.put_record(name, Some(content.id), parts, vec![content])
+    }
+}
+
+fn malformed(name: RecordName, problem: &str) -> Error {
+    Error::Wrong(format!("the action result {} is malformed: {problem}", name.action().digest))
+}
+
+/// To an uploader, a record that is wrong is one to write again.
+pub(super) fn or_absent<T: Default>(result: Result<T, Error>) -> Result<T, Error> {
+    match result {
+        Err(Error::Wrong(_)) => Ok(T::default()),
+        result => result,
+    }
+}

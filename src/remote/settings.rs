@@ -1,0 +1,161 @@
+//! Where a remote is, and how to talk to it.
+
+use std::fmt;
+use std::io;
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+use base64::Engine as _;
+use base64::engine::general_purpose::STANDARD as BASE64;
+use http::{HeaderMap, HeaderValue};
+use percent_encoding::percent_decode_str;
+use url::Url;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Settings {
+    pub(crate) connection: Connection,
+    pub(crate) role: Role,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Role {
+    Reader,
+    Uploader,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Connection {
+    pub(crate) address: Address,
+    /// For gRPC. Over HTTP, an instance is part of the URL.
+    pub(crate) instance_name: String,
+    pub(crate) headers: HeaderMap,
+    /// Roots to trust in place of the system's.
+    pub(crate) tls_certificate: Option<PathBuf>,
+    pub(crate) tls_identity: Option<IdentityFiles>,
+    /// How long a remote that has never answered is waited for.
+    pub(crate) connect_timeout: Duration,
+    /// How long a request may go without progress.
+    pub(crate) timeout: Duration,
+    pub(crate) retries: u32,
+}
+
+/// A certificate chain and its private key, both in PEM.
+#[derive(Clone, Debug)]
+pub(crate) struct IdentityFiles {
+    pub(crate) certificate: PathBuf,
+    pub(crate) key: PathBuf,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum SetupError {
+    /// It does not quote the address, which may hold a password.
+    #[error("{0}; expected grpc[s]://HOST[:PORT] or http[s]://HOST[:PORT][/PATH]")]
+    Address(String),
+    #[error(transparent)]
+    Read(#[from] io::Error),
+    #[error("{}: {problem}", path.display())]
+    Pem { path: PathBuf, problem: &'static str },
+    #[error("cannot set up TLS: {0}")]
+    Tls(String),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Protocol {
+    Grpc,
+    Http,
+}
+
+/// A remote's URL. It displays without credentials.
+#[derive(Clone, Debug)]
+pub(crate) struct Address {
+    pub(super) protocol: Protocol,
+    /// `http` or `https` for either protocol, without credentials, and ending in a slash.
+    pub(super) url: Url,
+    /// From the user and password in the URL.
+    pub(super) authorization: Option<HeaderValue>,
+}
+
+impl Address {
+    pub(super) fn uses_tls(&self) -> bool {
+        self.url.scheme() == "https"
+    }
+}
+
+impl FromStr for Address {
+    type Err = SetupError;
+
+    fn from_str(text: &str) -> Result<Self, SetupError> {
+        let invalid = |problem: &str| SetupError::Address(problem.to_owned());
+        // Bazel, too, takes an address without a scheme for gRPC over TLS.
+        let (scheme, rest) = text.split_once("://").unwrap_or(("grpcs", text));
+        let (protocol, scheme) = match scheme.to_ascii_lowercase().as_str() {
+            "grpc" => (Protocol::Grpc, "http"),
+            "grpcs" => (Protocol::Grpc, "https"),
+            "http" => (Protocol::Http, "http"),
+            "https" => (Protocol::Http, "https"),
+            _ => return Err(invalid("unknown scheme")),
+        };
+        if rest.starts_with(['/', '.']) {
+            return Err(invalid("no host"));
+        }
+        let mut url =
+            Url::parse(&format!("{scheme}://{rest}")).map_err(|error| invalid(&error.to_string()))?;
+        if url.query().is_some() || url.fragment().is_some() {
+            return Err(invalid("a query or fragment is not allowed"));
+        }
+        if protocol == Protocol::Grpc && url.path() != "/" {
+            return Err(invalid("a gRPC address has no path (use --remote_instance_name)"));
+        }
+        let authorization = take_credentials(&mut url);
+        url.set_path(&format!("{}/", url.path().trim_end_matches('/')));
+        Ok(Self { protocol, url, authorization })
+    }
+}
+
+fn take_credentials(url: &mut Url) -> Option<HeaderValue> {
+    if url.username().is_empty() && url.password().is_none() {
+        return None;
+    }
+    let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
+    // Both fail only for a URL without a host, which has no user either.
+    _ = url.set_password(None);
+    _ = url.set_username("");
+    let encoded = BASE64.encode(percent_decode_str(&pair).collect::<Vec<u8>>());
+    let mut value = HeaderValue::try_from(format!("Basic {encoded}")).ok()?;
+    value.set_sensitive(true);
+    Some(value)
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let url = self.url.as_str().trim_end_matches('/');
+        match self.protocol {
+            Protocol::Http => f.write_str(url),
+            Protocol::Grpc => f.write_str(&url.replacen("http", "grpc", 1)),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_address_keeps_its_password_to_itself() {
+        let address: Address = "https://me:p%40ss@cache.test/team/".parse().unwrap();
+        assert_eq!(address.to_string(), "https://cache.test/team");
+        assert_eq!(address.authorization.as_ref().unwrap(), "Basic bWU6cEBzcw==");
+        assert!(!format!("{address:?}").contains("bWU6"));
+        for text in
+            ["ftp://me:secret@h", "grpc://me:secret@h/path", "http://h/?secret", "http://me:secret@", "/x"]
+        {
+            assert!(!text.parse::<Address>().unwrap_err().to_string().contains("secret"));
+        }
+    }
+
+    #[test]
+    fn no_scheme_means_grpc_over_tls() {
+        assert_eq!("cache.test:9092".parse::<Address>().unwrap().to_string(), "grpcs://cache.test:9092");
+    }
+}
