@@ -9,6 +9,8 @@ mod flags;
 mod manual;
 mod places;
 mod rc;
+mod remote_flags;
+mod serve;
 mod signals;
 mod spelling;
 mod values;
@@ -58,6 +60,8 @@ enum Command {
     /// Look after the cache
     #[command(subcommand)]
     Cache(cache::CacheCommand),
+    /// Run a cache server for repofetch and Bazel, and print its URLs
+    Serve(Box<serve::Serve>),
     /// Print a completion script for a shell
     Completions(manual::Completions),
     /// Print the manual page
@@ -69,6 +73,7 @@ impl Command {
         match self {
             Self::Fetch(command) => command.run(context),
             Self::Cache(command) => command.run(context),
+            Self::Serve(command) => command.run(context),
             Self::Completions(command) => command.run(context),
             Self::Man(command) => command.run(context),
         }

@@ -10,6 +10,7 @@ use clap::builder::{OsStringValueParser, TypedValueParser};
 
 use super::flags::{CacheFlags, DownloadFlags};
 use super::places::Places;
+use super::remote_flags::RemoteFlags;
 use super::spelling::split_at_equals;
 use super::values::parse_size;
 use crate::digest::Digest;
@@ -43,6 +44,8 @@ pub(super) struct WorkspaceFlags {
     cache: CacheFlags,
     #[command(flatten)]
     download: DownloadFlags,
+    #[command(flatten)]
+    remote: RemoteFlags,
 }
 
 impl WorkspaceFlags {
@@ -67,6 +70,7 @@ impl WorkspaceFlags {
         options.repository_overrides = overrides(self.override_repository, places);
         options.resolution = self.modules.settings(workspace, places);
         options.download = self.download.settings(places);
+        options.remote = self.remote.settings(places)?;
         Ok(options)
     }
 }

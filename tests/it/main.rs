@@ -1,3 +1,4 @@
 //! Tests that go through the binary, one module for each area.
 
+mod serve;
 mod support;

@@ -160,6 +160,15 @@ impl BlobStore {
         Some(self.get(kind, digest).ok()??.size)
     }
 
+    /// Removes a blob that was found damaged, whether or not it is being read.
+    pub(crate) fn discard(&self, kind: Kind, digest: &Digest) {
+        let name = BlobName::sha256(kind, digest);
+        let mut catalog = self.catalog();
+        if files::remove(&name.path(&self.0.root)).is_ok() {
+            catalog.forget(&name);
+        }
+    }
+
     /// Makes room for a blob of `size` bytes, and starts to write it.
     pub(crate) fn begin(&self, kind: Kind, digest: &Digest, size: u64) -> Result<Writer, WriteError> {
         let room = self.reserve(size)?;

@@ -2,6 +2,7 @@
 #![allow(dead_code, unused_imports)]
 
 mod archive;
+mod caches;
 mod process;
 mod registry;
 mod server;
@@ -14,6 +15,7 @@ use std::{env, fs};
 use sha2::Digest;
 
 pub use self::archive::Archive;
+pub use self::caches::{CacheServer, Mishap, Proxy, Reply, noise};
 pub use self::process::{Outcome, Running, is_alive, wait_until};
 pub use self::registry::Registry;
 pub use self::server::{Fault, Request, Served, Server};

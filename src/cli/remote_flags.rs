@@ -1,0 +1,106 @@
+//! The flags for a remote cache.
+
+use std::ffi::OsString;
+use std::time::Duration;
+
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use super::Usage;
+use super::places::Places;
+use super::values::parse_duration;
+use crate::remote::{self, Connection, IdentityFiles, Role};
+
+#[derive(Clone, clap::Args)]
+#[command(rename_all = "snake_case", next_help_heading = "Remote cache")]
+pub(super) struct RemoteFlags {
+    /// Look here after the local cache: grpc[s]://HOST:PORT or http[s]://HOST/PATH; empty turns it off
+    #[arg(long, value_name = "URL")]
+    remote_repository_cache: Option<String>,
+    /// Upload the downloads and repositories that the remote cache lacks
+    #[arg(long)]
+    remote_repository_cache_upload: bool,
+    #[command(flatten)]
+    connection: ConnectionFlags,
+}
+
+// Addresses and headers are checked after clap, whose errors would quote their secrets.
+#[derive(Clone, clap::Args)]
+#[command(rename_all = "snake_case")]
+pub(super) struct ConnectionFlags {
+    /// Send this header with each request; repeatable
+    #[arg(long, value_name = "NAME=VALUE", alias = "remote_cache_header")]
+    remote_header: Vec<String>,
+    /// The instance to name in gRPC requests
+    #[arg(long, value_name = "NAME")]
+    remote_instance_name: Option<String>,
+    /// Give up on a remote that has not answered its first request by then
+    #[arg(long, value_name = "DURATION", value_parser = parse_timeout, default_value = "3s", hide_short_help = true)]
+    remote_connect_timeout: Duration,
+    /// Give up on a remote when a request makes no progress for this long
+    #[arg(long, value_name = "DURATION", value_parser = parse_timeout, default_value = "10s", hide_short_help = true)]
+    remote_timeout: Duration,
+    /// How often a request is repeated after a passing fault
+    #[arg(long, value_name = "COUNT", default_value = "3", hide_short_help = true)]
+    remote_retries: u32,
+    /// Trust these authorities to sign the remote's certificate, instead of the system's
+    #[arg(long, value_name = "FILE", hide_short_help = true)]
+    tls_certificate: Option<OsString>,
+    /// Show the remote this certificate
+    #[arg(long, value_name = "FILE", hide_short_help = true)]
+    tls_client_certificate: Option<OsString>,
+    /// The key of --tls_client_certificate
+    #[arg(long, value_name = "FILE", hide_short_help = true)]
+    tls_client_key: Option<OsString>,
+}
+
+impl RemoteFlags {
+    pub(super) fn settings(self, places: &Places) -> anyhow::Result<Option<remote::Settings>> {
+        let Some(url) = self.remote_repository_cache.filter(|url| !url.is_empty()) else { return Ok(None) };
+        let role = if self.remote_repository_cache_upload { Role::Uploader } else { Role::Reader };
+        let connection = self.connection.to("--remote_repository_cache", &url, places)?;
+        Ok(Some(remote::Settings { connection, role }))
+    }
+}
+
+impl ConnectionFlags {
+    /// `flag` is the one that gave `url`.
+    pub(super) fn to(self, flag: &str, url: &str, places: &Places) -> anyhow::Result<Connection> {
+        let file = |path: Option<OsString>| {
+            path.filter(|path| !path.is_empty()).map(|path| places.resolve_in_workspace(path))
+        };
+        let tls_identity = match (file(self.tls_client_certificate), file(self.tls_client_key)) {
+            (Some(certificate), Some(key)) => Some(IdentityFiles { certificate, key }),
+            (None, None) => None,
+            _ => {
+                return Err(Usage::error(
+                    "give both --tls_client_certificate and --tls_client_key, or neither",
+                ));
+            }
+        };
+        let headers: Option<HeaderMap> = self.remote_header.iter().map(|text| parse_header(text)).collect();
+        Ok(Connection {
+            address: url.parse().map_err(|error| Usage::error(format_args!("{flag}: {error}")))?,
+            instance_name: self.remote_instance_name.unwrap_or_default(),
+            headers: headers
+                .ok_or_else(|| Usage::error("--remote_header: expected NAME=VALUE, on one line"))?,
+            tls_certificate: file(self.tls_certificate),
+            tls_identity,
+            connect_timeout: self.remote_connect_timeout,
+            timeout: self.remote_timeout,
+            retries: self.remote_retries,
+        })
+    }
+}
+
+fn parse_header(text: &str) -> Option<(HeaderName, HeaderValue)> {
+    let (name, value) = text.split_once('=')?;
+    let mut value = HeaderValue::from_str(value.trim()).ok()?;
+    value.set_sensitive(true);
+    Some((name.parse().ok()?, value))
+}
+
+/// As in Bazel, a bare number counts seconds. Zero lifts the limit.
+fn parse_timeout(text: &str) -> Result<Duration, String> {
+    let timeout = text.parse().map(Duration::from_secs).or_else(|_| parse_duration(text))?;
+    Ok(if timeout.is_zero() { Duration::MAX } else { timeout })
+}

@@ -1,0 +1,150 @@
+//! `serve`.
+
+use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::remote_flags::ConnectionFlags;
+use super::values::parse_size;
+use super::{Context, Exit};
+use crate::download::{self, CredentialHelpers};
+use crate::remote::IdentityFiles;
+use crate::serve::{AnonymousWrites, Server, Settings, TlsSettings, UpstreamSettings, UpstreamWrites};
+
+#[derive(clap::Args)]
+#[command(rename_all = "snake_case")]
+pub(super) struct Serve {
+    /// The folder to keep the cache in
+    #[arg(long, value_name = "DIR")]
+    dir: PathBuf,
+    /// HOST:PORT, or a port on loopback; port 0 picks a free one
+    #[arg(long, value_name = "ADDRESS", value_parser = parse_address, default_value = "127.0.0.1:8080")]
+    listen: SocketAddr,
+    /// Keep the folder within this size, such as 100G [default: no limit]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    max_size: Option<u64>,
+    /// Refuse larger blobs
+    #[arg(long, value_name = "SIZE", value_parser = parse_size, default_value = "32G")]
+    max_blob_size: u64,
+    #[command(flatten)]
+    access: AccessFlags,
+    #[command(flatten)]
+    upstream: UpstreamFlags,
+}
+
+#[derive(clap::Args)]
+#[command(rename_all = "snake_case", next_help_heading = "Access")]
+struct AccessFlags {
+    /// Only the tokens in this file, one a line, and those for writing may read
+    #[arg(long, value_name = "FILE")]
+    read_token_file: Option<PathBuf>,
+    /// Only the tokens in this file, one a line, may write
+    #[arg(long, value_name = "FILE")]
+    write_token_file: Option<PathBuf>,
+    /// Let anyone write, even when not listening on loopback
+    #[arg(long, conflicts_with_all = ["read_token_file", "write_token_file"])]
+    allow_anonymous_writes: bool,
+    /// Serve over TLS, with this certificate chain
+    #[arg(long, value_name = "FILE", requires = "tls_key_file")]
+    tls_cert_file: Option<PathBuf>,
+    /// The key of --tls_cert_file
+    #[arg(long, value_name = "FILE", requires = "tls_cert_file")]
+    tls_key_file: Option<PathBuf>,
+    /// Require of each client a certificate from one of these authorities
+    #[arg(long, value_name = "FILE", requires = "tls_cert_file")]
+    tls_ca_file: Option<PathBuf>,
+}
+
+#[derive(clap::Args)]
+#[command(rename_all = "snake_case", next_help_heading = "Upstream")]
+struct UpstreamFlags {
+    /// Ask this cache for what is missing: grpc[s]://HOST:PORT or http[s]://HOST/PATH
+    #[arg(long, value_name = "URL")]
+    upstream: Option<String>,
+    /// When what clients write is passed to the upstream
+    #[arg(long, value_name = "WHEN", default_value = "at_once")]
+    upstream_writes: When,
+    /// Ask this program for the upstream's credentials; repeatable
+    #[arg(long, value_name = "[HOST=]PROGRAM")]
+    credential_helper: Vec<String>,
+    #[command(flatten)]
+    connection: ConnectionFlags,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+#[value(rename_all = "snake_case")]
+enum When {
+    AtOnce,
+    OnEviction,
+    Never,
+}
+
+impl Serve {
+    pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
+        let Self { dir, listen, max_size, max_blob_size, access, upstream } = self;
+        let file = |path: Option<PathBuf>| path.map(|path| context.places.resolve(path));
+        let tls =
+            file(access.tls_cert_file).zip(file(access.tls_key_file)).map(|(certificate, key)| TlsSettings {
+                identity: IdentityFiles { certificate, key },
+                client_roots: file(access.tls_ca_file),
+            });
+        let secure = if tls.is_some() { "s" } else { "" };
+        let settings = Settings {
+            dir: context.places.resolve(dir),
+            listen,
+            max_size,
+            max_blob_size,
+            read_token_file: file(access.read_token_file),
+            write_token_file: file(access.write_token_file),
+            anonymous_writes: if access.allow_anonymous_writes {
+                AnonymousWrites::Anywhere
+            } else {
+                AnonymousWrites::OnLoopback
+            },
+            tls,
+            upstream: upstream.settings(context)?,
+        };
+        let server = Server::start(settings, context.reporter.clone(), context.interrupt.clone())?;
+        let address = server.address();
+        let (http, grpc) = (format!("http{secure}://{address}"), format!("grpc{secure}://{address}"));
+        if context.console.wants_json() {
+            context
+                .console
+                .print_json(&serde_json::json!({ "address": address, "http": http, "grpc": grpc }))?;
+        } else {
+            context.console.print(format!("{http}\n{grpc}\n"))?;
+        }
+        server.run();
+        Ok(Exit::Success)
+    }
+}
+
+impl UpstreamFlags {
+    fn settings(self, context: &Context) -> anyhow::Result<Option<UpstreamSettings>> {
+        let Some(url) = self.upstream.filter(|url| !url.is_empty()) else { return Ok(None) };
+        let for_helpers = download::Settings {
+            workspace: context.places.resolve_in_workspace("."),
+            credential_helpers: self.credential_helper,
+            ..Default::default()
+        };
+        let helpers =
+            CredentialHelpers::new(&for_helpers, context.reporter.clone(), context.interrupt.clone())?;
+        Ok(Some(UpstreamSettings {
+            connection: self.connection.to("--upstream", &url, &context.places)?,
+            helpers: Arc::new(helpers),
+            writes: match self.upstream_writes {
+                When::AtOnce => UpstreamWrites::AtOnce,
+                When::OnEviction => UpstreamWrites::OnEviction,
+                When::Never => UpstreamWrites::Never,
+            },
+        }))
+    }
+}
+
+fn parse_address(text: &str) -> Result<SocketAddr, String> {
+    if let Ok(port) = text.parse() {
+        return Ok((Ipv4Addr::LOCALHOST, port).into());
+    }
+    let first = text.to_socket_addrs().ok().and_then(|mut addresses| addresses.next());
+    first.ok_or_else(|| "expected a port, or HOST:PORT such as 0.0.0.0:8080".to_owned())
+}

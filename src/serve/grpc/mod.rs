@@ -1,0 +1,91 @@
+//! The cache services of the Remote Execution API.
+
+mod action_cache;
+mod byte_stream;
+mod capabilities;
+mod storage;
+mod uploads;
+
+use std::sync::Arc;
+
+use bazel_remote_apis::build::bazel::remote::execution::v2 as api;
+use bazel_remote_apis::google::bytestream::byte_stream_server::ByteStreamServer;
+use http::{Request, Response};
+use hyper::body::Incoming;
+use hyper::service::Service as _;
+use hyper_util::service::TowerToHyperService;
+use tonic::Status;
+use tonic::body::Body;
+use tonic::service::Routes;
+
+use self::api::action_cache_server::ActionCacheServer;
+use self::api::capabilities_server::CapabilitiesServer;
+use self::api::content_addressable_storage_server::ContentAddressableStorageServer;
+use self::uploads::Uploads;
+use super::access::{Access, Rights};
+use super::cache::Cache;
+use super::error::Failure;
+use crate::remote::{BlobId, MAX_MESSAGE_SIZE};
+
+/// Of the blobs in one batch. The rest of the 4 MiB that clients allow a message is for their digests.
+const MAX_BATCH_SIZE: u64 = 3 << 20;
+
+/// Every other method needs the right to write.
+const READING_METHODS: [&str; 6] =
+    ["GetCapabilities", "GetActionResult", "FindMissingBlobs", "BatchReadBlobs", "GetTree", "Read"];
+
+type Reply<T> = Result<tonic::Response<T>, Status>;
+
+pub(super) struct Grpc {
+    cache: Arc<Cache>,
+    routes: TowerToHyperService<Routes>,
+}
+
+/// Implements all four services.
+struct Services {
+    cache: Arc<Cache>,
+    uploads: Uploads,
+}
+
+impl Grpc {
+    pub(super) fn new(cache: Arc<Cache>) -> Self {
+        let services = Arc::new(Services { cache: Arc::clone(&cache), uploads: Uploads::start() });
+        let limit = MAX_MESSAGE_SIZE;
+        let routes = Routes::new(CapabilitiesServer::from_arc(Arc::clone(&services)))
+            .add_service(ActionCacheServer::from_arc(Arc::clone(&services)).max_decoding_message_size(limit))
+            .add_service(ByteStreamServer::from_arc(Arc::clone(&services)).max_decoding_message_size(limit))
+            .add_service(
+                ContentAddressableStorageServer::from_arc(services).max_decoding_message_size(limit),
+            );
+        Self { cache, routes: TowerToHyperService::new(routes.prepare()) }
+    }
+
+    pub(super) async fn respond(&self, access: &Access, mut request: Request<Incoming>) -> Response<Body> {
+        let method = request.uri().path().rsplit('/').next().unwrap_or_default();
+        let needed = if READING_METHODS.contains(&method) { Rights::Read } else { Rights::Write };
+        match access.check(request.headers(), needed) {
+            Ok(rights) => {
+                request.extensions_mut().insert(rights);
+                let Ok(response) = self.routes.call(request).await;
+                response
+            }
+            Err(failure) => {
+                self.cache.metrics.denied.add(1);
+                Status::from(failure).into_http()
+            }
+        }
+    }
+}
+
+/// Other functions, such as BLAKE3, give hashes of the same length.
+fn require_sha256(function: i32) -> Result<(), Failure> {
+    use api::digest_function::Value;
+    match Value::try_from(function) {
+        Ok(Value::Unknown | Value::Sha256) => Ok(()),
+        _ => Err(Failure::invalid("the only digest function here is SHA-256")),
+    }
+}
+
+fn blob_id(digest: Option<&api::Digest>) -> Result<BlobId, Failure> {
+    Ok(BlobId::from_api(digest)?)
+}

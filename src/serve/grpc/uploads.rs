@@ -1,0 +1,81 @@
+//! ByteStream writes that have begun. Each outlives its connection for a while, so that it can resume.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use crate::serve::cache::Upload;
+use crate::serve::lock;
+
+const KEEP_FOR: Duration = Duration::from_secs(600);
+const SWEEP_INTERVAL: Duration = Duration::from_secs(30);
+/// Each holds a file open. Beyond this many without a client, those go that were idle longest.
+const MAX_PARKED: usize = 256;
+
+/// One write. A stream that resumes it may overlap with the one that broke, so they share it.
+#[derive(Clone)]
+pub(super) struct Slot(Arc<Mutex<State>>);
+
+struct State {
+    /// `None` once it is being committed.
+    upload: Option<Upload>,
+    last_use: Instant,
+}
+
+/// By resource name.
+#[derive(Clone, Default)]
+pub(super) struct Uploads(Arc<Mutex<HashMap<String, Slot>>>);
+
+impl Slot {
+    pub(super) fn with<T>(&self, use_upload: impl FnOnce(&mut Option<Upload>) -> T) -> T {
+        let mut state = lock(&self.0);
+        state.last_use = Instant::now();
+        use_upload(&mut state.upload)
+    }
+
+    /// Since when no stream has used it.
+    fn parked_since(&self) -> Option<Instant> {
+        (Arc::strong_count(&self.0) == 1).then(|| lock(&self.0).last_use)
+    }
+}
+
+impl Uploads {
+    /// Call it within a runtime.
+    pub(super) fn start() -> Self {
+        let uploads = Self::default();
+        let swept = uploads.clone();
+        tokio::spawn(async move {
+            loop {
+                tokio::time::sleep(SWEEP_INTERVAL).await;
+                swept.drop_parked(KEEP_FOR);
+            }
+        });
+        uploads
+    }
+
+    pub(super) fn get(&self, name: &str) -> Option<Slot> {
+        lock(&self.0).get(name).cloned()
+    }
+
+    pub(super) fn insert(&self, name: &str, upload: Upload) -> Slot {
+        let slot = Slot(Arc::new(Mutex::new(State { upload: Some(upload), last_use: Instant::now() })));
+        let mut slots = lock(&self.0);
+        let parked = || slots.iter().filter_map(|(name, slot)| Some((slot.parked_since()?, name)));
+        if parked().count() >= MAX_PARKED
+            && let Some(oldest) = parked().min().map(|(_, name)| name.clone())
+        {
+            slots.remove(&oldest);
+        }
+        slots.insert(name.to_owned(), slot.clone());
+        slot
+    }
+
+    pub(super) fn remove(&self, name: &str) {
+        lock(&self.0).remove(name);
+    }
+
+    /// Gives up the writes that have had no client for `age`, and their room.
+    pub(super) fn drop_parked(&self, age: Duration) {
+        lock(&self.0).retain(|_, slot| slot.parked_since().is_none_or(|since| since.elapsed() < age));
+    }
+}

@@ -1,0 +1,115 @@
+//! A cache server: Bazel's HTTP protocol and the gRPC cache services on one port, over one folder.
+//!
+//! [`connections`] hands each request to [`http`] or [`grpc`], and both work through one [`Cache`].
+//! Files are read and written on the runtime's own threads, since the page cache answers sooner than
+//! another thread would wake. Only evicting, and work on many files, moves aside.
+
+mod access;
+mod cache;
+mod connections;
+mod error;
+mod evicted;
+mod grpc;
+mod http;
+mod log;
+mod metrics;
+mod reading;
+mod results;
+mod settings;
+mod socket;
+mod tls;
+mod upstream;
+mod walk;
+
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use tokio::net::TcpListener;
+use tokio::runtime::Runtime;
+use tokio::sync::Semaphore;
+
+use self::access::Access;
+use self::cache::{Cache, MAX_WAITING_FOR_ROOM};
+use self::connections::Connections;
+pub(crate) use self::error::StartError;
+use self::evicted::Evicted;
+use self::log::Log;
+use self::metrics::Metrics;
+pub(crate) use self::settings::{AnonymousWrites, Settings, TlsSettings, UpstreamSettings, UpstreamWrites};
+use self::upstream::Upstream;
+use crate::interrupt::Interrupt;
+use crate::report::Reporter;
+use crate::store::blobs::BlobStore;
+
+/// A server that has its port and has scanned its store.
+pub(crate) struct Server {
+    listener: TcpListener,
+    address: SocketAddr,
+    connections: Arc<Connections>,
+    interrupt: Interrupt,
+    runtime: Runtime,
+}
+
+impl Server {
+    pub(crate) fn start(
+        settings: Settings,
+        reporter: Reporter,
+        interrupt: Interrupt,
+    ) -> Result<Self, StartError> {
+        let access = Access::load(&settings)?;
+        let tls = settings.tls.as_ref().map(tls::acceptor).transpose()?;
+        let runtime = Runtime::new()?;
+        let cannot_listen = |cause| StartError::Listen { address: settings.listen, cause };
+        let listener = runtime.block_on(TcpListener::bind(settings.listen)).map_err(cannot_listen)?;
+        let address = listener.local_addr().map_err(cannot_listen)?;
+        if access.is_read_only() {
+            reporter.warn(
+                "this cache takes no writes; give --write_token_file, \
+                 or --allow_anonymous_writes if anyone who reaches it may write",
+            );
+        }
+        let connections = {
+            let _context = runtime.enter();
+            Arc::new(Connections::new(open_cache(settings, Log::new(reporter), &interrupt)?, access, tls))
+        };
+        Ok(Self { listener, address, connections, interrupt, runtime })
+    }
+
+    pub(crate) fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Serves until the interrupt, and then lets the requests in progress end.
+    pub(crate) fn run(self) {
+        let accepting = self.runtime.spawn(self.connections.accept(self.listener, self.interrupt));
+        _ = self.runtime.block_on(accepting);
+        self.runtime.shutdown_timeout(Interrupt::POLL * 20);
+    }
+}
+
+fn open_cache(settings: Settings, log: Log, interrupt: &Interrupt) -> Result<Arc<Cache>, StartError> {
+    let metrics = Arc::<Metrics>::default();
+    let connect = |settings| Upstream::new(settings, log.clone(), Arc::clone(&metrics));
+    let upstream = settings.upstream.map(connect).transpose()?;
+    let passes_victims =
+        upstream.as_ref().is_some_and(|upstream| upstream.writes == UpstreamWrites::OnEviction);
+    let evicted = Evicted::default();
+    let hook = passes_victims.then(|| evicted.hook());
+    let cache = Arc::new(Cache {
+        store: BlobStore::open(settings.dir, settings.max_size, hook, interrupt)?,
+        max_blob_size: settings.max_blob_size,
+        upstream,
+        evicted,
+        room_seekers: Semaphore::new(MAX_WAITING_FOR_ROOM),
+        metrics,
+        log,
+    });
+    if passes_victims {
+        cache.evicted.start(Arc::clone(&cache));
+    }
+    Ok(cache)
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,172 @@
+//! Reads blobs from the store, or through it from the upstream.
+
+use std::collections::HashSet;
+use std::io::Write;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::stream::{self, BoxStream};
+use futures_util::{StreamExt, TryStreamExt};
+use tokio::task::block_in_place;
+
+use super::cache::Cache;
+use super::error::Failure;
+use crate::digest::Digest;
+use crate::remote::{BlobId, BlobReader, Error, MAX_MESSAGE_SIZE};
+use crate::store::blobs::{Blob, Kind, Writer};
+
+const CHUNK_SIZE: u64 = 128 * 1024;
+/// A blob up to this size is fetched and checked before the answer begins, so a bad one is a plain miss.
+/// A larger one is passed on as it arrives, or the client would give up waiting.
+const MAX_PREFETCHED: u64 = 1 << 20;
+/// Looking for more blobs than this is too long a job for a thread that other requests share.
+const FEW_BLOBS: usize = 64;
+
+pub(super) enum Source {
+    Stored(Blob),
+    Memory(Bytes),
+    Relayed(Box<Relay>),
+}
+
+/// A blob that comes from the upstream, and is kept if there is room.
+pub(super) struct Relay {
+    reader: BlobReader,
+    writer: Option<Writer>,
+}
+
+impl Source {
+    pub(super) fn size(&self) -> Option<u64> {
+        match self {
+            Self::Stored(blob) => Some(blob.size),
+            Self::Memory(bytes) => Some(bytes.len() as u64),
+            Self::Relayed(relay) => relay.reader.size(),
+        }
+    }
+}
+
+impl Relay {
+    async fn next(&mut self) -> Result<Option<Bytes>, Error> {
+        let Some(chunk) = self.reader.next().await? else { return Ok(None) };
+        // The client is served whether or not the copy works out.
+        self.writer.take_if(|writer| writer.write_all(&chunk).is_err());
+        if let Some(writer) = self.writer.take_if(|writer| Some(writer.written()) == self.reader.size()) {
+            _ = writer.commit();
+        }
+        Ok(Some(chunk))
+    }
+}
+
+impl Cache {
+    pub(super) async fn open(&self, digest: Digest, size: Option<u64>) -> Result<Source, Failure> {
+        let counters = &self.metrics.blobs;
+        let stored = self.store.get(Kind::Cas, &digest).map_err(|error| self.disk_failure(&error))?;
+        if let Some(blob) = stored.filter(|blob| size.is_none_or(|size| size == blob.size)) {
+            counters.hits.add(1);
+            return Ok(Source::Stored(blob));
+        }
+        if (BlobId { digest, size: size.unwrap_or(0) }).is_the_empty_blob() {
+            counters.hits.add(1);
+            return Ok(Source::Memory(Bytes::new()));
+        }
+        let source = self.open_upstream(digest, size).await;
+        if source.is_some() { &counters.upstream_hits } else { &counters.misses }.add(1);
+        source.ok_or(Failure::NotFound)
+    }
+
+    async fn open_upstream(&self, digest: Digest, size: Option<u64>) -> Option<Source> {
+        let upstream = self.upstream.as_ref()?;
+        let size = size.or_else(|| upstream.noted_size(&digest));
+        let open = async {
+            let Some(reader) = upstream.client.open(digest, size).await? else { return Ok(None) };
+            let writer = match reader.size().filter(|&size| size <= self.max_blob_size) {
+                Some(size) => self.writer(Kind::Cas, &digest, size).await.ok(),
+                None => None,
+            };
+            let mut relay = Relay { reader, writer };
+            if relay.reader.size().is_none_or(|size| size > MAX_PREFETCHED) {
+                return Ok(Some(Source::Relayed(Box::new(relay))));
+            }
+            let mut bytes = Vec::new();
+            while let Some(chunk) = relay.next().await? {
+                bytes.extend_from_slice(&chunk);
+            }
+            Ok(Some(Source::Memory(bytes.into())))
+        };
+        upstream.read(open).await?
+    }
+
+    /// The bytes of `source` that lie in `range`.
+    pub(super) fn chunks(
+        self: &Arc<Self>,
+        source: Source,
+        range: Range<u64>,
+    ) -> BoxStream<'static, Result<Bytes, Failure>> {
+        let cache = Arc::clone(self);
+        let whole = match source {
+            Source::Stored(blob) => {
+                let end = range.end.min(blob.size);
+                let starts = (range.start..end).step_by(CHUNK_SIZE as usize);
+                let read = move |start: u64| cache.read_range(&blob, start..end.min(start + CHUNK_SIZE));
+                return stream::iter(starts).map(read).map_ok(Bytes::from).boxed();
+            }
+            Source::Memory(bytes) => stream::iter([Ok(bytes)]).boxed(),
+            // It is read to its end whatever the range, since only then is it checked.
+            Source::Relayed(relay) => stream::try_unfold(relay, |mut relay| async {
+                Ok(relay.next().await?.map(|chunk| (chunk, relay)))
+            })
+            .map_err(move |error| {
+                cache.upstream.iter().for_each(|upstream| upstream.report(&error));
+                Failure::Upstream
+            })
+            .boxed(),
+        };
+        let mut position = 0;
+        let clip = move |chunk: Bytes| {
+            let within = |offset: u64| offset.saturating_sub(position).min(chunk.len() as u64) as usize;
+            let clipped = chunk.slice(within(range.start)..within(range.end));
+            position += chunk.len() as u64;
+            clipped
+        };
+        whole.map_ok(clip).boxed()
+    }
+
+    pub(super) fn read_range(&self, blob: &Blob, range: Range<u64>) -> Result<Vec<u8>, Failure> {
+        let mut bytes = vec![0; (range.end - range.start) as usize];
+        blob.file.read_exact_at(&mut bytes, range.start).map_err(|error| self.disk_failure(&error))?;
+        Ok(bytes)
+    }
+
+    /// Reads a blob into memory.
+    pub(super) async fn read(self: &Arc<Self>, blob: BlobId) -> Result<Vec<u8>, Failure> {
+        let limit = MAX_MESSAGE_SIZE as u64;
+        if blob.size > limit {
+            return Err(Failure::TooLarge { size: blob.size, limit });
+        }
+        let mut chunks = self.chunks(self.open(blob.digest, Some(blob.size)).await?, 0..blob.size);
+        let mut bytes = Vec::new();
+        while let Some(chunk) = chunks.try_next().await? {
+            bytes.extend_from_slice(&chunk);
+        }
+        Ok(bytes)
+    }
+
+    /// Those of `blobs` that neither the store nor the upstream has. The others are renewed.
+    pub(super) async fn missing(&self, mut blobs: Vec<BlobId>) -> Vec<BlobId> {
+        let is_quick = blobs.len() <= FEW_BLOBS;
+        let mut seen = HashSet::new();
+        let mut sift = || blobs.retain(|&blob| seen.insert(blob) && !self.has(blob));
+        if is_quick {
+            sift()
+        } else {
+            block_in_place(sift)
+        }
+        match &self.upstream {
+            Some(upstream) if !blobs.is_empty() => {
+                upstream.read(upstream.client.missing(&blobs)).await.unwrap_or(blobs)
+            }
+            _ => blobs,
+        }
+    }
+}

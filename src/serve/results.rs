@@ -1,0 +1,178 @@
+//! Action results. One is a hit only while all the blobs that it names can be had.
+
+use std::io::Write;
+use std::sync::Arc;
+
+use bazel_remote_apis::build::bazel::remote::execution::v2::{Action, ActionResult, Directory, Tree};
+use prost::Message;
+
+use super::cache::Cache;
+use super::error::Failure;
+use super::upstream::Upstream;
+use super::walk::Walk;
+use crate::digest::Digest;
+use crate::remote::{BlobId, MAX_MESSAGE_SIZE};
+use crate::store::blobs::Kind;
+
+/// Stands for the size of an action that came over HTTP without it. Many servers ignore that size.
+const UNKNOWN_ACTION_SIZE: u64 = 1;
+
+impl Cache {
+    /// Renews the result and its blobs.
+    pub(super) async fn result(
+        self: &Arc<Self>,
+        action: Digest,
+        size: Option<u64>,
+    ) -> Result<ActionResult, Failure> {
+        let counters = &self.metrics.results;
+        if let Some(result) = self.stored_result(&action)?
+            && self.is_whole(&result).await
+        {
+            counters.hits.add(1);
+            return Ok(result);
+        }
+        if let Some(upstream) = &self.upstream
+            && let Some(Some(result)) =
+                upstream.read(upstream.client.result(self.action_id(upstream, action, size), None)).await
+            && self.is_whole(&result).await
+        {
+            // The client is served whether or not the copy works out.
+            _ = self.store_result(action, &result).await;
+            counters.upstream_hits.add(1);
+            return Ok(result);
+        }
+        counters.misses.add(1);
+        Err(Failure::NotFound)
+    }
+
+    pub(super) async fn put_result(
+        self: &Arc<Self>,
+        action: Digest,
+        size: Option<u64>,
+        result: &ActionResult,
+    ) -> Result<(), Failure> {
+        directly_named(result)?;
+        if result.output_files.iter().any(|file| file.path.is_empty() || file.path.starts_with('/')) {
+            return Err(Failure::invalid("the path of an output file must be relative"));
+        }
+        self.store_result(action, result).await?;
+        self.metrics.results.writes.add(1);
+        if let Some(upstream) = &self.upstream {
+            upstream.note_sizes(size.map(|size| BlobId { digest: action, size }));
+        }
+        if let Some(upstream) = self.eager_upstream() {
+            self.pass_result(upstream, action, result).await;
+        }
+        Ok(())
+    }
+
+    /// Uploads what a result needs and the upstream lacks, and then the result, unless it has lost a blob.
+    pub(super) async fn pass_result(
+        self: &Arc<Self>,
+        upstream: &Upstream,
+        action: Digest,
+        result: &ActionResult,
+    ) {
+        let Ok(outputs) = self.named_blobs(result).await else { return };
+        let action = self.action_id(upstream, action, None);
+        let mut blobs = [&outputs[..], &[action]].concat();
+        if self.has(action)
+            && let Ok(Ok(message)) = self.read(action).await.map(|bytes| Action::decode(&*bytes))
+        {
+            blobs.extend(BlobId::from_api(message.command_digest.as_ref()));
+        }
+        let pass = async {
+            let lost = self.pass_blobs(upstream, &blobs).await?;
+            if lost.iter().any(|blob| outputs.contains(blob)) {
+                return Ok(());
+            }
+            upstream.client.put_result(action, result).await
+        };
+        upstream.write(pass).await;
+    }
+
+    fn action_id(&self, upstream: &Upstream, digest: Digest, size: Option<u64>) -> BlobId {
+        let size =
+            size.or_else(|| upstream.noted_size(&digest)).or_else(|| self.store.size_of(Kind::Cas, &digest));
+        BlobId { digest, size: size.unwrap_or(UNKNOWN_ACTION_SIZE) }
+    }
+
+    /// A damaged file is a miss.
+    fn stored_result(&self, action: &Digest) -> Result<Option<ActionResult>, Failure> {
+        let stored = self.store.get(Kind::Ac, action).map_err(|error| self.disk_failure(&error))?;
+        // An empty file decodes as a success without outputs, but is more likely left by a power cut.
+        let Some(stored) = stored.filter(|stored| (1..=MAX_MESSAGE_SIZE as u64).contains(&stored.size))
+        else {
+            return Ok(None);
+        };
+        Ok(ActionResult::decode(&*self.read_range(&stored, 0..stored.size)?).ok())
+    }
+
+    async fn store_result(&self, action: Digest, result: &ActionResult) -> Result<(), Failure> {
+        let mut bytes = result.encode_to_vec();
+        if bytes.is_empty() {
+            // An equivalent result, which cannot be taken for a file that lost its contents.
+            bytes = ActionResult { execution_metadata: Some(Default::default()), ..Default::default() }
+                .encode_to_vec();
+        }
+        let name = BlobId { digest: action, size: bytes.len() as u64 };
+        let mut writer = self.writer(Kind::Ac, &action, name.size).await?;
+        writer.write_all(&bytes).map_err(|error| self.disk_failure(&error))?;
+        writer.commit().map_err(|error| self.write_failure(error, name))
+    }
+
+    async fn is_whole(self: &Arc<Self>, result: &ActionResult) -> bool {
+        let Ok(blobs) = self.named_blobs(result).await else { return false };
+        if let Some(upstream) = &self.upstream {
+            upstream.note_sizes(blobs.iter().copied());
+        }
+        self.missing(blobs).await.is_empty()
+    }
+
+    /// Every blob that a result names, down to the files in its folders.
+    async fn named_blobs(self: &Arc<Self>, result: &ActionResult) -> Result<Vec<BlobId>, Failure> {
+        let mut blobs = directly_named(result)?;
+        for folder in &result.output_directories {
+            if folder.tree_digest.is_some() {
+                let bytes = self.read(BlobId::from_api(folder.tree_digest.as_ref())?).await?;
+                let tree = Tree::decode(&*bytes).map_err(Failure::invalid)?;
+                for directory in tree.root.iter().chain(&tree.children) {
+                    add_files(directory, &mut blobs)?;
+                }
+            }
+            if folder.root_directory_digest.is_some() {
+                let mut walk =
+                    Walk::new(Arc::clone(self), BlobId::from_api(folder.root_directory_digest.as_ref())?);
+                while let Some(directory) = walk.next().await? {
+                    add_files(&directory, &mut blobs)?;
+                }
+                blobs.extend(walk.into_seen());
+            }
+        }
+        Ok(blobs)
+    }
+}
+
+/// Fails on a malformed digest. What a result carries within itself needs no blob.
+fn directly_named(result: &ActionResult) -> Result<Vec<BlobId>, Failure> {
+    let mut blobs = Vec::new();
+    for file in &result.output_files {
+        let blob = BlobId::from_api(file.digest.as_ref())?;
+        blobs.extend(file.contents.is_empty().then_some(blob));
+    }
+    let streams = [(&result.stdout_digest, &result.stdout_raw), (&result.stderr_digest, &result.stderr_raw)];
+    let streams = streams.into_iter().filter(|(_, inlined)| inlined.is_empty()).map(|(digest, _)| digest);
+    let folders = result.output_directories.iter();
+    let folders = folders.flat_map(|folder| [&folder.tree_digest, &folder.root_directory_digest]);
+    for digest in streams.chain(folders).flatten() {
+        blobs.push(BlobId::from_api(Some(digest))?);
+    }
+    Ok(blobs)
+}
+
+fn add_files(directory: &Directory, blobs: &mut Vec<BlobId>) -> Result<(), Failure> {
+    for file in &directory.files {
+        blobs.push(BlobId::from_api(file.digest.as_ref())?);
+    }
+    Ok(())
+}
