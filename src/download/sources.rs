@@ -167,7 +167,7 @@ impl<'a> Sources<'a> {
         let (job, total) = (self.plan.request.job.as_str(), body.total);
         let report = |done| self.services.reporter.send(Event::Transfer { job, url, done, total });
         let mut reported = Instant::now();
-        spool.total = total;
+        spool.announce(total);
         report(spool.size());
         body.drain(|piece| {
             spool.write_all(piece).map_err(|error| self.write_error(&error))?;

@@ -19,7 +19,7 @@ pub(super) struct Spool<'a> {
     hasher: ChecksumHasher,
     pending: Option<PendingDownload>,
     /// The size that the file will have, if that is known.
-    pub(super) total: Option<u64>,
+    total: Option<u64>,
 }
 
 /// What a spool holds in the end.
@@ -46,6 +46,14 @@ impl<'a> Spool<'a> {
         let attempt = Attempt(ATTEMPTS.fetch_add(1, Ordering::Relaxed));
         let extent = Extent { attempt, file: Arc::new(file), size: 0 };
         Ok(Self { transfer, extent, hasher: ChecksumHasher::new(algorithm), pending, total: None })
+    }
+
+    /// Makes room for the whole file under the cache's size limit.
+    pub(super) fn announce(&mut self, total: Option<u64>) {
+        self.total = total;
+        if let (Some(pending), Some(total)) = (&mut self.pending, total) {
+            pending.reserve(total);
+        }
     }
 
     pub(super) fn size(&self) -> u64 {
