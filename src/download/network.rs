@@ -180,3 +180,21 @@ fn connection_fault(error: reqwest::Error) -> Fault {
     };
     Fault::Mirror(outlook, reason)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn retry_after_is_seconds_or_a_date() {
+        let pause = |value: &str| {
+            let reply = http::Response::builder().header(RETRY_AFTER, value).body("").unwrap();
+            retry_after(&reply.into()).map(|pause| pause.as_secs())
+        };
+        assert_eq!(
+            [pause("7"), pause("soon"), pause("Sun, 06 Nov 1994 08:49:37 GMT")],
+            [Some(7), None, None]
+        );
+        assert!(pause("Fri, 31 Dec 9999 23:59:59 GMT") > Some(1 << 30));
+    }
+}

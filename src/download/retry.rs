@@ -188,4 +188,20 @@ mod tests {
             result.unwrap_err().to_string().contains("file:///a: no (after 5 attempts)\n  file:///b: no\n")
         );
     }
+
+    #[test]
+    fn pauses_double_unless_the_server_asks_for_longer() {
+        let (settings, stop) = (Settings::default(), Stop::new(Interrupt::default()));
+        let retrier = Retrier { settings: &settings, reporter: &Reporter::silent(), stop: &stop, job: None };
+        let delay = |failures, seconds: Option<u64>| {
+            let last = Some((Outlook::Passing(seconds.map(Duration::from_secs)), String::new()));
+            retrier.delay(&Record { failures, last }).map(|delay| delay.as_millis())
+        };
+        assert!(matches!(delay(1, None), Some(75..=125)));
+        assert!(matches!(delay(4, Some(0)), Some(600..=1000)));
+        assert_eq!(
+            [delay(1, Some(7)), delay(1, Some(u64::MAX)), delay(8, Some(7))],
+            [Some(7000), Some(60_000), None]
+        );
+    }
 }
