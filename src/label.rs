@@ -5,6 +5,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use crate::digest::Digest;
+
 /// A canonical repository name. The main repository's is empty. It is safe as a file name.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
@@ -83,6 +85,16 @@ pub(crate) enum LabelRepo {
         apparent: String,
         from: RepoName,
     },
+}
+
+impl LabelRepo {
+    /// The value of a mapping entry, as an input.
+    pub(crate) fn digest(&self) -> Digest {
+        match self {
+            Self::Known(name) => Digest::of(name.to_string()),
+            Self::NotVisible { .. } => Digest::of("not visible"),
+        }
+    }
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -201,6 +213,11 @@ impl Label {
     /// A file at the top of `repo`, as the base for labels written in it.
     pub(crate) fn top_file(repo: RepoName, name: &'static str) -> Self {
         Self { repo: LabelRepo::Known(repo), package: String::new(), name: name.to_owned() }
+    }
+
+    /// A file of `@bazel_tools`.
+    pub(crate) fn builtin(package: &'static str, name: &'static str) -> Self {
+        Self { package: package.to_owned(), ..Self::top_file(RepoName::bazel_tools(), name) }
     }
 
     /// Parses a label whose repository name, with one `@` or two, is canonical.

@@ -8,6 +8,7 @@ mod digest;
 mod download;
 mod fetch;
 mod inputs;
+mod interp;
 mod interrupt;
 mod label;
 mod patch;

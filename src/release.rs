@@ -144,8 +144,16 @@ pub(crate) struct Release {
     numbers: [u32; 3],
     /// Such as `rc1` or `-pre.20250101.1`.
     suffix: String,
-    /// Whether the workspace or the user chose it. If not, `@bazel_tools` brings no modules.
-    named: bool,
+    certainty: Certainty,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Certainty {
+    /// Nothing names a release. Then `@bazel_tools` brings no modules.
+    None,
+    /// The major release is known, and the rest is assumed.
+    Series,
+    Exact,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -154,13 +162,13 @@ pub(crate) struct UnknownRelease(String);
 
 impl Default for Release {
     fn default() -> Self {
-        Self { numbers: NEWEST.assumed, suffix: String::new(), named: false }
+        Self { numbers: NEWEST.assumed, suffix: String::new(), certainty: Certainty::None }
     }
 }
 
 impl Release {
     fn named(numbers: [u32; 3]) -> Self {
-        Self { numbers, suffix: String::new(), named: true }
+        Self { numbers, suffix: String::new(), certainty: Certainty::Series }
     }
 
     /// The release that writes this `lockFileVersion`, or else the last one before it.
@@ -173,12 +181,22 @@ impl Release {
         self.numbers
     }
 
+    /// The lowest and the highest release that the user may have meant.
+    pub(crate) fn bounds(&self) -> [[u32; 3]; 2] {
+        let major = self.numbers[0];
+        if self.certainty == Certainty::Exact {
+            [self.numbers; 2]
+        } else {
+            [[major, 0, 0], [major, NEVER, 0]]
+        }
+    }
+
     pub(crate) fn series(&self) -> &'static Series {
         SERIES.iter().find(|series| self.numbers[0] <= series.major).unwrap_or(NEWEST)
     }
 
     pub(crate) fn tools_deps(&self) -> &'static [ToolsDep] {
-        if self.named { self.series().tools_deps } else { &[] }
+        if self.certainty == Certainty::None { &[] } else { self.series().tools_deps }
     }
 
     pub(crate) fn has_compatibility_levels(&self) -> bool {
@@ -209,9 +227,11 @@ impl FromStr for Release {
         let (digits, suffix) = version.split_at(end);
         let numbers: Result<Vec<u32>, _> = digits.trim_end_matches('.').split('.').map(str::parse).collect();
         match (numbers.as_deref(), suffix) {
-            (Ok(&[major, minor, patch]), _) => {
-                Ok(Self { suffix: suffix.to_owned(), ..Self::named([major, minor, patch]) })
-            }
+            (Ok(&[major, minor, patch]), _) => Ok(Self {
+                numbers: [major, minor, patch],
+                suffix: suffix.to_owned(),
+                certainty: Certainty::Exact,
+            }),
             (Ok(&[major, minor]), "" | "x" | "*") => Ok(Self::named([major, minor, 0])),
             (Ok(&[major]), "" | "x" | "*") => {
                 let series = SERIES.iter().find(|series| series.major == major);

@@ -16,7 +16,7 @@ use super::values::parse_size;
 use crate::digest::Digest;
 use crate::fetch::Options;
 use crate::release::Release;
-use crate::workspace::{self, LockfileMode};
+use crate::workspace::{self, CompatibilityCheck, LockfileMode};
 
 #[derive(Clone, clap::Args)]
 #[command(rename_all = "snake_case", next_help_heading = "Repositories")]
@@ -150,6 +150,9 @@ struct ModuleFlags {
     /// How MODULE.bazel.lock is read. It is never written
     #[arg(long, value_name = "MODE", default_value = "update", ignore_case = true, hide_short_help = true)]
     lockfile_mode: LockfileMode,
+    /// What to do about a module whose bazel_compatibility excludes the release
+    #[arg(long, value_name = "MODE", default_value = "error", ignore_case = true, hide_short_help = true)]
+    check_bazel_compatibility: CompatibilityCheck,
     /// Read MODULE.bazel [default: unless there is only a WORKSPACE file]
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, hide_short_help = true)]
     enable_bzlmod: Option<bool>,
@@ -172,10 +175,26 @@ impl ModuleFlags {
             allow_yanked_versions: self.allow_yanked_versions,
             ignore_dev_dependency: self.ignore_dev_dependency,
             lockfile_mode: self.lockfile_mode,
+            check_bazel_compatibility: self.check_bazel_compatibility,
             enable_bzlmod: self.enable_bzlmod,
             enable_workspace: self.enable_workspace,
             plus_in_repo_names: self.incompatible_use_plus_in_repo_names,
         }
+    }
+}
+
+impl clap::ValueEnum for CompatibilityCheck {
+    fn value_variants<'a>() -> &'a [Self] {
+        &[Self::Error, Self::Warning, Self::Off]
+    }
+
+    fn to_possible_value(&self) -> Option<clap::builder::PossibleValue> {
+        let name = match self {
+            Self::Error => "error",
+            Self::Warning => "warning",
+            Self::Off => "off",
+        };
+        Some(name.into())
     }
 }
 

@@ -94,6 +94,11 @@ impl Downloader {
         })
     }
 
+    /// Whether `--repository_disable_download` is on.
+    pub(crate) fn is_disabled(&self) -> bool {
+        self.services.settings.disable_download
+    }
+
     /// Starts a download, or joins one that is under way for an equal request. It does not block.
     pub(crate) fn start(&self, request: Request) -> Result<Download, Error> {
         let plan = Plan::new(request, &self.router)?;

@@ -2,6 +2,7 @@
 
 mod environment;
 mod files;
+mod key;
 mod recorder;
 
 use std::fmt;
@@ -11,10 +12,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::byte_text::ByteText;
 use crate::digest::{Checksum, Digest};
-use crate::label::{Label, RepoName};
+use crate::label::RepoName;
 
 pub(crate) use environment::{Environment, Platform};
 pub(crate) use files::FileHasher;
+pub(crate) use key::{Key, KeyBuilder};
 pub(crate) use recorder::Recorder;
 
 /// A path in its original form, so that each workspace finds its own copy.
@@ -42,8 +44,6 @@ pub(crate) enum Input {
         from: RepoName,
         apparent: String,
     },
-    /// A `.bzl` file with all that it loads. Only an output base stores this kind.
-    Code(Label),
     WorkspaceRoot,
     OutputBase,
     Platform,
@@ -106,7 +106,6 @@ impl fmt::Display for Input {
             Self::Tree(place) => write!(f, "tree under {place}"),
             Self::Env(name) => write!(f, "variable {name}"),
             Self::Mapping { from, apparent } => write!(f, "meaning of @{apparent} in {from}"),
-            Self::Code(file) => write!(f, "code of {file}"),
             Self::WorkspaceRoot => f.write_str("path of the workspace"),
             Self::OutputBase => f.write_str("path of the output base"),
             Self::Platform => f.write_str("platform"),

@@ -21,7 +21,7 @@ static GRAPH: Mutex<()> = Mutex::new(());
 /// A node in the graph of who waits for whom.
 pub(super) struct Task {
     name: String,
-    depth: usize,
+    pub(super) depth: usize,
     waits_for: Mutex<Vec<Arc<Task>>>,
 }
 

@@ -43,6 +43,11 @@ fn spawn<'scope, T: Send + 'scope>(
     })
 }
 
+/// Whether the running task was started by another task, which is waiting for it.
+pub(crate) fn is_nested() -> bool {
+    LINEAGE.with_borrow(|lineage| lineage.task.as_ref().is_some_and(|task| task.depth > 0))
+}
+
 /// Locks a mutex whose data stays sound even if a holder panicked.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)

@@ -1,6 +1,96 @@
 //! From the files of a workspace to the definitions of its repositories.
+//!
+//! Every conclusion is reached once in a run, when it is first wanted, and is kept in the output
+//! base's notebook with its inputs. So a repeated run evaluates no Starlark.
 
+mod detect;
+mod extension;
+mod legacy;
+mod lockfile;
+mod modules;
+mod names;
+mod notebook;
 mod settings;
+mod values;
 
-#[allow(unused_imports)]
-pub(crate) use settings::{LockfileMode, Settings};
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
+
+use anyhow::Result;
+
+pub(crate) use self::detect::Flavor;
+pub(crate) use self::extension::{ExtensionPlan, ExtensionRepos};
+pub(crate) use self::modules::{Module, ModuleGraph};
+pub(crate) use self::names::{Definition, Listing};
+pub(crate) use self::settings::{CompatibilityCheck, LockfileMode, Settings};
+use crate::interp::module_file::ModuleFile;
+use crate::interp::{Code, Interpreter, Services};
+use crate::label::{Label, RepoName};
+use crate::store::Store;
+use crate::tasks::Memo;
+
+/// What resolution needs to have fetched.
+pub(crate) trait Fetcher: Sync {
+    /// Makes an external repository ready, and says where its files really are.
+    fn require(&self, repo: &RepoName) -> Result<PathBuf>;
+
+    /// Runs an extension, unless its result is stored.
+    fn evaluate(&self, plan: &ExtensionPlan) -> Result<Arc<ExtensionRepos>>;
+}
+
+pub(crate) struct Workspace {
+    pub(crate) interpreter: Interpreter,
+    flavor: Flavor,
+    settings: Settings,
+    store: Option<Store>,
+    notebook: notebook::Notebook,
+    lockfile: OnceLock<Result<lockfile::Lockfile, String>>,
+    root_module: Memo<&'static str, Arc<ModuleFile>>,
+    graph: Memo<&'static str, Arc<ModuleGraph>>,
+    extensions: Memo<String, Arc<ExtensionRepos>>,
+    code: Memo<Label, Arc<Code>>,
+    legacy: legacy::State,
+}
+
+/// A workspace, with the means to fetch what its questions need.
+#[derive(Clone, Copy)]
+pub(crate) struct Resolver<'a> {
+    workspace: &'a Workspace,
+    fetcher: &'a dyn Fetcher,
+}
+
+impl Workspace {
+    pub(crate) fn new(services: Services, flavor: Flavor, settings: Settings, store: Option<Store>) -> Self {
+        Self {
+            notebook: notebook::Notebook::new(&services),
+            interpreter: Interpreter::new(services),
+            flavor,
+            settings,
+            store,
+            lockfile: OnceLock::new(),
+            root_module: Memo::default(),
+            graph: Memo::default(),
+            extensions: Memo::default(),
+            code: Memo::default(),
+            legacy: legacy::State::default(),
+        }
+    }
+
+    pub(crate) fn resolver<'a>(&'a self, fetcher: &'a dyn Fetcher) -> Resolver<'a> {
+        Resolver { workspace: self, fetcher }
+    }
+}
+
+impl<'a> Resolver<'a> {
+    fn interpreter(&self) -> &'a Interpreter {
+        &self.workspace.interpreter
+    }
+
+    fn services(&self) -> &'a Services {
+        &self.workspace.interpreter.services
+    }
+
+    fn settings(&self) -> &'a Settings {
+        &self.workspace.settings
+    }
+}

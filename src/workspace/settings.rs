@@ -16,6 +16,15 @@ pub(crate) enum LockfileMode {
     Error,
 }
 
+/// `--check_bazel_compatibility`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum CompatibilityCheck {
+    Off,
+    Warning,
+    #[default]
+    Error,
+}
+
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Settings {
     /// `--bazel_version`. Without it, `USE_BAZEL_VERSION`, `.bazelversion` or the lock file decide.
@@ -30,6 +39,7 @@ pub(crate) struct Settings {
     pub(crate) allow_yanked_versions: Vec<String>,
     pub(crate) ignore_dev_dependency: bool,
     pub(crate) lockfile_mode: LockfileMode,
+    pub(crate) check_bazel_compatibility: CompatibilityCheck,
     /// `--enable_bzlmod`. By default it is on, unless there is only a `WORKSPACE` file.
     pub(crate) enable_bzlmod: Option<bool>,
     /// `--enable_workspace`. By default the release decides.

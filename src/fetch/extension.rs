@@ -1,0 +1,141 @@
+//! Evaluates a module extension once. A reproducible result is a cache entry that holds one file.
+
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+
+use anyhow::Result;
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+
+use super::Session;
+use super::lookup::Lookup;
+use crate::byte_text::{ByteText, widen};
+use crate::download::redact;
+use crate::inputs::{Input, Provenance};
+use crate::interp::{ExtensionCall, RepoSpec};
+use crate::store::Entry;
+use crate::tasks::lock;
+use crate::tree::{self, Draft};
+use crate::workspace::{ExtensionPlan, ExtensionRepos};
+
+const FILE_NAME: &str = "repositories.json";
+const FORMAT: u32 = 1;
+
+/// A shorter value of a variable turns up in attributes by chance, and is no secret.
+const SHORTEST_SECRET: usize = 6;
+
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    format: u32,
+    repos: IndexMap<String, Arc<RepoSpec>>,
+}
+
+/// An extension whose result this run has used.
+#[derive(Clone)]
+pub(crate) struct Evaluation {
+    pub(crate) result: Arc<ExtensionRepos>,
+    pub(crate) key: crate::digest::Digest,
+    /// The lease, if the result is shared.
+    pub(crate) entry: Option<Entry>,
+}
+
+impl Session {
+    pub(super) fn evaluate_extension(&self, plan: &ExtensionPlan) -> Result<Arc<ExtensionRepos>> {
+        let job = format!("extension {}", plan.prefix);
+        let (result, entry) = match self.resolver().recall_extension(plan) {
+            Some(result) => (result, None),
+            None => match self.look_up(&plan.key.digest, &job)? {
+                Lookup::Hit(entry) => match read(&entry) {
+                    Some(result) => (result, Some(entry)),
+                    None => self.run_extension(plan, &job, Some(&entry))?,
+                },
+                Lookup::Miss(_lock) => self.run_extension(plan, &job, None)?,
+            },
+        };
+        lock(&self.extensions).push(Evaluation { result: Arc::clone(&result), key: plan.key.digest, entry });
+        Ok(result)
+    }
+
+    /// The extensions that have been evaluated so far.
+    pub(crate) fn extensions(&self) -> Vec<Evaluation> {
+        lock(&self.extensions).clone()
+    }
+
+    fn run_extension(
+        &self,
+        plan: &ExtensionPlan,
+        job: &str,
+        damaged: Option<&Entry>,
+    ) -> Result<(Arc<ExtensionRepos>, Option<Entry>)> {
+        let folder = self.output_base.scratch_path(&format!("extension-{}", plan.prefix))?;
+        let call = ExtensionCall {
+            job: job.to_owned(),
+            extension: &plan.symbol,
+            modules: &plan.modules,
+            root_has_non_dev_use: plan.root_has_non_dev_use,
+            is_isolated: plan.is_isolated,
+            facts: &plan.facts,
+            draft: Arc::new(Draft::new(folder.clone())),
+        };
+        let output = self.in_view(job, || self.workspace.interpreter.run_extension(&self.resolver(), call));
+        tree::remove(&folder)?;
+        let output = output?;
+        let provenance = Provenance {
+            name: plan.prefix.clone(),
+            rule: plan.symbol.to_string(),
+            predeclared: plan.key.outline(),
+            inputs: output.inputs,
+            downloads: output.downloads,
+        };
+        let result = Arc::new(ExtensionRepos { repos: output.repos, provenance });
+        // An entry's path lasts only as long as this run's lease on it.
+        if output.names_the_cache {
+            return Ok((result, None));
+        }
+        if let Some(store) =
+            self.store.as_ref().filter(|_| output.is_reproducible && !self.may_hold_secret(plan, &result))
+        {
+            fs_err::create_dir_all(&folder)?;
+            fs_err::write(
+                folder.join(FILE_NAME),
+                serde_json::to_vec(&Stored { format: FORMAT, repos: result.repos.clone() })?,
+            )?;
+            let manifest = Draft::new(folder.clone()).seal()?;
+            let replaces: Vec<_> = damaged.iter().map(|entry| entry.id()).collect();
+            match store.publish(&plan.key.digest, &folder, &manifest, result.provenance.clone(), &replaces) {
+                Ok(entry) => return Ok((result, Some(entry))),
+                Err(error) => _ = self.publish_failure(job, error)?,
+            }
+        }
+        self.resolver().keep_extension(plan, &result);
+        Ok((result, None))
+    }
+
+    /// Whether an attribute holds a URL's credentials, or the value of a variable that was read.
+    fn may_hold_secret(&self, plan: &ExtensionPlan, result: &ExtensionRepos) -> bool {
+        let read = result.provenance.inputs.iter().filter_map(|recorded| match &recorded.input {
+            Input::Env(name) => Some(name),
+            _ => None,
+        });
+        let values = read.chain(&plan.environ).filter_map(|name| self.services().environment.variable(name));
+        let values: Vec<_> = values
+            .filter(|value| value.len() >= SHORTEST_SECRET)
+            .map(|value| widen(value.as_bytes()))
+            .collect();
+        let mut found = false;
+        for value in result.repos.values().flat_map(|spec| spec.attributes.values()) {
+            value.each_text(&mut |text: &ByteText| {
+                let text = text.as_wide();
+                found |= values.iter().any(|value| text.contains(&**value))
+                    || (text.contains("://") && redact(text) != text);
+            });
+        }
+        found
+    }
+}
+
+fn read(entry: &Entry) -> Option<Arc<ExtensionRepos>> {
+    let stored: Stored = serde_json::from_slice(&std::fs::read(entry.path().join(FILE_NAME)).ok()?).ok()?;
+    (stored.format == FORMAT)
+        .then(|| Arc::new(ExtensionRepos { repos: stored.repos, provenance: entry.provenance().clone() }))
+}

@@ -1,0 +1,57 @@
+//! Finds a key's entry in the cache, or else takes the right to make it.
+
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::Session;
+use crate::digest::Digest;
+use crate::store::{Entry, EntryId, KeyLock, Patience};
+use crate::tasks;
+
+/// How long a fetch that another of ours needs waits for a key. That other one may hold a key
+/// itself, which a second process with the opposite order could be waiting for.
+const NESTED_PATIENCE: Duration = Duration::from_secs(120);
+
+pub(super) enum Lookup {
+    Hit(Entry),
+    /// With the key's lock, unless the cache is off or read-only.
+    Miss(Option<KeyLock>),
+}
+
+impl Session {
+    /// Looks without a lock, and on a miss locks the key and looks again.
+    pub(super) fn look_up(&self, key: &Digest, job: &str) -> Result<Lookup> {
+        if let Some(entry) = self.find(key) {
+            return Ok(Lookup::Hit(entry));
+        }
+        let lock = self.in_view(job, || self.lock_key(key))?;
+        Ok(self.find(key).map_or(Lookup::Miss(lock), Lookup::Hit))
+    }
+
+    pub(super) fn find(&self, key: &Digest) -> Option<Entry> {
+        let candidates = self.store.as_ref()?.candidates(key).into_iter();
+        candidates
+            .filter(|candidate| self.resolver().holds(&candidate.provenance().inputs))
+            .find_map(|candidate| candidate.lease())
+    }
+
+    /// The entries that would be hits here, which a forced fetch replaces.
+    pub(super) fn would_hit(&self, key: &Digest) -> Vec<EntryId> {
+        let candidates = self.store.iter().flat_map(|store| store.candidates(key));
+        candidates
+            .filter(|candidate| self.resolver().holds(&candidate.provenance().inputs))
+            .map(|candidate| candidate.id())
+            .collect()
+    }
+
+    /// The lock only saves work, so a cache that cannot give one is no failure.
+    pub(super) fn lock_key(&self, key: &Digest) -> Result<Option<KeyLock>> {
+        let Some(store) = &self.store else { return Ok(None) };
+        let patience =
+            if tasks::is_nested() { Patience::AtMost(NESTED_PATIENCE) } else { Patience::Unlimited };
+        let lock = store.lock_key(key, patience);
+        self.services().interrupt.check()?;
+        Ok(lock.ok().flatten())
+    }
+}

@@ -1,0 +1,52 @@
+//! All that is known of a repository before its rule runs.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+
+use super::Session;
+use crate::digest::Fingerprint;
+use crate::inputs::Key;
+use crate::interp::{Attributes, RuleSchema};
+use crate::label::RepoName;
+use crate::workspace::Definition;
+
+pub(crate) struct Recipe {
+    pub(crate) name: RepoName,
+    pub(crate) definition: Definition,
+    pub(crate) schema: Arc<RuleSchema>,
+    /// Every declared attribute, with labels resolved.
+    pub(crate) attributes: Attributes,
+    pub(crate) key: Key,
+}
+
+impl Session {
+    /// This may fetch the repositories that hold the rule, but not the one named.
+    pub(crate) fn recipe(&self, name: &RepoName) -> Result<Recipe> {
+        let resolver = self.resolver();
+        let definition = resolver.definition(name)?;
+        let rule = &definition.spec.rule;
+        let check = || {
+            let code = resolver.code(&rule.file)?;
+            let schema = Arc::clone(code.rule(rule)?);
+            anyhow::Ok((resolver.attributes(&definition, &schema)?, schema, code))
+        };
+        let (attributes, schema, code) = check().map_err(|error| failure(name, &definition, &error))?;
+        let mut key = resolver.key_builder("repository", name.as_str(), rule, &code, &schema.environ);
+        // The code covers the defaults, so only the other values need a part.
+        for (name, value) in
+            attributes.iter().filter(|(name, value)| !schema.attributes.is_default(name, value))
+        {
+            let mut fingerprint = Fingerprint::new("attribute");
+            value.hash_into(&mut fingerprint);
+            key.part(&format!("attribute {name}"), fingerprint.finish());
+        }
+        Ok(Recipe { name: name.clone(), definition, schema, attributes, key: key.finish() })
+    }
+}
+
+/// Says which repository failed, and where it was defined.
+pub(super) fn failure(name: &RepoName, definition: &Definition, error: &anyhow::Error) -> anyhow::Error {
+    let spec = &definition.spec;
+    anyhow::anyhow!("cannot fetch {name}\n  defined by {} at {}\n  {error:#}", spec.rule.name, spec.location)
+}

@@ -1,0 +1,318 @@
+//! The attributes of rules and tags, as plain data: their schemas, their values, and the check of
+//! one against the other.
+
+use std::fmt;
+
+use anyhow::{Context, Result, bail};
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+use starlark::values::dict::{AllocDict, DictRef};
+use starlark::values::list::AllocList;
+use starlark::values::{FrozenHeap, FrozenValue, Heap, UnpackValue, Value, ValueLike};
+
+use super::lang::{FrozenStruct, LabelStyle, LabelValue};
+use crate::byte_text::ByteText;
+use crate::digest::Fingerprint;
+use crate::label::Label;
+use crate::text;
+
+/// No kind of attribute nests deeper than a dict of lists.
+const MAX_DEPTH: usize = 2;
+
+/// What rules of the build language take, and so repository rules once took.
+const IGNORED: &[&str] = &[
+    "visibility",
+    "tags",
+    "testonly",
+    "features",
+    "deprecation",
+    "licenses",
+    "compatible_with",
+    "restricted_to",
+];
+
+pub(crate) type Attributes = IndexMap<String, AttrValue>;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum AttrValue {
+    None,
+    Bool(bool),
+    Int(i64),
+    Text(ByteText),
+    Label(Label),
+    List(Vec<AttrValue>),
+    Dict(Vec<(AttrValue, AttrValue)>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Kind {
+    Bool,
+    Int,
+    Text,
+    Label,
+    List(Box<Kind>),
+    Dict(Box<Kind>, Box<Kind>),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Attribute {
+    pub(super) kind: Kind,
+    pub(super) default: AttrValue,
+    pub(super) mandatory: bool,
+    /// The only values allowed, if there are any.
+    pub(super) values: Vec<AttrValue>,
+}
+
+/// The attributes that a rule or a tag class declares.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Schema(pub(super) IndexMap<String, Attribute>);
+
+/// Turns the text of a label into a value.
+type Resolver<'a> = dyn FnMut(&str) -> Result<AttrValue> + 'a;
+
+impl Schema {
+    /// Checks `given`, and returns every declared attribute in order, with labels resolved.
+    pub(crate) fn complete(
+        &self,
+        given: &Attributes,
+        mut resolve: impl FnMut(&str) -> Result<Label>,
+    ) -> Result<Attributes> {
+        self.fill(given, &mut |text| resolve(text).map(AttrValue::Label))
+    }
+
+    /// Like [`Self::complete`], while the names that labels use are not yet known.
+    pub(super) fn complete_unresolved(&self, given: &Attributes) -> Result<Attributes> {
+        self.fill(given, &mut |text| Ok(crate::label::WrittenLabel::parse(text).map(|_| text.into())?))
+    }
+
+    pub(crate) fn is_default(&self, name: &str, value: &AttrValue) -> bool {
+        self.0.get(name).is_some_and(|attribute| attribute.default == *value)
+    }
+
+    fn fill(&self, given: &Attributes, resolve: &mut Resolver) -> Result<Attributes> {
+        let is_known = |name: &str| self.0.contains_key(name) || IGNORED.contains(&name);
+        if let Some((name, _)) =
+            given.iter().find(|(name, value)| !is_known(name) && **value != AttrValue::None)
+        {
+            bail!("there is no attribute {name}{}", text::suggestion(name, self.0.keys()));
+        }
+        let value_of = |(name, attribute): (&String, &Attribute)| {
+            let value = match given.get(name) {
+                None | Some(AttrValue::None) if attribute.mandatory => {
+                    bail!("the attribute {name} is mandatory")
+                }
+                None | Some(AttrValue::None) => attribute.default.clone(),
+                Some(value) => {
+                    attribute.check(value, resolve).with_context(|| format!("attribute {name}"))?
+                }
+            };
+            Ok((name.clone(), value))
+        };
+        self.0.iter().map(value_of).collect()
+    }
+}
+
+impl Attribute {
+    fn check(&self, value: &AttrValue, resolve: &mut Resolver) -> Result<AttrValue> {
+        let value = self.kind.convert(value, resolve)?;
+        if !self.values.is_empty() && !self.values.contains(&value) {
+            bail!("{value} is not one of {}", AttrValue::List(self.values.clone()));
+        }
+        Ok(value)
+    }
+}
+
+impl Kind {
+    pub(super) fn empty(&self) -> AttrValue {
+        match self {
+            Self::Bool => AttrValue::Bool(false),
+            Self::Int => AttrValue::Int(0),
+            Self::Text => "".into(),
+            Self::Label => AttrValue::None,
+            Self::List(_) => AttrValue::List(Vec::new()),
+            Self::Dict(..) => AttrValue::Dict(Vec::new()),
+        }
+    }
+
+    pub(super) fn convert(&self, value: &AttrValue, resolve: &mut Resolver) -> Result<AttrValue> {
+        Ok(match (self, value) {
+            (Self::Bool, AttrValue::Bool(_))
+            | (Self::Int, AttrValue::Int(_))
+            | (Self::Text, AttrValue::Text(_))
+            | (Self::Label, AttrValue::Label(_)) => value.clone(),
+            (Self::Bool, AttrValue::Int(flag @ (0 | 1))) => AttrValue::Bool(*flag == 1),
+            (Self::Label, AttrValue::Text(text)) => resolve(&text.to_string())?,
+            (Self::List(kind), AttrValue::List(items)) => {
+                AttrValue::List(items.iter().map(|item| kind.convert(item, resolve)).collect::<Result<_>>()?)
+            }
+            (Self::Dict(key_kind, item_kind), AttrValue::Dict(entries)) => {
+                let entry = |(key, item): &(_, _)| {
+                    Ok((key_kind.convert(key, resolve)?, item_kind.convert(item, resolve)?))
+                };
+                AttrValue::Dict(entries.iter().map(entry).collect::<Result<_>>()?)
+            }
+            _ => bail!("expected a value of type {self}, but got one of type {}", value.type_name()),
+        })
+    }
+}
+
+impl AttrValue {
+    pub(super) fn from_starlark<'v>(value: Value<'v>, heap: Heap<'v>) -> Result<Self> {
+        Self::nested(value, heap, 0)
+    }
+
+    fn nested<'v>(value: Value<'v>, heap: Heap<'v>, depth: usize) -> Result<Self> {
+        let inner = |item| Self::nested(item, heap, depth + 1);
+        if let Some(text) = value.unpack_str() {
+            return Ok(Self::Text(ByteText::from_wide(text)));
+        }
+        if let Some(label) = value.downcast_ref::<LabelValue>() {
+            return Ok(Self::Label(label.label.clone()));
+        }
+        Ok(match (value.get_type(), DictRef::from_value(value)) {
+            ("NoneType", _) => Self::None,
+            ("bool", _) => Self::Bool(value.to_bool()),
+            ("int", _) => {
+                Self::Int(i32::unpack_value(value).ok().flatten().context("the number is too large")?.into())
+            }
+            (_, Some(dict)) if depth < MAX_DEPTH => Self::Dict(
+                dict.iter().map(|(key, item)| Ok((inner(key)?, inner(item)?))).collect::<Result<_>>()?,
+            ),
+            ("list" | "tuple" | "range" | "set", _) if depth < MAX_DEPTH => Self::List(
+                value
+                    .iterate(heap)
+                    .map_err(starlark::Error::into_anyhow)?
+                    .map(inner)
+                    .collect::<Result<_>>()?,
+            ),
+            (other, _) => bail!("an attribute cannot hold a {other} here"),
+        })
+    }
+
+    /// Rules may not change their attributes, so the value is frozen.
+    pub(super) fn to_starlark(&self, heap: &FrozenHeap, style: LabelStyle) -> FrozenValue {
+        let inner = |item: &Self| item.to_starlark(heap, style);
+        match self {
+            Self::None => FrozenValue::new_none(),
+            Self::Bool(flag) => FrozenValue::new_bool(*flag),
+            Self::Int(number) => heap.alloc(*number),
+            Self::Text(text) => heap.alloc(text.as_wide()),
+            Self::Label(label) => heap.alloc(LabelValue::new(label.clone(), style)),
+            Self::List(items) => heap.alloc(AllocList(items.iter().map(inner))),
+            Self::Dict(entries) => {
+                heap.alloc(AllocDict(entries.iter().map(|(key, item)| (inner(key), inner(item)))))
+            }
+        }
+    }
+
+    pub(crate) fn hash_into(&self, fingerprint: &mut Fingerprint) {
+        fingerprint.field(self.type_name());
+        match self {
+            Self::None => {}
+            Self::Bool(flag) => _ = fingerprint.field([u8::from(*flag)]),
+            Self::Int(number) => _ = fingerprint.field(number.to_le_bytes()),
+            Self::Text(text) => _ = fingerprint.field(text.as_wide()),
+            Self::Label(label) => _ = fingerprint.field(label.to_string()),
+            Self::List(items) => {
+                fingerprint.count(items.len());
+                items.iter().for_each(|item| item.hash_into(fingerprint));
+            }
+            Self::Dict(entries) => {
+                fingerprint.count(entries.len());
+                entries
+                    .iter()
+                    .flat_map(|(key, item)| [key, item])
+                    .for_each(|part| part.hash_into(fingerprint));
+            }
+        }
+    }
+
+    /// Visits every string within the value.
+    pub(crate) fn each_text(&self, visit: &mut impl FnMut(&ByteText)) {
+        match self {
+            Self::Text(text) => visit(text),
+            Self::List(items) => items.iter().for_each(|item| item.each_text(visit)),
+            Self::Dict(entries) => {
+                entries.iter().flat_map(|(key, item)| [key, item]).for_each(|part| part.each_text(visit))
+            }
+            Self::None | Self::Bool(_) | Self::Int(_) | Self::Label(_) => {}
+        }
+    }
+
+    fn type_name(&self) -> &'static str {
+        match self {
+            Self::None => "NoneType",
+            Self::Bool(_) => "bool",
+            Self::Int(_) => "int",
+            Self::Text(_) => "string",
+            Self::Label(_) => "Label",
+            Self::List(_) => "list",
+            Self::Dict(_) => "dict",
+        }
+    }
+}
+
+/// The keyword arguments of a call, as attributes.
+pub(super) fn from_arguments<'a, 'v>(
+    arguments: impl IntoIterator<Item = (&'a str, Value<'v>)>,
+    heap: Heap<'v>,
+) -> Result<Attributes> {
+    let attribute = |(name, value): (&str, _)| {
+        Ok((
+            name.to_owned(),
+            AttrValue::from_starlark(value, heap).with_context(|| format!("attribute {name}"))?,
+        ))
+    };
+    arguments.into_iter().map(attribute).collect()
+}
+
+pub(super) fn to_struct(attributes: &Attributes, heap: &FrozenHeap, style: LabelStyle) -> FrozenStruct {
+    FrozenStruct::new(attributes.iter().map(|(name, value)| (name.as_str(), value.to_starlark(heap, style))))
+}
+
+impl From<&str> for AttrValue {
+    fn from(text: &str) -> Self {
+        Self::Text(text.into())
+    }
+}
+
+impl<T: Into<Self>> FromIterator<T> for AttrValue {
+    fn from_iter<I: IntoIterator<Item = T>>(items: I) -> Self {
+        Self::List(items.into_iter().map(Into::into).collect())
+    }
+}
+
+/// As it would be written in Starlark.
+impl fmt::Display for AttrValue {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let joined = |parts: Vec<String>| parts.join(", ");
+        match self {
+            Self::None => f.write_str("None"),
+            Self::Bool(flag) => f.write_str(if *flag { "True" } else { "False" }),
+            Self::Int(number) => write!(f, "{number}"),
+            Self::Text(text) => write!(f, "{:?}", text.to_string()),
+            Self::Label(label) => write!(f, "{:?}", label.to_string()),
+            Self::List(items) => write!(f, "[{}]", joined(items.iter().map(Self::to_string).collect())),
+            Self::Dict(entries) => {
+                write!(
+                    f,
+                    "{{{}}}",
+                    joined(entries.iter().map(|(key, item)| format!("{key}: {item}")).collect())
+                )
+            }
+        }
+    }
+}
+
+impl fmt::Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Label => f.write_str("Label"),
+            Self::List(kind) => write!(f, "list of {kind}"),
+            Self::Dict(key, item) => write!(f, "dict from {key} to {item}"),
+            scalar => f.write_str(scalar.empty().type_name()),
+        }
+    }
+}

@@ -1,0 +1,302 @@
+//! `module_ctx`, and one run of a module extension.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+
+use allocative::Allocative;
+use anyhow::{Context as _, Result, bail};
+use indexmap::IndexMap;
+use serde_json::Value as Json;
+use starlark::environment::{Methods, MethodsBuilder, Module};
+use starlark::values::list::AllocList;
+use starlark::values::{
+    FrozenHeap, FrozenValue, Heap, NoSerialize, ProvidesStaticType, StarlarkValue, Value, ValueLike,
+    starlark_value,
+};
+use starlark::{methods_static, starlark_module, starlark_simple_value};
+
+use super::os::Os;
+use super::{Context, Run};
+use crate::archive::Form;
+use crate::byte_text::readable;
+use crate::inputs::{DownloadRecord, Recorded, Recorder};
+use crate::interp::definitions::Definitions;
+use crate::interp::lang::{self, FrozenStruct};
+use crate::interp::rule_api::Extension;
+use crate::interp::scope::{Activity, Scope};
+use crate::interp::{
+    Attributes, ExtensionSchema, Host, Interpreter, LabelStyle, RepoSpec, Symbol, attributes,
+};
+use crate::tree::Draft;
+
+pub(crate) struct ExtensionCall<'a> {
+    pub(crate) job: String,
+    pub(crate) extension: &'a Symbol,
+    /// The modules that use it, in order.
+    pub(crate) modules: &'a [ModuleView],
+    pub(crate) root_has_non_dev_use: bool,
+    pub(crate) is_isolated: bool,
+    pub(crate) facts: &'a serde_json::Map<String, Json>,
+    /// Its scratch folder.
+    pub(crate) draft: Arc<Draft>,
+}
+
+pub(crate) struct ModuleView {
+    pub(crate) name: String,
+    pub(crate) version: String,
+    pub(crate) is_root: bool,
+    pub(crate) tags: Vec<TagView>,
+}
+
+pub(crate) struct TagView {
+    pub(crate) class: String,
+    /// Every declared attribute, with labels resolved.
+    pub(crate) attributes: Attributes,
+    pub(crate) is_dev: bool,
+    pub(crate) location: String,
+}
+
+pub(crate) struct ExtensionOutput {
+    pub(crate) repos: IndexMap<String, Arc<RepoSpec>>,
+    pub(crate) is_reproducible: bool,
+    pub(crate) inputs: Vec<Recorded>,
+    pub(crate) downloads: Vec<DownloadRecord>,
+    pub(crate) names_the_cache: bool,
+}
+
+impl Interpreter {
+    pub(crate) fn run_extension(&self, host: &dyn Host, call: ExtensionCall) -> Result<ExtensionOutput> {
+        let extension = self.symbol(host, call.extension)?;
+        let (recorder, definitions) = (Arc::new(Recorder::default()), RefCell::<Definitions>::default());
+        let run = Run::new(call.job, call.draft, Form::AsArchived);
+        let activity = Activity::Extension(&run, &definitions);
+        let scope = Scope { interpreter: self, host, recorder: &recorder, activity };
+        let is_reproducible = Module::with_temp_heap(|module| {
+            let extension = Extension::from_value(module.heap().access_owned_frozen_value(&extension));
+            let extension =
+                extension.with_context(|| format!("{} is no module extension", call.extension))?;
+            let (heap, style) = (module.frozen_heap(), self.services.label_style);
+            let modules = call.modules.iter().enumerate();
+            let modules =
+                modules.map(|(index, view)| module_value(index, view, extension.schema(), heap, style));
+            let context = module.heap().alloc(ModuleContext {
+                modules: heap.alloc(AllocList(modules)),
+                root_has_non_dev_use: call.root_has_non_dev_use,
+                is_isolated: call.is_isolated,
+                facts: heap.alloc(Facts(call.facts.clone())),
+                os: Os {
+                    environment: Arc::clone(&self.services.environment),
+                    recorder: Arc::clone(&recorder),
+                },
+            });
+            let result = super::call(extension.implementation, context, &mut scope.evaluator(&module)?)?;
+            match result.downcast_ref::<ExtensionMetadata>() {
+                Some(metadata) => Ok(metadata.is_reproducible),
+                None if result.is_none() => Ok(false),
+                None => bail!(
+                    "an extension must return None or extension_metadata(), not a {}",
+                    result.get_type()
+                ),
+            }
+        })?;
+        let repos = definitions.take().repos;
+        for value in repos.values().flat_map(|spec| spec.attributes.values()) {
+            value.each_text(&mut |text| {
+                Context { scope: &scope, run: &run }.watch_written_text(text.as_wide())
+            });
+        }
+        Ok(ExtensionOutput {
+            repos,
+            is_reproducible,
+            inputs: recorder.inputs(),
+            downloads: run.downloads.take(),
+            names_the_cache: run.names_the_cache.get(),
+        })
+    }
+}
+
+fn module_value(
+    index: usize,
+    module: &ModuleView,
+    schema: &ExtensionSchema,
+    heap: &FrozenHeap,
+    style: LabelStyle,
+) -> FrozenStruct {
+    let tags_of = |class: &String| {
+        let tags = module.tags.iter().enumerate().filter(|(_, tag)| tag.class == *class);
+        heap.alloc(AllocList(tags.map(|(position, tag)| TagValue {
+            fields: heap.alloc(attributes::to_struct(&tag.attributes, heap, style)),
+            is_dev: tag.is_dev,
+            order: (index, position),
+            description: format!("'{}' tag at {}", tag.class, tag.location),
+        })))
+    };
+    let tags = FrozenStruct::new(schema.tag_classes.keys().map(|class| (class.as_str(), tags_of(class))));
+    FrozenStruct::new([
+        ("name", heap.alloc(module.name.as_str())),
+        ("version", heap.alloc(module.version.as_str())),
+        ("is_root", FrozenValue::new_bool(module.is_root)),
+        ("tags", heap.alloc(tags)),
+    ])
+}
+
+#[derive(Debug, ProvidesStaticType, NoSerialize, Allocative)]
+struct TagValue {
+    fields: FrozenValue,
+    is_dev: bool,
+    /// The positions of its module, and of itself among that module's tags.
+    order: (usize, usize),
+    description: String,
+}
+
+starlark_simple_value!(TagValue);
+
+impl std::fmt::Display for TagValue {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.description)
+    }
+}
+
+#[starlark_value(type = "bazel_module_tag")]
+impl<'v> StarlarkValue<'v> for TagValue {
+    fn get_attr(&self, name: &str, heap: Heap<'v>) -> Option<Value<'v>> {
+        self.fields.to_value().get_attr(name, heap).ok()?
+    }
+
+    fn dir_attr(&self) -> Vec<String> {
+        self.fields.to_value().dir_attr()
+    }
+
+    fn write_hash(&self, hasher: &mut starlark::collections::StarlarkHasher) -> starlark::Result<()> {
+        std::hash::Hash::hash(&self.order, hasher);
+        Ok(())
+    }
+}
+
+/// What the lock file keeps for the extension. It can be looked into, but not listed.
+#[derive(Debug, ProvidesStaticType, NoSerialize, Allocative)]
+struct Facts(#[allocative(skip)] serde_json::Map<String, Json>);
+
+starlark_simple_value!(Facts);
+display_as!(Facts, "Facts(<opaque>)");
+methods_static!(FACTS_METHODS = facts_methods);
+
+impl Facts {
+    fn find(&self, key: Value) -> Option<&Json> {
+        self.0.get(&readable(key.unpack_str()?))
+    }
+}
+
+#[starlark_value(type = "Facts")]
+impl<'v> StarlarkValue<'v> for Facts {
+    fn get_methods() -> Option<&'static Methods> {
+        Some(FACTS_METHODS.methods())
+    }
+
+    fn at(&self, key: Value<'v>, heap: Heap<'v>) -> starlark::Result<Value<'v>> {
+        Ok(lang::from_json(self.find(key).with_context(|| format!("there is no fact {key}"))?, heap))
+    }
+
+    fn is_in(&self, key: Value<'v>) -> starlark::Result<bool> {
+        Ok(self.find(key).is_some())
+    }
+}
+
+#[starlark_module]
+fn facts_methods(builder: &mut MethodsBuilder) {
+    fn get<'v>(
+        this: &Facts,
+        key: Value<'v>,
+        default: Option<Value<'v>>,
+        heap: Heap<'v>,
+    ) -> anyhow::Result<Value<'v>> {
+        Ok(this.find(key).map(|fact| lang::from_json(fact, heap)).or(default).unwrap_or_else(Value::new_none))
+    }
+}
+
+#[derive(Debug, ProvidesStaticType, NoSerialize, Allocative)]
+struct ExtensionMetadata {
+    is_reproducible: bool,
+}
+
+starlark_simple_value!(ExtensionMetadata);
+display_as!(ExtensionMetadata, "<extension_metadata>");
+
+#[starlark_value(type = "extension_metadata")]
+impl<'v> StarlarkValue<'v> for ExtensionMetadata {}
+
+#[derive(Debug, ProvidesStaticType, NoSerialize, Allocative)]
+struct ModuleContext {
+    modules: FrozenValue,
+    root_has_non_dev_use: bool,
+    is_isolated: bool,
+    facts: FrozenValue,
+    os: Os,
+}
+
+starlark_simple_value!(ModuleContext);
+display_as!(ModuleContext, "<module_ctx>");
+methods_static!(
+    METHODS = |builder| {
+        super::shared_methods(builder);
+        methods(builder);
+    }
+);
+
+#[starlark_value(type = "module_ctx")]
+impl<'v> StarlarkValue<'v> for ModuleContext {
+    fn get_methods() -> Option<&'static Methods> {
+        Some(METHODS.methods())
+    }
+}
+
+#[starlark_module]
+fn methods(builder: &mut MethodsBuilder) {
+    #[starlark(attribute)]
+    fn modules<'v>(this: &ModuleContext) -> anyhow::Result<Value<'v>> {
+        Ok(this.modules.to_value())
+    }
+
+    #[starlark(attribute)]
+    fn root_module_has_non_dev_dependency(this: &ModuleContext) -> anyhow::Result<bool> {
+        Ok(this.root_has_non_dev_use)
+    }
+
+    #[starlark(attribute)]
+    fn is_isolated(this: &ModuleContext) -> anyhow::Result<bool> {
+        Ok(this.is_isolated)
+    }
+
+    #[starlark(attribute)]
+    fn facts<'v>(this: &ModuleContext) -> anyhow::Result<Value<'v>> {
+        Ok(this.facts.to_value())
+    }
+
+    #[starlark(attribute)]
+    fn os(this: &ModuleContext) -> anyhow::Result<Os> {
+        Ok(this.os.clone())
+    }
+
+    fn is_dev_dependency<'v>(#[starlark(this)] _this: Value<'v>, tag: &TagValue) -> anyhow::Result<bool> {
+        Ok(tag.is_dev)
+    }
+
+    fn tag_sort_key<'v>(
+        #[starlark(this)] _this: Value<'v>,
+        tag: &TagValue,
+    ) -> anyhow::Result<(usize, usize)> {
+        Ok(tag.order)
+    }
+
+    fn extension_metadata<'v>(
+        #[starlark(this)] _this: Value<'v>,
+        #[starlark(require = named)] root_module_direct_deps: Option<Value<'v>>,
+        #[starlark(require = named)] root_module_direct_dev_deps: Option<Value<'v>>,
+        #[starlark(require = named, default = false)] reproducible: bool,
+        #[starlark(require = named)] facts: Option<Value<'v>>,
+    ) -> anyhow::Result<ExtensionMetadata> {
+        // These serve `bazel mod tidy` and the lock file, and repofetch writes to neither.
+        _ = (root_module_direct_deps, root_module_direct_dev_deps, facts);
+        Ok(ExtensionMetadata { is_reproducible: reproducible })
+    }
+}

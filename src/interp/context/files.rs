@@ -1,0 +1,211 @@
+//! The methods that read, write and remove files.
+
+use std::io::Write;
+use std::path::Path;
+
+use anyhow::{Context as _, Result, bail};
+use fs_err::os::unix::fs::OpenOptionsExt;
+use starlark::collections::SmallMap;
+use starlark::environment::MethodsBuilder;
+use starlark::eval::Evaluator;
+use starlark::starlark_module;
+use starlark::values::Value;
+use starlark::values::none::NoneType;
+
+use super::Context;
+use super::watching::Watch;
+use crate::byte_text::{narrow, widen};
+use crate::digest::Digest;
+use crate::inputs::Input;
+use crate::{patch, text, tree};
+
+/// The largest file that is read into a string.
+const MAX_READ_SIZE: u64 = 1 << 30;
+
+impl Context<'_, '_> {
+    fn read(&self, path: &Path, watch: Watch) -> Result<Vec<u8>> {
+        let metadata = fs_err::metadata(path).map_err(|error| match error.kind() {
+            std::io::ErrorKind::NotFound => anyhow::anyhow!("there is no file {}", path.display()),
+            _ => error.into(),
+        })?;
+        if !metadata.is_file() && path != "/dev/null" || metadata.len() > MAX_READ_SIZE {
+            bail!(
+                "cannot read {}: it must be a plain file of at most {} GiB",
+                path.display(),
+                MAX_READ_SIZE >> 30
+            );
+        }
+        let bytes = fs_err::read(path)?;
+        self.watch(path, watch, Input::File, || Ok(Digest::of(&bytes)))?;
+        Ok(bytes)
+    }
+
+    /// Replaces a file. Writing through it could change the target of a link.
+    fn write(&self, path: Value, wide: &str, mode: u32) -> Result<NoneType> {
+        let path = self.output_path(path)?;
+        self.watch_written_text(wide);
+        // If something stays in the way, creating the file says so.
+        _ = std::fs::remove_file(&path);
+        fs_err::OpenOptions::new()
+            .write(true)
+            .create_new(true)
+            .mode(mode)
+            .open(&path)?
+            .write_all(&narrow(wide))?;
+        Ok(NoneType)
+    }
+
+    /// A rule may delete what lies outside its repository, but not the user's files or the cache.
+    fn check_deletable(&self, path: &Path) -> Result<()> {
+        let (Some(Ok(parent)), Some(name)) = (path.parent().map(Path::canonicalize), path.file_name()) else {
+            return if path.parent().is_some() { Ok(()) } else { bail!("cannot delete {}", path.display()) };
+        };
+        let (path, environment) = (parent.join(name), &self.services().environment);
+        if path.starts_with(self.root()) {
+            return Ok(());
+        }
+        let ignored = text::read(&environment.workspace.join(".bazelignore")).unwrap_or_default();
+        let mut ignored =
+            ignored.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
+        let is_ignored = ignored.any(|folder| path.starts_with(environment.workspace.join(folder)));
+        let guarded = [
+            ("the workspace", Some(&environment.workspace).filter(|_| !is_ignored)),
+            ("the output base", Some(&environment.output_base)),
+            ("the cache", self.services().cache_root.as_ref()),
+        ];
+        for (what, folder) in guarded {
+            if folder.is_some_and(|folder| path.starts_with(folder) || folder.starts_with(&path)) {
+                bail!("cannot delete {}: it is outside the repository, and part of {what}", path.display());
+            }
+        }
+        Ok(())
+    }
+}
+
+fn mode(executable: bool) -> u32 {
+    if executable { 0o777 } else { 0o666 }
+}
+
+#[starlark_module]
+pub(super) fn shared_methods(builder: &mut MethodsBuilder) {
+    fn file<'v>(
+        #[starlark(this)] _this: Value<'v>,
+        path: Value<'v>,
+        #[starlark(default = "")] content: &str,
+        #[starlark(default = true)] executable: bool,
+        legacy_utf8: Option<bool>,
+        eval: &mut Evaluator<'v, '_, '_>,
+    ) -> anyhow::Result<NoneType> {
+        _ = legacy_utf8;
+        Context::of(eval)?.write(path, content, mode(executable))
+    }
+
+    fn read<'v>(
+        #[starlark(this)] _this: Value<'v>,
+        path: Value<'v>,
+        #[starlark(require = named, default = "auto")] watch: &str,
+        eval: &mut Evaluator<'v, '_, '_>,
+    ) -> anyhow::Result<Value<'v>> {
+        let context = Context::of(eval)?;
+        let bytes = context.read(&context.unwatched_path(path)?, watch.parse()?)?;
+        Ok(eval.heap().alloc(&*widen(&bytes)))
+    }
+}
+
+#[starlark_module]
+pub(super) fn repository_methods(builder: &mut MethodsBuilder) {
+    fn template<'v>(
+        #[starlark(this)] _this: Value<'v>,
+        path: Value<'v>,
+        template: Value<'v>,
+        substitutions: Option<SmallMap<&str, &str>>,
+        #[starlark(default = true)] executable: bool,
+        #[starlark(require = named, default = "auto")] watch_template: &str,
+        eval: &mut Evaluator<'v, '_, '_>,
+    ) -> anyhow::Result<NoneType> {
+        let context = Context::of(eval)?;
+        let bytes = context.read(&context.unwatched_path(template)?, watch_template.parse()?)?;
+        let substitutions = substitutions.into_iter().flatten().filter(|(key, _)| !key.is_empty());
+        let text =
+            substitutions.fold(widen(&bytes).into_owned(), |text, (key, value)| text.replace(key, value));
+        context.write(path, &text, mode(executable))
+    }
+
+    fn symlink<'v>(
+        #[starlark(this)] _this: Value<'v>,
+        target: Value<'v>,
+        link_name: Value<'v>,
+        eval: &mut Evaluator<'v, '_, '_>,
+    ) -> anyhow::Result<NoneType> {
+        let context = Context::of(eval)?;
+        fs_err::os::unix::fs::symlink(context.path(target)?, context.output_path(link_name)?)?;
+        Ok(NoneType)
+    }
+
+    fn delete<'v>(
+        #[starlark(this)] _this: Value<'v>,
+        path: Value<'v>,
+        eval: &mut Evaluator<'v, '_, '_>,
+    ) -> anyhow::Result<bool> {
+        let context = Context::of(eval)?;
+        let path = context.unwatched_path(path)?;
+        context.check_deletable(&path)?;
+        Ok(tree::remove(&path)?)
+    }
+
+    fn rename<'v>(
+        #[starlark(this)] _this: Value<'v>,
+        src: Value<'v>,
+        dst: Value<'v>,
+        eval: &mut Evaluator<'v, '_, '_>,
+    ) -> anyhow::Result<NoneType> {
+        let context = Context::of(eval)?;
+        let (source, destination) = (context.output_path(src)?, context.output_path(dst)?);
+        if destination.symlink_metadata().is_ok() {
+            bail!("cannot rename {} to {}, which already exists", source.display(), destination.display());
+        }
+        fs_err::rename(source, destination)?;
+        Ok(NoneType)
+    }
+
+    fn patch<'v>(
+        #[starlark(this)] _this: Value<'v>,
+        patch_file: Value<'v>,
+        #[starlark(default = 0)] strip: usize,
+        #[starlark(require = named)] directory: Option<Value<'v>>,
+        #[starlark(require = named, default = "auto")] watch_patch: &str,
+        eval: &mut Evaluator<'v, '_, '_>,
+    ) -> anyhow::Result<NoneType> {
+        let context = Context::of(eval)?;
+        let file = context.unwatched_path(patch_file)?;
+        let bytes = context.read(&file, watch_patch.parse()?)?;
+        let directory =
+            directory.map_or_else(|| Ok(context.root().to_owned()), |path| context.unwatched_path(path))?;
+        let options = patch::Options { strip, fuzz: context.services().release.patch_fuzz() };
+        let applied = patch::apply(&bytes, &options, &directory, context.root())
+            .with_context(|| format!("cannot apply the patch {}", file.display()))?;
+        for warning in applied.warnings {
+            context.services().reporter.warn(format_args!(
+                "{}: {}: {warning}",
+                context.run.job,
+                file.display()
+            ));
+        }
+        applied.read_outside.iter().try_for_each(|path| context.watch_file(path, Watch::Auto))?;
+        Ok(NoneType)
+    }
+
+    fn watch_tree<'v>(
+        #[starlark(this)] _this: Value<'v>,
+        path: Value<'v>,
+        eval: &mut Evaluator<'v, '_, '_>,
+    ) -> anyhow::Result<NoneType> {
+        let context = Context::of(eval)?;
+        let path = context.unwatched_path(path)?;
+        if !path.is_dir() {
+            bail!("cannot watch {} as a tree, since it is no folder", path.display());
+        }
+        context.watch(&path, Watch::Yes, Input::Tree, || context.services().hasher.tree(&path))?;
+        Ok(NoneType)
+    }
+}

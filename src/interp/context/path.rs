@@ -1,0 +1,142 @@
+//! The `path` type, and the arguments that may be a string, a label or a path.
+
+use std::fmt;
+use std::hash::Hash;
+use std::path::{Component, Path, PathBuf};
+
+use allocative::Allocative;
+use anyhow::{Result, bail};
+use starlark::collections::StarlarkHasher;
+use starlark::environment::{Methods, MethodsBuilder};
+use starlark::eval::Evaluator;
+use starlark::values::none::NoneOr;
+use starlark::values::tuple::UnpackTuple;
+use starlark::values::{NoSerialize, ProvidesStaticType, StarlarkValue, Value, ValueLike, starlark_value};
+use starlark::{methods_static, starlark_module, starlark_simple_value};
+
+use super::Context;
+use super::watching::Watch;
+use crate::byte_text::{ByteText, to_os_string};
+use crate::inputs::{FileHasher, Input};
+use crate::interp::lang::{LabelValue, write_quoted};
+use crate::tree;
+
+/// An absolute path without `.` or `..`.
+#[derive(Debug, ProvidesStaticType, NoSerialize, Allocative)]
+pub(super) struct PathValue(#[allocative(skip)] pub(super) PathBuf);
+
+starlark_simple_value!(PathValue);
+methods_static!(METHODS = methods);
+
+impl fmt::Display for PathValue {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut quoted = String::new();
+        write_quoted(&mut quoted, ByteText::from(self.0.as_path()).as_wide());
+        f.write_str(&quoted)
+    }
+}
+
+#[starlark_value(type = "path")]
+impl<'v> StarlarkValue<'v> for PathValue {
+    fn get_methods() -> Option<&'static Methods> {
+        Some(METHODS.methods())
+    }
+
+    fn collect_str(&self, out: &mut String) {
+        out.push_str(ByteText::from(self.0.as_path()).as_wide());
+    }
+
+    fn equals(&self, other: Value<'v>) -> starlark::Result<bool> {
+        Ok(other.downcast_ref::<Self>().is_some_and(|other| other.0 == self.0))
+    }
+
+    fn write_hash(&self, hasher: &mut StarlarkHasher) -> starlark::Result<()> {
+        self.0.hash(hasher);
+        Ok(())
+    }
+}
+
+/// Joins as Bazel does: `..` drops the name before it, even if that is a link.
+fn join(base: &Path, relative: &str) -> PathBuf {
+    let mut path = PathBuf::new();
+    for component in base.join(to_os_string(relative)).components() {
+        match component {
+            Component::ParentDir => _ = path.pop(),
+            Component::CurDir => {}
+            other => path.push(other),
+        }
+    }
+    path
+}
+
+impl Context<'_, '_> {
+    /// The path that an argument names. A label's repository is made ready; nothing is recorded.
+    pub(super) fn unwatched_path(&self, argument: Value) -> Result<PathBuf> {
+        if let Some(text) = argument.unpack_str() {
+            Ok(join(self.root(), text))
+        } else if let Some(path) = argument.downcast_ref::<PathValue>() {
+            Ok(path.0.clone())
+        } else if let Some(label) = argument.downcast_ref::<LabelValue>() {
+            self.scope.locate(&label.label)
+        } else {
+            bail!("expected a string, a Label or a path, but got a {}", argument.get_type())
+        }
+    }
+
+    /// Like [`Self::unwatched_path`], and a label's file is recorded, since a program may read it.
+    pub(super) fn path(&self, argument: Value) -> Result<PathBuf> {
+        let path = self.unwatched_path(argument)?;
+        if argument.downcast_ref::<LabelValue>().is_some() {
+            self.watch_file(&path, Watch::Auto)?;
+        }
+        Ok(path)
+    }
+
+    /// A path to write to: within the working folder, and with its parents made.
+    pub(super) fn output_path(&self, argument: Value) -> Result<PathBuf> {
+        Ok(tree::writable_path(self.root(), &self.unwatched_path(argument)?)?)
+    }
+}
+
+#[starlark_module]
+fn methods(builder: &mut MethodsBuilder) {
+    #[starlark(attribute)]
+    fn basename(this: &PathValue) -> anyhow::Result<String> {
+        Ok(ByteText::from(Path::new(this.0.file_name().unwrap_or_default())).as_wide().to_owned())
+    }
+
+    #[starlark(attribute)]
+    fn dirname(this: &PathValue) -> anyhow::Result<NoneOr<PathValue>> {
+        Ok(NoneOr::from_option(this.0.parent().map(|parent| PathValue(parent.to_owned()))))
+    }
+
+    #[starlark(attribute)]
+    fn exists(this: &PathValue) -> anyhow::Result<bool> {
+        Ok(this.0.exists())
+    }
+
+    #[starlark(attribute)]
+    fn is_dir(this: &PathValue) -> anyhow::Result<bool> {
+        Ok(this.0.is_dir())
+    }
+
+    #[starlark(attribute)]
+    fn realpath(this: &PathValue) -> anyhow::Result<PathValue> {
+        Ok(PathValue(fs_err::canonicalize(&this.0)?))
+    }
+
+    fn get_child(this: &PathValue, #[starlark(args)] names: UnpackTuple<&str>) -> anyhow::Result<PathValue> {
+        Ok(PathValue(names.into_iter().fold(this.0.clone(), |path, name| join(&path, name))))
+    }
+
+    fn readdir(
+        this: &PathValue,
+        #[starlark(require = named, default = "auto")] watch: &str,
+        eval: &mut Evaluator,
+    ) -> anyhow::Result<Vec<PathValue>> {
+        let names = FileHasher::sorted_names(&this.0)?;
+        Context::of(eval)?
+            .watch(&this.0, watch.parse()?, Input::Listing, || Ok(FileHasher::listing_of(&names)))?;
+        Ok(names.into_iter().map(|name| PathValue(this.0.join(name))).collect())
+    }
+}

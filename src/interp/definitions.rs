@@ -1,0 +1,125 @@
+//! The repositories that a `WORKSPACE` file or an extension defines by calling rules.
+
+use std::fmt;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail};
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+use starlark::eval::Evaluator;
+
+use super::scope::{Activity, Scope};
+use super::{AttrValue, Attributes, Schema, traceback};
+use crate::label::{Label, RepoName};
+
+/// A global of a `.bzl` file: a rule or an extension.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) struct Symbol {
+    pub(crate) file: Label,
+    pub(crate) name: String,
+}
+
+impl Symbol {
+    /// One of the rules in `@bazel_tools//tools/build_defs/repo`.
+    pub(crate) fn builtin(file: &'static str, name: &str) -> Self {
+        Self { file: Label::builtin("tools/build_defs/repo", file), name: name.to_owned() }
+    }
+}
+
+impl fmt::Display for Symbol {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}%{}", self.file, self.name)
+    }
+}
+
+/// A call of a repository rule, as it was written: labels may still be text.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct RepoSpec {
+    pub(crate) rule: Symbol,
+    /// Without `name`.
+    pub(crate) attributes: Attributes,
+    /// The file and line of the call.
+    pub(crate) location: String,
+    /// In `WORKSPACE`, what apparent names mean within the repository.
+    #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
+    pub(crate) repo_mapping: IndexMap<String, RepoName>,
+}
+
+impl RepoSpec {
+    pub(crate) fn new(rule: Symbol, attributes: Attributes, location: String) -> Self {
+        Self { rule, attributes, location, repo_mapping: IndexMap::new() }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Definitions {
+    pub(super) repos: IndexMap<String, Arc<RepoSpec>>,
+    /// What `existing_rules` gives: each repository of `WORKSPACE` so far, with defaults filled in.
+    pub(super) existing: IndexMap<String, Arc<Attributes>>,
+}
+
+/// Handles a call of `rule`. Without a schema, the attributes are checked when it is fetched.
+pub(super) fn define(
+    rule: Symbol,
+    schema: Option<&Schema>,
+    mut attributes: Attributes,
+    eval: &Evaluator,
+) -> Result<()> {
+    let Some(AttrValue::Text(name)) = attributes.shift_remove("name") else {
+        bail!("{} needs a name, which must be a string", rule.name);
+    };
+    let name = name.to_string();
+    check_repo_name(&name)?;
+    let activity = Scope::of(eval)?.activity;
+    let (Activity::WorkspaceFile(definitions) | Activity::Extension(_, definitions)) = activity else {
+        bail!("{} can be called only from a module extension or a WORKSPACE file", rule.name);
+    };
+    let mut definitions = definitions.borrow_mut();
+    let is_workspace = matches!(activity, Activity::WorkspaceFile(_));
+    if let Some(earlier) = definitions.repos.get(&name).filter(|_| !is_workspace) {
+        bail!("this extension has already defined a repository named {name}, at {}", earlier.location);
+    }
+    let repo_mapping = match attributes.shift_remove("repo_mapping") {
+        Some(mapping) if is_workspace => parse_mapping(&mapping)?,
+        _ => IndexMap::new(),
+    };
+    let complete =
+        schema.map_or_else(|| Ok(attributes.clone()), |schema| schema.complete_unresolved(&attributes));
+    let complete = complete.with_context(|| format!("{} {name}", rule.name))?;
+    if is_workspace {
+        let identity =
+            [("name", &name), ("kind", &rule.name)].map(|(key, text)| (key.to_owned(), text.as_str().into()));
+        definitions.existing.insert(name.clone(), Arc::new(identity.into_iter().chain(complete).collect()));
+    }
+    let spec = RepoSpec { rule, attributes, location: traceback::call_site(eval), repo_mapping };
+    definitions.repos.insert(name, Arc::new(spec));
+    Ok(())
+}
+
+/// Checks a name that a user gives to a repository.
+pub(super) fn check_repo_name(name: &str) -> Result<()> {
+    if name.starts_with(['-', '.'])
+        || name.contains(['+', '~'])
+        || !RepoName::new(name).is_ok_and(|name| !name.is_main())
+    {
+        bail!(
+            "invalid repository name {name:?}: it may hold letters, digits, _, - and ., but not start with the last two"
+        );
+    }
+    Ok(())
+}
+
+fn parse_mapping(mapping: &AttrValue) -> Result<IndexMap<String, RepoName>> {
+    let name = |value: &AttrValue| match value {
+        AttrValue::Text(text) => RepoName::new(text.as_wide().strip_prefix('@')?).ok(),
+        _ => None,
+    };
+    let entries = match mapping {
+        AttrValue::Dict(entries) => {
+            entries.iter().map(|(from, to)| Some((name(from)?.into(), name(to)?))).collect()
+        }
+        AttrValue::None => Some(IndexMap::new()),
+        _ => None,
+    };
+    entries.context(r#"repo_mapping must be a dict such as {"@old": "@new"}"#)
+}

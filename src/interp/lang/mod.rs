@@ -1,0 +1,130 @@
+//! The language as Bazel has it: core functions, and the value types that `.bzl` files use.
+
+mod depset;
+mod format;
+mod inert;
+mod json;
+mod label;
+mod methods;
+mod provider;
+mod repr;
+mod structs;
+
+use anyhow::bail;
+use starlark::environment::{GlobalsBuilder, LibraryExtension};
+use starlark::eval::Evaluator;
+use starlark::starlark_module;
+use starlark::values::none::{NoneOr, NoneType};
+use starlark::values::tuple::UnpackTuple;
+use starlark::values::{Heap, StringValue, Value};
+
+use super::scope::Scope;
+use super::traceback;
+use crate::byte_text::readable;
+
+pub(super) use inert::Inert;
+pub(super) use json::from_json;
+pub(crate) use label::LabelStyle;
+pub(super) use label::{LabelValue, label_from_caller};
+pub(super) use methods::{ADAPTED_METHODS, STRUCT_METHODS};
+pub(super) use repr::{to_str, write_quoted};
+pub(super) use structs::{FrozenStruct, Struct};
+
+/// The functions that adapted source calls. Their names must match those in `core_functions`.
+pub(super) const ADAPTER: &str = "_bazel_";
+pub(super) const STRUCT_ADAPTER: &str = "_bazel_struct_";
+pub(super) const OPERATORS: [(&str, &str); 2] = [("%", "_bazel_percent_"), ("|", "_bazel_or_")];
+
+/// How deep lists and dicts may nest where we walk them.
+pub(super) const MAX_VALUE_DEPTH: usize = 500;
+
+/// What every kind of file has.
+pub(super) fn core_globals() -> GlobalsBuilder {
+    GlobalsBuilder::extended_by(&[LibraryExtension::SetType]).with(core_functions)
+}
+
+/// What `.bzl` files have besides, apart from the API of repositories.
+pub(super) fn library(globals: &mut GlobalsBuilder) {
+    depset::functions(globals);
+    inert::register(globals);
+    label::functions(globals);
+    provider::functions(globals);
+    structs::functions(globals);
+    globals.namespace("json", json::functions);
+    globals.namespace("proto", structs::proto_functions);
+}
+
+#[starlark_module]
+fn core_functions(globals: &mut GlobalsBuilder) {
+    fn _bazel_<'v>(
+        #[starlark(require = pos)] receiver: Value<'v>,
+        heap: Heap<'v>,
+    ) -> anyhow::Result<Value<'v>> {
+        Ok(methods::adapt(receiver, heap))
+    }
+
+    fn _bazel_struct_<'v>(
+        #[starlark(require = pos)] receiver: Value<'v>,
+        heap: Heap<'v>,
+    ) -> anyhow::Result<Value<'v>> {
+        Ok(methods::adapt_struct(receiver, heap))
+    }
+
+    fn _bazel_percent_<'v>(
+        #[starlark(require = pos)] left: Value<'v>,
+        #[starlark(require = pos)] right: Value<'v>,
+        heap: Heap<'v>,
+    ) -> starlark::Result<Value<'v>> {
+        match left.unpack_str() {
+            Some(template) => {
+                Ok(heap.alloc(format::percent(template, right, heap).map_err(starlark::Error::new_native)?))
+            }
+            None => left.percent(right, heap),
+        }
+    }
+
+    fn _bazel_or_<'v>(
+        #[starlark(require = pos)] left: Value<'v>,
+        #[starlark(require = pos)] right: Value<'v>,
+        heap: Heap<'v>,
+    ) -> starlark::Result<Value<'v>> {
+        if inert::is_select(right) { Ok(right) } else { left.bit_or(right, heap) }
+    }
+
+    fn str<'v>(
+        #[starlark(require = pos)] value: Value<'v>,
+        heap: Heap<'v>,
+    ) -> anyhow::Result<StringValue<'v>> {
+        StringValue::new(value).map_or_else(|| Ok(heap.alloc_str(&to_str(value)?)), Ok)
+    }
+
+    fn repr<'v>(#[starlark(require = pos)] value: Value<'v>) -> anyhow::Result<String> {
+        repr::repr(value)
+    }
+
+    fn print<'v>(
+        #[starlark(args)] args: UnpackTuple<Value<'v>>,
+        #[starlark(require = named, default = " ")] sep: &str,
+        eval: &mut Evaluator<'v, '_, '_>,
+    ) -> anyhow::Result<NoneType> {
+        Scope::of(eval)?.print(&traceback::call_site(eval), &joined(args.items, sep)?);
+        Ok(NoneType)
+    }
+
+    fn fail<'v>(
+        #[starlark(args)] args: UnpackTuple<Value<'v>>,
+        #[starlark(require = named, default = NoneOr::None)] msg: NoneOr<Value<'v>>,
+        #[starlark(require = named, default = NoneOr::None)] attr: NoneOr<&str>,
+        #[starlark(require = named, default = " ")] sep: &str,
+        #[starlark(require = named)] stack_trace: Option<bool>,
+    ) -> anyhow::Result<NoneType> {
+        _ = stack_trace;
+        let attribute = attr.into_option().map_or_else(String::new, |name| format!("attribute {name}: "));
+        bail!("{attribute}{}", joined(msg.into_option().into_iter().chain(args.items), sep)?)
+    }
+}
+
+fn joined<'v>(values: impl IntoIterator<Item = Value<'v>>, separator: &str) -> anyhow::Result<String> {
+    let parts: Vec<_> = values.into_iter().map(to_str).collect::<Result<_, _>>()?;
+    Ok(readable(&parts.join(separator)))
+}

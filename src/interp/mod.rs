@@ -1,0 +1,96 @@
+//! Evaluates Starlark: module files, `WORKSPACE`, `.bzl` files, extensions and repository rules.
+//!
+//! All that leaves this folder is plain data, which can be stored. Within it, strings hold one
+//! byte for each character (see `byte_text`). Other repositories are reached through [`Host`].
+
+/// Gives a Starlark value a fixed text, which its trait demands.
+macro_rules! display_as {
+    ($name:ident $(<$value:ident>)?, $text:literal) => {
+        impl$(<$value: starlark::values::ValueLifetimeless>)? std::fmt::Display for $name$(<$value>)? {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.write_str($text)
+            }
+        }
+    };
+}
+
+mod attributes;
+pub(crate) mod builtin;
+mod context;
+mod definitions;
+mod lang;
+mod loader;
+pub(crate) mod module_file;
+mod native;
+mod rule_api;
+mod scope;
+mod source;
+mod traceback;
+mod workspace_file;
+
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
+
+use anyhow::Result;
+use starlark::environment::Globals;
+
+pub(crate) use self::attributes::{AttrValue, Attributes, Schema};
+pub(crate) use self::context::{
+    ExtensionCall, ExtensionOutput, ModuleView, NEEDS_ITS_PLATFORM, RuleCall, RuleOutput, Sharing, TagView,
+};
+pub(crate) use self::definitions::{RepoSpec, Symbol};
+pub(crate) use self::lang::LabelStyle;
+pub(crate) use self::loader::Code;
+pub(crate) use self::rule_api::{ExtensionSchema, RuleSchema};
+pub(crate) use self::workspace_file::{Chunk, ChunkEnd, WorkspaceSource};
+use crate::archive;
+use crate::download::Downloader;
+use crate::inputs::{Environment, FileHasher};
+use crate::interrupt::Interrupt;
+use crate::label::{Label, LabelRepo, RepoName};
+use crate::release::Release;
+use crate::report::Reporter;
+use crate::tasks::Memo;
+
+/// What Starlark code may ask about other repositories. Either call may wait for them.
+pub(crate) trait Host: Sync {
+    /// Makes an external repository ready under `external/`, and says where its files really are.
+    fn require(&self, repo: &RepoName) -> Result<PathBuf>;
+
+    /// What an apparent name means in `from`.
+    fn map(&self, from: &RepoName, apparent: &str) -> Result<LabelRepo>;
+}
+
+/// What the interpreter works with.
+pub(crate) struct Services {
+    pub(crate) environment: Arc<Environment>,
+    pub(crate) release: Release,
+    pub(crate) label_style: LabelStyle,
+    pub(crate) hasher: FileHasher,
+    pub(crate) downloader: Downloader,
+    pub(crate) archive_limits: archive::Limits,
+    pub(crate) cache_root: Option<PathBuf>,
+    pub(crate) reporter: Reporter,
+    pub(crate) interrupt: Interrupt,
+}
+
+/// Loads each `.bzl` file once, for all threads. It costs nothing until it evaluates something.
+pub(crate) struct Interpreter {
+    pub(crate) services: Services,
+    bzl_globals: OnceLock<Globals>,
+    module_globals: OnceLock<Globals>,
+    workspace_globals: OnceLock<Globals>,
+    loaded: Memo<Label, Arc<loader::Loaded>>,
+}
+
+impl Interpreter {
+    pub(crate) fn new(services: Services) -> Self {
+        Self {
+            services,
+            bzl_globals: OnceLock::new(),
+            module_globals: OnceLock::new(),
+            workspace_globals: OnceLock::new(),
+            loaded: Memo::default(),
+        }
+    }
+}

@@ -1,0 +1,138 @@
+//! The `native` module. The members that concern repositories are also the globals of `WORKSPACE`.
+
+use anyhow::{Result, bail};
+use starlark::collections::SmallMap;
+use starlark::environment::GlobalsBuilder;
+use starlark::eval::Evaluator;
+use starlark::starlark_module;
+use starlark::values::dict::AllocDict;
+use starlark::values::none::NoneType;
+use starlark::values::tuple::{AllocTuple, UnpackTuple};
+use starlark::values::{Heap, Value};
+
+use super::definitions::{self, Symbol};
+use super::lang::Inert;
+use super::scope::{Activity, Scope};
+use super::{AttrValue, Attributes, attributes};
+use crate::byte_text::widen;
+use crate::release::Release;
+
+/// What only `BUILD` files can call. Rulesets probe for these, so no other name may be there.
+const BUILD_MEMBERS: &str = "
+    glob subpackages exports_files package package_group licenses package_name repository_name repo_name
+    package_relative_label package_default_visibility module_name module_version
+    action_listener alias config_feature_flag config_setting constraint_setting constraint_value environment
+    extra_action filegroup genquery genrule label_flag label_setting platform starlark_doc_extract test_suite
+    toolchain toolchain_type
+    cc_binary cc_import cc_library cc_proto_library cc_shared_library cc_static_library cc_test cc_toolchain
+    cc_toolchain_alias cc_toolchain_suite cc_libc_top_alias fdo_prefetch_hints fdo_profile memprof_profile
+    propeller_optimize objc_import objc_library j2objc_library available_xcodes xcode_config xcode_config_alias
+    xcode_version java_binary java_import java_library java_lite_proto_library java_package_configuration
+    java_plugin java_plugins_flag_alias java_proto_library java_runtime java_test java_toolchain proto_lang_toolchain
+    proto_library py_binary py_library py_runtime py_test sh_binary sh_library sh_test aar_import android_binary
+    android_library android_local_test android_sdk android_tools_defaults_jar android_sdk_repository
+    android_ndk_repository
+";
+
+pub(super) fn register(members: &mut GlobalsBuilder, release: &Release) {
+    workspace_functions(members);
+    members.set("bazel_version", release.to_string());
+    let legacy = release.series().has_legacy_globals.then_some("legacy_globals");
+    for name in BUILD_MEMBERS.split_whitespace().chain(legacy) {
+        members.set(name, Inert::new(name));
+    }
+}
+
+#[starlark_module]
+pub(super) fn workspace_functions(globals: &mut GlobalsBuilder) {
+    fn existing_rule<'v>(name: &str, eval: &mut Evaluator<'v, '_, '_>) -> anyhow::Result<Value<'v>> {
+        let Activity::WorkspaceFile(definitions) = Scope::of(eval)?.activity else {
+            return Ok(Value::new_none());
+        };
+        Ok(definitions
+            .borrow()
+            .existing
+            .get(name)
+            .map_or_else(Value::new_none, |rule| describe(rule, eval.heap())))
+    }
+
+    fn existing_rules<'v>(eval: &mut Evaluator<'v, '_, '_>) -> anyhow::Result<Value<'v>> {
+        let heap = eval.heap();
+        let Activity::WorkspaceFile(definitions) = Scope::of(eval)?.activity else {
+            return Ok(heap.alloc(AllocDict::EMPTY));
+        };
+        let definitions = definitions.borrow();
+        Ok(heap.alloc(AllocDict(
+            definitions.existing.iter().map(|(name, rule)| (name.as_str(), describe(rule, heap))),
+        )))
+    }
+
+    fn local_repository<'v>(
+        #[starlark(kwargs)] kwargs: SmallMap<&str, Value<'v>>,
+        eval: &mut Evaluator<'v, '_, '_>,
+    ) -> anyhow::Result<NoneType> {
+        define_local("local_repository", kwargs, eval)
+    }
+
+    fn new_local_repository<'v>(
+        #[starlark(kwargs)] kwargs: SmallMap<&str, Value<'v>>,
+        eval: &mut Evaluator<'v, '_, '_>,
+    ) -> anyhow::Result<NoneType> {
+        define_local("new_local_repository", kwargs, eval)
+    }
+
+    fn bind<'v>(
+        name: &str,
+        actual: Option<Value<'v>>,
+        #[starlark(kwargs)] kwargs: Value<'v>,
+    ) -> anyhow::Result<NoneType> {
+        _ = (name, actual, kwargs);
+        Ok(NoneType)
+    }
+
+    fn register_toolchains<'v>(#[starlark(args)] labels: UnpackTuple<Value<'v>>) -> anyhow::Result<NoneType> {
+        _ = labels;
+        Ok(NoneType)
+    }
+
+    fn register_execution_platforms<'v>(
+        #[starlark(args)] labels: UnpackTuple<Value<'v>>,
+    ) -> anyhow::Result<NoneType> {
+        _ = labels;
+        Ok(NoneType)
+    }
+}
+
+fn define_local<'v>(
+    rule: &str,
+    arguments: SmallMap<&str, Value<'v>>,
+    eval: &Evaluator<'v, '_, '_>,
+) -> Result<NoneType> {
+    if !matches!(Scope::of(eval)?.activity, Activity::WorkspaceFile(_)) {
+        bail!("native.{rule} is for WORKSPACE; load it from @bazel_tools//tools/build_defs/repo:local.bzl");
+    }
+    let mut attributes = attributes::from_arguments(arguments, eval.heap())?;
+    attributes.retain(|name, _| !name.starts_with("workspace_file"));
+    definitions::define(Symbol::builtin("local.bzl", rule), None, attributes, eval).map(|()| NoneType)
+}
+
+fn describe<'v>(rule: &Attributes, heap: Heap<'v>) -> Value<'v> {
+    let set = rule.iter().filter(|(name, value)| !name.starts_with('_') && **value != AttrValue::None);
+    heap.alloc(AllocDict(set.map(|(name, value)| (name.as_str(), describe_value(value, heap)))))
+}
+
+/// Here Bazel gives lists as tuples, and labels as text.
+fn describe_value<'v>(value: &AttrValue, heap: Heap<'v>) -> Value<'v> {
+    let inner = |item| describe_value(item, heap);
+    match value {
+        AttrValue::None => Value::new_none(),
+        AttrValue::Bool(flag) => Value::new_bool(*flag),
+        AttrValue::Int(number) => heap.alloc(*number),
+        AttrValue::Text(text) => heap.alloc(text.as_wide()),
+        AttrValue::Label(label) => heap.alloc(&*widen(label.to_string().as_bytes())),
+        AttrValue::List(items) => heap.alloc(AllocTuple(items.iter().map(inner))),
+        AttrValue::Dict(entries) => {
+            heap.alloc(AllocDict(entries.iter().map(|(key, item)| (inner(key), inner(item)))))
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! What built-in functions can reach while Starlark runs.
+
+use std::cell::RefCell;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail};
+use starlark::environment::Module;
+use starlark::eval::Evaluator;
+use starlark::values::ProvidesStaticType;
+
+use super::context::Run;
+use super::definitions::Definitions;
+use super::module_file::Builder;
+use super::{Host, Interpreter, LabelStyle, Services, builtin};
+use crate::digest::Digest;
+use crate::inputs::{Input, Place, Recorder};
+use crate::label::{Label, LabelRepo, RepoName, WrittenLabel};
+use crate::report::Event;
+
+/// Starlark has no recursion, so only a recursive function gets this deep.
+const MAX_CALL_DEPTH: usize = 200;
+
+/// The largest Starlark file that is read.
+const MAX_SOURCE_SIZE: u64 = 256 << 20;
+
+#[derive(ProvidesStaticType)]
+pub(super) struct Scope<'a> {
+    pub(super) interpreter: &'a Interpreter,
+    pub(super) host: &'a dyn Host,
+    pub(super) recorder: &'a Recorder,
+    pub(super) activity: Activity<'a>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Activity<'a> {
+    Load(&'a Label),
+    ModuleFile(&'a RefCell<Builder>),
+    WorkspaceFile(&'a RefCell<Definitions>),
+    Extension(&'a Run, &'a RefCell<Definitions>),
+    Rule(&'a Run),
+}
+
+impl<'e> Scope<'e> {
+    pub(super) fn of<'a>(eval: &Evaluator<'_, 'a, 'e>) -> Result<&'a Self> {
+        eval.extra.and_then(|extra| extra.downcast_ref()).context("this function is not available here")
+    }
+
+    pub(super) fn evaluator<'v, 'a>(&'a self, module: &'a Module<'v>) -> Result<Evaluator<'v, 'a, 'e>> {
+        let mut eval = Evaluator::new(module);
+        eval.extra = Some(self);
+        // Heaps are short-lived, and the collector recurses into values of any depth.
+        eval.disable_gc();
+        eval.set_max_callstack_size(MAX_CALL_DEPTH)?;
+        eval.set_check_cancelled(Box::new(|| self.services().interrupt.check().is_err()));
+        Ok(eval)
+    }
+
+    pub(super) fn services(&self) -> &'e Services {
+        &self.interpreter.services
+    }
+
+    pub(super) fn label_style(&self) -> LabelStyle {
+        self.services().label_style
+    }
+
+    pub(super) fn print(&self, location: &str, text: &str) {
+        if !matches!(self.activity, Activity::ModuleFile(builder) if builder.borrow().is_from_registry()) {
+            self.services().reporter.send(Event::Print { location, text });
+        }
+    }
+
+    /// Looks up an apparent name, and records what it meant.
+    pub(super) fn map(&self, from: &RepoName, apparent: &str) -> Result<LabelRepo> {
+        if apparent == "bazel_tools" {
+            return Ok(LabelRepo::Known(RepoName::bazel_tools()));
+        }
+        let repo = self.host.map(from, apparent)?;
+        self.recorder
+            .record(Input::Mapping { from: from.clone(), apparent: apparent.to_owned() }, repo.digest());
+        Ok(repo)
+    }
+
+    /// Resolves a label that is written in `file`.
+    pub(super) fn resolve(&self, text: &str, file: &Label) -> Result<Label> {
+        WrittenLabel::parse(text)?.resolve(file, |apparent| self.map(file.repo()?, apparent))
+    }
+
+    /// The path of a label's file, which need not exist. Its repository is made ready.
+    pub(super) fn locate(&self, label: &Label) -> Result<PathBuf> {
+        let repo = label.repo().with_context(|| format!("cannot use {label}"))?;
+        let root = self.root_of(repo)?;
+        let package = root.join(label.package());
+        if !repo.is_bazel_tools() && !["BUILD.bazel", "BUILD"].iter().any(|name| package.join(name).is_file())
+        {
+            bail!("{label} is in no package: {} needs a BUILD file, which may be empty", package.display());
+        }
+        Ok(package.join(label.name()).components().collect())
+    }
+
+    pub(super) fn root_of(&self, repo: &RepoName) -> Result<PathBuf> {
+        if !repo.is_main() {
+            let real = self.host.require(repo)?;
+            if let Activity::Rule(run) | Activity::Extension(run, _) = self.activity {
+                run.note_repo(repo, real);
+            }
+        }
+        Ok(self.services().environment.repo_path(repo))
+    }
+
+    /// Reads a Starlark file, and records it.
+    pub(super) fn read_source(
+        &self,
+        label: &Label,
+        path: impl FnOnce() -> Result<PathBuf>,
+    ) -> Result<Vec<u8>> {
+        let repo = label.repo().with_context(|| format!("cannot load {label}"))?;
+        let bytes = if repo.is_bazel_tools() {
+            let missing = || format!("{label} is not among the files of @bazel_tools that repofetch has");
+            builtin::file(&label.path()).with_context(missing)?.to_vec()
+        } else {
+            let path = path()?;
+            let metadata = fs_err::metadata(&path).map_err(|error| match error.kind() {
+                std::io::ErrorKind::NotFound => {
+                    anyhow::anyhow!("cannot load {label}: there is no {}", path.display())
+                }
+                _ => error.into(),
+            })?;
+            if !metadata.is_file() || metadata.len() > MAX_SOURCE_SIZE {
+                bail!(
+                    "cannot load {label}: it must be a plain file of at most {} MiB",
+                    MAX_SOURCE_SIZE >> 20
+                );
+            }
+            fs_err::read(path)?
+        };
+        self.recorder.record(Input::File(Place::within(repo, &label.path())), Digest::of(&bytes));
+        Ok(bytes)
+    }
+}

@@ -1,0 +1,132 @@
+//! Evaluates `WORKSPACE` in chunks. Each starts at a `load`, which may fetch what earlier ones defined.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+
+use anyhow::Result;
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+use starlark::environment::{FrozenModule, Globals, GlobalsBuilder};
+use starlark::starlark_module;
+use starlark::values::Value;
+use starlark::values::none::NoneType;
+use starlark_syntax::syntax::ast::{AstLiteral, Expr, Stmt};
+use starlark_syntax::syntax::top_level_stmts::top_level_stmts;
+
+use super::definitions::{Definitions, check_repo_name};
+use super::scope::{Activity, Scope};
+use super::source::{self, FileKind};
+use super::{Attributes, Host, Interpreter, RepoSpec, lang, loader, native};
+use crate::byte_text::ByteText;
+use crate::inputs::Recorder;
+use crate::label::Label;
+
+/// A `WORKSPACE` file, cut into chunks.
+pub(crate) struct WorkspaceSource {
+    file: Label,
+    text: String,
+    starts: Vec<usize>,
+    /// From `workspace(name = "…")`. It is needed to resolve even the first chunk's loads.
+    pub(crate) name: Option<String>,
+}
+
+/// What one chunk defined. Of two repositories with one name, it has the later.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Chunk {
+    pub(crate) repos: IndexMap<String, Arc<RepoSpec>>,
+    pub(crate) is_last: bool,
+}
+
+/// What the next chunk starts from.
+pub(crate) struct ChunkEnd {
+    globals: FrozenModule,
+    existing: IndexMap<String, Arc<Attributes>>,
+}
+
+impl WorkspaceSource {
+    pub(crate) fn parse(file: Label, bytes: &[u8]) -> Result<Self> {
+        let text = source::adapt(&file.to_string(), bytes)?;
+        let ast = source::parse_adapted(&file.to_string(), text.clone(), FileKind::Workspace)?;
+        let mut starts = vec![0];
+        let mut follows_load = true;
+        for statement in top_level_stmts(ast.statement()) {
+            let is_load = matches!(statement.node, Stmt::Load(_));
+            if is_load && !follows_load {
+                starts.push(statement.span.begin().get() as usize);
+            }
+            follows_load = is_load;
+        }
+        let name =
+            top_level_stmts(ast.statement()).into_iter().find_map(|statement| declared_name(statement));
+        Ok(Self { file, text, starts, name })
+    }
+
+    /// The text of a chunk, on the lines where the file has it.
+    fn chunk(&self, index: usize) -> String {
+        let [start, end] =
+            [index, index + 1].map(|index| self.starts.get(index).copied().unwrap_or(self.text.len()));
+        "\n".repeat(self.text[..start].matches('\n').count()) + &self.text[start..end]
+    }
+}
+
+fn declared_name(statement: &Stmt) -> Option<String> {
+    let Stmt::Expression(expression) = statement else { return None };
+    let Expr::Call(function, arguments) = &expression.node else { return None };
+    let name = arguments.args.iter().find(|argument| argument.name() == Some("name"))?;
+    match (&function.node, &name.expr().node) {
+        (Expr::Identifier(called), Expr::Literal(AstLiteral::String(name)))
+            if called.ident == "workspace" =>
+        {
+            Some(name.node.clone())
+        }
+        _ => None,
+    }
+}
+
+impl Interpreter {
+    /// Evaluates the chunk with this index, after the one that ended in `earlier`.
+    pub(crate) fn workspace_chunk(
+        &self,
+        host: &dyn Host,
+        source: &WorkspaceSource,
+        index: usize,
+        earlier: Option<&ChunkEnd>,
+        recorder: &Recorder,
+    ) -> Result<(Chunk, ChunkEnd)> {
+        let existing = earlier.map(|end| end.existing.clone()).unwrap_or_default();
+        let definitions = RefCell::new(Definitions { existing, ..Definitions::default() });
+        let scope =
+            Scope { interpreter: self, host, recorder, activity: Activity::WorkspaceFile(&definitions) };
+        let ast = source::parse_adapted(&source.file.to_string(), source.chunk(index), FileKind::Workspace)?;
+        let earlier = earlier.map(|end| &end.globals);
+        let globals = loader::evaluate(&scope, &source.file, ast, self.workspace_globals(), earlier)?;
+        let Definitions { repos, existing } = definitions.into_inner();
+        let is_last = index + 1 >= source.starts.len();
+        Ok((Chunk { repos, is_last }, ChunkEnd { globals, existing }))
+    }
+
+    fn workspace_globals(&self) -> &Globals {
+        self.workspace_globals.get_or_init(|| {
+            let environment = &self.services.environment;
+            let mut globals =
+                lang::core_globals().with(lang::library).with(native::workspace_functions).with(functions);
+            globals.set("__workspace_dir__", ByteText::from(environment.workspace.as_path()).as_wide());
+            for rule in ["android_sdk_repository", "android_ndk_repository"] {
+                globals.set(rule, lang::Inert::new(rule));
+            }
+            globals.build()
+        })
+    }
+}
+
+#[starlark_module]
+fn functions(globals: &mut GlobalsBuilder) {
+    fn workspace<'v>(
+        name: &str,
+        #[starlark(require = named)] managed_directories: Option<Value<'v>>,
+    ) -> anyhow::Result<NoneType> {
+        _ = managed_directories;
+        check_repo_name(name)?;
+        Ok(NoneType)
+    }
+}

@@ -1,0 +1,196 @@
+//! Gathers all that a module extension is given, and checks what it gives back.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow, bail};
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value as Json};
+
+use super::modules::{Group, GroupKind};
+use super::{LockfileMode, ModuleGraph, Resolver, lockfile};
+use crate::digest::{Digest, Fingerprint};
+use crate::inputs::{Key, Provenance};
+use crate::interp::module_file::{Tag, Usage};
+use crate::interp::{ExtensionSchema, ModuleView, RepoSpec, Symbol, TagView};
+use crate::label::Label;
+use crate::text;
+
+/// One evaluation of an extension, with all that is known before it runs.
+pub(crate) struct ExtensionPlan {
+    /// What the canonical names of its repositories start with.
+    pub(crate) prefix: String,
+    pub(crate) symbol: Symbol,
+    pub(crate) key: Key,
+    pub(crate) environ: Vec<String>,
+    pub(crate) modules: Vec<ModuleView>,
+    pub(crate) root_has_non_dev_use: bool,
+    pub(crate) is_isolated: bool,
+    pub(crate) facts: Map<String, Json>,
+}
+
+/// What an extension defined, by the names that it gave.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct ExtensionRepos {
+    pub(crate) repos: IndexMap<String, Arc<RepoSpec>>,
+    pub(crate) provenance: Provenance,
+}
+
+impl Resolver<'_> {
+    /// The repositories of a group. An extension is evaluated; a rule's calls are all there is to it.
+    pub(super) fn group_repos(&self, graph: &ModuleGraph, group: &Group) -> Result<Arc<ExtensionRepos>> {
+        let subject = match &group.kind {
+            GroupKind::Extension { symbol, .. } => format!("the extension {symbol} ({})", group.prefix),
+            GroupKind::RepoRules => format!("the repositories of {}", group.prefix),
+        };
+        self.workspace.extensions.get(&subject, || match &group.kind {
+            GroupKind::RepoRules => self.rule_calls(graph, group),
+            GroupKind::Extension { symbol, .. } => self.evaluate(graph, group, symbol).map_err(|error| {
+                let used_at = group.usages(graph).next().map_or("", |(_, usage)| &usage.location);
+                anyhow!("the extension {symbol} failed\n  used at {used_at}\n  {error:#}")
+            }),
+        })
+    }
+
+    fn rule_calls(&self, graph: &ModuleGraph, group: &Group) -> Result<Arc<ExtensionRepos>> {
+        let mut repos = IndexMap::new();
+        for (module, usage) in group.usages(graph) {
+            let file =
+                self.resolve(&usage.file, &module.file_label()).with_context(|| usage.location.clone())?;
+            let rule = Symbol { file, name: usage.name.clone() };
+            for Tag { class: name, attributes, location, .. } in usage.tags.iter().cloned() {
+                let spec = RepoSpec::new(rule.clone(), attributes, location);
+                repos.insert(name, Arc::new(spec));
+            }
+        }
+        Ok(Arc::new(ExtensionRepos { repos, provenance: Provenance::default() }))
+    }
+
+    fn evaluate(&self, graph: &ModuleGraph, group: &Group, symbol: &Symbol) -> Result<Arc<ExtensionRepos>> {
+        let plan = self.plan(graph, group, symbol)?;
+        let result = self.fetcher.evaluate(&plan)?;
+        check_usages(graph, group, &result)?;
+        let platform = &self.services().environment.platform;
+        if let Some(difference) =
+            self.lockfile()?.difference(symbol, platform, &result).filter(|_| !plan.is_isolated)
+        {
+            let problem =
+                format!("{symbol} gives other repositories than {} pins: {difference}", lockfile::FILE_NAME);
+            let advice = "`bazel mod deps --lockfile_mode=update` brings the file up to date";
+            if self.settings().lockfile_mode == LockfileMode::Error {
+                bail!("{problem}; {advice}");
+            }
+            self.services().reporter.warn(format_args!("{problem}; {advice}"));
+        }
+        Ok(result)
+    }
+
+    fn plan(&self, graph: &ModuleGraph, group: &Group, symbol: &Symbol) -> Result<ExtensionPlan> {
+        let code = self.code(&symbol.file)?;
+        let schema = code.extension(symbol)?;
+        let mut modules: IndexMap<_, ModuleView> = IndexMap::new();
+        for (module, usage) in group.usages(graph) {
+            let view = modules.entry(&module.repo).or_insert_with(|| ModuleView {
+                name: module.file.name.clone(),
+                version: module.file.version.clone(),
+                is_root: module.repo.is_main(),
+                tags: Vec::new(),
+            });
+            for tag in &usage.tags {
+                let checked = self.tag_view(tag, schema, &module.file_label());
+                view.tags.push(checked.with_context(|| format!("{}: the tag {}", tag.location, tag.class))?);
+            }
+        }
+        let modules: Vec<_> = modules.into_values().collect();
+        let root_has_non_dev_use =
+            group.usages(graph).any(|(module, usage)| module.repo.is_main() && usage.has_non_dev_use);
+        let facts = self.lockfile()?.facts(symbol, schema.facts_version);
+
+        let services = self.services();
+        let mut key = self.key_builder("extension", &group.prefix, symbol, &code, &schema.environ);
+        key.part("tags", tags_digest(&modules, root_has_non_dev_use))
+            .part("facts", Digest::of(serde_json::to_vec(&facts)?));
+        if schema.os_dependent || schema.arch_dependent {
+            key.part("platform", services.environment.platform.digest());
+        }
+        Ok(ExtensionPlan {
+            prefix: group.prefix.clone(),
+            symbol: symbol.clone(),
+            key: key.finish(),
+            environ: schema.environ.clone(),
+            modules,
+            root_has_non_dev_use,
+            is_isolated: matches!(group.kind, GroupKind::Extension { is_isolated: true, .. }),
+            facts,
+        })
+    }
+
+    fn tag_view(&self, tag: &Tag, schema: &ExtensionSchema, file: &Label) -> Result<TagView> {
+        let Some(class) = schema.tag_classes.get(&tag.class) else {
+            bail!(
+                "the extension has no such tag class{}",
+                text::suggestion(&tag.class, schema.tag_classes.keys())
+            );
+        };
+        let attributes = class.complete(&tag.attributes, |text| self.resolve(text, file))?;
+        Ok(TagView {
+            class: tag.class.clone(),
+            attributes,
+            is_dev: tag.is_dev,
+            location: tag.location.clone(),
+        })
+    }
+
+    /// A result that this output base keeps for itself, if it still holds.
+    pub(crate) fn recall_extension(&self, plan: &ExtensionPlan) -> Option<Arc<ExtensionRepos>> {
+        self.recall(&plan.prefix, &plan.key.digest).map(|note| note.value)
+    }
+
+    pub(crate) fn keep_extension(&self, plan: &ExtensionPlan, result: &ExtensionRepos) {
+        self.keep(&plan.prefix, &plan.key.digest, result.provenance.inputs.clone(), result);
+    }
+}
+
+fn tags_digest(modules: &[ModuleView], root_has_non_dev_use: bool) -> Digest {
+    let mut fingerprint = Fingerprint::new("tags");
+    fingerprint.field([u8::from(root_has_non_dev_use)]);
+    for module in modules {
+        fingerprint
+            .field(&module.name)
+            .field(&module.version)
+            .field([u8::from(module.is_root)])
+            .count(module.tags.len());
+        for tag in &module.tags {
+            fingerprint.field(&tag.class).field([u8::from(tag.is_dev)]).count(tag.attributes.len());
+            tag.attributes.values().for_each(|value| value.hash_into(&mut fingerprint));
+        }
+    }
+    fingerprint.finish()
+}
+
+/// What modules import or override must be there, and what the root injects must not.
+fn check_usages(graph: &ModuleGraph, group: &Group, result: &ExtensionRepos) -> Result<()> {
+    let defines = |name: &String| result.repos.contains_key(name);
+    for (_, Usage { imports, replacements, location, .. }) in group.usages(graph) {
+        if let Some(name) =
+            imports.values().find(|name| !defines(name) && !group.replacements.contains_key(*name))
+        {
+            let suggestion = text::suggestion(name, result.repos.keys());
+            bail!(
+                "it defines no repository {name}, which is imported from the usage at {location}{suggestion}"
+            );
+        }
+        for (name, replacement) in replacements {
+            match (replacement.overrides, defines(name)) {
+                (true, false) => {
+                    bail!("{}: it defines no {name} to override; use inject_repo", replacement.location)
+                }
+                (false, true) => {
+                    bail!("{}: it defines {name} itself; use override_repo", replacement.location)
+                }
+                _ => {}
+            }
+        }
+    }
+    Ok(())
+}

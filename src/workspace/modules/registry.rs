@@ -1,0 +1,198 @@
+//! Gets registry files: by the lock file's hash, from what this output base has seen, or by asking.
+
+use std::collections::BTreeMap;
+use std::io::{Read, Write};
+use std::sync::{Mutex, Once};
+
+use anyhow::{Context, Result, bail};
+use serde::de::DeserializeOwned;
+
+use super::ModuleKey;
+use crate::digest::Digest;
+use crate::download::redact;
+use crate::inputs::{FileHasher, Input, Place, Recorder};
+use crate::tasks::{Memo, lock};
+use crate::text;
+use crate::workspace::lockfile::{self, Lockfile};
+use crate::workspace::{LockfileMode, Resolver};
+
+const CENTRAL_REGISTRY: &str = "https://bcr.bazel.build";
+
+/// The largest registry file that is read.
+const MAX_FILE_SIZE: u64 = 64 << 20;
+
+/// From a URL without credentials to the file's hash, or to `None` if the registry lacks it.
+pub(super) type RegistryFiles = BTreeMap<String, Option<Digest>>;
+
+/// Whether a file stays as it is once published, so that the lock file has its hash.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Stability {
+    Fixed,
+    Changing,
+}
+
+pub(super) struct Registries<'a> {
+    resolver: Resolver<'a>,
+    pub(super) urls: Vec<String>,
+    pub(super) lockfile: &'a Lockfile,
+    recorder: &'a Recorder,
+    /// What the last resolution in this output base saw.
+    earlier: RegistryFiles,
+    seen: Mutex<RegistryFiles>,
+    contents: Memo<String, Option<Vec<u8>>>,
+    outage_warning: Once,
+}
+
+impl Resolver<'_> {
+    pub(super) fn registry_urls(&self) -> Vec<String> {
+        let urls: Vec<_> = self.settings().registries.iter().map(|url| self.registry_url(url)).collect();
+        if urls.is_empty() { vec![CENTRAL_REGISTRY.to_owned()] } else { urls }
+    }
+
+    pub(super) fn registry_url(&self, given: &str) -> String {
+        let workspace = url::Url::from_file_path(&self.services().environment.workspace);
+        given
+            .replace("%workspace%", workspace.as_ref().map_or("", url::Url::path))
+            .trim_end_matches('/')
+            .to_owned()
+    }
+}
+
+/// The URL of a file in the folder of one version of a module.
+pub(super) fn version_url(registry: &str, key: &ModuleKey, file: &str) -> String {
+    format!("{registry}/modules/{}/{}/{file}", key.name, key.version)
+}
+
+impl<'a> Registries<'a> {
+    pub(super) fn new(
+        resolver: Resolver<'a>,
+        earlier: RegistryFiles,
+        recorder: &'a Recorder,
+    ) -> Result<Self> {
+        Ok(Self {
+            resolver,
+            urls: resolver.registry_urls(),
+            lockfile: resolver.lockfile()?,
+            recorder,
+            earlier,
+            seen: Mutex::default(),
+            contents: Memo::default(),
+            outage_warning: Once::new(),
+        })
+    }
+
+    pub(super) fn into_files(self) -> RegistryFiles {
+        std::mem::take(&mut lock(&self.seen))
+    }
+
+    pub(super) fn json<T: DeserializeOwned>(&self, url: &str, stability: Stability) -> Result<Option<T>> {
+        let json = self
+            .file(url, stability)?
+            .map(|bytes| text::decode(&bytes))
+            .filter(|json| !json.trim().is_empty());
+        json.map(|json| serde_json::from_str(&json).with_context(|| format!("cannot read {}", redact(url))))
+            .transpose()
+    }
+
+    /// `None` if the registry has no such file.
+    pub(super) fn file(&self, url: &str, stability: Stability) -> Result<Option<Vec<u8>>> {
+        self.contents.get(&url.to_owned(), || {
+            let bytes =
+                if url.starts_with("file:") { self.local(url)? } else { self.remote(url, stability)? };
+            lock(&self.seen).insert(redact(url), bytes.as_ref().map(Digest::of));
+            Ok(bytes)
+        })
+    }
+
+    /// A registry on disk is read each time, as its files are inputs like any other.
+    fn local(&self, url: &str) -> Result<Option<Vec<u8>>> {
+        let bytes = self.ask(url)?;
+        if let Some(path) = url::Url::parse(url).ok().and_then(|url| url.to_file_path().ok()) {
+            let place = Place { repo: None, path: path.as_path().into() };
+            self.recorder
+                .record(Input::File(place), bytes.as_ref().map_or_else(FileHasher::absent, Digest::of));
+        }
+        Ok(bytes)
+    }
+
+    fn remote(&self, url: &str, stability: Stability) -> Result<Option<Vec<u8>>> {
+        let (name, mode) = (redact(url), self.resolver.settings().lockfile_mode);
+        match self.lockfile.registry_file_hashes.get(url).map(|hash| hash.parse::<Digest>()) {
+            Some(Ok(digest)) => return self.pinned(url, digest).map(Some),
+            Some(Err(_)) if mode != LockfileMode::Refresh => return Ok(None),
+            None if mode == LockfileMode::Error && stability == Stability::Fixed => bail!(
+                "{} has no hash for {name}; run `bazel mod deps --lockfile_mode=update` to add it",
+                lockfile::FILE_NAME
+            ),
+            _ => {}
+        }
+        let earlier = self.earlier.get(&name).filter(|_| mode != LockfileMode::Refresh);
+        if let Some(bytes) = earlier.and_then(|digest| self.cached(digest.as_ref())) {
+            return Ok(bytes);
+        }
+        let last_copy = || {
+            let digest = self.resolver.workspace.store.as_ref()?.recall(&name)?;
+            self.cached(Some(&digest).filter(|digest| **digest != FileHasher::absent()))
+        };
+        if let Some(bytes) = self.resolver.services().downloader.is_disabled().then(last_copy).flatten() {
+            return Ok(bytes);
+        }
+        self.ask(url).or_else(|error| {
+            let Some(bytes) = last_copy() else { return Err(error) };
+            let reporter = &self.resolver.services().reporter;
+            self.outage_warning
+                .call_once(|| reporter.warn(format_args!("using the registry files last seen: {error:#}")));
+            Ok(bytes)
+        })
+    }
+
+    fn pinned(&self, url: &str, digest: Digest) -> Result<Vec<u8>> {
+        if let Some(Some(bytes)) = self.cached(Some(&digest)) {
+            return Ok(bytes);
+        }
+        let (name, lock) = (redact(url), lockfile::FILE_NAME);
+        let bytes = self
+            .ask(url)?
+            .with_context(|| format!("the registry no longer has {name}, which {lock} pins"))?;
+        if Digest::of(&bytes) != digest {
+            bail!(
+                "the checksum of {name} is {}, but {lock} pins {digest}; if you trust the change, remove that line",
+                Digest::of(&bytes)
+            );
+        }
+        Ok(bytes)
+    }
+
+    /// What the registry said when it gave this hash, or none. The outer `None` is a miss.
+    fn cached(&self, digest: Option<&Digest>) -> Option<Option<Vec<u8>>> {
+        let Some(digest) = digest else { return Some(None) };
+        let mut bytes = Vec::new();
+        self.resolver
+            .workspace
+            .store
+            .as_ref()?
+            .download(&(*digest).into(), "")?
+            .read_to_end(&mut bytes)
+            .ok()?;
+        Some(Some(bytes))
+    }
+
+    /// Asks the registry, and keeps the answer in the cache if that can be written to.
+    fn ask(&self, url: &str) -> Result<Option<Vec<u8>>> {
+        let bytes = self.resolver.services().downloader.registry_file(url, MAX_FILE_SIZE)?;
+        if let Some(store) = &self.resolver.workspace.store {
+            let digest = bytes.as_ref().map_or_else(FileHasher::absent, Digest::of);
+            let keep = |bytes: &Vec<u8>| {
+                let pending = store.new_download()?;
+                pending.file().write_all(bytes)?;
+                pending.commit(&digest.into(), "")
+            };
+            let is_new = |_: &&Vec<u8>| store.download(&digest.into(), "").is_none();
+            let name = redact(url);
+            if bytes.iter().filter(is_new).try_for_each(keep).is_ok() && store.recall(&name) != Some(digest) {
+                store.remember(&name, &digest);
+            }
+        }
+        Ok(bytes)
+    }
+}

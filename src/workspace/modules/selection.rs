@@ -1,0 +1,161 @@
+//! Minimal version selection: of each module, the highest version that anyone asks for.
+
+use std::collections::{BTreeMap, HashMap};
+
+use anyhow::{Result, bail};
+use indexmap::IndexMap;
+
+use super::discovery::{Edge, Found};
+use super::{ModuleKey, Version};
+use crate::interp::module_file::Override;
+
+/// How many combinations that `max_compatibility_level` allows are tried.
+const MAX_COMBINATIONS: usize = 100_000;
+
+/// Each selected module, breadth-first, with what its apparent names lead to.
+pub(super) type Selection = IndexMap<ModuleKey, IndexMap<String, ModuleKey>>;
+
+/// Versions compete within a module's name, its compatibility level, and, under
+/// `multiple_version_override`, the allowed version that they round up to.
+type Contest<'a> = (&'a str, i32, Option<Version>);
+
+/// What an edge asks for.
+type Request<'a> = (&'a ModuleKey, Option<i32>);
+
+struct Selector<'a> {
+    found: &'a IndexMap<ModuleKey, Found>,
+    has_levels: bool,
+    /// The versions of `multiple_version_override`, lowest first.
+    allowed: HashMap<&'a str, Vec<ModuleKey>>,
+}
+
+pub(super) fn select(
+    found: &IndexMap<ModuleKey, Found>,
+    overrides: &IndexMap<String, Override>,
+    has_levels: bool,
+) -> Result<Selection> {
+    let selector = Selector { found, has_levels, allowed: allowed_versions(found, overrides)? };
+    let mut winners: BTreeMap<Contest, &ModuleKey> = BTreeMap::new();
+    for key in found.keys() {
+        let winner = winners.entry(selector.contest(key)).or_insert(key);
+        if key.version > winner.version {
+            *winner = key;
+        }
+    }
+    let edges = found.values().flat_map(|module| &module.edges).filter(|edge| edge.repo_name.is_some());
+    let mut options: IndexMap<Request, Vec<&ModuleKey>> = IndexMap::new();
+    for edge in edges {
+        options.entry(request(edge)).or_insert_with(|| selector.options(edge, &winners));
+    }
+
+    let mut choices = vec![0; options.len()];
+    let mut first_error = None;
+    for _ in 0..MAX_COMBINATIONS {
+        let chosen = |edge: &'_ Edge| {
+            options.get_full(&request(edge)).map(|(index, _, keys)| keys[choices[index]].clone())
+        };
+        match selector.walk(chosen) {
+            Ok(selection) => return Ok(selection),
+            Err(error) => _ = first_error.get_or_insert(error),
+        }
+        // Count on as an odometer does, so that lower levels are tried first.
+        let Some(index) = (0..choices.len()).rfind(|index| choices[*index] + 1 < options[*index].len())
+        else {
+            break;
+        };
+        choices[index] += 1;
+        choices[index + 1..].fill(0);
+    }
+    Err(first_error.unwrap_or_else(|| anyhow::anyhow!("no versions could be selected")))
+}
+
+fn request(edge: &Edge) -> Request<'_> {
+    (&edge.target, edge.max_compatibility_level)
+}
+
+fn allowed_versions<'a>(
+    found: &IndexMap<ModuleKey, Found>,
+    overrides: &'a IndexMap<String, Override>,
+) -> Result<HashMap<&'a str, Vec<ModuleKey>>> {
+    let mut allowed = HashMap::new();
+    for (name, with) in overrides {
+        let Override::Multiple { versions, .. } = with else { continue };
+        let keys =
+            versions.iter().map(|version| Ok(ModuleKey { name: name.clone(), version: version.parse()? }));
+        let mut keys: Vec<_> = keys.collect::<Result<_>>()?;
+        if let Some(key) = keys.iter().find(|key| !found.contains_key(*key)) {
+            bail!(
+                "multiple_version_override allows {key}, which no module asks for; remove it from the list"
+            );
+        }
+        keys.sort_by(|one, other| one.version.cmp(&other.version));
+        allowed.insert(name.as_str(), keys);
+    }
+    Ok(allowed)
+}
+
+impl<'a> Selector<'a> {
+    fn level(&self, key: &ModuleKey) -> i32 {
+        if self.has_levels { self.found[key].file.compatibility_level } else { 0 }
+    }
+
+    fn contest(&self, key: &'a ModuleKey) -> Contest<'a> {
+        let level = self.level(key);
+        let mut allowed = self.allowed.get(key.name.as_str()).into_iter().flatten();
+        let ceiling = allowed.find(|allowed| self.level(allowed) == level && allowed.version >= key.version);
+        (&key.name, level, ceiling.map(|allowed| allowed.version.clone()))
+    }
+
+    /// The winners that an edge may lead to: its own contest's, then one for each higher level allowed.
+    fn options(&self, edge: &'a Edge, winners: &BTreeMap<Contest<'a>, &'a ModuleKey>) -> Vec<&'a ModuleKey> {
+        let own = self.contest(&edge.target);
+        let mut options = vec![winners[&own]];
+        let (name, mut level, _) = own;
+        for ((_, higher, _), winner) in
+            winners.range((name, level, None)..).take_while(|((other, ..), _)| *other == name)
+        {
+            if *higher > level && Some(*higher) <= edge.max_compatibility_level {
+                options.push(winner);
+                level = *higher;
+            }
+        }
+        options
+    }
+
+    /// Keeps what the root reaches, and refuses two modules of one name that were not allowed.
+    fn walk(&self, chosen: impl Fn(&'a Edge) -> Option<ModuleKey>) -> Result<Selection> {
+        let mut selection = Selection::from([(ModuleKey::default(), IndexMap::new())]);
+        let mut first_of_name: HashMap<String, (ModuleKey, ModuleKey)> = HashMap::new();
+        let mut index = 0;
+        while let Some(asker) = selection.get_index(index).map(|(key, _)| key.clone()) {
+            for edge in &self.found[&asker].edges {
+                let (Some(repo_name), Some(key)) = (&edge.repo_name, chosen(edge)) else { continue };
+                let (first, first_asker) =
+                    first_of_name.entry(key.name.clone()).or_insert_with(|| (key.clone(), asker.clone()));
+                match self.allowed.get(key.name.as_str()) {
+                    Some(allowed) if !allowed.contains(&key) => {
+                        bail!(
+                            "{asker} needs {key}, which multiple_version_override does not allow; add it to the list"
+                        )
+                    }
+                    None if *first != key => bail!(
+                        "{asker} needs {key} with compatibility level {}, but {first_asker} needs {first} with \
+                         compatibility level {}; upgrade one of them, or use single_version_override",
+                        self.level(&key),
+                        self.level(first),
+                    ),
+                    _ => {}
+                }
+                if selection[index].values().any(|other| *other == key) {
+                    bail!(
+                        "{asker} depends on {key} twice; remove one bazel_dep, or use multiple_version_override"
+                    );
+                }
+                selection[index].insert(repo_name.clone(), key.clone());
+                selection.entry(key).or_default();
+            }
+            index += 1;
+        }
+        Ok(selection)
+    }
+}

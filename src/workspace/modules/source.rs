@@ -1,0 +1,216 @@
+//! Turns a registry's `source.json` into a call of a built-in rule.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail};
+use indexmap::IndexMap;
+use serde::Deserialize;
+
+use super::ModuleKey;
+use super::discovery::Found;
+use super::registry::{Registries, Stability, version_url};
+use crate::digest::{Checksum, Digest};
+use crate::download::redact;
+use crate::interp::module_file::{ModuleFile, Override};
+use crate::interp::{AttrValue, RepoSpec, Symbol};
+use crate::workspace::Resolver;
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct RegistryConfig {
+    mirrors: Vec<String>,
+    module_base_path: String,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct SourceFile {
+    r#type: Option<String>,
+    url: Option<String>,
+    mirror_urls: Option<Vec<String>>,
+    integrity: Option<String>,
+    archive_type: Option<String>,
+    strip_prefix: Option<String>,
+    patches: Option<IndexMap<String, String>>,
+    /// Some registries have it as a string, which Bazel takes.
+    patch_strip: serde_json::Value,
+    overlay: Option<IndexMap<String, String>>,
+    remote: Option<String>,
+    commit: Option<String>,
+    tag: Option<String>,
+    shallow_since: Option<String>,
+    init_submodules: Option<bool>,
+    verbose: Option<bool>,
+    path: Option<String>,
+}
+
+type Arguments = Vec<(&'static str, Option<AttrValue>)>;
+
+/// One version's folder in a registry.
+struct Entry<'a> {
+    registry: &'a str,
+    key: &'a ModuleKey,
+    module_file: Digest,
+    source: SourceFile,
+    config: RegistryConfig,
+}
+
+/// `None` for the root and for `bazel_tools`, which no rule makes.
+pub(super) fn source(
+    resolver: &Resolver,
+    registries: &Registries,
+    key: &ModuleKey,
+    module: &Found,
+    root: &ModuleFile,
+) -> Result<Option<Arc<RepoSpec>>> {
+    let with = root.overrides.get(&key.name);
+    let Some((registry, module_file)) = &module.origin else {
+        return Ok(match with {
+            Some(Override::Repo(spec)) => Some(Arc::new(spec.clone())),
+            _ => resolver.local_config_platform().filter(|_| key.name == "local_config_platform"),
+        });
+    };
+    let url = version_url(registry, key, "source.json");
+    let location = redact(&url);
+    let source =
+        registries.json(&url, Stability::Fixed)?.with_context(|| format!("the registry lacks {location}"))?;
+    let config = registries.config(registry)?;
+    let entry = Entry { registry, key, module_file: *module_file, source, config };
+    let call = match entry.source.r#type.as_deref().unwrap_or("archive") {
+        "archive" => {
+            entry.archive(resolver).map(|arguments| (Symbol::builtin("http.bzl", "http_archive"), arguments))
+        }
+        "git_repository" => Ok((Symbol::builtin("git.bzl", "git_repository"), entry.git())),
+        "local_path" => {
+            entry.local().map(|arguments| (Symbol::builtin("local.bzl", "local_repository"), arguments))
+        }
+        other => Err(anyhow::anyhow!("the type {other:?} is not archive, git_repository or local_path")),
+    };
+    let (rule, mut arguments) = call.with_context(|| format!("cannot use {location}"))?;
+    if let Some(Override::Single { patches, patch_cmds, patch_strip, .. }) = with
+        && !(patches.is_empty() && patch_cmds.is_empty())
+    {
+        arguments.extend([
+            ("patches", Some(patches.iter().cloned().map(AttrValue::Label).collect())),
+            ("patch_cmds", Some(patch_cmds.iter().map(String::as_str).collect())),
+            ("patch_args", Some([format!("-p{patch_strip}").as_str()].into_iter().collect())),
+        ]);
+    }
+    let attributes =
+        arguments.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?))).collect();
+    Ok(Some(Arc::new(RepoSpec::new(rule, attributes, location))))
+}
+
+impl Registries<'_> {
+    fn config(&self, registry: &str) -> Result<RegistryConfig> {
+        Ok(self.json(&format!("{registry}/bazel_registry.json"), Stability::Fixed)?.unwrap_or_default())
+    }
+}
+
+fn text(value: &Option<String>) -> Option<AttrValue> {
+    value.as_deref().map(Into::into)
+}
+
+fn list(item: &str) -> AttrValue {
+    [item].into_iter().collect()
+}
+
+fn dict(
+    files: &Option<IndexMap<String, String>>,
+    entry: impl Fn(&str, &str) -> (AttrValue, AttrValue),
+) -> Option<AttrValue> {
+    files
+        .as_ref()
+        .map(|files| AttrValue::Dict(files.iter().map(|(name, integrity)| entry(name, integrity)).collect()))
+}
+
+impl Entry<'_> {
+    fn url(&self, file: &str) -> String {
+        version_url(self.registry, self.key, file)
+    }
+
+    /// What archives and git repositories both take from the registry.
+    fn additions(&self) -> Arguments {
+        let strip = &self.source.patch_strip;
+        let strip = strip.as_i64().or_else(|| strip.as_str()?.parse().ok());
+        let patch = |name: &str, integrity: &str| {
+            (self.url(&format!("patches/{name}")).as_str().into(), integrity.into())
+        };
+        vec![
+            ("strip_prefix", text(&self.source.strip_prefix)),
+            ("remote_patches", dict(&self.source.patches, patch)),
+            ("remote_patch_strip", strip.map(AttrValue::Int)),
+            ("remote_module_file_urls", Some(list(&self.url("MODULE.bazel")))),
+            (
+                "remote_module_file_integrity",
+                Some(Checksum::from(self.module_file).to_string().as_str().into()),
+            ),
+        ]
+    }
+
+    fn archive(&self, resolver: &Resolver) -> Result<Arguments> {
+        let source = &self.source;
+        let (Some(url), Some(_)) = (&source.url, &source.integrity) else {
+            bail!("an archive needs url and integrity")
+        };
+        let bare = url.split_once("://").map_or(url.as_str(), |(_, rest)| rest).trim_start_matches('/');
+        let mirrors =
+            self.flag_mirrors(resolver).into_iter().chain(self.config.mirrors.iter().map(String::as_str));
+        let mirrored = mirrors.map(|mirror| format!("{}/{bare}", mirror.strip_suffix('/').unwrap_or(mirror)));
+        let urls: Vec<_> =
+            mirrored.chain([url.clone()]).chain(source.mirror_urls.iter().flatten().cloned()).collect();
+        let mut arguments = self.additions();
+        arguments.extend([
+            ("urls", Some(urls.iter().map(String::as_str).collect())),
+            ("integrity", text(&source.integrity)),
+            ("type", text(&source.archive_type)),
+            (
+                "remote_file_urls",
+                dict(&source.overlay, |name, _| (name.into(), list(&self.url(&format!("overlay/{name}"))))),
+            ),
+            (
+                "remote_file_integrity",
+                dict(&source.overlay, |name, integrity| (name.into(), integrity.into())),
+            ),
+        ]);
+        Ok(arguments)
+    }
+
+    /// The last `--module_mirrors` for this registry, or else the last for any.
+    fn flag_mirrors<'a>(&self, resolver: &Resolver<'a>) -> Vec<&'a str> {
+        let flags = resolver.settings().module_mirrors.iter().rev();
+        let mut own = flags.clone().filter_map(|flag| flag.split_once('='));
+        let own =
+            own.find(|(registry, _)| resolver.registry_url(registry) == self.registry).map(|(_, list)| list);
+        let list = own.or_else(|| flags.map(String::as_str).find(|flag| !flag.contains('=')));
+        list.unwrap_or_default().split(',').filter(|mirror| !mirror.is_empty()).collect()
+    }
+
+    fn git(&self) -> Arguments {
+        let source = &self.source;
+        let mut arguments = self.additions();
+        arguments.extend([
+            ("remote", text(&source.remote)),
+            ("commit", text(&source.commit)),
+            ("tag", text(&source.tag)),
+            ("shallow_since", text(&source.shallow_since)),
+            ("init_submodules", source.init_submodules.map(AttrValue::Bool)),
+            ("verbose", source.verbose.map(AttrValue::Bool)),
+        ]);
+        arguments
+    }
+
+    fn local(&self) -> Result<Arguments> {
+        let mut path = Path::new(&self.config.module_base_path)
+            .join(self.source.path.as_ref().context("it has no path")?);
+        if path.is_relative() {
+            let registry = url::Url::parse(self.registry).ok().filter(|url| url.scheme() == "file");
+            let folder = registry.and_then(|url| url.to_file_path().ok());
+            path = folder
+                .context("a relative path needs a file:// registry, or an absolute module_base_path")?
+                .join(path);
+        }
+        Ok(vec![("path", Some(AttrValue::Text(path.as_path().into())))])
+    }
+}

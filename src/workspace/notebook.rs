@@ -1,0 +1,99 @@
+//! Keeps conclusions in the output base, each with the inputs that it holds for.
+
+use std::fs::OpenOptions;
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::Resolver;
+use crate::digest::{Digest, Fingerprint};
+use crate::inputs::{Recorded, Recorder};
+use crate::interp::{Services, builtin};
+
+/// Raise it when a note's shape or meaning changes. Old notes are then worked out anew.
+const FORMAT: usize = 1;
+
+pub(super) struct Notebook {
+    folder: PathBuf,
+    /// What every conclusion depends on.
+    edition: Digest,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Note<T> {
+    key: Digest,
+    pub(super) inputs: Vec<Recorded>,
+    pub(super) value: T,
+}
+
+impl Notebook {
+    pub(super) fn new(services: &Services) -> Self {
+        let mut edition = Fingerprint::new("notebook");
+        edition.count(FORMAT).field(env!("CARGO_PKG_VERSION")).field(builtin::digest().0);
+        edition.field(format!("{:?} {:?}", services.release, services.label_style));
+        Self { folder: services.environment.output_base.join("notes"), edition: edition.finish() }
+    }
+
+    fn path(&self, subject: &str) -> PathBuf {
+        self.folder.join(format!("{:.32}.json", Digest::of(subject)))
+    }
+
+    fn full_key(&self, key: &Digest) -> Digest {
+        Fingerprint::new("note").field(self.edition.0).field(key.0).finish()
+    }
+
+    /// The last note on a subject, whether it still holds or not.
+    pub(super) fn last<T: DeserializeOwned>(&self, subject: &str) -> Option<Note<T>> {
+        serde_json::from_slice(&std::fs::read(self.path(subject)).ok()?).ok()
+    }
+}
+
+impl Resolver<'_> {
+    /// The value noted on a subject under this key, if its inputs hold.
+    pub(super) fn recall<T: DeserializeOwned>(&self, subject: &str, key: &Digest) -> Option<Note<T>> {
+        let notebook = &self.workspace.notebook;
+        notebook.last(subject).filter(|note| note.key == notebook.full_key(key) && self.holds(&note.inputs))
+    }
+
+    /// A note only saves time, and one that is cut short does not parse. So a failure is passed over.
+    pub(super) fn keep<T: Serialize>(
+        &self,
+        subject: &str,
+        key: &Digest,
+        inputs: Vec<Recorded>,
+        value: T,
+    ) -> Note<T> {
+        let notebook = &self.workspace.notebook;
+        let note = Note { key: notebook.full_key(key), inputs, value };
+        _ = std::fs::create_dir_all(&notebook.folder).and_then(|()| {
+            // Attributes may hold credentials.
+            let mut file = OpenOptions::new()
+                .write(true)
+                .create(true)
+                .truncate(true)
+                .mode(0o600)
+                .open(notebook.path(subject))?;
+            file.write_all(&serde_json::to_vec(&note)?)
+        });
+        note
+    }
+
+    /// Recalls a value, or works it out and keeps it.
+    pub(super) fn conclude<T: Serialize + DeserializeOwned>(
+        &self,
+        subject: &str,
+        key: &Digest,
+        work_out: impl FnOnce(&Recorder) -> Result<T>,
+    ) -> Result<Note<T>> {
+        if let Some(note) = self.recall(subject, key) {
+            return Ok(note);
+        }
+        let recorder = Recorder::default();
+        let value = work_out(&recorder)?;
+        Ok(self.keep(subject, key, recorder.inputs(), value))
+    }
+}

@@ -1,0 +1,69 @@
+//! What value an input has in this workspace, now.
+
+use std::path::{Component, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Result, bail};
+
+use super::Resolver;
+use crate::digest::Digest;
+use crate::inputs::{FileHasher, Input, Place, Recorded};
+use crate::interp::{Code, Host, builtin};
+use crate::label::Label;
+
+impl Resolver<'_> {
+    /// Asking may fetch the repository that an input lies in.
+    pub(crate) fn value_of(&self, input: &Input) -> Result<Digest> {
+        let (environment, hasher) = (&self.services().environment, &self.services().hasher);
+        if let Input::File(Place { repo: Some(repo), path }) = input
+            && repo.is_bazel_tools()
+            && let Some(contents) = builtin::file(path.as_wide())
+        {
+            return Ok(Digest::of(contents));
+        }
+        Ok(match input {
+            Input::File(place) => hasher.file(&self.locate(place)?)?,
+            Input::Listing(place) => FileHasher::listing(&self.locate(place)?)?,
+            Input::Tree(place) => hasher.tree(&self.locate(place)?)?,
+            Input::Env(name) => environment.variable_digest(name),
+            Input::Mapping { from, apparent } => self.map(from, apparent)?.digest(),
+            Input::WorkspaceRoot => environment.workspace_digest(),
+            Input::OutputBase => environment.output_base_digest(),
+            Input::Platform => environment.platform.digest(),
+        })
+    }
+
+    /// The first input that has another value, or none that can be had. A later one is not looked
+    /// at, since it may make sense only if the earlier ones hold.
+    pub(crate) fn first_change<'a>(&self, inputs: &'a [Recorded]) -> Option<&'a Recorded> {
+        inputs.iter().find(|recorded| self.value_of(&recorded.input).ok() != Some(recorded.value))
+    }
+
+    pub(crate) fn holds(&self, inputs: &[Recorded]) -> bool {
+        self.first_change(inputs).is_none()
+    }
+
+    fn locate(&self, place: &Place) -> Result<PathBuf> {
+        let path = place.path.to_path();
+        let Some(repo) = &place.repo else { return Ok(path) };
+        if !path.components().all(|name| matches!(name, Component::Normal(_) | Component::CurDir)) {
+            bail!("{place} leaves its repository");
+        }
+        if !repo.is_main() {
+            self.fetcher.require(repo)?;
+        }
+        Ok(self.services().environment.repo_path(repo).join(path).components().collect())
+    }
+
+    /// What a `.bzl` file defines. It is loaded only if it, or something that it loads, changed.
+    pub(crate) fn code(&self, file: &Label) -> Result<Arc<Code>> {
+        self.workspace.code.get(file, || {
+            let note = self.conclude(&file.to_string(), &Digest::of("code"), |recorder| {
+                self.interpreter().code(self, file, recorder)
+            })?;
+            let mut code = note.value;
+            code.inputs = note.inputs;
+            Ok(Arc::new(code))
+        })
+    }
+}
