@@ -76,6 +76,8 @@ struct Level {
     operand: usize,
     /// How many edits were made before that.
     earlier_edits: usize,
+    /// Where the bracket opened, if it indexes an operand and no `:` has been seen in it.
+    index: Option<usize>,
     /// How deep the syntax tree is where this level opens, and where the scanner stands.
     base_depth: usize,
     depth: usize,
@@ -147,11 +149,13 @@ impl Scanner<'_> {
             }
             b'a'..=b'z' | b'A'..=b'Z' | b'_' => self.word(start),
             b'(' | b'[' | b'{' => {
-                if self.last != Last::Operand {
+                let follows_operand = self.last == Last::Operand;
+                if !follows_operand {
                     self.operand(start);
                 }
                 self.operator();
                 self.outer_levels.push(self.level);
+                self.level.index = (follows_operand && byte == b'[').then_some(start);
                 self.level.base_depth = self.level.depth;
             }
             b')' | b']' | b'}' => {
@@ -165,6 +169,13 @@ impl Scanner<'_> {
             b',' => {
                 self.level.depth = self.level.base_depth;
                 self.last = Last::Operator;
+            }
+            b':' => {
+                // The crate's strings do not take `None` as a bound of a slice.
+                if let (Some(bracket), Some(outer)) = (self.level.index.take(), self.outer_levels.last()) {
+                    self.wrap_receiver(ADAPTER, *outer, bracket);
+                }
+                self.operator();
             }
             b';' => {
                 self.end_statement(start);
@@ -221,9 +232,9 @@ impl Scanner<'_> {
             (Last::Dot(dot), name) => {
                 if self.source[self.at..].trim_ascii_start().starts_with('(') {
                     if ADAPTED_METHODS.contains(&name) {
-                        self.wrap_receiver(ADAPTER, dot);
+                        self.wrap_receiver(ADAPTER, self.level, dot);
                     } else if STRUCT_METHODS.contains(&name) {
-                        self.wrap_receiver(STRUCT_ADAPTER, dot);
+                        self.wrap_receiver(STRUCT_ADAPTER, self.level, dot);
                     }
                 }
                 self.last = Last::Operand;
@@ -235,11 +246,11 @@ impl Scanner<'_> {
         }
     }
 
-    fn wrap_receiver(&mut self, function: &str, end: usize) {
-        let start = self.level.operand;
+    fn wrap_receiver(&mut self, function: &str, level: Level, end: usize) {
+        let start = level.operand;
         let gap = if self.source[..start].ends_with(char::is_alphanumeric) { " " } else { "" };
         // The call that closes last must open first.
-        self.edits.insert(self.level.earlier_edits, (start..start, format!("{gap}{function}(")));
+        self.edits.insert(level.earlier_edits, (start..start, format!("{gap}{function}(")));
         self.edits.push((end..end, ")".to_owned()));
         self.level.depth += 1;
     }
@@ -332,6 +343,7 @@ mod tests {
     fn wraps_the_whole_receiver() {
         assert_eq!(adapted("a.b[0](1).strip().lower()"), "A(A(a.b[0](1)).strip()).lower()");
         assert_eq!(adapted("x = 1 if'{}'.format(y)else z.get"), "x = 1 if A('{}').format(y)else z.get");
+        assert_eq!(adapted("a[b[1:]:2:3].strip()"), "A(A(a)[A(b)[1:]:2:3]).strip()");
         assert_eq!(adapted("# a.get(\n'a.get('"), "# a.get(\n'a.get('");
     }
 
@@ -356,7 +368,7 @@ mod tests {
 
         #[test]
         fn any_text_keeps_its_lines(
-            source in r#"(r|a|\.get\(|\.|\(|\)|\[|"|"""|'|\\|%=|#|;|é|\t|\r|\n| |1){0,30}"#
+            source in r#"(r|a|:|\]|\.get\(|\.|\(|\)|\[|"|"""|'|\\|%=|#|;|é|\t|\r|\n| |1){0,30}"#
         ) {
             prop_assert_eq!(adapted(&source).matches('\n').count(), source.matches('\n').count());
         }

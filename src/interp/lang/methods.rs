@@ -71,6 +71,17 @@ where
     fn get_methods() -> Option<&'static Methods> {
         Some(METHODS.methods())
     }
+
+    fn slice(
+        &self,
+        start: Option<Value<'v>>,
+        stop: Option<Value<'v>>,
+        stride: Option<Value<'v>>,
+        heap: Heap<'v>,
+    ) -> starlark::Result<Value<'v>> {
+        let [start, stop, stride] = [start, stop, stride].map(|bound| bound.filter(|bound| !bound.is_none()));
+        self.0.to_value().slice(start, stop, stride, heap)
+    }
 }
 
 pub(super) fn adapt<'v>(value: Value<'v>, heap: Heap<'v>) -> Value<'v> {
