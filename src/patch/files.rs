@@ -145,14 +145,12 @@ impl<'a> Patcher<'a> {
     /// The file is writable even if the old one was not: that may have been sealed in advance.
     fn create(&self, name: &Path, contents: &Contents) -> Result<(), Problem> {
         let path = tree::writable_path(self.root, &self.directory.join(name))?;
-        let mode = match contents.kind {
-            Kind::Plain => 0o666,
-            Kind::Executable => 0o777,
-            Kind::Link => {
-                let target = contents.bytes.strip_suffix(b"\n").unwrap_or(&contents.bytes);
-                return Ok(fs_err::os::unix::fs::symlink(OsStr::from_bytes(target), path)?);
-            }
-        };
+        let target = OsStr::from_bytes(contents.bytes.strip_suffix(b"\n").unwrap_or(&contents.bytes));
+        // A link that would lead out becomes a file that holds its target, as all links do in Bazel.
+        if contents.kind == Kind::Link && tree::resolve(self.root, &path.with_file_name(target)).is_ok() {
+            return Ok(fs_err::os::unix::fs::symlink(target, path)?);
+        }
+        let mode = if contents.kind == Kind::Executable { 0o777 } else { 0o666 };
         let mut file = fs_err::OpenOptions::new().write(true).create_new(true).mode(mode).open(path)?;
         Ok(file.write_all(&contents.bytes)?)
     }

@@ -28,8 +28,8 @@ pub(super) fn read(stream: &mut dyn BufRead, unpacker: &mut Unpacker) -> Result<
     loop {
         unpacker.interrupt.check()?;
         let block = read_header(stream, header.as_mut_bytes())?;
-        // Some writers leave out the blocks of zeros at the end.
-        if block.iter().all(|byte| *byte == 0) {
+        // Some writers leave out the blocks of zeros at the end, but an empty file is no archive.
+        if block.iter().all(|byte| *byte == 0) && !(is_first && block.is_empty()) {
             return if extensions.is_pending {
                 Err(Problem::damaged("the last member is missing"))
             } else {
