@@ -4,6 +4,7 @@
 mod archive;
 mod caches;
 mod process;
+mod random_tree;
 mod registry;
 mod server;
 mod workspace;
@@ -17,6 +18,7 @@ use sha2::Digest;
 pub use self::archive::Archive;
 pub use self::caches::{CacheServer, Mishap, Proxy, Reply, noise};
 pub use self::process::{Outcome, Running, is_alive, wait_until};
+pub use self::random_tree::{Node, Tree};
 pub use self::registry::Registry;
 pub use self::server::{Fault, Request, Served, Server};
 pub use self::workspace::{LOAD_HTTP_ARCHIVE, Workspace};
