@@ -4,21 +4,26 @@ mod arguments;
 mod cache;
 mod console;
 mod exit;
+mod explain;
 mod fetch;
 mod flags;
+mod handoff;
+mod list;
 mod manual;
+mod modules;
 mod places;
+mod prewarm;
 mod rc;
 mod remote_flags;
+mod run;
 mod serve;
+mod session;
 mod signals;
 mod spelling;
 mod values;
 mod workspace_flags;
 
 use std::process::ExitCode;
-
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use self::console::{Console, OutputFlags};
 use self::exit::{Exit, Usage};
@@ -50,6 +55,11 @@ Examples:
 Flags are spelt as in Bazel: --noNAME and --NAME=false turn a switch off, `experimental_` is optional, and the \
 last use wins. They are also read from .bazelrc, and then from .repofetchrc.";
 
+const CACHE_EXAMPLES: &str = "\
+Examples:
+  repofetch cache info
+  repofetch cache gc --repository_cache_max_size=20G";
+
 // A subcommand's flags are built only if it is chosen. A doc comment on a struct of flags would then replace
 // the description here, so those structs have plain comments.
 #[derive(clap::Subcommand)]
@@ -57,8 +67,26 @@ last use wins. They are also read from .bazelrc, and then from .repofetchrc.";
 enum Command {
     /// Fetch repositories, and print the folder of each
     Fetch(Box<fetch::Fetch>),
+    /// Fetch repositories, then run a command while nothing can evict them
+    Run(Box<run::Run>),
+    /// Fill the cache for CI and for Bazel, and report what still needs the network
+    Prewarm(Box<prewarm::Prewarm>),
+    /// Copy repositories into a folder for Bazel's --vendor_dir
+    Vendor(Box<handoff::Vendor>),
+    /// Print --override_repository lines that point Bazel at the cached trees
+    Bazelrc(Box<handoff::Bazelrc>),
+    /// List repositories, and whether each would be a hit
+    List(Box<list::List>),
+    /// Print the selected version of each module
+    Modules(Box<modules::Modules>),
+    /// Show which module needs which
+    Graph(Box<modules::Graph>),
+    /// Tell why a repository hits, misses or is not shared
+    Explain(Box<explain::Explain>),
+    /// List every download, with its checksum and canonical ID
+    Downloads(Box<list::Downloads>),
     /// Look after the cache
-    #[command(subcommand)]
+    #[command(subcommand, after_help = CACHE_EXAMPLES)]
     Cache(cache::CacheCommand),
     /// Run a cache server for repofetch and Bazel, and print its URLs
     Serve(Box<serve::Serve>),
@@ -72,6 +100,15 @@ impl Command {
     fn run(self, context: &Context) -> anyhow::Result<Exit> {
         match self {
             Self::Fetch(command) => command.run(context),
+            Self::Run(command) => command.run(context),
+            Self::Prewarm(command) => command.run(context),
+            Self::Vendor(command) => command.run(context),
+            Self::Bazelrc(command) => command.run(context),
+            Self::List(command) => command.run(context),
+            Self::Modules(command) => command.run(context),
+            Self::Graph(command) => command.run(context),
+            Self::Explain(command) => command.run(context),
+            Self::Downloads(command) => command.run(context),
             Self::Cache(command) => command.run(context),
             Self::Serve(command) => command.run(context),
             Self::Completions(command) => command.run(context),
@@ -110,7 +147,6 @@ fn run(cli: Cli, places: Places) -> Exit {
         Ok(signals) => signals,
         Err(error) => return fail(&console, &error.into()),
     };
-    raise_open_file_limit();
     let context = Context { reporter: console.reporter(), console, interrupt, signals, places };
     let exit = cli.command.run(&context).unwrap_or_else(|error| fail(&context.console, &error));
     context.console.settle();
@@ -130,15 +166,4 @@ fn describe(error: &anyhow::Error) -> String {
     error.chain().skip(1).map(ToString::to_string).fold(error.to_string(), |text, cause| {
         if text.contains(&cause) { text } else { format!("{text}: {cause}") }
     })
-}
-
-/// Each lease holds a file open, and the usual limit is 1024, or 256 on macOS.
-fn raise_open_file_limit() {
-    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
-    // macOS refuses more than 10,240, whatever the maximum says.
-    let enough = if cfg!(target_os = "macos") { 10_240 } else { 65_536 };
-    let wanted = maximum.map_or(enough, |maximum| maximum.min(enough));
-    if current.is_some_and(|current| current < wanted) {
-        let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum });
-    }
 }

@@ -15,6 +15,7 @@ use super::spelling::split_at_equals;
 use super::values::parse_size;
 use crate::digest::Digest;
 use crate::fetch::Options;
+use crate::inputs::Platform;
 use crate::release::Release;
 use crate::workspace::{self, CompatibilityCheck, LockfileMode};
 
@@ -27,6 +28,9 @@ pub(super) struct WorkspaceFlags {
     /// Use a folder in place of a repository; repeatable
     #[arg(long, value_name = "NAME=DIR", value_parser = name_and_folder())]
     override_repository: Vec<(String, PathBuf)>,
+    /// Show rules this platform, on which they may run no program; repeatable for prewarm
+    #[arg(long, value_name = "OS/ARCH")]
+    platform: Vec<Platform>,
     /// How many repositories are made at once [default: 64]
     #[arg(long, value_name = "COUNT", hide_short_help = true)]
     fetch_jobs: Option<NonZeroUsize>,
@@ -41,7 +45,7 @@ pub(super) struct WorkspaceFlags {
     #[command(flatten)]
     modules: ModuleFlags,
     #[command(flatten)]
-    cache: CacheFlags,
+    pub(super) cache: CacheFlags,
     #[command(flatten)]
     download: DownloadFlags,
     #[command(flatten)]
@@ -49,7 +53,27 @@ pub(super) struct WorkspaceFlags {
 }
 
 impl WorkspaceFlags {
-    pub(super) fn options(self, places: &Places) -> anyhow::Result<Options> {
+    pub(super) fn options(mut self, places: &Places) -> anyhow::Result<Options> {
+        let platform = self.platform.pop().unwrap_or_else(Platform::host);
+        Ok(self.host_options(places)?.for_platform(platform))
+    }
+
+    pub(super) fn options_by_platform(mut self, places: &Places) -> anyhow::Result<Vec<Options>> {
+        let mut platforms = std::mem::take(&mut self.platform);
+        platforms.extend(platforms.is_empty().then(Platform::host));
+        let host = self.host_options(places)?;
+        Ok(platforms.into_iter().map(|platform| host.for_platform(platform)).collect())
+    }
+
+    /// For the host, the platforms named, and all that the output base has been used for.
+    pub(super) fn options_for_every_platform(mut self, places: &Places) -> anyhow::Result<Vec<Options>> {
+        let named = std::mem::take(&mut self.platform);
+        let host = self.host_options(places)?;
+        let platforms = [vec![Platform::host()], named, host.earlier_platforms()].concat();
+        Ok(platforms.into_iter().map(|platform| host.for_platform(platform)).collect())
+    }
+
+    fn host_options(self, places: &Places) -> anyhow::Result<Options> {
         let workspace = places.require_workspace()?;
         let output_base = match self.output_base.filter(|folder| !folder.is_empty()) {
             Some(folder) => places.resolve(folder),
@@ -68,7 +92,7 @@ impl WorkspaceFlags {
         let release = || self.modules.bazel_version.clone().or_else(|| places.named_release());
         self.env.apply(&mut options.env, workspace, release);
         options.repository_overrides = overrides(self.override_repository, places);
-        options.resolution = self.modules.settings(workspace, places);
+        options.resolution = self.modules.settings(places);
         options.download = self.download.settings(places);
         options.remote = self.remote.settings(places)?;
         Ok(options)
@@ -165,11 +189,10 @@ struct ModuleFlags {
 }
 
 impl ModuleFlags {
-    fn settings(self, workspace: &Path, places: &Places) -> workspace::Settings {
-        let workspace = workspace.to_string_lossy();
+    fn settings(self, places: &Places) -> workspace::Settings {
         workspace::Settings {
             release: self.bazel_version,
-            registries: self.registry.iter().map(|url| url.replace("%workspace%", &workspace)).collect(),
+            registries: self.registry,
             module_mirrors: self.module_mirrors,
             module_overrides: overrides(self.override_module, places),
             allow_yanked_versions: self.allow_yanked_versions,

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Session;
 use super::lookup::Lookup;
+use super::secrets::SHORTEST_SECRET;
 use crate::byte_text::{ByteText, widen};
 use crate::download::redact;
 use crate::inputs::{Input, Provenance};
@@ -20,9 +21,6 @@ use crate::workspace::{ExtensionPlan, ExtensionRepos};
 
 const FILE_NAME: &str = "repositories.json";
 const FORMAT: u32 = 1;
-
-/// A shorter value of a variable turns up in attributes by chance, and is no secret.
-const SHORTEST_SECRET: usize = 6;
 
 #[derive(Serialize, Deserialize)]
 struct Stored {

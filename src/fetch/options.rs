@@ -10,6 +10,8 @@ use crate::{archive, download, remote, store, workspace};
 /// How many repositories are made at once. Most of them wait for the network.
 const DEFAULT_JOBS: usize = 64;
 
+const PLATFORMS: &str = "platforms";
+
 /// Paths are absolute.
 #[derive(Clone)]
 pub(crate) struct Options {
@@ -30,6 +32,8 @@ pub(crate) struct Options {
     /// Its `workspace`, `scratch` and `env` are filled in from the fields above.
     pub(crate) download: download::Settings,
     pub(crate) remote: Option<remote::Settings>,
+    /// Keeps every tree out of the cache, so that two runs of a rule can be compared.
+    pub(super) is_rehearsal: bool,
 }
 
 impl Options {
@@ -48,6 +52,22 @@ impl Options {
             resolution: workspace::Settings::default(),
             download: download::Settings::default(),
             remote: None,
+            is_rehearsal: false,
         }
+    }
+
+    /// Another platform gets an output base of its own, so that its trees do not replace the host's.
+    pub(crate) fn for_platform(&self, platform: Platform) -> Self {
+        let mut output_base = self.output_base.clone();
+        if platform != Platform::host() {
+            output_base.extend([PLATFORMS, &platform.to_string().replace('/', "-")]);
+        }
+        Self { output_base, platform, ..self.clone() }
+    }
+
+    /// The platforms other than the host's that the output base has been used for.
+    pub(crate) fn earlier_platforms(&self) -> Vec<Platform> {
+        let folders = std::fs::read_dir(self.output_base.join(PLATFORMS)).into_iter().flatten().flatten();
+        folders.filter_map(|folder| folder.file_name().to_str()?.replacen('-', "/", 1).parse().ok()).collect()
     }
 }

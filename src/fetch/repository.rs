@@ -13,7 +13,7 @@ use super::{Session, unshared};
 use crate::archive::Form;
 use crate::digest::Digest;
 use crate::download::redact;
-use crate::inputs::Provenance;
+use crate::inputs::{Input, Provenance};
 use crate::interp::{RuleCall, RuleOutput, Sharing, builtin};
 use crate::label::RepoName;
 use crate::report::{Event, Outcome};
@@ -57,6 +57,12 @@ impl Repo {
             Home::Unshared(provenance, _) => Some(provenance),
             Home::Given => None,
         }
+    }
+
+    /// Whether its files hold the path of our output base, which makes them unfit for Bazel's.
+    pub(crate) fn names_the_output_base(&self) -> bool {
+        self.provenance()
+            .is_some_and(|made| made.inputs.iter().any(|recorded| recorded.input == Input::OutputBase))
     }
 }
 
@@ -209,6 +215,7 @@ impl Session {
             (Sharing::NotReproducible(_), _) => {
                 "its rule does not return repo_metadata(reproducible = True)".to_owned()
             }
+            _ if self.is_rehearsal => super::rehearsal::REHEARSED.to_owned(),
             (_, None) => "the cache is off".to_owned(),
             _ if output.names_the_cache => "it wrote a path that leads into the cache".to_owned(),
             (Sharing::Reproducible, Some(store)) => match draft.seal() {

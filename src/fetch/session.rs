@@ -32,7 +32,8 @@ pub(crate) struct Session {
     pub(super) forced: Mutex<HashSet<RepoName>>,
     pub(super) extensions: Mutex<Vec<super::extension::Evaluation>>,
     repos: Memo<RepoName, Arc<Repo>>,
-    jobs: usize,
+    pub(super) jobs: usize,
+    pub(super) is_rehearsal: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -92,6 +93,7 @@ impl Session {
             extensions: Mutex::default(),
             repos: Memo::default(),
             jobs: options.jobs,
+            is_rehearsal: options.is_rehearsal,
         })
     }
 
@@ -109,8 +111,14 @@ impl Session {
         self.resolver().all_repos(self.jobs)
     }
 
-    pub(crate) fn modules(&self) -> Result<Arc<ModuleGraph>> {
-        self.resolver().graph()
+    /// `None` if the workspace uses no modules.
+    pub(crate) fn modules(&self) -> Result<Option<Arc<ModuleGraph>>> {
+        self.resolver().bzlmod_graph()
+    }
+
+    /// The folder that holds every external repository, or a link to it.
+    pub(crate) fn external(&self) -> PathBuf {
+        self.services().environment.external()
     }
 
     /// Forces these repositories. Call it before anything that might need them.

@@ -69,6 +69,14 @@ impl Marker {
             reason,
         }
     }
+
+    pub(super) fn may_have_run_programs(&self) -> bool {
+        !matches!(self.binding, Binding::None)
+    }
+
+    pub(super) fn names_the_cache(&self) -> bool {
+        matches!(self.binding, Binding::MustBeCurrent)
+    }
 }
 
 impl Session {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
+use std::fmt;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::str::FromStr;
@@ -43,6 +44,18 @@ impl Platform {
 
     pub(crate) fn digest(&self) -> Digest {
         Fingerprint::new("platform").field(&self.os).field(&self.arch).finish()
+    }
+}
+
+/// As `--platform` takes it.
+impl fmt::Display for Platform {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let os = match self.os.as_str() {
+            "mac os x" => "macos",
+            "windows 11" => "windows",
+            other => other,
+        };
+        write!(f, "{os}/{}", self.arch)
     }
 }
 

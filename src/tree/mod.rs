@@ -16,4 +16,5 @@ pub(crate) use {
     modes::Attributes,
     remove::remove,
     seal::SealError,
+    walk::walk,
 };

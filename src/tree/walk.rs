@@ -5,7 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 /// Visits all that is below `root`, with its relative path. A folder is read after its visit.
-pub(super) fn walk<E: From<io::Error>>(
+pub(crate) fn walk<E: From<io::Error>>(
     root: &Path,
     mut visit: impl FnMut(PathBuf, &Metadata) -> Result<(), E>,
 ) -> Result<(), E> {

@@ -21,7 +21,7 @@ use anyhow::Result;
 pub(crate) use self::detect::Flavor;
 pub(crate) use self::extension::{ExtensionPlan, ExtensionRepos};
 pub(crate) use self::modules::{Module, ModuleGraph};
-pub(crate) use self::names::{Definition, Listing};
+pub(crate) use self::names::{Definition, Listing, NO_SUCH_REPOSITORY};
 pub(crate) use self::settings::{CompatibilityCheck, LockfileMode, Settings};
 use crate::interp::module_file::ModuleFile;
 use crate::interp::{Code, Interpreter, Services};

@@ -15,6 +15,9 @@ use crate::label::{Label, LabelRepo, RepoName, WrittenLabel};
 use crate::tasks::parallel_map;
 use crate::text;
 
+/// How the error starts for a name that the workspace does not define.
+pub(crate) const NO_SUCH_REPOSITORY: &str = "there is no repository";
+
 /// The call of a rule that makes a repository.
 pub(crate) struct Definition {
     /// The name in the call.
@@ -45,7 +48,7 @@ impl Host for Resolver<'_> {
 }
 
 impl Resolver<'_> {
-    fn bzlmod_graph(&self) -> Result<Option<Arc<ModuleGraph>>> {
+    pub(crate) fn bzlmod_graph(&self) -> Result<Option<Arc<ModuleGraph>>> {
         self.workspace.flavor.has_bzlmod.then(|| self.graph()).transpose()
     }
 
@@ -112,7 +115,7 @@ impl Resolver<'_> {
         } else {
             &suggestion
         };
-        bail!("there is no repository @{name} in this workspace{advice}")
+        bail!("{NO_SUCH_REPOSITORY} @{name} in this workspace{advice}")
     }
 
     /// Whether `given`, as `--override_repository` has it, names `repo`.
@@ -151,7 +154,7 @@ impl Resolver<'_> {
             Some((graph, Owner::Group(group, name))) => {
                 let repos = &self.group_repos(graph, group)?.repos;
                 let missing =
-                    || format!("there is no repository {repo}{}", text::suggestion(name, repos.keys()));
+                    || format!("{NO_SUCH_REPOSITORY} {repo}{}", text::suggestion(name, repos.keys()));
                 let base = match &group.kind {
                     GroupKind::Extension { symbol, .. } => symbol.file.clone(),
                     GroupKind::RepoRules => Label::top_file(group.host.clone(), "MODULE.bazel"),
@@ -182,10 +185,7 @@ impl Resolver<'_> {
                     .legacy_chunks()
                     .flatten()
                     .flat_map(|chunk| chunk.repos.keys().cloned().collect::<Vec<_>>());
-                bail!(
-                    "there is no repository {repo}{}",
-                    text::suggestion(repo.as_str(), modules.chain(legacy))
-                )
+                bail!("{NO_SUCH_REPOSITORY} {repo}{}", text::suggestion(repo.as_str(), modules.chain(legacy)))
             }
         }
     }

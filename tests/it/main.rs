@@ -2,5 +2,8 @@
 
 mod archives;
 mod patches;
+mod command_line;
+mod processes;
+mod rc_files;
 mod serve;
 mod support;

@@ -4,12 +4,15 @@ use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
+use anyhow::Context as _;
 use serde_json::json;
 
-use super::{report_collected, report_failures, summary};
-use crate::cli::flags::CacheFlags;
+use super::{CacheCommand, report_collected, report_failures, summary};
 use crate::cli::values::{counted, human_size, parse_duration, parse_size};
-use crate::cli::{Context, Exit, Usage};
+use crate::cli::workspace_flags::WorkspaceFlags;
+use crate::cli::{Command, Context, Exit, Usage, arguments};
+use crate::fetch::InUse;
+use crate::report::{Event, Reporter};
 use crate::store::{Keep, Mode, disk_cache};
 
 #[derive(clap::Args)]
@@ -21,16 +24,20 @@ pub(in crate::cli) struct Gc {
     /// Keep only this store, and empty the other
     #[arg(long, value_name = "STORE", conflicts_with = "disk_cache")]
     only: Option<Part>,
-    #[command(flatten)]
-    cache: CacheFlags,
+    /// Keep only what this workspace uses, as its rc files and the flags below define it; repeatable
+    #[arg(long, value_name = "DIR", conflicts_with = "disk_cache")]
+    keep_workspace: Vec<PathBuf>,
     #[command(flatten)]
     disk: DiskCacheFlags,
+    #[command(flatten)]
+    workspace: WorkspaceFlags,
 }
 
 const EXAMPLES: &str = "\
 Examples:
   repofetch cache gc --repository_cache_ttl=7d --dry_run
   repofetch cache gc --repository_cache_max_size=20G
+  repofetch cache gc --keep_workspace=. --only=downloads
   repofetch cache gc --disk_cache=~/bazel-disk --disk_cache_max_size=50G";
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -61,8 +68,13 @@ impl Gc {
         if let Some(folder) = &self.disk.disk_cache {
             return self.disk.collect(&context.places.resolve(folder), mode, context);
         }
-        let store = self.cache.open(context)?;
+        let store = self.workspace.cache.open(context)?;
         let mut collection = store.collection(mode);
+        if !self.keep_workspace.is_empty() {
+            let in_use = in_use(&self.keep_workspace, store.root(), context)?;
+            (collection.entries, collection.downloads) =
+                (Keep::Only(in_use.entries), Keep::Only(in_use.downloads));
+        }
         match self.only {
             Some(Part::Downloads) => collection.entries = Keep::Only(HashSet::new()),
             Some(Part::Contents) => collection.downloads = Keep::Only(HashSet::new()),
@@ -77,6 +89,36 @@ impl Gc {
         }
         Ok(exit)
     }
+}
+
+/// What these workspaces use of the cache at `root`.
+fn in_use(workspaces: &[PathBuf], root: &Path, context: &Context) -> anyhow::Result<InUse> {
+    let shown = context.reporter.clone();
+    // What cannot be made without a download is simply not in the cache, and worth no warning.
+    let reporter = Reporter::new(move |event| {
+        if let Event::Note(_) = event {
+            shown.send(event);
+        }
+    });
+    let mut in_use = InUse::default();
+    for folder in workspaces {
+        let mut add = || {
+            // Each workspace has rc files of its own, so the command line is read again as if given there.
+            let words = std::env::args_os().skip(1).chain(["--workspace".into(), folder.into()]);
+            let (cli, places) = arguments::parse(words.collect())?;
+            let Command::Cache(CacheCommand::Gc(there)) = cli.command else {
+                anyhow::bail!("the command changed")
+            };
+            for mut options in there.workspace.options_for_every_platform(&places)? {
+                options.repository_cache = Some(root.to_owned());
+                in_use.add(options, &reporter, &context.interrupt)?;
+            }
+            Ok(())
+        };
+        add()
+            .with_context(|| format!("cannot tell what {} uses, so nothing was removed", folder.display()))?;
+    }
+    Ok(in_use)
 }
 
 impl DiskCacheFlags {

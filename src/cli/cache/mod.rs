@@ -19,7 +19,7 @@ use crate::store::{Collected, EntryInfo, Mode, Removed, Store, Tally};
 const MIN_PREFIX: usize = 8;
 
 #[derive(clap::Subcommand)]
-#[command(rename_all = "snake_case")]
+#[command(rename_all = "snake_case", defer = true)]
 pub(super) enum CacheCommand {
     /// Show where the cache is, and how much room each part takes
     Info(CacheFlags),

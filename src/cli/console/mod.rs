@@ -12,7 +12,6 @@ use anyhow::Context as _;
 use console::style;
 use serde::Serialize;
 
-#[allow(unused_imports)]
 pub(super) use self::screen::outcome_name;
 use self::screen::{Mode, Screen, TICK};
 use crate::report::Reporter;
@@ -118,6 +117,11 @@ impl Console {
 
     pub(super) fn print_json(&self, value: &impl Serialize) -> anyhow::Result<()> {
         self.print(serde_json::to_string_pretty(value)? + "\n")
+    }
+
+    /// Prints whichever form of a result the user asked for.
+    pub(super) fn print_either(&self, json: &impl Serialize, text: impl AsRef<[u8]>) -> anyhow::Result<()> {
+        if self.json { self.print_json(json) } else { self.print(text) }
     }
 
     pub(super) fn error(&self, message: impl Display) {

@@ -11,8 +11,7 @@ use clap::Command;
 
 pub(super) use self::files::Origin;
 use self::files::{Dialect, Entry};
-#[allow(unused_imports)]
-pub(super) use self::syntax::quote;
+pub(super) use self::syntax::{GENERATED, quote};
 use super::exit::Usage;
 use super::places::Places;
 use super::spelling::{Flag, FlagTable, Setting, is_on, split_at_equals};

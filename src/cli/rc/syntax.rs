@@ -1,5 +1,8 @@
 //! The words of an rc file, as Bazel splits them.
 
+/// Ends each line that `repofetch bazelrc` prints. If we obeyed those, they could never be mended.
+pub(in crate::cli) const GENERATED: &str = "# by repofetch bazelrc";
+
 /// A line that has words, with the lines that continue it.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Line {
@@ -18,7 +21,7 @@ pub(super) fn lines(text: &str) -> Vec<Line> {
         }
         joined.push_str(part);
         let words = words(joined.trim_ascii());
-        if !words.is_empty() {
+        if !words.is_empty() && !joined.trim_ascii_end().ends_with(GENERATED) {
             lines.push(Line { number, words });
         }
     }

@@ -64,6 +64,11 @@ impl Resolver<'_> {
         })
     }
 
+    /// Reads the registries' files as if nothing had been concluded, which puts them back in the cache.
+    pub(crate) fn resolve_again(&self) -> Result<()> {
+        self.resolve_modules(&self.root_module()?, &Recorder::default()).map(drop)
+    }
+
     /// With `--override_module` applied.
     pub(super) fn root_module(&self) -> Result<Arc<ModuleFile>> {
         self.workspace.root_module.get(&"MODULE.bazel", || {

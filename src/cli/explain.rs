@@ -1,0 +1,107 @@
+//! `explain`.
+
+use std::fmt::Write;
+
+use console::truncate_str;
+use serde_json::{Map, Value, json};
+
+use super::list::status_name;
+use super::workspace_flags::WorkspaceFlags;
+use super::{Context, Exit};
+use crate::fetch::{Explanation, Nearest, Standing, Status};
+
+/// An attribute may hold a whole BUILD file. `--json` gives all of it.
+const MAX_VALUE_WIDTH: usize = 200;
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub(super) struct Explain {
+    /// Repositories, as @apparent or @@canonical names
+    #[arg(value_name = "@REPO", value_delimiter = ',', required = true)]
+    repos: Vec<String>,
+    #[command(flatten)]
+    workspace: WorkspaceFlags,
+}
+
+const EXAMPLES: &str = "\
+Give it the flags that the fetch has. It does not run the repository's rule, nor ask a remote cache.
+
+Examples:
+  repofetch explain @zlib
+  repofetch explain @toolchain --config=ci --json";
+
+impl Explain {
+    pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
+        let session = context.open(self.workspace.options(&context.places)?)?;
+        let names = session.select(&self.repos)?.repos;
+        let (mut texts, mut json) = (Vec::new(), Vec::new());
+        for (name, status) in names.iter().zip(session.statuses(&names)?) {
+            let status = status?;
+            let mut fields = Map::from_iter([
+                ("name".into(), name.to_string().into()),
+                ("state".into(), status_name(&status).into()),
+            ]);
+            if let Status::Made(recipe, standing) = &status {
+                let explanation = session.explain(recipe, standing)?;
+                texts.push(format!("{name} {}\n{}", verdict(standing, &explanation), details(&explanation)?));
+                if let Value::Object(more) = serde_json::to_value(&explanation)? {
+                    fields.extend(more);
+                }
+            } else {
+                texts.push(format!("{name} is made by no rule: it is built in, or a flag overrides it.\n"));
+            }
+            json.push(fields);
+        }
+        context.console.print_either(&json!({ "repositories": json }), texts.join("\n"))?;
+        Ok(Exit::Success)
+    }
+}
+
+fn verdict(standing: &Standing, explanation: &Explanation) -> String {
+    let verdict = match (standing, &explanation.nearest) {
+        (Standing::Hit(id, _), _) => format!("is a hit: every input of entry {id} holds."),
+        (Standing::UpToDate(..), _) => "is up to date in the output base.".to_owned(),
+        (Standing::Local, _) => {
+            return "is fetched every time, and never shared: its rule has local = True.".to_owned();
+        }
+        (Standing::Miss, None) => {
+            "is a miss: neither the cache nor the output base has a tree like it.".to_owned()
+        }
+        (Standing::Miss, Some(Nearest { id, differences })) => {
+            let tree = id
+                .as_ref()
+                .map_or_else(|| "the tree in the output base".to_owned(), |id| format!("entry {id}"));
+            format!("is a miss. It differs from the nearest, {tree}, in:\n  {}", differences.join("\n  "))
+        }
+    };
+    match &explanation.not_shared_because {
+        Some(reason) => format!("{verdict}\nIt is not shared, because {reason}."),
+        None => verdict,
+    }
+}
+
+fn details(explanation: &Explanation) -> Result<String, std::fmt::Error> {
+    let attributes = explanation
+        .attributes
+        .iter()
+        .map(|(name, value)| format!("{name} = {}", truncate_str(value, MAX_VALUE_WIDTH, "…")));
+    let candidates = explanation.candidates.iter().map(|candidate| match &candidate.first_difference {
+        Some(input) => format!("{}: differs in {input}", candidate.id),
+        None => format!("{}: holds", candidate.id),
+    });
+    let rows = [
+        ("Rule", vec![explanation.rule.clone()]),
+        ("Defined at", vec![explanation.location.clone()]),
+        ("Attributes", attributes.collect()),
+        ("Key (HPre)", vec![explanation.key.to_string()]),
+        ("Made from", explanation.predeclared.clone()),
+        ("Recorded inputs", explanation.recorded.clone()),
+        ("Candidates", candidates.collect()),
+    ];
+    let mut text = String::from("\n");
+    for (heading, lines) in rows {
+        let lines = if lines.is_empty() { "none".to_owned() } else { lines.join(&format!("\n{:17}", "")) };
+        writeln!(text, "{heading:<17}{lines}")?;
+    }
+    Ok(text)
+}

@@ -1,0 +1,82 @@
+//! The steps that the subcommands which fetch have in common.
+
+use std::collections::HashSet;
+
+use super::cache::start_sweep;
+use super::{Context, Exit, describe};
+use crate::fetch::{Attempt, Options, Plan, Session};
+use crate::label::RepoName;
+use crate::workspace::Listing;
+
+#[derive(clap::Args)]
+#[command(rename_all = "snake_case")]
+pub(super) struct Repos {
+    /// Repositories, as @apparent or @@canonical names
+    #[arg(value_name = "@REPO", value_delimiter = ',')]
+    repos: Vec<String>,
+    /// Another way to name one, as in Bazel; repeatable
+    #[arg(long, value_name = "@REPO", hide_short_help = true)]
+    repo: Vec<String>,
+}
+
+impl Repos {
+    pub(super) fn names(mut self) -> Vec<String> {
+        self.repos.append(&mut self.repo);
+        self.repos
+    }
+}
+
+#[derive(Clone, Copy, clap::Args)]
+#[command(rename_all = "snake_case")]
+pub(super) struct KeepGoing {
+    /// Go on after a failure
+    #[arg(long, short)]
+    keep_going: bool,
+}
+
+impl KeepGoing {
+    pub(super) fn plan(self) -> Plan {
+        Plan { keep_going: self.keep_going, ..Plan::default() }
+    }
+}
+
+/// The attempts of a fetch, whose failures have been shown.
+pub(super) struct Fetched {
+    pub(super) attempts: Vec<(RepoName, Attempt)>,
+    /// What kept repositories from being listed.
+    pub(super) other_failures: Vec<anyhow::Error>,
+    pub(super) exit: Exit,
+}
+
+impl Context {
+    pub(super) fn open(&self, options: Options) -> anyhow::Result<Session> {
+        Session::open(options, self.reporter.clone(), self.interrupt.clone())
+    }
+
+    pub(super) fn fetch(&self, session: &Session, listing: Listing, plan: Plan) -> anyhow::Result<Fetched> {
+        let Listing { repos, failures: other_failures } = listing;
+        let attempts = if other_failures.is_empty() || plan.keep_going {
+            session.fetch(&repos, plan)?
+        } else {
+            Vec::new()
+        };
+        self.interrupt.check()?;
+        let failures = attempts
+            .iter()
+            .filter_map(|attempt| if let Attempt::Failed(error) = attempt { Some(error) } else { None });
+        self.show_errors(other_failures.iter().chain(failures.clone()));
+        let failed = failures.count();
+        self.console.summarize(failed);
+        session.store().inspect(|store| start_sweep(store));
+        let exit = Exit::of_faults(failed + other_failures.len());
+        Ok(Fetched { attempts: repos.into_iter().zip(attempts).collect(), other_failures, exit })
+    }
+
+    /// Shows each once: an extension that fails takes all of its repositories with it.
+    pub(super) fn show_errors<'a>(&self, errors: impl IntoIterator<Item = &'a anyhow::Error>) {
+        let mut shown = HashSet::new();
+        for message in errors.into_iter().map(describe).filter(|message| shown.insert(message.clone())) {
+            self.console.error(message);
+        }
+    }
+}

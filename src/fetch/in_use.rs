@@ -1,0 +1,77 @@
+//! Which of the cache's entries and downloads a workspace uses, so that the rest can go.
+
+use std::collections::{BTreeSet, HashSet};
+
+use anyhow::Result;
+
+use super::{Options, Session, Standing, Status};
+use crate::digest::Checksum;
+use crate::inputs::Provenance;
+use crate::interrupt::Interrupt;
+use crate::label::RepoName;
+use crate::report::Reporter;
+use crate::store::{EntryId, EntryInfo, Limits};
+use crate::workspace::NO_SUCH_REPOSITORY;
+
+#[derive(Default)]
+pub(crate) struct InUse {
+    pub(crate) entries: HashSet<EntryId>,
+    pub(crate) downloads: HashSet<Checksum>,
+}
+
+impl InUse {
+    /// Adds what a fetch with these options would use. Only names that the cache or the output base
+    /// knows are looked up, so that no extension runs just to list repositories that were never fetched.
+    pub(crate) fn add(
+        &mut self,
+        mut options: Options,
+        reporter: &Reporter,
+        interrupt: &Interrupt,
+    ) -> Result<()> {
+        options.download.disable_download = true;
+        options.remote = None;
+        options.cache_limits = Limits::default();
+        let session = Session::open(options, reporter.clone(), interrupt.clone())?;
+        self.downloads.extend(session.registry_downloads()?.into_iter().map(|file| file.checksum));
+
+        let entries = session.store().map(|store| store.entries()).transpose()?.unwrap_or_default();
+        let mut names: BTreeSet<_> =
+            entries.iter().filter_map(|entry| RepoName::new(&entry.provenance.name).ok()).collect();
+        for tree in fs_err::read_dir(session.external())? {
+            names.extend(tree?.file_name().to_str().and_then(|name| RepoName::new(name).ok()));
+        }
+        let names = Vec::from_iter(names);
+        for (name, status) in names.iter().zip(session.statuses(&names)?) {
+            match status {
+                Ok(Status::Made(_, Standing::Hit(id, provenance))) => self.keep(Some(id), &provenance),
+                Ok(Status::Made(recipe, _)) => {
+                    if let Some(marker) =
+                        session.marker(name).filter(|marker| marker.key == recipe.key.digest)
+                    {
+                        self.keep(None, &marker.provenance);
+                    }
+                }
+                Ok(Status::Given) => {}
+                Err(error) if error.to_string().starts_with(NO_SUCH_REPOSITORY) => {}
+                // Its definition cannot be had without downloading, so any tree of that name may be its own.
+                Err(_) => {
+                    let named = |entry: &&EntryInfo| entry.provenance.name == name.as_str();
+                    entries
+                        .iter()
+                        .filter(named)
+                        .for_each(|entry| self.keep(Some(entry.id), &entry.provenance));
+                }
+            }
+        }
+        self.entries.extend(session.repos().iter().filter_map(|repo| Some(repo.entry()?.id())));
+        self.entries
+            .extend(session.extensions().iter().filter_map(|extension| Some(extension.entry.as_ref()?.id())));
+        self.downloads.extend(session.downloads().into_iter().map(|(_, record)| record.checksum));
+        Ok(())
+    }
+
+    fn keep(&mut self, id: Option<EntryId>, provenance: &Provenance) {
+        self.entries.extend(id);
+        self.downloads.extend(provenance.downloads.iter().map(|record| record.checksum.clone()));
+    }
+}
