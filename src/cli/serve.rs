@@ -12,7 +12,7 @@ use crate::remote::IdentityFiles;
 use crate::serve::{AnonymousWrites, Server, Settings, TlsSettings, UpstreamSettings, UpstreamWrites};
 
 #[derive(clap::Args)]
-#[command(rename_all = "snake_case")]
+#[command(rename_all = "snake_case", after_help = EXAMPLES)]
 pub(super) struct Serve {
     /// The folder to keep the cache in
     #[arg(long, value_name = "DIR")]
@@ -78,6 +78,11 @@ enum When {
     OnEviction,
     Never,
 }
+
+const EXAMPLES: &str = "\
+Examples:
+  repofetch serve --dir=/var/cache/repofetch --max_size=100G
+  repofetch serve --dir=edge --upstream=grpcs://cache.example.com";
 
 impl Serve {
     pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
