@@ -1,6 +1,7 @@
 //! Evaluates a module extension once. A reproducible result is a cache entry that holds one file.
 
 use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -12,8 +13,9 @@ use super::lookup::Lookup;
 use super::secrets::SHORTEST_SECRET;
 use crate::byte_text::{ByteText, widen};
 use crate::download::redact;
-use crate::inputs::{Input, Provenance};
+use crate::inputs::{DownloadRecord, Input, Provenance, Recorded};
 use crate::interp::{ExtensionCall, RepoSpec};
+use crate::remote::{Existing, Found};
 use crate::store::Entry;
 use crate::tasks::lock;
 use crate::tree::{self, Draft};
@@ -43,11 +45,17 @@ impl Session {
         let (result, entry) = match self.resolver().recall_extension(plan) {
             Some(result) => (result, None),
             None => match self.look_up(&plan.key.digest, &job)? {
-                Lookup::Hit(entry) => match read(&entry) {
-                    Some(result) => (result, Some(entry)),
+                Lookup::Hit(entry) => match read(entry.path(), entry.provenance().clone()) {
+                    Some(result) => {
+                        self.offer(&plan.key.digest, &entry, Existing::Keep);
+                        (result, Some(entry))
+                    }
                     None => self.run_extension(plan, &job, Some(&entry))?,
                 },
-                Lookup::Miss(_lock) => self.run_extension(plan, &job, None)?,
+                Lookup::Miss(_lock) => match self.in_view(&job, || self.receive_extension(plan, &job))? {
+                    Some(received) => received,
+                    None => self.run_extension(plan, &job, None)?,
+                },
             },
         };
         lock(&self.extensions).push(Evaluation { result: Arc::clone(&result), key: plan.key.digest, entry });
@@ -57,6 +65,28 @@ impl Session {
     /// The extensions that have been evaluated so far.
     pub(crate) fn extensions(&self) -> Vec<Evaluation> {
         lock(&self.extensions).clone()
+    }
+
+    /// Takes the result from the remote tier, if that has one.
+    fn receive_extension(
+        &self,
+        plan: &ExtensionPlan,
+        job: &str,
+    ) -> Result<Option<(Arc<ExtensionRepos>, Option<Entry>)>> {
+        let draft = Draft::new(self.output_base.scratch_path(&format!("extension-{}", plan.prefix))?);
+        let Some(Found { inputs, downloads, manifest }) = self.find_remotely(&plan.key.digest, &draft)?
+        else {
+            return Ok(None);
+        };
+        let Some(result) = read(draft.root(), provenance(plan, inputs, downloads)) else { return Ok(None) };
+        if let Some(store) = &self.store {
+            match store.publish(&plan.key.digest, draft.root(), &manifest, result.provenance.clone(), &[]) {
+                Ok(entry) => return Ok(Some((result, Some(entry)))),
+                Err(error) => _ = self.publish_failure(job, error)?,
+            }
+        }
+        self.resolver().keep_extension(plan, &result);
+        Ok(Some((result, None)))
     }
 
     fn run_extension(
@@ -78,13 +108,7 @@ impl Session {
         let output = self.in_view(job, || self.workspace.interpreter.run_extension(&self.resolver(), call));
         tree::remove(&folder)?;
         let output = output?;
-        let provenance = Provenance {
-            name: plan.prefix.clone(),
-            rule: plan.symbol.to_string(),
-            predeclared: plan.key.outline(),
-            inputs: output.inputs,
-            downloads: output.downloads,
-        };
+        let provenance = provenance(plan, output.inputs, output.downloads);
         let result = Arc::new(ExtensionRepos { repos: output.repos, provenance });
         // An entry's path lasts only as long as this run's lease on it.
         if output.names_the_cache {
@@ -101,7 +125,10 @@ impl Session {
             let manifest = Draft::new(folder.clone()).seal()?;
             let replaces: Vec<_> = damaged.iter().map(|entry| entry.id()).collect();
             match store.publish(&plan.key.digest, &folder, &manifest, result.provenance.clone(), &replaces) {
-                Ok(entry) => return Ok((result, Some(entry))),
+                Ok(entry) => {
+                    self.offer(&plan.key.digest, &entry, Existing::Keep);
+                    return Ok((result, Some(entry)));
+                }
                 Err(error) => _ = self.publish_failure(job, error)?,
             }
         }
@@ -132,8 +159,12 @@ impl Session {
     }
 }
 
-fn read(entry: &Entry) -> Option<Arc<ExtensionRepos>> {
-    let stored: Stored = serde_json::from_slice(&std::fs::read(entry.path().join(FILE_NAME)).ok()?).ok()?;
-    (stored.format == FORMAT)
-        .then(|| Arc::new(ExtensionRepos { repos: stored.repos, provenance: entry.provenance().clone() }))
+fn provenance(plan: &ExtensionPlan, inputs: Vec<Recorded>, downloads: Vec<DownloadRecord>) -> Provenance {
+    let (name, rule) = (plan.prefix.clone(), plan.symbol.to_string());
+    Provenance { name, rule, predeclared: plan.key.outline(), inputs, downloads }
+}
+
+fn read(tree: &Path, provenance: Provenance) -> Option<Arc<ExtensionRepos>> {
+    let stored: Stored = serde_json::from_slice(&std::fs::read(tree.join(FILE_NAME)).ok()?).ok()?;
+    (stored.format == FORMAT).then(|| Arc::new(ExtensionRepos { repos: stored.repos, provenance }))
 }

@@ -11,6 +11,7 @@ mod output_base;
 mod prewarm;
 mod recipe;
 mod rehearsal;
+mod remote_tier;
 mod repository;
 mod secrets;
 mod session;

@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::Session;
 use crate::digest::Fingerprint;
-use crate::inputs::Key;
+use crate::inputs::{Key, Provenance};
 use crate::interp::{Attributes, RuleSchema};
 use crate::label::RepoName;
 use crate::workspace::Definition;
@@ -18,6 +18,18 @@ pub(crate) struct Recipe {
     /// Every declared attribute, with labels resolved.
     pub(crate) attributes: Attributes,
     pub(crate) key: Key,
+}
+
+impl Recipe {
+    /// As far as it is known before the rule has read anything.
+    pub(super) fn provenance(&self) -> Provenance {
+        Provenance {
+            name: self.name.as_str().to_owned(),
+            rule: self.definition.spec.rule.to_string(),
+            predeclared: self.key.outline(),
+            ..Provenance::default()
+        }
+    }
 }
 
 impl Session {

@@ -16,6 +16,7 @@ use crate::download::redact;
 use crate::inputs::{Input, Provenance};
 use crate::interp::{RuleCall, RuleOutput, Sharing, builtin};
 use crate::label::RepoName;
+use crate::remote::Existing;
 use crate::report::{Event, Outcome};
 use crate::store::{Entry, EntryId};
 use crate::tasks::lock;
@@ -137,9 +138,10 @@ impl Session {
 
     fn follow(&self, recipe: &Recipe) -> Result<(Outcome, Home)> {
         let (name, key, job) = (&recipe.name, &recipe.key.digest, recipe.name.to_string());
+        let is_forced = lock(&self.forced).contains(name);
         let (_lock, replaces) = if recipe.schema.local {
             (None, Vec::new())
-        } else if lock(&self.forced).contains(name) {
+        } else if is_forced {
             (self.lock_key(key)?, self.would_hit(key))
         } else if let Some(home) = self.kept_tree(recipe) {
             return Ok((Outcome::UpToDate, home));
@@ -147,15 +149,28 @@ impl Session {
             match self.look_up(key, &job)? {
                 Lookup::Hit(entry) => {
                     self.output_base.link(name, entry.path())?;
+                    self.offer(key, &entry, Existing::Keep);
                     return Ok((Outcome::Hit, Home::Shared(entry)));
                 }
                 Lookup::Miss(lock) => (lock, Vec::new()),
             }
         };
         let old = self.output_base.set_aside(name)?;
-        let home = self.in_view(&job, || self.run_rule(recipe, &replaces))?;
+        let made = self.in_view(&job, || {
+            if !recipe.schema.local
+                && !is_forced
+                && let Some(home) = self.receive(recipe)?
+            {
+                return Ok((Outcome::RemoteHit, home));
+            }
+            let home = self.run_rule(recipe, &replaces)?;
+            if let Home::Shared(entry) = &home {
+                self.offer(key, entry, if is_forced { Existing::Replace } else { Existing::Keep });
+            }
+            anyhow::Ok((Outcome::Fetched, home))
+        })?;
         old.discard();
-        Ok((Outcome::Fetched, home))
+        Ok(made)
     }
 
     fn run_rule(&self, recipe: &Recipe, replaces: &[EntryId]) -> Result<Home> {
@@ -172,11 +187,9 @@ impl Session {
         let mut output = self.workspace.interpreter.run_rule(&self.resolver(), call)?;
         add_boundary(draft.root())?;
         let provenance = Provenance {
-            name: name.as_str().to_owned(),
-            rule: definition.spec.rule.to_string(),
-            predeclared: recipe.key.outline(),
             inputs: std::mem::take(&mut output.inputs),
             downloads: std::mem::take(&mut output.downloads),
+            ..recipe.provenance()
         };
         let reason = match self.share(recipe, &output, &draft, &provenance, replaces)? {
             Ok(entry) => {

@@ -10,11 +10,12 @@ use rustix::process::{Resource, Rlimit};
 
 use super::output_base::OutputBase;
 use super::{Options, Repo};
-use crate::download::{self, Downloader};
+use crate::download::{self, BlobTier, CredentialHelpers, Downloader};
 use crate::inputs::{Environment, FileHasher};
 use crate::interp::Services;
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
+use crate::remote::Remote;
 use crate::report::{Event, Reporter};
 use crate::store::Store;
 use crate::tasks::{Memo, lock, parallel_map};
@@ -27,6 +28,7 @@ pub(crate) struct Session {
     pub(super) workspace: Workspace,
     pub(super) output_base: OutputBase,
     pub(super) store: Option<Store>,
+    pub(super) remote: Option<Arc<Remote>>,
     pub(super) overrides: Vec<(String, PathBuf)>,
     /// The repositories whose rules must run, whatever is stored.
     pub(super) forced: Mutex<HashSet<RepoName>>,
@@ -73,11 +75,22 @@ impl Session {
             env: environment.variables.clone(),
             ..options.download
         };
+        let connect = |settings| {
+            let helpers = CredentialHelpers::new(&download, reporter.clone(), interrupt.clone())?;
+            anyhow::Ok(Arc::new(Remote::new(
+                settings,
+                Arc::new(helpers),
+                reporter.clone(),
+                interrupt.clone(),
+            )?))
+        };
+        let remote = options.remote.map(connect).transpose()?;
+        let tier = remote.clone().map(|remote| remote as Arc<dyn BlobTier>);
         let services = Services {
             release: flavor.release.clone(),
             label_style: flavor.label_style(),
             hasher: FileHasher::new(output_base.root().join("stamps.json")),
-            downloader: Downloader::new(download, store.clone(), None, reporter.clone(), interrupt.clone())?,
+            downloader: Downloader::new(download, store.clone(), tier, reporter.clone(), interrupt.clone())?,
             archive_limits: options.archive_limits,
             environment,
             cache_root,
@@ -88,6 +101,7 @@ impl Session {
             workspace: Workspace::new(services, flavor, options.resolution, store.clone()),
             output_base,
             store,
+            remote,
             overrides: options.repository_overrides,
             forced: Mutex::default(),
             extensions: Mutex::default(),
@@ -168,7 +182,7 @@ impl Session {
         repos
     }
 
-    /// Frees the output base. The leases live on in what is returned.
+    /// Waits for uploads, and frees the output base. The leases live on in what is returned.
     pub(crate) fn close(self) -> Vec<Arc<Repo>> {
         self.repos()
     }
@@ -197,6 +211,9 @@ impl Session {
 impl Drop for Session {
     fn drop(&mut self) {
         self.services().hasher.save();
+        if let Some(remote) = &self.remote {
+            remote.finish();
+        }
     }
 }
 

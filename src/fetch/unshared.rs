@@ -56,16 +56,30 @@ impl Marker {
         };
         let entries = output.repos.iter().filter(|(_, real)| is_entry(real));
         Self {
-            format: FORMAT,
-            key: recipe.key.digest,
-            site: session.site(),
-            provenance,
             entries: entries.map(|(name, real)| (name.clone(), real.as_path().into())).collect(),
             binding: match (output.names_the_cache, output.has_run_programs) {
                 (true, _) => Binding::MustBeCurrent,
                 (false, true) => Binding::MustExist,
                 (false, false) => Binding::None,
             },
+            ..Self::self_contained(session, recipe, provenance, reason)
+        }
+    }
+
+    /// For a tree that leads into no other repository.
+    pub(super) fn self_contained(
+        session: &Session,
+        recipe: &Recipe,
+        provenance: Provenance,
+        reason: String,
+    ) -> Self {
+        Self {
+            format: FORMAT,
+            key: recipe.key.digest,
+            site: session.site(),
+            provenance,
+            entries: Vec::new(),
+            binding: Binding::None,
             reason,
         }
     }

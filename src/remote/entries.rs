@@ -99,7 +99,10 @@ pub(super) fn upload(
     let name = trail.entry();
     // Also when it is to be replaced: a remote that is dead should be found out by a small request.
     let is_there = has_entry(link, name)?;
-    let existing_entry = if link.is_damaged(name) { Existing::Replace } else { existing };
+    // Behind a damaged list, nobody has seen whether the tree is sound.
+    let is_suspect =
+        link.is_damaged(name) || link.is_damaged(RecordName { kind: Kind::Candidates, key: *key });
+    let existing_entry = if is_suspect { Existing::Replace } else { existing };
     if !is_there || existing_entry == Existing::Replace {
         let manifest = manifest()?;
         let link_of = |member: &tree::Member| match &member.kind {

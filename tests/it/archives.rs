@@ -13,7 +13,9 @@ use crate::support::{Archive, Node, Outcome, Server, Tree, Workspace, read, snap
 /// A workspace whose `@r` extracts the archive, with the Starlark in `before` and `after` around that.
 fn extracting(name: &str, archive: &[u8], before: &str, after: &str) -> Workspace {
     let workspace = Workspace::new();
-    workspace.file(name, archive).shared_rule("r", &format!("{before}\nctx.extract(Label('//:{name}'))\n{after}"));
+    workspace
+        .file(name, archive)
+        .shared_rule("r", &format!("{before}\nctx.extract(Label('//:{name}'))\n{after}"));
     workspace
 }
 
@@ -92,7 +94,11 @@ fn a_random_tree_survives_tar_and_zip() {
         });
         for (ending, bytes) in [("tgz", archive.tar_gz()), ("zip", archive.zip())] {
             let name = format!("{ending}{seed}");
-            workspace.http_archive(&name, &server.serve(&format!("/{name}.{ending}"), bytes), "strip_prefix = 'top'");
+            workspace.http_archive(
+                &name,
+                &server.serve(&format!("/{name}.{ending}"), bytes),
+                "strip_prefix = 'top'",
+            );
             let fetched = Tree::read(&workspace.fetch(&format!("@{name}")));
             assert_eq!(fetched.differences(&tree), [] as [&PathBuf; 0], "{name}");
         }
@@ -105,9 +111,13 @@ fn a_random_tree_survives_tar_and_zip() {
 fn every_stream_is_read_and_stray_bytes_are_not() {
     let tar = Archive::of(&[("a", "1"), ("b", "2")]).tar();
     for ending in COMPRESSIONS {
-        let archive = [compressed(ending, &tar[..700]), compressed(ending, &tar[700..]), b"\0\0stray".to_vec()];
+        let archive =
+            [compressed(ending, &tar[..700]), compressed(ending, &tar[700..]), b"\0\0stray".to_vec()];
         assert_eq!(extracted(&format!("a.tar.{ending}"), &archive.concat()), files([("a", "1"), ("b", "2")]));
-        assert_eq!(extracted(&format!("tool.{ending}"), &compressed(ending, b"text")), files([("tool", "text")]));
+        assert_eq!(
+            extracted(&format!("tool.{ending}"), &compressed(ending, b"text")),
+            files([("tool", "text")])
+        );
     }
 }
 
@@ -132,7 +142,12 @@ fn a_damaged_archive_is_an_error() {
 fn ar_members_have_long_names_in_both_dialects() {
     let ar = |members: &[(&str, &str)]| {
         let member = |(name, data): &(&str, &str)| {
-            format!("{name:16}{:12}0     0     100644  {:<10}`\n{data}{}", 0, data.len(), "\n".repeat(data.len() % 2))
+            format!(
+                "{name:16}{:12}0     0     100644  {:<10}`\n{data}{}",
+                0,
+                data.len(),
+                "\n".repeat(data.len() % 2)
+            )
         };
         format!("!<arch>\n{}", members.iter().map(member).collect::<String>()).into_bytes()
     };
@@ -166,7 +181,10 @@ fn the_last_member_of_a_name_wins_however_the_work_is_shared() {
     members.extend(names.iter().rev().map(|name| (EntryType::Regular, name.as_str(), "new")));
     let unpacked = extracted("a.tar", &raw_tar(&members));
     assert_eq!(unpacked.len(), 301);
-    assert_eq!(unpacked.into_iter().filter(|(_, text)| text != "new").collect::<Vec<_>>(), files([("linked", "old")]));
+    assert_eq!(
+        unpacked.into_iter().filter(|(_, text)| text != "new").collect::<Vec<_>>(),
+        files([("linked", "old")])
+    );
 }
 
 #[test]
@@ -202,7 +220,8 @@ fn nothing_outside_the_repository_is_touched() {
 #[test]
 fn an_archive_merges_through_links_that_stay_inside() {
     let before = "ctx.file('lib64/kept', 'kept')\nctx.file('lib64/a', 'old')\nctx.symlink('lib64', 'lib')";
-    let workspace = extracting("a.zip", &Archive::of(&[("lib/a", "new"), ("lib/d/b", "b")]).zip(), before, "");
+    let workspace =
+        extracting("a.zip", &Archive::of(&[("lib/a", "new"), ("lib/d/b", "b")]).zip(), before, "");
     let mut tree = snapshot(&workspace.fetch("@r"));
     tree.remove("REPO.bazel");
     let expected = [("lib", "-> lib64"), ("lib64/a", "new"), ("lib64/d/b", "b"), ("lib64/kept", "kept")];
@@ -213,13 +232,15 @@ fn an_archive_merges_through_links_that_stay_inside() {
 fn programs_and_unshared_trees_see_the_archives_modes_and_times() {
     let (workspace, server) = (Workspace::new(), Server::start());
     let archive = server.serve("/a.tgz", Archive::of(&[("a", "1"), ("b", "2")]).tar_gz());
-    let commands = "patch_cmds = ['ls -l a | cut -c1-10 > mode', 'cp -p b was; printf 3 > b; touch -r was b']";
+    let commands =
+        "patch_cmds = ['ls -l a | cut -c1-10 > mode', 'cp -p b was; printf 3 > b; touch -r was b']";
     let shared = workspace.http_archive("shared", &archive, commands).fetch("@shared");
     assert_eq!((read(shared.join("mode")), read(shared.join("b"))), ("-rw-r--r--\n".into(), "3".into()));
     assert!(fs::metadata(shared.join("b")).unwrap().permissions().readonly());
     workspace.run(&["cache", "verify"]).succeeds();
 
-    workspace.rule("own", &format!("ctx.download_and_extract('{}', sha256 = '{}')", archive.url, archive.sha256));
+    workspace
+        .rule("own", &format!("ctx.download_and_extract('{}', sha256 = '{}')", archive.url, archive.sha256));
     let file = fs::metadata(workspace.fetch("@own").join("a")).unwrap();
     assert_eq!((file.mode() & 0o7777, file.mtime()), (0o644, 1_600_000_000));
 }
@@ -229,8 +250,14 @@ fn a_limit_names_the_flag_that_raises_it() {
     let archive = Archive::of(&[("a", &"0".repeat(3 << 20)), ("b", ""), ("c", "")]);
     for (name, bytes) in [("a.tgz", archive.tar_gz()), ("a.zip", archive.zip())] {
         let workspace = extracting(name, &bytes, "", "");
-        workspace.run(&["fetch", "@r", "--max_unpacked_size=2M"]).fails().mentions("raise --max_unpacked_size");
-        workspace.run(&["fetch", "@r", "--max_archive_members=2"]).fails().mentions("raise --max_archive_members");
+        workspace
+            .run(&["fetch", "@r", "--max_unpacked_size=2M"])
+            .fails()
+            .mentions("raise --max_unpacked_size");
+        workspace
+            .run(&["fetch", "@r", "--max_archive_members=2"])
+            .fails()
+            .mentions("raise --max_archive_members");
         workspace.run(&["fetch", "@r", "--max_unpacked_size=3M", "--max_archive_members=3"]).succeeds();
     }
     let workspace = extracting("a.gz", &compressed("gz", &[0; 3 << 20]), "", "");

@@ -1,9 +1,10 @@
 //! Tests that go through the binary, one module for each area.
 
 mod archives;
-mod patches;
 mod command_line;
+mod patches;
 mod processes;
 mod rc_files;
+mod remote;
 mod serve;
 mod support;

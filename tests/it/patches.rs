@@ -10,14 +10,25 @@ use crate::support::{Archive, Node, Outcome, Server, Tree, Workspace, read, writ
 /// A workspace whose `@r` runs `before` and then applies the patch.
 fn patching(before: &str, patch: impl AsRef<[u8]>) -> Workspace {
     let workspace = Workspace::new();
-    workspace.file("fix.patch", patch).shared_rule("r", &format!("{before}\nctx.patch(Label('//:fix.patch'), strip = 1)"));
+    workspace
+        .file("fix.patch", patch)
+        .shared_rule("r", &format!("{before}\nctx.patch(Label('//:fix.patch'), strip = 1)"));
     workspace
 }
 
 /// Few distinct lines, some of which look like a patch's own.
 fn random_text(rng: &mut Rng) -> Vec<u8> {
-    let lines: [&[u8]; 9] =
-        [b"one\n", b"two\n", b"three\n", b"\n", b" \n", b"-- a/x\n", b"++ b/x\n", b"@@ -1 +1 @@\n", b"caf\xe9\n"];
+    let lines: [&[u8]; 9] = [
+        b"one\n",
+        b"two\n",
+        b"three\n",
+        b"\n",
+        b" \n",
+        b"-- a/x\n",
+        b"++ b/x\n",
+        b"@@ -1 +1 @@\n",
+        b"caf\xe9\n",
+    ];
     (0..rng.usize(..30)).flat_map(|_| lines[rng.usize(..lines.len())]).copied().collect()
 }
 
@@ -75,7 +86,10 @@ fn a_git_diff_turns_one_random_tree_into_the_other() {
         git("new", &["diff", "--cached", &output, &context, moves, old_id.trim()]);
 
         let copy = format!("ctx.execute(['cp', '-RP', '{}/old/.', '.'])", folder.display());
-        workspace.shared_rule(&format!("r{seed}"), &format!("{copy}\nctx.patch(Label('//:{seed}.patch'), strip = 1)"));
+        workspace.shared_rule(
+            &format!("r{seed}"),
+            &format!("{copy}\nctx.patch(Label('//:{seed}.patch'), strip = 1)"),
+        );
         let patched = Tree::read(&workspace.fetch(&format!("@r{seed}")));
         assert_eq!(patched.differences(&new), [] as [&PathBuf; 0], "seed {seed}");
     }
@@ -101,7 +115,10 @@ fn a_patched_member_is_published_with_its_new_contents() {
 
 #[test]
 fn a_link_is_replaced_and_its_target_becomes_an_input() {
-    let workspace = patching("ctx.execute(['ln', '-s', '../../../data', 'f'])", "--- a/f\n+++ b/f\n@@ -1 +1 @@\n-old\n+new\n");
+    let workspace = patching(
+        "ctx.execute(['ln', '-s', '../../../data', 'f'])",
+        "--- a/f\n+++ b/f\n@@ -1 +1 @@\n-old\n+new\n",
+    );
     for rest in ["1\n", "22\n"] {
         write(workspace.outside("data"), format!("old\n{rest}"));
         assert_eq!(read(workspace.fetch("@r").join("f")), format!("new\n{rest}"));
@@ -125,7 +142,9 @@ fn a_patch_cannot_write_through_a_link() {
 fn what_is_not_applied_is_reported() {
     let fetch = |patch: &str| patching("ctx.file('f', 'old\\n')\nctx.file('g')", patch).run(&["fetch", "@r"]);
     fetch("no diff here\n").succeeds().mentions("fix.patch").mentions("changes nothing");
-    fetch("diff --git a/f b/f\nindex 1..2 100644\nGIT binary patch\nliteral 1\n").succeeds().mentions("binary diff");
+    fetch("diff --git a/f b/f\nindex 1..2 100644\nGIT binary patch\nliteral 1\n")
+        .succeeds()
+        .mentions("binary diff");
     fetch("*** a/f\n--- b/f\n***************\n").fails().mentions("context diff");
     fetch("--- a/d/f\n+++ b/d/f\n@@ -1 +1 @@\n-old\n+new\n").fails().mentions("patch_strip");
     fetch("diff --git a/f b/g\nrename from f\nrename to g\n").fails().mentions("already exists");

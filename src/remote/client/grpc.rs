@@ -1,7 +1,7 @@
 //! The cache services of the Remote Execution API.
 
 use std::collections::HashSet;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use bazel_remote_apis::build::bazel::remote::execution::v2 as api;
 use bazel_remote_apis::google::bytestream::byte_stream_client::ByteStreamClient;
@@ -10,7 +10,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http::HeaderMap;
 use prost::Message;
-use tokio::sync::OnceCell;
+
 use tonic::metadata::{MetadataMap, MetadataValue};
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Request, Status};
@@ -39,7 +39,7 @@ const CONNECTION_WINDOW: u32 = 1 << 30;
 pub(super) struct Grpc {
     pub(super) calls: Calls,
     channel: Channel,
-    limits: OnceCell<Limits>,
+    limits: OnceLock<Limits>,
     /// An encoded `RequestMetadata`, by which a server's logs tell this run from others.
     metadata: Vec<u8>,
 }
@@ -99,7 +99,7 @@ impl Grpc {
         Ok(Self {
             calls,
             channel: endpoint.connect_lazy(),
-            limits: OnceCell::new(),
+            limits: OnceLock::new(),
             metadata: metadata.encode_to_vec(),
         })
     }

@@ -51,7 +51,7 @@ impl CacheServer {
         Self { process, address, dir, folder }
     }
 
-    /// With WebDAV, as `docs/remote.md` sets it up. It logs requests to `access.log` beside its folder.
+    /// With WebDAV, as `docs/remote.md` sets it up.
     pub fn nginx() -> Self {
         Self::peer(|address, dir| {
             let prefix = dir.parent().unwrap();
@@ -60,7 +60,7 @@ impl CacheServer {
             let config = format!(
                 "daemon off; master_process off; pid nginx.pid; events {{}}
                 http {{
-                    access_log access.log; {temporary}
+                    access_log off; {temporary}
                     server {{
                         listen {address};
                         location / {{
