@@ -1,0 +1,83 @@
+//! What one workspace's fetch gives another.
+
+use super::runs;
+use crate::support::{Workspace, read, snapshot};
+
+fn workspace(body: &str) -> Workspace {
+    let workspace = Workspace::new();
+    workspace.file("data", "one").shared_rule("foo", &format!("print('RAN')\n{body}"));
+    workspace
+}
+
+#[test]
+fn a_hit_is_the_tree_of_a_fresh_fetch() {
+    let first = workspace("ctx.file('d/x', 'text')\nctx.symlink('d/x', 'link')");
+    let tree = snapshot(&first.fetch("@foo"));
+    std::fs::remove_dir_all(&first.output_base).unwrap();
+    let second = first.checkout("second");
+    assert!(!runs(&second));
+    assert_eq!(snapshot(&second.fetch("@foo")), tree);
+    assert_eq!(read(second.fetch("@foo").join("link")), "text");
+}
+
+#[test]
+fn each_workspace_has_its_own_files_checked() {
+    for path in ["Label('//:data')", "str(ctx.path(Label('//:BUILD')).dirname) + '/data'"] {
+        let first = workspace(&format!("ctx.file('x', ctx.read({path}))"));
+        let [same, different] = ["same", "different"].map(|name| first.checkout(name));
+        different.file("data", "two");
+        assert_eq!([&first, &different, &same, &first].map(runs), [true, true, false, false]);
+        assert_eq!(read(different.fetch("@foo").join("x")), "two");
+    }
+}
+
+#[test]
+fn a_file_reached_through_the_cache_is_checked_in_its_repository() {
+    let first = workspace("ctx.file('x', ctx.read(ctx.path(Label('@other//:BUILD')).realpath.dirname.get_child('y')))");
+    first.shared_rule("other", "ctx.file('BUILD')\nctx.file('y', 'one')");
+    let second = first.checkout("second");
+    second.shared_rule("other", "ctx.file('BUILD')\nctx.file('y', 'two')");
+    assert_eq!([&first, &second].map(|workspace| read(workspace.fetch("@foo").join("x"))), ["one", "two"]);
+}
+
+#[test]
+fn a_tree_that_knows_where_it_was_made_is_not_handed_to_others() {
+    for body in [
+        "ctx.file('x', ctx.workspace_root.basename)",
+        "ctx.file('x', str(ctx.path('lib')))",
+        "ctx.file('x', str(ctx.path(Label('//:data'))))",
+        "ctx.symlink(Label('//:data'), 'x')",
+    ] {
+        let first = workspace(body);
+        assert_eq!([&first, &first.checkout("second"), &first].map(runs), [true, true, false], "{body}");
+    }
+}
+
+#[test]
+fn sharing_is_opt_in() {
+    let first = Workspace::new();
+    first.rule("foo", "print('RAN')\nctx.file('x')\nreturn {'name': ctx.name, 'commit': 'abc123'}");
+    first.run(&["fetch", "@foo"]).succeeds().mentions(r#"commit = "abc123""#);
+    assert!(runs(&first.checkout("second")));
+}
+
+#[test]
+fn force_replaces_the_entry_for_everyone() {
+    let first = workspace("ctx.file('x', ctx.os.environ.get('NOW', 'old'))");
+    let second = first.checkout("second");
+    let tree = first.fetch("@foo");
+    second.run(&["fetch", "@foo", "--force", "--repo_env=NOW=new"]).succeeds();
+    assert_eq!(read(tree.join("x")), "old");
+    assert!(!runs(&first));
+    assert_eq!(read(tree.join("x")), "new");
+}
+
+#[test]
+fn a_variables_value_is_never_stored() {
+    let mut workspace = workspace("ctx.file('x', str(len(ctx.getenv('TOKEN'))))");
+    workspace.set_env("TOKEN", "hunter2");
+    workspace.fetch("@foo");
+    for folder in [&workspace.cache, &workspace.output_base] {
+        assert!(snapshot(folder).values().all(|text| !text.contains("hunter2")));
+    }
+}
