@@ -153,6 +153,11 @@ pub(super) fn evaluate(
         drop(eval);
         // A frozen module lists only its public names.
         let names: Vec<_> = module.names_and_visibilities().map(|(name, _)| name.as_str()).collect();
+        if let Some(name) =
+            names.iter().find(|name| module.get(name).is_some_and(|value| !lang::is_shallow(value)))
+        {
+            bail!("{file}: the value of {name} nests more than {} deep", lang::MAX_VALUE_DEPTH);
+        }
         module.set_extra_value(module.heap().alloc(names.join(" ")));
         module.freeze().map_err(|error| traceback::render(error.into()))
     })

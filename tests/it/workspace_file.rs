@@ -60,7 +60,10 @@ fn repo_mapping_redirects_a_repositorys_loads() {
         "_make(name = 'new', word = 'mapped')\nlocal_repository(name = 'lib', path = 'lib', repo_mapping = {'@old': '@new'})\n\
          load('@lib//:lib.bzl', 'SEEN')\n_make(name = 'foo', word = SEEN)",
     );
-    workspace.file("lib/WORKSPACE", "").file("lib/BUILD", "").file("lib/lib.bzl", "load('@old//:defs.bzl', 'WORD')\nSEEN = WORD");
+    workspace
+        .file("lib/WORKSPACE", "")
+        .file("lib/BUILD", "")
+        .file("lib/lib.bzl", "load('@old//:defs.bzl', 'WORD')\nSEEN = WORD");
     assert_eq!(word(&workspace, "@foo"), "mapped");
 }
 

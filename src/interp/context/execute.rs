@@ -24,8 +24,9 @@ use crate::report::Event;
 /// Part of the error of a run that wants a program while it is shown another platform.
 pub(crate) const NEEDS_ITS_PLATFORM: &str = "it needs a program, and so can run only on its own platform";
 
-/// The `return_code` of a program that did not start or did not end.
-const DID_NOT_RUN: i32 = 256;
+/// Bazel's `return_code` for a program that did not start, and for one that did not end.
+const DID_NOT_START: i32 = 1;
+const TIMED_OUT: i32 = 256;
 
 impl Context<'_, '_> {
     fn use_the_machine(&self) -> Result<()> {
@@ -88,7 +89,7 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
         let mut outputs = [Vec::new(), Vec::new()];
         let code = program.run(&mut outputs, &echo, &services.interrupt).unwrap_or_else(|error| {
             outputs[1].extend(error.to_string().bytes());
-            DID_NOT_RUN
+            if error.kind() == std::io::ErrorKind::TimedOut { TIMED_OUT } else { DID_NOT_START }
         });
         services.interrupt.check()?;
         let [stdout, stderr] = outputs.map(|bytes| heap.alloc(&*widen(&bytes)));

@@ -45,7 +45,9 @@ impl Context<'_, '_> {
         let path = self.output_path(path)?;
         self.watch_written_text(wide);
         // If something stays in the way, creating the file says so.
-        _ = std::fs::remove_file(&path);
+        if std::fs::remove_file(&path).is_err_and(|error| error.kind() != std::io::ErrorKind::NotFound) {
+            _ = std::fs::remove_dir(&path);
+        }
         fs_err::OpenOptions::new()
             .write(true)
             .create_new(true)

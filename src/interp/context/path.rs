@@ -18,7 +18,7 @@ use super::Context;
 use super::watching::Watch;
 use crate::byte_text::{ByteText, to_os_string};
 use crate::inputs::{FileHasher, Input};
-use crate::interp::lang::{LabelValue, write_quoted};
+use crate::interp::lang::LabelValue;
 use crate::tree;
 
 /// An absolute path without `.` or `..`.
@@ -30,9 +30,7 @@ methods_static!(METHODS = methods);
 
 impl fmt::Display for PathValue {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut quoted = String::new();
-        write_quoted(&mut quoted, ByteText::from(self.0.as_path()).as_wide());
-        f.write_str(&quoted)
+        f.write_str(ByteText::from(self.0.as_path()).as_wide())
     }
 }
 
@@ -40,10 +38,6 @@ impl fmt::Display for PathValue {
 impl<'v> StarlarkValue<'v> for PathValue {
     fn get_methods() -> Option<&'static Methods> {
         Some(METHODS.methods())
-    }
-
-    fn collect_str(&self, out: &mut String) {
-        out.push_str(ByteText::from(self.0.as_path()).as_wide());
     }
 
     fn equals(&self, other: Value<'v>) -> starlark::Result<bool> {

@@ -72,7 +72,7 @@ impl Program {
             }
             interrupt.check()?;
             if started.elapsed() > self.timeout {
-                return Err(io::Error::other("Timed out"));
+                return Err(io::Error::new(ErrorKind::TimedOut, "Timed out"));
             }
             if pipes.iter().any(Option::is_some) {
                 wait_for_output(&pipes);

@@ -2,10 +2,11 @@
 
 use anyhow::{Context, Result, anyhow, bail};
 use starlark::collections::SmallMap;
+use starlark::values::float::UnpackFloat;
 use starlark::values::tuple::TupleRef;
-use starlark::values::{Heap, Value};
+use starlark::values::{Heap, UnpackValue, Value};
 
-use super::repr::{write_repr, write_str};
+use super::repr::{float_text, write_repr, write_str};
 
 pub(super) fn percent<'v>(template: &str, operand: Value<'v>, heap: Heap<'v>) -> Result<String> {
     let single = [operand];
@@ -23,9 +24,7 @@ pub(super) fn percent<'v>(template: &str, operand: Value<'v>, heap: Heap<'v>) ->
             's' => write_str(&mut out, next()?)?,
             'r' => write_repr(&mut out, next()?)?,
             'd' | 'o' | 'x' | 'X' | 'e' | 'E' | 'f' | 'F' | 'g' | 'G' => {
-                let number = heap.alloc((next()?,));
-                let text = heap.alloc(format!("%{conversion}")).percent(number, heap);
-                write_str(&mut out, text.map_err(|error| anyhow!("{}", error.without_diagnostic()))?)?;
+                out += &number(conversion, next()?, heap)?
             }
             other => bail!("unsupported format character {other:?}; write %% for a percent sign"),
         }
@@ -34,6 +33,24 @@ pub(super) fn percent<'v>(template: &str, operand: Value<'v>, heap: Heap<'v>) ->
         bail!("too many arguments for the format string");
     }
     Ok(out + rest)
+}
+
+fn number<'v>(conversion: char, value: Value<'v>, heap: Heap<'v>) -> Result<String> {
+    // As in Java, a negative number that fits a machine word is shown as its bits.
+    let bits = value.unpack_i32().map(|small| small.cast_unsigned().into());
+    let bits = bits.or_else(|| i64::unpack_value(value).ok().flatten().map(i64::cast_unsigned));
+    let float = UnpackFloat::unpack_value(value).ok().flatten();
+    Ok(match (conversion, bits, float) {
+        ('o', Some(bits), _) => format!("{bits:o}"),
+        ('x', Some(bits), _) => format!("{bits:x}"),
+        ('X', Some(bits), _) => format!("{bits:X}"),
+        ('g', _, Some(float)) => float_text(float.0),
+        ('G', _, Some(float)) => float_text(float.0).to_uppercase(),
+        _ => {
+            let text = heap.alloc(format!("%{conversion}")).percent(heap.alloc((value,)), heap);
+            text.map_err(|error| anyhow!("{}", error.without_diagnostic()))?.to_str()
+        }
+    })
 }
 
 pub(super) fn braces<'v>(

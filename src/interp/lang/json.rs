@@ -12,6 +12,7 @@ use starlark::values::float::StarlarkFloat;
 use starlark::values::list::AllocList;
 use starlark::values::{Heap, Value, ValueLike};
 
+use super::repr::write_repr;
 use super::{MAX_VALUE_DEPTH, Struct};
 use crate::byte_text::{narrow, widen};
 
@@ -109,7 +110,7 @@ impl<'v> Encoder<'v> {
                 {
                     bail!("cannot encode {value} as JSON");
                 }
-                "int" | "float" => value.collect_repr(&mut self.out),
+                "int" | "float" => write_repr(&mut self.out, value)?,
                 other => {
                     let items =
                         value.iterate(self.heap).map_err(|_| anyhow!("cannot encode a {other} as JSON"))?;

@@ -14,7 +14,7 @@ use starlark::values::{
 };
 use starlark::{methods_static, starlark_module, starlark_simple_value};
 
-use super::write_quoted;
+use super::repr::write_quoted;
 use crate::byte_text::{readable, widen};
 use crate::interp::scope::Scope;
 use crate::label::{Label, WrittenLabel};

@@ -6,18 +6,22 @@ mod inert;
 mod json;
 mod label;
 mod methods;
+mod nesting;
 mod provider;
 mod repr;
 mod structs;
 
-use anyhow::bail;
-use starlark::environment::{GlobalsBuilder, LibraryExtension};
+use std::sync::LazyLock;
+
+use anyhow::{Context, bail};
+use starlark::environment::{Globals, GlobalsBuilder, LibraryExtension};
 use starlark::eval::Evaluator;
 use starlark::starlark_module;
 use starlark::values::none::{NoneOr, NoneType};
 use starlark::values::tuple::UnpackTuple;
 use starlark::values::{Heap, StringValue, Value};
 
+use self::repr::to_str;
 use super::scope::Scope;
 use super::traceback;
 use crate::byte_text::readable;
@@ -27,7 +31,7 @@ pub(super) use json::from_json;
 pub(crate) use label::LabelStyle;
 pub(super) use label::{LabelValue, label_from_caller};
 pub(super) use methods::{ADAPTED_METHODS, STRUCT_METHODS};
-pub(super) use repr::{to_str, write_quoted};
+pub(super) use nesting::is_shallow;
 pub(super) use structs::{FrozenStruct, Struct};
 
 /// The functions that adapted source calls. Their names must match those in `core_functions`.
@@ -96,6 +100,33 @@ fn core_functions(globals: &mut GlobalsBuilder) {
         heap: Heap<'v>,
     ) -> anyhow::Result<StringValue<'v>> {
         StringValue::new(value).map_or_else(|| Ok(heap.alloc_str(&to_str(value)?)), Ok)
+    }
+
+    fn r#type<'v>(#[starlark(require = pos)] value: Value<'v>) -> anyhow::Result<&'static str> {
+        let is_built_in = value.get_type() == "function" && value.parameters_spec().is_none();
+        Ok(if is_built_in { "builtin_function_or_method" } else { value.get_type() })
+    }
+
+    fn enumerate<'v>(
+        list: Value<'v>,
+        #[starlark(default = 0)] start: i64,
+        heap: Heap<'v>,
+    ) -> starlark::Result<Vec<(i64, Value<'v>)>> {
+        Ok(list.iterate(heap)?.zip(0..).map(|(item, index)| (start.saturating_add(index), item)).collect())
+    }
+
+    fn sorted<'v>(
+        #[starlark(require = pos)] iterable: Value<'v>,
+        key: Option<Value<'v>>,
+        #[starlark(require = named, default = false)] reverse: bool,
+        eval: &mut Evaluator<'v, '_, '_>,
+    ) -> starlark::Result<Value<'v>> {
+        static STANDARD: LazyLock<Globals> = LazyLock::new(Globals::standard);
+        let (_, sorted) =
+            STANDARD.iter().find(|(name, _)| *name == "sorted").context("there is no sorted()")?;
+        let key = key.filter(|key| !key.is_none()).map(|key| ("key", key));
+        let named: Vec<_> = key.into_iter().chain([("reverse", Value::new_bool(reverse))]).collect();
+        eval.eval_function(sorted.to_value(), &[iterable], &named)
     }
 
     fn repr<'v>(#[starlark(require = pos)] value: Value<'v>) -> anyhow::Result<String> {

@@ -4,6 +4,7 @@ use std::fmt::Write;
 
 use anyhow::{Result, bail};
 use starlark::values::dict::DictRef;
+use starlark::values::float::StarlarkFloat;
 use starlark::values::list::ListRef;
 use starlark::values::tuple::TupleRef;
 use starlark::values::{Value, ValueLike};
@@ -12,13 +13,13 @@ use super::MAX_VALUE_DEPTH;
 use super::depset::Depset;
 use super::structs::Struct;
 
-pub(in crate::interp) fn to_str(value: Value) -> Result<String> {
+pub(super) fn to_str(value: Value) -> Result<String> {
     let mut text = String::new();
     write_str(&mut text, value)?;
     Ok(text)
 }
 
-pub(in crate::interp) fn repr(value: Value) -> Result<String> {
+pub(super) fn repr(value: Value) -> Result<String> {
     let mut text = String::new();
     write_repr(&mut text, value)?;
     Ok(text)
@@ -26,7 +27,7 @@ pub(in crate::interp) fn repr(value: Value) -> Result<String> {
 
 pub(super) fn write_str(out: &mut String, value: Value) -> Result<()> {
     match value.get_type() {
-        "string" | "Label" | "path" => value.collect_str(out),
+        "string" | "Label" => value.collect_str(out),
         _ => write_repr(out, value)?,
     }
     Ok(())
@@ -36,7 +37,7 @@ pub(super) fn write_repr(out: &mut String, value: Value) -> Result<()> {
     Printer { out, enclosing: Vec::new() }.value(value)
 }
 
-pub(in crate::interp) fn write_quoted(out: &mut String, text: &str) {
+pub(super) fn write_quoted(out: &mut String, text: &str) {
     out.push('"');
     for character in text.chars() {
         match character {
@@ -49,6 +50,21 @@ pub(in crate::interp) fn write_quoted(out: &mut String, text: &str) {
         }
     }
     out.push('"');
+}
+
+/// The fewest digits that give the number back, with an exponent where Java's `%.17g` has one.
+pub(super) fn float_text(number: f64) -> String {
+    let scientific = format!("{number:e}");
+    let Some((digits, Ok(exponent))) =
+        scientific.split_once('e').map(|(digits, exponent)| (digits, exponent.parse::<i32>()))
+    else {
+        return if number.is_nan() { "nan".to_owned() } else { format!("{number:+}") };
+    };
+    match exponent {
+        -4..17 if number.fract() == 0.0 => format!("{number:.1}"),
+        -4..17 => number.to_string(),
+        _ => format!("{digits}e{exponent:+03}"),
+    }
 }
 
 struct Printer<'a, 'v> {
@@ -90,13 +106,26 @@ impl<'v> Printer<'_, 'v> {
             })
         } else if let Some(depset) = Depset::from_value(value) {
             self.items("depset([", depset.items().iter().copied(), &depset.closing_text(), Self::value)
-        } else if value.get_type() == "set" && !value.to_bool() {
-            self.out.push_str("set()");
-            Ok(())
         } else {
-            value.collect_repr(self.out);
+            self.plain(value);
             Ok(())
         }
+    }
+
+    fn plain(&mut self, value: Value<'v>) {
+        if let Some(float) = value.downcast_ref::<StarlarkFloat>() {
+            return self.out.push_str(&float_text(float.0));
+        }
+        let text = value.to_repr();
+        self.out.push_str(&match (value.get_type(), text.rsplit_once('.')) {
+            ("set", _) if !value.to_bool() => "set()".to_owned(),
+            ("range", _) if !text.contains(',') => text.replacen('(', "(0, ", 1),
+            ("function", Some((file, name))) => {
+                format!("<function {name} from {}>", file.trim_start_matches('@'))
+            }
+            ("function", None) => format!("<built-in function {text}>"),
+            _ => text,
+        });
     }
 
     fn items<T>(

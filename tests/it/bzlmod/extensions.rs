@@ -45,7 +45,8 @@ fn a_result_is_kept_until_a_tag_or_an_input_changes() {
 
 #[test]
 fn a_reproducible_result_is_shared_where_its_inputs_hold() {
-    let first = with_extension(&format!("make(name = 'foo', text = ctx.read(Label('//:data')))\n{REPRODUCIBLE}"));
+    let first =
+        with_extension(&format!("make(name = 'foo', text = ctx.read(Label('//:data')))\n{REPRODUCIBLE}"));
     assert!(is_evaluated(&first));
     assert!(!is_evaluated(&first.checkout("same")));
     assert!(is_evaluated(first.checkout("different").file("data", "two")));
@@ -63,7 +64,8 @@ fn a_result_with_a_secret_stays_out_of_the_cache() {
 
 #[test]
 fn isolated_usages_run_apart() {
-    let workspace = with_extension("make(name = 'foo', text = ''.join([t.text for t in ctx.modules[0].tags.item]))");
+    let workspace =
+        with_extension("make(name = 'foo', text = ''.join([t.text for t in ctx.modules[0].tags.item]))");
     let isolated = "own = use_extension('//:ext.bzl', 'ext', isolate = True)\nown.item(text = 'own')\nuse_repo(own, bar = 'foo')\n";
     workspace.append("MODULE.bazel", "ext.item(text = 'common')\n").append("MODULE.bazel", isolated);
     assert_eq!(read(workspace.fetch("@foo").join("out")), "common");
@@ -74,10 +76,16 @@ fn isolated_usages_run_apart() {
 
 #[test]
 fn the_root_may_override_and_inject_repositories() {
-    let workspace = with_extension("make(name = 'inner', text = 'theirs')\nmake(name = 'foo', file = '@inner//:out')");
+    let workspace =
+        with_extension("make(name = 'inner', text = 'theirs')\nmake(name = 'foo', file = '@inner//:out')");
     workspace.append("MODULE.bazel", "use_repo_rule('//:ext.bzl', 'make')(name = 'mine', text = 'mine')\n");
     assert_eq!(read(workspace.fetch("@foo").join("out")), "theirs");
-    workspace.checkout("wrong").append("MODULE.bazel", "inject_repo(ext, inner = 'mine')").run(&["fetch", "@foo"]).fails().mentions("use override_repo");
+    workspace
+        .checkout("wrong")
+        .append("MODULE.bazel", "inject_repo(ext, inner = 'mine')")
+        .run(&["fetch", "@foo"])
+        .fails()
+        .mentions("use override_repo");
     workspace.append("MODULE.bazel", "override_repo(ext, inner = 'mine')");
     assert_eq!(read(workspace.fetch("@foo").join("out")), "mine");
 }

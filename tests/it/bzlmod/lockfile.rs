@@ -18,7 +18,8 @@ fn registry_hashes_are_checked_and_spare_the_network() {
         ("modules/a/1/source.json", &source),
     ];
     let served = files.map(|(path, text)| server.serve(&format!("/registry/{path}"), text));
-    let hashes: serde_json::Map<_, _> = served.iter().map(|file| (file.url.clone(), json!(file.sha256))).collect();
+    let hashes: serde_json::Map<_, _> =
+        served.iter().map(|file| (file.url.clone(), json!(file.sha256))).collect();
     let lock = json!({"registryFileHashes": hashes}).to_string();
     first.file("MODULE.bazel.lock", &lock).run(&["modules", "--lockfile_mode=error"]).succeeds();
     assert_eq!(read(first.root.join("MODULE.bazel.lock")), lock);
@@ -30,14 +31,20 @@ fn registry_hashes_are_checked_and_spare_the_network() {
     first.file("MODULE.bazel.lock", lock.replace(&served[1].sha256, &sha256("other")));
     first.run(&["modules"]).fails().mentions("checksum").mentions(&served[1].url);
     first.run(&["modules", "--lockfile_mode=off"]).succeeds();
-    first.file("MODULE.bazel.lock", "{}").run(&["modules", "--lockfile_mode=error"]).fails().mentions("has no hash");
+    first
+        .file("MODULE.bazel.lock", "{}")
+        .run(&["modules", "--lockfile_mode=error"])
+        .fails()
+        .mentions("has no hash");
     first.file("MODULE.bazel.lock", "<<<<<<< HEAD").run(&["modules"]).fails().mentions("--lockfile_mode=off");
 }
 
 #[test]
 fn facts_reach_the_extension() {
     let workspace = Workspace::new();
-    workspace.file("MODULE.bazel", USE_FOO).file("ext.bzl", extension("make(name = 'foo', text = ctx.facts.get('k', ['none'])[0])"));
+    workspace
+        .file("MODULE.bazel", USE_FOO)
+        .file("ext.bzl", extension("make(name = 'foo', text = ctx.facts.get('k', ['none'])[0])"));
     assert_eq!(read(workspace.fetch("@foo").join("out")), "none");
     workspace.file("MODULE.bazel.lock", json!({"facts": {"//:ext.bzl%ext": {"k": ["known"]}}}).to_string());
     assert_eq!(read(workspace.fetch("@foo").join("out")), "known");
@@ -46,9 +53,12 @@ fn facts_reach_the_extension() {
 #[test]
 fn other_repositories_than_those_pinned_are_a_warning_or_an_error() {
     let workspace = Workspace::new();
-    workspace.file("MODULE.bazel", USE_FOO).file("ext.bzl", extension("make(name = 'foo', text = 'now', file = Label('//:BUILD'))"));
+    workspace
+        .file("MODULE.bazel", USE_FOO)
+        .file("ext.bzl", extension("make(name = 'foo', text = 'now', file = Label('//:BUILD'))"));
     let pin = |text: &str| {
-        let foo = json!({"repoRuleId": "@@//:ext.bzl%make", "attributes": {"text": text, "file": "@@//:BUILD"}});
+        let foo =
+            json!({"repoRuleId": "@@//:ext.bzl%make", "attributes": {"text": text, "file": "@@//:BUILD"}});
         let lock = json!({"moduleExtensions": {"//:ext.bzl%ext": {"general": {"generatedRepoSpecs": {"foo": foo}}}}});
         workspace.file("MODULE.bazel.lock", lock.to_string())
     };

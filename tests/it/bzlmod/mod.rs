@@ -12,7 +12,9 @@ use crate::support::{Registry, Workspace};
 /// A workspace that uses `registry`, with this `MODULE.bazel`.
 fn workspace(registry: &Registry, module: &str) -> Workspace {
     let workspace = Workspace::new();
-    workspace.file(".bazelrc", format!("common {}\n", registry.flag())).file("MODULE.bazel", format!("{module}\n"));
+    workspace
+        .file(".bazelrc", format!("common {}\n", registry.flag()))
+        .file("MODULE.bazel", format!("{module}\n"));
     workspace
 }
 
@@ -23,7 +25,8 @@ fn dep(name: &str, version: &str) -> String {
 /// The selected versions, sorted.
 #[track_caller]
 fn selected(workspace: &Workspace) -> String {
-    let mut lines: Vec<_> = workspace.run(&["modules"]).succeeds().stdout.lines().map(str::to_owned).collect();
+    let mut lines: Vec<_> =
+        workspace.run(&["modules"]).succeeds().stdout.lines().map(str::to_owned).collect();
     lines.sort();
     lines.join(" ")
 }

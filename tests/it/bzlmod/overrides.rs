@@ -22,14 +22,21 @@ fn a_patch_to_the_module_file_changes_resolution() {
 #[test]
 fn flags_outrank_the_module_files_overrides() {
     let server = Server::start();
-    let workspace = workspace(&Registry::on(&server), "bazel_dep(name = 'a')\nlocal_path_override(module_name = 'a', path = 'a')");
+    let workspace = workspace(
+        &Registry::on(&server),
+        "bazel_dep(name = 'a')\nlocal_path_override(module_name = 'a', path = 'a')",
+    );
     workspace.file("a/MODULE.bazel", "module(name = 'a')").file("a/version", "vendored\n");
     assert_eq!(read(workspace.fetch("@a").join("version")), "vendored\n");
     let other = workspace.outside("other");
     write(other.join("MODULE.bazel"), "module(name = 'a')");
     write(other.join("version"), "by flag\n");
     for flag in ["--override_module=a", "--override_repository=a", "--override_repository=a+"] {
-        let tree = workspace.run(&["fetch", "@a", &format!("{flag}={}", other.display())]).succeeds().paths().remove(0);
+        let tree = workspace
+            .run(&["fetch", "@a", &format!("{flag}={}", other.display())])
+            .succeeds()
+            .paths()
+            .remove(0);
         assert_eq!(read(tree.join("version")), "by flag\n");
         assert_eq!(read(workspace.fetch("@a").join("version")), "vendored\n");
     }
@@ -40,9 +47,13 @@ fn an_overridden_module_takes_part_in_resolution() {
     let server = Server::start();
     let registry = Registry::on(&server);
     registry.module("b", "1", "", &[]);
-    let files = [("MODULE.bazel", "module(name = 'a')\ninclude('//:more.MODULE.bazel')"), ("more.MODULE.bazel", &dep("b", "1"))];
+    let files = [
+        ("MODULE.bazel", "module(name = 'a')\ninclude('//:more.MODULE.bazel')"),
+        ("more.MODULE.bazel", &dep("b", "1")),
+    ];
     let fork = server.serve("/fork.zip", Archive::of(&files).zip());
-    let with = format!("archive_override(module_name = 'a', urls = '{}', sha256 = '{}')", fork.url, fork.sha256);
+    let with =
+        format!("archive_override(module_name = 'a', urls = '{}', sha256 = '{}')", fork.url, fork.sha256);
     assert!(workspace(&registry, &(dep("a", "9") + &with)).fetch("@@b+").is_dir());
 }
 
@@ -50,7 +61,10 @@ fn an_overridden_module_takes_part_in_resolution() {
 fn mistakes_in_a_module_file_are_located() {
     let server = Server::start();
     for (module, message) in [
-        (dep("a", "1") + &dep("a", "1"), "MODULE.bazel:2: the repository name a is already used at MODULE.bazel:1"),
+        (
+            dep("a", "1") + &dep("a", "1"),
+            "MODULE.bazel:2: the repository name a is already used at MODULE.bazel:1",
+        ),
         (dep("a", "1") + "module()", "MODULE.bazel:2: module() may be called only once"),
         (dep("../a", "1"), "invalid module name"),
         (dep("a", "../1"), "invalid version"),

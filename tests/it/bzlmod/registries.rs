@@ -31,7 +31,8 @@ fn a_file_is_asked_for_once_in_an_output_base() {
     server.requests();
     workspace.append("MODULE.bazel", &dep("b", "1"));
     assert_eq!(selected(&workspace), "a@1 b@1");
-    let expected = ["1/MODULE.bazel", "1/source.json", "metadata.json"].map(|file| format!("/registry/modules/b/{file}"));
+    let expected = ["1/MODULE.bazel", "1/source.json", "metadata.json"]
+        .map(|file| format!("/registry/modules/b/{file}"));
     assert_eq!(server.requested_paths(), expected);
 }
 
@@ -40,7 +41,10 @@ fn a_yanked_version_needs_leave() {
     let server = Server::start();
     let registry = Registry::on(&server);
     registry.module("a", "1", "", &[]);
-    server.serve("/registry/modules/a/metadata.json", json!({"yanked_versions": {"1": "loses data"}}).to_string());
+    server.serve(
+        "/registry/modules/a/metadata.json",
+        json!({"yanked_versions": {"1": "loses data"}}).to_string(),
+    );
     let workspace = workspace(&registry, &dep("a", "1"));
     workspace.run(&["modules", "--allow_yanked_versions=b@1,a@1"]).succeeds();
     workspace.run(&["modules"]).fails().mentions("loses data");
@@ -54,9 +58,17 @@ fn mirrors_come_before_the_origin() {
     server.serve("/registry/bazel_registry.json", json!({"mirrors": [server.url("/own")]}).to_string());
     let flag = format!("--module_mirrors={}", server.url("/flag/"));
     workspace(&registry, &dep("a", "1")).run(&["fetch", "@a", &flag]).succeeds();
-    let archives: Vec<_> = server.requests().into_iter().map(|request| request.path).filter(|path| path.ends_with(".gz")).collect();
+    let archives: Vec<_> = server
+        .requests()
+        .into_iter()
+        .map(|request| request.path)
+        .filter(|path| path.ends_with(".gz"))
+        .collect();
     let bare = origin.trim_start_matches("http://");
-    assert_eq!(archives, [format!("/flag/{bare}"), format!("/own/{bare}"), "/archives/a-1.tar.gz".to_owned()]);
+    assert_eq!(
+        archives,
+        [format!("/flag/{bare}"), format!("/own/{bare}"), "/archives/a-1.tar.gz".to_owned()]
+    );
 }
 
 #[test]
@@ -68,7 +80,8 @@ fn a_registry_on_disk_is_read_anew_and_may_hold_local_modules() {
     workspace.file("index/modules/a/1/MODULE.bazel", "module(name = 'a', version = '1')");
     for folder in ["one", "two"] {
         workspace.file(format!("src/{folder}/MODULE.bazel"), "").file(format!("src/{folder}/x"), folder);
-        workspace.file("index/modules/a/1/source.json", json!({"type": "local_path", "path": folder}).to_string());
+        workspace
+            .file("index/modules/a/1/source.json", json!({"type": "local_path", "path": folder}).to_string());
         assert_eq!(read(workspace.fetch("@a").join("x")), folder);
     }
 }
@@ -83,7 +96,10 @@ fn a_registry_may_point_at_git() {
     write(remote.join("x"), "from git");
     let script = "git init -q && git add . && git -c user.name=t -c user.email=t@example.com commit -qm x && git tag v1";
     assert!(workspace.program("sh").current_dir(&remote).args(["-c", script]).status().unwrap().success());
-    server.serve("/registry/modules/a/1/source.json", json!({"type": "git_repository", "remote": remote, "tag": "v1"}).to_string());
+    server.serve(
+        "/registry/modules/a/1/source.json",
+        json!({"type": "git_repository", "remote": remote, "tag": "v1"}).to_string(),
+    );
     let tree = workspace.fetch("@a");
     assert_eq!(read(tree.join("x")), "from git");
     assert!(read(tree.join("MODULE.bazel")).contains("from the registry"));

@@ -10,8 +10,18 @@ fn names_and_the_dependencies_of_bazel_tools_follow_the_release() {
     serve_tools_deps(&registry);
     registry.module("a", "1", "", &[]);
     for (file, text, names, rules_cc) in [
-        (".bazelversion", "7.7.1", ["a~", "_main~ext~foo", "_main~_repo_rules~one", "_main~_repo_rules~two"], "0.0.11"),
-        ("MODULE.bazel.lock", r#"{"lockFileVersion": 18}"#, ["a+", "+ext+foo", "+_repo_rules+one", "+_repo_rules2+two"], "0.0.16"),
+        (
+            ".bazelversion",
+            "7.7.1",
+            ["a~", "_main~ext~foo", "_main~_repo_rules~one", "_main~_repo_rules~two"],
+            "0.0.11",
+        ),
+        (
+            "MODULE.bazel.lock",
+            r#"{"lockFileVersion": 18}"#,
+            ["a+", "+ext+foo", "+_repo_rules+one", "+_repo_rules2+two"],
+            "0.0.16",
+        ),
         (".bazelversion", "9.0.0\r\n", ["a+", "+ext+foo", "+make+one", "+make2+two"], "0.2.14"),
     ] {
         let workspace = workspace(&registry, &(dep("a", "1") + USE_FOO));
@@ -30,7 +40,10 @@ fn bazel_7_reads_workspace_beside_the_module_file() {
     serve_tools_deps(&registry);
     registry.module("a", "1", "", &[("BUILD", ""), ("defs.bzl", "WORD = 'from a module'")]);
     let workspace = workspace(&registry, &dep("a", "1"));
-    workspace.file(".bazelversion", "7.7.1").file("ext.bzl", extension("")).file("WORKSPACE", "fail('not this one')");
+    workspace
+        .file(".bazelversion", "7.7.1")
+        .file("ext.bzl", extension(""))
+        .file("WORKSPACE", "fail('not this one')");
     workspace.file(
         "WORKSPACE.bzlmod",
         "load('@a//:defs.bzl', 'WORD')\nload('//:ext.bzl', 'make')\n\

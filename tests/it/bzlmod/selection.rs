@@ -21,7 +21,12 @@ fn a_nodep_edge_raises_a_version_and_brings_nothing_in() {
     let server = Server::start();
     let registry = Registry::on(&server);
     let nodeps = "bazel_dep(name = 'c', version = '2', repo_name = None)\nbazel_dep(name = 'd', version = '1', repo_name = None)";
-    registry.module("a", "1", &format!("{nodeps}\nbazel_dep(name = 'e', version = '1', dev_dependency = True)"), &[]);
+    registry.module(
+        "a",
+        "1",
+        &format!("{nodeps}\nbazel_dep(name = 'e', version = '1', dev_dependency = True)"),
+        &[],
+    );
     registry.module("b", "1", &dep("c", "1"), &[]);
     registry.module("c", "1", "", &[]);
     registry.module("c", "2", "", &[]);
@@ -57,7 +62,12 @@ fn several_versions_round_up_to_those_allowed() {
         registry.module(&format!("uses{version}"), "1", &dep("c", version), &[]);
     }
     let deps = dep("uses1", "1") + &dep("uses2", "1") + &dep("uses3", "1");
-    let allow = |versions: &str| workspace(&registry, &format!("{deps}multiple_version_override(module_name = 'c', versions = {versions})"));
+    let allow = |versions: &str| {
+        workspace(
+            &registry,
+            &format!("{deps}multiple_version_override(module_name = 'c', versions = {versions})"),
+        )
+    };
     assert_eq!(selected(&allow("['2', '3']")), "c@2 c@3 uses1@1 uses2@1 uses3@1");
     assert!(allow("['2', '3']").fetch("@@c+2").join("MODULE.bazel").exists());
     allow("['1', '2']").run(&["modules"]).fails().mentions("needs c@3");

@@ -13,9 +13,12 @@ fn execute_reports_how_a_program_ended() {
         &[
             ("ctx.execute(['sh', '-c', 'exit 3']).return_code", "3"),
             ("ctx.execute(['sh', '-c', 'kill -9 $$']).return_code", "137"),
-            ("ctx.execute(['no-such-program']).return_code != 0", "True"),
+            ("ctx.execute(['no-such-program']).return_code", "1"),
             ("ctx.execute(['./script']).stdout", r#""no shebang\n""#),
-            ("ctx.execute(['sh', '-c', 'echo $A$GONE'], environment = {'A': 'a', 'GONE': None}).stdout", r#""a\n""#),
+            (
+                "ctx.execute(['sh', '-c', 'echo $A$GONE'], environment = {'A': 'a', 'GONE': None}).stdout",
+                r#""a\n""#,
+            ),
             ("len(ctx.execute(['sh', '-c', 'seq 200000 >&2; seq 200000']).stdout)", "1288895"),
             ("ctx.execute(['sh', '-c', 'sleep 600 & echo done']).stdout", r#""done\n""#),
         ],
@@ -75,7 +78,10 @@ fn rules_run_side_by_side() {
     let meeting = workspace.outside("meeting");
     std::fs::create_dir(&meeting).unwrap();
     for name in names {
-        let script = format!("cd {}; touch {name}; until [ $(ls | wc -l) = 6 ]; do sleep 0.02; done", meeting.display());
+        let script = format!(
+            "cd {}; touch {name}; until [ $(ls | wc -l) = 6 ]; do sleep 0.02; done",
+            meeting.display()
+        );
         workspace.rule(name, &format!("ctx.execute(['sh', '-c', '{script}'])"));
     }
     assert_eq!(workspace.run(&["fetch", "@a", "@b", "@c", "@d", "@e", "@f"]).succeeds().paths().len(), 6);

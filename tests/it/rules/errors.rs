@@ -46,7 +46,12 @@ fn what_is_too_deep_is_refused() {
         (format!("{nest}str(x)"), "nests more than 500"),
         (format!("{nest}json.encode(x)"), "nests more than 500"),
     ] {
-        Workspace::new().rule("foo", &body).run(&["fetch", "@foo"]).fails().mentions("foo.bzl").mentions(message);
+        Workspace::new()
+            .rule("foo", &body)
+            .run(&["fetch", "@foo"])
+            .fails()
+            .mentions("foo.bzl")
+            .mentions(message);
     }
 }
 
@@ -62,6 +67,9 @@ fn a_global_that_is_too_deep_to_freeze_is_refused() {
 fn what_is_just_within_the_limits_works() {
     let brackets = format!("{}1{}", "[".repeat(195), "]".repeat(195));
     let branches = "elif ctx.name == '':\n    pass\n".repeat(1900);
-    let body = format!("x = {brackets}\ny = ctx.name{}\nif not y:\n    pass\n{branches}ctx.file('x')", " + 'a'".repeat(1900));
+    let body = format!(
+        "x = {brackets}\ny = ctx.name{}\nif not y:\n    pass\n{branches}ctx.file('x')",
+        " + 'a'".repeat(1900)
+    );
     assert!(Workspace::new().rule("foo", &body).fetch("@foo").join("x").exists());
 }

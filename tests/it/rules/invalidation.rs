@@ -21,7 +21,9 @@ fn assert_watches(statement: &str, harmless: fn(&mut Workspace), change: fn(&mut
 
 #[test]
 fn a_file_counts_by_its_contents() {
-    for statement in ["ctx.read(%)", "ctx.path(%)", "ctx.watch(%)", "ctx.template('t', %)", "ctx.execute(['cat', %])"] {
+    for statement in
+        ["ctx.read(%)", "ctx.path(%)", "ctx.watch(%)", "ctx.template('t', %)", "ctx.execute(['cat', %])"]
+    {
         let statement = statement.replace('%', "Label('//:d/a')");
         assert_watches(&statement, |w| _ = w.file("d/a", "one"), |w| _ = w.file("d/a", "two"));
     }
@@ -29,7 +31,8 @@ fn a_file_counts_by_its_contents() {
 
 #[test]
 fn a_file_read_through_the_rules_own_link_counts() {
-    let statement = "ctx.symlink(ctx.workspace_root.get_child('d'), 'link')\nctx.read('link/a')\nctx.delete('link')";
+    let statement =
+        "ctx.symlink(ctx.workspace_root.get_child('d'), 'link')\nctx.read('link/a')\nctx.delete('link')";
     assert_watches(statement, |w| _ = w.file("d/sub/b", "two"), |w| _ = w.file("d/a", "two"));
 }
 
@@ -37,7 +40,11 @@ fn a_file_read_through_the_rules_own_link_counts() {
 fn a_listing_counts_by_its_names_and_a_tree_by_everything() {
     let folder = "ctx.workspace_root.get_child('d')";
     assert_watches(&format!("{folder}.readdir()"), |w| _ = w.file("d/a", "two"), |w| _ = w.file("d/new", ""));
-    assert_watches(&format!("ctx.watch_tree({folder})"), |w| _ = w.file("other", ""), |w| _ = w.file("d/sub/b", "two"));
+    assert_watches(
+        &format!("ctx.watch_tree({folder})"),
+        |w| _ = w.file("other", ""),
+        |w| _ = w.file("d/sub/b", "two"),
+    );
 }
 
 #[test]
@@ -77,7 +84,10 @@ fn damaged_state_in_the_output_base_is_worked_out_anew() {
 fn a_failed_fetch_leaves_the_old_tree_up_to_date() {
     let workspace = Workspace::new();
     let broken = workspace.outside("broken");
-    workspace.rule("foo", &format!("print('RAN')\nctx.file('x', 'old')\nif ctx.path({broken:?}).exists:\n    fail('no')"));
+    workspace.rule(
+        "foo",
+        &format!("print('RAN')\nctx.file('x', 'old')\nif ctx.path({broken:?}).exists:\n    fail('no')"),
+    );
     let tree = workspace.fetch("@foo");
     write(&broken, "");
     workspace.run(&["fetch", "@foo", "--force"]).fails();

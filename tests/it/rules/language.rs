@@ -17,8 +17,18 @@ fn values_print_as_in_bazel() {
             ("'%d %x %s%%' % (2.5, 255, [1])", r#""2 ff [1]%""#),
             ("depset([1], order = 'preorder')", r#"depset([1], order = "preorder")"#),
             ("loop", "[...]"),
+            ("'%x' % -255", r#""ffffff01""#),
+            (
+                "[1234567.5, 1e8, 1e16, 1e17, 1e-5, 0.0001]",
+                "[1234567.5, 100000000.0, 10000000000000000.0, 1e+17, 1e-05, 0.0001]",
+            ),
+            (
+                "[ctx.path('/a'), range(3), len, _impl]",
+                "[/a, range(0, 3), <built-in function len>, <function _impl from //:foo.bzl>]",
+            ),
+            ("[type(len), type(_impl)]", r#"["builtin_function_or_method", "function"]"#),
             (r#"r'\"\d'"#, r#""\\\"\\d""#),
-        ]
+        ],
     );
 }
 
@@ -38,7 +48,10 @@ fn methods_take_bazels_arguments() {
             ("enumerate(list = ['a'], start = 1)", r#"[(1, "a")]"#),
             ("kept.union([4], [5])", "set([3, 4, 5])"),
             ("type({} | select({'//conditions:default': {}}))", r#""select""#),
-            ("json.encode_indent({'b': [], 'a': [1.0]}, indent = ' ')", r#""{\n \"a\": [\n  1.0\n ],\n \"b\": []\n}""#),
+            (
+                "json.encode_indent({'b': [], 'a': [1.0]}, indent = ' ')",
+                r#""{\n \"a\": [\n  1.0\n ],\n \"b\": []\n}""#,
+            ),
             ("json.decode('[1e2, 12345678901234567890123]')", "[100.0, 12345678901234567890123]"),
             ("proto.encode_text(struct(a = [struct(b = True)]))", r#""a {\n  b: true\n}\n""#),
         ],
@@ -83,6 +96,7 @@ fn a_label_belongs_to_the_file_that_spells_it() {
     let workspace = Workspace::new();
     workspace.file("lib/BUILD", "").file("lib/a.bzl", "def here(name):\n    return Label(name)\n");
     workspace.rule("foo", "ctx.file('x', '%s %s' % (here(':x'), Label(':x')))");
-    workspace.file("foo.bzl", format!("load('//lib:a.bzl', 'here')\n{}", read(workspace.root.join("foo.bzl"))));
+    workspace
+        .file("foo.bzl", format!("load('//lib:a.bzl', 'here')\n{}", read(workspace.root.join("foo.bzl"))));
     assert_eq!(read(workspace.fetch("@foo").join("x")), "@@//lib:x @@//:x");
 }

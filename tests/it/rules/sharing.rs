@@ -33,7 +33,9 @@ fn each_workspace_has_its_own_files_checked() {
 
 #[test]
 fn a_file_reached_through_the_cache_is_checked_in_its_repository() {
-    let first = workspace("ctx.file('x', ctx.read(ctx.path(Label('@other//:BUILD')).realpath.dirname.get_child('y')))");
+    let first = workspace(
+        "ctx.file('x', ctx.read(ctx.path(Label('@other//:BUILD')).realpath.dirname.get_child('y')))",
+    );
     first.shared_rule("other", "ctx.file('BUILD')\nctx.file('y', 'one')");
     let second = first.checkout("second");
     second.shared_rule("other", "ctx.file('BUILD')\nctx.file('y', 'two')");
