@@ -86,7 +86,12 @@ impl Candidate {
             return None;
         }
         // A collector moves the tree away before it lets go of the record.
-        let root = fs::symlink_metadata(&paths.tree).ok()?;
+        let root = fs::symlink_metadata(&paths.tree).inspect_err(|error| {
+            if files::is_absence(error) {
+                let _ = record::drop_entry(&paths);
+            }
+        });
+        let root = root.ok()?;
         match witness::confirm(&paths, &root, &witnesses, &record.header, &store.0.interrupt) {
             Ok(()) => {}
             Err(Failure::Damaged(reason)) => {

@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind, Read};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{Dir, Mode, OFlags, Timespec, Timestamps, UTIME_NOW};
+use rustix::fs::{Dir, Mode, OFlags, StatFs, Timespec, Timestamps, UTIME_NOW};
 
 use crate::interrupt::Interrupt;
 
@@ -78,12 +78,14 @@ pub(super) fn remove_if_abandoned(path: &Path) {
     }
 }
 
-/// NFS grants exclusive locks only on files that are open for writing; elsewhere reading will do.
+/// NFS grants exclusive locks only on files that are open for writing. Elsewhere that is best avoided: an
+/// overlay file system would copy the file.
 pub(super) fn open_to_lock(path: &Path) -> io::Result<File> {
-    File::options().read(true).write(true).open(path).or_else(|error| match error.kind() {
-        ErrorKind::NotFound => Err(error),
-        _ => File::open(path),
-    })
+    let file = File::open(path)?;
+    if rustix::fs::fstatfs(&file).is_ok_and(|statistics| is_network(&statistics)) {
+        return Ok(File::options().read(true).write(true).open(path).unwrap_or(file));
+    }
+    Ok(file)
 }
 
 /// The text of each file in `folder` whose maker lives. The others are removed.
@@ -141,7 +143,10 @@ pub(super) fn in_blocks(length: u64) -> u64 {
 
 /// Whether locks and modification times in `path` may mean less than they do on a local disk.
 pub(super) fn is_on_network(path: &Path) -> bool {
-    let Ok(statistics) = rustix::fs::statfs(path) else { return false };
+    rustix::fs::statfs(path).is_ok_and(|statistics| is_network(&statistics))
+}
+
+fn is_network(statistics: &StatFs) -> bool {
     #[cfg(target_os = "linux")]
     {
         // NFS, SMB, CIFS, SMB2, Ceph, AFS, 9P and Lustre.

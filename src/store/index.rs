@@ -128,7 +128,9 @@ fn fill(connection: &Connection, items: Vec<Item<Name>>, total: u64) -> rusqlite
     connection.execute_batch("CREATE INDEX by_use ON items (used); COMMIT;")
 }
 
-const INSERT: &str = "INSERT OR IGNORE INTO items VALUES (?1, ?2, ?3)";
+/// An item has no size if a survey saw it before its record was written.
+const INSERT: &str =
+    "INSERT INTO items VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET size = ?3 WHERE size = 0";
 
 /// A transaction on the index. Dropping it changes nothing.
 pub(super) struct Ledger<'a> {

@@ -23,7 +23,7 @@ const EXECUTABLE_SUFFIX: &str = "_exec";
 pub(super) struct Poolable<'a> {
     /// Relative to the root of the tree.
     pub(super) path: &'a Path,
-    /// In whole blocks.
+    /// In whole blocks, holes included.
     pub(super) size: u64,
     digest: &'a Digest,
     executable: bool,
@@ -63,6 +63,12 @@ pub(super) fn remove_if_unused(pooled: &Path) -> bool {
     removed
 }
 
+/// What became of a tree's file.
+enum Pooled {
+    Added,
+    Shared,
+}
+
 impl Store {
     /// Pools the large files of a published tree. Returns the room that they add to the cache.
     pub(super) fn pool(&self, paths: &EntryPaths, manifest: &Manifest) -> u64 {
@@ -75,26 +81,33 @@ impl Store {
                 added += files::BLOCK;
                 linked = files::in_folder(&pooled, || fs::hard_link(&own, &pooled));
             }
-            let is_shared = linked.is_err_and(|error| error.kind() == ErrorKind::AlreadyExists)
-                && self.share_pooled(&file, &own, &pooled, &paths.beside("link")).unwrap_or(false);
-            if !is_shared {
-                added += file.size;
-            }
+            let outcome = match linked {
+                Ok(()) => Ok(Pooled::Added),
+                Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+                    self.share_pooled(&file, &own, &pooled, &paths.beside("link"))
+                }
+                Err(error) => Err(error),
+            };
+            added += match outcome {
+                Ok(Pooled::Shared) => 0,
+                Ok(Pooled::Added) => own.metadata().map_or(file.size, |metadata| files::allocated(&metadata)),
+                Err(_) => file.size,
+            };
         }
         added
     }
 
     /// Replaces `own` by a link to `pooled`, unless that was edited: then `own` takes its place in the pool.
-    fn share_pooled(&self, file: &Poolable, own: &Path, pooled: &Path, scratch: &Path) -> io::Result<bool> {
+    fn share_pooled(&self, file: &Poolable, own: &Path, pooled: &Path, scratch: &Path) -> io::Result<Pooled> {
         self.0.interrupt.check()?;
         // Linking first makes sure that the file which is checked is the file which is used.
         fs::hard_link(pooled, scratch)?;
         let replace = || {
             if self.is_twin(scratch, &fs::symlink_metadata(own)?, file.digest)? {
-                return fs::rename(scratch, own).map(|()| true);
+                return fs::rename(scratch, own).map(|()| Pooled::Shared);
             }
             fs::remove_file(pooled)?;
-            fs::hard_link(own, pooled).map(|()| false)
+            fs::hard_link(own, pooled).map(|()| Pooled::Added)
         };
         let result = replace();
         files::remove(scratch)?;

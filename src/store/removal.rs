@@ -105,7 +105,7 @@ impl<'a> Remover<'a> {
         for file in Poolable::all_in(&manifest) {
             let place = file.place_in(&pool);
             match (fs::symlink_metadata(paths.tree.join(file.path)), fs::symlink_metadata(&place)) {
-                (Ok(a), Ok(b)) if files::is_same(&a, &b) => pooled.push((place, file.size)),
+                (Ok(a), Ok(b)) if files::is_same(&a, &b) => pooled.push((place, files::allocated(&b))),
                 _ => own = own.saturating_add(file.size),
             }
         }
@@ -162,11 +162,13 @@ impl<'a> Remover<'a> {
 fn delete_entry(paths: &EntryPaths, id: EntryId) -> io::Result<()> {
     // A link from an output base must lead to the whole tree or to nothing.
     let trash = paths.beside("trash");
-    let delete_trash = || tree::remove(&trash).map_err(files::at(&trash));
+    let delete_trash = || tree::remove(&trash);
     delete_trash()?;
     match fs::rename(&paths.tree, &trash) {
         Ok(()) => _ = delete_trash()?,
         Err(error) if files::is_absence(&error) => {}
+        // An overlay file system cannot rename a folder that comes from a container's image.
+        Err(error) if error.kind() == io::ErrorKind::CrossesDevices => _ = tree::remove(&paths.tree)?,
         Err(error) => return Err(files::at(&paths.tree)(error)),
     }
     let names = files::names_in(paths.folder())?;

@@ -52,7 +52,8 @@ enum Addition<'a> {
 impl Store {
     /// Counts something that was just put in the cache and is still held, and evicts to make up for it.
     pub(super) fn admit(&self, name: Name, size: u64) {
-        if self.0.limits.max_size.is_none() && !self.0.layout.index().exists() {
+        // The lock, unlike the index, is also there while the index is being written.
+        if self.0.limits.max_size.is_none() && !self.0.layout.index_lock().exists() {
             return;
         }
         // The index must not know of a later use than the file does, and files' clocks lag by a tick.

@@ -187,29 +187,35 @@ impl Store {
         Ok(all_poolable)
     }
 
-    /// Returns the size of all pooled files, counted once for each tree that links to them.
+    /// Returns the size of all pooled files, holes included, counted once for each tree that links to them.
     fn survey_pool(&self, survey: &mut Survey) -> io::Result<u64> {
+        struct PooledFile {
+            allocated: u64,
+            length: u64,
+            trees: u64,
+        }
         let pool = self.0.layout.pool();
         let shards = parallel::try_map(&files::names_in(&pool)?, |shard| -> io::Result<_> {
             self.0.interrupt.check()?;
             let folder = pool.join(shard);
+            let (mut pooled, mut unused) = (Vec::new(), Vec::new());
             let names = files::names_in(&folder).or_else(unless_forbidden)?;
-            let pooled = names.iter().filter(|name| pool::is_file_name(name)).filter_map(|name| {
-                let path = folder.join(name);
-                let metadata = fs::symlink_metadata(&path).ok()?;
-                let links = metadata.nlink().saturating_sub(1);
-                Some((files::in_blocks(metadata.len()), links, (links == 0).then_some(path)))
-            });
-            Ok((room_of(&folder), pooled.collect::<Vec<_>>()))
+            for path in names.iter().filter(|name| pool::is_file_name(name)).map(|name| folder.join(name)) {
+                let Ok(metadata) = fs::symlink_metadata(&path) else { continue };
+                let (allocated, trees) = (files::allocated(&metadata), metadata.nlink().saturating_sub(1));
+                pooled.push(PooledFile { allocated, length: metadata.len(), trees });
+                unused.extend((trees == 0).then_some((path, allocated)));
+            }
+            Ok((room_of(&folder), pooled, unused))
         })?;
         let mut linked = 0;
-        for (folder_size, pooled) in shards {
+        for (folder_size, pooled, unused) in shards {
             survey.usage.overhead += folder_size;
-            for (size, links, unused) in pooled {
-                survey.usage.pool.add(size);
-                survey.usage.saved_by_pooling += size * links.saturating_sub(1);
-                linked += size * links;
-                survey.litter.pooled.extend(unused.map(|path| (path, size)));
+            survey.litter.pooled.extend(unused);
+            for file in pooled {
+                survey.usage.pool.add(file.allocated);
+                survey.usage.saved_by_pooling += file.allocated * file.trees.saturating_sub(1);
+                linked += files::in_blocks(file.length) * file.trees;
             }
         }
         Ok(linked)
