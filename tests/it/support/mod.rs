@@ -7,6 +7,7 @@ mod process;
 mod random_tree;
 mod registry;
 mod server;
+mod upkeep;
 mod workspace;
 
 use std::collections::BTreeMap;
@@ -21,6 +22,7 @@ pub use self::process::{Outcome, Running, is_alive, wait_until};
 pub use self::random_tree::{Node, Tree};
 pub use self::registry::Registry;
 pub use self::server::{Fault, Request, Served, Server};
+pub use self::upkeep::{disk_usage, files_below, set_age, tamper};
 pub use self::workspace::{LOAD_HTTP_ARCHIVE, Workspace};
 
 pub fn sha256(bytes: impl AsRef<[u8]>) -> String {
