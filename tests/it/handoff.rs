@@ -1,0 +1,100 @@
+//! What `vendor` and `bazelrc` write. `with_bazel` checks that Bazel takes it.
+
+use std::fs;
+
+use crate::support::{Archive, Registry, Server, Workspace, read, snapshot, write};
+
+#[test]
+fn vendor_mends_what_is_stale() {
+    let (server, workspace) = (Server::start(), Workspace::new());
+    let registry = Registry::on(&server);
+    registry.module("lib", "1.0", "", &[("x", "lib")]);
+    let dep = "bazel_dep(name = 'lib', version = '1.0')\n";
+    workspace.file("MODULE.bazel", dep).file(".bazelrc", format!("common {}", registry.flag()));
+    let archive = Archive::of(&[("deep/x", "1")]).executable("tool", "").link("link", "deep/x");
+    workspace
+        .http_archive("a", &server.serve("/a.tar", archive.tar()), "")
+        .rule("own", "ctx.file('x', 'old')");
+    let vendor = workspace.root.join("vendor");
+
+    workspace.run(&["vendor", "vendor"]).succeeds().mentions("3 written");
+    assert_eq!(snapshot(&vendor.join("+http_archive+a")), snapshot(&workspace.fetch("@a")));
+    assert!(!fs::metadata(vendor.join("lib+/x")).unwrap().permissions().readonly());
+    assert!(read(vendor.join("VENDOR.bazel")).contains("pin(\"@@lib+\")\n"));
+    assert!(read(vendor.join("_registries/127.0.0.1/registry/modules/lib/1.0/MODULE.bazel")).contains("lib"));
+
+    write(vendor.join("lib+/x"), "edited");
+    workspace.rule("own", "ctx.file('y', 'new')");
+    workspace.run(&["vendor", "vendor"]).succeeds().mentions("2 written, 1 unchanged, 0 removed");
+    assert_eq!(read(vendor.join("lib+/x")), "lib");
+    assert_eq!(read(workspace.fetch("@lib").join("x")), "lib");
+    assert_eq!(snapshot(&vendor.join("+make+own")).into_keys().collect::<Vec<_>>(), ["REPO.bazel", "y"]);
+
+    workspace.file("MODULE.bazel", dep);
+    workspace.run(&["vendor", "vendor", "@lib"]).succeeds().mentions("0 removed");
+    workspace.run(&["vendor", "vendor"]).succeeds().mentions("2 removed");
+    assert!(!vendor.join("+make+own").exists() && !read(vendor.join("VENDOR.bazel")).contains("own"));
+}
+
+#[test]
+fn vendor_leaves_the_users_work_alone() {
+    let workspace = Workspace::new();
+    workspace.shared_rule("a", "ctx.file('x', 'made')").file("vendor/+make+a/x", "mine");
+    workspace.run(&["vendor", "vendor"]).fails().mentions("is in the way");
+    let own_lines = "# Patched by hand.\npin('@@+make+a')";
+    workspace.file("vendor/VENDOR.bazel", own_lines);
+    for _ in 0..2 {
+        workspace.run(&["vendor", "vendor"]).succeeds().mentions("Left out @@+make+a");
+    }
+    let file = read(workspace.root.join("vendor/VENDOR.bazel"));
+    assert!(
+        file.starts_with(own_lines)
+            && file.matches("pin(").count() == 1
+            && file.matches("BEGIN").count() == 1,
+        "{file}"
+    );
+    assert_eq!(read(workspace.root.join("vendor/+make+a/x")), "mine");
+}
+
+#[test]
+fn vendored_links_hold_no_path_of_this_machine() {
+    let workspace = Workspace::new();
+    workspace.shared_rule("a", "ctx.file('BUILD')\nctx.file('x', 'of a')").file("data", "of the workspace");
+    let links = "ctx.file('x', 'own')\nctx.symlink('x', 'd/own')\nctx.symlink(Label('@a//:x'), 'd/other')\nctx.symlink(Label('//:data'), 'd/data')";
+    workspace.rule("links", links).rule("placed", "ctx.file('x', str(ctx.path('.')))");
+    workspace.run(&["vendor", "third/party"]).succeeds().mentions("Left out @@+make3+placed");
+    let links = workspace.root.join("third/party/+make2+links/d");
+    assert!(snapshot(&links).values().all(|link| link.starts_with("-> ../")), "{:?}", snapshot(&links));
+    assert_eq!([read(links.join("own")), read(links.join("data"))], ["own", "of the workspace"]);
+    assert_eq!(snapshot(&links)["other"], "-> ../../bazel-external/+make+a/x");
+}
+
+#[test]
+fn bazelrc_keeps_a_path_in_one_word() {
+    let workspace = Workspace::new().with_cache("a \"b\" #c");
+    workspace.shared_rule("a", "ctx.file('x', '1')").rule("unshared", "ctx.file('x')");
+    let lines = workspace.run(&["bazelrc"]).succeeds().omits("unshared=").stdout;
+    // Without its comment, a line counts for repofetch as it does for Bazel.
+    workspace.file(".bazelrc", lines.replace("# by repofetch bazelrc", ""));
+    let outcome = workspace.run(&["fetch", "@a"]).succeeds().mentions("overridden");
+    assert_eq!(read(outcome.paths()[0].join("x")), "1");
+    workspace
+        .run(&["bazelrc", "--noworkspace_rc", "--repository_cache=line\nbreak"])
+        .fails()
+        .mentions("line break")
+        .omits("common");
+}
+
+#[test]
+fn bazelrc_mends_its_own_lines() {
+    let workspace = Workspace::new();
+    workspace.file(".bazelrc", "try-import %workspace%/repos.rc");
+    for text in ["old", "new"] {
+        workspace.shared_rule("a", &format!("ctx.file('x', '{text}')"));
+        workspace.file("repos.rc", workspace.run(&["bazelrc"]).succeeds().stdout);
+        let overrides = workspace.run(&["bazelrc", "--json"]).succeeds().json();
+        let folder = overrides["overrides"]["@@+make+a"].as_str().unwrap();
+        assert!(read(workspace.root.join("repos.rc")).contains(folder));
+        assert_eq!(read(format!("{folder}/x")), text);
+    }
+}

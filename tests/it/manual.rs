@@ -1,0 +1,100 @@
+//! The commands in the README and the CI recipes, and the examples.
+
+use std::path::Path;
+use std::process::Command;
+
+use crate::support::{Outcome, Registry, Server, Workspace, read, write};
+
+const PROJECT: &str = env!("CARGO_MANIFEST_DIR");
+
+/// A shell in the workspace, with the binary under test on its `PATH`.
+fn shell(workspace: &Workspace, script: &str) -> Command {
+    let folder = Path::new(env!("CARGO_BIN_EXE_repofetch")).parent().unwrap();
+    let mut shell = workspace.program("sh");
+    shell.args(["-ec", &format!("PATH=$0:$PATH; {script}")]).arg(folder);
+    shell
+}
+
+fn readme_commands() -> Vec<String> {
+    let readme = read(Path::new(PROJECT).join("README.md"));
+    let blocks = readme.split("```sh\n").skip(1).map(|rest| rest.split("```").next().unwrap());
+    blocks.flat_map(str::lines).map(str::to_owned).collect()
+}
+
+fn with_zlib(server: &Server) -> Workspace {
+    let (workspace, registry) = (Workspace::new(), Registry::on(server));
+    registry.module("zlib", "1.3", "", &[("zlib.h", "")]);
+    workspace.file("MODULE.bazel", "bazel_dep(name = 'zlib', version = '1.3')");
+    workspace.file(".bazelrc", format!("common {}", registry.flag()));
+    workspace
+}
+
+#[test]
+fn the_readmes_first_command_prints_a_folder_and_then_hits() {
+    let (workspace, first) = (Workspace::new(), readme_commands().remove(0));
+    let script = format!("repofetch {}", first.strip_prefix("cargo run -- ").unwrap());
+    for outcome in ["fetched @@", "hit @@"] {
+        let run = Outcome::of(shell(&workspace, &script).current_dir(PROJECT)).succeeds().mentions(outcome);
+        assert_eq!(read(run.paths()[0].join("greeting.txt")), "Hello from an archive.\n");
+    }
+}
+
+#[test]
+fn the_readmes_other_commands_work() {
+    let server = Server::start();
+    let commands: Vec<_> =
+        readme_commands().into_iter().filter(|line| line.starts_with("repofetch ")).collect();
+    Outcome::of(&mut shell(&with_zlib(&server), &commands.join("\n")))
+        .succeeds()
+        .mentions("/external/zlib+\n")
+        .mentions("is a hit")
+        .mentions("--override_repository=zlib+=");
+}
+
+#[test]
+fn the_recipes_repofetch_commands_work() {
+    let server = Server::start();
+    let mut workspace = with_zlib(&server);
+    workspace.set_env("RUNNER_TEMP", workspace.outside(""));
+    let page = read(Path::new(PROJECT).join("docs/ci.md"));
+    let steps = page
+        .lines()
+        .filter_map(|line| ["$ ", "- run: ", "- "].iter().find_map(|mark| line.trim().strip_prefix(mark)));
+    let commands: Vec<_> = steps.filter(|step| step.starts_with("repofetch ")).collect();
+    assert!(commands.len() > 5, "{commands:?}");
+    let script = format!("bazel() {{ :; }}\n{}", commands.join("\n"));
+    Outcome::of(&mut shell(&workspace, &script)).succeeds();
+    assert!(read(workspace.outside("repofetch.bazelrc")).contains("zlib+="));
+}
+
+#[test]
+fn every_link_in_the_manual_leads_somewhere() {
+    let docs = std::fs::read_dir(Path::new(PROJECT).join("docs")).unwrap().map(|page| page.unwrap().path());
+    for page in docs.chain([Path::new(PROJECT).join("README.md")]) {
+        for target in read(&page).split("](").skip(1).map(|rest| rest.split([')', '#']).next().unwrap()) {
+            assert!(
+                target.contains("://") || page.parent().unwrap().join(target).exists(),
+                "{page:?} links to {target}"
+            );
+        }
+    }
+}
+
+#[test]
+fn the_example_of_a_rule_is_shared_and_reproducible() {
+    let workspace = Workspace::new();
+    Outcome::of(workspace.program("cp").arg("-R").arg(Path::new(PROJECT).join("examples")).arg("."))
+        .succeeds();
+    let fetch = |flags: &[&str]| {
+        workspace.run(&[&["fetch", "--workspace=examples/own_rule", "@hello"], flags].concat()).succeeds()
+    };
+    let greeting = fetch(&[]).mentions("fetched @@").paths()[0].join("greeting.txt");
+    assert_eq!(read(&greeting), "Hello from a patched archive!\n");
+    fetch(&["--output_base=elsewhere"]).mentions("hit @@");
+    fetch(&["--check_reproducible"]).mentions("the same tree twice");
+
+    let patch = workspace.root.join("examples/own_rule/louder.patch");
+    write(&patch, read(&patch).replace("patched", "mended"));
+    fetch(&[]).mentions("fetched @@");
+    assert_eq!(read(&greeting), "Hello from a mended archive!\n");
+}
