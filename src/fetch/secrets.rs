@@ -45,7 +45,7 @@ impl Secrets {
         match value {
             AttrValue::Text(text) => {
                 let text = redact(&text.to_string());
-                if mentions(name, &TELLING_NAMES) || mentions(&text, &TELLING_TEXTS) {
+                if mentions(name, &TELLING_NAMES) || mentions(&text.replace("=***", ""), &TELLING_TEXTS) {
                     return HIDDEN.into();
                 }
                 self.0.iter().fold(text, |text, secret| text.replace(secret, HIDDEN)).as_str().into()

@@ -14,6 +14,7 @@ use super::removal::Remover;
 use super::survey::{EntryInfo, Name, Survey};
 use super::{Store, files, record};
 use crate::digest::{Checksum, Digest};
+use crate::inputs::FileHasher;
 
 /// What a collection keeps of one store.
 #[derive(Clone, Debug)]
@@ -126,11 +127,12 @@ impl Store {
         self.collect(&Collection { unused_since: None, max_size: None, ..self.collection(Mode::Remove) })
     }
 
-    /// Forgets the names of registry files that are no longer cached.
+    /// Forgets the names of registry files that are no longer cached. That a registry lacks one is kept.
     fn forget_dangling_names(&self) {
         let folder = self.0.layout.names();
         for path in files::names_in(&folder).unwrap_or_default().iter().map(|name| folder.join(name)) {
             let digest = fs::read_to_string(&path).ok().and_then(|text| downloads::parse_name(&text));
+            let digest = digest.filter(|digest| *digest != FileHasher::absent());
             if digest.is_some_and(|digest| !self.0.layout.download(&digest.into()).join(PAYLOAD).exists()) {
                 let _ = fs::remove_file(path);
             }

@@ -21,6 +21,14 @@ fn readme_commands() -> Vec<String> {
     blocks.flat_map(str::lines).map(str::to_owned).collect()
 }
 
+/// The examples download nothing, but a blocked URL is not even looked for in a distdir.
+fn for_examples(server: &Server) -> Workspace {
+    let workspace = Workspace::new();
+    let rewrite = format!("rewrite example.com/(.*) {}\n", server.url("/$1"));
+    write(&workspace.downloader_config, read(&workspace.downloader_config) + &rewrite);
+    workspace
+}
+
 fn with_zlib(server: &Server) -> Workspace {
     let (workspace, registry) = (Workspace::new(), Registry::on(server));
     registry.module("zlib", "1.3", "", &[("zlib.h", "")]);
@@ -31,7 +39,8 @@ fn with_zlib(server: &Server) -> Workspace {
 
 #[test]
 fn the_readmes_first_command_prints_a_folder_and_then_hits() {
-    let (workspace, first) = (Workspace::new(), readme_commands().remove(0));
+    let server = Server::start();
+    let (workspace, first) = (for_examples(&server), readme_commands().remove(0));
     let script = format!("repofetch {}", first.strip_prefix("cargo run -- ").unwrap());
     for outcome in ["fetched @@", "hit @@"] {
         let run = Outcome::of(shell(&workspace, &script).current_dir(PROJECT)).succeeds().mentions(outcome);
@@ -82,7 +91,8 @@ fn every_link_in_the_manual_leads_somewhere() {
 
 #[test]
 fn the_example_of_a_rule_is_shared_and_reproducible() {
-    let workspace = Workspace::new();
+    let server = Server::start();
+    let workspace = for_examples(&server);
     Outcome::of(workspace.program("cp").arg("-R").arg(Path::new(PROJECT).join("examples")).arg("."))
         .succeeds();
     let fetch = |flags: &[&str]| {

@@ -114,7 +114,10 @@ fn real_bazel_fills_a_cache_that_leaves_nothing_to_download() {
     let Some(mut project) = Project::new() else { return };
     project.build("cache", &[]);
     project.archives = None;
-    project.repofetch(&["fetch", "--repository_disable_download"]).mentions("3 fetched");
+    project
+        .repofetch(&["fetch", "--repository_disable_download"])
+        .mentions("fetched @@lib~")
+        .mentions(RULE_RAN);
 }
 
 #[test]
