@@ -30,7 +30,9 @@ _ATTRS = {
     "runtime_deps": attr.string_list(),
     "srcjar_sha256": attr.string(),
     "srcjar_urls": attr.string_list(),
+    "tags": attr.string_list(),
     "testonly_": attr.bool(),
+    "visibility": attr.label_list(),
 }
 
 def _file_name(urls, extension):
@@ -41,7 +43,7 @@ def _call(function, arguments):
     return "%s(\n%s)" % (function, "".join(["    %s,\n" % argument for argument in arguments]))
 
 def _import_target(ctx, name, artifact, sources, forwarded):
-    values = [(key.removesuffix("_"), getattr(ctx.attr, key, None)) for key in forwarded]
+    values = [(key.removesuffix("_"), getattr(ctx.attr, key)) for key in forwarded]
     arguments = ["name = %r" % name, ctx.attr.rule_metadata["import_attr"] % repr(artifact)]
     arguments += ["%s = %r" % pair for pair in [("srcjar", sources)] + values if pair[1]]
     arguments += ["%s = %s" % pair for pair in ctx.attr.additional_rule_attrs.items()]
@@ -63,7 +65,7 @@ def _write_build_files(ctx, extension, artifact, sources):
         paragraphs.append(ctx.attr.extra_build_file_content.removesuffix("\n") + "\n")
     ctx.file("BUILD", "\n".join(paragraphs))
 
-    visibility = getattr(ctx.attr, "visibility", None) or ctx.attr.default_visibility
+    visibility = ctx.attr.visibility or ctx.attr.default_visibility
     ctx.file(extension + "/BUILD", "\n".join([
         _BANNER,
         "package(default_visibility = %r)\n" % (visibility,),
