@@ -173,6 +173,10 @@ fn connection_fault(error: reqwest::Error) -> Fault {
         Some(rustls::Error::InvalidCertificate(_)) => {
             (Outlook::Hopeless, format!("{root}; $SSL_CERT_FILE can name the authorities to trust"))
         }
+        // The type of this error is private. Sending a wrong password again could lock the account.
+        _ if root.ends_with("proxy authorization required") => {
+            (Outlook::Hopeless, format!("{root}; check the login in $https_proxy"))
+        }
         _ if error.is_builder() => (Outlook::Hopeless, root),
         _ if error.is_dns() => (Outlook::UnknownHost, format!("unknown host: {root}")),
         _ if error.is_connect() => (Outlook::Unreachable, format!("cannot connect: {root}")),
