@@ -311,6 +311,7 @@ fn a_netrc_file_fills_the_header_and_its_mistakes_show_no_password() {
         assert_eq!(server.requests()[0].headers["authorization"], header);
     }
     fetch_with("\nmachine a password be hush").fails().mentions(".netrc:2").omits("hush");
+    fetch_with("#\0 \0\x1f\x04").fails().mentions("UTF-16");
 }
 
 #[test]

@@ -8,10 +8,13 @@ load(":release.bzl", "release_is_at_least")
 
 _KEYWORDS = ("machine", "login", "password", "account", "macdef")
 
-def _lines(contents):
-    # Without its mark and its zero bytes, UTF-16 reads as ASCII.
+def _lines(contents, filename):
     for mark in ("\357\273\277", "\377\376", "\376\377"):
         contents = contents.removeprefix(mark)
+
+    # Without its zero bytes, UTF-16 reads as Latin-1, if every second byte is one.
+    if "\0" in contents and contents.count("\0") < len(contents) // 2:
+        fail("%s is in UTF-16, with letters beyond Latin-1; save it as UTF-8" % filename)
     return contents.replace("\0", "").replace("\t", " ").splitlines()
 
 def _words(line):
@@ -33,11 +36,12 @@ def _words(line):
 
 def parse_netrc(contents, filename = None):
     """Returns a dict from each host to its fields. The default entry is under the empty name."""
+    filename = filename or "netrc"
     hosts = {}
     entry = {}
     keyword = None
     macro = None
-    for index, line in enumerate(_lines(contents)):
+    for index, line in enumerate(_lines(contents, filename)):
         if macro:
             if line:
                 entry[macro] += line + "\n"
@@ -61,7 +65,7 @@ def parse_netrc(contents, filename = None):
             else:
                 # The word is not shown: it may be the second half of a password.
                 fail("%s:%d: expected default or one of %s; put a value that has spaces in double quotes" %
-                     (filename or "netrc", index + 1, ", ".join(_KEYWORDS)))
+                     (filename, index + 1, ", ".join(_KEYWORDS)))
             keyword = None
     return hosts
 
