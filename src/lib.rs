@@ -1,6 +1,22 @@
-//! Fetches the external repositories of a Bazel workspace, without Bazel.
+//! Fetches the external repositories of an unchanged Bazel workspace, without Bazel, through a cache
+//! that workspaces, CI jobs and teammates share.
+//!
+//! ```no_run
+//! # fn main() -> Result<(), repofetch::Error> {
+//! let workspace = repofetch::Workspace::open(".", ["--repository_cache=/var/cache/repos"])?;
+//! for repository in workspace.fetch(["@zlib"])? {
+//!     println!("{}", repository.path().display());
+//! }
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! [`Workspace`] fetches, and [`Cache`] looks after what is stored. Every call blocks, prints nothing,
+//! and may be made from any thread that does not drive an async runtime.
+#![warn(missing_docs, unreachable_pub)]
 #![allow(dead_code)]
 
+mod api;
 mod archive;
 mod byte_text;
 mod cli;
@@ -22,4 +38,5 @@ mod text;
 mod tree;
 mod workspace;
 
+pub use api::{Cache, Error, Repository, Workspace};
 pub use cli::run_command_line;

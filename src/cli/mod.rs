@@ -23,6 +23,8 @@ mod spelling;
 mod values;
 mod workspace_flags;
 
+use std::ffi::OsString;
+use std::path::Path;
 use std::process::ExitCode;
 
 use self::console::{Console, OutputFlags};
@@ -30,6 +32,7 @@ use self::exit::{Exit, Usage};
 use self::flags::RcFlags;
 use self::places::Places;
 use self::signals::Signals;
+use crate::fetch::Options;
 use crate::interrupt::Interrupt;
 use crate::report::Reporter;
 
@@ -141,6 +144,16 @@ pub fn run_command_line() -> ExitCode {
     exit.into()
 }
 
+/// The options that `fetch` would have with these flags, in the workspace that holds `folder`.
+pub(crate) fn fetch_options(folder: &Path, flags: Vec<OsString>) -> anyhow::Result<Options> {
+    // Of the commands that read the same lines of rc files as `fetch`, this one has no flags of its own.
+    let words = ["modules".into(), "--workspace".into(), folder.into()].into_iter().chain(flags);
+    match arguments::parse(words.collect())? {
+        (Cli { command: Command::Modules(command), .. }, places) => command.workspace.options(&places),
+        _ => anyhow::bail!("the flags name another command"),
+    }
+}
+
 fn run(cli: Cli, places: Places) -> Exit {
     let (console, interrupt) = (Console::new(cli.output), Interrupt::default());
     let signals = match Signals::install(interrupt.clone()) {
@@ -162,7 +175,7 @@ fn fail(console: &Console, error: &anyhow::Error) -> Exit {
 }
 
 /// An error and its causes, less those that it has already spelt out.
-fn describe(error: &anyhow::Error) -> String {
+pub(crate) fn describe(error: &anyhow::Error) -> String {
     error.chain().skip(1).map(ToString::to_string).fold(error.to_string(), |text, cause| {
         if text.contains(&cause) { text } else { format!("{text}: {cause}") }
     })

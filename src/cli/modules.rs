@@ -15,7 +15,7 @@ use crate::workspace::{Module, ModuleGraph};
 #[command(after_help = MODULES_EXAMPLES)]
 pub(super) struct Modules {
     #[command(flatten)]
-    workspace: WorkspaceFlags,
+    pub(super) workspace: WorkspaceFlags,
 }
 
 const MODULES_EXAMPLES: &str = "\
@@ -28,7 +28,8 @@ Examples:
 impl Modules {
     pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
         let graph = resolve(self.workspace, context)?;
-        let mut selected: Vec<_> = graph.modules.iter().filter(|module| module.source.is_some()).collect();
+        let mut selected: Vec<_> =
+            graph.modules.iter().filter(|module| !module.repo.is_main() && !module.is_builtin()).collect();
         selected.sort_by_key(|module| &module.file.name);
         let text: String = selected.iter().map(|module| title(module) + "\n").collect();
         context.console.print_either(

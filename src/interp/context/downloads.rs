@@ -76,7 +76,9 @@ impl<'v> Arguments<'_, 'v> {
                 .with_context(|| format!("the header {name} must be a string or a list of them"))?;
             headers.extend(values.into_iter().map(|value| (readable(name), value)));
         }
-        let field = |(name, value): (&str, Value)| Some((readable(name), readable(value.unpack_str()?)));
+        let field = |(name, value): (&str, Value)| {
+            Some((readable(name), crate::text::decode(&narrow(value.unpack_str()?))))
+        };
         let auth = self.auth.into_iter().flatten();
         Ok(Request {
             job: job.to_owned(),

@@ -1,0 +1,128 @@
+//! Opening a workspace, and fetching.
+
+use std::ffi::OsString;
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::{Cache, Error};
+use crate::fetch::{Attempt, Options, Plan, Repo, Session};
+use crate::interrupt::Interrupt;
+use crate::label::RepoName;
+use crate::report::{Event, Outcome, Reporter};
+
+/// A Bazel workspace, with the settings to fetch its repositories by.
+///
+/// Each call looks at the workspace's files anew, and holds the output base only while it runs. It
+/// raises the process's soft limit on open files, as each cached repository in use takes one.
+pub struct Workspace {
+    options: Options,
+    reporter: Reporter,
+}
+
+/// A repository that is ready. Until it is dropped, nothing evicts its files or any that it needed.
+#[derive(Clone)]
+pub struct Repository {
+    repo: Arc<Repo>,
+    _leases: Arc<[Arc<Repo>]>,
+}
+
+impl Workspace {
+    /// Opens the workspace that holds `folder`.
+    ///
+    /// `flags` are those of `repofetch fetch` that choose the cache, registries, environment and so on.
+    /// As there, `.bazelrc` and `.repofetchrc` are read first.
+    pub fn open(
+        folder: impl AsRef<Path>,
+        flags: impl IntoIterator<Item = impl Into<OsString>>,
+    ) -> Result<Self, Error> {
+        let options = crate::cli::fetch_options(folder.as_ref(), flags.into_iter().map(Into::into).collect());
+        Ok(Self { options: options.map_err(Error::new)?, reporter: Reporter::silent() })
+    }
+
+    /// Hands warnings, advice and the text of Starlark's `print` to `listener`, which any thread may call.
+    #[must_use]
+    pub fn on_message(self, listener: impl Fn(&str) + Send + Sync + 'static) -> Self {
+        let reporter = Reporter::new(move |event| {
+            if let Event::Warning(text) | Event::Note(text) | Event::Print { text, .. } = event {
+                listener(text);
+            }
+        });
+        Self { reporter, ..self }
+    }
+
+    /// Fetches `@apparent` or `@@canonical` names side by side, and returns the repositories in that order.
+    pub fn fetch(&self, names: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Vec<Repository>, Error> {
+        self.fetch_chosen(|session| {
+            names.into_iter().map(|name| session.canonical_name(name.as_ref())).collect()
+        })
+        .map_err(Error::new)
+    }
+
+    /// Fetches every repository, as `repofetch fetch --all` does.
+    pub fn fetch_all(&self) -> Result<Vec<Repository>, Error> {
+        let all = |session: &Session| {
+            let listing = session.all_repos()?;
+            listing.failures.into_iter().next().map_or(Ok(listing.repos), Err)
+        };
+        self.fetch_chosen(all).map_err(Error::new)
+    }
+
+    /// The cache that it uses, unless that is turned off.
+    pub fn cache(&self) -> Option<Cache> {
+        self.options.repository_cache.as_ref().map(Cache::at)
+    }
+
+    fn fetch_chosen(
+        &self,
+        choose: impl FnOnce(&Session) -> anyhow::Result<Vec<RepoName>>,
+    ) -> anyhow::Result<Vec<Repository>> {
+        let session = Session::open(self.options.clone(), self.reporter.clone(), Interrupt::default())?;
+        let attempts = session.fetch(&choose(&session)?, Plan::default())?;
+        let leases: Arc<[_]> = session.close().into();
+        let outcome = |attempt| match attempt {
+            Attempt::Ready(repo) => Some(Ok(Repository { repo, _leases: Arc::clone(&leases) })),
+            Attempt::Failed(error) => Some(Err(error)),
+            Attempt::Skipped => None,
+        };
+        attempts.into_iter().filter_map(outcome).collect()
+    }
+}
+
+impl Repository {
+    /// The canonical name, without `@@`.
+    pub fn name(&self) -> &str {
+        self.repo.name.as_str()
+    }
+
+    /// Its folder in the output base, which may be a link into the cache. Do not change what it holds.
+    pub fn path(&self) -> &Path {
+        &self.repo.path
+    }
+
+    /// Whether its rule had to run.
+    pub fn was_fetched(&self) -> bool {
+        self.repo.outcome == Outcome::Fetched
+    }
+
+    /// Whether it is in the cache, where other workspaces find it.
+    pub fn is_shared(&self) -> bool {
+        self.repo.entry().is_some()
+    }
+}
+
+// The settings hold credentials, so they are left out.
+impl fmt::Debug for Workspace {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Workspace").field("root", &self.options.workspace).finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for Repository {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Repository")
+            .field("name", &self.name())
+            .field("path", &self.path())
+            .finish_non_exhaustive()
+    }
+}
