@@ -50,6 +50,10 @@ pub(crate) enum Event<'a> {
         outcome: Outcome,
         elapsed: Duration,
     },
+    /// A repository that was asked for will not be ready. The error goes to whoever asked.
+    Failed {
+        job: &'a str,
+    },
     /// Starlark's `print`.
     Print {
         location: &'a str,

@@ -34,7 +34,7 @@ impl Prewarm {
         for options in self.workspace.options_by_platform(&context.places)? {
             let warmed = fetch::prewarm(&options, &names, &context.reporter, &context.interrupt)?;
             context.show_errors(warmed.failures.iter().map(|(_, error)| error));
-            context.console.summarize(warmed.failures.len());
+            context.console.summarize();
             faults += warmed.failures.len();
             write_summary(&mut text, &options.platform, &warmed)?;
             json.push(to_json(&options.platform, &warmed));

@@ -66,7 +66,7 @@ impl Context {
             .filter_map(|attempt| if let Attempt::Failed(error) = attempt { Some(error) } else { None });
         self.show_errors(other_failures.iter().chain(failures.clone()));
         let failed = failures.count();
-        self.console.summarize(failed);
+        self.console.summarize();
         session.store().inspect(|store| start_sweep(store));
         let exit = Exit::of_faults(failed + other_failures.len());
         Ok(Fetched { attempts: repos.into_iter().zip(attempts).collect(), other_failures, exit })

@@ -83,6 +83,11 @@ pub(crate) fn prewarm(
     Ok(warmed)
 }
 
+/// Whether a rule or an extension stopped because it would have run a program for another platform.
+pub(super) fn needs_its_platform(error: &anyhow::Error) -> bool {
+    format!("{error:#}").contains(NEEDS_ITS_PLATFORM)
+}
+
 impl Warmed {
     fn note_attempts(&mut self, names: &[RepoName], attempts: Vec<Attempt>) {
         for (name, attempt) in names.iter().zip(attempts) {
@@ -93,7 +98,7 @@ impl Warmed {
     }
 
     fn note_failure(&mut self, name: impl ToString, error: anyhow::Error) {
-        if format!("{error:#}").contains(NEEDS_ITS_PLATFORM) {
+        if needs_its_platform(&error) {
             self.skipped.push(name.to_string());
         } else {
             self.failures.push((name.to_string(), error));

@@ -9,6 +9,7 @@ use anyhow::Result;
 use rustix::process::{Resource, Rlimit};
 
 use super::output_base::OutputBase;
+use super::prewarm::needs_its_platform;
 use super::{Options, Repo};
 use crate::download::{self, BlobTier, CredentialHelpers, Downloader};
 use crate::inputs::{Environment, FileHasher};
@@ -161,8 +162,11 @@ impl Session {
                 return Attempt::Skipped;
             }
             self.repo(name).map(Attempt::Ready).unwrap_or_else(|error| {
-                has_failed
-                    .store(!plan.keep_going || self.services().interrupt.check().is_err(), Ordering::Relaxed);
+                let is_interrupted = self.services().interrupt.check().is_err();
+                has_failed.store(!plan.keep_going || is_interrupted, Ordering::Relaxed);
+                if !is_interrupted && !needs_its_platform(&error) {
+                    self.services().reporter.send(Event::Failed { job: &name.to_string() });
+                }
                 Attempt::Failed(error)
             })
         })?;

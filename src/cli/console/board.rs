@@ -10,12 +10,13 @@ use crate::report::Event;
 
 const MAX_JOB_ROWS: usize = 8;
 /// Below this many columns there is no room for bars beside the names.
-const NARROW: usize = 70;
+const NARROW: usize = 80;
 
 #[derive(Default)]
 pub(super) struct Board {
     planned: usize,
     finished: usize,
+    failed: usize,
     received: u64,
     /// Oldest first, so that rows keep their order and the slow ones rise.
     jobs: IndexMap<String, Job>,
@@ -33,6 +34,7 @@ impl Board {
         match event {
             Event::Planned(count) => self.planned += count,
             Event::Finished { .. } => self.finished += 1,
+            Event::Failed { .. } => self.failed += 1,
             Event::Started { job } => {
                 let state =
                     Job { started: Instant::now(), status: String::new(), transfers: IndexMap::new() };
@@ -57,17 +59,19 @@ impl Board {
     /// The lines to draw on a terminal of this size. None of them wraps.
     pub(super) fn frame(&self, rows: usize, columns: usize, elapsed: Duration) -> Vec<String> {
         let shown = self.jobs.len().min(MAX_JOB_ROWS).min(rows.saturating_sub(3));
-        let name_width = (columns * 2 / 5).min(48);
+        let name_width = (columns / 2).min(56);
         let mut lines = vec![self.heading(columns, elapsed)];
         for (name, job) in self.jobs.iter().take(shown) {
             let name = keep_end(name, name_width);
-            let bar = job.progress().and_then(|(done, total)| Some(bar(done, total?, 12) + " "));
+            let activity = match job.progress() {
+                Some((done, Some(total))) if columns < NARROW => format!("{:>3}%", share(done, total, 100)),
+                Some((done, Some(total))) => format!("{} {}", bar(done, total, 10), job.activity()),
+                _ => job.activity(),
+            };
             lines.push(format!(
-                "  {} {} {}{}",
+                "  {} {} {activity}",
                 pad_str(&name, name_width, Alignment::Left, None),
                 style(format!("{:>3} s", job.started.elapsed().as_secs())).dim().for_stderr(),
-                bar.filter(|_| columns >= NARROW).unwrap_or_default(),
-                job.activity(),
             ));
         }
         if shown < self.jobs.len() {
@@ -79,11 +83,15 @@ impl Board {
     }
 
     fn heading(&self, columns: usize, elapsed: Duration) -> String {
-        let total = self.planned.max(self.finished + self.jobs.len());
-        let bar = bar(self.finished as u64, total as u64, (columns / 4).min(30));
-        let mut heading = format!("{bar} {}/{total}, {} s", self.finished, elapsed.as_secs());
+        let done = self.finished + self.failed;
+        let total = self.planned.max(done + self.jobs.len());
+        let bar = bar(done as u64, total as u64, (columns / 5).min(30));
+        let mut heading = format!("{bar} {done}/{total}, {} s", elapsed.as_secs());
         if self.received > 0 {
             heading += &format!(", {}", human_size(self.received));
+        }
+        if self.failed > 0 {
+            heading += &format!(", {}", style(format!("{} failed", self.failed)).red().for_stderr());
         }
         heading
     }
@@ -108,22 +116,26 @@ impl Job {
 
     fn activity(&self) -> String {
         match self.progress() {
-            Some((done, Some(total))) => format!("{} of {}", human_size(done), human_size(total)),
+            Some((done, Some(total))) => format!("{}/{}", human_size(done), human_size(total)),
             Some((done, None)) => format!("{} {}", human_size(done), self.status),
             None => self.status.clone(),
         }
     }
 }
 
+/// How many of `parts` are done.
+fn share(done: u64, total: u64, parts: usize) -> usize {
+    (u128::from(done.min(total)) * parts as u128).checked_div(total.into()).unwrap_or(0) as usize
+}
+
 fn bar(done: u64, total: u64, width: usize) -> String {
-    let filled =
-        (u128::from(done.min(total)) * width as u128).checked_div(total.into()).unwrap_or(0) as usize;
+    let filled = share(done, total, width);
     let (full, empty) = ("━".repeat(filled), "─".repeat(width - filled));
     format!("{}{}", style(full).cyan().for_stderr(), style(empty).dim().for_stderr())
 }
 
 /// Canonical names differ at their ends.
-fn keep_end(name: &str, width: usize) -> String {
+pub(super) fn keep_end(name: &str, width: usize) -> String {
     if measure_text_width(name) <= width {
         return name.to_owned();
     }
@@ -163,7 +175,7 @@ mod tests {
     #[test]
     fn a_frame_shows_the_oldest_jobs_and_counts_the_rest() {
         let frame = busy_board().frame(24, 80, Duration::ZERO).join("\n");
-        for part in ["0/300", "96.0 KiB", "long_name_0", "1.0 KiB of 2.0 KiB", "two lines", "and 56 more"] {
+        for part in ["0/300", "96.0 KiB", "long_name_0", "1.0 KiB/2.0 KiB", "two lines", "and 56 more"] {
             assert!(frame.contains(part), "no {part} in\n{frame}");
         }
     }

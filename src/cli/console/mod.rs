@@ -131,8 +131,8 @@ impl Console {
     }
 
     /// Ends the progress display with a count of the outcomes.
-    pub(super) fn summarize(&self, failed: usize) {
-        self.screen().summarize(failed);
+    pub(super) fn summarize(&self) {
+        self.screen().summarize();
     }
 
     pub(super) fn settle(&self) {

@@ -4,9 +4,9 @@ use std::fmt::Display;
 use std::io::{self, Write};
 use std::time::{Duration, Instant};
 
-use console::{Term, style};
+use console::{StyledObject, Term, style};
 
-use super::board::Board;
+use super::board::{Board, keep_end};
 use crate::cli::values::{counted, human_duration};
 use crate::report::{Event, Outcome};
 
@@ -16,6 +16,9 @@ pub(super) const TICK: Duration = Duration::from_millis(100);
 const HEARTBEAT: Duration = Duration::from_secs(15);
 /// A program's output is passed on in whole lines, unless one is longer than this.
 const MAX_PARTIAL_LINE: usize = 8192;
+
+const VERB_WIDTH: usize = 10;
+const MIN_NAME_WIDTH: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Mode {
@@ -38,6 +41,9 @@ pub(super) struct Screen {
     busy: bool,
     rows_drawn: usize,
     tally: Vec<(Outcome, usize)>,
+    failed: usize,
+    /// Of the terminal, when it was last looked at. A log has no limit.
+    columns: Option<usize>,
 }
 
 pub(in crate::cli) fn outcome_name(outcome: Outcome) -> &'static str {
@@ -64,6 +70,8 @@ impl Screen {
             busy: false,
             rows_drawn: 0,
             tally: Vec::new(),
+            failed: 0,
+            columns: (mode == Mode::Bars).then(|| Term::stderr().size().1.into()),
         }
     }
 
@@ -80,6 +88,10 @@ impl Screen {
         match event {
             Event::Started { .. } => self.busy = true,
             Event::Finished { job, outcome, elapsed } => self.finished(job, outcome, elapsed),
+            Event::Failed { job } => {
+                self.failed += 1;
+                self.conclude(style("failed").red().bold(), job, "");
+            }
             Event::Print { location, text } => {
                 self.say(style("print:").magenta(), format_args!("{location}: {text}"))
             }
@@ -95,15 +107,29 @@ impl Screen {
             Some((_, count)) => *count += 1,
             None => self.tally.push((outcome, 1)),
         }
-        let verb = style(outcome_name(outcome)).for_stderr();
+        let verb = style(outcome_name(outcome));
         let verb = if outcome == Outcome::Fetched { verb.green().bold() } else { verb.green() };
-        let _ = writeln!(self.pending, "{verb:>10} {job} in {}", human_duration(elapsed));
+        self.conclude(verb, job, &format!(" in {}", human_duration(elapsed)));
+    }
+
+    /// A repository's last line.
+    fn conclude(&mut self, verb: StyledObject<&str>, job: &str, ending: &str) {
+        let room = self
+            .columns
+            .map(|columns| columns.saturating_sub(VERB_WIDTH + 2 + ending.len()).max(MIN_NAME_WIDTH));
+        let short = room.map(|room| keep_end(job, room));
+        let _ = writeln!(
+            self.pending,
+            "{:>VERB_WIDTH$} {}{ending}",
+            verb.for_stderr(),
+            short.as_deref().unwrap_or(job)
+        );
         if !self.busy && self.last_write.elapsed() > TICK {
             self.write();
         }
     }
 
-    pub(super) fn say(&mut self, label: console::StyledObject<&str>, text: impl Display) {
+    pub(super) fn say(&mut self, label: StyledObject<&str>, text: impl Display) {
         let _ = writeln!(self.pending, "{} {text}", label.bold().for_stderr());
         if !self.busy {
             self.write();
@@ -130,12 +156,12 @@ impl Screen {
     }
 
     /// Counts the outcomes so far in one line, unless a single line has said it all.
-    pub(super) fn summarize(&mut self, failed: usize) {
-        let total = failed + self.tally.iter().map(|(_, count)| count).sum::<usize>();
+    pub(super) fn summarize(&mut self) {
+        let (tally, failed) = (std::mem::take(&mut self.tally), std::mem::take(&mut self.failed));
+        let total = failed + tally.iter().map(|(_, count)| count).sum::<usize>();
         if total > 1 && self.mode != Mode::Quiet {
-            let mut parts: Vec<_> = self
-                .tally
-                .drain(..)
+            let mut parts: Vec<_> = tally
+                .into_iter()
                 .map(|(outcome, count)| format!("{count} {}", outcome_name(outcome)))
                 .collect();
             parts.extend((failed > 0).then(|| format!("{failed} failed")));
@@ -148,6 +174,7 @@ impl Screen {
             );
         }
         self.settle();
+        (self.board, self.started) = (Board::default(), Instant::now());
     }
 
     pub(super) fn tick(&mut self) {
@@ -157,7 +184,7 @@ impl Screen {
         if self.mode == Mode::Lines && self.last_heartbeat.elapsed() >= HEARTBEAT {
             self.last_heartbeat = Instant::now();
             for line in self.board.slow_jobs(HEARTBEAT / 2) {
-                let _ = writeln!(self.pending, "{:>10} {line}", "running");
+                let _ = writeln!(self.pending, "{:>VERB_WIDTH$} {line}", "running");
             }
         }
         self.write();
@@ -179,6 +206,7 @@ impl Screen {
         }
         if self.mode == Mode::Bars && self.busy {
             let (rows, columns) = Term::stderr().size();
+            self.columns = Some(columns.into());
             for line in self.board.frame(rows.into(), columns.into(), self.started.elapsed()) {
                 let _ = writeln!(bytes, "{line}");
                 self.rows_drawn += 1;
