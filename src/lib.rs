@@ -27,6 +27,7 @@ mod inputs;
 mod interp;
 mod interrupt;
 mod label;
+mod parallel;
 mod patch;
 mod release;
 mod remote;

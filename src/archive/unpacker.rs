@@ -16,6 +16,8 @@ use crate::tree::Attributes;
 
 /// A file up to this size is handed to the crew whole. A larger one passes through in chunks.
 const MAX_BATCHED_FILE_SIZE: u64 = 1 << 20;
+/// A job has about this many bytes, unless it is one larger file.
+const JOB_SIZE: u64 = 256 << 10;
 const CHUNKS_IN_FLIGHT: usize = 16;
 
 pub(super) struct Unpacker<'scope, 'env> {
@@ -99,14 +101,14 @@ impl<'scope, 'env> Unpacker<'scope, 'env> {
         if !self.crew.has_helpers() {
             return self.layout.output.write_file(&path, attributes, contents);
         }
-        if size.is_none_or(|size| size > MAX_BATCHED_FILE_SIZE) {
+        let Some(size) = size.filter(|size| *size <= MAX_BATCHED_FILE_SIZE) else {
             return write_on_the_side(self.layout.output.create_file(&path, attributes)?, contents);
-        }
-        if self.batch.ends_before(&path) {
+        };
+        if self.batch.ends_before(&path, size) {
             self.crew.recruit();
             self.hand_over_batch()?;
         }
-        self.batch.add(path, attributes, contents)
+        self.batch.add(path, attributes, size, contents)
     }
 
     /// The last member of a name wins, so it waits for the earlier ones.
@@ -126,20 +128,29 @@ impl<'scope, 'env> Unpacker<'scope, 'env> {
     }
 }
 
-/// Whether a job of so many files and bytes is large enough, given the paths of its last file and of the
-/// next. Jobs end between folders if they can: threads that share a folder wait for each other.
+/// Whether a job of so many files, up to `last`, should leave `next` to another. With it, the job would
+/// have `bytes`. Jobs end between folders if they can: threads that share a folder wait for each other.
 pub(super) fn job_is_full(files: usize, bytes: u64, last: &[u8], next: &[u8]) -> bool {
-    bytes >= 512 << 10 || files >= 256 || (files >= 32 && parent(last) != parent(next))
+    bytes > JOB_SIZE || files >= 256 || (files >= 32 && parent(last) != parent(next))
 }
 
 impl Batch {
-    fn ends_before(&self, next: &[u8]) -> bool {
-        self.files
-            .last()
-            .is_some_and(|(last, ..)| job_is_full(self.files.len(), self.bytes.len() as u64, last, next))
+    fn ends_before(&self, next: &[u8], size: u64) -> bool {
+        let bytes = self.bytes.len() as u64 + size;
+        self.files.last().is_some_and(|(last, ..)| job_is_full(self.files.len(), bytes, last, next))
     }
 
-    fn add(&mut self, path: Vec<u8>, attributes: Attributes, contents: Contents) -> Result<(), Problem> {
+    fn add(
+        &mut self,
+        path: Vec<u8>,
+        attributes: Attributes,
+        size: u64,
+        contents: Contents,
+    ) -> Result<(), Problem> {
+        if self.files.is_empty() {
+            // One allocation, and most often of one size, which the allocator can use again.
+            self.bytes.reserve_exact(size.max(JOB_SIZE) as usize);
+        }
         let start = self.bytes.len();
         contents.for_each_chunk(|chunk| {
             self.bytes.extend_from_slice(chunk);

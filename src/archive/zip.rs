@@ -108,7 +108,8 @@ fn jobs(files: IndexMap<Vec<u8>, Member>) -> Vec<Job> {
     let mut jobs = Vec::new();
     let mut job = Job::default();
     for (path, member) in files {
-        if job.files.last().is_some_and(|(last, _)| job_is_full(job.files.len(), job.size, last, &path)) {
+        let bytes = job.size.saturating_add(member.size);
+        if job.files.last().is_some_and(|(last, _)| job_is_full(job.files.len(), bytes, last, &path)) {
             jobs.push(mem::take(&mut job));
         }
         job.size = job.size.saturating_add(member.size);

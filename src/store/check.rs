@@ -9,10 +9,11 @@ use std::time::UNIX_EPOCH;
 
 use super::files::{self, Interruptible};
 use super::layout::EntryPaths;
+use super::manifest_file;
 use super::record::Header;
-use super::{manifest_file, parallel};
 use crate::digest::Digest;
 use crate::interrupt::Interrupt;
+use crate::parallel;
 use crate::tree::{Member, MemberKind, SEALED_MTIME};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -6,10 +6,11 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use super::eviction::{Goal, Heap, Item, Mode, Stamp, Verdict};
+use super::files;
 use super::survey::Tally;
-use super::{files, parallel};
 use crate::digest::Digest;
 use crate::interrupt::Interrupt;
+use crate::parallel;
 use crate::report::Reporter;
 
 /// Folders at the top that hold no blobs: for coordination, for writes under way, and the file system's own.

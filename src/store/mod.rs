@@ -22,7 +22,6 @@ mod layout;
 mod lease;
 mod locks;
 mod manifest_file;
-mod parallel;
 mod pool;
 mod publish;
 mod record;

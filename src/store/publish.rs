@@ -13,9 +13,10 @@ use super::layout::{EntryId, EntryPaths, State};
 use super::pool::Poolable;
 use super::record::{Header, Record};
 use super::survey::Name;
-use super::{Store, manifest_file, parallel, witness};
+use super::{Store, manifest_file, witness};
 use crate::digest::Digest;
 use crate::inputs::Provenance;
+use crate::parallel;
 use crate::tree::{self, Manifest, MemberKind, SEALED_MTIME};
 
 /// How a tree got into the cache.

@@ -13,9 +13,10 @@ use super::eviction::{Item, Stamp};
 use super::files::{self, BLOCK, Temporary};
 use super::layout::{EntryId, State};
 use super::record::{Found, OpenRecord};
-use super::{Store, parallel, pool};
+use super::{Store, pool};
 use crate::digest::{Algorithm, Checksum, Digest};
 use crate::inputs::Provenance;
+use crate::parallel;
 
 /// Bazel takes no lock on what it is writing, so only age shows that something half made was given up.
 pub(super) const ABANDONED_AFTER: Duration = Duration::from_secs(24 * 60 * 60);

@@ -10,8 +10,9 @@ use super::files::{self, Interruptible};
 use super::layout::{EntryPaths, State};
 use super::record::{self, Found, OpenRecord};
 use super::survey::{Litter, Name, Survey};
-use super::{Store, entry, parallel};
+use super::{Store, entry};
 use crate::digest::Checksum;
+use crate::parallel;
 
 #[derive(Debug)]
 pub(crate) struct Damage {

@@ -12,6 +12,7 @@ use super::modes::new_folder_mode;
 use super::walk::walk;
 use super::{Attributes, Manifest, Member, MemberKind, PathError, resolve};
 use crate::digest::Digest;
+use crate::parallel;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum SealError {
@@ -49,18 +50,19 @@ struct Survey {
     closed_folders: Vec<(PathBuf, u32)>,
     /// Links that are absolute, with the target that they are to have.
     absolute_links: Vec<(PathBuf, PathBuf)>,
-    loose_files: Vec<LooseFile>,
-    /// How many names each of the loose files has within the tree.
-    names_inside: HashMap<Inode, u64>,
+    unsettled: HashMap<Inode, UnsettledFile>,
 }
 
 /// A file that is not known to be fit to publish.
-struct LooseFile {
-    path: PathBuf,
-    inode: Inode,
+struct UnsettledFile {
+    /// Its names within the tree.
+    paths: Vec<PathBuf>,
+    /// How many names it has anywhere.
     names: u64,
     owner: u32,
     attributes: Attributes,
+    /// What it is, if it was written in sealed form.
+    known: Option<MemberKind>,
 }
 
 impl Survey {
@@ -78,25 +80,24 @@ impl Survey {
             MemberKind::Link { target: self.link(root, &path)? }
         } else if !metadata.is_file() {
             return Err(SealError::Unshareable(format!("{} is a pipe, socket or device", path.display())));
-        } else if let Some(file) =
-            sealed.find(metadata).filter(|file| metadata.nlink() == 1 && file.has_its_mode(metadata))
-        {
-            MemberKind::File {
-                digest: file.digest,
-                size: metadata.len(),
-                executable: metadata.mode() & 0o100 != 0,
-            }
         } else {
-            let (inode, attributes) = (Inode::of(metadata), Attributes::new(metadata.mode(), None));
-            *self.names_inside.entry(inode).or_default() += 1;
-            self.loose_files.push(LooseFile {
-                path,
-                inode,
-                names: metadata.nlink(),
-                owner: metadata.uid(),
-                attributes,
+            let attributes = Attributes::new(metadata.mode(), None);
+            let known = sealed.find(metadata).filter(|file| file.has_its_mode(metadata)).map(|file| {
+                MemberKind::File {
+                    digest: file.digest,
+                    size: metadata.len(),
+                    executable: attributes.is_executable(),
+                }
             });
-            return Ok(());
+            match known {
+                Some(kind) if metadata.nlink() == 1 => kind,
+                known => {
+                    let (names, owner) = (metadata.nlink(), metadata.uid());
+                    let file = UnsettledFile { paths: Vec::new(), names, owner, attributes, known };
+                    self.unsettled.entry(Inode::of(metadata)).or_insert(file).paths.push(path);
+                    return Ok(());
+                }
+            }
         };
         self.members.push(Member { path, kind });
         Ok(())
@@ -142,15 +143,29 @@ impl Survey {
             fs_err::remove_file(&link)?;
             fs_err::os::unix::fs::symlink(target, link)?;
         }
-        let user = rustix::process::geteuid().as_raw();
-        for file in self.loose_files {
-            let path = root.join(&file.path);
-            if file.owner != user || self.names_inside.get(&file.inode) != Some(&file.names) {
-                replace_with_copy(&path)?;
-            }
-            self.members.push(Member { path: file.path, kind: seal_file(&path, file.attributes)? });
-        }
+        let files: Vec<_> = self.unsettled.into_values().collect();
+        self.members.extend(parallel::try_map(&files, |file| file.settle(root))?.into_iter().flatten());
         Ok(self.members)
+    }
+}
+
+impl UnsettledFile {
+    /// Returns a member for each of its names.
+    fn settle(&self, root: &Path) -> io::Result<Vec<Member>> {
+        let is_ours =
+            self.paths.len() as u64 == self.names && self.owner == rustix::process::geteuid().as_raw();
+        let mut members = Vec::new();
+        let mut known = self.known.clone();
+        for path in &self.paths {
+            if !is_ours {
+                replace_with_copy(&root.join(path))?;
+                known = None;
+            }
+            let kind = known.map_or_else(|| seal_file(&root.join(path), self.attributes), Ok)?;
+            known = Some(kind.clone());
+            members.push(Member { path: path.clone(), kind });
+        }
+        Ok(members)
     }
 }
 
@@ -235,7 +250,8 @@ mod tests {
         fs::remove_file(at("c")).unwrap();
         fs::write(at("c"), "4").unwrap();
         fs::write(at("d/e"), "5").unwrap();
-        assert_eq!(seal_and_check(&draft), ["b", "c", "d/e"].map(PathBuf::from));
+        fs::hard_link(at("b"), at("d/f")).unwrap();
+        assert_eq!(seal_and_check(&draft), ["b", "c", "d/e", "d/f"].map(PathBuf::from));
     }
 
     #[test]
@@ -259,7 +275,8 @@ mod tests {
         let outside = scratch.path().join("outside");
         fs::write(&outside, "mine").unwrap();
         fs::hard_link(&outside, draft.root().join("a")).unwrap();
-        assert_eq!(seal_and_check(&draft).len(), 1);
+        fs::hard_link(&outside, draft.root().join("b")).unwrap();
+        assert_eq!(seal_and_check(&draft).len(), 2);
         let metadata = outside.metadata().unwrap();
         assert_eq!((metadata.nlink(), metadata.mode() & 0o200), (1, 0o200));
     }

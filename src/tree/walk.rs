@@ -4,18 +4,21 @@ use std::fs::Metadata;
 use std::io;
 use std::path::{Path, PathBuf};
 
+use crate::parallel;
+
+/// So many folders are read side by side, and their listings held at once.
+const FOLDERS_PER_ROUND: usize = 256;
+
 /// Visits all that is below `root`, with its relative path. A folder is read after its visit.
 pub(crate) fn walk<E: From<io::Error>>(
     root: &Path,
     mut visit: impl FnMut(PathBuf, &Metadata) -> Result<(), E>,
 ) -> Result<(), E> {
     let mut folders = vec![PathBuf::new()];
-    while let Some(folder) = folders.pop() {
-        for entry in fs_err::read_dir(root.join(&folder))? {
-            let entry = entry?;
-            // This asks relative to the open folder, so the kernel looks up one name.
-            let metadata = entry.metadata()?;
-            let path = folder.join(entry.file_name());
+    while !folders.is_empty() {
+        let round = folders.split_off(folders.len().saturating_sub(FOLDERS_PER_ROUND));
+        for (path, metadata) in parallel::try_map(&round, |folder| list(root, folder))?.into_iter().flatten()
+        {
             if metadata.is_dir() {
                 folders.push(path.clone());
             }
@@ -23,4 +26,10 @@ pub(crate) fn walk<E: From<io::Error>>(
         }
     }
     Ok(())
+}
+
+fn list(root: &Path, folder: &Path) -> io::Result<Vec<(PathBuf, Metadata)>> {
+    // An entry's metadata is asked for relative to the open folder, so the kernel looks up one name.
+    let describe = |entry: fs_err::DirEntry| Ok((folder.join(entry.file_name()), entry.metadata()?));
+    fs_err::read_dir(root.join(folder))?.map(|entry| describe(entry?)).collect()
 }

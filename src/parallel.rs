@@ -11,7 +11,7 @@ const ITEMS_PER_THREAD: usize = 16;
 const MAX_THREADS: usize = 16;
 
 /// Applies `work` to every item, and stops at the first error. Results come in no particular order.
-pub(super) fn try_map<T: Sync, R: Send, E: Send>(
+pub(crate) fn try_map<T: Sync, R: Send, E: Send>(
     items: &[T],
     work: impl Fn(&T) -> Result<R, E> + Sync,
 ) -> Result<Vec<R>, E> {
