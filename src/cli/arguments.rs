@@ -11,6 +11,7 @@ use super::Cli;
 use super::exit::Usage;
 use super::places::Places;
 use super::rc::RcFiles;
+use super::session::REPOS;
 use super::spelling::{Flag, FlagTable, Setting, is_on};
 
 /// Parses the words after the program's name. A request for help comes back as a [`clap::Error`].
@@ -54,11 +55,11 @@ impl CommandLine {
             return Ok(None);
         };
         let table = FlagTable::new(root, &command);
-        let joins_repos = table.takes_list_of_words();
+        let joins_repos = table.has_operand(REPOS);
         while let Some(word) = words.next() {
             let is_repo = |word: &OsString| word.as_bytes().starts_with(b"@");
             match self.others.last_mut() {
-                // clap spends microseconds on a word, and far less on an item of a list.
+                // clap spends microseconds on each word, and there may be thousands.
                 Some(list) if joins_repos && is_repo(&word) && is_repo(list) => {
                     list.extend([",".as_ref(), &*word])
                 }

@@ -6,8 +6,9 @@ use console::truncate_str;
 use serde_json::{Map, Value, json};
 
 use super::list::status_name;
+use super::session::Repos;
 use super::workspace_flags::WorkspaceFlags;
-use super::{Context, Exit};
+use super::{Context, Exit, Usage};
 use crate::fetch::{Explanation, Nearest, Standing, Status};
 
 /// An attribute may hold a whole BUILD file. `--json` gives all of it.
@@ -16,9 +17,8 @@ const MAX_VALUE_WIDTH: usize = 200;
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Explain {
-    /// Repositories, as @apparent or @@canonical names
-    #[arg(value_name = "@REPO", value_delimiter = ',', required = true)]
-    repos: Vec<String>,
+    #[command(flatten)]
+    repos: Repos,
     #[command(flatten)]
     workspace: WorkspaceFlags,
 }
@@ -32,8 +32,12 @@ Examples:
 
 impl Explain {
     pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
+        let names = self.repos.names();
+        if names.is_empty() {
+            return Err(Usage::error("name a repository, as in `repofetch explain @zlib`"));
+        }
         let session = context.open(self.workspace.options(&context.places)?)?;
-        let names = session.select(&self.repos)?.repos;
+        let names = session.select(&names)?.repos;
         let (mut texts, mut json) = (Vec::new(), Vec::new());
         for (name, status) in names.iter().zip(session.statuses(&names)?) {
             let status = status?;

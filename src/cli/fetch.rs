@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use serde_json::{Value, json};
 
 use super::console::outcome_name;
-use super::session::{Fetched, KeepGoing, Repos};
+use super::session::{Fetched, KeepGoing, REPOS, Repos};
 use super::values::counted;
 use super::workspace_flags::WorkspaceFlags;
 use super::{Context, Exit, describe};
@@ -20,7 +20,7 @@ pub(super) struct Fetch {
     #[command(flatten)]
     repos: Repos,
     /// Fetch every repository of the workspace, as when none is named
-    #[arg(long, conflicts_with_all = ["repos", "repo"])]
+    #[arg(long, conflicts_with_all = [REPOS, "repo"])]
     all: bool,
     /// Run the rules again, and replace what the cache has
     #[arg(long)]

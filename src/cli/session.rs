@@ -8,11 +8,14 @@ use crate::fetch::{Attempt, Options, Plan, Session};
 use crate::label::RepoName;
 use crate::workspace::Listing;
 
+/// The id of the operand that takes repositories, each word a list with commas.
+pub(super) const REPOS: &str = "repos";
+
 #[derive(clap::Args)]
 #[command(rename_all = "snake_case")]
 pub(super) struct Repos {
     /// Repositories, as @apparent or @@canonical names
-    #[arg(value_name = "@REPO", value_delimiter = ',')]
+    #[arg(id = REPOS, value_name = "@REPO")]
     repos: Vec<String>,
     /// Another way to name one, as in Bazel; repeatable
     #[arg(long, value_name = "@REPO", hide_short_help = true)]
@@ -20,9 +23,8 @@ pub(super) struct Repos {
 }
 
 impl Repos {
-    pub(super) fn names(mut self) -> Vec<String> {
-        self.repos.append(&mut self.repo);
-        self.repos
+    pub(super) fn names(self) -> Vec<String> {
+        self.repos.iter().chain(&self.repo).flat_map(|list| list.split(',')).map(str::to_owned).collect()
     }
 }
 

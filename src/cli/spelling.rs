@@ -82,8 +82,8 @@ impl FlagTable {
         self.0.iter().filter_map(Arg::get_long)
     }
 
-    pub(super) fn takes_list_of_words(&self) -> bool {
-        self.0.iter().any(|arg| arg.is_positional() && arg.get_value_delimiter() == Some(','))
+    pub(super) fn has_operand(&self, id: &str) -> bool {
+        self.0.iter().any(|arg| arg.is_positional() && arg.get_id() == id)
     }
 
     /// Reads the flag that starts with `word`, taking its value from `rest` if it is a word of its own.

@@ -88,6 +88,7 @@ fn mistakes_in_the_call_exit_with_2() {
     workspace.run(&["fetch", "@one", "--registry"]).exits_with(2).mentions("needs a value");
     workspace.run(&["fetch", "@one", "--noregistry"]).exits_with(2);
     workspace.run(&["fetch", "@one", "--all"]).exits_with(2);
+    workspace.run(&["explain"]).exits_with(2).mentions("name a repository");
     workspace.run(&["fech"]).exits_with(2).mentions("'fetch'");
     Outcome::of(workspace.command(&["fetch", "@one"]).current_dir(&workspace.home))
         .exits_with(2)

@@ -118,7 +118,7 @@ fn any_way_of_saving_the_file_reads_the_same() {
     let text = "# café\r\nbuild --repo_env=A=1 \\\r\n  --repo_env=B=2";
     let utf16: Vec<u8> = format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
     let latin1 = text.chars().map(|character| character as u8).collect();
-    for saved in [format!("\u{feff}{text}").into_bytes(), utf16, latin1] {
+    for saved in [format!("\u{feff}{text}").into_bytes(), utf16, latin1, text.replace('\n', "").into_bytes()] {
         assert_eq!(seen(&with_rc(saved), &[]), "1 2 -");
     }
 }

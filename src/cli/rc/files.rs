@@ -114,7 +114,9 @@ fn read_text(path: &Path) -> io::Result<String> {
             MAX_FILE_SIZE >> 20
         )));
     }
-    Ok(text::decode(&bytes))
+    let text = text::decode(&bytes);
+    // Otherwise a file with only carriage returns would be one line, and often one comment.
+    Ok(if text.contains('\n') { text } else { text.replace('\r', "\n") })
 }
 
 fn identity(path: &Path) -> PathBuf {
