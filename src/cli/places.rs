@@ -8,10 +8,9 @@ use std::path::{Path, PathBuf};
 use anyhow::Context as _;
 
 use super::exit::Usage;
+use crate::fetch::has_boundary;
 use crate::release::Release;
-use crate::text;
-
-const BOUNDARY_FILES: [&str; 4] = ["MODULE.bazel", "REPO.bazel", "WORKSPACE.bazel", "WORKSPACE"];
+use crate::workspace::launched_release;
 
 #[derive(Clone, Debug)]
 pub(super) struct Places {
@@ -31,10 +30,7 @@ impl Places {
             Some(folder) => fs_err::canonicalize(places.resolve(folder)).map_err(Usage::error)?,
             None => places.current.clone(),
         };
-        places.workspace = start
-            .ancestors()
-            .find(|folder| BOUNDARY_FILES.iter().any(|name| folder.join(name).is_file()))
-            .map(Path::to_owned);
+        places.workspace = start.ancestors().find(|folder| has_boundary(folder)).map(Path::to_owned);
         Ok(places)
     }
 
@@ -71,11 +67,9 @@ impl Places {
         joined.components().collect()
     }
 
-    /// The release that a launcher such as Bazelisk would start here.
+    /// The release that a launcher would start here. A malformed one is reported when the workspace is opened.
     pub(super) fn named_release(&self) -> Option<Release> {
-        let in_file = || text::read(&self.workspace.as_ref()?.join(".bazelversion")).ok();
-        let written = env::var("USE_BAZEL_VERSION").ok().filter(|name| !name.is_empty()).or_else(in_file)?;
-        written.lines().next()?.parse().ok()
+        launched_release(self.workspace.as_ref()?, env::var_os("USE_BAZEL_VERSION").as_deref()).ok().flatten()
     }
 
     /// Bazel's default for `--output_user_root`.

@@ -25,7 +25,7 @@ pub(crate) use self::in_use::InUse;
 pub(crate) use self::options::Options;
 pub(crate) use self::prewarm::{Remark, Warmed, prewarm};
 pub(crate) use self::rehearsal::Verdict;
-pub(crate) use self::repository::{Home, Repo};
+pub(crate) use self::repository::{Home, Repo, has_boundary};
 pub(crate) use self::session::{Attempt, Plan, Session};
 pub(crate) use self::status::{Standing, Status};
 pub(crate) use self::vendor::Leftovers;

@@ -260,7 +260,7 @@ impl Session {
     }
 }
 
-fn has_boundary(root: &Path) -> bool {
+pub(crate) fn has_boundary(root: &Path) -> bool {
     BOUNDARY_FILES.iter().any(|name| root.join(name).is_file())
 }
 

@@ -1,6 +1,8 @@
 //! Which release a workspace is for, and which of its files count.
 
+use std::ffi::OsStr;
 use std::io::ErrorKind;
+use std::path::Path;
 
 use anyhow::{Context, Result};
 
@@ -37,14 +39,12 @@ impl Flavor {
     }
 }
 
-fn release(environment: &Environment, settings: &Settings) -> Result<Release> {
-    if let Some(release) = &settings.release {
-        return Ok(release.clone());
+/// The release that a launcher such as Bazelisk would start, given the value of `USE_BAZEL_VERSION`.
+pub(crate) fn launched_release(workspace: &Path, variable: Option<&OsStr>) -> Result<Option<Release>> {
+    if let Some(version) = variable.filter(|version| !version.is_empty()) {
+        return version.to_string_lossy().parse().map(Some).context("in USE_BAZEL_VERSION");
     }
-    if let Some(version) = environment.variable("USE_BAZEL_VERSION").filter(|version| !version.is_empty()) {
-        return version.to_string_lossy().parse().context("in USE_BAZEL_VERSION");
-    }
-    let path = environment.workspace.join(".bazelversion");
+    let path = workspace.join(".bazelversion");
     let file = match text::read(&path) {
         Err(error) if error.kind() == ErrorKind::NotFound => String::new(),
         other => other?,
@@ -54,8 +54,18 @@ fn release(environment: &Environment, settings: &Settings) -> Result<Release> {
         .map(|line| line.split('#').next().unwrap_or_default().trim())
         .filter(|line| !line.is_empty());
     // A launcher's own name and version, such as a fork's, may stand above Bazel's.
-    if let Some(line) = lines.clone().find(|line| !line.contains('/')).or_else(|| lines.next()) {
-        return line.parse().with_context(|| format!("in {}", path.display()));
+    let line = lines.clone().find(|line| !line.contains('/')).or_else(|| lines.next());
+    line.map(str::parse).transpose().with_context(|| format!("in {}", path.display()))
+}
+
+fn release(environment: &Environment, settings: &Settings) -> Result<Release> {
+    if let Some(release) = &settings.release {
+        return Ok(release.clone());
+    }
+    if let Some(release) =
+        launched_release(&environment.workspace, environment.variable("USE_BAZEL_VERSION"))?
+    {
+        return Ok(release);
     }
     let format =
         (settings.lockfile_mode != LockfileMode::Off).then(|| lockfile::format(&environment.workspace));

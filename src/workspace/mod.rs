@@ -18,7 +18,7 @@ use std::sync::{Arc, OnceLock};
 
 use anyhow::Result;
 
-pub(crate) use self::detect::Flavor;
+pub(crate) use self::detect::{Flavor, launched_release};
 pub(crate) use self::extension::{ExtensionPlan, ExtensionRepos};
 pub(crate) use self::modules::{Module, ModuleGraph};
 pub(crate) use self::names::{Definition, Listing, NO_SUCH_REPOSITORY};

@@ -76,6 +76,9 @@ fn imports_may_be_optional_or_depend_on_the_release() {
         workspace.file(format!("{name}.rc"), format!("build --repo_env={}={name}", name.to_uppercase()));
     }
     assert_eq!(seen(&workspace, &[]), "a b -");
+    workspace.file("WORKSPACE", "load('//:env.bzl', 'make')\nmake(name = 'env')");
+    workspace.file(".bazelversion", "\u{feff}8.4.2\r\n");
+    assert_eq!(seen(&workspace, &["--noenable_bzlmod", "--enable_workspace"]), "a - c");
 }
 
 #[test]
@@ -118,7 +121,8 @@ fn any_way_of_saving_the_file_reads_the_same() {
     let text = "# café\r\nbuild --repo_env=A=1 \\\r\n  --repo_env=B=2";
     let utf16: Vec<u8> = format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
     let latin1 = text.chars().map(|character| character as u8).collect();
-    for saved in [format!("\u{feff}{text}").into_bytes(), utf16, latin1, text.replace('\n', "").into_bytes()] {
+    for saved in [format!("\u{feff}{text}").into_bytes(), utf16, latin1, text.replace('\n', "").into_bytes()]
+    {
         assert_eq!(seen(&with_rc(saved), &[]), "1 2 -");
     }
 }
