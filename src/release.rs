@@ -4,6 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 /// A dependency of `@bazel_tools`.
+#[derive(Clone, Copy)]
 pub(crate) struct ToolsDep {
     pub(crate) name: &'static str,
     pub(crate) version: &'static str,
@@ -149,7 +150,6 @@ pub(crate) struct Release {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Certainty {
-    /// Nothing names a release. Then `@bazel_tools` brings no modules.
     None,
     /// The major release is known, and the rest is assumed.
     Series,
@@ -195,8 +195,9 @@ impl Release {
         SERIES.iter().find(|series| self.numbers[0] <= series.major).unwrap_or(NEWEST)
     }
 
-    pub(crate) fn tools_deps(&self) -> &'static [ToolsDep] {
-        if self.certainty == Certainty::None { &[] } else { self.series().tools_deps }
+    /// Whether the workspace or the user chose it. If not, `@bazel_tools` brings in no modules.
+    pub(crate) fn is_named(&self) -> bool {
+        self.certainty != Certainty::None
     }
 
     pub(crate) fn has_compatibility_levels(&self) -> bool {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
 
@@ -13,8 +13,12 @@ use super::{LINEAGE, Lineage, spawn};
 /// Items that take longer than this probably wait for something, so more workers will help.
 const PATIENCE: Duration = Duration::from_millis(2);
 
-/// A bound on the workers that wait for other threads, which do not count as jobs.
-const MAX_IDLE_WORKERS: usize = 256;
+/// After this long without progress, workers that wait for other threads are replaced. Shorter waits,
+/// as for a `.bzl` file, would only leave too many at work when they end.
+const LONG_STALL: Duration = Duration::from_millis(500);
+
+/// How many such replacements there may be.
+const MAX_REPLACEMENTS: usize = 256;
 
 /// Maps `items` in order with up to `jobs` at work at once.
 ///
@@ -25,37 +29,47 @@ pub(crate) fn parallel_map<T: Sync, R: Send>(
     jobs: usize,
     work: impl Fn(&T) -> R + Sync,
 ) -> Result<Vec<R>> {
-    let next = AtomicUsize::new(0);
-    let idle = Arc::new(AtomicUsize::new(0));
+    let (next, live, idle) = (AtomicUsize::new(0), AtomicUsize::new(0), Arc::new(AtomicUsize::new(0)));
     let lineage = Lineage { idle_workers: Some(Arc::clone(&idle)), ..LINEAGE.with_borrow(Lineage::clone) };
+    let jobs = jobs.max(1);
+    let ceiling = || jobs + idle.load(Relaxed).min(MAX_REPLACEMENTS);
     let (drained, drained_signal) = mpsc::channel();
     let worker = || {
-        let claims = std::iter::repeat_with(|| next.fetch_add(1, Relaxed));
-        let done: Vec<_> = claims.map_while(|index| Some((index, work(items.get(index)?)))).collect();
-        _ = drained.send(());
+        let mut done = Vec::new();
+        // One that is too many leaves, and is counted out in the same step.
+        while live.fetch_update(Relaxed, Relaxed, |count| (count > ceiling()).then(|| count - 1)).is_err() {
+            let index = next.fetch_add(1, Relaxed);
+            let Some(item) = items.get(index) else {
+                _ = drained.send(());
+                break;
+            };
+            done.push((index, work(item)));
+        }
         done
     };
     let mut results = thread::scope(|scope| {
         let mut workers = Vec::new();
         let mut wanted =
             if items.len() > 1 { thread::available_parallelism().map_or(1, usize::from) } else { 1 };
-        let mut claimed = 0;
+        let (mut claimed, mut last_progress) = (0, Instant::now());
         while claimed < items.len() {
-            let allowed = jobs.max(1) + idle.load(Relaxed).min(MAX_IDLE_WORKERS);
-            for _ in 0..wanted.min(allowed).saturating_sub(workers.len()).min(items.len() - claimed) {
+            let allowed = if last_progress.elapsed() > LONG_STALL { ceiling() } else { jobs };
+            for _ in 0..wanted.min(allowed).saturating_sub(live.load(Relaxed)).min(items.len() - claimed) {
+                live.fetch_add(1, Relaxed);
                 match spawn(scope, lineage.clone(), worker) {
                     Ok(thread) => workers.push(thread),
                     Err(error) if workers.is_empty() => return Err(error).context("cannot start a thread"),
-                    Err(_) => break,
+                    Err(_) => _ = live.fetch_sub(1, Relaxed),
                 }
             }
-            let pause = if workers.len() < allowed { PATIENCE } else { PATIENCE * 25 };
+            let pause = if live.load(Relaxed) < allowed { PATIENCE } else { PATIENCE * 25 };
             if drained_signal.recv_timeout(pause) != Err(RecvTimeoutError::Timeout) {
                 break;
             }
-            let before = std::mem::replace(&mut claimed, next.load(Relaxed));
-            if claimed == before {
-                wanted = workers.len() * 2;
+            if std::mem::replace(&mut claimed, next.load(Relaxed)) == claimed {
+                wanted = live.load(Relaxed) * 2;
+            } else {
+                last_progress = Instant::now();
             }
         }
         let joined: Vec<_> = workers.into_iter().map(|thread| thread.join()).collect();
@@ -65,4 +79,24 @@ pub(crate) fn parallel_map<T: Sync, R: Send>(
     })?;
     results.sort_unstable_by_key(|(index, _)| *index);
     Ok(results.into_iter().map(|(_, result)| result).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Barrier;
+
+    use super::*;
+    use crate::tasks::Memo;
+
+    #[test]
+    fn a_worker_that_waits_for_another_is_replaced() {
+        let (memo, meeting) = (Memo::<u8, ()>::default(), Barrier::new(2));
+        let meet = || {
+            meeting.wait();
+            Ok(())
+        };
+        // Both jobs go to key 0, which ends only once key 1 has begun.
+        let results = parallel_map(&[0, 0, 1], 2, |key| memo.get(key, meet).is_ok());
+        assert_eq!(results.unwrap(), [true; 3]);
+    }
 }

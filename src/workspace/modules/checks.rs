@@ -27,25 +27,25 @@ pub(super) fn check(
     for constraint in &module.file.bazel_compatibility {
         check_release(resolver, key, constraint)?;
     }
-    let from_environment =
-        resolver.services().environment.variable(ALLOW_YANKED).and_then(|list| list.to_str());
-    let lists = resolver.settings().allow_yanked_versions.iter().map(String::as_str).chain(from_environment);
-    let is_allowed =
-        lists.flat_map(|list| list.split(',')).any(|entry| entry == "all" || entry == key.to_string());
-    if let Some((registry, _)) = module.origin.as_ref().filter(|_| !is_allowed)
-        && let Some(reason) = yank_reason(resolver, registries, registry, key)
-    {
+    if let Some(reason) = yank_refusal(resolver, registries, key, module) {
         bail!("{key} was yanked: {reason}\n  use a newer version, or pass --allow_yanked_versions={key}");
     }
     Ok(())
 }
 
-fn yank_reason(
+/// Why a version was yanked, unless it was not or the user allows it.
+pub(super) fn yank_refusal(
     resolver: &Resolver,
     registries: &Registries,
-    registry: &str,
     key: &ModuleKey,
+    module: &Found,
 ) -> Option<String> {
+    let from_environment =
+        resolver.services().environment.variable(ALLOW_YANKED).and_then(|list| list.to_str());
+    let lists = resolver.settings().allow_yanked_versions.iter().map(String::as_str).chain(from_environment);
+    let is_allowed =
+        lists.flat_map(|list| list.split(',')).any(|entry| entry == "all" || entry == key.to_string());
+    let (registry, _) = module.origin.as_ref().filter(|_| !is_allowed)?;
     let is_locked =
         registries.lockfile.registry_file_hashes.contains_key(&version_url(registry, key, "source.json"));
     if is_locked && resolver.settings().lockfile_mode != LockfileMode::Refresh {

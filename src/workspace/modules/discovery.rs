@@ -14,6 +14,7 @@ use crate::inputs::{Input, Place, Recorder};
 use crate::interp::module_file::{Dep, Development, ModuleFile, Override};
 use crate::label::{Label, RepoName};
 use crate::patch;
+use crate::release::ToolsDep;
 use crate::tasks::parallel_map;
 use crate::workspace::Resolver;
 
@@ -37,15 +38,17 @@ struct Discovery<'a> {
     resolver: &'a Resolver<'a>,
     registries: &'a Registries<'a>,
     root: &'a Arc<ModuleFile>,
+    tools_deps: &'a [ToolsDep],
 }
 
 pub(super) fn discover(
     resolver: &Resolver,
     registries: &Registries,
     root: &Arc<ModuleFile>,
+    tools_deps: &[ToolsDep],
     recorder: &Recorder,
 ) -> Result<IndexMap<ModuleKey, Found>> {
-    let discovery = Discovery { resolver, registries, root };
+    let discovery = Discovery { resolver, registries, root, tools_deps };
     let mut found = IndexMap::from([(ModuleKey::default(), discovery.with_edges(Arc::clone(root), None)?)]);
     // Who first asked for each module.
     let mut askers = IndexMap::new();
@@ -164,7 +167,7 @@ impl Discovery<'_> {
 
     fn builtin(&self, name: &str) -> Option<ModuleFile> {
         self.builtin_names().find(|builtin| *builtin == name)?;
-        let deps = self.resolver.services().release.tools_deps().iter();
+        let deps = self.tools_deps.iter();
         let deps = deps.filter(|dep| name == "bazel_tools" || dep.name == "platforms").map(|dep| Dep {
             name: dep.name.to_owned(),
             version: dep.version.to_owned(),

@@ -26,6 +26,7 @@ use crate::inputs::{FileHasher, Input, Place, Recorder};
 use crate::interp::module_file::{Development, ModuleFile, Override};
 use crate::interp::{RepoSpec, Symbol};
 use crate::label::RepoName;
+use crate::release::ToolsDep;
 use crate::report::Event;
 use crate::tasks::parallel_map;
 
@@ -156,15 +157,44 @@ impl Resolver<'_> {
         Ok(key.finish())
     }
 
+    fn select_modules(
+        &self,
+        registries: &Registries,
+        root: &Arc<ModuleFile>,
+        recorder: &Recorder,
+    ) -> Result<(IndexMap<ModuleKey, discovery::Found>, selection::Selection)> {
+        let release = &self.services().release;
+        let mut left_out = release.series().tools_deps.to_vec();
+        let mut tools_deps = if release.is_named() { std::mem::take(&mut left_out) } else { Vec::new() };
+        loop {
+            let found = discovery::discover(self, registries, root, &tools_deps, recorder)?;
+            let selection = selection::select(&found, &root.overrides, release.has_compatibility_levels())?;
+            // Many modules ask for a yanked zlib, and count on `@bazel_tools` to raise it. So even
+            // where that brings in no modules, it raises a version that would be refused.
+            let raises = |dep: &mut ToolsDep| {
+                let is_lower = |key: &&ModuleKey| {
+                    key.name == dep.name && dep.version.parse().is_ok_and(|version| key.version < version)
+                };
+                selection
+                    .keys()
+                    .filter(is_lower)
+                    .any(|key| checks::yank_refusal(self, registries, key, &found[key]).is_some())
+            };
+            let known = tools_deps.len();
+            tools_deps.extend(left_out.extract_if(.., raises).map(|dep| ToolsDep { repo_name: None, ..dep }));
+            if tools_deps.len() == known {
+                return Ok((found, selection));
+            }
+        }
+    }
+
     fn resolve_modules(&self, root: &Arc<ModuleFile>, recorder: &Recorder) -> Result<Resolution> {
         let lock = Input::File(Place::within(&RepoName::main(), lockfile::FILE_NAME));
         recorder.record(lock.clone(), self.value_of(&lock)?);
         let earlier =
             self.workspace.notebook.last::<Resolution>(SUBJECT).map(|note| note.value.registry_files);
         let registries = Registries::new(*self, earlier.unwrap_or_default(), recorder)?;
-        let found = discovery::discover(self, &registries, root, recorder)?;
-        let selection =
-            selection::select(&found, &root.overrides, self.services().release.has_compatibility_levels())?;
+        let (found, selection) = self.select_modules(&registries, root, recorder)?;
         let mut sources = Vec::new();
         let lookups: Vec<_> =
             selection.keys().flat_map(|key| [Lookup::Yanked(key), Lookup::Source(key)]).collect();

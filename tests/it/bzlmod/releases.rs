@@ -54,3 +54,14 @@ fn bazel_7_reads_workspace_beside_the_module_file() {
     workspace.run(&["fetch", "@old", "--noenable_workspace"]).fails();
     workspace.run(&["fetch", "@old", "--bazel_version=8.0.0"]).fails();
 }
+
+#[test]
+fn with_no_release_named_bazel_tools_only_raises_what_is_yanked() {
+    let server = Server::start();
+    let registry = Registry::on(&server);
+    serve_tools_deps(&registry);
+    registry.module("zlib", "1.2.11", "", &[]);
+    server.serve("/registry/modules/zlib/metadata.json", r#"{"yanked_versions": {"1.2.11": "CVE"}}"#);
+    let workspace = workspace(&registry, &(dep("zlib", "1.2.11") + &dep("rules_cc", "0.0.11")));
+    assert_eq!(super::selected(&workspace), "rules_cc@0.0.11 zlib@1.3.1.bcr.5");
+}
