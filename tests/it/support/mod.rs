@@ -1,5 +1,4 @@
 //! What the tests share: throwaway workspaces, a file server, archives and a module registry.
-#![allow(dead_code, unused_imports)]
 
 mod archive;
 mod caches;
@@ -21,9 +20,9 @@ pub use self::caches::{CacheServer, Mishap, Proxy, Reply, noise};
 pub use self::process::{Outcome, Running, is_alive, wait_until};
 pub use self::random_tree::{Node, Tree};
 pub use self::registry::Registry;
-pub use self::server::{Fault, Request, Served, Server};
+pub use self::server::{Fault, Served, Server};
 pub use self::upkeep::{disk_usage, files_below, set_age, tamper};
-pub use self::workspace::{LOAD_HTTP_ARCHIVE, Workspace};
+pub use self::workspace::Workspace;
 
 pub fn sha256(bytes: impl AsRef<[u8]>) -> String {
     hex::encode(sha2::Sha256::digest(bytes))

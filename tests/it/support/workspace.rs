@@ -11,7 +11,7 @@ use tempfile::TempDir;
 
 use super::{Outcome, Running, Served, write};
 
-pub const LOAD_HTTP_ARCHIVE: &str =
+const LOAD_HTTP_ARCHIVE: &str =
     "http_archive = use_repo_rule(\"@bazel_tools//tools/build_defs/repo:http.bzl\", \"http_archive\")\n";
 
 /// The binary gets its cache, its output base, and a downloader config that blocks all but loopback from
