@@ -36,7 +36,6 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
-#[allow(unused_imports)]
 pub(crate) use {
     collect::{Collected, Collection, Keep, Removed},
     downloads::PendingDownload,

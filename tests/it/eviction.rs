@@ -170,6 +170,27 @@ fn leases_hold_when_file_descriptors_run_short() {
 }
 
 #[test]
+fn a_waiter_says_whom_it_waits_for_and_takes_over_if_that_one_is_killed() {
+    let workspace = Workspace::new();
+    let go = workspace.outside("go");
+    let wait = format!(
+        "until [ -e {} ] || [ ! -e {} ]; do sleep 0.02; done",
+        go.display(),
+        workspace.root.display()
+    );
+    workspace.counted_rule("a", &format!("ctx.execute(['sh', '-c', '{wait}'])\nctx.file('x')"));
+    let first = workspace.spawn(&["fetch", "@a"]);
+    wait_until("the rule runs", || workspace.runs("a") == 1);
+    let waiters = ["second", "third"].map(|name| workspace.checkout(name).spawn(&["fetch", "@a"]));
+    wait_until("both wait", || waiters.iter().all(|waiter| waiter.stderr().contains("waiting for process")));
+
+    drop(first);
+    write(go, "");
+    waiters.into_iter().for_each(|waiter| _ = waiter.finish().succeeds());
+    assert_eq!(workspace.runs("a"), 2);
+}
+
+#[test]
 fn a_superseded_entry_does_not_come_back() {
     let workspace = with_large_repos(&["a"]);
     workspace.fetch("@a");

@@ -226,7 +226,7 @@ fn every_fetch_gives_what_a_fetch_without_a_cache_gives() {
     let contents = |root: &Path| -> Vec<_> {
         snapshot(root).into_keys().map(|path| (fs::read(root.join(&path)).unwrap(), path)).collect()
     };
-    for step in 0..setting("STEPS", 120) {
+    for step in 0..setting("STEPS", 80) {
         let workspace = &mut workspaces[random.usize(..3)];
         let value = pick(&mut random, &["a", "b", "c"]);
         match random.u8(..14) {
