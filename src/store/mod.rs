@@ -36,18 +36,14 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
-pub(crate) use {
-    collect::{Collected, Collection, Keep, Removed},
-    downloads::PendingDownload,
-    entry::{Candidate, Entry},
-    eviction::Mode,
-    layout::EntryId,
-    locks::{KeyLock, Patience},
-    survey::{EntryInfo, Tally, Usage},
-    sweep::Sweep,
-    verify::{Damage, Verified},
-};
-
+pub(crate) use self::collect::{Collected, Collection, Keep, Removed};
+pub(crate) use self::downloads::PendingDownload;
+pub(crate) use self::entry::Entry;
+pub(crate) use self::eviction::Mode;
+pub(crate) use self::layout::EntryId;
+pub(crate) use self::locks::{KeyLock, Patience};
+pub(crate) use self::survey::{EntryInfo, Tally};
+pub(crate) use self::sweep::Sweep;
 use crate::interrupt::Interrupt;
 use crate::report::Reporter;
 
