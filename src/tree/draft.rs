@@ -7,7 +7,6 @@
 //! file, and a new file on a reused inode has a time of its own. Other programs can forge all of
 //! that, so [`Draft::loosen`] forgets every hash before one runs.
 
-use std::collections::HashMap;
 use std::fs::{File, Metadata};
 use std::io;
 use std::os::unix::fs::MetadataExt;
@@ -33,10 +32,11 @@ pub(crate) struct SealedFile {
     loose: Attributes,
 }
 
+/// By inode, and then in the order of writing. For a large tree, a hash table takes thrice the memory.
 #[derive(Default)]
-pub(super) struct SealedFiles(HashMap<Inode, SealedFile>);
+pub(super) struct SealedFiles(Vec<SealedFile>);
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct Inode {
     device: u64,
     number: u64,
@@ -53,7 +53,13 @@ impl Draft {
 
     /// Takes note of files that are now in the tree.
     pub(crate) fn remember(&self, files: Vec<SealedFile>) {
-        self.sealed().0.extend(files.into_iter().map(|file| (file.inode, file)));
+        let known = &mut self.sealed().0;
+        if known.is_empty() {
+            *known = files;
+        } else {
+            known.extend(files);
+        }
+        known.sort_by_key(|file| file.inode);
     }
 
     /// Gives the files that were written in sealed form their archive's mode and time. Call it before
@@ -97,7 +103,11 @@ impl SealedFile {
 impl SealedFiles {
     pub(super) fn find(&self, metadata: &Metadata) -> Option<&SealedFile> {
         let sealed_time = metadata.modified().is_ok_and(|time| time == SystemTime::UNIX_EPOCH + SEALED_MTIME);
-        let file = self.0.get(&Inode::of(metadata))?;
+        let inode = Inode::of(metadata);
+        // An inode is used again once its file is gone, so the last record of it holds.
+        let file = self.0[..self.0.partition_point(|file| file.inode <= inode)]
+            .last()
+            .filter(|file| file.inode == inode)?;
         (metadata.is_file() && sealed_time && metadata.len() == file.size).then_some(file)
     }
 }

@@ -179,7 +179,10 @@ fn the_last_member_of_a_name_wins_however_the_work_is_shared() {
     let mut members: Vec<_> = names.iter().map(|name| (EntryType::Regular, name.as_str(), "old")).collect();
     members.push((EntryType::Link, "linked", "d7/f299"));
     members.extend(names.iter().rev().map(|name| (EntryType::Regular, name.as_str(), "new")));
-    let unpacked = extracted("a.tar", &raw_tar(&members));
+    let workspace = extracting("a.tar", &raw_tar(&members), "", "");
+    let mut unpacked = snapshot(&workspace.fetch("@r"));
+    unpacked.remove("REPO.bazel");
+    workspace.run(&["cache", "verify"]).succeeds();
     assert_eq!(unpacked.len(), 301);
     assert_eq!(
         unpacked.into_iter().filter(|(_, text)| text != "new").collect::<Vec<_>>(),
