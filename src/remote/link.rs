@@ -16,6 +16,8 @@ use crate::report::Reporter;
 
 /// One damaged blob should not cost every hit, but a remote that keeps being wrong wastes time.
 const MAX_WRONG_ANSWERS: u32 = 10;
+/// They only move and hash bytes, so a few keep up with any network.
+const MAX_THREADS: usize = 4;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Activity {
@@ -112,9 +114,10 @@ impl Link {
     }
 
     fn start(&self) -> Result<(Runtime, Client), SetupError> {
-        // Callers do the hashing and unpacking. These threads only move bytes.
+        let threads =
+            std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, MAX_THREADS));
         let runtime =
-            Builder::new_multi_thread().worker_threads(2).thread_name("remote").enable_all().build()?;
+            Builder::new_multi_thread().worker_threads(threads).thread_name("remote").enable_all().build()?;
         let client = {
             let _context = runtime.enter();
             Client::new(&self.connection, &self.tls, Arc::clone(&self.helpers))?

@@ -4,14 +4,18 @@ use std::io::{self, Read};
 use std::sync::{Arc, mpsc};
 
 use bytes::Bytes;
+use tokio::sync::mpsc::{Receiver, Sender, channel};
 
 use super::blob::BlobId;
-use super::client::BlobReader;
+use super::client::Client;
 use super::error::{Error, quoted};
 use super::format::{EntryDescription, tree_digest};
 use super::link::Link;
 use crate::archive::{self, Form, Format, Limits, Source};
 use crate::tree::{self, Draft, Manifest, SealError};
+
+/// How far receiving may run ahead of unpacking. A chunk has up to a few hundred KiB.
+const CHUNKS_AHEAD: usize = 16;
 
 /// Fills the draft's root, which must be an empty folder, and seals it. A failure may leave anything there.
 pub(super) fn unpack_tree(
@@ -24,13 +28,12 @@ pub(super) fn unpack_tree(
         Error::Wrong(format!("the tree of {}: {}", quoted(&entry.name), quoted(problem.to_string())))
     };
     let (failures, failure) = mpsc::channel();
-    let parts = Parts {
-        link: Arc::clone(link),
-        waiting: entry.parts.clone().into_iter(),
-        current: None,
-        chunk: Bytes::new(),
-        failures,
-    };
+    let (sender, chunks) = channel(CHUNKS_AHEAD);
+    link.wait(async |client| {
+        tokio::spawn(receive(client.clone(), entry.parts.clone(), sender));
+        Ok(())
+    })?;
+    let parts = Parts { link: Arc::clone(link), chunks, chunk: Bytes::new(), failures };
     let file_name = "tree.tar.zst";
     let options = archive::Options {
         format: Format::from_file_name(file_name).map_err(io::Error::other)?,
@@ -58,36 +61,36 @@ pub(super) fn unpack_tree(
     }
 }
 
-/// Reads the parts one after the other, as they arrive.
+/// Receives and hashes the parts beside the thread that decompresses them, which is the bottleneck.
+async fn receive(client: Client, parts: Vec<BlobId>, chunks: Sender<Result<Bytes, Error>>) {
+    let pass_on = async {
+        for part in parts {
+            let mut reader = client.open(part.digest, Some(part.size)).await?.ok_or(Error::Vanished)?;
+            while let Some(chunk) = reader.next().await? {
+                chunks.send(Ok(chunk)).await.map_err(|_| Error::Abandoned)?;
+            }
+        }
+        Ok(())
+    };
+    if let Err(error) = pass_on.await {
+        _ = chunks.send(Err(error)).await;
+    }
+}
+
+/// The parts one after the other, as they arrive.
 struct Parts {
     link: Arc<Link>,
-    waiting: std::vec::IntoIter<BlobId>,
-    current: Option<BlobReader>,
+    chunks: Receiver<Result<Bytes, Error>>,
     chunk: Bytes,
     /// The readers above this one keep only an error's text.
     failures: mpsc::Sender<Error>,
 }
 
-impl Parts {
-    fn next_chunk(&mut self) -> Result<Option<Bytes>, Error> {
-        self.link.wait(async |client| {
-            loop {
-                if let Some(reader) = &mut self.current
-                    && let Some(chunk) = reader.next().await?
-                {
-                    return Ok(Some(chunk));
-                }
-                let Some(part) = self.waiting.next() else { return Ok(None) };
-                self.current = Some(client.open(part.digest, Some(part.size)).await?.ok_or(Error::Vanished)?);
-            }
-        })
-    }
-}
-
 impl Read for Parts {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         if self.chunk.is_empty() {
-            self.chunk = self.next_chunk().map(Option::unwrap_or_default).map_err(|error| {
+            let next = self.link.wait(async |_| self.chunks.recv().await.transpose());
+            self.chunk = next.map(Option::unwrap_or_default).map_err(|error| {
                 let text = error.to_string();
                 _ = self.failures.send(error);
                 io::Error::other(text)
