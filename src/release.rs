@@ -3,6 +3,8 @@
 use std::fmt;
 use std::str::FromStr;
 
+use indexmap::IndexMap;
+
 /// A dependency of `@bazel_tools`.
 #[derive(Clone, Copy)]
 pub(crate) struct ToolsDep {
@@ -35,6 +37,14 @@ pub(crate) enum RepoRuleGroups {
     Named,
 }
 
+/// Whose compatibility levels must agree.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Levels {
+    Ignored,
+    OfDeps,
+    OfDepsAndNodeps,
+}
+
 /// One major release.
 pub(crate) struct Series {
     major: u32,
@@ -51,7 +61,10 @@ pub(crate) struct Series {
     pub(crate) reads_workspace_file: bool,
     pub(crate) has_local_config_platform: bool,
     pub(crate) has_legacy_globals: bool,
-    pub(crate) tools_deps: &'static [ToolsDep],
+    /// The dependencies of `@bazel_tools` in its first release.
+    tools_deps: &'static [ToolsDep],
+    /// Each that a later release raised or added, as the lock files of that release show.
+    tools_updates: &'static [([u32; 3], ToolsDep)],
 }
 
 const NEVER: u32 = u32::MAX;
@@ -70,7 +83,7 @@ const SERIES: [Series; 3] = [
         has_local_config_platform: true,
         has_legacy_globals: false,
         tools_deps: &[
-            dep("rules_cc", "0.0.11"),
+            dep("rules_cc", "0.0.9"),
             dep("rules_java", "7.6.5"),
             dep("rules_license", "0.0.3"),
             dep("rules_proto", "4.0.0"),
@@ -79,7 +92,11 @@ const SERIES: [Series; 3] = [
             dep("platforms", "0.0.9"),
             aliased("protobuf", "3.19.6", "com_google_protobuf"),
             dep("zlib", "1.3.1.bcr.3"),
-            aliased("apple_support", "1.23.1", "build_bazel_apple_support"),
+            aliased("apple_support", "1.5.0", "build_bazel_apple_support"),
+        ],
+        tools_updates: &[
+            ([7, 6, 2], dep("rules_cc", "0.0.11")),
+            ([7, 6, 2], aliased("apple_support", "1.23.1", "build_bazel_apple_support")),
         ],
     },
     Series {
@@ -106,11 +123,21 @@ const SERIES: [Series; 3] = [
             dep("rules_python", "0.40.0"),
             dep("rules_shell", "0.2.0"),
         ],
+        tools_updates: &[
+            ([8, 2, 0], dep("rules_cc", "0.0.17")),
+            ([8, 2, 0], dep("rules_java", "8.11.0")),
+            ([8, 3, 0], dep("bazel_features", "1.30.0")),
+            ([8, 3, 0], dep("platforms", "0.0.11")),
+            ([8, 3, 0], dep("rules_cc", "0.1.1")),
+            ([8, 3, 0], dep("rules_java", "8.12.0")),
+            ([8, 3, 0], dep("zlib", "1.3.1.bcr.5")),
+            ([8, 4, 0], dep("rules_java", "8.14.0")),
+        ],
     },
     Series {
         major: 9,
         assumed: [9, 1, 0],
-        lock_formats: &[(26, [9, 0, 0]), (28, [9, 1, 0])],
+        lock_formats: &[(26, [9, 0, 0]), (28, [9, 2, 0])],
         levels_end: 1,
         fuzz_begins: 1,
         plus_in_names: true,
@@ -133,6 +160,12 @@ const SERIES: [Series; 3] = [
             nodep("rules_apple", "4.1.0"),
             nodep("rules_swift", "3.1.2"),
             nodep("abseil-cpp", "20250814.1"),
+        ],
+        tools_updates: &[
+            ([9, 1, 0], nodep("bazel_features", "1.42.1")),
+            ([9, 1, 0], dep("buildozer", "8.5.1")),
+            ([9, 1, 0], dep("rules_cc", "0.2.17")),
+            ([9, 1, 0], dep("rules_java", "9.1.0")),
         ],
     },
 ];
@@ -195,13 +228,26 @@ impl Release {
         SERIES.iter().find(|series| self.numbers[0] <= series.major).unwrap_or(NEWEST)
     }
 
+    pub(crate) fn tools_deps(&self) -> Vec<ToolsDep> {
+        let series = self.series();
+        let updates =
+            series.tools_updates.iter().filter(|(since, _)| self.numbers >= *since).map(|(_, dep)| dep);
+        let latest: IndexMap<_, _> =
+            series.tools_deps.iter().chain(updates).map(|dep| (dep.name, *dep)).collect();
+        latest.into_values().collect()
+    }
+
     /// Whether the workspace or the user chose it. If not, `@bazel_tools` brings in no modules.
     pub(crate) fn is_named(&self) -> bool {
         self.certainty != Certainty::None
     }
 
-    pub(crate) fn has_compatibility_levels(&self) -> bool {
-        !self.reaches(self.series().levels_end)
+    pub(crate) fn levels(&self) -> Levels {
+        match (self.reaches(self.series().levels_end), self.numbers >= [8, 5, 0]) {
+            (true, _) => Levels::Ignored,
+            (false, false) => Levels::OfDeps,
+            (false, true) => Levels::OfDepsAndNodeps,
+        }
     }
 
     /// How many lines of a hunk's context may differ at each end.
@@ -266,7 +312,7 @@ mod tests {
 
     #[test]
     fn behaviour_follows_the_minor_release() {
-        let levels = |text: &str| text.parse::<Release>().unwrap().has_compatibility_levels();
+        let levels = |text: &str| text.parse::<Release>().unwrap().levels() != Levels::Ignored;
         assert_eq!(
             ["6.5.0", "8.5.1", "8.6.0", "9.0.0", "10.0.0"].map(levels),
             [true, true, false, true, false]

@@ -164,11 +164,11 @@ impl Resolver<'_> {
         recorder: &Recorder,
     ) -> Result<(IndexMap<ModuleKey, discovery::Found>, selection::Selection)> {
         let release = &self.services().release;
-        let mut left_out = release.series().tools_deps.to_vec();
+        let mut left_out = release.tools_deps();
         let mut tools_deps = if release.is_named() { std::mem::take(&mut left_out) } else { Vec::new() };
         loop {
             let found = discovery::discover(self, registries, root, &tools_deps, recorder)?;
-            let selection = selection::select(&found, &root.overrides, release.has_compatibility_levels())?;
+            let selection = selection::select(&found, &root.overrides, release.levels())?;
             // Many modules ask for a yanked zlib, and count on `@bazel_tools` to raise it. So even
             // where that brings in no modules, it raises a version that would be refused.
             let raises = |dep: &mut ToolsDep| {

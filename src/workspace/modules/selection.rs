@@ -8,6 +8,7 @@ use indexmap::IndexMap;
 use super::discovery::{Edge, Found};
 use super::{ModuleKey, Version};
 use crate::interp::module_file::Override;
+use crate::release::Levels;
 
 /// How many combinations that `max_compatibility_level` allows are tried.
 const MAX_COMBINATIONS: usize = 100_000;
@@ -24,7 +25,7 @@ type Request<'a> = (&'a ModuleKey, Option<i32>);
 
 struct Selector<'a> {
     found: &'a IndexMap<ModuleKey, Found>,
-    has_levels: bool,
+    levels: Levels,
     /// The versions of `multiple_version_override`, lowest first.
     allowed: HashMap<&'a str, Vec<ModuleKey>>,
 }
@@ -32,9 +33,9 @@ struct Selector<'a> {
 pub(super) fn select(
     found: &IndexMap<ModuleKey, Found>,
     overrides: &IndexMap<String, Override>,
-    has_levels: bool,
+    levels: Levels,
 ) -> Result<Selection> {
-    let selector = Selector { found, has_levels, allowed: allowed_versions(found, overrides)? };
+    let selector = Selector { found, levels, allowed: allowed_versions(found, overrides)? };
     let mut winners: BTreeMap<Contest, &ModuleKey> = BTreeMap::new();
     for key in found.keys() {
         let winner = winners.entry(selector.contest(key)).or_insert(key);
@@ -42,7 +43,8 @@ pub(super) fn select(
             *winner = key;
         }
     }
-    let edges = found.values().flat_map(|module| &module.edges).filter(|edge| edge.repo_name.is_some());
+    let edges =
+        found.values().flat_map(|module| &module.edges).filter(|edge| found.contains_key(&edge.target));
     let mut options: IndexMap<Request, Vec<&ModuleKey>> = IndexMap::new();
     for edge in edges {
         options.entry(request(edge)).or_insert_with(|| selector.options(edge, &winners));
@@ -54,7 +56,10 @@ pub(super) fn select(
         let chosen = |edge: &'_ Edge| {
             options.get_full(&request(edge)).map(|(index, _, keys)| keys[choices[index]].clone())
         };
-        match selector.walk(chosen) {
+        let deps_only = |edge| chosen(edge).filter(|_| edge.repo_name.is_some());
+        let agreement =
+            if levels == Levels::OfDepsAndNodeps { selector.walk(chosen).map(drop) } else { Ok(()) };
+        match agreement.and_then(|()| selector.walk(deps_only)) {
             Ok(selection) => return Ok(selection),
             Err(error) => _ = first_error.get_or_insert(error),
         }
@@ -96,7 +101,7 @@ fn allowed_versions<'a>(
 
 impl<'a> Selector<'a> {
     fn level(&self, key: &ModuleKey) -> i32 {
-        if self.has_levels { self.found[key].file.compatibility_level } else { 0 }
+        if self.levels == Levels::Ignored { 0 } else { self.found[key].file.compatibility_level }
     }
 
     fn contest(&self, key: &'a ModuleKey) -> Contest<'a> {
@@ -129,7 +134,7 @@ impl<'a> Selector<'a> {
         let mut index = 0;
         while let Some(asker) = selection.get_index(index).map(|(key, _)| key.clone()) {
             for edge in &self.found[&asker].edges {
-                let (Some(repo_name), Some(key)) = (&edge.repo_name, chosen(edge)) else { continue };
+                let Some(key) = chosen(edge) else { continue };
                 let (first, first_asker) =
                     first_of_name.entry(key.name.clone()).or_insert_with(|| (key.clone(), asker.clone()));
                 match self.allowed.get(key.name.as_str()) {
@@ -146,12 +151,14 @@ impl<'a> Selector<'a> {
                     ),
                     _ => {}
                 }
-                if selection[index].values().any(|other| *other == key) {
-                    bail!(
-                        "{asker} depends on {key} twice; remove one bazel_dep, or use multiple_version_override"
-                    );
+                if let Some(repo_name) = &edge.repo_name {
+                    if selection[index].values().any(|other| *other == key) {
+                        bail!(
+                            "{asker} depends on {key} twice; remove one bazel_dep, or use multiple_version_override"
+                        );
+                    }
+                    selection[index].insert(repo_name.clone(), key.clone());
                 }
-                selection[index].insert(repo_name.clone(), key.clone());
                 selection.entry(key).or_default();
             }
             index += 1;

@@ -53,9 +53,9 @@ const USE_FOO: &str = "ext = use_extension('//:ext.bzl', 'ext')\nuse_repo(ext, '
 
 /// Serves empty modules for all that `@bazel_tools` depends on in Bazel 7, 8 or 9.
 fn serve_tools_deps(registry: &Registry) {
-    let versions = "rules_cc 0.0.11 0.0.16 0.2.14, rules_java 7.6.5 8.6.1 9.0.3, rules_license 0.0.3 1.0.0, \
-        rules_proto 4.0.0 7.0.2, rules_python 0.22.1 0.40.0 1.7.0, buildozer 7.1.2 8.2.1, platforms 0.0.9 0.0.10 1.0.0, \
-        protobuf 3.19.6 29.0 33.4, zlib 1.3.1.bcr.3 1.3.1.bcr.5, apple_support 1.23.1, bazel_features 1.21.0, \
+    let versions = "rules_cc 0.0.11 0.0.16 0.1.1 0.2.14, rules_java 7.6.5 8.6.1 8.14.0 9.0.3, rules_license 0.0.3 1.0.0, \
+        rules_proto 4.0.0 7.0.2, rules_python 0.22.1 0.40.0 1.7.0, buildozer 7.1.2 8.2.1, platforms 0.0.9 0.0.10 0.0.11 1.0.0, \
+        protobuf 3.19.6 29.0 33.4, zlib 1.3.1.bcr.3 1.3.1.bcr.5, apple_support 1.23.1, bazel_features 1.21.0 1.30.0, \
         rules_shell 0.2.0 0.6.1";
     for (name, versions) in versions.split(", ").filter_map(|line| line.split_once(' ')) {
         versions.split(' ').for_each(|version| _ = registry.module(name, version, "", &[]));

@@ -18,7 +18,7 @@ fn names_and_the_dependencies_of_bazel_tools_follow_the_release() {
         ),
         (
             "MODULE.bazel.lock",
-            r#"{"lockFileVersion": 18}"#,
+            r#"{"lockFileVersion": 16}"#,
             ["a+", "+ext+foo", "+_repo_rules+one", "+_repo_rules2+two"],
             "0.0.16",
         ),

@@ -49,6 +49,10 @@ fn compatibility_levels_count_until_the_release_that_dropped_them() {
     let strict = workspace(&registry, &(dep("strict", "1") + &dep("c", "2")));
     strict.run(&["modules", "--bazel_version=8.5.0"]).fails().mentions("compatibility level 1");
     strict.run(&["modules", "--bazel_version=8.6.0"]).succeeds().mentions("c@2").omits("\nc@1");
+    let nodep = "bazel_dep(name = 'c', version = '2', repo_name = None)";
+    let raised = workspace(&registry, &(dep("lenient", "1") + nodep));
+    raised.run(&["modules", "--bazel_version=8.4.2"]).succeeds().mentions("\nc@1");
+    raised.run(&["modules", "--bazel_version=8.5.0"]).succeeds().mentions("\nc@2");
     let lenient = workspace(&registry, &(dep("lenient", "1") + &dep("c", "2")));
     lenient.run(&["modules", "--bazel_version=8.5.0"]).succeeds().mentions("c@2").omits("\nc@1");
 }
