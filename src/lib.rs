@@ -14,7 +14,6 @@
 //! [`Workspace`] fetches, and [`Cache`] looks after what is stored. Every call blocks, prints nothing,
 //! and may be made from any thread that does not drive an async runtime.
 #![warn(missing_docs, unreachable_pub)]
-#![allow(dead_code)]
 
 mod api;
 mod archive;

@@ -132,6 +132,7 @@ const SERIES: [Series; 3] = [
             ([8, 3, 0], dep("rules_java", "8.12.0")),
             ([8, 3, 0], dep("zlib", "1.3.1.bcr.5")),
             ([8, 4, 0], dep("rules_java", "8.14.0")),
+            ([8, 4, 2], nodep("apple_support", "1.23.1")),
         ],
     },
     Series {

@@ -53,8 +53,8 @@ impl Fetch {
         if self.check_reproducible {
             return check_reproducible(&session, &options, listing, context);
         }
-        if self.force && names.is_empty() && !session.repos().is_empty() {
-            // Listing them has made some ready, and a session does that once.
+        if self.force && !session.repos().is_empty() {
+            // Finding them has made some ready, and a session does that once.
             session.close();
             session = context.open(options)?;
         }

@@ -36,7 +36,7 @@ use starlark::environment::Globals;
 
 pub(crate) use self::attributes::{AttrValue, Attributes, Schema};
 pub(crate) use self::context::{
-    ExtensionCall, ExtensionOutput, ModuleView, NEEDS_ITS_PLATFORM, RuleCall, RuleOutput, Sharing, TagView,
+    ExtensionCall, ModuleView, NEEDS_ITS_PLATFORM, RuleCall, RuleOutput, Sharing, TagView,
 };
 pub(crate) use self::definitions::{RepoSpec, Symbol};
 pub(crate) use self::lang::LabelStyle;

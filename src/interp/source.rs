@@ -78,6 +78,8 @@ struct Level {
     earlier_edits: usize,
     /// Where the bracket opened, if it indexes an operand and no `:` has been seen in it.
     index: Option<usize>,
+    /// The index is a tuple, and was given brackets of its own.
+    has_tuple_index: bool,
     /// How deep the syntax tree is where this level opens, and where the scanner stands.
     base_depth: usize,
     depth: usize,
@@ -156,9 +158,13 @@ impl Scanner<'_> {
                 self.operator();
                 self.outer_levels.push(self.level);
                 self.level.index = (follows_operand && byte == b'[').then_some(start);
+                self.level.has_tuple_index = false;
                 self.level.base_depth = self.level.depth;
             }
             b')' | b']' | b'}' => {
+                if self.level.has_tuple_index {
+                    self.edits.push((start..start, ")".to_owned()));
+                }
                 self.level = self.outer_levels.pop().unwrap_or_default();
                 self.last = Last::Operand;
             }
@@ -167,6 +173,11 @@ impl Scanner<'_> {
                 self.last = Last::Dot(start);
             }
             b',' => {
+                // The crate takes `x[a, b]` for a type's parameters.
+                if let Some(bracket) = self.level.index.take() {
+                    self.edits.push((bracket..bracket + 1, "[(".to_owned()));
+                    self.level.has_tuple_index = true;
+                }
                 self.level.depth = self.level.base_depth;
                 self.last = Last::Operator;
             }
@@ -344,6 +355,7 @@ mod tests {
         assert_eq!(adapted("a.b[0](1).strip().lower()"), "A(A(a.b[0](1)).strip()).lower()");
         assert_eq!(adapted("x = 1 if'{}'.format(y)else z.get"), "x = 1 if A('{}').format(y)else z.get");
         assert_eq!(adapted("a[b[1:]:2:3].strip()"), "A(A(a)[A(b)[1:]:2:3]).strip()");
+        assert_eq!(adapted("d[a.lower(), [1, 2]] = 1"), "d[(A(a).lower(), [1, 2])] = 1");
         assert_eq!(adapted("# a.get(\n'a.get('"), "# a.get(\n'a.get('");
     }
 
@@ -368,7 +380,7 @@ mod tests {
 
         #[test]
         fn any_text_keeps_its_lines(
-            source in r#"(r|a|:|\]|\.get\(|\.|\(|\)|\[|"|"""|'|\\|%=|#|;|é|\t|\r|\n| |1){0,30}"#
+            source in r#"(r|a|:|,|\]|\.get\(|\.|\(|\)|\[|"|"""|'|\\|%=|#|;|é|\t|\r|\n| |1){0,30}"#
         ) {
             prop_assert_eq!(adapted(&source).matches('\n').count(), source.matches('\n').count());
         }

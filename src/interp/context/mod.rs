@@ -21,7 +21,7 @@ use starlark::eval::Evaluator;
 use starlark::values::Value;
 
 pub(crate) use self::execute::NEEDS_ITS_PLATFORM;
-pub(crate) use self::extension::{ExtensionCall, ExtensionOutput, ModuleView, TagView};
+pub(crate) use self::extension::{ExtensionCall, ModuleView, TagView};
 pub(crate) use self::repository::{RuleCall, RuleOutput, Sharing};
 use super::scope::{Activity, Scope};
 use super::{Services, traceback};

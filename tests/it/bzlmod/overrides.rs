@@ -54,7 +54,9 @@ fn an_overridden_module_takes_part_in_resolution() {
     let fork = server.serve("/fork.zip", Archive::of(&files).zip());
     let with =
         format!("archive_override(module_name = 'a', urls = '{}', sha256 = '{}')", fork.url, fork.sha256);
-    assert!(workspace(&registry, &(dep("a", "9") + &with)).fetch("@@b+").is_dir());
+    let workspace = workspace(&registry, &(dep("a", "9") + &with));
+    assert!(workspace.fetch("@@b+").is_dir());
+    workspace.run(&["fetch", "@a", "--force"]).succeeds().mentions("fetched @@a+");
 }
 
 #[test]

@@ -42,6 +42,7 @@ fn methods_take_bazels_arguments() {
             ("'a,b,c'.rsplit(',', 1)", r#"["a,b", "c"]"#),
             ("'abc'[None:2].upper().elems()[1:]", r#"["B"]"#),
             ("{}.get(1, default = 2) + {}.pop(1, default = 3) + [4, 5].pop(-2)", "9"),
+            ("{(1, 2): 3}[1, 2]", "3"),
             ("struct(get = lambda: 7).get()", "7"),
             ("struct(a = [1]).to_json()", r#""{\"a\":[1]}""#),
             ("sorted([1, 3], lambda x: -x)", "[3, 1]"),

@@ -1,0 +1,106 @@
+//! One run of each tool on one set of archives, in a folder of its own.
+
+use std::fmt::Write;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+
+use crate::corpus::Archive;
+
+/// Its arguments are a name, a kind, a URL and a checksum.
+const SHELL: &str = r#"curl -sfo $1.$2 $3; echo "$4  $1.$2" | sha256sum -c; mkdir $1; cd $1
+case $2 in gz) tar -xzf ../$1.$2 ;; xz) xz -dcT0 ../$1.$2 | tar -x ;; zip) unzip -q ../$1.$2 ;; esac"#;
+
+pub struct Round {
+    folder: PathBuf,
+    names: Vec<String>,
+}
+
+impl Round {
+    pub fn new(scratch: &Path, server: &str, archives: &[Archive]) -> Result<Self> {
+        let folder = tempfile::tempdir_in(scratch)?.keep();
+        let mut module =
+            "http_archive = use_repo_rule('@bazel_tools//tools/build_defs/repo:http.bzl', 'http_archive')\n"
+                .to_owned();
+        let (mut jobs, mut names) = (String::new(), Vec::new());
+        for (index, Archive { kind, sha256, .. }) in archives.iter().enumerate() {
+            let (name, url) = (format!("r{index}"), format!("{server}/{index}.tar.{kind}"));
+            writeln!(module, "http_archive(name = '{name}', url = '{url}', sha256 = '{sha256}')")?;
+            writeln!(jobs, "{name} {kind} {url} {sha256}")?;
+            names.push(name);
+        }
+        for name in ["workspace", "shell"] {
+            fs_err::create_dir(folder.join(name))?;
+        }
+        fs_err::write(folder.join("workspace/MODULE.bazel"), module)?;
+        fs_err::write(folder.join("jobs"), jobs)?;
+        Ok(Self { folder, names })
+    }
+
+    pub fn fetch(&self, output_base: &str) -> Result<f64> {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_repofetch"));
+        command.args(["fetch", "--ignore_all_rc_files", "--repository_cache=../cache"]);
+        command
+            .arg(format!("--output_base=../{output_base}"))
+            .args(self.names.iter().map(|name| format!("@{name}")));
+        timed(command.current_dir(self.folder.join("workspace")))
+    }
+
+    pub fn shell(&self) -> Result<f64> {
+        let mut command = Command::new("xargs");
+        command.args([
+            "-L1",
+            &format!("-P{}", std::thread::available_parallelism()?),
+            "sh",
+            "-ec",
+            SHELL,
+            "sh",
+        ]);
+        timed(
+            command
+                .stdin(std::fs::File::open(self.folder.join("jobs"))?)
+                .current_dir(self.folder.join("shell")),
+        )
+    }
+
+    /// Both tools must have made as many files, with as many bytes.
+    pub fn check(&self, output_base: &str) -> Result<()> {
+        for name in &self.names {
+            let ours = self.folder.join(output_base).join(format!("external/+http_archive+{name}"));
+            ensure!(census(&ours)? == census(&self.folder.join("shell").join(name))?, "@{name} differs");
+        }
+        Ok(())
+    }
+}
+
+fn census(tree: &Path) -> Result<(usize, u64)> {
+    let (mut count, mut size) = (0, 0);
+    for member in walkdir::WalkDir::new(tree) {
+        let member = member?;
+        if member.file_type().is_file() && member.file_name() != "REPO.bazel" {
+            (count, size) = (count + 1, size + member.metadata()?.len());
+        }
+    }
+    Ok((count, size))
+}
+
+fn timed(command: &mut Command) -> Result<f64> {
+    rustix::fs::sync();
+    let start = Instant::now();
+    let output = command.env("no_proxy", "127.0.0.1").output()?;
+    let seconds = start.elapsed().as_secs_f64();
+    ensure!(
+        output.status.success(),
+        "{:?} failed: {}",
+        command.get_program(),
+        String::from_utf8_lossy(&output.stderr)
+    );
+    Ok(seconds)
+}
+
+pub fn median(mut samples: Vec<f64>) -> f64 {
+    samples.sort_by(f64::total_cmp);
+    samples.get(samples.len() / 2).copied().unwrap_or(f64::NAN)
+}
