@@ -24,11 +24,6 @@ impl Interrupt {
     pub(crate) fn check(&self) -> Result<(), Interrupted> {
         if self.0.load(Ordering::Relaxed) { Err(Interrupted) } else { Ok(()) }
     }
-
-    /// The flag itself, for a signal handler to set.
-    pub(crate) fn flag(&self) -> Arc<AtomicBool> {
-        Arc::clone(&self.0)
-    }
 }
 
 impl From<Interrupted> for io::Error {

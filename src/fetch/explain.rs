@@ -71,7 +71,7 @@ impl Session {
             kind.insert(0, Earlier { id: None, provenance: marker.provenance.clone() });
         }
         let (nearest, inputs) = match standing {
-            Standing::Hit(_, provenance) | Standing::UpToDate(provenance, _) => {
+            Standing::Hit(_, provenance) | Standing::UpToDate(provenance) => {
                 (None, provenance.inputs.clone())
             }
             Standing::Local => {

@@ -34,7 +34,6 @@ struct Stored {
 #[derive(Clone)]
 pub(crate) struct Evaluation {
     pub(crate) result: Arc<ExtensionRepos>,
-    pub(crate) key: crate::digest::Digest,
     /// The lease, if the result is shared.
     pub(crate) entry: Option<Entry>,
 }
@@ -58,7 +57,7 @@ impl Session {
                 },
             },
         };
-        lock(&self.extensions).push(Evaluation { result: Arc::clone(&result), key: plan.key.digest, entry });
+        lock(&self.extensions).push(Evaluation { result: Arc::clone(&result), entry });
         Ok(result)
     }
 

@@ -18,8 +18,8 @@ pub(crate) enum Status {
 
 pub(crate) enum Standing {
     Hit(EntryId, Provenance),
-    /// In the output base, with the reason why it is not shared.
-    UpToDate(Provenance, String),
+    /// In the output base.
+    UpToDate(Provenance),
     /// Its rule runs on every fetch.
     Local,
     Miss,
@@ -50,8 +50,8 @@ impl Session {
         let recipe = self.recipe(name)?;
         let standing = if recipe.schema.local {
             Standing::Local
-        } else if let Some(Home::Unshared(provenance, reason)) = self.kept_tree(&recipe) {
-            Standing::UpToDate(provenance, reason)
+        } else if let Some(Home::Unshared(provenance, _)) = self.kept_tree(&recipe) {
+            Standing::UpToDate(provenance)
         } else {
             let mut candidates = self.store.iter().flat_map(|store| store.candidates(&recipe.key.digest));
             let hit = candidates.find(|candidate| self.resolver().holds(&candidate.provenance().inputs));

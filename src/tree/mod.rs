@@ -8,7 +8,6 @@ mod remove;
 mod seal;
 mod walk;
 
-#[allow(unused_imports)]
 pub(crate) use {
     confine::{PathError, resolve, writable_path},
     draft::{Draft, SealedFile},

@@ -1,6 +1,6 @@
 //! `download`, `download_and_extract` and `extract`.
 
-#![expect(non_snake_case, reason = "Bazel has the argument stripPrefix")]
+#![expect(non_snake_case, clippy::too_many_arguments, reason = "the signatures are Bazel's")]
 
 use std::path::{Path, PathBuf};
 
