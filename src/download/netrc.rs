@@ -133,4 +133,19 @@ mod tests {
             assert_eq!(login(&netrc, "c"), None);
         }
     }
+
+    proptest::proptest! {
+        #![proptest_config(proptest::test_runner::Config {
+            rng_seed: proptest::test_runner::RngSeed::Fixed(1),
+            ..Default::default()
+        })]
+
+        #[test]
+        fn no_text_gives_a_login_for_a_host_that_it_does_not_name(
+            contents in r#"(machine|login|password|macdef|account|a|é|"|\\|#| |\n|\r){0,30}"#
+        ) {
+            let netrc = Netrc::parse(&contents);
+            proptest::prop_assert_eq!(login(&netrc, "b"), None);
+        }
+    }
 }

@@ -143,3 +143,33 @@ pub(super) fn drop_entry(paths: &EntryPaths) -> io::Result<()> {
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::sample::Index;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+    use crate::inputs::{Input, Place, Recorded};
+    use crate::label::RepoName;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
+        #[test]
+        fn a_record_round_trips_and_a_spoilt_one_does_not_panic(name: String, at: Index, byte: u8) {
+            let input = Input::File(Place::within(&RepoName::main(), &name));
+            let inputs = vec![Recorded { input, value: Digest::of(&name) }];
+            let provenance = Provenance { name, inputs, ..Provenance::default() };
+            let record = Record { header: Header::new(2, 1, Digest::of("")), provenance };
+            let mut bytes = record.encode().unwrap();
+            prop_assert!(Record::decode(&bytes).is_ok_and(|read| read.provenance == record.provenance));
+
+            let at = at.index(bytes.len() - 1);
+            prop_assert!(matches!(Record::decode(&bytes[..at]), Err(Fault::Damaged)));
+            bytes[at] = byte;
+            _ = Record::decode(&bytes);
+        }
+    }
+}

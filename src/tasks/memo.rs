@@ -138,8 +138,9 @@ fn run<V: Send>(task: &Arc<Task>, outer: &Lineage, compute: impl FnOnce() -> Res
             LINEAGE.set(outer.clone());
             outcome
         }
-        None => thread::scope(|scope| spawn(scope, inner, compute).map(|thread| thread.join()))
-            .context("cannot start a thread; raise the limits on memory and processes, or lower --jobs")?,
+        None => thread::scope(|scope| spawn(scope, inner, compute).map(|thread| thread.join())).context(
+            "cannot start a thread; raise the limits on memory and processes, or lower --fetch_jobs",
+        )?,
     };
     outcome.unwrap_or_else(|_| Err(anyhow!("internal error in {}; please report it", task.name)))
 }

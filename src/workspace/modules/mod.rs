@@ -9,6 +9,7 @@ mod selection;
 mod source;
 mod version;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -196,9 +197,12 @@ impl Resolver<'_> {
         let registries = Registries::new(*self, earlier.unwrap_or_default(), recorder)?;
         let (found, selection) = self.select_modules(&registries, root, recorder)?;
         let mut sources = Vec::new();
-        let lookups: Vec<_> =
-            selection.keys().flat_map(|key| [Lookup::Yanked(key), Lookup::Source(key)]).collect();
+        let origins: BTreeSet<_> =
+            selection.keys().filter_map(|key| Some(found[key].origin.as_ref()?.0.as_str())).collect();
+        let of_modules = selection.keys().flat_map(|key| [Lookup::Yanked(key), Lookup::Source(key)]);
+        let lookups: Vec<_> = origins.into_iter().map(Lookup::Config).chain(of_modules).collect();
         let results = parallel_map(&lookups, REGISTRY_JOBS, |lookup| match *lookup {
+            Lookup::Config(registry) => registries.config(registry).map(|_| None),
             Lookup::Yanked(key) => checks::check(self, &registries, key, &found[key]).map(|()| None),
             Lookup::Source(key) => source::source(self, &registries, key, &found[key], root).map(Some),
         })?;
@@ -221,8 +225,9 @@ impl Resolver<'_> {
     }
 }
 
-/// The two things to find out about a selected module, which can be asked for side by side.
+/// What there is to find out once modules are selected. All of it is asked for side by side.
 enum Lookup<'a> {
+    Config(&'a str),
     Yanked(&'a ModuleKey),
     Source(&'a ModuleKey),
 }

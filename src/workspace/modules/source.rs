@@ -18,7 +18,7 @@ use crate::workspace::Resolver;
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-struct RegistryConfig {
+pub(super) struct RegistryConfig {
     mirrors: Vec<String>,
     module_base_path: String,
 }
@@ -103,7 +103,7 @@ pub(super) fn source(
 }
 
 impl Registries<'_> {
-    fn config(&self, registry: &str) -> Result<RegistryConfig> {
+    pub(super) fn config(&self, registry: &str) -> Result<RegistryConfig> {
         Ok(self.json(&format!("{registry}/bazel_registry.json"), Stability::Fixed)?.unwrap_or_default())
     }
 }
