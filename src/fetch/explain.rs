@@ -89,10 +89,7 @@ impl Session {
         };
 
         let secrets = Secrets::of(self);
-        let given = recipe
-            .attributes
-            .iter()
-            .filter(|(name, value)| !recipe.schema.attributes.is_default(name, value));
+        let given = recipe.attributes.iter();
         Ok(Explanation {
             rule: recipe.definition.spec.rule.to_string(),
             location: recipe.definition.spec.location.clone(),

@@ -15,7 +15,7 @@ pub(crate) struct Recipe {
     pub(crate) name: RepoName,
     pub(crate) definition: Definition,
     pub(crate) schema: Arc<RuleSchema>,
-    /// Every declared attribute, with labels resolved.
+    /// Those that differ from the defaults, with labels resolved.
     pub(crate) attributes: Attributes,
     pub(crate) key: Key,
 }
@@ -46,9 +46,7 @@ impl Session {
         let (attributes, schema, code) = check().map_err(|error| failure(name, &definition, &error))?;
         let mut key = resolver.key_builder("repository", name.as_str(), rule, &code, &schema.environ);
         // The code covers the defaults, so only the other values need a part.
-        for (name, value) in
-            attributes.iter().filter(|(name, value)| !schema.attributes.is_default(name, value))
-        {
+        for (name, value) in &attributes {
             let mut fingerprint = Fingerprint::new("attribute");
             value.hash_into(&mut fingerprint);
             key.part(&format!("attribute {name}"), fingerprint.finish());

@@ -180,7 +180,7 @@ impl Session {
             name,
             original_name: &definition.original_name,
             rule: &definition.spec.rule,
-            attributes: &recipe.attributes,
+            attributes: &recipe.schema.attributes.with_defaults(&recipe.attributes),
             draft: Arc::clone(&draft),
             form: if self.store.is_some() && !recipe.schema.local { Form::Sealed } else { Form::AsArchived },
         };

@@ -1,5 +1,7 @@
 //! HPre: the hash of all that is known about a fetch before it runs.
 
+use std::sync::Arc;
+
 use indexmap::IndexMap;
 
 use super::Recorded;
@@ -12,20 +14,20 @@ const FORMAT: usize = 1;
 pub(crate) struct Key {
     pub(crate) digest: Digest,
     parts: Vec<(String, Digest)>,
-    code: Vec<Recorded>,
+    code: Arc<[Recorded]>,
 }
 
 pub(crate) struct KeyBuilder {
     fingerprint: Fingerprint,
     parts: Vec<(String, Digest)>,
-    code: Vec<Recorded>,
+    code: Arc<[Recorded]>,
 }
 
 impl KeyBuilder {
     pub(crate) fn new(purpose: &str) -> Self {
         let mut fingerprint = Fingerprint::new(purpose);
         fingerprint.count(FORMAT);
-        Self { fingerprint, parts: Vec::new(), code: Vec::new() }
+        Self { fingerprint, parts: Vec::new(), code: Arc::default() }
     }
 
     /// `name` is how `explain` speaks of the part.
@@ -36,9 +38,9 @@ impl KeyBuilder {
     }
 
     /// The `.bzl` files, whose `digest` covers all of their `inputs`.
-    pub(crate) fn code(&mut self, digest: &Digest, inputs: &[Recorded]) {
+    pub(crate) fn code(&mut self, digest: &Digest, inputs: &Arc<[Recorded]>) {
         self.fingerprint.field("code").field(digest.0);
-        self.code = inputs.to_vec();
+        self.code = Arc::clone(inputs);
     }
 
     pub(crate) fn finish(self) -> Key {

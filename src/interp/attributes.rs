@@ -73,44 +73,50 @@ pub(crate) struct Schema(pub(super) IndexMap<String, Attribute>);
 type Resolver<'a> = dyn FnMut(&str) -> Result<AttrValue> + 'a;
 
 impl Schema {
-    /// Checks `given`, and returns every declared attribute in order, with labels resolved.
-    pub(crate) fn complete(
+    /// Checks `given`, resolves its labels, and returns what differs from the defaults, in declared order.
+    pub(crate) fn check(
         &self,
         given: &Attributes,
         mut resolve: impl FnMut(&str) -> Result<Label>,
     ) -> Result<Attributes> {
-        self.fill(given, &mut |text| resolve(text).map(AttrValue::Label))
+        self.convert(given, &mut |text| resolve(text).map(AttrValue::Label))
     }
 
-    /// Like [`Self::complete`], while the names that labels use are not yet known.
-    pub(super) fn complete_unresolved(&self, given: &Attributes) -> Result<Attributes> {
-        self.fill(given, &mut |text| Ok(crate::label::WrittenLabel::parse(text).map(|_| text.into())?))
+    /// Like [`Self::check`], while the names that labels use are not yet known.
+    pub(super) fn check_unresolved(&self, given: &Attributes) -> Result<Attributes> {
+        self.convert(given, &mut |text| Ok(crate::label::WrittenLabel::parse(text).map(|_| text.into())?))
     }
 
-    pub(crate) fn is_default(&self, name: &str, value: &AttrValue) -> bool {
-        self.0.get(name).is_some_and(|attribute| attribute.default == *value)
-    }
-
-    fn fill(&self, given: &Attributes, resolve: &mut Resolver) -> Result<Attributes> {
-        let is_known = |name: &str| self.0.contains_key(name) || IGNORED.contains(&name);
-        if let Some((name, _)) =
-            given.iter().find(|(name, value)| !is_known(name) && **value != AttrValue::None)
-        {
-            bail!("there is no attribute {name}{}", text::suggestion(name, self.0.keys()));
-        }
-        let value_of = |(name, attribute): (&String, &Attribute)| {
-            let value = match given.get(name) {
-                None | Some(AttrValue::None) if attribute.mandatory => {
-                    bail!("the attribute {name} is mandatory")
-                }
-                None | Some(AttrValue::None) => attribute.default.clone(),
-                Some(value) => {
-                    attribute.check(value, resolve).with_context(|| format!("attribute {name}"))?
-                }
-            };
-            Ok((name.clone(), value))
+    /// Every declared attribute, in order.
+    pub(crate) fn with_defaults(&self, checked: &Attributes) -> Attributes {
+        let value = |(name, attribute): (&String, &Attribute)| {
+            (name.clone(), checked.get(name).unwrap_or(&attribute.default).clone())
         };
-        self.0.iter().map(value_of).collect()
+        self.0.iter().map(value).collect()
+    }
+
+    fn convert(&self, given: &Attributes, resolve: &mut Resolver) -> Result<Attributes> {
+        let mut changed = Vec::new();
+        for (name, value) in given.iter().filter(|(_, value)| **value != AttrValue::None) {
+            let Some((position, _, attribute)) = self.0.get_full(name) else {
+                if IGNORED.contains(&name.as_str()) {
+                    continue;
+                }
+                bail!("there is no attribute {name}{}", text::suggestion(name, self.0.keys()));
+            };
+            let value = attribute.check(value, resolve).with_context(|| format!("attribute {name}"))?;
+            if value != attribute.default {
+                changed.push((position, name.clone(), value));
+            }
+        }
+        let is_missing = |name: &String| given.get(name).is_none_or(|value| *value == AttrValue::None);
+        if let Some((name, _)) =
+            self.0.iter().find(|(name, attribute)| attribute.mandatory && is_missing(name))
+        {
+            bail!("the attribute {name} is mandatory");
+        }
+        changed.sort_unstable_by_key(|(position, ..)| *position);
+        Ok(changed.into_iter().map(|(_, name, value)| (name, value)).collect())
     }
 }
 

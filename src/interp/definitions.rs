@@ -83,10 +83,12 @@ pub(super) fn define(
         Some(mapping) if is_workspace => parse_mapping(&mapping)?,
         _ => IndexMap::new(),
     };
-    let complete =
-        schema.map_or_else(|| Ok(attributes.clone()), |schema| schema.complete_unresolved(&attributes));
-    let complete = complete.with_context(|| format!("{} {name}", rule.name))?;
+    let checked = schema.map(|schema| schema.check_unresolved(&attributes)).transpose();
+    let checked = checked.with_context(|| format!("{} {name}", rule.name))?;
     if is_workspace {
+        let complete = schema
+            .zip(checked)
+            .map_or_else(|| attributes.clone(), |(schema, checked)| schema.with_defaults(&checked));
         let identity =
             [("name", &name), ("kind", &rule.name)].map(|(key, text)| (key.to_owned(), text.as_str().into()));
         definitions.existing.insert(name.clone(), Arc::new(identity.into_iter().chain(complete).collect()));

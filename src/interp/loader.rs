@@ -33,7 +33,7 @@ pub(crate) struct Code {
     pub(crate) digest: Digest,
     /// They are stored beside it, with the inputs of any conclusion.
     #[serde(skip)]
-    pub(crate) inputs: Vec<Recorded>,
+    pub(crate) inputs: Arc<[Recorded]>,
     rules: IndexMap<String, Arc<RuleSchema>>,
     extensions: IndexMap<String, Arc<ExtensionSchema>>,
 }
@@ -69,7 +69,7 @@ impl Interpreter {
         }
         let mut code = Code {
             digest: fingerprint.finish(),
-            inputs: loaded.inputs.clone(),
+            inputs: loaded.inputs.as_slice().into(),
             rules: IndexMap::new(),
             extensions: IndexMap::new(),
         };

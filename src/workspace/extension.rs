@@ -132,7 +132,7 @@ impl Resolver<'_> {
                 text::suggestion(&tag.class, schema.tag_classes.keys())
             );
         };
-        let attributes = class.complete(&tag.attributes, |text| self.resolve(text, file))?;
+        let attributes = class.with_defaults(&class.check(&tag.attributes, |text| self.resolve(text, file))?);
         Ok(TagView {
             class: tag.class.clone(),
             attributes,

@@ -190,7 +190,7 @@ impl Resolver<'_> {
         }
     }
 
-    /// Every declared attribute of a definition, with labels resolved.
+    /// The attributes of a definition that differ from the defaults, with labels resolved.
     pub(crate) fn attributes(&self, definition: &Definition, schema: &RuleSchema) -> Result<Attributes> {
         let lookup = |apparent: &str| match &definition.sees_as {
             Some(from) => self.map(from, apparent),
@@ -199,7 +199,7 @@ impl Resolver<'_> {
             }
             None => bail!("an override can use files only of the main repository, not of @{apparent}"),
         };
-        schema.attributes.complete(&definition.spec.attributes, |text| {
+        schema.attributes.check(&definition.spec.attributes, |text| {
             WrittenLabel::parse(text)?.resolve(&definition.base, lookup)
         })
     }

@@ -62,7 +62,7 @@ impl Resolver<'_> {
                 self.interpreter().code(self, file, recorder)
             })?;
             let mut code = note.value;
-            code.inputs = note.inputs;
+            code.inputs = note.inputs.into();
             Ok(Arc::new(code))
         })
     }
