@@ -10,7 +10,7 @@ use starlark::values::dict::{AllocDict, DictRef};
 use starlark::values::list::AllocList;
 use starlark::values::{FrozenHeap, FrozenValue, Heap, UnpackValue, Value, ValueLike};
 
-use super::lang::{FrozenStruct, LabelStyle, LabelValue};
+use super::lang::{Depset, FrozenStruct, LabelStyle, LabelValue};
 use crate::byte_text::ByteText;
 use crate::digest::Fingerprint;
 use crate::label::Label;
@@ -153,6 +153,9 @@ impl Kind {
             (Self::List(kind), AttrValue::List(items)) => {
                 AttrValue::List(items.iter().map(|item| kind.convert(item, resolve)).collect::<Result<_>>()?)
             }
+            (Self::List(kind), AttrValue::Dict(entries)) => AttrValue::List(
+                entries.iter().map(|(key, _)| kind.convert(key, resolve)).collect::<Result<_>>()?,
+            ),
             (Self::Dict(key_kind, item_kind), AttrValue::Dict(entries)) => {
                 let entry = |(key, item): &(_, _)| {
                     Ok((key_kind.convert(key, resolve)?, item_kind.convert(item, resolve)?))
@@ -174,6 +177,9 @@ impl AttrValue {
         if let Some(text) = value.unpack_str() {
             return Ok(Self::Text(ByteText::from_wide(text)));
         }
+        if let Some(depset) = Depset::from_value(value).filter(|_| depth < MAX_DEPTH) {
+            return depset.items().iter().copied().map(inner).collect::<Result<_>>().map(Self::List);
+        }
         if let Some(label) = value.downcast_ref::<LabelValue>() {
             return Ok(Self::Label(label.label.clone()));
         }
@@ -183,10 +189,11 @@ impl AttrValue {
             ("int", _) => {
                 Self::Int(i32::unpack_value(value).ok().flatten().context("the number is too large")?.into())
             }
-            (_, Some(dict)) if depth < MAX_DEPTH => Self::Dict(
+            (_, Some(dict)) if depth == 0 => Self::Dict(
                 dict.iter().map(|(key, item)| Ok((inner(key)?, inner(item)?))).collect::<Result<_>>()?,
             ),
-            ("list" | "tuple" | "range" | "set", _) if depth < MAX_DEPTH => Self::List(
+            // No attribute holds a dict within, so one there can only stand for the list of its keys.
+            ("list" | "tuple" | "range" | "set" | "dict", _) if depth < MAX_DEPTH => Self::List(
                 value
                     .iterate(heap)
                     .map_err(starlark::Error::into_anyhow)?

@@ -54,6 +54,13 @@ pub(super) fn parse_adapted(name: &str, source: String, kind: FileKind) -> Resul
 pub(super) fn adapt(name: &str, bytes: &[u8]) -> Result<String> {
     let bytes = text::unmark(bytes);
     let source = byte_text::widen(&bytes);
+    // Its first comment would swallow the whole file.
+    if !source.contains('\n') && source.trim_end().contains('\r') {
+        bail!(
+            "{}: its lines end in bare carriage returns; save it with LF or CRLF",
+            traceback::display_name(name)
+        );
+    }
     let mut scanner = Scanner { source: &source, ..Scanner::default() };
     scanner.scan().map_err(|error| {
         let line = source.bytes().take(scanner.at).filter(|byte| *byte == b'\n').count() + 1;
@@ -382,6 +389,7 @@ mod tests {
         fn any_text_keeps_its_lines(
             source in r#"(r|a|:|,|\]|\.get\(|\.|\(|\)|\[|"|"""|'|\\|%=|#|;|é|\t|\r|\n| |1){0,30}"#
         ) {
+            let source = format!("\n{source}");
             prop_assert_eq!(adapted(&source).matches('\n').count(), source.matches('\n').count());
         }
     }

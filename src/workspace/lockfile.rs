@@ -127,9 +127,11 @@ impl PinnedRepo {
             return Some("rule".to_owned());
         }
         let names = self.attributes.keys().chain(spec.attributes.keys()).filter(|name| *name != "name");
-        let differs = |name: &&String| {
-            let pinned = self.attributes.get(*name).unwrap_or(&Json::Null);
-            !is_same(pinned, spec.attributes.get(*name).unwrap_or(&AttrValue::None))
+        let differs = |name: &&String| match (self.attributes.get(*name), spec.attributes.get(*name)) {
+            // Bazel leaves out an attribute that is given as `None`, or writes its default.
+            (_, Some(AttrValue::None)) => false,
+            (Some(pinned), Some(ours)) => !is_same(pinned, ours),
+            (pinned, _) => pinned != Some(&Json::Null),
         };
         names.into_iter().find(differs).map(|name| format!("attribute {name}"))
     }
@@ -137,12 +139,18 @@ impl PinnedRepo {
 
 fn is_same(pinned: &Json, ours: &AttrValue) -> bool {
     match (pinned, ours) {
-        (Json::Null, AttrValue::None) => true,
         (Json::Bool(pinned), AttrValue::Bool(ours)) => pinned == ours,
         (Json::Number(pinned), AttrValue::Int(ours)) => pinned.as_i64() == Some(*ours),
         (Json::String(pinned), _) => is_same_text(pinned, ours),
         (Json::Array(pinned), AttrValue::List(ours)) => {
             pinned.len() == ours.len() && pinned.iter().zip(ours).all(|(pinned, ours)| is_same(pinned, ours))
+        }
+        (Json::Object(pinned), AttrValue::List(ours)) => {
+            pinned.len() == ours.len() && pinned.keys().zip(ours).all(|(key, ours)| is_same_text(key, ours))
+        }
+        (Json::Array(pinned), AttrValue::Dict(ours)) => {
+            pinned.len() == ours.len()
+                && pinned.iter().zip(ours).all(|(pinned, (key, _))| is_same(pinned, key))
         }
         (Json::Object(pinned), AttrValue::Dict(ours)) => {
             let is_same_entry = |((key, pinned), (our_key, ours)): ((&String, _), &(_, _))| {

@@ -6,11 +6,11 @@ use std::sync::Arc;
 use anyhow::{Context, Result, anyhow, bail};
 use indexmap::IndexSet;
 
-use super::modules::{GroupKind, Owner};
+use super::modules::{Group, GroupKind, Owner};
 use super::{ModuleGraph, Resolver};
 use crate::digest::Digest;
 use crate::inputs::KeyBuilder;
-use crate::interp::{Attributes, Code, Host, RepoSpec, RuleSchema, Symbol};
+use crate::interp::{Attributes, Code, Host, RepoSpec, RuleSchema, Symbol, builtin};
 use crate::label::{Label, LabelRepo, RepoName, WrittenLabel};
 use crate::tasks::parallel_map;
 use crate::text;
@@ -227,6 +227,18 @@ impl Resolver<'_> {
         key
     }
 
+    /// Nearly every graph has a module that uses Bazel's Android tools, and hardly any build needs them.
+    fn can_evaluate(&self, group: &Group) -> bool {
+        let GroupKind::Extension { symbol, .. } = &group.kind else { return true };
+        let is_lacking = group.host.is_bazel_tools() && builtin::file(&symbol.file.path()).is_none();
+        if is_lacking {
+            self.services()
+                .reporter
+                .note(format_args!("leaving out the repositories of {symbol}, which only Bazel has"));
+        }
+        !is_lacking
+    }
+
     /// What `bazel fetch --all` fetches: every module, all that their extensions define, and `WORKSPACE`.
     pub(crate) fn all_repos(&self, jobs: usize) -> Result<Listing> {
         let (mut repos, mut failures) = (IndexSet::new(), Vec::new());
@@ -238,8 +250,8 @@ impl Resolver<'_> {
                     .filter(|module| module.source.is_some())
                     .map(|module| module.repo.clone()),
             );
-            let groups: Vec<_> = graph.groups().collect();
-            let names = |group: &&super::modules::Group| -> Result<Vec<RepoName>> {
+            let groups: Vec<_> = graph.groups().filter(|group| self.can_evaluate(group)).collect();
+            let names = |group: &&Group| -> Result<Vec<RepoName>> {
                 let result = self.group_repos(&graph, group)?;
                 result
                     .repos

@@ -14,18 +14,18 @@ use starlark::{methods_static, starlark_complex_value, starlark_module};
 
 #[derive(Debug, Trace, Coerce, Freeze, ProvidesStaticType, NoSerialize, Allocative)]
 #[repr(C)]
-pub(super) struct DepsetGen<V: ValueLifetimeless> {
+pub(in crate::interp) struct DepsetGen<V: ValueLifetimeless> {
     items: Vec<V>,
     #[freeze(identity)]
     order: String,
 }
 
-starlark_complex_value!(pub(super) Depset);
+starlark_complex_value!(pub(in crate::interp) Depset);
 display_as!(DepsetGen<V>, "depset(...)");
 methods_static!(METHODS = methods);
 
 impl<'v> Depset<'v> {
-    pub(super) fn items(&self) -> &[Value<'v>] {
+    pub(in crate::interp) fn items(&self) -> &[Value<'v>] {
         &self.items
     }
 

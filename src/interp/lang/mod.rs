@@ -26,6 +26,7 @@ use super::scope::Scope;
 use super::traceback;
 use crate::byte_text::readable;
 
+pub(super) use depset::Depset;
 pub(super) use inert::Inert;
 pub(super) use json::from_json;
 pub(crate) use label::LabelStyle;

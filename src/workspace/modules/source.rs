@@ -73,8 +73,9 @@ pub(super) fn source(
     };
     let url = version_url(registry, key, "source.json");
     let location = redact(&url);
-    let source =
-        registries.json(&url, Stability::Fixed)?.with_context(|| format!("the registry lacks {location}"))?;
+    let source = registries
+        .json(&url, Stability::Fixed)?
+        .with_context(|| format!("{location} is missing or empty"))?;
     let config = registries.config(registry)?;
     let entry = Entry { registry, key, module_file: *module_file, source, config };
     let call = match entry.source.r#type.as_deref().unwrap_or("archive") {

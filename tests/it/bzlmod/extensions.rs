@@ -93,6 +93,10 @@ fn the_root_may_override_and_inject_repositories() {
 #[test]
 fn all_covers_repositories_that_nobody_imports() {
     let workspace = with_extension("make(name = 'foo')\nmake(name = 'hidden')");
-    workspace.run(&["fetch", "--all"]).succeeds();
+    workspace.append(
+        "MODULE.bazel",
+        "use_extension('@bazel_tools//tools/android:android_extensions.bzl', 'tools')",
+    );
+    workspace.run(&["fetch", "--all"]).succeeds().mentions("only Bazel has");
     assert!(workspace.output_base.join("external/+ext+hidden/out").exists());
 }

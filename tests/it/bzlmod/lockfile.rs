@@ -53,12 +53,12 @@ fn facts_reach_the_extension() {
 #[test]
 fn other_repositories_than_those_pinned_are_a_warning_or_an_error() {
     let workspace = Workspace::new();
-    workspace
-        .file("MODULE.bazel", USE_FOO)
-        .file("ext.bzl", extension("make(name = 'foo', text = 'now', file = Label('//:BUILD'))"));
+    workspace.file("MODULE.bazel", USE_FOO).file(
+        "ext.bzl",
+        extension("make(name = 'foo', text = 'now', file = Label('//:BUILD'), tags = None)"),
+    );
     let pin = |text: &str| {
-        let foo =
-            json!({"repoRuleId": "@@//:ext.bzl%make", "attributes": {"text": text, "file": "@@//:BUILD"}});
+        let foo = json!({"repoRuleId": "@@//:ext.bzl%make", "attributes": {"text": text, "file": "@@//:BUILD", "tags": []}});
         let lock = json!({"moduleExtensions": {"//:ext.bzl%ext": {"general": {"generatedRepoSpecs": {"foo": foo}}}}});
         workspace.file("MODULE.bazel.lock", lock.to_string())
     };

@@ -86,3 +86,13 @@ fn rules_run_side_by_side() {
     }
     assert_eq!(workspace.run(&["fetch", "@a", "@b", "@c", "@d", "@e", "@f"]).succeeds().paths().len(), 6);
 }
+
+#[test]
+fn a_list_attribute_takes_the_keys_of_a_dict() {
+    let workspace = Workspace::new();
+    let rule = "make = repository_rule(lambda ctx: ctx.file('x', str([ctx.attr.a, ctx.attr.b])), \
+                attrs = {'a': attr.string_list(), 'b': attr.string_list_dict()})";
+    let call = "use_repo_rule('//:rule.bzl', 'make')(name = 'foo', a = {'k': 1}, b = {'k': {'inner': [[]]}})";
+    workspace.file("rule.bzl", rule).file("MODULE.bazel", call);
+    assert_eq!(read(workspace.fetch("@foo").join("x")), r#"[["k"], {"k": ["inner"]}]"#);
+}

@@ -73,3 +73,10 @@ fn what_is_just_within_the_limits_works() {
     );
     assert!(Workspace::new().rule("foo", &body).fetch("@foo").join("x").exists());
 }
+
+#[test]
+fn bare_carriage_returns_are_named() {
+    let workspace = Workspace::new();
+    workspace.file("MODULE.bazel", "# note\rmodule()\r");
+    workspace.run(&["fetch"]).fails().mentions("MODULE.bazel: its lines end in bare carriage returns");
+}
