@@ -55,9 +55,13 @@ fn the_cache_spares_a_repository_that_is_held() {
 
 #[test]
 fn the_example_runs() {
+    // Plain `cargo test` builds the examples.
     let files = Workspace::new();
     let program = std::path::Path::new(env!("CARGO_BIN_EXE_repofetch")).with_file_name("examples/fetch_all");
     let mut command = files.program(program);
-    command.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/examples/hello"));
-    crate::support::Outcome::of(&mut command).succeeds().mentions("fetched @@").mentions("the cache takes");
+    files.shared_rule("foo", "ctx.file('x')");
+    crate::support::Outcome::of(&mut command)
+        .succeeds()
+        .mentions("fetched @@+make+foo")
+        .mentions("the cache takes");
 }
