@@ -42,7 +42,11 @@ impl Netrc {
         while let Some(word) = words.next() {
             match word.as_str() {
                 "machine" | "default" => {
-                    host = if word == "default" { Some(String::new()) } else { words.next() };
+                    host = if word == "default" {
+                        Some(String::new())
+                    } else {
+                        words.next().filter(|host| !host.is_empty())
+                    };
                     logins.extend(host.iter().map(|host| (host.to_lowercase(), Login::default())));
                 }
                 "login" | "password" | "account" => {
@@ -132,6 +136,11 @@ mod tests {
             }
             assert_eq!(login(&netrc, "c"), None);
         }
+    }
+
+    #[test]
+    fn a_machine_without_a_name_is_not_the_default() {
+        assert_eq!(login(&Netrc::parse("machine \"\" login a password b"), "example.com"), None);
     }
 
     proptest::proptest! {

@@ -51,7 +51,10 @@ def parse_netrc(contents, filename = None):
         for word in [] if line.startswith("#") else _words(line):
             if keyword == "machine" or (word == "default" and not keyword):
                 entry = {}
-                hosts[word if keyword else ""] = entry
+
+                # A machine without a name must not pass for the default.
+                if word:
+                    hosts[word if keyword else ""] = entry
             elif keyword == "macdef":
                 macro = "macdef " + word
                 entry[macro] = ""
