@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::Session;
 use crate::digest::Digest;
-use crate::store::{Entry, EntryId, KeyLock, Patience};
+use crate::store::{Candidate, Entry, EntryId, KeyLock, Patience};
 use crate::tasks;
 
 /// How long a fetch that another of ours needs waits for a key. That other one may hold a key
@@ -29,20 +29,19 @@ impl Session {
         Ok(self.find(key).map_or(Lookup::Miss(lock), Lookup::Hit))
     }
 
-    pub(super) fn find(&self, key: &Digest) -> Option<Entry> {
-        let candidates = self.store.as_ref()?.candidates(key).into_iter();
-        candidates
-            .filter(|candidate| self.resolver().holds(&candidate.provenance().inputs))
-            .find_map(|candidate| candidate.lease())
+    /// The candidates whose inputs hold here, newest first. Each is checked only when it is reached.
+    pub(super) fn hits(&self, key: &Digest) -> impl Iterator<Item = Candidate> {
+        let candidates = self.store.iter().flat_map(|store| store.candidates(key));
+        candidates.filter(|candidate| self.resolver().holds(&candidate.provenance().inputs))
+    }
+
+    fn find(&self, key: &Digest) -> Option<Entry> {
+        self.hits(key).find_map(Candidate::lease)
     }
 
     /// The entries that would be hits here, which a forced fetch replaces.
     pub(super) fn would_hit(&self, key: &Digest) -> Vec<EntryId> {
-        let candidates = self.store.iter().flat_map(|store| store.candidates(key));
-        candidates
-            .filter(|candidate| self.resolver().holds(&candidate.provenance().inputs))
-            .map(|candidate| candidate.id())
-            .collect()
+        self.hits(key).map(|hit| hit.id()).collect()
     }
 
     /// The lock only saves work, so a cache that cannot give one is no failure.

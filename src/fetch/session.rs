@@ -136,11 +136,6 @@ impl Session {
         self.services().environment.external()
     }
 
-    /// Forces these repositories. Call it before anything that might need them.
-    pub(crate) fn force(&self, names: &[RepoName]) {
-        lock(&self.forced).extend(names.iter().cloned());
-    }
-
     /// Makes repositories ready side by side. There is one attempt for each name, in order.
     pub(crate) fn fetch(&self, names: &[RepoName], plan: Plan) -> Result<Vec<Attempt>> {
         let is_wanted = |name: &RepoName| !plan.configure_only || self.is_configure(name);
@@ -153,7 +148,7 @@ impl Session {
         let chosen: Vec<_> =
             work.iter().filter(|(_, wanted)| *wanted).map(|(name, _)| (*name).clone()).collect();
         if plan.force {
-            self.force(&chosen);
+            lock(&self.forced).extend(chosen.iter().cloned());
         }
         self.services().reporter.send(Event::Planned(chosen.len()));
         let has_failed = AtomicBool::new(false);

@@ -53,8 +53,7 @@ impl Session {
         } else if let Some(Home::Unshared(provenance, _)) = self.kept_tree(&recipe) {
             Standing::UpToDate(provenance)
         } else {
-            let mut candidates = self.store.iter().flat_map(|store| store.candidates(&recipe.key.digest));
-            let hit = candidates.find(|candidate| self.resolver().holds(&candidate.provenance().inputs));
+            let hit = self.hits(&recipe.key.digest).next();
             hit.map_or(Standing::Miss, |hit| Standing::Hit(hit.id(), hit.provenance().clone()))
         };
         Ok(Status::Made(Box::new(recipe), standing))

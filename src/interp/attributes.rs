@@ -6,6 +6,7 @@ use std::fmt;
 use anyhow::{Context, Result, bail};
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
+use starlark::eval::Arguments;
 use starlark::values::dict::{AllocDict, DictRef};
 use starlark::values::list::AllocList;
 use starlark::values::{FrozenHeap, FrozenValue, Heap, UnpackValue, Value, ValueLike};
@@ -279,6 +280,12 @@ pub(super) fn from_arguments<'a, 'v>(
         ))
     };
     arguments.into_iter().map(attribute).collect()
+}
+
+/// The arguments of a call that takes only keywords, as attributes.
+pub(super) fn from_call<'v>(args: &Arguments<'v, '_>, heap: Heap<'v>) -> starlark::Result<Attributes> {
+    args.no_positional_args(heap)?;
+    Ok(from_arguments(args.names_map()?.into_iter().map(|(name, value)| (name.as_str(), value)), heap)?)
 }
 
 pub(super) fn to_struct(attributes: &Attributes, heap: &FrozenHeap, style: LabelStyle) -> FrozenStruct {

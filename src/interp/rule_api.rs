@@ -161,10 +161,8 @@ where
         args: &Arguments<'v, '_>,
         eval: &mut Evaluator<'v, '_, '_>,
     ) -> starlark::Result<Value<'v>> {
-        args.no_positional_args(eval.heap())?;
+        let attributes = attributes::from_call(args, eval.heap())?;
         let symbol = self.symbol.get().context("a repository rule must be a global of a .bzl file")?;
-        let named = args.names_map()?.into_iter().map(|(name, value)| (name.as_str(), value));
-        let attributes = attributes::from_arguments(named, eval.heap())?;
         definitions::define(symbol.clone(), Some(&self.schema.attributes), attributes, eval)?;
         Ok(Value::new_none())
     }

@@ -38,7 +38,7 @@ use std::time::{Duration, SystemTime};
 
 pub(crate) use self::collect::{Collected, Collection, Keep, Removed};
 pub(crate) use self::downloads::PendingDownload;
-pub(crate) use self::entry::Entry;
+pub(crate) use self::entry::{Candidate, Entry};
 pub(crate) use self::eviction::Mode;
 pub(crate) use self::layout::EntryId;
 pub(crate) use self::locks::{KeyLock, Patience};

@@ -1,14 +1,14 @@
 //! The values that `use_extension` and `use_repo_rule` return.
 
 use allocative::Allocative;
-use anyhow::{Result, anyhow};
+use anyhow::anyhow;
 use starlark::eval::{Arguments, Evaluator};
 use starlark::starlark_simple_value;
 use starlark::values::{Heap, NoSerialize, ProvidesStaticType, StarlarkValue, Value, starlark_value};
 
 use super::{Builder, Tag, UsageKind};
 use crate::interp::traceback::call_site;
-use crate::interp::{AttrValue, Attributes, attributes};
+use crate::interp::{AttrValue, attributes};
 
 #[derive(Clone, Copy, Debug, ProvidesStaticType, NoSerialize, Allocative)]
 pub(super) struct ExtensionProxy {
@@ -55,7 +55,7 @@ impl<'v> StarlarkValue<'v> for TagFunction {
         eval: &mut Evaluator<'v, '_, '_>,
     ) -> starlark::Result<Value<'v>> {
         if let Some(usage) = self.proxy.usage {
-            let attributes = keyword_arguments(args, eval.heap())?;
+            let attributes = attributes::from_call(args, eval.heap())?;
             let tag = Tag {
                 class: self.class.clone(),
                 attributes,
@@ -84,7 +84,7 @@ impl<'v> StarlarkValue<'v> for RuleProxy {
         args: &Arguments<'v, '_>,
         eval: &mut Evaluator<'v, '_, '_>,
     ) -> starlark::Result<Value<'v>> {
-        let mut attributes = keyword_arguments(args, eval.heap())?;
+        let mut attributes = attributes::from_call(args, eval.heap())?;
         let Some(AttrValue::Text(name)) = attributes.shift_remove("name") else {
             return Err(anyhow!("a repository needs a name, which must be a string").into());
         };
@@ -96,12 +96,4 @@ impl<'v> StarlarkValue<'v> for RuleProxy {
         }
         Ok(Value::new_none())
     }
-}
-
-fn keyword_arguments<'v>(args: &Arguments<'v, '_>, heap: Heap<'v>) -> Result<Attributes, starlark::Error> {
-    args.no_positional_args(heap)?;
-    Ok(attributes::from_arguments(
-        args.names_map()?.into_iter().map(|(name, value)| (name.as_str(), value)),
-        heap,
-    )?)
 }
