@@ -26,7 +26,6 @@ mod inputs;
 mod interp;
 mod interrupt;
 mod label;
-mod parallel;
 mod patch;
 mod release;
 mod remote;

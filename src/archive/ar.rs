@@ -9,7 +9,7 @@ use super::contents::{Length, PLAIN_MODE, number, read_header, read_metadata, un
 use super::error::Problem;
 use super::format::wrong_format;
 use super::unpacker::Unpacker;
-use crate::tree::Attributes;
+use crate::tree::FileAttributes;
 
 const MAGIC: &[u8; 8] = b"!<arch>\n";
 const HEADER_SIZE: usize = 60;
@@ -36,7 +36,8 @@ pub(super) fn read(stream: &mut dyn BufRead, unpacker: &mut Unpacker) -> Result<
             field => {
                 let name = name(field, &long_names, &mut data)?;
                 let mode = number(&header[40..48], 8).map_or(PLAIN_MODE, |mode| mode as u32);
-                let attributes = Attributes::new(mode, number(&header[16..28], 10).map(Duration::from_secs));
+                let attributes =
+                    FileAttributes::new(mode, number(&header[16..28], 10).map(Duration::from_secs));
                 unpacker.unstripped_file(&name, attributes, Length::Exactly(data.limit()), &mut data)?;
             }
         }

@@ -6,10 +6,10 @@ use std::time::Duration;
 use liblzma::stream::{Action, MtStreamBuilder, Status, Stream};
 
 use super::contents::PLAIN_MODE;
-use super::crew::Core;
 use super::error::Problem;
 use super::format::{Compression, wrong_format};
-use crate::tree::Attributes;
+use crate::tasks::core_count;
+use crate::tree::FileAttributes;
 
 /// The largest dictionary that a stream may ask for is two to this power.
 pub(super) const MAX_DICTIONARY_LOG: u32 = 31;
@@ -41,7 +41,7 @@ impl Decompressor {
     }
 
     /// The name and attributes of the one file that `file_name` holds. Only gzip stores any.
-    pub(super) fn single_file(&self, file_name: &str) -> (Vec<u8>, Attributes) {
+    pub(super) fn single_file(&self, file_name: &str) -> (Vec<u8>, FileAttributes) {
         let header = match &self.decoder {
             Some(Decoder::Gzip(decoder)) => decoder.header(),
             _ => None,
@@ -49,7 +49,10 @@ impl Decompressor {
         let stem = file_name.rsplit_once('.').map_or(file_name, |(stem, _)| stem);
         let name = header.and_then(|header| header.filename()).filter(|name| !name.trim_ascii().is_empty());
         let time = header.map(|header| u64::from(header.mtime())).filter(|seconds| *seconds != 0);
-        (name.unwrap_or(stem.as_bytes()).to_vec(), Attributes::new(PLAIN_MODE, time.map(Duration::from_secs)))
+        (
+            name.unwrap_or(stem.as_bytes()).to_vec(),
+            FileAttributes::new(PLAIN_MODE, time.map(Duration::from_secs)),
+        )
     }
 
     fn next_stream(&mut self) -> io::Result<()> {
@@ -95,7 +98,7 @@ impl Decoder {
             }
             Compression::Xz => {
                 let stream = MtStreamBuilder::new()
-                    .threads(u32::try_from(Core::count()).unwrap_or(1))
+                    .threads(u32::try_from(core_count()).unwrap_or(1))
                     .memlimit_threading(XZ_THREADING_MEMORY)
                     .memlimit_stop(1 << MAX_DICTIONARY_LOG)
                     .decoder()?;

@@ -1,12 +1,12 @@
 //! Shares the work on one archive with as many threads as there are idle cores.
 
-use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread::{self, Scope, ScopedJoinHandle};
 
 use crossbeam_channel::{Receiver, Sender};
 
 use super::error::Problem;
+use crate::tasks::core_count;
 
 /// Past this many, threads only wait for the file system's locks.
 const MAX_HELPERS: usize = 11;
@@ -23,19 +23,13 @@ static BUSY_CORES: AtomicUsize = AtomicUsize::new(0);
 pub(super) struct Core(());
 
 impl Core {
-    pub(super) fn count() -> usize {
-        static COUNT: LazyLock<usize> =
-            LazyLock::new(|| thread::available_parallelism().map_or(1, usize::from));
-        *COUNT
-    }
-
     pub(super) fn occupy() -> Self {
         BUSY_CORES.fetch_add(1, Ordering::Relaxed);
         Self(())
     }
 
     fn occupy_if_idle() -> Option<Self> {
-        let one_more = |busy| (busy < Self::count()).then_some(busy + 1);
+        let one_more = |busy| (busy < core_count()).then_some(busy + 1);
         BUSY_CORES.fetch_update(Ordering::Relaxed, Ordering::Relaxed, one_more).ok().map(|_| Self(()))
     }
 
@@ -73,7 +67,7 @@ impl<'scope, 'env> Crew<'scope, 'env> {
     /// Takes on one more helper, if a core is idle and the helpers so far have their hands full.
     pub(super) fn recruit(&mut self) {
         let keeping_up = self.has_helpers() && self.queue.as_ref().is_some_and(|(queue, _)| queue.is_empty());
-        if keeping_up || self.helpers.len() >= MAX_HELPERS.min(Core::count() - 1) {
+        if keeping_up || self.helpers.len() >= MAX_HELPERS.min(core_count() - 1) {
             return;
         }
         let Some(core) = Core::occupy_if_idle() else { return };

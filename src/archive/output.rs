@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use rustix::fs::{AtFlags, FileType, Mode, OFlags, RawMode};
 use rustix::io::Errno;
@@ -13,7 +13,8 @@ use super::Form;
 use super::contents::Contents;
 use super::error::{Problem, shown};
 use crate::digest::Sha256;
-use crate::tree::{Attributes, SealedFile};
+use crate::tasks::lock;
+use crate::tree::{FileAttributes, SealedFile};
 
 /// A run of zeros of this length is left as a hole.
 const MIN_HOLE_SIZE: usize = 32 << 10;
@@ -28,7 +29,7 @@ pub(super) struct Output {
 pub(super) struct NewFile<'a> {
     output: &'a Output,
     path: &'a [u8],
-    attributes: Attributes,
+    attributes: FileAttributes,
     file: File,
     hasher: Option<Sha256>,
     size: u64,
@@ -42,7 +43,7 @@ impl Output {
     }
 
     pub(super) fn into_sealed_files(self) -> Vec<SealedFile> {
-        self.sealed_files.into_inner().unwrap_or_else(PoisonError::into_inner)
+        std::mem::take(&mut lock(&self.sealed_files))
     }
 
     pub(super) fn create_folder(&self, path: &[u8]) -> Result<(), Problem> {
@@ -57,7 +58,7 @@ impl Output {
     pub(super) fn create_file<'a>(
         &'a self,
         path: &'a [u8],
-        attributes: Attributes,
+        attributes: FileAttributes,
     ) -> Result<NewFile<'a>, Problem> {
         let (mode, hasher) = match self.form {
             Form::Sealed => (attributes.sealed().mode(), Some(Sha256::default())),
@@ -72,7 +73,7 @@ impl Output {
     pub(super) fn write_file(
         &self,
         path: &[u8],
-        attributes: Attributes,
+        attributes: FileAttributes,
         contents: Contents,
     ) -> Result<(), Problem> {
         let mut file = self.create_file(path, attributes)?;
@@ -138,7 +139,7 @@ impl NewFile<'_> {
         }
         let Some(hasher) = self.hasher else { return self.attributes.finish(&self.file) };
         let sealed = SealedFile::finish(&self.file, hasher.finish(), self.attributes)?;
-        self.output.sealed_files.lock().unwrap_or_else(PoisonError::into_inner).push(sealed);
+        lock(&self.output.sealed_files).push(sealed);
         Ok(())
     }
 }

@@ -11,7 +11,7 @@ use super::contents::{PLAIN_MODE, buffered, buffered_for};
 use super::error::Problem;
 use super::format::wrong_format;
 use super::unpacker::Unpacker;
-use crate::tree::Attributes;
+use crate::tree::FileAttributes;
 
 /// From 1601, where 7z starts to count, to 1970.
 const UNIX_EPOCH: Duration = Duration::from_secs(11_644_473_600);
@@ -41,7 +41,7 @@ fn add(entry: &ArchiveEntry, contents: &mut dyn Read, unpacker: &mut Unpacker) -
     let since_1601 = Duration::from_micros(u64::from(entry.last_modified_date) / 10);
     let modified = since_1601.checked_sub(UNIX_EPOCH).filter(|_| entry.has_last_modified_date);
     let mut contents = buffered_for(entry.size, contents);
-    unpacker.file(name.as_bytes(), Attributes::new(PLAIN_MODE, modified), entry.size, &mut contents)
+    unpacker.file(name.as_bytes(), FileAttributes::new(PLAIN_MODE, modified), entry.size, &mut contents)
 }
 
 fn problem(error: sevenz_rust2::Error) -> Problem {

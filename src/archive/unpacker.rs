@@ -12,7 +12,7 @@ use super::layout::Layout;
 use super::output::{NewFile, Output};
 use super::placement::parent;
 use crate::interrupt::Interrupt;
-use crate::tree::Attributes;
+use crate::tree::FileAttributes;
 
 /// A file up to this size is handed to the crew whole. A larger one passes through in chunks.
 const MAX_BATCHED_FILE_SIZE: u64 = 1 << 20;
@@ -31,7 +31,7 @@ pub(super) struct Unpacker<'scope, 'env> {
 #[derive(Default)]
 struct Batch {
     bytes: Vec<u8>,
-    files: Vec<(Vec<u8>, Attributes, Range<usize>)>,
+    files: Vec<(Vec<u8>, FileAttributes, Range<usize>)>,
 }
 
 impl<'scope, 'env> Unpacker<'scope, 'env> {
@@ -43,7 +43,7 @@ impl<'scope, 'env> Unpacker<'scope, 'env> {
     pub(super) fn file(
         &mut self,
         name: &[u8],
-        attributes: Attributes,
+        attributes: FileAttributes,
         size: u64,
         reader: &mut dyn BufRead,
     ) -> Result<(), Problem> {
@@ -58,7 +58,7 @@ impl<'scope, 'env> Unpacker<'scope, 'env> {
     pub(super) fn unstripped_file(
         &mut self,
         name: &[u8],
-        attributes: Attributes,
+        attributes: FileAttributes,
         length: Length,
         reader: &mut dyn BufRead,
     ) -> Result<(), Problem> {
@@ -92,7 +92,12 @@ impl<'scope, 'env> Unpacker<'scope, 'env> {
         self.layout.finish()
     }
 
-    fn write(&mut self, path: Vec<u8>, attributes: Attributes, contents: Contents) -> Result<(), Problem> {
+    fn write(
+        &mut self,
+        path: Vec<u8>,
+        attributes: FileAttributes,
+        contents: Contents,
+    ) -> Result<(), Problem> {
         self.claim(&path)?;
         let size = contents.length.known();
         if !self.crew.has_helpers() && (self.layout.is_worth_sharing() || size.is_none()) {
@@ -143,7 +148,7 @@ impl Batch {
     fn add(
         &mut self,
         path: Vec<u8>,
-        attributes: Attributes,
+        attributes: FileAttributes,
         size: u64,
         contents: Contents,
     ) -> Result<(), Problem> {

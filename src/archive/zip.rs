@@ -20,14 +20,14 @@ use super::placement::link_leaves;
 use super::shared_file::SharedFile;
 use super::unpacker::{Unpacker, job_is_full};
 use crate::interrupt::Interrupt;
-use crate::tree::Attributes;
+use crate::tree::FileAttributes;
 
 type Archive = ZipArchive<SharedFile>;
 
 struct Member {
     index: usize,
     size: u64,
-    attributes: Attributes,
+    attributes: FileAttributes,
 }
 
 /// Files that one thread will write.
@@ -95,7 +95,7 @@ fn lay_out(
             }
             Kind::File { mode } => {
                 let Some(path) = layout.admit(&name, size)? else { continue };
-                let attributes = Attributes::new(mode, entry.last_modified().and_then(since_epoch));
+                let attributes = FileAttributes::new(mode, entry.last_modified().and_then(since_epoch));
                 files.insert(path, Member { index, size, attributes });
             }
         }

@@ -72,7 +72,7 @@ impl Fetch {
             }
             context.console.print(folders)?;
         }
-        session.close();
+        session.close_for_exit();
         Ok(fetched.exit)
     }
 }

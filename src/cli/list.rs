@@ -1,17 +1,17 @@
-//! `list` and `downloads`.
+//! `list`.
 
 use std::collections::HashMap;
 use std::fmt::Write;
 
 use serde_json::{Value, json};
 
-use super::session::{KeepGoing, Repos};
+use super::session::Repos;
 use super::workspace_flags::WorkspaceFlags;
 use super::{Context, Exit, describe};
 use crate::fetch::{Standing, Status};
 
 #[derive(clap::Args)]
-#[command(after_help = LIST_EXAMPLES)]
+#[command(after_help = EXAMPLES)]
 pub(super) struct List {
     #[command(flatten)]
     repos: Repos,
@@ -19,7 +19,7 @@ pub(super) struct List {
     workspace: WorkspaceFlags,
 }
 
-const LIST_EXAMPLES: &str = "\
+const EXAMPLES: &str = "\
 The columns are what a fetch would find, the canonical name, the root module's name for it, and the rule.
 
 Examples:
@@ -78,56 +78,5 @@ impl List {
             .collect();
         context.show_errors(failures.iter().copied());
         Ok(Exit::of_faults(failures.len()))
-    }
-}
-
-#[derive(clap::Args)]
-#[command(after_help = DOWNLOADS_EXAMPLES)]
-pub(super) struct Downloads {
-    #[command(flatten)]
-    repos: Repos,
-    #[command(flatten)]
-    keep_going: KeepGoing,
-    #[command(flatten)]
-    workspace: WorkspaceFlags,
-}
-
-const DOWNLOADS_EXAMPLES: &str = "\
-The columns, with tabs between them, are the checksum, the size, who asked, the URLs and the canonical ID.
-
-Examples:
-  repofetch downloads | cut -f4
-  repofetch downloads @zlib --json";
-
-impl Downloads {
-    pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
-        let plan = self.keep_going.plan();
-        let session = context.open(self.workspace.options(&context.places)?)?;
-        let exit = context.fetch(&session, session.select(&self.repos.names())?, plan)?.exit;
-        if exit != Exit::Success && !plan.keep_going {
-            return Ok(exit);
-        }
-        let (mut text, mut downloads, mut registry_files) = (String::new(), Vec::new(), Vec::new());
-        for (asker, record) in session.downloads() {
-            let [urls, id] = [&record.urls.join(" "), &record.canonical_id]
-                .map(|text| text.replace(char::is_control, " "));
-            let remark = if record.pinned { "" } else { "\tunpinned" };
-            writeln!(text, "{}\t{}\t{asker}\t{urls}\t{id}{remark}", record.checksum, record.size)?;
-            let mut fields = serde_json::to_value(&record)?;
-            fields["for"] = asker.to_string().into();
-            downloads.push(fields);
-        }
-        for file in session.registry_downloads()? {
-            let size =
-                session.cached_registry_file(&file).and_then(|cached| Some(cached.metadata().ok()?.len()));
-            let shown_size = size.map_or_else(|| "-".to_owned(), |size| size.to_string());
-            writeln!(text, "{}\t{shown_size}\tmodule resolution\t{}\t", file.checksum, file.url)?;
-            registry_files.push(json!({ "url": file.url, "checksum": file.checksum, "size": size }));
-        }
-        context
-            .console
-            .print_either(&json!({ "downloads": downloads, "registry_files": registry_files }), text)?;
-        session.close();
-        Ok(exit)
     }
 }

@@ -1,13 +1,15 @@
 //! The command line: flags and rc files go in, and progress, results and an exit code come out.
 
 mod arguments;
+mod bazelrc;
 mod cache;
 mod console;
+mod downloads;
 mod exit;
 mod explain;
 mod fetch;
 mod flags;
-mod handoff;
+mod graph;
 mod list;
 mod manual;
 mod modules;
@@ -21,6 +23,7 @@ mod session;
 mod signals;
 mod spelling;
 mod values;
+mod vendor;
 mod workspace_flags;
 
 use std::ffi::OsString;
@@ -75,19 +78,19 @@ enum Command {
     /// Fill the cache for CI and for Bazel, and report what still needs the network
     Prewarm(Box<prewarm::Prewarm>),
     /// Copy repositories into a folder for Bazel's --vendor_dir
-    Vendor(Box<handoff::Vendor>),
+    Vendor(Box<vendor::Vendor>),
     /// Print --override_repository lines that point Bazel at the cached trees
-    Bazelrc(Box<handoff::Bazelrc>),
+    Bazelrc(Box<bazelrc::Bazelrc>),
     /// List repositories, and whether each would be a hit
     List(Box<list::List>),
     /// Print the selected version of each module
     Modules(Box<modules::Modules>),
     /// Show which module needs which
-    Graph(Box<modules::Graph>),
+    Graph(Box<graph::Graph>),
     /// Tell why a repository hits, misses or is not shared
     Explain(Box<explain::Explain>),
     /// List every download, with its checksum and canonical ID
-    Downloads(Box<list::Downloads>),
+    Downloads(Box<downloads::Downloads>),
     /// Look after the cache
     #[command(subcommand, after_help = CACHE_EXAMPLES)]
     Cache(cache::CacheCommand),

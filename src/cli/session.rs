@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 
 use super::cache::start_sweep;
+use super::workspace_flags::WorkspaceFlags;
 use super::{Context, Exit, describe};
 use crate::fetch::{Attempt, Options, Plan, Session};
 use crate::label::RepoName;
@@ -72,6 +73,18 @@ impl Context {
         session.store().inspect(|store| start_sweep(store));
         let exit = Exit::of_faults(failed + other_failures.len());
         Ok(Fetched { attempts: repos.into_iter().zip(attempts).collect(), other_failures, exit })
+    }
+
+    /// Fetches for a command that goes on to use the trees. Without a session, it is to end with the exit code.
+    pub(super) fn fetch_for_use(
+        &self,
+        workspace: WorkspaceFlags,
+        names: &[String],
+        keep_going: KeepGoing,
+    ) -> anyhow::Result<(Option<Session>, Exit)> {
+        let (session, plan) = (self.open(workspace.options(&self.places)?)?, keep_going.plan());
+        let exit = self.fetch(&session, session.select(names)?, plan)?.exit;
+        Ok(((exit == Exit::Success || plan.keep_going).then_some(session), exit))
     }
 
     /// Shows each once: an extension that fails takes all of its repositories with it.

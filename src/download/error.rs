@@ -25,8 +25,6 @@ pub(crate) enum Error {
     Failed(Vec<(String, String)>),
     #[error("cannot store a download: {0}")]
     Storage(String),
-    #[error("cannot start a thread for a download: {0}")]
-    NoThread(String),
     #[error(transparent)]
     Interrupted(#[from] Interrupted),
 }

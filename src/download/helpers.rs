@@ -12,9 +12,11 @@ use http::{HeaderMap, HeaderName};
 use serde::Deserialize;
 use url::Url;
 
-use super::{Error, Settings, is_within_domain, lock, redact, secret_header};
+use super::login::secret_header;
+use super::{Error, Settings, is_within_domain, redact};
 use crate::interrupt::Interrupt;
 use crate::report::Reporter;
+use crate::tasks::lock;
 use crate::text;
 
 const MAX_REPLY_BYTES: u64 = 1 << 20;

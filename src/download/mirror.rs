@@ -3,15 +3,13 @@
 use std::collections::BTreeMap;
 use std::sync::OnceLock;
 
-use base64::Engine as _;
-use base64::engine::general_purpose::STANDARD as BASE64;
 use http::HeaderValue;
-use percent_encoding::percent_decode_str;
 use url::Url;
 
 use super::config::Config;
+use super::login::{basic, secret_header, take_login};
 use super::netrc::Netrc;
-use super::{Error, Settings, redact, secret_header};
+use super::{Error, Settings, redact};
 use crate::report::Reporter;
 
 /// A URL to ask.
@@ -36,16 +34,10 @@ impl Mirror {
     }
 
     pub(super) fn new(text: &str, mut url: Url) -> Self {
-        let authorization = (!url.username().is_empty() || url.password().is_some()).then(|| {
-            let login = format!("{}:{}", url.username(), url.password().unwrap_or_default());
-            basic(percent_decode_str(&login).collect::<Vec<u8>>())
-        });
-        // These fail only for URLs that can have no login.
-        _ = url.set_username("");
-        _ = url.set_password(None);
+        let authorization = take_login(&mut url);
         let path = text.split(['?', '#']).next().filter(|_| url.path() != "/").unwrap_or_default();
         let base_name = path.trim_end_matches('/').rsplit('/').next().unwrap_or_default().to_owned();
-        Self { url, authorization: authorization.flatten(), base_name }
+        Self { url, authorization, base_name }
     }
 
     pub(super) fn is_local(&self) -> bool {
@@ -56,10 +48,6 @@ impl Mirror {
     pub(super) fn shown(&self) -> String {
         redact(self.url.as_str())
     }
-}
-
-fn basic(login: impl AsRef<[u8]>) -> Option<HeaderValue> {
-    secret_header(&format!("Basic {}", BASE64.encode(login)))
 }
 
 /// The `Authorization` header that an entry of a rule's `auth` stands for. Unknown types give none.

@@ -10,6 +10,7 @@ mod config;
 mod downloaded;
 mod error;
 mod helpers;
+mod login;
 mod mirror;
 mod netrc;
 mod network;
@@ -22,15 +23,21 @@ mod sources;
 mod spool;
 mod tier;
 mod transfer;
-mod workers;
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Mutex, Weak};
+use std::time::{Duration, Instant};
 
 pub(crate) use self::client::{HttpClients, crypto_provider};
 pub(crate) use self::downloaded::Downloaded;
 pub(crate) use self::error::Error;
 pub(crate) use self::helpers::CredentialHelpers;
+use crate::tasks::{Background, lock};
+
+/// As many as there may be rules running, so that no rule's one download waits for another's.
+const MAX_TRANSFERS: usize = 64;
+const CLEANUP_PATIENCE: Duration = Duration::from_millis(500);
+pub(crate) use self::login::take_login;
 use self::mirror::Router;
 use self::network::Network;
 pub(crate) use self::redact::redact;
@@ -41,7 +48,6 @@ use self::sources::Sources;
 pub(crate) use self::tier::{BlobName, BlobTier};
 pub(crate) use self::transfer::{Attempt, Download};
 use self::transfer::{Interest, Transfer};
-use self::workers::Workers;
 use crate::digest::Digest;
 use crate::interrupt::Interrupt;
 use crate::report::Reporter;
@@ -50,7 +56,7 @@ use crate::store::Store;
 pub(crate) struct Downloader {
     router: Router,
     services: Arc<Services>,
-    workers: Workers,
+    workers: Background,
     /// Why each of these registries could not be reached.
     unreachable_registries: Mutex<HashMap<url::Origin, String>>,
 }
@@ -89,7 +95,7 @@ impl Downloader {
                 interrupt,
                 running: Mutex::default(),
             }),
-            workers: Workers::default(),
+            workers: Background::new("download", MAX_TRANSFERS),
             unreachable_registries: Mutex::default(),
         })
     }
@@ -115,31 +121,23 @@ impl Downloader {
         drop(running);
 
         let services = Arc::clone(&self.services);
-        let submitted = self.workers.submit(move || {
+        self.workers.submit(move || {
             let outcome = Sources { services: &services, plan: &plan, transfer: &transfer }.obtain();
             // If this one was abandoned, another may have taken its place.
             lock(&services.running).retain(|_, other| !other.ptr_eq(&entry));
             transfer.finish(outcome);
         });
-        if let Err(error) = submitted {
-            interest.0.finish(Err(Error::NoThread(error.to_string())));
-        }
         Ok(Download { interest, file_name })
     }
-}
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+    /// Gives cancelled transfers the time to remove their files.
+    pub(crate) fn let_transfers_end(&self) {
+        let start = Instant::now();
+        self.workers.wait_until_idle(|| start.elapsed() < CLEANUP_PATIENCE);
+    }
 }
 
 /// Whether `host` is `domain` or lies below it.
 fn is_within_domain(host: &str, domain: &str) -> bool {
     host.strip_suffix(domain).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
-}
-
-/// A header value that `Debug` does not show. `None` if it holds a line break or the like.
-fn secret_header(value: &str) -> Option<http::HeaderValue> {
-    let mut value = http::HeaderValue::from_bytes(value.as_bytes()).ok()?;
-    value.set_sensitive(true);
-    Some(value)
 }

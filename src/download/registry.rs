@@ -5,7 +5,8 @@ use http::HeaderMap;
 use super::body::{Body, Query};
 use super::mirror::Mirror;
 use super::retry::{Fault, Outlook, Retrier, Stop};
-use super::{Downloader, Error, Services, lock};
+use super::{Downloader, Error, Services};
+use crate::tasks::{expect_waiting, lock};
 
 impl Downloader {
     /// The file at `url`, or `None` if it is not there. No cache is asked, and downloads need not be on.
@@ -18,6 +19,9 @@ impl Downloader {
         let origin = mirror.url.origin();
         if let Some(reason) = lock(&self.unreachable_registries).get(&origin) {
             return Err(Error::Failed(vec![(mirror.shown(), reason.clone())]));
+        }
+        if !mirror.is_local() {
+            expect_waiting();
         }
         let stop = Stop::new(interrupt.clone());
         let mut unreachable = None;

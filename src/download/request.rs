@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 
 use http::{HeaderMap, HeaderName};
 
+use super::login::secret_header;
 use super::mirror::{self, Mirror, Router};
-use super::{Error, Settings, redact, secret_header};
+use super::{Error, Settings, redact};
 use crate::digest::{Algorithm, Checksum, Digest, Fingerprint};
 
 #[derive(Clone, Default)]

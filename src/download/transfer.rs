@@ -3,11 +3,12 @@
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::unix::fs::FileExt;
-use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::sync::{Arc, Condvar, Mutex};
 
 use super::retry::Stop;
-use super::{Downloaded, Error, lock};
+use super::{Downloaded, Error};
 use crate::interrupt::{Interrupt, Interrupted};
+use crate::tasks::{lock, wait_a_moment};
 
 /// One try at a download, into a file of its own. A resumed transfer is still the same attempt.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,8 +65,7 @@ impl Transfer {
                 return Ok(found);
             }
             self.stop.check()?;
-            state =
-                self.changed.wait_timeout(state, Interrupt::POLL).unwrap_or_else(PoisonError::into_inner).0;
+            state = wait_a_moment(&self.changed, state);
         }
     }
 }

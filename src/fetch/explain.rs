@@ -97,7 +97,7 @@ impl Session {
                 .map(|(name, value)| (name.clone(), secrets.hide(name, value).to_string()))
                 .collect(),
             key: recipe.key.digest,
-            predeclared: recipe.key.outline().into_keys().collect(),
+            predeclared: recipe.key.outline().parts().into_keys().collect(),
             recorded: inputs.iter().map(describe).collect(),
             candidates,
             nearest,
@@ -137,9 +137,9 @@ impl Session {
                 .map(|entry| Earlier { id: Some(entry.id.to_string()), provenance: entry.provenance }),
         );
 
-        let now = recipe.key.outline();
+        let now = recipe.key.outline().parts();
         let compared = trees.into_iter().filter_map(|earlier| {
-            let then = &earlier.provenance.predeclared;
+            let then = earlier.provenance.predeclared.parts();
             let parts: IndexSet<_> = now.keys().chain(then.keys()).collect();
             let differences: Vec<_> =
                 parts.into_iter().filter(|part| now.get(*part) != then.get(*part)).cloned().collect();

@@ -1,6 +1,5 @@
 //! Evaluates a module extension once. A reproducible result is a cache entry that holds one file.
 
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -10,10 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use super::Session;
 use super::lookup::Lookup;
-use super::secrets::SHORTEST_SECRET;
-use crate::byte_text::{ByteText, widen};
-use crate::download::redact;
-use crate::inputs::{DownloadRecord, Input, Provenance, Recorded};
+use super::secrets::Secrets;
+use crate::inputs::{DownloadRecord, Provenance, Recorded};
 use crate::interp::{ExtensionCall, RepoSpec};
 use crate::remote::{Existing, Found};
 use crate::store::Entry;
@@ -113,8 +110,10 @@ impl Session {
         if output.names_the_cache {
             return Ok((result, None));
         }
-        if let Some(store) =
-            self.store.as_ref().filter(|_| output.is_reproducible && !self.may_hold_secret(plan, &result))
+        if let Some(store) = self
+            .store
+            .as_ref()
+            .filter(|_| output.is_reproducible && !Secrets::read_by(self, [&*result]).are_in(&result))
         {
             fs_err::create_dir_all(&folder)?;
             fs_err::write(
@@ -133,28 +132,6 @@ impl Session {
         }
         self.resolver().keep_extension(plan, &result);
         Ok((result, None))
-    }
-
-    /// Whether an attribute holds a URL's credentials, or the value of a variable that was read.
-    fn may_hold_secret(&self, plan: &ExtensionPlan, result: &ExtensionRepos) -> bool {
-        let read = result.provenance.inputs.iter().filter_map(|recorded| match &recorded.input {
-            Input::Env(name) => Some(name),
-            _ => None,
-        });
-        let values = read.chain(&plan.environ).filter_map(|name| self.services().environment.variable(name));
-        let values: Vec<_> = values
-            .filter(|value| value.len() >= SHORTEST_SECRET)
-            .map(|value| widen(value.as_bytes()))
-            .collect();
-        let mut found = false;
-        for value in result.repos.values().flat_map(|spec| spec.attributes.values()) {
-            value.each_text(&mut |text: &ByteText| {
-                let text = text.as_wide();
-                found |= values.iter().any(|value| text.contains(&**value))
-                    || (text.contains("://") && redact(text) != text);
-            });
-        }
-        found
     }
 }
 

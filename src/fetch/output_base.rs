@@ -25,6 +25,14 @@ pub(super) struct OutputBase {
     _lock: File,
 }
 
+/// What is at a repository's place in `external`.
+#[derive(PartialEq, Eq)]
+pub(super) enum Occupant {
+    Nothing,
+    Link(PathBuf),
+    Other,
+}
+
 /// A repository's old tree and marker, out of the way. Dropping this puts them back.
 pub(super) struct SetAside {
     /// Where each is, and where it was.
@@ -73,21 +81,37 @@ impl OutputBase {
         self.root.join("external").join(format!("@{}.json", name.as_str()))
     }
 
+    pub(super) fn occupant(&self, name: &RepoName) -> Occupant {
+        match std::fs::read_link(self.tree(name)) {
+            Ok(target) => Occupant::Link(target),
+            Err(error) if error.kind() == ErrorKind::NotFound => Occupant::Nothing,
+            Err(_) => Occupant::Other,
+        }
+    }
+
     /// Makes a repository a link to `target`, in place of whatever it was.
     pub(super) fn link(&self, name: &RepoName, target: &Path) -> io::Result<()> {
-        let path = self.tree(name);
-        match std::fs::read_link(&path) {
-            Ok(current) if current == target => Ok(()),
-            Err(error) if error.kind() == ErrorKind::NotFound => fs_err::os::unix::fs::symlink(target, path),
+        self.link_in_place_of(&self.occupant(name), name, target)
+    }
+
+    pub(super) fn link_in_place_of(
+        &self,
+        occupant: &Occupant,
+        name: &RepoName,
+        target: &Path,
+    ) -> io::Result<()> {
+        match occupant {
+            Occupant::Link(current) if current.as_os_str() == target.as_os_str() => Ok(()),
+            Occupant::Nothing => fs_err::os::unix::fs::symlink(target, self.tree(name)),
             // A command that `run` started may be reading it, so one link replaces another in one step.
-            current => {
+            _ => {
                 tree::remove(&self.marker(name))?;
                 let link = self.scratch_path(&format!("link-{}", name.as_str()))?;
                 fs_err::os::unix::fs::symlink(target, &link)?;
-                if current.is_err() {
-                    tree::remove(&path)?;
+                if *occupant == Occupant::Other {
+                    tree::remove(&self.tree(name))?;
                 }
-                fs_err::rename(link, path)
+                fs_err::rename(link, self.tree(name))
             }
         }
     }

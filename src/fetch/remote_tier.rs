@@ -2,9 +2,9 @@
 
 use anyhow::Result;
 
+use super::Home;
 use super::Session;
 use super::recipe::Recipe;
-use super::repository::Home;
 use super::unshared::Marker;
 use crate::digest::Digest;
 use crate::inputs::Provenance;

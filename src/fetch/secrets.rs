@@ -1,14 +1,16 @@
-//! Keeps what may be a secret out of the attributes that are shown to people.
+//! Keeps what may be a secret out of the cache, and out of the attributes that are shown to people.
+
+use std::ffi::OsStr;
 
 use super::Session;
 use crate::download::redact;
-use crate::inputs::Input;
 use crate::interp::AttrValue;
+use crate::workspace::ExtensionRepos;
 
 const HIDDEN: &str = "***";
 
 /// A shorter value of a variable turns up in attributes by chance, and is no secret.
-pub(super) const SHORTEST_SECRET: usize = 6;
+const SHORTEST_SECRET: usize = 6;
 
 /// In the name of an attribute, a dictionary's entry or a variable.
 const TELLING_NAMES: [&str; 9] =
@@ -17,28 +19,44 @@ const TELLING_NAMES: [&str; 9] =
 const TELLING_TEXTS: [&str; 6] =
     ["authorization:", "bearer ", "password", "private key", "secret=", "token="];
 
-/// The values of variables that an extension may have put in attributes.
+/// The values of variables that may have found their way into attributes.
 pub(super) struct Secrets(Vec<String>);
 
 impl Secrets {
+    /// The values of the variables that these extensions read.
+    pub(super) fn read_by<'a>(
+        session: &Session,
+        extensions: impl IntoIterator<Item = &'a ExtensionRepos>,
+    ) -> Self {
+        let names = extensions.into_iter().flat_map(|extension| extension.provenance.variables());
+        let environment = &session.services().environment;
+        Self::among(names.filter_map(|name| environment.variable(&name)))
+    }
+
+    /// Those that any extension has read so far, and those of variables with telling names.
     pub(super) fn of(session: &Session) -> Self {
-        let extensions = session.extensions();
-        let was_read = |name: &str| {
-            extensions.iter().map(|extension| &extension.result.provenance).any(|provenance| {
-                provenance.predeclared.contains_key(&format!("variable {name}"))
-                    || provenance
-                        .inputs
-                        .iter()
-                        .any(|recorded| matches!(&recorded.input, Input::Env(read) if read == name))
-            })
-        };
         let variables = session.services().environment.variables.iter();
-        let values = variables.map(|(name, value)| (name.to_string_lossy(), value.to_string_lossy())).filter(
-            |(name, value)| {
-                value.len() >= SHORTEST_SECRET && (mentions(name, &TELLING_NAMES) || was_read(name))
-            },
-        );
-        Self(values.map(|(_, value)| value.into_owned()).collect())
+        let telling = variables.filter(|(name, _)| mentions(&name.to_string_lossy(), &TELLING_NAMES));
+        let mut secrets = Self::among(telling.map(|(_, value)| value.as_os_str()));
+        secrets.0.extend(Self::read_by(session, session.extensions().iter().map(|one| &*one.result)).0);
+        secrets
+    }
+
+    fn among<'a>(values: impl Iterator<Item = &'a OsStr>) -> Self {
+        let long = values.filter(|value| value.len() >= SHORTEST_SECRET);
+        Self(long.map(|value| value.to_string_lossy().into_owned()).collect())
+    }
+
+    /// Whether an attribute that an extension gave holds one of these, or a URL's credentials.
+    pub(super) fn are_in(&self, extension: &ExtensionRepos) -> bool {
+        let mut found = false;
+        for value in extension.repos.values().flat_map(|spec| spec.attributes.values()) {
+            value.each_text(&mut |text| {
+                let text = text.to_string();
+                found |= self.0.iter().any(|secret| text.contains(secret)) || redact(&text) != text;
+            });
+        }
+        found
     }
 
     pub(super) fn hide(&self, name: &str, value: &AttrValue) -> AttrValue {

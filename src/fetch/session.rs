@@ -19,7 +19,7 @@ use crate::label::RepoName;
 use crate::remote::Remote;
 use crate::report::{Event, Reporter};
 use crate::store::Store;
-use crate::tasks::{Memo, lock, parallel_map};
+use crate::tasks::{Memo, expect_waiting, lock, parallel_map};
 use crate::workspace::{
     ExtensionPlan, ExtensionRepos, Fetcher, Flavor, Listing, ModuleGraph, Resolver, Workspace,
 };
@@ -186,6 +186,20 @@ impl Session {
         self.repos()
     }
 
+    /// Like [`Self::close`], for a process that is about to end. The system frees it all faster than we could.
+    pub(crate) fn close_for_exit(self) {
+        self.finish();
+        std::mem::forget(self);
+    }
+
+    fn finish(&self) {
+        self.services().hasher.save();
+        if let Some(remote) = &self.remote {
+            remote.finish();
+        }
+        self.services().downloader.let_transfers_end();
+    }
+
     pub(super) fn repo(&self, name: &RepoName) -> Result<Arc<Repo>> {
         self.repos.get(name, || self.make_ready(name).map(Arc::new))
     }
@@ -200,6 +214,7 @@ impl Session {
 
     /// Runs slow work between the events that show it.
     pub(super) fn in_view<T>(&self, job: &str, work: impl FnOnce() -> T) -> T {
+        expect_waiting();
         self.services().reporter.send(Event::Started { job });
         let result = work();
         self.services().reporter.send(Event::Stopped { job });
@@ -209,10 +224,7 @@ impl Session {
 
 impl Drop for Session {
     fn drop(&mut self) {
-        self.services().hasher.save();
-        if let Some(remote) = &self.remote {
-            remote.finish();
-        }
+        self.finish();
     }
 }
 

@@ -50,7 +50,9 @@ impl Session {
         let recipe = self.recipe(name)?;
         let standing = if recipe.schema.local {
             Standing::Local
-        } else if let Some(Home::Unshared(provenance, _)) = self.kept_tree(&recipe) {
+        } else if let Some(Home::Unshared(provenance, _)) =
+            self.kept_tree(&recipe, &self.output_base.occupant(name))
+        {
             Standing::UpToDate(provenance)
         } else {
             let hit = self.hits(&recipe.key.digest).next();

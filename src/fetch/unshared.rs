@@ -5,9 +5,10 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use super::Home;
 use super::Session;
+use super::output_base::Occupant;
 use super::recipe::Recipe;
-use super::repository::Home;
 use crate::byte_text::ByteText;
 use crate::digest::{Digest, Fingerprint};
 use crate::inputs::Provenance;
@@ -110,7 +111,12 @@ impl Session {
     }
 
     /// The output base's own tree, if it is up to date. All that it links into is made ready too.
-    pub(super) fn kept_tree(&self, recipe: &Recipe) -> Option<Home> {
+    pub(super) fn kept_tree(&self, recipe: &Recipe, occupant: &Occupant) -> Option<Home> {
+        match (occupant, &self.store) {
+            (Occupant::Nothing, _) => return None,
+            (Occupant::Link(target), Some(store)) if store.is_path_of_entry(target) => return None,
+            _ => {}
+        }
         let marker = self
             .marker(&recipe.name)
             .filter(|marker| marker.key == recipe.key.digest && marker.site == self.site())?;

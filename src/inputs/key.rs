@@ -3,12 +3,17 @@
 use std::sync::Arc;
 
 use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 
-use super::Recorded;
+use super::{Environment, Recorded};
 use crate::digest::{Digest, Fingerprint};
 
 /// Raise it when the same inputs would now give another tree, as after a fix to unpacking.
 const FORMAT: usize = 1;
+
+/// What the part for a declared variable is called, before the variable's name.
+const VARIABLE: &str = "variable ";
 
 #[derive(Clone, Debug)]
 pub(crate) struct Key {
@@ -16,6 +21,12 @@ pub(crate) struct Key {
     parts: Vec<(String, Digest)>,
     code: Arc<[Recorded]>,
 }
+
+/// A few digits of the hash of each part of a key, which is enough to see that it changed.
+///
+/// Every hit reads one and hardly any looks into it, so it stays JSON until then.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Outline(Box<RawValue>);
 
 pub(crate) struct KeyBuilder {
     fingerprint: Fingerprint,
@@ -37,6 +48,10 @@ impl KeyBuilder {
         self
     }
 
+    pub(crate) fn variable(&mut self, name: &str, environment: &Environment) {
+        self.part(&format!("{VARIABLE}{name}"), environment.variable_digest(name));
+    }
+
     /// The `.bzl` files, whose `digest` covers all of their `inputs`.
     pub(crate) fn code(&mut self, digest: &Digest, inputs: &Arc<[Recorded]>) {
         self.fingerprint.field("code").field(digest.0);
@@ -49,9 +64,21 @@ impl KeyBuilder {
 }
 
 impl Key {
-    /// A few digits of each part's hash, which is enough to see that it changed.
-    pub(crate) fn outline(&self) -> IndexMap<String, String> {
+    pub(crate) fn outline(&self) -> Outline {
         let code = self.code.iter().map(|recorded| (recorded.input.to_string(), recorded.value));
-        self.parts.iter().cloned().chain(code).map(|(name, value)| (name, format!("{value:.8}"))).collect()
+        let parts = self.parts.iter().cloned().chain(code);
+        let parts: IndexMap<_, _> = parts.map(|(name, value)| (name, format!("{value:.8}"))).collect();
+        Outline(serde_json::value::to_raw_value(&parts).unwrap_or_default())
+    }
+}
+
+impl Outline {
+    /// By the names that `explain` gives them.
+    pub(crate) fn parts(&self) -> IndexMap<String, String> {
+        serde_json::from_str(self.0.get()).unwrap_or_default()
+    }
+
+    pub(super) fn variables(&self) -> impl Iterator<Item = String> {
+        self.parts().into_keys().filter_map(|part| Some(part.strip_prefix(VARIABLE)?.to_owned()))
     }
 }

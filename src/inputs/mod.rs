@@ -7,7 +7,6 @@ mod recorder;
 
 use std::fmt;
 
-use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
 use crate::byte_text::ByteText;
@@ -16,7 +15,7 @@ use crate::label::RepoName;
 
 pub(crate) use environment::{Environment, Platform};
 pub(crate) use files::FileHasher;
-pub(crate) use key::{Key, KeyBuilder};
+pub(crate) use key::{Key, KeyBuilder, Outline};
 pub(crate) use recorder::Recorder;
 
 /// A path in its original form, so that each workspace finds its own copy.
@@ -70,17 +69,28 @@ pub(crate) struct DownloadRecord {
 }
 
 /// Where a tree came from. It is stored beside the tree, so it holds no secret.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Provenance {
     /// The canonical name of the repository, or the id of the module extension.
     pub(crate) name: String,
     /// `<label of the .bzl file>%<exported name>`.
     pub(crate) rule: String,
-    /// A short hash of each part of the key, by which `explain` tells two keys apart.
-    pub(crate) predeclared: IndexMap<String, String>,
+    /// By this `explain` tells two keys apart.
+    pub(crate) predeclared: Outline,
     /// In the order of first use.
     pub(crate) inputs: Vec<Recorded>,
     pub(crate) downloads: Vec<DownloadRecord>,
+}
+
+impl Provenance {
+    /// The names of the variables that were declared in `environ`, or read.
+    pub(crate) fn variables(&self) -> impl Iterator<Item = String> {
+        let read = self.inputs.iter().filter_map(|recorded| match &recorded.input {
+            Input::Env(name) => Some(name.clone()),
+            _ => None,
+        });
+        self.predeclared.variables().chain(read)
+    }
 }
 
 impl Place {

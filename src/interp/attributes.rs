@@ -1,5 +1,4 @@
-//! The attributes of rules and tags, as plain data: their schemas, their values, and the check of
-//! one against the other.
+//! The values of attributes, as plain data, and their way from and to Starlark.
 
 use std::fmt;
 
@@ -15,22 +14,9 @@ use super::lang::{Depset, FrozenStruct, LabelStyle, LabelValue};
 use crate::byte_text::ByteText;
 use crate::digest::Fingerprint;
 use crate::label::Label;
-use crate::text;
 
 /// No kind of attribute nests deeper than a dict of lists.
 const MAX_DEPTH: usize = 2;
-
-/// What rules of the build language take, and so repository rules once took.
-const IGNORED: &[&str] = &[
-    "visibility",
-    "tags",
-    "testonly",
-    "features",
-    "deprecation",
-    "licenses",
-    "compatible_with",
-    "restricted_to",
-];
 
 pub(crate) type Attributes = IndexMap<String, AttrValue>;
 
@@ -44,128 +30,6 @@ pub(crate) enum AttrValue {
     Label(Label),
     List(Vec<AttrValue>),
     Dict(Vec<(AttrValue, AttrValue)>),
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(super) enum Kind {
-    Bool,
-    Int,
-    Text,
-    Label,
-    List(Box<Kind>),
-    Dict(Box<Kind>, Box<Kind>),
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Attribute {
-    pub(super) kind: Kind,
-    pub(super) default: AttrValue,
-    pub(super) mandatory: bool,
-    /// The only values allowed, if there are any.
-    pub(super) values: Vec<AttrValue>,
-}
-
-/// The attributes that a rule or a tag class declares.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Schema(pub(super) IndexMap<String, Attribute>);
-
-/// Turns the text of a label into a value.
-type Resolver<'a> = dyn FnMut(&str) -> Result<AttrValue> + 'a;
-
-impl Schema {
-    /// Checks `given`, resolves its labels, and returns what differs from the defaults, in declared order.
-    pub(crate) fn check(
-        &self,
-        given: &Attributes,
-        mut resolve: impl FnMut(&str) -> Result<Label>,
-    ) -> Result<Attributes> {
-        self.convert(given, &mut |text| resolve(text).map(AttrValue::Label))
-    }
-
-    /// Like [`Self::check`], while the names that labels use are not yet known.
-    pub(super) fn check_unresolved(&self, given: &Attributes) -> Result<Attributes> {
-        self.convert(given, &mut |text| Ok(crate::label::WrittenLabel::parse(text).map(|_| text.into())?))
-    }
-
-    /// Every declared attribute, in order.
-    pub(crate) fn with_defaults(&self, checked: &Attributes) -> Attributes {
-        let value = |(name, attribute): (&String, &Attribute)| {
-            (name.clone(), checked.get(name).unwrap_or(&attribute.default).clone())
-        };
-        self.0.iter().map(value).collect()
-    }
-
-    fn convert(&self, given: &Attributes, resolve: &mut Resolver) -> Result<Attributes> {
-        let mut changed = Vec::new();
-        for (name, value) in given.iter().filter(|(_, value)| **value != AttrValue::None) {
-            let Some((position, _, attribute)) = self.0.get_full(name) else {
-                if IGNORED.contains(&name.as_str()) {
-                    continue;
-                }
-                bail!("there is no attribute {name}{}", text::suggestion(name, self.0.keys()));
-            };
-            let value = attribute.check(value, resolve).with_context(|| format!("attribute {name}"))?;
-            if value != attribute.default {
-                changed.push((position, name.clone(), value));
-            }
-        }
-        let is_missing = |name: &String| given.get(name).is_none_or(|value| *value == AttrValue::None);
-        if let Some((name, _)) =
-            self.0.iter().find(|(name, attribute)| attribute.mandatory && is_missing(name))
-        {
-            bail!("the attribute {name} is mandatory");
-        }
-        changed.sort_unstable_by_key(|(position, ..)| *position);
-        Ok(changed.into_iter().map(|(_, name, value)| (name, value)).collect())
-    }
-}
-
-impl Attribute {
-    fn check(&self, value: &AttrValue, resolve: &mut Resolver) -> Result<AttrValue> {
-        let value = self.kind.convert(value, resolve)?;
-        if !self.values.is_empty() && !self.values.contains(&value) {
-            bail!("{value} is not one of {}", AttrValue::List(self.values.clone()));
-        }
-        Ok(value)
-    }
-}
-
-impl Kind {
-    pub(super) fn empty(&self) -> AttrValue {
-        match self {
-            Self::Bool => AttrValue::Bool(false),
-            Self::Int => AttrValue::Int(0),
-            Self::Text => "".into(),
-            Self::Label => AttrValue::None,
-            Self::List(_) => AttrValue::List(Vec::new()),
-            Self::Dict(..) => AttrValue::Dict(Vec::new()),
-        }
-    }
-
-    pub(super) fn convert(&self, value: &AttrValue, resolve: &mut Resolver) -> Result<AttrValue> {
-        Ok(match (self, value) {
-            (Self::Bool, AttrValue::Bool(_))
-            | (Self::Int, AttrValue::Int(_))
-            | (Self::Text, AttrValue::Text(_))
-            | (Self::Label, AttrValue::Label(_)) => value.clone(),
-            (Self::Bool, AttrValue::Int(flag @ (0 | 1))) => AttrValue::Bool(*flag == 1),
-            (Self::Label, AttrValue::Text(text)) => resolve(&text.to_string())?,
-            (Self::List(kind), AttrValue::List(items)) => {
-                AttrValue::List(items.iter().map(|item| kind.convert(item, resolve)).collect::<Result<_>>()?)
-            }
-            (Self::List(kind), AttrValue::Dict(entries)) => AttrValue::List(
-                entries.iter().map(|(key, _)| kind.convert(key, resolve)).collect::<Result<_>>()?,
-            ),
-            (Self::Dict(key_kind, item_kind), AttrValue::Dict(entries)) => {
-                let entry = |(key, item): &(_, _)| {
-                    Ok((key_kind.convert(key, resolve)?, item_kind.convert(item, resolve)?))
-                };
-                AttrValue::Dict(entries.iter().map(entry).collect::<Result<_>>()?)
-            }
-            _ => bail!("expected a value of type {self}, but got one of type {}", value.type_name()),
-        })
-    }
 }
 
 impl AttrValue {
@@ -255,7 +119,7 @@ impl AttrValue {
         }
     }
 
-    fn type_name(&self) -> &'static str {
+    pub(super) fn type_name(&self) -> &'static str {
         match self {
             Self::None => "NoneType",
             Self::Bool(_) => "bool",
@@ -322,17 +186,6 @@ impl fmt::Display for AttrValue {
                     joined(entries.iter().map(|(key, item)| format!("{key}: {item}")).collect())
                 )
             }
-        }
-    }
-}
-
-impl fmt::Display for Kind {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Label => f.write_str("Label"),
-            Self::List(kind) => write!(f, "list of {kind}"),
-            Self::Dict(key, item) => write!(f, "dict from {key} to {item}"),
-            scalar => f.write_str(scalar.empty().type_name()),
         }
     }
 }

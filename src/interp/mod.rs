@@ -23,6 +23,7 @@ mod loader;
 pub(crate) mod module_file;
 mod native;
 mod rule_api;
+mod schema;
 mod scope;
 mod source;
 mod traceback;
@@ -34,7 +35,7 @@ use std::sync::{Arc, OnceLock};
 use anyhow::Result;
 use starlark::environment::Globals;
 
-pub(crate) use self::attributes::{AttrValue, Attributes, Schema};
+pub(crate) use self::attributes::{AttrValue, Attributes};
 pub(crate) use self::context::{
     ExtensionCall, ModuleView, NEEDS_ITS_PLATFORM, RuleCall, RuleOutput, Sharing, TagView,
 };
@@ -42,6 +43,7 @@ pub(crate) use self::definitions::{RepoSpec, Symbol};
 pub(crate) use self::lang::LabelStyle;
 pub(crate) use self::loader::Code;
 pub(crate) use self::rule_api::{ExtensionSchema, RuleSchema};
+pub(crate) use self::schema::Schema;
 pub(crate) use self::workspace_file::{Chunk, ChunkEnd, WorkspaceSource};
 use crate::archive;
 use crate::download::Downloader;

@@ -17,9 +17,10 @@ use starlark::values::{
 };
 use starlark::{starlark_complex_value, starlark_module, starlark_simple_value};
 
-use super::attributes::{self, AttrValue, Attribute, Kind, Schema};
+use super::attributes::{self, AttrValue};
 use super::definitions::{self, Symbol};
 use super::lang::label_from_caller;
+use super::schema::{Attribute, Kind, Schema};
 use super::scope::{Activity, Scope};
 use crate::byte_text::readable;
 

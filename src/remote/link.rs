@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use tokio::runtime::{Builder, Runtime};
 
@@ -13,6 +13,7 @@ use super::settings::{Connection, SetupError};
 use crate::download::CredentialHelpers;
 use crate::interrupt::Interrupt;
 use crate::report::Reporter;
+use crate::tasks::{FirstTime, core_count, lock};
 
 /// One damaged blob should not cost every hit, but a remote that keeps being wrong wastes time.
 const MAX_WRONG_ANSWERS: u32 = 10;
@@ -34,8 +35,8 @@ pub(super) struct Link {
     started: OnceLock<Result<(Runtime, Client), String>>,
     is_down: AtomicBool,
     takes_no_uploads: AtomicBool,
-    has_failed: AtomicBool,
-    has_rejected: AtomicBool,
+    failure_warning: FirstTime,
+    rejection_warning: FirstTime,
     wrong_answers: AtomicU32,
     /// Records whose data was wrong. An upload replaces these, although the remote claims to have them.
     damaged: Mutex<HashSet<RecordName>>,
@@ -57,8 +58,8 @@ impl Link {
             started: OnceLock::new(),
             is_down: AtomicBool::new(false),
             takes_no_uploads: AtomicBool::new(false),
-            has_failed: AtomicBool::new(false),
-            has_rejected: AtomicBool::new(false),
+            failure_warning: FirstTime::default(),
+            rejection_warning: FirstTime::default(),
             wrong_answers: AtomicU32::new(0),
             damaged: Mutex::default(),
         })
@@ -104,18 +105,17 @@ impl Link {
     /// Passes on the result of reading a record, and remembers if the record is bad.
     pub(super) fn noting_damage<T>(&self, name: RecordName, result: Result<T, Error>) -> Result<T, Error> {
         if let Err(Error::Wrong(_)) = result {
-            self.damaged.lock().unwrap_or_else(PoisonError::into_inner).insert(name);
+            lock(&self.damaged).insert(name);
         }
         result
     }
 
     pub(super) fn is_damaged(&self, name: RecordName) -> bool {
-        self.damaged.lock().unwrap_or_else(PoisonError::into_inner).contains(&name)
+        lock(&self.damaged).contains(&name)
     }
 
     fn start(&self) -> Result<(Runtime, Client), SetupError> {
-        let threads =
-            std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, MAX_THREADS));
+        let threads = core_count().clamp(2, MAX_THREADS);
         let runtime =
             Builder::new_multi_thread().worker_threads(threads).thread_name("remote").enable_all().build()?;
         let client = {
@@ -134,20 +134,19 @@ impl Link {
         if matches!(error, Error::Vanished | Error::Abandoned) || self.is_abandoned() {
             return;
         }
-        let is_first = |flag: &AtomicBool| !flag.swap(true, Ordering::Relaxed);
         let (is_news, consequence) = match (activity, error.is_lasting()) {
             (Activity::Reading, true) => {
                 self.is_down.store(true, Ordering::Relaxed);
-                (is_first(&self.has_failed), "going on without it")
+                (self.failure_warning.claim(), "going on without it")
             }
             (Activity::Reading, false) => {
                 (self.wrong_answers.fetch_add(1, Ordering::Relaxed) == 0, "fetching locally instead")
             }
             (Activity::Uploading, true) => {
                 self.takes_no_uploads.store(true, Ordering::Relaxed);
-                (is_first(&self.has_failed), "nothing more is uploaded")
+                (self.failure_warning.claim(), "nothing more is uploaded")
             }
-            (Activity::Uploading, false) => (is_first(&self.has_rejected), "not everything is uploaded"),
+            (Activity::Uploading, false) => (self.rejection_warning.claim(), "not everything is uploaded"),
         };
         if is_news {
             self.reporter

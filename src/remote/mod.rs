@@ -11,7 +11,6 @@ mod format;
 mod link;
 mod pack;
 mod pem;
-mod queue;
 mod records;
 mod settings;
 mod unpack;
@@ -21,7 +20,6 @@ use std::io::Write;
 use std::sync::Arc;
 
 use self::link::{Activity, Link};
-use self::queue::Queue;
 pub(crate) use self::{
     blob::{BlobId, MalformedDigest, Outgoing, parse_hash, signed},
     client::{BlobReader, Client, MAX_MESSAGE_SIZE, Tls},
@@ -37,12 +35,16 @@ use crate::download::{BlobName, BlobTier, CredentialHelpers};
 use crate::interrupt::Interrupt;
 use crate::report::{Event, Reporter};
 use crate::store::Entry;
+use crate::tasks::Background;
 use crate::tree::Draft;
+
+/// Each may hold one part of a tree in memory.
+const MAX_UPLOADS: usize = 8;
 
 pub(crate) struct Remote {
     link: Arc<Link>,
     /// Only an uploader has one.
-    uploads: Option<Queue>,
+    uploads: Option<Background>,
     reporter: Reporter,
 }
 
@@ -55,7 +57,7 @@ impl Remote {
         interrupt: Interrupt,
     ) -> Result<Self, SetupError> {
         let link = Link::new(settings.connection, helpers, reporter.clone(), interrupt)?;
-        let uploads = (settings.role == Role::Uploader).then(Queue::default);
+        let uploads = (settings.role == Role::Uploader).then(|| Background::new("upload", MAX_UPLOADS));
         Ok(Self { link: Arc::new(link), uploads, reporter })
     }
 
@@ -85,7 +87,7 @@ impl Remote {
             let job = "remote cache";
             self.reporter.send(Event::Started { job });
             self.reporter.send(Event::Status { job, text: "uploading" });
-            uploads.wait_until_idle(&self.link.interrupt);
+            uploads.wait_until_idle(|| self.link.interrupt.check().is_ok());
             self.reporter.send(Event::Stopped { job });
         }
     }
@@ -93,7 +95,7 @@ impl Remote {
     fn in_background(&self, upload: impl FnOnce(&Link) -> Result<(), Error> + Send + 'static) {
         if let Some(uploads) = &self.uploads {
             let link = Arc::clone(&self.link);
-            uploads.push(move || _ = link.attempt(Activity::Uploading, || upload(&link)));
+            uploads.submit(move || _ = link.attempt(Activity::Uploading, || upload(&link)));
         }
     }
 

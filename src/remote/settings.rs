@@ -6,11 +6,10 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
-use base64::Engine as _;
-use base64::engine::general_purpose::STANDARD as BASE64;
 use http::{HeaderMap, HeaderValue};
-use percent_encoding::percent_decode_str;
 use url::Url;
+
+use crate::download::take_login;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
@@ -107,24 +106,10 @@ impl FromStr for Address {
         if protocol == Protocol::Grpc && url.path() != "/" {
             return Err(invalid("a gRPC address has no path (use --remote_instance_name)"));
         }
-        let authorization = take_credentials(&mut url);
+        let authorization = take_login(&mut url);
         url.set_path(&format!("{}/", url.path().trim_end_matches('/')));
         Ok(Self { protocol, url, authorization })
     }
-}
-
-fn take_credentials(url: &mut Url) -> Option<HeaderValue> {
-    if url.username().is_empty() && url.password().is_none() {
-        return None;
-    }
-    let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
-    // Both fail only for a URL without a host, which has no user either.
-    _ = url.set_password(None);
-    _ = url.set_username("");
-    let encoded = BASE64.encode(percent_decode_str(&pair).collect::<Vec<u8>>());
-    let mut value = HeaderValue::try_from(format!("Basic {encoded}")).ok()?;
-    value.set_sensitive(true);
-    Some(value)
 }
 
 impl fmt::Display for Address {

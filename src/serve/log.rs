@@ -4,8 +4,8 @@ use std::fmt::Display;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use super::lock;
 use crate::report::Reporter;
+use crate::tasks::lock;
 
 const QUIET_TIME: Duration = Duration::from_secs(5);
 

@@ -22,7 +22,7 @@ mod upstream;
 mod walk;
 
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
@@ -108,8 +108,4 @@ fn open_cache(settings: Settings, log: Log, interrupt: &Interrupt) -> Result<Arc
         cache.evicted.start(Arc::clone(&cache));
     }
     Ok(cache)
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -18,8 +18,8 @@ use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Sleep, sleep};
 
-use super::lock;
 use crate::store::blobs::Blob;
+use crate::tasks::lock;
 
 /// What a client is reading cannot be evicted, so it must not take for ever.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(300);

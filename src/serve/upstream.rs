@@ -4,12 +4,12 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use super::lock;
 use super::log::Log;
 use super::metrics::Metrics;
 use super::settings::{UpstreamSettings, UpstreamWrites};
 use crate::digest::Digest;
 use crate::remote::{Address, BlobId, Client, Error, SetupError, Tls};
+use crate::tasks::lock;
 
 const PAUSE: Duration = Duration::from_secs(10);
 /// Between one and two times this many sizes are remembered.

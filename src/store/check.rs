@@ -13,7 +13,7 @@ use super::manifest_file;
 use super::record::Header;
 use crate::digest::Digest;
 use crate::interrupt::Interrupt;
-use crate::parallel;
+use crate::tasks::try_map_on_cores;
 use crate::tree::{Member, MemberKind, SEALED_MTIME};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,7 +47,7 @@ pub(super) fn entry(
     let known = manifest.members.iter().map(|member| member.path.as_path()).collect();
     let checker = Checker { root: &paths.tree, known, depth, interrupt };
     checker.judge(&Member { path: "".into(), kind: MemberKind::Folder })?;
-    parallel::try_map(&manifest.members, |member| checker.judge(member)).map(drop)
+    try_map_on_cores(&manifest.members, |member| checker.judge(member)).map(drop)
 }
 
 pub(super) fn has_sealed_mtime(metadata: &Metadata) -> bool {

@@ -10,8 +10,8 @@ use super::files;
 use super::survey::Tally;
 use crate::digest::Digest;
 use crate::interrupt::Interrupt;
-use crate::parallel;
 use crate::report::Reporter;
+use crate::tasks::try_map_on_cores;
 
 /// Folders at the top that hold no blobs: for coordination, for writes under way, and the file system's own.
 const RESERVED: [&str; 4] = ["ctl", "gc", "tmp", "lost+found"];
@@ -152,7 +152,7 @@ pub(super) fn survey(root: &Path, interrupt: &Interrupt) -> io::Result<Vec<Item<
         let problem = format!("this is not a Bazel disk cache: it holds {name:?}, and no cas or ac folder");
         return Err(files::at(root)(io::Error::new(ErrorKind::InvalidInput, problem)));
     }
-    let shards = parallel::try_map(&shards, |(kind, shard)| {
+    let shards = try_map_on_cores(&shards, |(kind, shard)| {
         interrupt.check()?;
         survey_shard(root, *kind, shard).map_err(files::at(&root.join(shard)))
     })?;

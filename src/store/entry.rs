@@ -47,7 +47,8 @@ struct Leased {
 impl Store {
     /// Newest first, without those that are superseded or whose record is damaged.
     pub(crate) fn candidates(&self, key: &Digest) -> Vec<Candidate> {
-        let mut names = files::names_in(&self.0.layout.key(key)).unwrap_or_default();
+        let Ok(mut folder) = files::Folder::open(&self.0.layout.key(key)) else { return Vec::new() };
+        let mut names = folder.names().unwrap_or_default();
         names.sort_unstable_by(|a, b| b.cmp(a));
         let parts: Vec<_> = names.iter().filter_map(|name| EntryId::split(name)).collect();
         let mut candidates = Vec::new();
@@ -58,7 +59,7 @@ impl Store {
             }
             let id = of_one_entry[0].0;
             let paths = self.0.layout.entry(key, id);
-            let Ok(file) = File::open(paths.record(State::Current)) else { continue };
+            let Ok(file) = folder.open_file(&paths.record(State::Current)) else { continue };
             let Ok(record) = Record::read(&file) else { continue };
             let witnesses = suffixes().filter(|suffix| suffix.starts_with(witness::PREFIX));
             let witnesses = witnesses.map(String::from).collect();
@@ -66,6 +67,11 @@ impl Store {
             candidates.push(Candidate { store: self.clone(), id, paths, record, witnesses, file });
         }
         candidates
+    }
+
+    /// Whether a link to `path` leads among the entries, as opposed to a folder of the user's.
+    pub(crate) fn is_path_of_entry(&self, path: &Path) -> bool {
+        path.starts_with(self.0.layout.contents())
     }
 }
 

@@ -97,19 +97,36 @@ pub(super) fn read_held(folder: &Path) -> impl Iterator<Item = String> {
     })
 }
 
-/// The names in a folder that could be ours, which are all text. A missing folder is empty.
-pub(super) fn names_in(folder: &Path) -> io::Result<Vec<String>> {
-    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
-    let list = || -> io::Result<Vec<String>> {
+/// An open folder, within which the kernel has only one name to look up.
+pub(super) struct Folder(Dir);
+
+impl Folder {
+    pub(super) fn open(path: &Path) -> io::Result<Self> {
+        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        Ok(Self(Dir::new(rustix::fs::open(path, flags, Mode::empty())?)?))
+    }
+
+    /// The names that could be ours, which are all text.
+    pub(super) fn names(&mut self) -> io::Result<Vec<String>> {
         let mut names = Vec::new();
-        for entry in Dir::new(rustix::fs::open(folder, flags, Mode::empty())?)? {
+        for entry in &mut self.0 {
             names.extend(
                 entry?.file_name().to_str().ok().filter(|name| !name.starts_with('.')).map(From::from),
             );
         }
         Ok(names)
-    };
-    match list() {
+    }
+
+    /// Opens for reading the file here that has the last name of `path`.
+    pub(super) fn open_file(&self, path: &Path) -> io::Result<File> {
+        let (name, flags) = (path.file_name().unwrap_or_default(), OFlags::RDONLY | OFlags::CLOEXEC);
+        Ok(rustix::fs::openat(self.0.fd()?, name, flags, Mode::empty())?.into())
+    }
+}
+
+/// Like [`Folder::names`]. A missing folder is empty.
+pub(super) fn names_in(folder: &Path) -> io::Result<Vec<String>> {
+    match Folder::open(folder).and_then(|mut folder| folder.names()) {
         Err(error) if is_absence(&error) => Ok(Vec::new()),
         result => result.map_err(at(folder)),
     }

@@ -7,12 +7,13 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use rustix::process::{Resource, getrlimit};
 
 use super::files::{self, Temporary};
 use super::layout::EntryId;
+use crate::tasks::lock;
 
 /// How many file descriptors are left for everything else. Under a low limit, it is three quarters.
 const SPARE_DESCRIPTORS: u64 = 2048;
@@ -52,10 +53,14 @@ impl Leases {
     }
 
     fn list(&self, id: EntryId) -> io::Result<()> {
-        let mut list = self.list.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut list = lock(&self.list);
         let list = match &mut *list {
             Some(list) => list,
-            None => list.insert(Temporary::new_in(&self.folder)?),
+            None => {
+                // A process may end without removing its list.
+                files::read_held(&self.folder).for_each(drop);
+                list.insert(Temporary::new_in(&self.folder)?)
+            }
         };
         list.file().write_all(format!("{id}\n").as_bytes())
     }

@@ -16,7 +16,7 @@ use super::survey::Name;
 use super::{Store, manifest_file, witness};
 use crate::digest::Digest;
 use crate::inputs::Provenance;
-use crate::parallel;
+use crate::tasks::try_map_on_cores;
 use crate::tree::{self, Manifest, MemberKind, SEALED_MTIME};
 
 /// How a tree got into the cache.
@@ -108,7 +108,7 @@ impl Store {
             let path = to.join(&folder.path);
             fs::create_dir(&path).map_err(files::at(&path))?;
         }
-        let copied = parallel::try_map(&manifest.members, |member| {
+        let copied = try_map_on_cores(&manifest.members, |member| {
             self.0.interrupt.check()?;
             let path = to.join(&member.path);
             match &member.kind {

@@ -9,12 +9,12 @@ use super::eviction::Stamp;
 use super::files;
 use super::layout::{EntryPaths, State};
 use crate::digest::Digest;
-use crate::inputs::Provenance;
+use crate::inputs::{DownloadRecord, Outline, Provenance, Recorded};
 
 const FORMAT: u32 = 1;
 
 /// What the store itself knows of an entry.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize)]
 pub(super) struct Header {
     format: u32,
     /// The room that the entry would take if it shared no file.
@@ -39,6 +39,20 @@ impl Header {
 pub(super) struct Record {
     pub(super) header: Header,
     pub(super) provenance: Provenance,
+}
+
+/// A record as it is read. To `flatten` its two parts would be slow, and every hit reads one.
+#[derive(Deserialize)]
+struct Fields {
+    format: u32,
+    size: u64,
+    poolable: u64,
+    manifest: Digest,
+    name: String,
+    rule: String,
+    predeclared: Outline,
+    inputs: Vec<Recorded>,
+    downloads: Vec<DownloadRecord>,
 }
 
 pub(super) enum Fault {
@@ -77,10 +91,20 @@ impl Record {
         struct AnyFormat {
             format: u64,
         }
-        if let Ok(header @ Header { format: FORMAT, .. }) = serde_json::from_slice(bytes)
-            && let Ok(provenance) = serde_json::from_slice(bytes)
+        if let Ok(Fields {
+            format: FORMAT,
+            size,
+            poolable,
+            manifest,
+            name,
+            rule,
+            predeclared,
+            inputs,
+            downloads,
+        }) = serde_json::from_slice(bytes)
         {
-            return Ok(Self { header, provenance });
+            let provenance = Provenance { name, rule, predeclared, inputs, downloads };
+            return Ok(Self { header: Header::new(size, poolable, manifest), provenance });
         }
         match serde_json::from_slice(bytes) {
             Ok(AnyFormat { format }) if format > FORMAT.into() => Err(Fault::Foreign),
@@ -164,7 +188,7 @@ mod tests {
             let provenance = Provenance { name, inputs, ..Provenance::default() };
             let record = Record { header: Header::new(2, 1, Digest::of("")), provenance };
             let mut bytes = record.encode().unwrap();
-            prop_assert!(Record::decode(&bytes).is_ok_and(|read| read.provenance == record.provenance));
+            prop_assert!(Record::decode(&bytes).is_ok_and(|read| read.encode().unwrap() == bytes));
 
             let at = at.index(bytes.len() - 1);
             prop_assert!(matches!(Record::decode(&bytes[..at]), Err(Fault::Damaged)));

@@ -3,8 +3,7 @@
 //! A cache has no index until someone sets a limit. From then on every process notes what it adds.
 
 use std::io::{self, Write};
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use super::Store;
@@ -13,6 +12,7 @@ use super::files::{self, Temporary};
 use super::index::Index;
 use super::removal::Remover;
 use super::survey::{Name, Survey};
+use crate::tasks::{FirstTime, lock};
 
 /// Anything smaller is counted when it has arrived.
 const MIN_RESERVATION: u64 = 256 * 1024;
@@ -29,9 +29,9 @@ const REST_FACTOR: u32 = 10;
 #[derive(Default)]
 pub(super) struct Bookkeeper {
     books: Mutex<Books>,
-    warned_of_size: AtomicBool,
-    warned_of_failure: AtomicBool,
-    looked_at_file_system: AtomicBool,
+    size_warning: FirstTime,
+    failure_warning: FirstTime,
+    file_system_check: FirstTime,
 }
 
 #[derive(Default)]
@@ -75,12 +75,12 @@ impl Store {
 
     /// Runs `work` under the index lock. A fetch does not fail because of the books.
     fn with_books<T>(&self, work: impl FnOnce(&mut Books) -> io::Result<T>) -> Option<T> {
-        let mut books = self.0.bookkeeper.books.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut books = lock(&self.0.bookkeeper.books);
         let result = self.lock_index().and_then(|_lock| work(&mut books));
         if let Err(error) = &result
             && self.0.limits.max_size.is_some()
             && self.0.interrupt.check().is_ok()
-            && is_first(&self.0.bookkeeper.warned_of_failure)
+            && self.0.bookkeeper.failure_warning.claim()
         {
             self.0
                 .reporter
@@ -162,7 +162,7 @@ impl Store {
         books.resting_until =
             (left == needed && searched > SLOW_SEARCH).then(|| Instant::now() + searched * REST_FACTOR);
         let total = left.saturating_sub(promised);
-        if total > limit && is_first(&self.0.bookkeeper.warned_of_size) {
+        if total > limit && self.0.bookkeeper.size_warning.claim() {
             let reason = match remover.failures.first() {
                 Some(failure) => format!("not everything can be removed ({failure})"),
                 None => "what is in use is leased, and stays".into(),
@@ -175,15 +175,11 @@ impl Store {
     }
 
     pub(super) fn warn_if_on_network(&self) {
-        if is_first(&self.0.bookkeeper.looked_at_file_system) && files::is_on_network(self.root()) {
+        if self.0.bookkeeper.file_system_check.claim() && files::is_on_network(self.root()) {
             self.0.reporter.warn(format_args!(
                 "{} is on a network file system, where eviction may not see what other machines are using",
                 self.root().display()
             ));
         }
     }
-}
-
-fn is_first(done: &AtomicBool) -> bool {
-    !done.swap(true, Ordering::Relaxed)
 }

@@ -16,7 +16,7 @@ use super::record::{Found, OpenRecord};
 use super::{Store, pool};
 use crate::digest::{Algorithm, Checksum, Digest};
 use crate::inputs::Provenance;
-use crate::parallel;
+use crate::tasks::try_map_on_cores;
 
 /// Bazel takes no lock on what it is writing, so only age shows that something half made was given up.
 pub(super) const ABANDONED_AFTER: Duration = Duration::from_secs(24 * 60 * 60);
@@ -147,7 +147,7 @@ impl Store {
                 None => keys.extend(name.parse::<Digest>()),
             }
         }
-        let visited = parallel::try_map(&keys, |key| -> io::Result<_> {
+        let visited = try_map_on_cores(&keys, |key| -> io::Result<_> {
             self.0.interrupt.check()?;
             let folder = layout.key(key);
             // Another user's folder may be closed to us.
@@ -196,7 +196,7 @@ impl Store {
             trees: u64,
         }
         let pool = self.0.layout.pool();
-        let shards = parallel::try_map(&files::names_in(&pool)?, |shard| -> io::Result<_> {
+        let shards = try_map_on_cores(&files::names_in(&pool)?, |shard| -> io::Result<_> {
             self.0.interrupt.check()?;
             let folder = pool.join(shard);
             let (mut pooled, mut unused) = (Vec::new(), Vec::new());
@@ -225,7 +225,7 @@ impl Store {
     pub(super) fn survey_downloads(&self, survey: &mut Survey) -> io::Result<()> {
         for algorithm in Algorithm::ALL {
             let folder = self.0.layout.downloads_of(algorithm);
-            let items = parallel::try_map(&files::names_in(&folder)?, |name| -> io::Result<_> {
+            let items = try_map_on_cores(&files::names_in(&folder)?, |name| -> io::Result<_> {
                 self.0.interrupt.check()?;
                 let Ok(checksum) = Checksum::from_hex(algorithm, name) else { return Ok(None) };
                 let (used, size) = match fs::metadata(folder.join(format!("{name}/{PAYLOAD}"))) {

@@ -12,7 +12,7 @@ use super::record::{self, Found, OpenRecord};
 use super::survey::{Litter, Name, Survey};
 use super::{Store, entry};
 use crate::digest::Checksum;
-use crate::parallel;
+use crate::tasks::try_map_on_cores;
 
 #[derive(Debug)]
 pub(crate) struct Damage {
@@ -63,7 +63,7 @@ impl Store {
         })?;
         let mut survey = Survey::default();
         self.survey_downloads(&mut survey)?;
-        let downloads = parallel::try_map(&survey.items, |item| {
+        let downloads = try_map_on_cores(&survey.items, |item| {
             self.0.interrupt.check().map(|()| match &item.name {
                 Name::Download(checksum) => self.verify_download(checksum),
                 Name::Entry(..) => None,

@@ -4,7 +4,6 @@ use std::collections::{HashMap, HashSet};
 use std::fmt::Display;
 use std::hash::Hash;
 use std::panic::{self, AssertUnwindSafe};
-use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::thread;
 
@@ -118,10 +117,8 @@ impl<K: Clone + Eq + Hash + Display, V: Clone + Send> Memo<K, V> {
 
 fn await_result<V: Clone>(slot: &Slot<V>, lineage: &Lineage) -> Result<Result<V, String>> {
     let _wait = lineage.task.as_ref().map(|waiter| Wait::begin(waiter, &slot.task)).transpose()?;
-    lineage.idle_workers.iter().for_each(|count| _ = count.fetch_add(1, Ordering::Relaxed));
-    let result = slot.result.wait().clone();
-    lineage.idle_workers.iter().for_each(|count| _ = count.fetch_sub(1, Ordering::Relaxed));
-    Ok(result)
+    let _idle = lineage.pool.as_ref().map(|pool| pool.idle());
+    Ok(slot.result.wait().clone())
 }
 
 fn run<V: Send>(task: &Arc<Task>, outer: &Lineage, compute: impl FnOnce() -> Result<V> + Send) -> Result<V> {
@@ -148,7 +145,7 @@ fn run<V: Send>(task: &Arc<Task>, outer: &Lineage, compute: impl FnOnce() -> Res
 #[cfg(test)]
 mod tests {
     use std::sync::Barrier;
-    use std::sync::atomic::AtomicUsize;
+    use std::sync::atomic::{AtomicUsize, Ordering};
 
     use super::*;
     use crate::tasks::parallel_map;

@@ -3,17 +3,22 @@
 //! A thread that wants a result which nobody is making yet makes it itself. So whatever a thread
 //! waits for is running, and only a true cycle could block. That is found and made an error.
 
+mod background;
+mod cores;
 mod memo;
 mod pool;
+mod sync;
 
 use std::cell::RefCell;
 use std::io;
-use std::sync::atomic::AtomicUsize;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::thread::{self, Scope, ScopedJoinHandle};
 
-pub(crate) use memo::Memo;
-pub(crate) use pool::parallel_map;
+pub(crate) use self::background::Background;
+pub(crate) use self::cores::{core_count, try_map_on_cores};
+pub(crate) use self::memo::Memo;
+pub(crate) use self::pool::{expect_waiting, parallel_map};
+pub(crate) use self::sync::{FirstTime, lock, wait_a_moment};
 
 /// Starlark's parser and compiler recurse. Only the pages that are touched cost memory.
 const STACK_SIZE: usize = 64 << 20;
@@ -22,8 +27,8 @@ const STACK_SIZE: usize = 64 << 20;
 #[derive(Clone, Default)]
 struct Lineage {
     task: Option<Arc<memo::Task>>,
-    /// Counts the workers of the enclosing pool that wait for another thread's task.
-    idle_workers: Option<Arc<AtomicUsize>>,
+    /// The pool that the thread works for.
+    pool: Option<Arc<pool::Signs>>,
     /// How many more tasks may nest on this thread's stack. None may on a thread that is not ours.
     stack_room: usize,
 }
@@ -43,12 +48,17 @@ fn spawn<'scope, T: Send + 'scope>(
     })
 }
 
+/// Does `work`, and meanwhile `preparation`, which only saves later work some time and may be left out.
+pub(crate) fn while_preparing<T>(preparation: impl FnOnce() + Send, work: impl FnOnce() -> T) -> T {
+    thread::scope(|scope| {
+        if core_count() > 1 {
+            _ = spawn(scope, LINEAGE.with_borrow(Lineage::clone), preparation);
+        }
+        work()
+    })
+}
+
 /// Whether the running task was started by another task, which is waiting for it.
 pub(crate) fn is_nested() -> bool {
     LINEAGE.with_borrow(|lineage| lineage.task.as_ref().is_some_and(|task| task.depth > 0))
-}
-
-/// Locks a mutex whose data stays sound even if a holder panicked.
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -1,17 +1,20 @@
 //! Runs a function over a list on as many threads as the work turns out to need.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
 
-use super::{LINEAGE, Lineage, spawn};
+use super::{LINEAGE, Lineage, core_count, spawn};
 
-/// Items that take longer than this probably wait for something, so more workers will help.
+/// If work is expected to wait, then more workers will help once items take longer than this.
 const PATIENCE: Duration = Duration::from_millis(2);
+
+/// Otherwise a stall is likely a `.bzl` file being loaded, or a busy machine. Only a longer one may be a slow disk.
+const PATIENCE_WITH_HITS: Duration = Duration::from_millis(30);
 
 /// After this long without progress, workers that wait for other threads are replaced. Shorter waits,
 /// as for a `.bzl` file, would only leave too many at work when they end.
@@ -19,6 +22,41 @@ const LONG_STALL: Duration = Duration::from_millis(500);
 
 /// How many such replacements there may be.
 const MAX_REPLACEMENTS: usize = 256;
+
+/// What workers tell the pool that they belong to.
+#[derive(Default)]
+pub(super) struct Signs {
+    /// How many wait for another thread's task.
+    idle: AtomicUsize,
+    expects_waiting: AtomicBool,
+}
+
+/// Counts a worker as idle, until it is dropped.
+pub(super) struct Idle<'a>(&'a Signs);
+
+impl Signs {
+    pub(super) fn idle(&self) -> Idle<'_> {
+        self.idle.fetch_add(1, Relaxed);
+        Idle(self)
+    }
+
+    fn patience(&self) -> Duration {
+        if self.expects_waiting.load(Relaxed) { PATIENCE } else { PATIENCE_WITH_HITS }
+    }
+}
+
+impl Drop for Idle<'_> {
+    fn drop(&mut self) {
+        self.0.idle.fetch_sub(1, Relaxed);
+    }
+}
+
+/// Says that the calling thread may wait for the network or a program, so that its pool is quick to add others.
+pub(crate) fn expect_waiting() {
+    LINEAGE.with_borrow(|lineage| {
+        lineage.pool.iter().for_each(|pool| pool.expects_waiting.store(true, Relaxed))
+    });
+}
 
 /// Maps `items` in order with up to `jobs` at work at once.
 ///
@@ -29,10 +67,10 @@ pub(crate) fn parallel_map<T: Sync, R: Send>(
     jobs: usize,
     work: impl Fn(&T) -> R + Sync,
 ) -> Result<Vec<R>> {
-    let (next, live, idle) = (AtomicUsize::new(0), AtomicUsize::new(0), Arc::new(AtomicUsize::new(0)));
-    let lineage = Lineage { idle_workers: Some(Arc::clone(&idle)), ..LINEAGE.with_borrow(Lineage::clone) };
+    let (next, live, signs) = (AtomicUsize::new(0), AtomicUsize::new(0), Arc::<Signs>::default());
+    let lineage = Lineage { pool: Some(Arc::clone(&signs)), ..LINEAGE.with_borrow(Lineage::clone) };
     let jobs = jobs.max(1);
-    let ceiling = || jobs + idle.load(Relaxed).min(MAX_REPLACEMENTS);
+    let ceiling = || jobs + signs.idle.load(Relaxed).min(MAX_REPLACEMENTS);
     let (drained, drained_signal) = mpsc::channel();
     let worker = || {
         let mut done = Vec::new();
@@ -49,8 +87,7 @@ pub(crate) fn parallel_map<T: Sync, R: Send>(
     };
     let mut results = thread::scope(|scope| {
         let mut workers = Vec::new();
-        let mut wanted =
-            if items.len() > 1 { thread::available_parallelism().map_or(1, usize::from) } else { 1 };
+        let mut wanted = if items.len() > 1 { core_count() } else { 1 };
         let (mut claimed, mut last_progress) = (0, Instant::now());
         while claimed < items.len() {
             let allowed = if last_progress.elapsed() > LONG_STALL { ceiling() } else { jobs };
@@ -66,10 +103,10 @@ pub(crate) fn parallel_map<T: Sync, R: Send>(
             if drained_signal.recv_timeout(pause) != Err(RecvTimeoutError::Timeout) {
                 break;
             }
-            if std::mem::replace(&mut claimed, next.load(Relaxed)) == claimed {
-                wanted = live.load(Relaxed) * 2;
-            } else {
+            if std::mem::replace(&mut claimed, next.load(Relaxed)) != claimed {
                 last_progress = Instant::now();
+            } else if last_progress.elapsed() >= signs.patience() {
+                wanted = live.load(Relaxed) * 2;
             }
         }
         let joined: Vec<_> = workers.into_iter().map(|thread| thread.join()).collect();

@@ -11,12 +11,13 @@ use std::fs::{File, Metadata};
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 use std::time::SystemTime;
 
 use super::walk::walk;
-use super::{Attributes, Manifest, SEALED_MTIME, SealError, seal};
+use super::{FileAttributes, Manifest, SEALED_MTIME, SealError, seal};
 use crate::digest::Digest;
+use crate::tasks::lock;
 
 pub(crate) struct Draft {
     root: PathBuf,
@@ -29,7 +30,7 @@ pub(crate) struct SealedFile {
     size: u64,
     pub(super) digest: Digest,
     /// What the file is to have if the tree is not published after all.
-    loose: Attributes,
+    loose: FileAttributes,
 }
 
 /// By inode, and then in the order of writing. For a large tree, a hash table takes thrice the memory.
@@ -82,13 +83,13 @@ impl Draft {
     }
 
     fn sealed(&self) -> MutexGuard<'_, SealedFiles> {
-        self.sealed.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.sealed)
     }
 }
 
 impl SealedFile {
     /// Completes a file that was created with the mode of `loose.sealed()`, and is fully written.
-    pub(crate) fn finish(file: &File, digest: Digest, loose: Attributes) -> io::Result<Self> {
+    pub(crate) fn finish(file: &File, digest: Digest, loose: FileAttributes) -> io::Result<Self> {
         loose.sealed().finish(file)?;
         let metadata = file.metadata()?;
         Ok(Self { inode: Inode::of(&metadata), size: metadata.len(), digest, loose })

@@ -12,7 +12,7 @@ pub(crate) use {
     confine::{PathError, resolve, writable_path},
     draft::{Draft, SealedFile},
     manifest::{Manifest, Member, MemberKind, SEALED_MTIME},
-    modes::Attributes,
+    modes::FileAttributes,
     remove::remove,
     seal::SealError,
     walk::walk,

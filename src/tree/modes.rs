@@ -12,12 +12,12 @@ use super::SEALED_MTIME;
 
 /// What an archive says of a file, besides its name and contents.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Attributes {
+pub(crate) struct FileAttributes {
     mode: u32,
     modified: SystemTime,
 }
 
-impl Attributes {
+impl FileAttributes {
     /// The owner may always read the file, and it is never setuid, setgid or sticky. `modified` counts
     /// from the Unix epoch; without it, the file is as of now.
     pub(crate) fn new(mode: u32, modified: Option<Duration>) -> Self {

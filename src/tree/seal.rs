@@ -10,9 +10,9 @@ use super::confine::below;
 use super::draft::{Inode, SealedFiles};
 use super::modes::new_folder_mode;
 use super::walk::walk;
-use super::{Attributes, Manifest, Member, MemberKind, PathError, resolve};
+use super::{FileAttributes, Manifest, Member, MemberKind, PathError, resolve};
 use crate::digest::Digest;
-use crate::parallel;
+use crate::tasks::try_map_on_cores;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum SealError {
@@ -60,7 +60,7 @@ struct UnsettledFile {
     /// How many names it has anywhere.
     names: u64,
     owner: u32,
-    attributes: Attributes,
+    attributes: FileAttributes,
     /// What it is, if it was written in sealed form.
     known: Option<MemberKind>,
 }
@@ -81,7 +81,7 @@ impl Survey {
         } else if !metadata.is_file() {
             return Err(SealError::Unshareable(format!("{} is a pipe, socket or device", path.display())));
         } else {
-            let attributes = Attributes::new(metadata.mode(), None);
+            let attributes = FileAttributes::new(metadata.mode(), None);
             let known = sealed.find(metadata).filter(|file| file.has_its_mode(metadata)).map(|file| {
                 MemberKind::File {
                     digest: file.digest,
@@ -144,7 +144,7 @@ impl Survey {
             fs_err::os::unix::fs::symlink(target, link)?;
         }
         let files: Vec<_> = self.unsettled.into_values().collect();
-        self.members.extend(parallel::try_map(&files, |file| file.settle(root))?.into_iter().flatten());
+        self.members.extend(try_map_on_cores(&files, |file| file.settle(root))?.into_iter().flatten());
         Ok(self.members)
     }
 }
@@ -185,7 +185,7 @@ fn replace_with_copy(path: &Path) -> io::Result<()> {
     Ok(())
 }
 
-fn seal_file(path: &Path, loose: Attributes) -> io::Result<MemberKind> {
+fn seal_file(path: &Path, loose: FileAttributes) -> io::Result<MemberKind> {
     let file = match fs_err::File::open(path) {
         Err(error) if error.kind() == ErrorKind::PermissionDenied => {
             fs_err::set_permissions(path, Permissions::from_mode(loose.mode()))?;
@@ -216,7 +216,7 @@ mod tests {
     }
 
     fn write_sealed(draft: &Draft, name: &str, text: &str) {
-        let loose = Attributes::new(0o640, Some(Duration::from_secs(1000)));
+        let loose = FileAttributes::new(0o640, Some(Duration::from_secs(1000)));
         let mut options = fs::File::options();
         options.write(true).create_new(true).mode(loose.sealed().mode());
         let mut file = options.open(draft.root().join(name)).unwrap();
@@ -265,7 +265,7 @@ mod tests {
         assert_eq!((metadata.mode() & 0o7777, metadata.mtime()), (0o640, 1000));
 
         fs::write(&moved, "2").unwrap();
-        Attributes::new(0o640, None).sealed().set(&fs::File::open(&moved).unwrap()).unwrap();
+        FileAttributes::new(0o640, None).sealed().set(&fs::File::open(&moved).unwrap()).unwrap();
         assert_eq!(seal_and_check(&draft), [PathBuf::from("d/a")]);
     }
 

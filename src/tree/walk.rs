@@ -4,7 +4,7 @@ use std::fs::Metadata;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use crate::parallel;
+use crate::tasks::try_map_on_cores;
 
 /// So many folders are read side by side, and their listings held at once.
 const FOLDERS_PER_ROUND: usize = 256;
@@ -17,8 +17,7 @@ pub(crate) fn walk<E: From<io::Error>>(
     let mut folders = vec![PathBuf::new()];
     while !folders.is_empty() {
         let round = folders.split_off(folders.len().saturating_sub(FOLDERS_PER_ROUND));
-        for (path, metadata) in parallel::try_map(&round, |folder| list(root, folder))?.into_iter().flatten()
-        {
+        for (path, metadata) in try_map_on_cores(&round, |folder| list(root, folder))?.into_iter().flatten() {
             if metadata.is_dir() {
                 folders.push(path.clone());
             }

@@ -3,9 +3,11 @@
 //! Every conclusion is reached once in a run, when it is first wanted, and is kept in the output
 //! base's notebook with its inputs. So a repeated run evaluates no Starlark.
 
+mod definition;
 mod detect;
 mod extension;
 mod legacy;
+mod listing;
 mod lockfile;
 mod modules;
 mod names;
@@ -18,10 +20,12 @@ use std::sync::{Arc, OnceLock};
 
 use anyhow::Result;
 
+pub(crate) use self::definition::Definition;
 pub(crate) use self::detect::{Flavor, launched_release};
 pub(crate) use self::extension::{ExtensionPlan, ExtensionRepos};
+pub(crate) use self::listing::Listing;
 pub(crate) use self::modules::{Module, ModuleGraph};
-pub(crate) use self::names::{Definition, Listing, NO_SUCH_REPOSITORY};
+pub(crate) use self::names::NO_SUCH_REPOSITORY;
 pub(crate) use self::settings::{CompatibilityCheck, LockfileMode, Settings};
 use crate::interp::module_file::ModuleFile;
 use crate::interp::{Code, Interpreter, Services};

@@ -1,40 +1,18 @@
-//! What names mean: apparent names to canonical ones, and those to definitions.
+//! What names mean: from apparent names to canonical ones.
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow, bail};
-use indexmap::IndexSet;
+use anyhow::{Result, bail};
 
-use super::modules::{Group, GroupKind, Owner};
+use super::modules::Owner;
 use super::{ModuleGraph, Resolver};
-use crate::digest::Digest;
-use crate::inputs::KeyBuilder;
-use crate::interp::{Attributes, Code, Host, RepoSpec, RuleSchema, Symbol, builtin};
+use crate::interp::Host;
 use crate::label::{Label, LabelRepo, RepoName, WrittenLabel};
-use crate::tasks::parallel_map;
 use crate::text;
 
 /// How the error starts for a name that the workspace does not define.
 pub(crate) const NO_SUCH_REPOSITORY: &str = "there is no repository";
-
-/// The call of a rule that makes a repository.
-pub(crate) struct Definition {
-    /// The name in the call.
-    pub(crate) original_name: String,
-    pub(crate) spec: Arc<RepoSpec>,
-    /// The file that labels in its attributes are relative to.
-    base: Label,
-    /// Whose apparent names they use. An override is needed before any are known.
-    sees_as: Option<RepoName>,
-}
-
-/// Every repository that could be named, and what kept the others from it.
-#[derive(Default)]
-pub(crate) struct Listing {
-    pub(crate) repos: Vec<RepoName>,
-    pub(crate) failures: Vec<anyhow::Error>,
-}
 
 impl Host for Resolver<'_> {
     fn require(&self, repo: &RepoName) -> Result<PathBuf> {
@@ -133,143 +111,5 @@ impl Resolver<'_> {
                 .any(|dep| dep.name == module && dep.repo_name.as_deref() == Some(name)));
         }
         Ok(self.lookup(&RepoName::main(), name)?.as_ref() == Some(repo))
-    }
-
-    pub(crate) fn definition(&self, repo: &RepoName) -> Result<Definition> {
-        let in_main = |original_name: &str, spec, sees_as| Definition {
-            original_name: original_name.to_owned(),
-            spec,
-            base: Label::top_file(RepoName::main(), "MODULE.bazel"),
-            sees_as,
-        };
-        if let Some((module, spec)) = self.override_spec(repo)? {
-            return Ok(in_main(&module, Arc::new(spec), None));
-        }
-        let graph = self.bzlmod_graph()?;
-        match graph.as_ref().and_then(|graph| Some((graph, graph.owner(repo)?))) {
-            Some((_, Owner::Module(module))) => {
-                let spec = module.source.clone().with_context(|| format!("{repo} is made by no rule"))?;
-                return Ok(in_main(&module.file.name, spec, None));
-            }
-            Some((graph, Owner::Group(group, name))) => {
-                let repos = &self.group_repos(graph, group)?.repos;
-                let missing =
-                    || format!("{NO_SUCH_REPOSITORY} {repo}{}", text::suggestion(name, repos.keys()));
-                let base = match &group.kind {
-                    GroupKind::Extension { symbol, .. } => symbol.file.clone(),
-                    GroupKind::RepoRules => Label::top_file(group.host.clone(), "MODULE.bazel"),
-                };
-                let spec = Arc::clone(repos.get(name).with_context(missing)?);
-                return Ok(Definition {
-                    original_name: name.to_owned(),
-                    spec,
-                    base,
-                    sees_as: Some(repo.clone()),
-                });
-            }
-            None => {}
-        }
-        let spec = self
-            .legacy_spec(repo.as_str())
-            .map_err(|error| anyhow!("WORKSPACE fails before it defines @{}: {error:#}", repo.as_str()))?;
-        match spec
-            .or_else(|| self.local_config_platform().filter(|_| repo.as_str() == "local_config_platform"))
-        {
-            Some(spec) => Ok(in_main(repo.as_str(), spec, Some(RepoName::main()))),
-            None => {
-                let modules = graph
-                    .iter()
-                    .flat_map(|graph| &graph.modules)
-                    .map(|module| module.repo.as_str().to_owned());
-                let legacy = self
-                    .legacy_chunks()
-                    .flatten()
-                    .flat_map(|chunk| chunk.repos.keys().cloned().collect::<Vec<_>>());
-                bail!("{NO_SUCH_REPOSITORY} {repo}{}", text::suggestion(repo.as_str(), modules.chain(legacy)))
-            }
-        }
-    }
-
-    /// The attributes of a definition that differ from the defaults, with labels resolved.
-    pub(crate) fn attributes(&self, definition: &Definition, schema: &RuleSchema) -> Result<Attributes> {
-        let lookup = |apparent: &str| match &definition.sees_as {
-            Some(from) => self.map(from, apparent),
-            None if apparent.is_empty() || apparent == self.root_module()?.repo_name => {
-                Ok(LabelRepo::Known(RepoName::main()))
-            }
-            None => bail!("an override can use files only of the main repository, not of @{apparent}"),
-        };
-        schema.attributes.check(&definition.spec.attributes, |text| {
-            WrittenLabel::parse(text)?.resolve(&definition.base, lookup)
-        })
-    }
-
-    /// Starts a key with the parts that repositories and extensions share.
-    pub(crate) fn key_builder(
-        &self,
-        purpose: &str,
-        name: &str,
-        symbol: &Symbol,
-        code: &Code,
-        environ: &[String],
-    ) -> KeyBuilder {
-        let services = self.services();
-        let mut key = KeyBuilder::new(purpose);
-        key.part("name", Digest::of(name)).part("rule", Digest::of(symbol.to_string()));
-        key.part(
-            "Bazel release",
-            Digest::of(format!("{} {}", services.release, services.label_style.prefix())),
-        );
-        key.code(&code.digest, &code.inputs);
-        for name in environ {
-            key.part(&format!("variable {name}"), services.environment.variable_digest(name));
-        }
-        key
-    }
-
-    /// Nearly every graph has a module that uses Bazel's Android tools, and hardly any build needs them.
-    fn can_evaluate(&self, group: &Group) -> bool {
-        let GroupKind::Extension { symbol, .. } = &group.kind else { return true };
-        let is_lacking = group.host.is_bazel_tools() && builtin::file(&symbol.file.path()).is_none();
-        if is_lacking {
-            self.services()
-                .reporter
-                .note(format_args!("leaving out the repositories of {symbol}, which only Bazel has"));
-        }
-        !is_lacking
-    }
-
-    /// What `bazel fetch --all` fetches: every module, all that their extensions define, and `WORKSPACE`.
-    pub(crate) fn all_repos(&self, jobs: usize) -> Result<Listing> {
-        let (mut repos, mut failures) = (IndexSet::new(), Vec::new());
-        if let Some(graph) = self.bzlmod_graph()? {
-            repos.extend(
-                graph
-                    .modules
-                    .iter()
-                    .filter(|module| module.source.is_some())
-                    .map(|module| module.repo.clone()),
-            );
-            let groups: Vec<_> = graph.groups().filter(|group| self.can_evaluate(group)).collect();
-            let names = |group: &&Group| -> Result<Vec<RepoName>> {
-                let result = self.group_repos(&graph, group)?;
-                result
-                    .repos
-                    .keys()
-                    .filter(|name| !group.replacements.contains_key(*name))
-                    .map(|name| group.repo(name))
-                    .collect()
-            };
-            for names in parallel_map(&groups, jobs, names)? {
-                names.map_or_else(|error| failures.push(error), |names| repos.extend(names));
-            }
-        }
-        for chunk in self.legacy_chunks() {
-            match chunk {
-                Ok(chunk) => repos.extend(chunk.repos.keys().filter_map(|name| RepoName::new(name).ok())),
-                Err(error) => failures.push(error),
-            }
-        }
-        Ok(Listing { repos: repos.into_iter().collect(), failures })
     }
 }

@@ -17,7 +17,7 @@ use super::contents::{PLAIN_MODE, buffered, read_header, read_metadata, until_nu
 use super::error::Problem;
 use super::format::wrong_format;
 use super::unpacker::Unpacker;
-use crate::tree::Attributes;
+use crate::tree::FileAttributes;
 
 const BLOCK_SIZE: usize = 512;
 
@@ -99,7 +99,7 @@ fn read_member(
     }
     let mut data = Read::take(stream, size);
     let modified = modified.or_else(|| header.mtime().ok().map(Duration::from_secs));
-    let attributes = Attributes::new(header.mode().unwrap_or(PLAIN_MODE), modified);
+    let attributes = FileAttributes::new(header.mode().unwrap_or(PLAIN_MODE), modified);
     if name.ends_with(b"/") {
         unpacker.layout.add_folder(&name)?;
         unpacker.skip(&mut data)?;

@@ -7,7 +7,8 @@ use std::time::{Duration, SystemTime};
 use anyhow::Context as _;
 use serde_json::json;
 
-use super::{CacheCommand, report_collected, report_failures, summary};
+use super::CacheCommand;
+use super::report::{report_collected, report_failures, summary};
 use crate::cli::values::{counted, human_size, parse_duration, parse_size};
 use crate::cli::workspace_flags::WorkspaceFlags;
 use crate::cli::{Command, Context, Exit, Usage, arguments};

@@ -5,7 +5,7 @@ mod screen;
 
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
-use std::sync::{Arc, Mutex, MutexGuard, Once, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, Once};
 use std::{env, thread};
 
 use anyhow::Context as _;
@@ -15,6 +15,7 @@ use serde::Serialize;
 pub(super) use self::screen::outcome_name;
 use self::screen::{Mode, Screen, TICK};
 use crate::report::Reporter;
+use crate::tasks::lock;
 
 #[derive(Clone, Copy, Debug, Default, clap::Args)]
 #[command(rename_all = "snake_case", next_help_heading = "Output")]
@@ -98,7 +99,7 @@ impl Console {
     }
 
     fn screen(&self) -> MutexGuard<'_, Screen> {
-        self.screen.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.screen)
     }
 
     pub(super) fn wants_json(&self) -> bool {

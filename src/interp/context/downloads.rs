@@ -1,8 +1,8 @@
-//! `download`, `download_and_extract` and `extract`.
+//! `download`, and what `download_and_extract` shares with it.
 
-#![expect(non_snake_case, clippy::too_many_arguments, reason = "the signatures are Bazel's")]
+#![expect(clippy::too_many_arguments, reason = "the signature is Bazel's")]
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use allocative::Allocative;
 use anyhow::{Context as _, Result, bail};
@@ -13,7 +13,6 @@ use starlark::values::{Heap, NoSerialize, ProvidesStaticType, StarlarkValue, Val
 use starlark::{methods_static, starlark_module, starlark_simple_value};
 
 use super::Context;
-use crate::archive::{self, Form, Format, Source};
 use crate::byte_text::{narrow, readable};
 use crate::digest::{Algorithm, Checksum};
 use crate::download::{self, Download, Downloaded, Request};
@@ -23,7 +22,7 @@ use crate::interp::lang::Struct;
 /// The first release whose results have `size_bytes`.
 const SIZE_BEGINS: [u32; 3] = [9, 3, 0];
 
-type Auth<'v> = SmallMap<&'v str, SmallMap<&'v str, Value<'v>>>;
+pub(super) type Auth<'v> = SmallMap<&'v str, SmallMap<&'v str, Value<'v>>>;
 
 /// A call of `download`.
 pub(super) enum Transfer {
@@ -38,20 +37,13 @@ pub(super) enum Transfer {
 }
 
 /// The arguments that `download` and `download_and_extract` share.
-struct Arguments<'a, 'v> {
-    url: Value<'v>,
-    sha256: &'a str,
-    integrity: &'a str,
-    canonical_id: &'a str,
-    auth: Option<Auth<'v>>,
-    headers: Option<SmallMap<&'v str, Value<'v>>>,
-}
-
-/// The arguments that `extract` and `download_and_extract` share.
-struct Placement<'a> {
-    strip_prefix: &'a str,
-    strip_components: usize,
-    rename_files: Option<SmallMap<&'a str, &'a str>>,
+pub(super) struct Arguments<'a, 'v> {
+    pub(super) url: Value<'v>,
+    pub(super) sha256: &'a str,
+    pub(super) integrity: &'a str,
+    pub(super) canonical_id: &'a str,
+    pub(super) auth: Option<Auth<'v>>,
+    pub(super) headers: Option<SmallMap<&'v str, Value<'v>>>,
 }
 
 /// One string, or each of several.
@@ -63,7 +55,7 @@ fn texts<'v>(value: Value<'v>, heap: Heap<'v>) -> Option<Vec<String>> {
 }
 
 impl<'v> Arguments<'_, 'v> {
-    fn into_request(self, job: &str, heap: Heap<'v>) -> Result<Request> {
+    pub(super) fn into_request(self, job: &str, heap: Heap<'v>) -> Result<Request> {
         let checksum = match (self.sha256, self.integrity) {
             ("", "") => None,
             (hex, "") => Some(Checksum::from_hex(Algorithm::Sha256, hex)?),
@@ -96,7 +88,7 @@ impl<'v> Arguments<'_, 'v> {
 
 impl Context<'_, '_> {
     /// Notes a download that succeeded, and forgives one that was allowed to fail.
-    fn settle(
+    pub(super) fn settle(
         &self,
         outcome: Result<Downloaded, download::Error>,
         allow_fail: bool,
@@ -133,7 +125,7 @@ impl Context<'_, '_> {
         (0..count).try_for_each(|index| self.finish_transfer(index).map(drop))
     }
 
-    fn result<'v>(&self, record: Option<DownloadRecord>, heap: Heap<'v>) -> Value<'v> {
+    pub(super) fn result<'v>(&self, record: Option<DownloadRecord>, heap: Heap<'v>) -> Value<'v> {
         let mut fields = vec![("success", Value::new_bool(record.is_some()))];
         if let Some(DownloadRecord { checksum, size, .. }) = record {
             fields.push(("integrity", heap.alloc(checksum.to_string())));
@@ -143,67 +135,6 @@ impl Context<'_, '_> {
             }
         }
         heap.alloc(Struct::new(fields))
-    }
-
-    fn unpack_options(
-        &self,
-        file_name: String,
-        placement: Placement,
-        form: Form,
-    ) -> Result<archive::Options> {
-        if placement.strip_components > 0 && !placement.strip_prefix.is_empty() {
-            bail!("give either strip_prefix or strip_components, not both");
-        }
-        let renames = placement.rename_files.into_iter().flatten();
-        Ok(archive::Options {
-            format: Format::from_file_name(&file_name)?,
-            file_name,
-            strip_prefix: narrow(placement.strip_prefix).into_owned(),
-            strip_components: placement.strip_components,
-            rename_files: renames
-                .map(|(from, to)| (narrow(from).into_owned(), narrow(to).into_owned()))
-                .collect(),
-            limits: self.services().archive_limits,
-            form,
-        })
-    }
-
-    fn unpack_folder(&self, output: Option<Value>) -> Result<PathBuf> {
-        let folder = output.map_or_else(|| Ok(self.root().to_owned()), |output| self.output_path(output))?;
-        fs_err::create_dir_all(self.root())?;
-        Ok(folder)
-    }
-
-    fn stage(
-        &self,
-        source: Source,
-        options: &archive::Options,
-        folder: &Path,
-    ) -> Result<archive::Staged<'_>> {
-        Ok(archive::unpack(source, options, &self.run.draft, folder, &self.services().interrupt)?)
-    }
-
-    /// Unpacks while the bytes arrive. That counts only if they prove to be the right ones.
-    fn download_and_unpack(
-        &self,
-        download: &Download,
-        options: &archive::Options,
-        folder: &Path,
-        allow_fail: bool,
-    ) -> Result<Option<DownloadRecord>> {
-        let stream = options.format.streams().then(|| download.stream()).flatten();
-        let early =
-            stream.map(|(bytes, attempt)| (self.stage(Source::Stream(bytes), options, folder), attempt));
-        let Some(downloaded) = self.settle(download.wait(), allow_fail)? else { return Ok(None) };
-        let staged = match early.filter(|(_, attempt)| downloaded.came_from(attempt)) {
-            Some((staged, _)) => staged,
-            None => {
-                self.status(&format!("unpacking {}", options.file_name));
-                self.stage(Source::File(downloaded.open()?), options, folder)
-            }
-        };
-        staged?.commit()?;
-        Ok(Some(downloaded.record()))
     }
 }
 
@@ -246,80 +177,6 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
         } else {
             heap.alloc(Token(index))
         })
-    }
-
-    fn download_and_extract<'v>(
-        #[starlark(this)] _this: Value<'v>,
-        url: Value<'v>,
-        output: Option<Value<'v>>,
-        #[starlark(default = "")] sha256: &str,
-        #[starlark(default = "")] r#type: &str,
-        strip_prefix: Option<&str>,
-        #[starlark(default = false)] allow_fail: bool,
-        #[starlark(default = "")] canonical_id: &str,
-        auth: Option<Auth<'v>>,
-        headers: Option<SmallMap<&'v str, Value<'v>>>,
-        #[starlark(require = named, default = "")] integrity: &str,
-        #[starlark(require = named)] rename_files: Option<SmallMap<&str, &str>>,
-        #[starlark(require = named, default = 0)] strip_components: usize,
-        #[starlark(require = named)] stripPrefix: Option<&str>,
-        eval: &mut Evaluator<'v, '_, '_>,
-    ) -> anyhow::Result<Value<'v>> {
-        let (context, heap) = (Context::of(eval)?, eval.heap());
-        let placement =
-            Placement { strip_prefix: either(strip_prefix, stripPrefix)?, strip_components, rename_files };
-        let folder = context.unpack_folder(output)?;
-        let request = Request {
-            type_hint: readable(r#type),
-            ..Arguments { url, sha256, integrity, canonical_id, auth, headers }
-                .into_request(&context.run.job, heap)?
-        };
-        let form = if request.checksum.is_some() { context.run.form.get() } else { Form::AsArchived };
-        let download = context.services().downloader.start(request)?;
-        let record = match context.unpack_options(download.file_name().to_owned(), placement, form) {
-            Ok(options) => context.download_and_unpack(&download, &options, &folder, allow_fail)?,
-            // As in Bazel, a failed download is told first: without a URL there is no name to go by.
-            Err(error) => context.settle(download.wait(), allow_fail)?.map_or(Ok(None), |_| Err(error))?,
-        };
-        Ok(context.result(record, heap))
-    }
-
-    fn extract<'v>(
-        #[starlark(this)] _this: Value<'v>,
-        archive: Value<'v>,
-        output: Option<Value<'v>>,
-        strip_prefix: Option<&str>,
-        #[starlark(require = named)] rename_files: Option<SmallMap<&str, &str>>,
-        #[starlark(require = named, default = "auto")] watch_archive: &str,
-        #[starlark(require = named, default = 0)] strip_components: usize,
-        #[starlark(require = named, default = "")] r#type: &str,
-        #[starlark(require = named)] stripPrefix: Option<&str>,
-        eval: &mut Evaluator<'v, '_, '_>,
-    ) -> anyhow::Result<Value<'v>> {
-        let context = Context::of(eval)?;
-        let path = context.unwatched_path(archive)?;
-        if !path.is_file() {
-            bail!("cannot extract {}: there is no such file", path.display());
-        }
-        context.watch_file(&path, watch_archive.parse()?)?;
-        let mut name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
-        if !r#type.is_empty() {
-            name = format!("{name}.{type}");
-        }
-        let placement =
-            Placement { strip_prefix: either(strip_prefix, stripPrefix)?, strip_components, rename_files };
-        let options = context.unpack_options(name, placement, context.run.form.get())?;
-        let source = Source::File(fs_err::File::open(path)?.into());
-        context.stage(source, &options, &context.unpack_folder(output)?)?.commit()?;
-        Ok(Value::new_none())
-    }
-}
-
-/// `strip_prefix` in either of its spellings.
-fn either<'a>(new: Option<&'a str>, old: Option<&'a str>) -> Result<&'a str> {
-    match (new.unwrap_or_default(), old.unwrap_or_default()) {
-        (prefix, "") | ("", prefix) => Ok(prefix),
-        _ => bail!("give either strip_prefix or stripPrefix, not both"),
     }
 }
 

@@ -10,23 +10,20 @@ use serde_json::Value as Json;
 use starlark::environment::{Methods, MethodsBuilder, Module};
 use starlark::values::list::AllocList;
 use starlark::values::{
-    FrozenHeap, FrozenValue, Heap, NoSerialize, ProvidesStaticType, StarlarkValue, Value, ValueLike,
-    starlark_value,
+    FrozenValue, NoSerialize, ProvidesStaticType, StarlarkValue, Value, ValueLike, starlark_value,
 };
 use starlark::{methods_static, starlark_module, starlark_simple_value};
 
+use super::facts::Facts;
 use super::os::Os;
+use super::tags::{ModuleView, TagValue, module_value};
 use super::{Context, Run};
 use crate::archive::Form;
-use crate::byte_text::readable;
 use crate::inputs::{DownloadRecord, Recorded, Recorder};
 use crate::interp::definitions::Definitions;
-use crate::interp::lang::{self, FrozenStruct};
 use crate::interp::rule_api::Extension;
 use crate::interp::scope::{Activity, Scope};
-use crate::interp::{
-    Attributes, ExtensionSchema, Host, Interpreter, LabelStyle, RepoSpec, Symbol, attributes,
-};
+use crate::interp::{Host, Interpreter, RepoSpec, Symbol};
 use crate::tree::Draft;
 
 pub(crate) struct ExtensionCall<'a> {
@@ -39,21 +36,6 @@ pub(crate) struct ExtensionCall<'a> {
     pub(crate) facts: &'a serde_json::Map<String, Json>,
     /// Its scratch folder.
     pub(crate) draft: Arc<Draft>,
-}
-
-pub(crate) struct ModuleView {
-    pub(crate) name: String,
-    pub(crate) version: String,
-    pub(crate) is_root: bool,
-    pub(crate) tags: Vec<TagView>,
-}
-
-pub(crate) struct TagView {
-    pub(crate) class: String,
-    /// Every declared attribute, with labels resolved.
-    pub(crate) attributes: Attributes,
-    pub(crate) is_dev: bool,
-    pub(crate) location: String,
 }
 
 pub(crate) struct ExtensionOutput {
@@ -112,105 +94,6 @@ impl Interpreter {
             downloads: run.downloads.take(),
             names_the_cache: run.names_the_cache.get(),
         })
-    }
-}
-
-fn module_value(
-    index: usize,
-    module: &ModuleView,
-    schema: &ExtensionSchema,
-    heap: &FrozenHeap,
-    style: LabelStyle,
-) -> FrozenStruct {
-    let tags_of = |class: &String| {
-        let tags = module.tags.iter().enumerate().filter(|(_, tag)| tag.class == *class);
-        heap.alloc(AllocList(tags.map(|(position, tag)| TagValue {
-            fields: heap.alloc(attributes::to_struct(&tag.attributes, heap, style)),
-            is_dev: tag.is_dev,
-            order: (index, position),
-            description: format!("'{}' tag at {}", tag.class, tag.location),
-        })))
-    };
-    let tags = FrozenStruct::new(schema.tag_classes.keys().map(|class| (class.as_str(), tags_of(class))));
-    FrozenStruct::new([
-        ("name", heap.alloc(module.name.as_str())),
-        ("version", heap.alloc(module.version.as_str())),
-        ("is_root", FrozenValue::new_bool(module.is_root)),
-        ("tags", heap.alloc(tags)),
-    ])
-}
-
-#[derive(Debug, ProvidesStaticType, NoSerialize, Allocative)]
-struct TagValue {
-    fields: FrozenValue,
-    is_dev: bool,
-    /// The positions of its module, and of itself among that module's tags.
-    order: (usize, usize),
-    description: String,
-}
-
-starlark_simple_value!(TagValue);
-
-impl std::fmt::Display for TagValue {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(&self.description)
-    }
-}
-
-#[starlark_value(type = "bazel_module_tag")]
-impl<'v> StarlarkValue<'v> for TagValue {
-    fn get_attr(&self, name: &str, heap: Heap<'v>) -> Option<Value<'v>> {
-        self.fields.to_value().get_attr(name, heap).ok()?
-    }
-
-    fn dir_attr(&self) -> Vec<String> {
-        self.fields.to_value().dir_attr()
-    }
-
-    fn write_hash(&self, hasher: &mut starlark::collections::StarlarkHasher) -> starlark::Result<()> {
-        std::hash::Hash::hash(&self.order, hasher);
-        Ok(())
-    }
-}
-
-/// What the lock file keeps for the extension. It can be looked into, but not listed.
-#[derive(Debug, ProvidesStaticType, NoSerialize, Allocative)]
-struct Facts(#[allocative(skip)] serde_json::Map<String, Json>);
-
-starlark_simple_value!(Facts);
-display_as!(Facts, "Facts(<opaque>)");
-methods_static!(FACTS_METHODS = facts_methods);
-
-impl Facts {
-    fn find(&self, key: Value) -> Option<&Json> {
-        self.0.get(&readable(key.unpack_str()?))
-    }
-}
-
-#[starlark_value(type = "Facts")]
-impl<'v> StarlarkValue<'v> for Facts {
-    fn get_methods() -> Option<&'static Methods> {
-        Some(FACTS_METHODS.methods())
-    }
-
-    fn at(&self, key: Value<'v>, heap: Heap<'v>) -> starlark::Result<Value<'v>> {
-        Ok(lang::from_json(self.find(key).with_context(|| format!("there is no fact {key}"))?, heap))
-    }
-
-    fn is_in(&self, key: Value<'v>) -> starlark::Result<bool> {
-        Ok(self.find(key).is_some())
-    }
-}
-
-#[starlark_module]
-fn facts_methods(builder: &mut MethodsBuilder) {
-    fn get<'v>(
-        this: &Facts,
-        key: Value<'v>,
-        default: Option<Value<'v>>,
-        heap: Heap<'v>,
-    ) -> anyhow::Result<Value<'v>> {
-        Ok(this.find(key).map(|fact| lang::from_json(fact, heap)).or(default).unwrap_or_else(Value::new_none))
     }
 }
 

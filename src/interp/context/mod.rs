@@ -1,13 +1,16 @@
 //! Runs the implementation of a rule or an extension, with `repository_ctx` or `module_ctx`.
 
+mod archives;
 mod downloads;
 mod execute;
 mod extension;
+mod facts;
 mod files;
 mod os;
 mod path;
 mod process;
 mod repository;
+mod tags;
 mod watching;
 
 use std::cell::{Cell, RefCell};
@@ -21,8 +24,9 @@ use starlark::eval::Evaluator;
 use starlark::values::Value;
 
 pub(crate) use self::execute::NEEDS_ITS_PLATFORM;
-pub(crate) use self::extension::{ExtensionCall, ModuleView, TagView};
+pub(crate) use self::extension::ExtensionCall;
 pub(crate) use self::repository::{RuleCall, RuleOutput, Sharing};
+pub(crate) use self::tags::{ModuleView, TagView};
 use super::scope::{Activity, Scope};
 use super::{Services, traceback};
 use crate::archive::Form;
@@ -98,6 +102,7 @@ impl<'a, 'e> Context<'a, 'e> {
 
 /// The methods that both contexts have.
 fn shared_methods(builder: &mut MethodsBuilder) {
+    archives::methods(builder);
     downloads::methods(builder);
     execute::methods(builder);
     files::shared_methods(builder);

@@ -146,11 +146,11 @@ fn evaluate_file(scope: &Scope, file: &Label) -> Result<()> {
 }
 
 fn evaluate(scope: &Scope, name: &str, bytes: &[u8]) -> Result<()> {
+    let ast = source::parse(name, bytes, FileKind::Module)?;
     let globals = scope
         .interpreter
         .module_globals
         .get_or_init(|| lang::core_globals().with(directives::register).build());
-    let ast = source::parse(name, bytes, FileKind::Module)?;
     Module::with_temp_heap(|module| {
         scope.evaluator(&module)?.eval_module(ast, globals).map(drop).map_err(traceback::render)
     })

@@ -1,7 +1,7 @@
 //! The cache services of the Remote Execution API.
 
 use std::collections::HashSet;
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use bazel_remote_apis::build::bazel::remote::execution::v2 as api;
 use bazel_remote_apis::google::bytestream::byte_stream_client::ByteStreamClient;
@@ -10,7 +10,6 @@ use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http::HeaderMap;
 use prost::Message;
-
 use tonic::metadata::{MetadataMap, MetadataValue};
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Request, Status};
@@ -26,6 +25,7 @@ use super::{MAX_MESSAGE_SIZE, PIECE_SIZE, USER_AGENT};
 use crate::remote::blob::{BlobId, Outgoing, signed};
 use crate::remote::error::{Error, root_cause};
 use crate::remote::settings::SetupError;
+use crate::tasks::lock;
 
 /// Well below gRPC's usual limit of 4 MiB on a message, which holds whatever a server announces.
 const MAX_BATCH_SIZE: u64 = 1 << 20;
@@ -230,7 +230,7 @@ impl Grpc {
     ) -> Result<(), Error> {
         let size = blob.id.size;
         let (mut name, mut start) = (self.resource(&format!("uploads/{}/blobs/{}", uuid(), blob.id)), 0);
-        let earlier = last_name.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let earlier = lock(last_name).clone();
         if let Some(earlier) = earlier {
             let query =
                 self.request(headers.clone(), QueryWriteStatusRequest { resource_name: earlier.clone() });
@@ -245,15 +245,14 @@ impl Grpc {
                 }
             }
         }
-        *last_name.lock().unwrap_or_else(PoisonError::into_inner) = Some(name.clone());
+        *lock(last_name) = Some(name.clone());
 
         let unreadable = Arc::new(Mutex::new(None));
         let (blob, fault) = (blob.clone(), Arc::clone(&unreadable));
         let messages = (start..size).step_by(PIECE_SIZE as usize).map_while(move |offset| {
             progress.notify_one();
             let piece = blob.piece(offset, PIECE_SIZE);
-            let piece =
-                piece.map_err(|error| *fault.lock().unwrap_or_else(PoisonError::into_inner) = Some(error));
+            let piece = piece.map_err(|error| *lock(&fault) = Some(error));
             Some(WriteRequest {
                 resource_name: std::mem::take(&mut name),
                 write_offset: signed(offset),
@@ -262,7 +261,7 @@ impl Grpc {
             })
         });
         let response = self.byte_stream().write(self.request(headers, stream::iter(messages))).await;
-        if let Some(error) = unreadable.lock().unwrap_or_else(PoisonError::into_inner).take() {
+        if let Some(error) = lock(&unreadable).take() {
             return Err(error.into());
         }
         match response.map_err(upload_failure)?.into_inner().committed_size {

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use crate::serve::cache::Upload;
-use crate::serve::lock;
+use crate::tasks::lock;
 
 const KEEP_FOR: Duration = Duration::from_secs(600);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(30);

@@ -2,48 +2,32 @@
 //!
 //! The order of use is kept in memory, and written to the files' mtimes only now and then.
 
-use std::collections::HashMap;
+mod catalog;
+mod writer;
+
 use std::fs::{self, File, Metadata};
-use std::io::{self, Write};
+use std::io::{self};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
+use self::catalog::Catalog;
+pub(crate) use self::catalog::Usage;
+use self::writer::Room;
+pub(crate) use self::writer::{WriteError, Writer};
 pub(crate) use super::disk_cache::Kind;
 use super::disk_cache::{self, BlobName, Hash};
 use super::eviction::{Goal, Heap, Item, Stamp, Verdict};
 use super::files::{self, BLOCK, Temporary};
-use crate::digest::{Digest, Sha256};
+use crate::digest::Digest;
 use crate::interrupt::Interrupt;
+use crate::tasks::lock;
 
 /// How far a file's mtime may lag behind its last use.
 const MTIME_RESOLUTION: Duration = Duration::from_secs(5 * 60);
 
 /// Sees each blob just before it is evicted. It may block, which holds up writes that need the room.
 pub(crate) type EvictionHook = Box<dyn Fn(Kind, &Digest, File) + Send + Sync>;
-
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum WriteError {
-    #[error("there is no room for {size} bytes under the size limit of {limit}")]
-    NoRoom { size: u64, limit: u64 },
-    #[error("expected {expected} bytes, but got {actual}")]
-    WrongSize { expected: u64, actual: u64 },
-    #[error("expected the hash {expected}, but got {actual}")]
-    WrongDigest { expected: Digest, actual: Digest },
-    #[error(transparent)]
-    Io(#[from] io::Error),
-}
-
-/// Sizes are in whole blocks.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Usage {
-    pub(crate) size: u64,
-    /// For writes under way.
-    pub(crate) reserved: u64,
-    pub(crate) files: u64,
-    pub(crate) max_size: Option<u64>,
-    pub(crate) evictions: u64,
-}
 
 #[derive(Clone)]
 pub(crate) struct BlobStore(Arc<Shared>);
@@ -56,52 +40,11 @@ struct Shared {
     evicting: Mutex<()>,
 }
 
-/// A file is renamed into place or removed only while this is locked, so the two agree.
-#[derive(Default)]
-struct Catalog {
-    slots: HashMap<BlobName, Slot>,
-    usage: Usage,
-}
-
-struct Slot {
-    size: u64,
-    used: Stamp,
-    /// Each [`Blob`] holds a clone. It is made for the first reader.
-    readers: Option<Arc<()>>,
-}
-
 /// An open blob. It is not evicted while this lives.
 pub(crate) struct Blob {
     pub(crate) file: File,
     pub(crate) size: u64,
     _reader: Arc<()>,
-}
-
-impl Catalog {
-    /// Enters a blob, or corrects its size, and notes a use.
-    fn note(&mut self, name: BlobName, size: u64, used: Stamp) -> &mut Slot {
-        // Even an empty file takes an inode.
-        let size = size.max(BLOCK);
-        let slot = self.slots.entry(name).or_insert(Slot { size: 0, used, readers: None });
-        self.usage.size = self.usage.size - slot.size + size;
-        (slot.size, slot.used) = (size, used);
-        slot
-    }
-
-    fn forget(&mut self, name: &BlobName) {
-        self.usage.size -= self.slots.remove(name).map_or(0, |slot| slot.size);
-    }
-
-    /// Why an item should stay after all.
-    fn reprieve(&self, item: &Item<BlobName>) -> Option<Verdict> {
-        match self.slots.get(&item.name) {
-            None => Some(Verdict::Gone),
-            Some(Slot { readers: Some(readers), .. }) if Arc::strong_count(readers) > 1 => {
-                Some(Verdict::InUse)
-            }
-            Some(slot) => (slot.used > item.used).then_some(Verdict::Renewed(slot.used)),
-        }
-    }
 }
 
 impl BlobStore {
@@ -173,7 +116,7 @@ impl BlobStore {
     pub(crate) fn begin(&self, kind: Kind, digest: &Digest, size: u64) -> Result<Writer, WriteError> {
         let room = self.reserve(size)?;
         let temporary = Temporary::new_in(&scratch(&self.0.root))?;
-        Ok(Writer { room, temporary, kind, digest: *digest, size, written: 0, hasher: Sha256::default() })
+        Ok(Writer::new(room, temporary, kind, *digest, size))
     }
 
     pub(crate) fn usage(&self) -> Usage {
@@ -182,7 +125,7 @@ impl BlobStore {
     }
 
     fn catalog(&self) -> MutexGuard<'_, Catalog> {
-        self.0.catalog.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0.catalog)
     }
 
     fn forget_if_vanished(&self, name: &BlobName, path: &Path) {
@@ -214,7 +157,7 @@ impl BlobStore {
 
     /// Makes room for `incoming` bytes. False if nothing could be done about a lack of it.
     fn evict(&self, incoming: u64, interrupt: &Interrupt) -> io::Result<bool> {
-        let _alone = self.0.evicting.lock().unwrap_or_else(PoisonError::into_inner);
+        let _alone = lock(&self.0.evicting);
         let catalog = self.catalog();
         let Usage { size, reserved, max_size, .. } = catalog.usage;
         let needed = size.saturating_add(reserved).saturating_add(incoming);
@@ -265,81 +208,6 @@ fn scratch(root: &Path) -> PathBuf {
 fn is_plausible(name: &BlobName, metadata: &Metadata) -> bool {
     metadata.is_file()
         && (metadata.len() > 0 || name.kind == Kind::Ac || name.hash == Hash::Sha256(Digest::of("")))
-}
-
-/// Room that is promised to one write.
-struct Room {
-    store: BlobStore,
-    size: u64,
-}
-
-impl Drop for Room {
-    fn drop(&mut self) {
-        self.store.catalog().usage.reserved -= self.size;
-    }
-}
-
-/// A blob on its way in. Dropping it abandons the write.
-pub(crate) struct Writer {
-    temporary: Temporary,
-    room: Room,
-    kind: Kind,
-    digest: Digest,
-    size: u64,
-    written: u64,
-    hasher: Sha256,
-}
-
-impl Writer {
-    pub(crate) fn written(&self) -> u64 {
-        self.written
-    }
-
-    /// Checks the size, and for contents the hash. Contents that are there already stay; an action result is
-    /// replaced.
-    pub(crate) fn commit(mut self) -> Result<(), WriteError> {
-        if self.written != self.size {
-            return Err(WriteError::WrongSize { expected: self.size, actual: self.written });
-        }
-        let actual = self.hasher.finish();
-        if self.kind == Kind::Cas && actual != self.digest {
-            return Err(WriteError::WrongDigest { expected: self.digest, actual });
-        }
-        let store = self.room.store.clone();
-        if self.kind == Kind::Cas && store.size_of(self.kind, &self.digest) == Some(self.size) {
-            return Ok(());
-        }
-        let name = BlobName::sha256(self.kind, &self.digest);
-        let mut catalog = store.catalog();
-        self.temporary.move_to(&name.path(&store.0.root))?;
-        let size = std::mem::take(&mut self.room.size);
-        catalog.usage.reserved -= size;
-        catalog.note(name, size, Stamp::now());
-        Ok(())
-    }
-}
-
-impl Write for Writer {
-    /// Fails with [`io::ErrorKind::InvalidInput`] on more bytes than were announced.
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let actual = self.written + bytes.len() as u64;
-        if actual > self.size {
-            return Err(io::Error::new(
-                io::ErrorKind::InvalidInput,
-                WriteError::WrongSize { expected: self.size, actual },
-            ));
-        }
-        let count = self.temporary.file().write(bytes)?;
-        if self.kind == Kind::Cas {
-            self.hasher.update(&bytes[..count]);
-        }
-        self.written += count as u64;
-        Ok(count)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
 }
 
 #[cfg(test)]

@@ -1,3 +1,5 @@
+use std::io::Write;
+
 use super::*;
 
 const LIMIT: u64 = 10 * BLOCK;

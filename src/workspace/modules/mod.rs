@@ -29,7 +29,7 @@ use crate::interp::{RepoSpec, Symbol};
 use crate::label::RepoName;
 use crate::release::ToolsDep;
 use crate::report::Event;
-use crate::tasks::parallel_map;
+use crate::tasks::{parallel_map, while_preparing};
 
 /// How many registry files are asked for at once.
 const REGISTRY_JOBS: usize = 128;
@@ -81,7 +81,11 @@ impl Resolver<'_> {
             };
             let note = self.conclude("MODULE.bazel", &Digest::of([development as u8]), |recorder| {
                 if self.services().environment.workspace.join("MODULE.bazel").exists() {
-                    return self.interpreter().module_in_repo(self, &RepoName::main(), development, recorder);
+                    // Nearly every workspace goes on to need these rules.
+                    return while_preparing(
+                        || _ = self.code(&Symbol::builtin("http.bzl", "http_archive").file),
+                        || self.interpreter().module_in_repo(self, &RepoName::main(), development, recorder),
+                    );
                 }
                 recorder.record(
                     Input::File(Place::within(&RepoName::main(), "MODULE.bazel")),

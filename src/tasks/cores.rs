@@ -1,6 +1,8 @@
-//! Spreads work on many files over the cores.
+//! Spreads work on many files over the cores. Unlike [`parallel_map`](super::parallel_map), it is for work that
+//! waits for nothing but the disk.
 
 use std::num::NonZero;
+use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 
@@ -10,8 +12,14 @@ const ITEMS_PER_THREAD: usize = 16;
 /// More threads than this only queue up in the file system.
 const MAX_THREADS: usize = 16;
 
+/// Finding it out reads several files, so that is done once.
+pub(crate) fn core_count() -> usize {
+    static COUNT: LazyLock<usize> = LazyLock::new(|| thread::available_parallelism().map_or(1, NonZero::get));
+    *COUNT
+}
+
 /// Applies `work` to every item, and stops at the first error. Results come in no particular order.
-pub(crate) fn try_map<T: Sync, R: Send, E: Send>(
+pub(crate) fn try_map_on_cores<T: Sync, R: Send, E: Send>(
     items: &[T],
     work: impl Fn(&T) -> Result<R, E> + Sync,
 ) -> Result<Vec<R>, E> {
@@ -19,7 +27,7 @@ pub(crate) fn try_map<T: Sync, R: Send, E: Send>(
     if wanted < 2 {
         return items.iter().map(work).collect();
     }
-    let threads = wanted.min(thread::available_parallelism().map_or(1, NonZero::get));
+    let threads = wanted.min(core_count());
     let next = AtomicUsize::new(0);
     let drain = || -> Result<Vec<R>, E> {
         std::iter::from_fn(|| items.get(next.fetch_add(1, Ordering::Relaxed)))

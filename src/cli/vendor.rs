@@ -1,0 +1,56 @@
+//! `vendor`.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use super::session::{KeepGoing, Repos};
+use super::workspace_flags::WorkspaceFlags;
+use super::{Context, Exit, Usage};
+use crate::fetch::{Leftovers, Remark};
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub(super) struct Vendor {
+    /// The folder to write
+    #[arg(value_name = "DIR")]
+    folder: PathBuf,
+    #[command(flatten)]
+    repos: Repos,
+    #[command(flatten)]
+    keep_going: KeepGoing,
+    #[command(flatten)]
+    workspace: WorkspaceFlags,
+}
+
+const EXAMPLES: &str = "\
+Bazel uses these trees without checking them, so run this again when a dependency changes.
+
+Examples:
+  repofetch vendor third_party/vendor && bazel build --vendor_dir=third_party/vendor //...
+  repofetch vendor third_party/vendor @zlib";
+
+impl Vendor {
+    pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
+        if self.folder.as_os_str().as_bytes().starts_with(b"@") {
+            return Err(Usage::error("the folder comes first, as in `repofetch vendor DIR @zlib`"));
+        }
+        let (names, folder) = (self.repos.names(), context.places.resolve(&self.folder));
+        let (session, exit) = context.fetch_for_use(self.workspace, &names, self.keep_going)?;
+        let Some(session) = session else { return Ok(exit) };
+        let leftovers =
+            if names.is_empty() && exit == Exit::Success { Leftovers::Remove } else { Leftovers::Keep };
+        let vendored = session.vendor(&folder, leftovers)?;
+        let left_out =
+            vendored.left_out.iter().map(|Remark { name, reason }| format!("Left out {name}: {reason}\n"));
+        let summary = format!(
+            "{}: {} written, {} unchanged, {} removed. Run this again when a dependency changes.\n",
+            folder.display(),
+            vendored.written.len(),
+            vendored.unchanged.len(),
+            vendored.removed.len(),
+        );
+        context.console.print_either(&vendored, left_out.chain([summary]).collect::<String>())?;
+        session.close();
+        Ok(exit)
+    }
+}

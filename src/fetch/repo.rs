@@ -1,0 +1,51 @@
+//! A repository that is ready.
+
+use std::path::PathBuf;
+
+use crate::digest::Digest;
+use crate::inputs::{Input, Provenance};
+use crate::label::RepoName;
+use crate::report::Outcome;
+use crate::store::Entry;
+
+/// A repository that is ready.
+pub(crate) struct Repo {
+    pub(crate) name: RepoName,
+    /// Under the output base's `external`, or the workspace itself.
+    pub(crate) path: PathBuf,
+    pub(crate) real_path: PathBuf,
+    pub(crate) outcome: Outcome,
+    /// `None` if no rule makes it.
+    pub(crate) key: Option<Digest>,
+    pub(crate) home: Home,
+}
+
+/// Where a repository's files are kept.
+pub(crate) enum Home {
+    /// In the cache, and leased.
+    Shared(Entry),
+    /// In the output base, with the reason why.
+    Unshared(Provenance, String),
+    /// The workspace, `@bazel_tools`, or a folder that a flag named.
+    Given,
+}
+
+impl Repo {
+    pub(crate) fn entry(&self) -> Option<&Entry> {
+        if let Home::Shared(entry) = &self.home { Some(entry) } else { None }
+    }
+
+    pub(crate) fn provenance(&self) -> Option<&Provenance> {
+        match &self.home {
+            Home::Shared(entry) => Some(entry.provenance()),
+            Home::Unshared(provenance, _) => Some(provenance),
+            Home::Given => None,
+        }
+    }
+
+    /// Whether its files hold the path of our output base, which makes them unfit for Bazel's.
+    pub(crate) fn names_the_output_base(&self) -> bool {
+        self.provenance()
+            .is_some_and(|made| made.inputs.iter().any(|recorded| recorded.input == Input::OutputBase))
+    }
+}

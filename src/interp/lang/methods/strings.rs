@@ -1,0 +1,164 @@
+//! The methods of strings. These hold bytes, so only ASCII has case, letters, digits or spaces.
+
+use anyhow::{Context, Result, bail};
+use starlark::collections::SmallMap;
+use starlark::environment::MethodsBuilder;
+use starlark::starlark_module;
+use starlark::values::list::AllocList;
+use starlark::values::none::NoneOr;
+use starlark::values::tuple::UnpackTuple;
+use starlark::values::{Heap, Value};
+
+use super::Receiver;
+use crate::interp::lang::format;
+
+impl<'v> Receiver<'v> {
+    fn text(&self) -> Result<&'v str> {
+        self.0
+            .unpack_str()
+            .with_context(|| format!("this method is for strings, not a {}", self.0.get_type()))
+    }
+
+    fn all(&self, test: fn(&u8) -> bool) -> Result<bool> {
+        self.text().map(|text| !text.is_empty() && text.as_bytes().iter().all(test))
+    }
+
+    fn has_only(&self, case: fn(&u8) -> bool) -> Result<bool> {
+        let mut letters = self.text()?.bytes().filter(u8::is_ascii_alphabetic).peekable();
+        Ok(letters.peek().is_some() && letters.all(|letter| case(&letter)))
+    }
+}
+
+fn is_space(byte: &u8) -> bool {
+    matches!(byte, b' ' | b'\t'..=b'\r' | 0x1c..=0x1f)
+}
+
+fn stripped(chars: NoneOr<&str>) -> impl Fn(char) -> bool {
+    move |character| match chars {
+        NoneOr::Other(chars) => chars.contains(character),
+        NoneOr::None => u8::try_from(character).is_ok_and(|byte| is_space(&byte)),
+    }
+}
+
+/// How many parts a split may give.
+fn part_limit(separator: &str, maxsplit: NoneOr<i32>) -> Result<usize> {
+    if separator.is_empty() {
+        bail!("the separator is empty");
+    }
+    Ok(maxsplit
+        .into_option()
+        .and_then(|count| usize::try_from(count).ok())
+        .map_or(usize::MAX, |count| count + 1))
+}
+
+#[starlark_module]
+pub(super) fn methods(builder: &mut MethodsBuilder) {
+    fn format<'v>(
+        this: &Receiver<'v>,
+        #[starlark(args)] args: UnpackTuple<Value<'v>>,
+        #[starlark(kwargs)] kwargs: SmallMap<&str, Value<'v>>,
+    ) -> anyhow::Result<String> {
+        format::braces(this.text()?, &args.items, &kwargs)
+    }
+
+    fn split<'v>(
+        this: &Receiver<'v>,
+        sep: &str,
+        #[starlark(default = NoneOr::None)] maxsplit: NoneOr<i32>,
+    ) -> anyhow::Result<Vec<&'v str>> {
+        Ok(this.text()?.splitn(part_limit(sep, maxsplit)?, sep).collect())
+    }
+
+    fn rsplit<'v>(
+        this: &Receiver<'v>,
+        sep: &str,
+        #[starlark(default = NoneOr::None)] maxsplit: NoneOr<i32>,
+    ) -> anyhow::Result<Vec<&'v str>> {
+        let mut parts: Vec<_> = this.text()?.rsplitn(part_limit(sep, maxsplit)?, sep).collect();
+        parts.reverse();
+        Ok(parts)
+    }
+
+    fn replace<'v>(
+        this: &Receiver<'v>,
+        old: &str,
+        new: &str,
+        #[starlark(default = -1)] count: i32,
+    ) -> anyhow::Result<String> {
+        Ok(this.text()?.replacen(old, new, usize::try_from(count).unwrap_or(usize::MAX)))
+    }
+
+    fn strip<'v>(
+        this: &Receiver<'v>,
+        #[starlark(default = NoneOr::None)] chars: NoneOr<&str>,
+    ) -> anyhow::Result<&'v str> {
+        Ok(this.text()?.trim_matches(stripped(chars)))
+    }
+
+    fn lstrip<'v>(
+        this: &Receiver<'v>,
+        #[starlark(default = NoneOr::None)] chars: NoneOr<&str>,
+    ) -> anyhow::Result<&'v str> {
+        Ok(this.text()?.trim_start_matches(stripped(chars)))
+    }
+
+    fn rstrip<'v>(
+        this: &Receiver<'v>,
+        #[starlark(default = NoneOr::None)] chars: NoneOr<&str>,
+    ) -> anyhow::Result<&'v str> {
+        Ok(this.text()?.trim_end_matches(stripped(chars)))
+    }
+
+    fn elems<'v>(this: &Receiver<'v>, heap: Heap<'v>) -> anyhow::Result<Value<'v>> {
+        Ok(heap.alloc(AllocList(this.text()?.chars())))
+    }
+
+    fn lower<'v>(this: &Receiver<'v>) -> anyhow::Result<String> {
+        Ok(this.text()?.to_ascii_lowercase())
+    }
+
+    fn upper<'v>(this: &Receiver<'v>) -> anyhow::Result<String> {
+        Ok(this.text()?.to_ascii_uppercase())
+    }
+
+    fn capitalize<'v>(this: &Receiver<'v>) -> anyhow::Result<String> {
+        let mut text = this.text()?.to_ascii_lowercase();
+        if let Some(first) = text.get_mut(..1) {
+            first.make_ascii_uppercase();
+        }
+        Ok(text)
+    }
+
+    fn title<'v>(this: &Receiver<'v>) -> anyhow::Result<String> {
+        let mut in_word = false;
+        let recase = |letter: char| {
+            let continues = std::mem::replace(&mut in_word, letter.is_alphabetic());
+            if continues { letter.to_ascii_lowercase() } else { letter.to_ascii_uppercase() }
+        };
+        Ok(this.text()?.chars().map(recase).collect())
+    }
+
+    fn isalnum<'v>(this: &Receiver<'v>) -> anyhow::Result<bool> {
+        this.all(u8::is_ascii_alphanumeric)
+    }
+
+    fn isalpha<'v>(this: &Receiver<'v>) -> anyhow::Result<bool> {
+        this.all(u8::is_ascii_alphabetic)
+    }
+
+    fn isdigit<'v>(this: &Receiver<'v>) -> anyhow::Result<bool> {
+        this.all(u8::is_ascii_digit)
+    }
+
+    fn isspace<'v>(this: &Receiver<'v>) -> anyhow::Result<bool> {
+        this.all(is_space)
+    }
+
+    fn islower<'v>(this: &Receiver<'v>) -> anyhow::Result<bool> {
+        this.has_only(u8::is_ascii_lowercase)
+    }
+
+    fn isupper<'v>(this: &Receiver<'v>) -> anyhow::Result<bool> {
+        this.has_only(u8::is_ascii_uppercase)
+    }
+}

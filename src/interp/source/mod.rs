@@ -1,0 +1,110 @@
+//! Adapts Bazel's Starlark to the `starlark` crate's, as text and with every line kept in place.
+//!
+//! The crate lets nobody replace the methods of its built-in types, so `x.format(…)` becomes
+//! `_bazel_(x).format(…)`, which finds those in `lang::methods`. The same pass mends string
+//! literals and tabs, and refuses nesting that would overflow the stack.
+
+mod scanner;
+
+use anyhow::{Result, anyhow, bail};
+use starlark::syntax::{AstModule, Dialect};
+
+use super::lang::OPERATORS;
+use super::traceback;
+use crate::{byte_text, text};
+
+const BZL: Dialect =
+    Dialect { enable_keyword_only_arguments: true, enable_load_reexport: false, ..Dialect::Standard };
+
+#[derive(Clone, Copy)]
+pub(super) enum FileKind {
+    Bzl,
+    Module,
+    Workspace,
+}
+
+impl FileKind {
+    fn dialect(self) -> Dialect {
+        match self {
+            Self::Bzl => BZL,
+            Self::Module => Dialect { enable_def: false, enable_lambda: false, enable_load: false, ..BZL },
+            Self::Workspace => Dialect { enable_def: false, enable_lambda: false, ..BZL },
+        }
+    }
+}
+
+pub(super) fn parse(name: &str, bytes: &[u8], kind: FileKind) -> Result<AstModule> {
+    parse_adapted(name, adapt(name, bytes)?, kind)
+}
+
+pub(super) fn parse_adapted(name: &str, source: String, kind: FileKind) -> Result<AstModule> {
+    let mut ast = AstModule::parse(name, source, &kind.dialect()).map_err(traceback::render)?;
+    ast.replace_binary_operators(
+        &OPERATORS.map(|(sign, function)| (sign.to_owned(), function.to_owned())).into(),
+    );
+    Ok(ast)
+}
+
+pub(super) fn adapt(name: &str, bytes: &[u8]) -> Result<String> {
+    let bytes = text::unmark(bytes);
+    let source = byte_text::widen(&bytes);
+    // Its first comment would swallow the whole file.
+    if !source.contains('\n') && source.trim_end().contains('\r') {
+        bail!(
+            "{}: its lines end in bare carriage returns; save it with LF or CRLF",
+            traceback::display_name(name)
+        );
+    }
+    scanner::rewrite(&source)
+        .map_err(|(line, error)| anyhow!("{}:{line}: {error}", traceback::display_name(name)))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+    use crate::interp::lang::ADAPTER;
+
+    fn adapted(source: &str) -> String {
+        adapt("test", source.as_bytes()).unwrap().replace(ADAPTER, "A")
+    }
+
+    #[test]
+    fn wraps_the_whole_receiver() {
+        assert_eq!(adapted("a.b[0](1).strip().lower()"), "A(A(a.b[0](1)).strip()).lower()");
+        assert_eq!(adapted("x = 1 if'{}'.format(y)else z.get"), "x = 1 if A('{}').format(y)else z.get");
+        assert_eq!(adapted("a[b[1:]:2:3].strip()"), "A(A(a)[A(b)[1:]:2:3]).strip()");
+        assert_eq!(adapted("d[a.lower(), [1, 2]] = 1"), "d[(A(a).lower(), [1, 2])] = 1");
+        assert_eq!(adapted("# a.get(\n'a.get('"), "# a.get(\n'a.get('");
+    }
+
+    #[test]
+    fn spells_out_percent_assignment() {
+        assert_eq!(
+            adapted("a[0] %= 1, 2 # note\nb %= c\r\n"),
+            "a[0] = a[0]  % ( 1, 2 )# note\nb = b  % ( c)\r\n"
+        );
+    }
+
+    #[test]
+    fn refuses_long_chains() {
+        for source in ["-".repeat(9000) + "1", "1+".repeat(9000) + "1", "elif x:\n  pass\n".repeat(9000)] {
+            assert!(adapt("test", source.as_bytes()).unwrap_err().to_string().contains("chains"));
+        }
+        assert!(adapt("test", format!("[{}]", "1 + 1,".repeat(9000)).as_bytes()).is_ok());
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
+        #[test]
+        fn any_text_keeps_its_lines(
+            source in r#"(r|a|:|,|\]|\.get\(|\.|\(|\)|\[|"|"""|'|\\|%=|#|;|é|\t|\r|\n| |1){0,30}"#
+        ) {
+            let source = format!("\n{source}");
+            prop_assert_eq!(adapted(&source).matches('\n').count(), source.matches('\n').count());
+        }
+    }
+}

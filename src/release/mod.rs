@@ -1,0 +1,160 @@
+//! The Bazel release that is emulated.
+
+mod series;
+
+use std::fmt;
+use std::str::FromStr;
+
+use indexmap::IndexMap;
+
+pub(crate) use self::series::{Levels, RepoRuleGroups, Series, ToolsDep};
+use self::series::{NEVER, NEWEST, SERIES};
+
+/// A release of Bazel. It displays as `native.bazel_version` gives it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Release {
+    numbers: [u32; 3],
+    /// Such as `rc1` or `-pre.20250101.1`.
+    suffix: String,
+    certainty: Certainty,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Certainty {
+    None,
+    /// The major release is known, and the rest is assumed.
+    Series,
+    Exact,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0:?} is no Bazel release; write one such as 8.4.2, 8.x or latest")]
+pub(crate) struct UnknownRelease(String);
+
+impl Default for Release {
+    fn default() -> Self {
+        Self { numbers: NEWEST.assumed, suffix: String::new(), certainty: Certainty::None }
+    }
+}
+
+impl Release {
+    fn named(numbers: [u32; 3]) -> Self {
+        Self { numbers, suffix: String::new(), certainty: Certainty::Series }
+    }
+
+    /// The release that writes this `lockFileVersion`, or else the last one before it.
+    pub(crate) fn from_lock_format(format: u32) -> Option<Self> {
+        let formats = SERIES.iter().flat_map(|series| series.lock_formats);
+        formats.rev().find(|(known, _)| *known <= format).map(|(_, numbers)| Self::named(*numbers))
+    }
+
+    pub(crate) fn numbers(&self) -> [u32; 3] {
+        self.numbers
+    }
+
+    /// The lowest and the highest release that the user may have meant.
+    pub(crate) fn bounds(&self) -> [[u32; 3]; 2] {
+        let major = self.numbers[0];
+        if self.certainty == Certainty::Exact {
+            [self.numbers; 2]
+        } else {
+            [[major, 0, 0], [major, NEVER, 0]]
+        }
+    }
+
+    pub(crate) fn series(&self) -> &'static Series {
+        SERIES.iter().find(|series| self.numbers[0] <= series.major).unwrap_or(NEWEST)
+    }
+
+    pub(crate) fn tools_deps(&self) -> Vec<ToolsDep> {
+        let series = self.series();
+        let updates =
+            series.tools_updates.iter().filter(|(since, _)| self.numbers >= *since).map(|(_, dep)| dep);
+        let latest: IndexMap<_, _> =
+            series.tools_deps.iter().chain(updates).map(|dep| (dep.name, *dep)).collect();
+        latest.into_values().collect()
+    }
+
+    /// Whether the workspace or the user chose it. If not, `@bazel_tools` brings in no modules.
+    pub(crate) fn is_named(&self) -> bool {
+        self.certainty != Certainty::None
+    }
+
+    pub(crate) fn levels(&self) -> Levels {
+        match (self.reaches(self.series().levels_end), self.numbers >= [8, 5, 0]) {
+            (true, _) => Levels::Ignored,
+            (false, false) => Levels::OfDeps,
+            (false, true) => Levels::OfDepsAndNodeps,
+        }
+    }
+
+    /// How many lines of a hunk's context may differ at each end.
+    pub(crate) fn patch_fuzz(&self) -> usize {
+        if self.reaches(self.series().fuzz_begins) { 2 } else { 0 }
+    }
+
+    fn reaches(&self, minor: u32) -> bool {
+        self.numbers >= [self.series().major, minor, 0]
+    }
+}
+
+impl FromStr for Release {
+    type Err = UnknownRelease;
+
+    /// Takes what Bazelisk takes in `.bazelversion`, a fork's name in front included.
+    fn from_str(text: &str) -> Result<Self, UnknownRelease> {
+        let version = text.rsplit('/').next().unwrap_or(text).trim();
+        let is_commit = version.len() == 40 && version.bytes().all(|byte| byte.is_ascii_hexdigit());
+        if is_commit || ["latest", "last_", "rolling"].iter().any(|word| version.starts_with(word)) {
+            return Ok(Self::named(NEWEST.assumed));
+        }
+        let end = version.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(version.len());
+        let (digits, suffix) = version.split_at(end);
+        let numbers: Result<Vec<u32>, _> = digits.trim_end_matches('.').split('.').map(str::parse).collect();
+        match (numbers.as_deref(), suffix) {
+            (Ok(&[major, minor, patch]), _) => Ok(Self {
+                numbers: [major, minor, patch],
+                suffix: suffix.to_owned(),
+                certainty: Certainty::Exact,
+            }),
+            (Ok(&[major, minor]), "" | "x" | "*") => Ok(Self::named([major, minor, 0])),
+            (Ok(&[major]), "" | "x" | "*") => {
+                let series = SERIES.iter().find(|series| series.major == major);
+                Ok(Self::named(series.map_or([major, 0, 0], |series| series.assumed)))
+            }
+            _ => Err(UnknownRelease(text.to_owned())),
+        }
+    }
+}
+
+impl fmt::Display for Release {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [major, minor, patch] = self.numbers;
+        write!(f, "{major}.{minor}.{patch}{}", self.suffix)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reads_what_bazelisk_reads() {
+        for (text, version) in
+            [("8.4.2", "8.4.2"), ("7.x", "7.7.1"), ("fork/9.0.0rc3", "9.0.0rc3"), ("latest-1", "9.1.0")]
+        {
+            assert_eq!(text.parse::<Release>().unwrap().to_string(), version);
+        }
+        assert!("eight".parse::<Release>().is_err());
+    }
+
+    #[test]
+    fn behaviour_follows_the_minor_release() {
+        let levels = |text: &str| text.parse::<Release>().unwrap().levels() != Levels::Ignored;
+        assert_eq!(
+            ["6.5.0", "8.5.1", "8.6.0", "9.0.0", "10.0.0"].map(levels),
+            [true, true, false, true, false]
+        );
+        assert_eq!(Release::from_lock_format(18).unwrap().numbers()[0], 8);
+    }
+}
