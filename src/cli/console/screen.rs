@@ -109,7 +109,9 @@ impl Screen {
         }
         let verb = style(outcome_name(outcome));
         let verb = if outcome == Outcome::Fetched { verb.green().bold() } else { verb.green() };
-        self.conclude(verb, job, &format!(" in {}", human_duration(elapsed)));
+        let ending =
+            if elapsed.as_millis() == 0 { String::new() } else { format!(" in {}", human_duration(elapsed)) };
+        self.conclude(verb, job, &ending);
     }
 
     /// A repository's last line.
