@@ -104,3 +104,13 @@ fn a_link_to_another_repositorys_real_path_follows_that_repository() {
     workspace.shared_rule("other", "ctx.file('BUILD')\nctx.file('x', 'two')");
     assert_eq!(read(workspace.fetch("@foo").join("link/x")), "two");
 }
+
+#[test]
+fn an_override_that_is_lifted_is_not_taken_for_the_tree_that_it_replaced() {
+    let workspace = Workspace::new();
+    workspace.rule("foo", "ctx.file('x', 'made')").file("other/REPO.bazel", "").file("other/x", "given");
+    std::fs::remove_dir_all(workspace.fetch("@foo")).unwrap();
+    let flag = format!("--override_repository=foo={}", workspace.root.join("other").display());
+    workspace.run(&["fetch", "@foo", &flag]).succeeds();
+    assert_eq!(read(workspace.fetch("@foo").join("x")), "made");
+}
