@@ -1,8 +1,14 @@
 //! Text files as people save them: with a byte order mark, in UTF-16, or with stray Latin-1.
 
 use std::borrow::Cow;
-use std::io;
+use std::io::{self, Read};
 use std::path::Path;
+
+/// The largest text file that is read, unless its kind has a limit of its own.
+pub(crate) const MAX_FILE_SIZE: u64 = 256 << 20;
+
+/// Nobody types a longer name, so it gets no suggestion.
+const MAX_NAME_LENGTH: usize = 256;
 
 /// Drops a byte order mark and turns UTF-16 into UTF-8. All other bytes stay as they are.
 pub(crate) fn unmark(bytes: &[u8]) -> Cow<'_, [u8]> {
@@ -34,15 +40,28 @@ pub(crate) fn decode(bytes: &[u8]) -> String {
 
 /// Reads and [`decode`]s a file. An error names it.
 pub(crate) fn read(path: &Path) -> io::Result<String> {
-    fs_err::read(path).map(|bytes| decode(&bytes))
+    read_bytes(path, MAX_FILE_SIZE).map(|bytes| decode(&bytes))
+}
+
+/// Reads a file that may be a pipe or a device, and so have no end. An error names it.
+pub(crate) fn read_bytes(path: &Path, max_size: u64) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::with_capacity(16 << 10);
+    if fs_err::File::open(path)?.take(max_size + 1).read_to_end(&mut bytes)? as u64 > max_size {
+        let message = format!("{} is larger than {} MiB", path.display(), max_size >> 20);
+        return Err(io::Error::new(io::ErrorKind::FileTooLarge, message));
+    }
+    Ok(bytes)
 }
 
 /// "; did you mean X?" for the nearest of `known`, or nothing if none is near.
 pub(crate) fn suggestion<S: AsRef<str>>(given: &str, known: impl IntoIterator<Item = S>) -> String {
+    let near = given.len().div_ceil(3);
     known
         .into_iter()
+        // Comparing takes the product of the lengths, in time and in memory.
+        .filter(|name| given.len() <= MAX_NAME_LENGTH && name.as_ref().len().abs_diff(given.len()) <= near)
         .map(|name| (strsim::damerau_levenshtein(given, name.as_ref()), name.as_ref().to_owned()))
-        .filter(|(distance, _)| *distance <= given.len().div_ceil(3))
+        .filter(|(distance, _)| *distance <= near)
         .min()
         .map_or_else(String::new, |(_, name)| format!("; did you mean {name}?"))
 }
@@ -71,5 +90,6 @@ mod tests {
     fn suggests_only_what_is_near() {
         assert_eq!(suggestion("fooo", ["bar", "foo"]), "; did you mean foo?");
         assert_eq!(suggestion("zlib", ["bar", "foo"]), "");
+        assert_eq!(suggestion(&"a".repeat(1 << 20), ["b".repeat(1 << 20)]), "");
     }
 }

@@ -131,7 +131,13 @@ impl Read for XzDecoder {
             let input = self.input.fill_buf()?;
             let action = if input.is_empty() { Action::Finish } else { Action::Run };
             let consumed = self.stream.total_in();
-            let status = self.stream.process(input, buffer, action)?;
+            let status = self.stream.process(input, buffer, action).map_err(|error| match error {
+                liblzma::stream::Error::MemLimit => io::Error::other(format!(
+                    "it asks for a dictionary of over {} GiB",
+                    1 << (MAX_DICTIONARY_LOG - 30)
+                )),
+                error => error.into(),
+            })?;
             self.input.consume((self.stream.total_in() - consumed) as usize);
             match status {
                 Status::StreamEnd => self.ended = true,

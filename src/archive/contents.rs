@@ -80,7 +80,10 @@ impl Contents<'_> {
 /// Reads `size` bytes that describe a member, and that have to be held in memory.
 pub(super) fn read_metadata(reader: &mut dyn Read, size: u64) -> Result<Vec<u8>, Problem> {
     if size > MAX_METADATA_SIZE {
-        return Err(Problem::damaged(format!("a member has a header of {size} bytes")));
+        return Err(Problem::damaged(format!(
+            "a member has a header of over {} MiB",
+            MAX_METADATA_SIZE >> 20
+        )));
     }
     let mut bytes = vec![0; size as usize];
     reader.read_exact(&mut bytes).map_err(Problem::damaged)?;

@@ -40,6 +40,9 @@ pub(super) struct WorkspaceFlags {
     /// Refuse an archive with more members than this [default: 5000000]
     #[arg(long, value_name = "COUNT", hide_short_help = true)]
     max_archive_members: Option<u64>,
+    /// Stop a rule, an extension or a file whose values take more than this [default: 8G]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size, hide_short_help = true)]
+    max_starlark_memory: Option<u64>,
     #[command(flatten)]
     env: EnvFlags,
     #[command(flatten)]
@@ -88,6 +91,7 @@ impl WorkspaceFlags {
         let limits = &mut options.archive_limits;
         limits.max_size = self.max_unpacked_size.unwrap_or(limits.max_size);
         limits.max_members = self.max_archive_members.unwrap_or(limits.max_members);
+        options.max_starlark_memory = self.max_starlark_memory.unwrap_or(options.max_starlark_memory);
         options.jobs = self.fetch_jobs.map_or(options.jobs, NonZeroUsize::get);
         let release = || self.modules.bazel_version.clone().or_else(|| places.named_release());
         self.env.apply(&mut options.env, workspace, release);

@@ -10,6 +10,8 @@ use crate::{archive, download, remote, store, workspace};
 /// How many repositories are made at once. Most of them wait for the network.
 const DEFAULT_JOBS: usize = 64;
 
+const DEFAULT_STARLARK_MEMORY: u64 = 8 << 30;
+
 const PLATFORMS: &str = "platforms";
 
 /// Paths are absolute.
@@ -21,6 +23,7 @@ pub(crate) struct Options {
     pub(crate) repository_cache: Option<PathBuf>,
     pub(crate) cache_limits: store::Limits,
     pub(crate) archive_limits: archive::Limits,
+    pub(crate) max_starlark_memory: u64,
     /// The environment of rules: the process's, then `--action_env`, then `--repo_env`.
     pub(crate) env: BTreeMap<OsString, OsString>,
     /// The platform that rules see. On any but the host's, they may run no program.
@@ -45,6 +48,7 @@ impl Options {
             repository_cache: None,
             cache_limits: store::Limits::default(),
             archive_limits: archive::Limits::default(),
+            max_starlark_memory: DEFAULT_STARLARK_MEMORY,
             env: std::env::vars_os().collect(),
             platform: Platform::host(),
             jobs: DEFAULT_JOBS,

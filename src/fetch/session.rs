@@ -93,6 +93,7 @@ impl Session {
             hasher: FileHasher::new(output_base.root().join("stamps.json")),
             downloader: Downloader::new(download, store.clone(), tier, reporter.clone(), interrupt.clone())?,
             archive_limits: options.archive_limits,
+            max_heap_size: options.max_starlark_memory,
             environment,
             cache_root,
             reporter,

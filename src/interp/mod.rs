@@ -71,6 +71,8 @@ pub(crate) struct Services {
     pub(crate) hasher: FileHasher,
     pub(crate) downloader: Downloader,
     pub(crate) archive_limits: archive::Limits,
+    /// How many bytes of values one evaluation may make.
+    pub(crate) max_heap_size: u64,
     pub(crate) cache_root: Option<PathBuf>,
     pub(crate) reporter: Reporter,
     pub(crate) interrupt: Interrupt,

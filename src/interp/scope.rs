@@ -16,12 +16,10 @@ use crate::digest::Digest;
 use crate::inputs::{Input, Place, Recorder};
 use crate::label::{Label, LabelRepo, RepoName, WrittenLabel};
 use crate::report::Event;
+use crate::text;
 
 /// Starlark has no recursion, so only a recursive function gets this deep.
 const MAX_CALL_DEPTH: usize = 200;
-
-/// The largest Starlark file that is read.
-const MAX_SOURCE_SIZE: u64 = 256 << 20;
 
 #[derive(ProvidesStaticType)]
 pub(super) struct Scope<'a> {
@@ -51,6 +49,7 @@ impl<'e> Scope<'e> {
         // Heaps are short-lived, and the collector recurses into values of any depth.
         eval.disable_gc();
         eval.set_max_callstack_size(MAX_CALL_DEPTH)?;
+        eval.set_max_heap_size(self.services().max_heap_size.try_into().unwrap_or(usize::MAX).max(1))?;
         eval.set_check_cancelled(Box::new(|| self.services().interrupt.check().is_err()));
         Ok(eval)
     }
@@ -125,10 +124,10 @@ impl<'e> Scope<'e> {
                 }
                 _ => error.into(),
             })?;
-            if !metadata.is_file() || metadata.len() > MAX_SOURCE_SIZE {
+            if !metadata.is_file() || metadata.len() > text::MAX_FILE_SIZE {
                 bail!(
                     "cannot load {label}: it must be a plain file of at most {} MiB",
-                    MAX_SOURCE_SIZE >> 20
+                    text::MAX_FILE_SIZE >> 20
                 );
             }
             fs_err::read(path)?

@@ -35,6 +35,10 @@ pub(super) fn call_site(eval: &Evaluator) -> String {
 
 pub(super) fn render(error: Error) -> anyhow::Error {
     let mut text = match error.kind() {
+        // The crate keeps the type of this error to itself.
+        ErrorKind::Other(cause) if cause.to_string().starts_with("Heap memory limit") => {
+            "its values take too much memory; if that is right, raise --max_starlark_memory".to_owned()
+        }
         // Our own functions speak UTF-8, and the crate quotes Starlark's bytes.
         ErrorKind::Native(cause) | ErrorKind::Other(cause) => format!("{cause:#}"),
         ErrorKind::StackOverflow(_) => "calls nest too deeply; Starlark does not allow recursion".to_owned(),

@@ -12,7 +12,11 @@ use fs_err::os::unix::fs::OpenOptionsExt;
 use super::hunk::{self, Hunk};
 use super::parse::{Kind, Operation, Section};
 use super::{Applied, Error, Options, Problem};
+use crate::text;
 use crate::tree::{self, PathError};
+
+/// A file is patched in memory.
+const MAX_FILE_SIZE: u64 = 1 << 30;
 
 /// What is in a file, or what a link points to.
 #[derive(Clone)]
@@ -172,7 +176,7 @@ impl<'a> Patcher<'a> {
             self.applied.read_outside.push(fs_err::canonicalize(&path)?);
         }
         let kind = if metadata.mode() & 0o100 == 0 { Kind::Plain } else { Kind::Executable };
-        Ok(Some(Contents { bytes: fs_err::read(path)?, kind }))
+        Ok(Some(Contents { bytes: text::read_bytes(&path, MAX_FILE_SIZE)?, kind }))
     }
 
     /// Follows links on the way to `name`, within the tree, but not one that has the name itself.

@@ -122,7 +122,7 @@ impl FromStr for Release {
                 let series = SERIES.iter().find(|series| series.major == major);
                 Ok(Self::named(series.map_or([major, 0, 0], |series| series.assumed)))
             }
-            _ => Err(UnknownRelease(text.to_owned())),
+            _ => Err(UnknownRelease(text.chars().take(100).collect())),
         }
     }
 }

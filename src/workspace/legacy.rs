@@ -11,6 +11,7 @@ use crate::inputs::{Recorded, Recorder};
 use crate::interp::{Chunk, ChunkEnd, RepoSpec, WorkspaceSource};
 use crate::label::{Label, RepoName};
 use crate::tasks::Memo;
+use crate::text;
 
 #[derive(Default)]
 pub(super) struct State {
@@ -115,7 +116,7 @@ impl Resolver<'_> {
     fn contents(&self) -> Result<Arc<Contents>> {
         self.workspace.legacy.contents.get(&"WORKSPACE", || {
             let (name, root) = (self.file_name()?, &self.services().environment.workspace);
-            let bytes = fs_err::read(root.join(name))?;
+            let bytes = text::read_bytes(&root.join(name), text::MAX_FILE_SIZE)?;
             // The file can use the path of its folder, as `__workspace_dir__`.
             let root = self.services().environment.workspace_digest();
             let digest = Fingerprint::new(name).field(&bytes).field(root.0).finish();

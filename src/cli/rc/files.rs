@@ -1,9 +1,8 @@
 //! Finds the rc files and follows their imports.
 
-use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
-use std::{env, fmt};
+use std::{env, fmt, io};
 
 use super::syntax;
 use crate::cli::exit::Usage;
@@ -63,7 +62,9 @@ pub(super) fn read(dialects: &[Dialect], flags: &[Flag], places: &Places) -> any
         for (path, need) in top_files(dialect, flags, places) {
             let contents = match read_text(&path) {
                 Ok(contents) => contents,
-                Err(error) if need == Need::Required => return Err(Usage::error(error)),
+                Err(error) if need == Need::Required || is_too_large(&error) => {
+                    return Err(Usage::error(error));
+                }
                 Err(_) => continue,
             };
             // The workspace may be the home folder.
@@ -106,17 +107,14 @@ fn top_files(dialect: Dialect, flags: &[Flag], places: &Places) -> Vec<(PathBuf,
 }
 
 fn read_text(path: &Path) -> io::Result<String> {
-    let mut bytes = Vec::new();
-    if fs_err::File::open(path)?.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE_SIZE {
-        return Err(io::Error::other(format!(
-            "{} is larger than {} MiB",
-            path.display(),
-            MAX_FILE_SIZE >> 20
-        )));
-    }
-    let text = text::decode(&bytes);
+    let text = text::decode(&text::read_bytes(path, MAX_FILE_SIZE)?);
     // Otherwise a file with only carriage returns would be one line, and often one comment.
     Ok(if text.contains('\n') { text } else { text.replace('\r', "\n") })
+}
+
+/// Bazel passes over a file that it cannot read, but it would read this one.
+fn is_too_large(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::FileTooLarge
 }
 
 fn identity(path: &Path) -> PathBuf {
@@ -174,6 +172,7 @@ impl Reader<'_> {
         let path = self.places.resolve(path);
         let contents = match read_text(&path) {
             Ok(contents) => contents,
+            Err(error) if is_too_large(&error) => return Err(origin.error(error)),
             Err(_) if need == Need::Optional => return Ok(()),
             Err(error) => return Err(origin.error(format!("{error}; use try-import if it may be absent"))),
         };

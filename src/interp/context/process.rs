@@ -130,6 +130,10 @@ fn drain(pipe: &mut Option<File>, output: &mut Vec<u8>, echo: &dyn Fn(&[u8])) ->
     const AT_ONCE: u64 = 16 << 20;
     let Some(file) = pipe else { return Ok(()) };
     let known = output.len();
+    // Doubling once more would take twice the limit, only to refuse it.
+    if known > MAX_OUTPUT / 2 {
+        output.reserve_exact(MAX_OUTPUT + 2 * AT_ONCE as usize - known);
+    }
     match file.take(AT_ONCE).read_to_end(output) {
         Ok(count) if (count as u64) < AT_ONCE => *pipe = None,
         Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error),

@@ -38,10 +38,14 @@ pub(super) use structs::{FrozenStruct, Struct};
 /// The functions that adapted source calls. Their names must match those in `core_functions`.
 pub(super) const ADAPTER: &str = "_bazel_";
 pub(super) const STRUCT_ADAPTER: &str = "_bazel_struct_";
-pub(super) const OPERATORS: [(&str, &str); 2] = [("%", "_bazel_percent_"), ("|", "_bazel_or_")];
+pub(super) const OPERATORS: [(&str, &str); 3] =
+    [("%", "_bazel_percent_"), ("|", "_bazel_or_"), ("*", "_bazel_times_")];
 
 /// How deep lists and dicts may nest where we walk them.
 pub(super) const MAX_VALUE_DEPTH: usize = 500;
+
+/// How long `*` may make a string or a list. The crate ends the process on what it cannot allocate.
+const MAX_REPEATED_LENGTH: i64 = 1 << 28;
 
 /// What every kind of file has.
 pub(super) fn core_globals() -> GlobalsBuilder {
@@ -94,6 +98,29 @@ fn core_functions(globals: &mut GlobalsBuilder) {
         heap: Heap<'v>,
     ) -> starlark::Result<Value<'v>> {
         if inert::is_select(right) { Ok(right) } else { left.bit_or(right, heap) }
+    }
+
+    fn _bazel_times_<'v>(
+        #[starlark(require = pos)] left: Value<'v>,
+        #[starlark(require = pos)] right: Value<'v>,
+        heap: Heap<'v>,
+    ) -> starlark::Result<Value<'v>> {
+        let length = |items: Value, count: Value| {
+            Some(i64::from(count.unpack_i32()?) * i64::from(items.length().ok()?))
+        };
+        let is_number = |value: Value| value.unpack_i32().is_some();
+        let length = if is_number(left) == is_number(right) {
+            None
+        } else {
+            length(left, right).or_else(|| length(right, left))
+        };
+        if let Some(length) = length.filter(|length| *length > MAX_REPEATED_LENGTH) {
+            return Err(anyhow::anyhow!(
+                "this repeats to {length} items; the limit is {MAX_REPEATED_LENGTH}"
+            )
+            .into());
+        }
+        left.mul(right, heap)
     }
 
     fn str<'v>(

@@ -16,6 +16,7 @@ use crate::label::{Label, RepoName};
 use crate::patch;
 use crate::release::ToolsDep;
 use crate::tasks::parallel_map;
+use crate::text;
 use crate::workspace::Resolver;
 
 pub(super) struct Found {
@@ -149,7 +150,8 @@ impl Discovery<'_> {
             return Ok(module.to_vec());
         }
         let services = self.resolver.services();
-        let bytes = fs_err::read(services.environment.workspace.join(patch.path()))?;
+        let bytes =
+            text::read_bytes(&services.environment.workspace.join(patch.path()), text::MAX_FILE_SIZE)?;
         recorder.record(Input::File(Place::within(&RepoName::main(), &patch.path())), Digest::of(&bytes));
         let options = patch::Options {
             strip: strip.try_into().unwrap_or_default(),

@@ -36,12 +36,14 @@ fn credentials_stay_out_of_errors() {
 }
 
 #[test]
-fn what_is_too_deep_is_refused() {
+fn what_is_too_deep_or_too_long_is_refused() {
     let nest = "x = []\nfor _ in range(1000000):\n    x = [x]\n";
     for (body, message) in [
         (format!("x = {}{}", "[".repeat(201), "]".repeat(201)), "nests more than 200"),
         (format!("x = 1{}", " + 1".repeat(2001)), "chains more than 2000"),
         ("_impl(ctx)".to_owned(), "recursion"),
+        ("x = 'ab' * 2000000000".to_owned(), "repeats to 4000000000 items"),
+        ("x = 2000000000 * [0]".to_owned(), "repeats to 2000000000 items"),
         ("json.decode('[' * 100000)".to_owned(), "invalid JSON"),
         (format!("{nest}str(x)"), "nests more than 500"),
         (format!("{nest}json.encode(x)"), "nests more than 500"),
@@ -52,6 +54,25 @@ fn what_is_too_deep_is_refused() {
             .fails()
             .mentions("foo.bzl")
             .mentions(message);
+    }
+}
+
+#[test]
+fn values_that_take_too_much_memory_are_refused_until_the_limit_is_raised() {
+    let workspace = Workspace::new();
+    workspace.rule("foo", "ctx.file('x', str(len([str(i) * 1000 for i in range(10000)])))");
+    let refusal = workspace.run(&["fetch", "@foo", "--max_starlark_memory=1M"]);
+    refusal.fails().mentions("@@+make+foo").mentions("raise --max_starlark_memory");
+    workspace.run(&["fetch", "@foo", "--max_starlark_memory=1G"]).succeeds();
+}
+
+#[test]
+fn a_file_without_an_end_is_refused() {
+    for name in [".bazelversion", "MODULE.bazel.lock"] {
+        let workspace = Workspace::new();
+        workspace.rule("foo", "ctx.file('x')");
+        std::os::unix::fs::symlink("/dev/zero", workspace.root.join(name)).unwrap();
+        workspace.run(&["fetch", "@foo"]).mentions(&format!("{name} is larger than 256 MiB"));
     }
 }
 
