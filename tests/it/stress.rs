@@ -114,7 +114,6 @@ fn trees_stay_whole_while_processes_are_killed() {
 
 /// What `du` shows, less what a process holds: an entry or a download with a lock on it, or a temporary file.
 /// Locks are only looked at, in `/proc/locks`, so that eviction is not disturbed.
-#[cfg(target_os = "linux")]
 fn unheld_usage(cache: &Path) -> (u64, u64) {
     let locked = || -> Vec<u64> {
         let locks = fs::read_to_string("/proc/locks").unwrap();
@@ -151,7 +150,7 @@ fn unheld_usage(cache: &Path) -> (u64, u64) {
 }
 
 #[test]
-#[cfg(target_os = "linux")]
+#[cfg_attr(not(target_os = "linux"), ignore = "only Linux lists its locks")]
 fn processes_side_by_side_keep_the_size_limit() {
     const ARCHIVES: u64 = 60;
     let limit = setting("LIMIT_MB", 4) << 20;

@@ -129,26 +129,23 @@ fn drain(pipe: &mut Option<File>, output: &mut Vec<u8>, echo: &dyn Fn(&[u8])) ->
     /// No pipe holds more, and a program that never pauses must still meet its timeout.
     const AT_ONCE: u64 = 16 << 20;
     let Some(file) = pipe else { return Ok(()) };
-    let known = output.len();
-    // Doubling once more would take twice the limit, only to refuse it.
-    if known > MAX_OUTPUT / 2 {
-        output.reserve_exact(MAX_OUTPUT + 2 * AT_ONCE as usize - known);
-    }
-    match file.take(AT_ONCE).read_to_end(output) {
+    let mut chunk = Vec::new();
+    match file.take(AT_ONCE).read_to_end(&mut chunk) {
         Ok(count) if (count as u64) < AT_ONCE => *pipe = None,
         Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error),
         _ => {}
     }
-    if output.len() > known {
-        echo(&output[known..]);
+    if !chunk.is_empty() {
+        echo(&chunk);
     }
-    if output.len() > MAX_OUTPUT {
-        output.clear();
+    if output.len() + chunk.len() > MAX_OUTPUT || output.try_reserve(chunk.len()).is_err() {
+        *output = Vec::new();
         return Err(io::Error::other(format!(
-            "the program printed over {} GiB; send that to a file",
+            "the program printed over {} GiB, or more than fits in memory; send that to a file",
             MAX_OUTPUT >> 30
         )));
     }
+    output.append(&mut chunk);
     Ok(())
 }
 
