@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::Session;
+use super::output_base::Occupant;
 use crate::digest::Digest;
 use crate::store::{Candidate, Entry, EntryId, KeyLock, Patience};
 use crate::tasks;
@@ -32,7 +33,17 @@ impl Session {
     /// The candidates whose inputs hold here, newest first. Each is checked only when it is reached.
     pub(super) fn hits(&self, key: &Digest) -> impl Iterator<Item = Candidate> {
         let candidates = self.store.iter().flat_map(|store| store.candidates(key));
-        candidates.filter(|candidate| self.resolver().holds(&candidate.provenance().inputs))
+        candidates.filter(|candidate| self.holds(candidate))
+    }
+
+    /// The entry that the output base links to already, if it is still a hit.
+    pub(super) fn linked_entry(&self, key: &Digest, occupant: &Occupant) -> Option<Entry> {
+        let Occupant::Link(target) = occupant else { return None };
+        self.store.as_ref()?.candidate_at(key, target).filter(|candidate| self.holds(candidate))?.lease()
+    }
+
+    fn holds(&self, candidate: &Candidate) -> bool {
+        self.resolver().holds(&candidate.provenance().inputs)
     }
 
     fn find(&self, key: &Digest) -> Option<Entry> {

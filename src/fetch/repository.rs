@@ -58,6 +58,9 @@ impl Session {
             (None, Vec::new())
         } else if is_forced {
             (self.lock_key(key)?, self.would_hit(key))
+        } else if let Some(entry) = self.linked_entry(key, &occupant) {
+            self.offer(key, &entry, Existing::Keep);
+            return Ok((Outcome::Hit, Home::Shared(entry)));
         } else if let Some(home) = self.kept_tree(recipe, &occupant) {
             return Ok((Outcome::UpToDate, home));
         } else {

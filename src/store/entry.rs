@@ -28,7 +28,8 @@ pub(crate) struct Candidate {
     id: EntryId,
     paths: EntryPaths,
     record: Record,
-    witnesses: Vec<String>,
+    /// `None` if the key's folder was not listed.
+    witnesses: Option<Vec<String>>,
     /// The record stays open for the newest candidate, which is nearly always the one.
     file: Option<File>,
 }
@@ -62,11 +63,20 @@ impl Store {
             let Ok(file) = folder.open_file(&paths.record(State::Current)) else { continue };
             let Ok(record) = Record::read(&file) else { continue };
             let witnesses = suffixes().filter(|suffix| suffix.starts_with(witness::PREFIX));
-            let witnesses = witnesses.map(String::from).collect();
+            let witnesses = Some(witnesses.map(String::from).collect());
             let file = candidates.is_empty().then_some(file);
             candidates.push(Candidate { store: self.clone(), id, paths, record, witnesses, file });
         }
         candidates
+    }
+
+    /// The candidate whose tree is `tree`, if it is one of `key`. This is quicker than listing them all.
+    pub(crate) fn candidate_at(&self, key: &Digest, tree: &Path) -> Option<Candidate> {
+        let id = tree.file_name()?.to_str()?.parse().ok()?;
+        let paths = Some(self.0.layout.entry(key, id)).filter(|paths| paths.tree.as_os_str() == tree)?;
+        let file = files::open_unnoticed(&paths.record(State::Current)).ok()?;
+        let record = Record::read(&file).ok()?;
+        Some(Candidate { store: self.clone(), id, paths, record, witnesses: None, file: Some(file) })
     }
 
     /// Whether a link to `path` leads among the entries, as opposed to a folder of the user's.
@@ -84,7 +94,7 @@ impl Candidate {
         &self.record.provenance
     }
 
-    /// Leases and renews the entry. `None` if it has gone or is not whole.
+    /// Leases and renews the entry. `None` if it has gone or is not whole, or if only a listing could tell.
     pub(crate) fn lease(self) -> Option<Entry> {
         let Self { store, id, paths, record, witnesses, file } = self;
         let file = file.or_else(|| File::open(paths.record(State::Current)).ok())?;
@@ -98,7 +108,13 @@ impl Candidate {
             }
         });
         let root = root.ok()?;
-        match witness::confirm(&paths, &root, &witnesses, &record.header, &store.0.interrupt) {
+        let confirmed = match witnesses {
+            Some(witnesses) => {
+                witness::confirm(&paths, &root, &witnesses, &record.header, &store.0.interrupt)
+            }
+            None => witness::is_there(&paths, &root).then_some(Ok(()))?,
+        };
+        match confirmed {
             Ok(()) => {}
             Err(Failure::Damaged(reason)) => {
                 let name = &record.provenance.name;

@@ -88,6 +88,17 @@ pub(super) fn open_to_lock(path: &Path) -> io::Result<File> {
     Ok(file)
 }
 
+/// Opens a file for reading, without the write of its access time if the system lets us.
+pub(super) fn open_unnoticed(path: &Path) -> io::Result<File> {
+    #[cfg(target_os = "linux")]
+    match rustix::fs::open(path, OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NOATIME, Mode::empty()) {
+        // Only the owner may.
+        Err(rustix::io::Errno::PERM) => {}
+        opened => return Ok(opened?.into()),
+    }
+    File::open(path)
+}
+
 /// The text of each file in `folder` whose maker lives. The others are removed.
 pub(super) fn read_held(folder: &Path) -> impl Iterator<Item = String> {
     names_in(folder).unwrap_or_default().into_iter().filter_map(move |name| {

@@ -1,6 +1,8 @@
 //! Where things are in a repository cache.
 
-use std::fmt;
+use std::ffi::OsString;
+use std::fmt::{self, Write};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::UNIX_EPOCH;
@@ -46,7 +48,10 @@ impl Layout {
     }
 
     pub(super) fn entry(&self, key: &Digest, id: EntryId) -> EntryPaths {
-        EntryPaths { tree: self.root.join(format!("contents/{key}/{id}")) }
+        let mut tree = self.root.join("contents").into_os_string();
+        tree.reserve(96);
+        _ = write!(tree, "/{key}/{id}");
+        EntryPaths { tree: tree.into() }
     }
 
     pub(super) fn pool(&self) -> PathBuf {
@@ -94,7 +99,8 @@ pub(super) struct EntryPaths {
 
 impl EntryPaths {
     pub(super) fn beside(&self, suffix: &str) -> PathBuf {
-        self.tree.with_extension(suffix)
+        let parts = [self.tree.as_os_str().as_bytes(), b".", suffix.as_bytes()];
+        OsString::from_vec(parts.concat()).into()
     }
 
     pub(super) fn record(&self, state: State) -> PathBuf {

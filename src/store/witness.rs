@@ -8,6 +8,8 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::PathBuf;
 use std::sync::OnceLock;
 
+use rustix::fs::Access;
+
 use super::check::{self, Depth, Failure};
 use super::layout::EntryPaths;
 use super::record::Header;
@@ -26,6 +28,14 @@ pub(super) fn attest(paths: &EntryPaths) {
         // Without a witness, the next hit checks the tree.
         let _ = File::create_new(paths.beside(&format!("{}{boot}", identity(&root))));
     }
+}
+
+/// Whether a tree has a witness that holds now.
+pub(super) fn is_there(paths: &EntryPaths, root: &Metadata) -> bool {
+    let identity = identity(root);
+    let exists =
+        |scope| rustix::fs::access(paths.beside(&format!("{identity}{scope}")), Access::EXISTS).is_ok();
+    this_boot().into_iter().chain([ON_DISK]).any(exists)
 }
 
 /// Makes sure that a tree is whole: by one of its `witnesses` (their suffixes), or else by a check.

@@ -90,6 +90,19 @@ fn a_copy_of_a_cache_hits_unless_it_is_incomplete() {
 }
 
 #[test]
+fn an_output_base_follows_its_workspace_to_a_copy_of_the_cache() {
+    let (workspace, _) = fetched();
+    let original = workspace.cache.clone();
+    let workspace = workspace.with_cache("copy");
+    Outcome::of(Command::new("cp").arg("-R").arg(&original).arg(&workspace.cache)).succeeds();
+    // Another workspace gives the copy its witness, so only the link tells the two caches apart.
+    workspace.checkout("other").fetch("@a");
+    let tree = workspace.fetch("@a").canonicalize().unwrap();
+    assert!(tree.starts_with(workspace.cache.canonicalize().unwrap()), "{tree:?}");
+    assert_eq!(workspace.runs("a"), 1);
+}
+
+#[test]
 fn an_entry_that_was_emptied_through_its_link_is_fetched_again() {
     let (workspace, tree) = fetched();
     fs::remove_dir_all(tree.join("d")).unwrap();
