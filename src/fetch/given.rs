@@ -28,8 +28,6 @@ impl Session {
                 BOUNDARY_FILES.join(", ")
             );
         }
-        // The marker of a tree that someone deleted must not come to speak for this folder.
-        crate::tree::remove(&self.output_base.marker(name))?;
         Ok(self.output_base.link(name, folder)?)
     }
 

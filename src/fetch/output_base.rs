@@ -100,20 +100,21 @@ impl OutputBase {
         name: &RepoName,
         target: &Path,
     ) -> io::Result<()> {
-        match occupant {
-            Occupant::Link(current) if current.as_os_str() == target.as_os_str() => Ok(()),
-            Occupant::Nothing => fs_err::os::unix::fs::symlink(target, self.tree(name)),
-            // A command that `run` started may be reading it, so one link replaces another in one step.
-            _ => {
-                tree::remove(&self.marker(name))?;
-                let link = self.scratch_path(&format!("link-{}", name.as_str()))?;
-                fs_err::os::unix::fs::symlink(target, &link)?;
-                if *occupant == Occupant::Other {
-                    tree::remove(&self.tree(name))?;
-                }
-                fs_err::rename(link, self.tree(name))
-            }
+        if matches!(occupant, Occupant::Link(current) if current.as_os_str() == target.as_os_str()) {
+            return Ok(());
         }
+        // Even the marker of a tree that someone deleted must not come to speak for the target.
+        tree::remove(&self.marker(name))?;
+        if *occupant == Occupant::Nothing {
+            return fs_err::os::unix::fs::symlink(target, self.tree(name));
+        }
+        // A command that `run` started may be reading it, so one link replaces another in one step.
+        let link = self.scratch_path(&format!("link-{}", name.as_str()))?;
+        fs_err::os::unix::fs::symlink(target, &link)?;
+        if *occupant == Occupant::Other {
+            tree::remove(&self.tree(name))?;
+        }
+        fs_err::rename(link, self.tree(name))
     }
 
     /// Clears a repository's place for a new tree. The marker goes first, so that a crash leaves none.

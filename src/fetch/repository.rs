@@ -7,6 +7,7 @@ use anyhow::Result;
 
 use super::boundary::add_boundary;
 use super::lookup::Lookup;
+use super::output_base::Occupant;
 use super::recipe::{self, Recipe};
 use super::{Home, Repo};
 use super::{Session, unshared};
@@ -61,7 +62,9 @@ impl Session {
         } else if let Some(entry) = self.linked_entry(key, &occupant) {
             self.offer(key, &entry, Existing::Keep);
             return Ok((Outcome::Hit, Home::Shared(entry)));
-        } else if let Some(home) = self.kept_tree(recipe, &occupant) {
+        } else if occupant != Occupant::Nothing
+            && let Some(home) = self.kept_tree(recipe)
+        {
             return Ok((Outcome::UpToDate, home));
         } else {
             match self.look_up(key, &job)? {

@@ -50,9 +50,7 @@ impl Session {
         let recipe = self.recipe(name)?;
         let standing = if recipe.schema.local {
             Standing::Local
-        } else if let Some(Home::Unshared(provenance, _)) =
-            self.kept_tree(&recipe, &self.output_base.occupant(name))
-        {
+        } else if let Some(Home::Unshared(provenance, _)) = self.kept_tree(&recipe) {
             Standing::UpToDate(provenance)
         } else {
             let hit = self.hits(&recipe.key.digest).next();

@@ -7,7 +7,6 @@ use serde::{Deserialize, Serialize};
 
 use super::Home;
 use super::Session;
-use super::output_base::Occupant;
 use super::recipe::Recipe;
 use crate::byte_text::ByteText;
 use crate::digest::{Digest, Fingerprint};
@@ -111,12 +110,7 @@ impl Session {
     }
 
     /// The output base's own tree, if it is up to date. All that it links into is made ready too.
-    pub(super) fn kept_tree(&self, recipe: &Recipe, occupant: &Occupant) -> Option<Home> {
-        match (occupant, &self.store) {
-            (Occupant::Nothing, _) => return None,
-            (Occupant::Link(target), Some(store)) if store.is_path_of_entry(target) => return None,
-            _ => {}
-        }
+    pub(super) fn kept_tree(&self, recipe: &Recipe) -> Option<Home> {
         let marker = self
             .marker(&recipe.name)
             .filter(|marker| marker.key == recipe.key.digest && marker.site == self.site())?;

@@ -78,11 +78,6 @@ impl Store {
         let record = Record::read(&file).ok()?;
         Some(Candidate { store: self.clone(), id, paths, record, witnesses: None, file: Some(file) })
     }
-
-    /// Whether a link to `path` leads among the entries, as opposed to a folder of the user's.
-    pub(crate) fn is_path_of_entry(&self, path: &Path) -> bool {
-        path.starts_with(self.0.layout.contents())
-    }
 }
 
 impl Candidate {
