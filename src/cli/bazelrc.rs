@@ -5,19 +5,14 @@ use std::os::unix::ffi::OsStrExt;
 use anyhow::Context as _;
 use serde_json::{Map, json};
 
-use super::session::{KeepGoing, Repos};
-use super::workspace_flags::WorkspaceFlags;
+use super::session::FetchFlags;
 use super::{Context, Exit, rc};
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Bazelrc {
     #[command(flatten)]
-    repos: Repos,
-    #[command(flatten)]
-    keep_going: KeepGoing,
-    #[command(flatten)]
-    workspace: WorkspaceFlags,
+    flags: FetchFlags,
 }
 
 const EXAMPLES: &str = "\
@@ -34,7 +29,7 @@ const HEADING: &str = "\
 
 impl Bazelrc {
     pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
-        let (session, exit) = context.fetch_for_use(self.workspace, &self.repos.names(), self.keep_going)?;
+        let (session, exit) = self.flags.fetch(context)?;
         let Some(session) = session else { return Ok(exit) };
         let (mut text, mut json) = (Vec::from(HEADING), Map::new());
         for repo in

@@ -4,19 +4,14 @@ use std::fmt::Write;
 
 use serde_json::json;
 
-use super::session::{KeepGoing, Repos};
-use super::workspace_flags::WorkspaceFlags;
+use super::session::FetchFlags;
 use super::{Context, Exit};
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Downloads {
     #[command(flatten)]
-    repos: Repos,
-    #[command(flatten)]
-    keep_going: KeepGoing,
-    #[command(flatten)]
-    workspace: WorkspaceFlags,
+    flags: FetchFlags,
 }
 
 const EXAMPLES: &str = "\
@@ -28,7 +23,7 @@ Examples:
 
 impl Downloads {
     pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
-        let (session, exit) = context.fetch_for_use(self.workspace, &self.repos.names(), self.keep_going)?;
+        let (session, exit) = self.flags.fetch(context)?;
         let Some(session) = session else { return Ok(exit) };
         let (mut text, mut downloads, mut registry_files) = (String::new(), Vec::new(), Vec::new());
         for (asker, record) in session.downloads() {

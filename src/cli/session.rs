@@ -43,6 +43,31 @@ impl KeepGoing {
     }
 }
 
+// The flags of a command that fetches, and goes on to use the trees.
+#[derive(clap::Args)]
+pub(super) struct FetchFlags {
+    #[command(flatten)]
+    repos: Repos,
+    #[command(flatten)]
+    keep_going: KeepGoing,
+    #[command(flatten)]
+    workspace: WorkspaceFlags,
+}
+
+impl FetchFlags {
+    pub(super) fn wants_all(&self) -> bool {
+        self.repos.repos.is_empty() && self.repos.repo.is_empty()
+    }
+
+    /// Without a session, the command is to end with the exit code.
+    pub(super) fn fetch(self, context: &Context) -> anyhow::Result<(Option<Session>, Exit)> {
+        let (session, plan) =
+            (context.open(self.workspace.options(&context.places)?)?, self.keep_going.plan());
+        let exit = context.fetch(&session, session.select(&self.repos.names())?, plan)?.exit;
+        Ok(((exit == Exit::Success || plan.keep_going).then_some(session), exit))
+    }
+}
+
 /// The attempts of a fetch, whose failures have been shown.
 pub(super) struct Fetched {
     pub(super) attempts: Vec<(RepoName, Attempt)>,
@@ -73,18 +98,6 @@ impl Context {
         session.store().inspect(|store| start_sweep(store));
         let exit = Exit::of_faults(failed + other_failures.len());
         Ok(Fetched { attempts: repos.into_iter().zip(attempts).collect(), other_failures, exit })
-    }
-
-    /// Fetches for a command that goes on to use the trees. Without a session, it is to end with the exit code.
-    pub(super) fn fetch_for_use(
-        &self,
-        workspace: WorkspaceFlags,
-        names: &[String],
-        keep_going: KeepGoing,
-    ) -> anyhow::Result<(Option<Session>, Exit)> {
-        let (session, plan) = (self.open(workspace.options(&self.places)?)?, keep_going.plan());
-        let exit = self.fetch(&session, session.select(names)?, plan)?.exit;
-        Ok(((exit == Exit::Success || plan.keep_going).then_some(session), exit))
     }
 
     /// Shows each once: an extension that fails takes all of its repositories with it.

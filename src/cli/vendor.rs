@@ -3,8 +3,7 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use super::session::{KeepGoing, Repos};
-use super::workspace_flags::WorkspaceFlags;
+use super::session::FetchFlags;
 use super::{Context, Exit, Usage};
 use crate::fetch::{Leftovers, Remark};
 
@@ -15,11 +14,7 @@ pub(super) struct Vendor {
     #[arg(value_name = "DIR")]
     folder: PathBuf,
     #[command(flatten)]
-    repos: Repos,
-    #[command(flatten)]
-    keep_going: KeepGoing,
-    #[command(flatten)]
-    workspace: WorkspaceFlags,
+    flags: FetchFlags,
 }
 
 const EXAMPLES: &str = "\
@@ -34,11 +29,10 @@ impl Vendor {
         if self.folder.as_os_str().as_bytes().starts_with(b"@") {
             return Err(Usage::error("the folder comes first, as in `repofetch vendor DIR @zlib`"));
         }
-        let (names, folder) = (self.repos.names(), context.places.resolve(&self.folder));
-        let (session, exit) = context.fetch_for_use(self.workspace, &names, self.keep_going)?;
+        let (wants_all, folder) = (self.flags.wants_all(), context.places.resolve(&self.folder));
+        let (session, exit) = self.flags.fetch(context)?;
         let Some(session) = session else { return Ok(exit) };
-        let leftovers =
-            if names.is_empty() && exit == Exit::Success { Leftovers::Remove } else { Leftovers::Keep };
+        let leftovers = if wants_all && exit == Exit::Success { Leftovers::Remove } else { Leftovers::Keep };
         let vendored = session.vendor(&folder, leftovers)?;
         let left_out =
             vendored.left_out.iter().map(|Remark { name, reason }| format!("Left out {name}: {reason}\n"));
