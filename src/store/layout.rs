@@ -48,7 +48,7 @@ impl Layout {
     }
 
     pub(super) fn entry(&self, key: &Digest, id: EntryId) -> EntryPaths {
-        let mut tree = self.root.join("contents").into_os_string();
+        let mut tree = self.contents().into_os_string();
         tree.reserve(96);
         _ = write!(tree, "/{key}/{id}");
         EntryPaths { tree: tree.into() }

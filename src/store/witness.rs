@@ -35,7 +35,12 @@ pub(super) fn is_there(paths: &EntryPaths, root: &Metadata) -> bool {
     let identity = identity(root);
     let exists =
         |scope| rustix::fs::access(paths.beside(&format!("{identity}{scope}")), Access::EXISTS).is_ok();
-    this_boot().into_iter().chain([ON_DISK]).any(exists)
+    present_scopes().any(exists)
+}
+
+/// The scopes for which a witness holds now, the likelier first.
+fn present_scopes() -> impl Iterator<Item = &'static str> {
+    this_boot().into_iter().chain([ON_DISK])
 }
 
 /// Makes sure that a tree is whole: by one of its `witnesses` (their suffixes), or else by a check.
@@ -48,7 +53,7 @@ pub(super) fn confirm(
 ) -> Result<(), Failure> {
     let identity = identity(root);
     let scopes = || witnesses.iter().filter_map(|witness| witness.strip_prefix(&identity));
-    if scopes().any(|scope| scope == ON_DISK || Some(scope) == this_boot()) {
+    if scopes().any(|scope| present_scopes().any(|present| present == scope)) {
         return Ok(());
     }
     // If this very folder was whole in an earlier boot, then what is there now came from the disk.

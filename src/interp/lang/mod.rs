@@ -105,14 +105,11 @@ fn core_functions(globals: &mut GlobalsBuilder) {
         #[starlark(require = pos)] right: Value<'v>,
         heap: Heap<'v>,
     ) -> starlark::Result<Value<'v>> {
-        let length = |items: Value, count: Value| {
-            Some(i64::from(count.unpack_i32()?) * i64::from(items.length().ok()?))
-        };
-        let is_number = |value: Value| value.unpack_i32().is_some();
-        let length = if is_number(left) == is_number(right) {
-            None
-        } else {
-            length(left, right).or_else(|| length(right, left))
+        let repeated = |items: Value, count: i32| Some(i64::from(items.length().ok()?) * i64::from(count));
+        let length = match (left.unpack_i32(), right.unpack_i32()) {
+            (None, Some(count)) => repeated(left, count),
+            (Some(count), None) => repeated(right, count),
+            _ => None,
         };
         if let Some(length) = length.filter(|length| *length > MAX_REPEATED_LENGTH) {
             return Err(anyhow::anyhow!(
