@@ -88,6 +88,7 @@ fn mistakes_name_their_line() {
     for (bazelrc, message) in [
         ("\nimport %workspace%/absent.rc", "try-import"),
         ("\nimport %workspace%/.bazelrc", "loop"),
+        ("\nimport /dev/zero", "larger than 16 MiB"),
         ("\ntry-import /dev/zero", "larger than 16 MiB"),
         ("\nbuild --lockfile_mode=sometimes", "sometimes"),
         ("\nbuild --distdir", "needs a value"),

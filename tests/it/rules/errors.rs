@@ -72,7 +72,7 @@ fn a_file_without_an_end_is_refused() {
         let workspace = Workspace::new();
         workspace.rule("foo", "ctx.file('x')");
         std::os::unix::fs::symlink("/dev/zero", workspace.root.join(name)).unwrap();
-        workspace.run(&["fetch", "@foo"]).mentions(&format!("{name} is larger than 256 MiB"));
+        workspace.run(&["fetch", "@foo"]).fails().mentions(&format!("{name} is larger than 256 MiB"));
     }
 }
 
