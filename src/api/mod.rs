@@ -15,7 +15,7 @@ pub struct Error(String);
 
 impl Error {
     fn new(error: impl Into<anyhow::Error>) -> Self {
-        Self(crate::cli::describe(&error.into()))
+        Self(crate::report::describe(&error.into()))
     }
 }
 

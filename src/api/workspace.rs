@@ -6,7 +6,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::{Cache, Error};
-use crate::fetch::{Attempt, Options, Plan, Repo, Session};
+use crate::config::{self, Options};
+use crate::fetch::{Attempt, Plan, Repo, Session};
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
 use crate::report::{Event, Outcome, Reporter};
@@ -36,7 +37,7 @@ impl Workspace {
         folder: impl AsRef<Path>,
         flags: impl IntoIterator<Item = impl Into<OsString>>,
     ) -> Result<Self, Error> {
-        let options = crate::cli::fetch_options(folder.as_ref(), flags.into_iter().map(Into::into).collect());
+        let options = config::options_in(folder.as_ref(), flags.into_iter().map(Into::into).collect());
         Ok(Self { options: options.map_err(Error::new)?, reporter: Reporter::silent() })
     }
 

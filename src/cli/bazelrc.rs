@@ -6,7 +6,8 @@ use anyhow::Context as _;
 use serde_json::{Map, json};
 
 use super::session::FetchFlags;
-use super::{Context, Exit, rc};
+use super::{Context, Exit};
+use crate::config::{GENERATED, quote};
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -36,9 +37,9 @@ impl Bazelrc {
             session.close().iter().filter(|repo| repo.entry().is_some() && !repo.names_the_output_base())
         {
             let flag = format!("--override_repository={}=", repo.name.as_str());
-            let word = rc::quote(&[flag.as_bytes(), repo.real_path.as_os_str().as_bytes()].concat())
+            let word = quote(&[flag.as_bytes(), repo.real_path.as_os_str().as_bytes()].concat())
                 .context("an rc file cannot name a cache whose path has a line break")?;
-            text.extend([b"common ", &word[..], b" ", rc::GENERATED.as_bytes(), b"\n"].concat());
+            text.extend([b"common ", &word[..], b" ", GENERATED.as_bytes(), b"\n"].concat());
             json.insert(repo.name.to_string(), repo.real_path.to_string_lossy().into());
         }
         context.console.print_either(&json!({ "overrides": json }), text)?;

@@ -6,6 +6,7 @@ use serde_json::json;
 
 use super::session::FetchFlags;
 use super::{Context, Exit};
+use crate::ops::downloads as ops;
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -26,7 +27,7 @@ impl Downloads {
         let (session, exit) = self.flags.fetch(context)?;
         let Some(session) = session else { return Ok(exit) };
         let (mut text, mut downloads, mut registry_files) = (String::new(), Vec::new(), Vec::new());
-        for (asker, record) in session.downloads() {
+        for (asker, record) in ops::downloads(&session) {
             let [urls, id] = [&record.urls.join(" "), &record.canonical_id]
                 .map(|text| text.replace(char::is_control, " "));
             let remark = if record.pinned { "" } else { "\tunpinned" };
@@ -35,9 +36,9 @@ impl Downloads {
             fields["for"] = asker.to_string().into();
             downloads.push(fields);
         }
-        for file in session.registry_downloads()? {
-            let size =
-                session.cached_registry_file(&file).and_then(|cached| Some(cached.metadata().ok()?.len()));
+        for file in ops::registry_downloads(&session)? {
+            let size = ops::cached_registry_file(&session, &file)
+                .and_then(|cached| Some(cached.metadata().ok()?.len()));
             let shown_size = size.map_or_else(|| "-".to_owned(), |size| size.to_string());
             writeln!(text, "{}\t{shown_size}\tmodule resolution\t{}\t", file.checksum, file.url)?;
             registry_files.push(json!({ "url": file.url, "checksum": file.checksum, "size": size }));

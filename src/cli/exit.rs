@@ -1,7 +1,8 @@
 //! Exit codes.
 
-use std::fmt::Display;
 use std::process::ExitCode;
+
+use crate::config::Usage;
 
 pub(super) const HELP: &str = "\
 Exit codes:
@@ -39,16 +40,5 @@ impl From<Exit> for ExitCode {
             Exit::Usage => 2,
             Exit::Child(status) => status,
         })
-    }
-}
-
-/// A mistake in how the program was called.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub(super) struct Usage(String);
-
-impl Usage {
-    pub(super) fn error(message: impl Display) -> anyhow::Error {
-        Self(message.to_string()).into()
     }
 }

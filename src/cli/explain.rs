@@ -7,9 +7,11 @@ use serde_json::{Map, Value, json};
 
 use super::list::status_name;
 use super::session::Repos;
-use super::workspace_flags::WorkspaceFlags;
 use super::{Context, Exit, Usage};
-use crate::fetch::{Explanation, Nearest, Standing, Status};
+use crate::config::WorkspaceFlags;
+use crate::ops::explain::{Explanation, Nearest, explain};
+use crate::ops::select::select;
+use crate::ops::status::{Standing, Status, statuses};
 
 /// An attribute may hold a whole BUILD file. `--json` gives all of it.
 const MAX_VALUE_WIDTH: usize = 200;
@@ -36,17 +38,17 @@ impl Explain {
         if names.is_empty() {
             return Err(Usage::error("name a repository, as in `repofetch explain @zlib`"));
         }
-        let session = context.open(self.workspace.options(&context.places)?)?;
-        let names = session.select(&names)?.repos;
+        let session = context.open(self.workspace.options(&context.invocation)?)?;
+        let names = select(&session, &names)?.repos;
         let (mut texts, mut json) = (Vec::new(), Vec::new());
-        for (name, status) in names.iter().zip(session.statuses(&names)?) {
+        for (name, status) in names.iter().zip(statuses(&session, &names)?) {
             let status = status?;
             let mut fields = Map::from_iter([
                 ("name".into(), name.to_string().into()),
                 ("state".into(), status_name(&status).into()),
             ]);
             if let Status::Made(recipe, standing) = &status {
-                let explanation = session.explain(recipe, standing)?;
+                let explanation = explain(&session, recipe, standing)?;
                 texts.push(format!("{name} {}\n{}", verdict(standing, &explanation), details(&explanation)?));
                 if let Value::Object(more) = serde_json::to_value(&explanation)? {
                     fields.extend(more);

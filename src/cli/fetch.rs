@@ -6,12 +6,14 @@ use std::os::unix::ffi::OsStrExt;
 use serde_json::{Value, json};
 
 use super::console::outcome_name;
-use super::session::{Fetched, KeepGoing, REPOS, Repos};
+use super::session::{Fetched, KeepGoing, Repos};
 use super::values::counted;
-use super::workspace_flags::WorkspaceFlags;
 use super::{Context, Exit, describe};
-use crate::fetch::{Attempt, Change, Home, Options, Plan, Session, Verdict};
+use crate::config::{Options, REPOS, WorkspaceFlags};
+use crate::fetch::{Attempt, Home, Plan, Session};
 use crate::label::RepoName;
+use crate::ops::reproducibility::{self, Change, Verdict};
+use crate::ops::select::select;
 use crate::workspace::Listing;
 
 #[derive(clap::Args)]
@@ -47,9 +49,9 @@ Examples:
 impl Fetch {
     pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
         let names = if self.all { Vec::new() } else { self.repos.names() };
-        let options = self.workspace.options(&context.places)?;
+        let options = self.workspace.options(&context.invocation)?;
         let mut session = context.open(options.clone())?;
-        let listing = session.select(&names)?;
+        let listing = select(&session, &names)?;
         if self.check_reproducible {
             return check_reproducible(&session, &options, listing, context);
         }
@@ -104,7 +106,7 @@ fn check_reproducible(
     listing: Listing,
     context: &Context,
 ) -> anyhow::Result<Exit> {
-    let verdicts = session.check_reproducible(options, &listing.repos)?;
+    let verdicts = reproducibility::check_reproducible(session, options, &listing.repos)?;
     context.show_errors(&listing.failures);
     let (mut text, mut json, mut faults) = (String::new(), Vec::new(), listing.failures.len());
     for (name, verdict) in listing.repos.iter().zip(&verdicts) {

@@ -6,8 +6,8 @@ use indexmap::IndexMap;
 use serde_json::{Value, json};
 
 use super::modules::{resolve, title, to_json};
-use super::workspace_flags::WorkspaceFlags;
 use super::{Context, Exit};
+use crate::config::WorkspaceFlags;
 use crate::workspace::Module;
 
 #[derive(clap::Args)]

@@ -6,9 +6,10 @@ use std::fmt::Write;
 use serde_json::{Value, json};
 
 use super::session::Repos;
-use super::workspace_flags::WorkspaceFlags;
 use super::{Context, Exit, describe};
-use crate::fetch::{Standing, Status};
+use crate::config::WorkspaceFlags;
+use crate::ops::select::select;
+use crate::ops::status::{Standing, Status, statuses};
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -38,9 +39,9 @@ pub(super) fn status_name(status: &Status) -> &'static str {
 
 impl List {
     pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
-        let session = context.open(self.workspace.options(&context.places)?)?;
-        let listing = session.select(&self.repos.names())?;
-        let (statuses, graph) = (session.statuses(&listing.repos)?, session.modules()?);
+        let session = context.open(self.workspace.options(&context.invocation)?)?;
+        let listing = select(&session, &self.repos.names())?;
+        let (statuses, graph) = (statuses(&session, &listing.repos)?, session.modules()?);
         let visible = graph.iter().flat_map(|graph| &graph.root().mapping);
         let apparent: HashMap<_, _> = visible.map(|(name, repo)| (repo, format!("@{name}"))).collect();
         let width = listing.repos.iter().map(|name| name.as_str().len() + 2).max().unwrap_or(0).min(60);

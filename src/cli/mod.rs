@@ -1,6 +1,5 @@
 //! The command line: flags and rc files go in, and progress, results and an exit code come out.
 
-mod arguments;
 mod bazelrc;
 mod cache;
 mod console;
@@ -8,36 +7,26 @@ mod downloads;
 mod exit;
 mod explain;
 mod fetch;
-mod flags;
 mod graph;
 mod list;
 mod manual;
 mod modules;
-mod places;
 mod prewarm;
-mod rc;
-mod remote_flags;
 mod run;
 mod serve;
 mod session;
 mod signals;
-mod spelling;
 mod values;
 mod vendor;
-mod workspace_flags;
 
-use std::ffi::OsString;
-use std::path::Path;
 use std::process::ExitCode;
 
-use self::console::{Console, OutputFlags};
-use self::exit::{Exit, Usage};
-use self::flags::RcFlags;
-use self::places::Places;
+use self::console::Console;
+use self::exit::Exit;
 use self::signals::Signals;
-use crate::fetch::Options;
+use crate::config::{self, Invocation, OutputFlags, RcFlags, Usage};
 use crate::interrupt::Interrupt;
-use crate::report::Reporter;
+use crate::report::{Reporter, describe};
 
 /// Fetches the external repositories of a Bazel workspace, without Bazel, through a shared cache.
 #[derive(clap::Parser)]
@@ -129,13 +118,13 @@ struct Context {
     reporter: Reporter,
     interrupt: Interrupt,
     signals: Signals,
-    places: Places,
+    invocation: Invocation,
 }
 
 /// Runs the `repofetch` command on this process's arguments. It takes over signals and the standard streams.
 pub fn run_command_line() -> ExitCode {
-    let exit = match arguments::parse(std::env::args_os().skip(1).collect()) {
-        Ok((cli, places)) => run(cli, places),
+    let exit = match config::parse(std::env::args_os().skip(1).collect()) {
+        Ok((cli, invocation)) => run(cli, invocation),
         Err(error) => match error.downcast::<clap::Error>() {
             Ok(message) => {
                 let _ = message.print();
@@ -147,23 +136,13 @@ pub fn run_command_line() -> ExitCode {
     exit.into()
 }
 
-/// The options that `fetch` would have with these flags, in the workspace that holds `folder`.
-pub(crate) fn fetch_options(folder: &Path, flags: Vec<OsString>) -> anyhow::Result<Options> {
-    // Of the commands that read the same lines of rc files as `fetch`, this one has no flags of its own.
-    let words = ["modules".into(), "--workspace".into(), folder.into()].into_iter().chain(flags);
-    match arguments::parse(words.collect())? {
-        (Cli { command: Command::Modules(command), .. }, places) => command.workspace.options(&places),
-        _ => anyhow::bail!("the flags name another command"),
-    }
-}
-
-fn run(cli: Cli, places: Places) -> Exit {
+fn run(cli: Cli, invocation: Invocation) -> Exit {
     let (console, interrupt) = (Console::new(cli.output), Interrupt::default());
     let signals = match Signals::install(interrupt.clone()) {
         Ok(signals) => signals,
         Err(error) => return fail(&console, &error.into()),
     };
-    let context = Context { reporter: console.reporter(), console, interrupt, signals, places };
+    let context = Context { reporter: console.reporter(), console, interrupt, signals, invocation };
     let exit = cli.command.run(&context).unwrap_or_else(|error| fail(&context.console, &error));
     context.console.settle();
     if exit != Exit::Success {
@@ -175,11 +154,4 @@ fn run(cli: Cli, places: Places) -> Exit {
 fn fail(console: &Console, error: &anyhow::Error) -> Exit {
     console.error(describe(error));
     Exit::of_error(error)
-}
-
-/// An error and its causes, less those that it has already spelt out.
-pub(crate) fn describe(error: &anyhow::Error) -> String {
-    error.chain().skip(1).map(ToString::to_string).fold(error.to_string(), |text, cause| {
-        if text.contains(&cause) { text } else { format!("{text}: {cause}") }
-    })
 }

@@ -5,15 +5,15 @@ use std::sync::Arc;
 use anyhow::Context as _;
 use serde_json::{Value, json};
 
-use super::workspace_flags::WorkspaceFlags;
 use super::{Context, Exit};
+use crate::config::WorkspaceFlags;
 use crate::workspace::{Module, ModuleGraph};
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Modules {
     #[command(flatten)]
-    pub(super) workspace: WorkspaceFlags,
+    workspace: WorkspaceFlags,
 }
 
 const EXAMPLES: &str = "\
@@ -39,7 +39,7 @@ impl Modules {
 }
 
 pub(super) fn resolve(flags: WorkspaceFlags, context: &Context) -> anyhow::Result<Arc<ModuleGraph>> {
-    let graph = context.open(flags.options(&context.places)?)?.modules()?;
+    let graph = context.open(flags.options(&context.invocation)?)?.modules()?;
     graph.context("this workspace uses no modules; `repofetch list` shows its repositories")
 }
 

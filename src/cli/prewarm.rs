@@ -7,10 +7,11 @@ use serde_json::{Value, json};
 use super::cache::start_sweep;
 use super::session::Repos;
 use super::values::counted;
-use super::workspace_flags::WorkspaceFlags;
 use super::{Context, Exit, describe};
-use crate::fetch::{self, Remark, Warmed};
+use crate::config::WorkspaceFlags;
 use crate::inputs::Platform;
+use crate::ops::Remark;
+use crate::ops::prewarm::{Warmed, prewarm};
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -29,10 +30,10 @@ Examples:
 
 impl Prewarm {
     pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
-        let (names, store) = (self.repos.names(), self.workspace.cache.open(context)?);
+        let (names, store) = (self.repos.names(), context.store(&self.workspace.cache)?);
         let (mut text, mut json, mut faults) = (String::new(), Vec::new(), 0);
-        for options in self.workspace.options_by_platform(&context.places)? {
-            let warmed = fetch::prewarm(&options, &names, &context.reporter, &context.interrupt)?;
+        for options in self.workspace.options_by_platform(&context.invocation)? {
+            let warmed = prewarm(&options, &names, &context.reporter, &context.interrupt)?;
             context.show_errors(warmed.failures.iter().map(|(_, error)| error));
             context.console.summarize();
             faults += warmed.failures.len();

@@ -6,9 +6,10 @@ use std::os::unix::process::ExitStatusExt;
 use std::process::Command;
 
 use super::session::Repos;
-use super::workspace_flags::WorkspaceFlags;
 use super::{Context, Exit};
+use crate::config::WorkspaceFlags;
 use crate::fetch::{Attempt, Plan};
+use crate::ops::select::select;
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -33,8 +34,8 @@ Examples:
 impl Run {
     pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
         let names = self.repos.names();
-        let session = context.open(self.workspace.options(&context.places)?)?;
-        let fetched = context.fetch(&session, session.select(&names)?, Plan::default())?;
+        let session = context.open(self.workspace.options(&context.invocation)?)?;
+        let fetched = context.fetch(&session, select(&session, &names)?, Plan::default())?;
         let (Exit::Success, [program, arguments @ ..]) = (fetched.exit, self.command.as_slice()) else {
             return Ok(fetched.exit);
         };

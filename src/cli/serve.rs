@@ -4,9 +4,8 @@ use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::remote_flags::ConnectionFlags;
-use super::values::parse_size;
 use super::{Context, Exit};
+use crate::config::{ConnectionFlags, parse_size};
 use crate::download::{self, CredentialHelpers};
 use crate::remote::IdentityFiles;
 use crate::serve::{AnonymousWrites, Server, Settings, TlsSettings, UpstreamSettings, UpstreamWrites};
@@ -87,7 +86,7 @@ Examples:
 impl Serve {
     pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
         let Self { dir, listen, max_size, max_blob_size, access, upstream } = self;
-        let file = |path: Option<PathBuf>| path.map(|path| context.places.resolve(path));
+        let file = |path: Option<PathBuf>| path.map(|path| context.invocation.places.resolve(path));
         let tls =
             file(access.tls_cert_file).zip(file(access.tls_key_file)).map(|(certificate, key)| TlsSettings {
                 identity: IdentityFiles { certificate, key },
@@ -95,7 +94,7 @@ impl Serve {
             });
         let secure = if tls.is_some() { "s" } else { "" };
         let settings = Settings {
-            dir: context.places.resolve(dir),
+            dir: context.invocation.places.resolve(dir),
             listen,
             max_size,
             max_blob_size,
@@ -128,14 +127,14 @@ impl UpstreamFlags {
     fn settings(self, context: &Context) -> anyhow::Result<Option<UpstreamSettings>> {
         let Some(url) = self.upstream.filter(|url| !url.is_empty()) else { return Ok(None) };
         let for_helpers = download::Settings {
-            workspace: context.places.resolve_in_workspace("."),
+            workspace: context.invocation.places.resolve_in_workspace("."),
             credential_helpers: self.credential_helper,
             ..Default::default()
         };
         let helpers =
             CredentialHelpers::new(&for_helpers, context.reporter.clone(), context.interrupt.clone())?;
         Ok(Some(UpstreamSettings {
-            connection: self.connection.to("--upstream", &url, &context.places)?,
+            connection: self.connection.to("--upstream", &url, &context.invocation.places)?,
             helpers: Arc::new(helpers),
             writes: match self.upstream_writes {
                 When::AtOnce => UpstreamWrites::AtOnce,

@@ -3,14 +3,13 @@
 use std::collections::HashSet;
 
 use super::cache::start_sweep;
-use super::workspace_flags::WorkspaceFlags;
 use super::{Context, Exit, describe};
-use crate::fetch::{Attempt, Options, Plan, Session};
+use crate::config::{CacheFlags, Options, REPOS, WorkspaceFlags};
+use crate::fetch::{Attempt, Plan, Session};
 use crate::label::RepoName;
+use crate::ops::select::select;
+use crate::store::Store;
 use crate::workspace::Listing;
-
-/// The id of the operand that takes repositories, each word a list with commas.
-pub(super) const REPOS: &str = "repos";
 
 #[derive(clap::Args)]
 #[command(rename_all = "snake_case")]
@@ -62,8 +61,8 @@ impl FetchFlags {
     /// Without a session, the command is to end with the exit code.
     pub(super) fn fetch(self, context: &Context) -> anyhow::Result<(Option<Session>, Exit)> {
         let (session, plan) =
-            (context.open(self.workspace.options(&context.places)?)?, self.keep_going.plan());
-        let exit = context.fetch(&session, session.select(&self.repos.names())?, plan)?.exit;
+            (context.open(self.workspace.options(&context.invocation)?)?, self.keep_going.plan());
+        let exit = context.fetch(&session, select(&session, &self.repos.names())?, plan)?.exit;
         Ok(((exit == Exit::Success || plan.keep_going).then_some(session), exit))
     }
 }
@@ -77,6 +76,11 @@ pub(super) struct Fetched {
 }
 
 impl Context {
+    pub(super) fn store(&self, flags: &CacheFlags) -> anyhow::Result<Store> {
+        let root = flags.require_root(&self.invocation.places)?;
+        Ok(Store::open(root, flags.limits(), self.reporter.clone(), self.interrupt.clone()))
+    }
+
     pub(super) fn open(&self, options: Options) -> anyhow::Result<Session> {
         Session::open(options, self.reporter.clone(), self.interrupt.clone())
     }

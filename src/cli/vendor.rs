@@ -5,7 +5,8 @@ use std::path::PathBuf;
 
 use super::session::FetchFlags;
 use super::{Context, Exit, Usage};
-use crate::fetch::{Leftovers, Remark};
+use crate::ops::Remark;
+use crate::ops::vendor::{Leftovers, vendor};
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -29,11 +30,11 @@ impl Vendor {
         if self.folder.as_os_str().as_bytes().starts_with(b"@") {
             return Err(Usage::error("the folder comes first, as in `repofetch vendor DIR @zlib`"));
         }
-        let (wants_all, folder) = (self.flags.wants_all(), context.places.resolve(&self.folder));
+        let (wants_all, folder) = (self.flags.wants_all(), context.invocation.places.resolve(&self.folder));
         let (session, exit) = self.flags.fetch(context)?;
         let Some(session) = session else { return Ok(exit) };
         let leftovers = if wants_all && exit == Exit::Success { Leftovers::Remove } else { Leftovers::Keep };
-        let vendored = session.vendor(&folder, leftovers)?;
+        let vendored = vendor(&session, &folder, leftovers)?;
         let left_out =
             vendored.left_out.iter().map(|Remark { name, reason }| format!("Left out {name}: {reason}\n"));
         let summary = format!(

@@ -1,15 +1,10 @@
-//! The files that mark a folder as a repository.
+//! Marks a folder as a repository.
 
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 
-/// A folder is a repository if it has one of these.
-pub(super) const BOUNDARY_FILES: [&str; 4] = ["MODULE.bazel", "REPO.bazel", "WORKSPACE", "WORKSPACE.bazel"];
-
-pub(crate) fn has_boundary(root: &Path) -> bool {
-    BOUNDARY_FILES.iter().any(|name| root.join(name).is_file())
-}
+use crate::workspace::{BOUNDARY_FILES, has_boundary};
 
 pub(super) fn add_boundary(root: &Path) -> Result<()> {
     if has_boundary(root) {

@@ -5,13 +5,14 @@ use std::path::Path;
 use anyhow::{Result, bail};
 
 use super::Session;
-use super::boundary::{BOUNDARY_FILES, add_boundary, has_boundary};
+use super::boundary::add_boundary;
 use crate::interp::builtin;
 use crate::label::RepoName;
 use crate::report::Outcome;
+use crate::workspace::{BOUNDARY_FILES, has_boundary};
 
 impl Session {
-    pub(super) fn override_of(&self, name: &RepoName) -> Result<Option<&Path>> {
+    pub(crate) fn override_of(&self, name: &RepoName) -> Result<Option<&Path>> {
         for (given, folder) in self.overrides.iter().rev() {
             if self.resolver().is_named(name, given)? {
                 return Ok(Some(folder.as_path()).filter(|folder| !folder.as_os_str().is_empty()));

@@ -31,7 +31,7 @@ impl Session {
     }
 
     /// The candidates whose inputs hold here, newest first. Each is checked only when it is reached.
-    pub(super) fn hits(&self, key: &Digest) -> impl Iterator<Item = Candidate> {
+    pub(crate) fn hits(&self, key: &Digest) -> impl Iterator<Item = Candidate> {
         let candidates = self.store.iter().flat_map(|store| store.candidates(key));
         candidates.filter(|candidate| self.holds(candidate))
     }

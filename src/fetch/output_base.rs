@@ -20,7 +20,7 @@ use crate::label::RepoName;
 use crate::report::Reporter;
 use crate::tree;
 
-pub(super) struct OutputBase {
+pub(crate) struct OutputBase {
     root: PathBuf,
     _lock: File,
 }
@@ -67,13 +67,13 @@ impl OutputBase {
     }
 
     /// A path in the scratch folder with nothing at it.
-    pub(super) fn scratch_path(&self, name: &str) -> io::Result<PathBuf> {
+    pub(crate) fn scratch_path(&self, name: &str) -> io::Result<PathBuf> {
         fs_err::create_dir_all(self.scratch())?;
         let path = self.scratch().join(name);
         tree::remove(&path).map(|_| path)
     }
 
-    pub(super) fn tree(&self, name: &RepoName) -> PathBuf {
+    pub(crate) fn tree(&self, name: &RepoName) -> PathBuf {
         self.root.join("external").join(name.as_str())
     }
 

@@ -20,7 +20,7 @@ const TELLING_TEXTS: [&str; 6] =
     ["authorization:", "bearer ", "password", "private key", "secret=", "token="];
 
 /// The values of variables that may have found their way into attributes.
-pub(super) struct Secrets(Vec<String>);
+pub(crate) struct Secrets(Vec<String>);
 
 impl Secrets {
     /// The values of the variables that these extensions read.
@@ -34,7 +34,7 @@ impl Secrets {
     }
 
     /// Those that any extension has read so far, and those of variables with telling names.
-    pub(super) fn of(session: &Session) -> Self {
+    pub(crate) fn of(session: &Session) -> Self {
         let variables = session.services().environment.variables.iter();
         let telling = variables.filter(|(name, _)| mentions(&name.to_string_lossy(), &TELLING_NAMES));
         let mut secrets = Self::among(telling.map(|(_, value)| value.as_os_str()));
@@ -59,7 +59,7 @@ impl Secrets {
         found
     }
 
-    pub(super) fn hide(&self, name: &str, value: &AttrValue) -> AttrValue {
+    pub(crate) fn hide(&self, name: &str, value: &AttrValue) -> AttrValue {
         match value {
             AttrValue::Text(text) => {
                 let text = redact(&text.to_string());

@@ -8,12 +8,12 @@ use std::sync::{Arc, Mutex};
 use anyhow::Result;
 use rustix::process::{Resource, Rlimit};
 
+use super::Repo;
 use super::output_base::OutputBase;
-use super::prewarm::needs_its_platform;
-use super::{Options, Repo};
+use crate::config::Options;
 use crate::download::{self, BlobTier, CredentialHelpers, Downloader};
 use crate::inputs::{Environment, FileHasher};
-use crate::interp::Services;
+use crate::interp::{NEEDS_ITS_PLATFORM, Services};
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
 use crate::remote::Remote;
@@ -36,7 +36,7 @@ pub(crate) struct Session {
     pub(super) extensions: Mutex<Vec<super::extension::Evaluation>>,
     repos: Memo<RepoName, Arc<Repo>>,
     pub(super) jobs: usize,
-    pub(super) is_rehearsal: bool,
+    pub(super) is_trial: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -109,12 +109,21 @@ impl Session {
             extensions: Mutex::default(),
             repos: Memo::default(),
             jobs: options.jobs,
-            is_rehearsal: options.is_rehearsal,
+            is_trial: options.is_trial,
         })
     }
 
     pub(crate) fn store(&self) -> Option<&Store> {
         self.store.as_ref()
+    }
+
+    pub(crate) fn output_base(&self) -> &OutputBase {
+        &self.output_base
+    }
+
+    /// How many repositories are made at once.
+    pub(crate) fn jobs(&self) -> usize {
+        self.jobs
     }
 
     /// The repository that a user means by `@apparent` or `@@canonical`.
@@ -205,16 +214,16 @@ impl Session {
         self.repos.get(name, || self.make_ready(name).map(Arc::new))
     }
 
-    pub(super) fn resolver(&self) -> Resolver<'_> {
+    pub(crate) fn resolver(&self) -> Resolver<'_> {
         self.workspace.resolver(self)
     }
 
-    pub(super) fn services(&self) -> &Services {
+    pub(crate) fn services(&self) -> &Services {
         &self.workspace.interpreter.services
     }
 
     /// Runs slow work between the events that show it.
-    pub(super) fn in_view<T>(&self, job: &str, work: impl FnOnce() -> T) -> T {
+    pub(crate) fn in_view<T>(&self, job: &str, work: impl FnOnce() -> T) -> T {
         expect_waiting();
         self.services().reporter.send(Event::Started { job });
         let result = work();
@@ -237,6 +246,11 @@ impl Fetcher for Session {
     fn evaluate(&self, plan: &ExtensionPlan) -> Result<Arc<ExtensionRepos>> {
         self.evaluate_extension(plan)
     }
+}
+
+/// Whether a rule or an extension stopped because it would have run a program for another platform.
+pub(crate) fn needs_its_platform(error: &anyhow::Error) -> bool {
+    format!("{error:#}").contains(NEEDS_ITS_PLATFORM)
 }
 
 /// A path with its links followed, as far as it exists.

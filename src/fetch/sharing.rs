@@ -12,6 +12,9 @@ use crate::interp::{RuleOutput, Sharing};
 use crate::store::{Entry, EntryId};
 use crate::tree::{Draft, SealError};
 
+/// Why the tree of a rule that claims to be reproducible is not shared, in a trial run.
+pub(crate) const TRIAL: &str = "it was made only to be compared";
+
 impl Session {
     /// Publishes a tree, or says why it stays where it is.
     pub(super) fn share(
@@ -38,7 +41,7 @@ impl Session {
             (Sharing::NotReproducible(_), _) => {
                 "its rule does not return repo_metadata(reproducible = True)".to_owned()
             }
-            _ if self.is_rehearsal => super::rehearsal::REHEARSED.to_owned(),
+            _ if self.is_trial => TRIAL.to_owned(),
             (_, None) => "the cache is off".to_owned(),
             _ if output.names_the_cache => "it wrote a path that leads into the cache".to_owned(),
             (Sharing::Reproducible, Some(store)) => match draft.seal() {

@@ -19,17 +19,17 @@ use crate::workspace::Fetcher;
 const FORMAT: u32 = 1;
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Marker {
+pub(crate) struct Marker {
     format: u32,
-    pub(super) key: Digest,
+    pub(crate) key: Digest,
     /// The tree may hold the paths of the workspace and of the output base, as links or as text.
     site: Digest,
-    pub(super) provenance: Provenance,
+    pub(crate) provenance: Provenance,
     /// The entries that it reached, by repository.
     entries: Vec<(RepoName, ByteText)>,
     binding: Binding,
     /// Why it is not in the cache.
-    pub(super) reason: String,
+    pub(crate) reason: String,
 }
 
 /// How the tree depends on where the entries that it reached are.
@@ -84,11 +84,11 @@ impl Marker {
         }
     }
 
-    pub(super) fn may_have_run_programs(&self) -> bool {
+    pub(crate) fn may_have_run_programs(&self) -> bool {
         !matches!(self.binding, Binding::None)
     }
 
-    pub(super) fn names_the_cache(&self) -> bool {
+    pub(crate) fn names_the_cache(&self) -> bool {
         matches!(self.binding, Binding::MustBeCurrent)
     }
 }
@@ -103,14 +103,14 @@ impl Session {
     }
 
     /// The marker of a tree that is there, whether it is up to date or not.
-    pub(super) fn marker(&self, name: &RepoName) -> Option<Marker> {
+    pub(crate) fn marker(&self, name: &RepoName) -> Option<Marker> {
         let marker: Marker =
             serde_json::from_slice(&std::fs::read(self.output_base.marker(name)).ok()?).ok()?;
         (marker.format == FORMAT && self.output_base.tree(name).is_dir()).then_some(marker)
     }
 
     /// The output base's own tree, if it is up to date. All that it links into is made ready too.
-    pub(super) fn kept_tree(&self, recipe: &Recipe) -> Option<Home> {
+    pub(crate) fn kept_tree(&self, recipe: &Recipe) -> Option<Home> {
         let marker = self
             .marker(&recipe.name)
             .filter(|marker| marker.key == recipe.key.digest && marker.site == self.site())?;

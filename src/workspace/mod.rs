@@ -3,6 +3,7 @@
 //! Every conclusion is reached once in a run, when it is first wanted, and is kept in the output
 //! base's notebook with its inputs. So a repeated run evaluates no Starlark.
 
+mod boundary;
 mod definition;
 mod detect;
 mod extension;
@@ -20,6 +21,7 @@ use std::sync::{Arc, OnceLock};
 
 use anyhow::Result;
 
+pub(crate) use self::boundary::{BOUNDARY_FILES, has_boundary};
 pub(crate) use self::definition::Definition;
 pub(crate) use self::detect::{Flavor, launched_release};
 pub(crate) use self::extension::{ExtensionPlan, ExtensionRepos};

@@ -9,10 +9,10 @@ use serde_json::json;
 
 use super::CacheCommand;
 use super::report::{report_collected, report_failures, summary};
-use crate::cli::values::{counted, human_size, parse_duration, parse_size};
-use crate::cli::workspace_flags::WorkspaceFlags;
-use crate::cli::{Command, Context, Exit, Usage, arguments};
-use crate::fetch::InUse;
+use crate::cli::values::{counted, human_size};
+use crate::cli::{Cli, Command, Context, Exit, Usage};
+use crate::config::{self, WorkspaceFlags, parse_duration, parse_size};
+use crate::ops::keep::InUse;
 use crate::report::{Event, Reporter};
 use crate::store::{Keep, Mode, disk_cache};
 
@@ -67,9 +67,9 @@ impl Gc {
     pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
         let mode = if self.dry_run { Mode::DryRun } else { Mode::Remove };
         if let Some(folder) = &self.disk.disk_cache {
-            return self.disk.collect(&context.places.resolve(folder), mode, context);
+            return self.disk.collect(&context.invocation.places.resolve(folder), mode, context);
         }
-        let store = self.workspace.cache.open(context)?;
+        let store = context.store(&self.workspace.cache)?;
         let mut collection = store.collection(mode);
         if !self.keep_workspace.is_empty() {
             let in_use = in_use(&self.keep_workspace, store.root(), context)?;
@@ -106,11 +106,11 @@ fn in_use(workspaces: &[PathBuf], root: &Path, context: &Context) -> anyhow::Res
         let mut add = || {
             // Each workspace has rc files of its own, so the command line is read again as if given there.
             let words = std::env::args_os().skip(1).chain(["--workspace".into(), folder.into()]);
-            let (cli, places) = arguments::parse(words.collect())?;
+            let (cli, invocation) = config::parse::<Cli>(words.collect())?;
             let Command::Cache(CacheCommand::Gc(there)) = cli.command else {
                 anyhow::bail!("the command changed")
             };
-            for mut options in there.workspace.options_for_every_platform(&places)? {
+            for mut options in there.workspace.options_for_every_platform(&invocation)? {
                 options.repository_cache = Some(root.to_owned());
                 in_use.add(options, &reporter, &context.interrupt)?;
             }

@@ -7,8 +7,8 @@ mod report;
 mod sweep;
 
 pub(super) use self::sweep::start_sweep;
-use super::flags::CacheFlags;
 use super::{Context, Exit};
+use crate::config::CacheFlags;
 
 #[derive(clap::Subcommand)]
 #[command(rename_all = "snake_case", defer = true)]
@@ -30,10 +30,10 @@ pub(super) enum CacheCommand {
 impl CacheCommand {
     pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
         match self {
-            Self::Info(flags) => inspect::info(&flags.open(context)?, context),
-            Self::List(flags) => inspect::list(&flags.open(context)?, context),
+            Self::Info(flags) => inspect::info(&context.store(&flags)?, context),
+            Self::List(flags) => inspect::list(&context.store(&flags)?, context),
             Self::Gc(command) => command.run(context),
-            Self::Verify(flags) => inspect::verify(&flags.open(context)?, context),
+            Self::Verify(flags) => inspect::verify(&context.store(&flags)?, context),
             Self::Remove(command) => command.run(context),
             Self::Sweep(command) => command.run(context),
         }

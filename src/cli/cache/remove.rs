@@ -1,8 +1,8 @@
 //! `cache remove`.
 
 use super::report::report_collected;
-use crate::cli::flags::CacheFlags;
 use crate::cli::{Context, Exit};
+use crate::config::CacheFlags;
 use crate::store::{EntryInfo, Mode};
 
 /// How much of a key or an id has to be given.
@@ -25,7 +25,7 @@ Examples:
 
 impl Remove {
     pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
-        let store = self.cache.open(context)?;
+        let store = context.store(&self.cache)?;
         let mut entries = store.entries()?;
         if let Some(unknown) =
             self.names.iter().find(|name| !entries.iter().any(|entry| selects(name, entry)))

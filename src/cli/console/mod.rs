@@ -14,47 +14,19 @@ use serde::Serialize;
 
 pub(super) use self::screen::outcome_name;
 use self::screen::{Mode, Screen, TICK};
+use crate::config::{OutputFlags, When};
 use crate::report::Reporter;
 use crate::tasks::lock;
 
-#[derive(Clone, Copy, Debug, Default, clap::Args)]
-#[command(rename_all = "snake_case", next_help_heading = "Output")]
-pub(super) struct OutputFlags {
-    /// Show only warnings and errors
-    #[arg(long, short, global = true)]
-    quiet: bool,
-    /// Print the result as JSON
-    #[arg(long, global = true)]
-    json: bool,
-    /// Whether to use colour; `auto` heeds NO_COLOR
-    #[arg(long, global = true, value_name = "WHEN", default_value = "auto", ignore_case = true)]
-    color: When,
-    /// Whether to draw progress bars; `auto` does so on a terminal, unless CI is set
-    #[arg(long, global = true, value_name = "WHEN", default_value = "auto", ignore_case = true)]
-    curses: When,
-}
-
-#[derive(Clone, Copy, Debug, Default, clap::ValueEnum)]
-enum When {
-    #[default]
-    Auto,
-    #[value(aliases = ["always", "true", "1"])]
-    Yes,
-    #[value(aliases = ["never", "false", "0"])]
-    No,
-}
-
-impl When {
-    /// `Auto` means on a capable terminal, unless the variable `veto` is set.
-    fn holds(self, veto: &str) -> bool {
-        match self {
-            Self::Yes => true,
-            Self::No => false,
-            Self::Auto => {
-                env::var_os(veto).is_none_or(|value| value.is_empty())
-                    && env::var_os("TERM").is_some_and(|name| name != "dumb")
-                    && io::stderr().is_terminal()
-            }
+/// `Auto` means on a capable terminal, unless the variable `veto` is set.
+fn holds(when: When, veto: &str) -> bool {
+    match when {
+        When::Yes => true,
+        When::No => false,
+        When::Auto => {
+            env::var_os(veto).is_none_or(|value| value.is_empty())
+                && env::var_os("TERM").is_some_and(|name| name != "dumb")
+                && io::stderr().is_terminal()
         }
     }
 }
@@ -67,10 +39,10 @@ pub(super) struct Console {
 
 impl Console {
     pub(super) fn new(flags: OutputFlags) -> Self {
-        console::set_colors_enabled_stderr(flags.color.holds("NO_COLOR"));
+        console::set_colors_enabled_stderr(holds(flags.color, "NO_COLOR"));
         let mode = match flags {
             OutputFlags { quiet: true, .. } => Mode::Quiet,
-            _ if flags.curses.holds("CI") => Mode::Bars,
+            _ if holds(flags.curses, "CI") => Mode::Bars,
             _ => Mode::Lines,
         };
         Self { json: flags.json, screen: Arc::new(Mutex::new(Screen::new(mode))) }

@@ -20,7 +20,7 @@ pub(super) enum Node {
 
 /// By relative path, so a folder comes before what it holds.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) struct Contents(pub(super) BTreeMap<PathBuf, Node>);
+pub(super) struct Snapshot(pub(super) BTreeMap<PathBuf, Node>);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -33,7 +33,7 @@ pub(crate) enum Change {
     Kind,
 }
 
-impl Contents {
+impl Snapshot {
     pub(super) fn read(root: &Path, interrupt: &Interrupt) -> Result<Self> {
         let mut nodes = BTreeMap::new();
         tree::walk(root, |relative, metadata| {

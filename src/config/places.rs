@@ -7,22 +7,21 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Context as _;
 
-use super::exit::Usage;
-use crate::fetch::has_boundary;
+use super::Usage;
 use crate::release::Release;
-use crate::workspace::launched_release;
+use crate::workspace::{has_boundary, launched_release};
 
 #[derive(Clone, Debug)]
-pub(super) struct Places {
+pub(crate) struct Places {
     current: PathBuf,
     /// Without links, so that every way to it gives the same output base.
-    pub(super) workspace: Option<PathBuf>,
-    pub(super) home: Option<PathBuf>,
+    pub(crate) workspace: Option<PathBuf>,
+    pub(crate) home: Option<PathBuf>,
 }
 
 impl Places {
     /// Looks for the workspace at and above `start`, or else the current folder.
-    pub(super) fn find(start: Option<&Path>) -> anyhow::Result<Self> {
+    pub(crate) fn find(start: Option<&Path>) -> anyhow::Result<Self> {
         let current = env::current_dir().context("cannot tell the current folder")?;
         let home = env::home_dir().filter(|home| home.is_absolute());
         let mut places = Self { current, workspace: None, home };
@@ -34,7 +33,7 @@ impl Places {
         Ok(places)
     }
 
-    pub(super) fn require_workspace(&self) -> anyhow::Result<&Path> {
+    pub(crate) fn require_workspace(&self) -> anyhow::Result<&Path> {
         self.workspace.as_deref().ok_or_else(|| {
             Usage::error(
                 "not in a Bazel workspace: there is no MODULE.bazel, REPO.bazel or WORKSPACE file in this \
@@ -44,12 +43,12 @@ impl Places {
     }
 
     /// Makes a flag's path absolute. It may start with `~` or `%workspace%`, or at the current folder.
-    pub(super) fn resolve(&self, path: impl AsRef<Path>) -> PathBuf {
+    pub(crate) fn resolve(&self, path: impl AsRef<Path>) -> PathBuf {
         self.resolve_from(&self.current, path.as_ref())
     }
 
     /// Like [`Self::resolve`], for the flags whose paths Bazel takes to start at the workspace.
-    pub(super) fn resolve_in_workspace(&self, path: impl AsRef<Path>) -> PathBuf {
+    pub(crate) fn resolve_in_workspace(&self, path: impl AsRef<Path>) -> PathBuf {
         self.resolve_from(self.workspace_or_current(), path.as_ref())
     }
 
@@ -68,12 +67,12 @@ impl Places {
     }
 
     /// The release that a launcher would start here. A malformed one is reported when the workspace is opened.
-    pub(super) fn named_release(&self) -> Option<Release> {
+    pub(crate) fn named_release(&self) -> Option<Release> {
         launched_release(self.workspace.as_ref()?, env::var_os("USE_BAZEL_VERSION").as_deref()).ok().flatten()
     }
 
     /// Bazel's default for `--output_user_root`.
-    pub(super) fn default_user_root(&self) -> anyhow::Result<PathBuf> {
+    pub(crate) fn default_user_root(&self) -> anyhow::Result<PathBuf> {
         let user_cache = || {
             let in_home = if cfg!(target_os = "macos") { "Library/Caches" } else { ".cache" };
             folder_in_variable("XDG_CACHE_HOME").or_else(|| Some(self.home.as_ref()?.join(in_home)))

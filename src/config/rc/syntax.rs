@@ -1,7 +1,7 @@
 //! The words of an rc file, as Bazel splits them.
 
 /// Ends each line that `repofetch bazelrc` prints. If we obeyed those, they could never be mended.
-pub(in crate::cli) const GENERATED: &str = "# by repofetch bazelrc";
+pub(crate) const GENERATED: &str = "# by repofetch bazelrc";
 
 /// A line that has words, with the lines that continue it.
 #[derive(Debug, PartialEq, Eq)]
@@ -49,7 +49,7 @@ fn words(line: &str) -> Vec<String> {
 }
 
 /// Writes a word so that Bazel reads it back as it is. `None` if it holds a line break, which no rc file can.
-pub(in crate::cli) fn quote(word: &[u8]) -> Option<Vec<u8>> {
+pub(crate) fn quote(word: &[u8]) -> Option<Vec<u8>> {
     if word.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-_=+~/.,:@".contains(byte)) {
         return Some(word.to_vec());
     }

@@ -12,7 +12,7 @@ use crate::remote::{self, Connection, IdentityFiles, Role};
 
 #[derive(Clone, clap::Args)]
 #[command(rename_all = "snake_case", next_help_heading = "Remote cache")]
-pub(super) struct RemoteFlags {
+pub(crate) struct RemoteFlags {
     /// Look here after the local cache: grpc[s]://HOST:PORT or http[s]://HOST/PATH; empty turns it off
     #[arg(long, value_name = "URL")]
     remote_repository_cache: Option<String>,
@@ -26,7 +26,7 @@ pub(super) struct RemoteFlags {
 // Addresses and headers are checked after clap, whose errors would quote their secrets.
 #[derive(Clone, clap::Args)]
 #[command(rename_all = "snake_case")]
-pub(super) struct ConnectionFlags {
+pub(crate) struct ConnectionFlags {
     /// Send this header with each request; repeatable
     #[arg(long, value_name = "NAME=VALUE", alias = "remote_cache_header")]
     remote_header: Vec<String>,
@@ -54,7 +54,7 @@ pub(super) struct ConnectionFlags {
 }
 
 impl RemoteFlags {
-    pub(super) fn settings(self, places: &Places) -> anyhow::Result<Option<remote::Settings>> {
+    pub(crate) fn settings(self, places: &Places) -> anyhow::Result<Option<remote::Settings>> {
         let Some(url) = self.remote_repository_cache.filter(|url| !url.is_empty()) else { return Ok(None) };
         let role = if self.remote_repository_cache_upload { Role::Uploader } else { Role::Reader };
         let connection = self.connection.to("--remote_repository_cache", &url, places)?;
@@ -64,7 +64,7 @@ impl RemoteFlags {
 
 impl ConnectionFlags {
     /// `flag` is the one that gave `url`.
-    pub(super) fn to(self, flag: &str, url: &str, places: &Places) -> anyhow::Result<Connection> {
+    pub(crate) fn to(self, flag: &str, url: &str, places: &Places) -> anyhow::Result<Connection> {
         let file = |path: Option<OsString>| {
             path.filter(|path| !path.is_empty()).map(|path| places.resolve_in_workspace(path))
         };

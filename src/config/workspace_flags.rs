@@ -8,20 +8,21 @@ use std::path::{Path, PathBuf};
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
 
+use super::bazel::BazelFlags;
 use super::flags::{CacheFlags, DownloadFlags};
 use super::places::Places;
 use super::remote_flags::RemoteFlags;
 use super::spelling::split_at_equals;
 use super::values::parse_size;
+use super::{Invocation, Options};
 use crate::digest::Digest;
-use crate::fetch::Options;
 use crate::inputs::Platform;
 use crate::release::Release;
 use crate::workspace::{self, CompatibilityCheck, LockfileMode};
 
 #[derive(Clone, clap::Args)]
 #[command(rename_all = "snake_case", next_help_heading = "Repositories")]
-pub(super) struct WorkspaceFlags {
+pub(crate) struct WorkspaceFlags {
     /// Where this workspace's repositories appear, below external/ [default: a folder of repofetch's own]
     #[arg(long, value_name = "DIR")]
     output_base: Option<OsString>,
@@ -48,7 +49,9 @@ pub(super) struct WorkspaceFlags {
     #[command(flatten)]
     modules: ModuleFlags,
     #[command(flatten)]
-    pub(super) cache: CacheFlags,
+    bazel: BazelFlags,
+    #[command(flatten)]
+    pub(crate) cache: CacheFlags,
     #[command(flatten)]
     download: DownloadFlags,
     #[command(flatten)]
@@ -56,36 +59,42 @@ pub(super) struct WorkspaceFlags {
 }
 
 impl WorkspaceFlags {
-    pub(super) fn options(mut self, places: &Places) -> anyhow::Result<Options> {
+    pub(crate) fn options(mut self, invocation: &Invocation) -> anyhow::Result<Options> {
         let platform = self.platform.pop().unwrap_or_else(Platform::host);
-        Ok(self.host_options(places)?.for_platform(platform))
+        Ok(self.host_options(invocation)?.for_platform(platform))
     }
 
-    pub(super) fn options_by_platform(mut self, places: &Places) -> anyhow::Result<Vec<Options>> {
+    pub(crate) fn options_by_platform(mut self, invocation: &Invocation) -> anyhow::Result<Vec<Options>> {
         let mut platforms = std::mem::take(&mut self.platform);
         platforms.extend(platforms.is_empty().then(Platform::host));
-        let host = self.host_options(places)?;
+        let host = self.host_options(invocation)?;
         Ok(platforms.into_iter().map(|platform| host.for_platform(platform)).collect())
     }
 
     /// For the host, the platforms named, and all that the output base has been used for.
-    pub(super) fn options_for_every_platform(mut self, places: &Places) -> anyhow::Result<Vec<Options>> {
+    pub(crate) fn options_for_every_platform(
+        mut self,
+        invocation: &Invocation,
+    ) -> anyhow::Result<Vec<Options>> {
         let named = std::mem::take(&mut self.platform);
-        let host = self.host_options(places)?;
+        let host = self.host_options(invocation)?;
         let platforms = [vec![Platform::host()], named, host.earlier_platforms()].concat();
         Ok(platforms.into_iter().map(|platform| host.for_platform(platform)).collect())
     }
 
-    fn host_options(self, places: &Places) -> anyhow::Result<Options> {
+    fn host_options(self, invocation: &Invocation) -> anyhow::Result<Options> {
+        let places = &invocation.places;
         let workspace = places.require_workspace()?;
+        let user_root = self.cache.user_root(places);
+        let bazel = self.bazel.options(invocation, workspace, user_root.as_deref().ok());
         let output_base = match self.output_base.filter(|folder| !folder.is_empty()) {
             Some(folder) => places.resolve(folder),
             None => {
                 let hash = Digest::of(workspace.as_os_str().as_bytes());
-                self.cache.user_root(places)?.join("repofetch").join(hex::encode(&hash.0[..8]))
+                user_root?.join("repofetch").join(hex::encode(&hash.0[..8]))
             }
         };
-        let mut options = Options::new(workspace.to_owned(), output_base);
+        let mut options = Options::new(workspace.to_owned(), output_base, bazel);
         options.repository_cache = self.cache.root(places)?;
         options.cache_limits = self.cache.limits();
         let limits = &mut options.archive_limits;

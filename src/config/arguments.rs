@@ -5,18 +5,32 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use clap::error::ErrorKind;
-use clap::{Command, CommandFactory, FromArgMatches};
+use clap::{Command, Parser};
 
-use super::Cli;
-use super::exit::Usage;
 use super::places::Places;
-use super::rc::RcFiles;
-use super::session::REPOS;
+use super::rc::{Coverage, RcFiles};
 use super::spelling::{Flag, FlagTable, Setting, is_on};
+use super::{BazelWords, Usage};
+
+/// The id of the operand that takes repositories, each word a list with commas.
+pub(crate) const REPOS: &str = "repos";
+
+/// What flags are read against: where the command runs, and what Bazel is told there.
+pub(crate) struct Invocation {
+    pub(crate) places: Places,
+    pub(super) bazel_words: BazelWords,
+}
 
 /// Parses the words after the program's name. A request for help comes back as a [`clap::Error`].
-pub(super) fn parse(words: Vec<OsString>) -> anyhow::Result<(Cli, Places)> {
-    let mut root = Cli::command();
+pub(crate) fn parse<P: Parser>(words: Vec<OsString>) -> anyhow::Result<(P, Invocation)> {
+    parse_as(words, Coverage::Whole)
+}
+
+pub(super) fn parse_as<P: Parser>(
+    words: Vec<OsString>,
+    coverage: Coverage,
+) -> anyhow::Result<(P, Invocation)> {
+    let (mut root, mut bazel_words) = (P::command(), BazelWords::default());
     let mut line = CommandLine::default();
     let table = line.read(&root, words).map_err(Usage::error)?;
     let workspace = line.flags.iter().rev().find_map(|flag| flag.value_of("workspace"));
@@ -26,11 +40,13 @@ pub(super) fn parse(words: Vec<OsString>) -> anyhow::Result<(Cli, Places)> {
         && !["completions", "man"].contains(&subcommand.as_str())
         && !line.asks_for_help()
     {
-        let files = RcFiles::read(&root, subcommand, table, &line.flags, &places)?;
-        line.flags = files.apply(line.flags)?;
+        let files = RcFiles::read(&root, coverage, subcommand, table, &line.flags, &places)?;
+        let given = std::mem::take(&mut line.flags);
+        line.flags = files.apply(given.clone())?;
+        bazel_words = files.for_bazel("build", &given)?;
     }
     match root.try_get_matches_from_mut(line.words(&line.flags)) {
-        Ok(mut matches) => Ok((Cli::from_arg_matches_mut(&mut matches)?, places)),
+        Ok(mut matches) => Ok((P::from_arg_matches_mut(&mut matches)?, Invocation { places, bazel_words })),
         Err(error) => Err(line.blame_rc_file(&mut root).unwrap_or_else(|| error.into())),
     }
 }

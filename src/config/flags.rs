@@ -4,16 +4,16 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::Usage;
 use super::places::Places;
 use super::values::{parse_duration, parse_size};
-use super::{Context, Usage};
 use crate::download;
-use crate::store::{self, Store};
+use crate::store;
 
 // `arguments` acts on these before clap sees them. They stand here for their spelling and their help.
 #[derive(clap::Args)]
 #[command(rename_all = "snake_case", next_help_heading = "Workspace and rc files")]
-pub(super) struct RcFlags {
+pub(crate) struct RcFlags {
     /// Use the workspace that holds this folder, instead of the current one
     #[arg(long, global = true, value_name = "DIR")]
     workspace: Option<PathBuf>,
@@ -42,7 +42,7 @@ pub(super) struct RcFlags {
 
 #[derive(Clone, Debug, clap::Args)]
 #[command(rename_all = "snake_case", next_help_heading = "Cache")]
-pub(super) struct CacheFlags {
+pub(crate) struct CacheFlags {
     /// The cache; empty turns it off [default: Bazel's own]
     #[arg(long, value_name = "DIR")]
     repository_cache: Option<OsString>,
@@ -58,14 +58,11 @@ pub(super) struct CacheFlags {
 }
 
 impl CacheFlags {
-    pub(super) fn open(&self, context: &Context) -> anyhow::Result<Store> {
-        let root = self.root(&context.places)?;
-        let root =
-            root.ok_or_else(|| Usage::error("there is no cache, since --repository_cache is empty"))?;
-        Ok(Store::open(root, self.limits(), context.reporter.clone(), context.interrupt.clone()))
+    pub(crate) fn require_root(&self, places: &Places) -> anyhow::Result<PathBuf> {
+        self.root(places)?.ok_or_else(|| Usage::error("there is no cache, since --repository_cache is empty"))
     }
 
-    pub(super) fn root(&self, places: &Places) -> anyhow::Result<Option<PathBuf>> {
+    pub(crate) fn root(&self, places: &Places) -> anyhow::Result<Option<PathBuf>> {
         Ok(match &self.repository_cache {
             Some(folder) if folder.is_empty() => None,
             Some(folder) => Some(places.resolve_in_workspace(folder)),
@@ -73,11 +70,11 @@ impl CacheFlags {
         })
     }
 
-    pub(super) fn limits(&self) -> store::Limits {
+    pub(crate) fn limits(&self) -> store::Limits {
         store::Limits { ttl: self.repository_cache_ttl, max_size: self.repository_cache_max_size }
     }
 
-    pub(super) fn user_root(&self, places: &Places) -> anyhow::Result<PathBuf> {
+    pub(crate) fn user_root(&self, places: &Places) -> anyhow::Result<PathBuf> {
         match self.output_user_root.as_ref().filter(|folder| !folder.is_empty()) {
             Some(folder) => Ok(places.resolve(folder)),
             None => places.default_user_root(),
@@ -87,7 +84,7 @@ impl CacheFlags {
 
 #[derive(Clone, clap::Args)]
 #[command(rename_all = "snake_case", next_help_heading = "Downloads")]
-pub(super) struct DownloadFlags {
+pub(crate) struct DownloadFlags {
     /// Look in this folder before downloading; repeatable
     #[arg(long, value_name = "DIR")]
     distdir: Vec<OsString>,
@@ -118,7 +115,7 @@ pub(super) struct DownloadFlags {
 }
 
 impl DownloadFlags {
-    pub(super) fn settings(self, places: &Places) -> download::Settings {
+    pub(crate) fn settings(self, places: &Places) -> download::Settings {
         let default = download::Settings::default();
         let resolve = |paths: &[OsString]| {
             since_last_empty(paths).iter().map(|path| places.resolve_in_workspace(path)).collect()

@@ -5,9 +5,9 @@ use std::rc::Rc;
 use std::{env, fmt, io};
 
 use super::syntax;
-use crate::cli::exit::Usage;
-use crate::cli::places::Places;
-use crate::cli::spelling::{Flag, is_on};
+use crate::config::Usage;
+use crate::config::places::Places;
+use crate::config::spelling::{Flag, is_on};
 use crate::text;
 
 const MAX_FILE_SIZE: u64 = 16 << 20;
@@ -24,7 +24,7 @@ pub(super) enum Dialect {
 
 /// A line of an rc file.
 #[derive(Clone, Debug)]
-pub(in crate::cli) struct Origin {
+pub(in crate::config) struct Origin {
     file: Rc<Path>,
     line: usize,
 }
@@ -36,7 +36,7 @@ impl fmt::Display for Origin {
 }
 
 impl Origin {
-    pub(in crate::cli) fn error(&self, message: impl fmt::Display) -> anyhow::Error {
+    pub(in crate::config) fn error(&self, message: impl fmt::Display) -> anyhow::Error {
         Usage::error(format_args!("{self}: {message}"))
     }
 }

@@ -4,8 +4,11 @@ use std::collections::{BTreeSet, HashSet};
 
 use anyhow::Result;
 
-use super::{Options, Session, Standing, Status};
+use super::downloads::{downloads, registry_downloads};
+use super::status::{Standing, Status, statuses};
+use crate::config::Options;
 use crate::digest::Checksum;
+use crate::fetch::Session;
 use crate::inputs::Provenance;
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
@@ -32,7 +35,7 @@ impl InUse {
         options.remote = None;
         options.cache_limits = Limits::default();
         let session = Session::open(options, reporter.clone(), interrupt.clone())?;
-        self.downloads.extend(session.registry_downloads()?.into_iter().map(|file| file.checksum));
+        self.downloads.extend(registry_downloads(&session)?.into_iter().map(|file| file.checksum));
 
         let entries = session.store().map(|store| store.entries()).transpose()?.unwrap_or_default();
         let mut names: BTreeSet<_> =
@@ -41,7 +44,7 @@ impl InUse {
             names.extend(tree?.file_name().to_str().and_then(|name| RepoName::new(name).ok()));
         }
         let names = Vec::from_iter(names);
-        for (name, status) in names.iter().zip(session.statuses(&names)?) {
+        for (name, status) in names.iter().zip(statuses(&session, &names)?) {
             match status {
                 Ok(Status::Made(_, Standing::Hit(id, provenance))) => self.keep(Some(id), &provenance),
                 Ok(Status::Made(recipe, _)) => {
@@ -66,7 +69,7 @@ impl InUse {
         self.entries.extend(session.repos().iter().filter_map(|repo| Some(repo.entry()?.id())));
         self.entries
             .extend(session.extensions().iter().filter_map(|extension| Some(extension.entry.as_ref()?.id())));
-        self.downloads.extend(session.downloads().into_iter().map(|(_, record)| record.checksum));
+        self.downloads.extend(downloads(&session).into_iter().map(|(_, record)| record.checksum));
         Ok(())
     }
 

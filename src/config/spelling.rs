@@ -21,9 +21,20 @@ pub(super) struct Flag {
 pub(super) enum Setting {
     Switch(bool),
     Value(OsString),
+    /// A word for Bazel, which is passed on as it was written. Its flag has no name.
+    Verbatim(OsString),
 }
 
 impl Flag {
+    pub(super) fn verbatim(word: OsString) -> Self {
+        Self { name: String::new(), setting: Setting::Verbatim(word), origin: None }
+    }
+
+    /// Like [`Self::word`], in Bazel's way, which can also turn a switch off.
+    pub(super) fn word_for_bazel(&self) -> OsString {
+        self.word().unwrap_or_else(|| format!("--no{}", self.name).into())
+    }
+
     /// The value, if this is the flag `name`.
     pub(super) fn value_of(&self, name: &str) -> Option<&OsStr> {
         match &self.setting {
@@ -38,6 +49,7 @@ impl Flag {
         match &self.setting {
             Setting::Switch(false) => return None,
             Setting::Switch(true) => {}
+            Setting::Verbatim(written) => return Some(written.clone()),
             Setting::Value(value) => word.extend([OsStr::new("="), value]),
         }
         Some(word)

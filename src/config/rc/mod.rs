@@ -11,10 +11,10 @@ use clap::Command;
 
 pub(super) use self::files::Origin;
 use self::files::{Dialect, Entry};
-pub(super) use self::syntax::{GENERATED, quote};
-use super::exit::Usage;
+pub(crate) use self::syntax::{GENERATED, quote};
 use super::places::Places;
 use super::spelling::{Flag, FlagTable, Setting, is_on, split_at_equals};
+use super::{BazelWords, Usage};
 use crate::text;
 
 /// The lines that `bazel fetch` applies, in order.
@@ -24,12 +24,31 @@ const SERVE_SECTIONS: [&str; 3] = ["startup", "always", "common"];
 /// Bazel's flags with these endings hand their value to another program, so it may look like one of ours.
 const PASSING_ON: [&str; 6] = ["opt", "opts", "_arg", "_args", "_flag", "_under"];
 
+const PLATFORM_SWITCH: &str = "enable_platform_specific_config";
+
 const MAX_CONFIG_DEPTH: usize = 100;
 const MAX_EXPANSIONS: usize = 100_000;
+
+/// How much of the program a parser describes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Coverage {
+    /// All, so a word in `.repofetchrc` that it does not know is a mistake.
+    Whole,
+    Part,
+}
+
+/// Whom the lines are read for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Audience<'a> {
+    Repofetch,
+    /// This command of Bazel's.
+    Bazel(&'a str),
+}
 
 /// The rc files, as one subcommand sees them.
 pub(super) struct RcFiles<'a> {
     root: &'a Command,
+    coverage: Coverage,
     subcommand: &'a str,
     table: &'a FlagTable,
     entries: Vec<Entry>,
@@ -40,6 +59,7 @@ pub(super) struct RcFiles<'a> {
 impl<'a> RcFiles<'a> {
     pub(super) fn read(
         root: &'a Command,
+        coverage: Coverage,
         subcommand: &'a str,
         table: &'a FlagTable,
         given: &[Flag],
@@ -48,7 +68,9 @@ impl<'a> RcFiles<'a> {
         let dialects: &[_] =
             if subcommand == "serve" { &[Dialect::Own] } else { &[Dialect::Bazel, Dialect::Own] };
         let entries = files::read(dialects, given, places)?;
-        for entry in entries.iter().filter(|entry| entry.dialect == Dialect::Own) {
+        for entry in
+            entries.iter().filter(|entry| entry.dialect == Dialect::Own && coverage == Coverage::Whole)
+        {
             let known = || FETCH_SECTIONS.into_iter().chain(root.get_subcommands().map(Command::get_name));
             if !known().any(|name| name == entry.command) {
                 let hint = text::suggestion(&entry.command, known());
@@ -59,6 +81,7 @@ impl<'a> RcFiles<'a> {
         }
         Ok(Self {
             root,
+            coverage,
             subcommand,
             table,
             entries,
@@ -69,23 +92,42 @@ impl<'a> RcFiles<'a> {
 
     /// The files' flags and then the `given` ones, with each `--config` replaced by what it stands for.
     pub(super) fn apply(&self, given: Vec<Flag>) -> anyhow::Result<Vec<Flag>> {
-        const PLATFORM_SWITCH: &str = "enable_platform_specific_config";
-        let mut written = self.section(None)?.unwrap_or_default();
+        self.apply_for(Audience::Repofetch, given)
+    }
+
+    /// What Bazel's `command` would be told, if it had the `given` flags too.
+    pub(super) fn for_bazel(&self, command: &str, given: &[Flag]) -> anyhow::Result<BazelWords> {
+        let startup =
+            self.entries.iter().filter(|entry| entry.dialect == Dialect::Bazel && entry.command == "startup");
+        let flags = self.apply_for(Audience::Bazel(command), given.to_vec())?;
+        Ok(BazelWords {
+            startup: startup.flat_map(|entry| &entry.words).map(OsString::from).collect(),
+            flags: flags.iter().map(Flag::word_for_bazel).collect(),
+        })
+    }
+
+    fn apply_for(&self, audience: Audience<'_>, given: Vec<Flag>) -> anyhow::Result<Vec<Flag>> {
+        let mut written = self.section(audience, None)?.unwrap_or_default();
         written.extend(given);
         let mut expansion = Expansion::default();
-        self.expand(written, &mut expansion)?;
+        self.expand(audience, written, &mut expansion)?;
         let mut flags = std::mem::take(&mut expansion.flags);
         if is_on(&flags, PLATFORM_SWITCH)
             && let Some(place) = flags.iter().rposition(|flag| flag.name == PLATFORM_SWITCH)
-            && let Some(for_platform) = self.section(Some(std::env::consts::OS))?
+            && let Some(for_platform) = self.section(audience, Some(std::env::consts::OS))?
         {
-            self.expand(for_platform, &mut expansion)?;
+            self.expand(audience, for_platform, &mut expansion)?;
             flags.splice(place..place, expansion.flags);
         }
         Ok(flags)
     }
 
-    fn expand(&self, flags: Vec<Flag>, expansion: &mut Expansion) -> anyhow::Result<()> {
+    fn expand(
+        &self,
+        audience: Audience<'_>,
+        flags: Vec<Flag>,
+        expansion: &mut Expansion,
+    ) -> anyhow::Result<()> {
         for flag in flags {
             let fail = |message: String| match &flag.origin {
                 Some(origin) => origin.error(message),
@@ -107,7 +149,11 @@ impl<'a> RcFiles<'a> {
                     expansion.open.join(" -> ")
                 )));
             }
-            let Some(section) = self.section(Some(&name))? else {
+            let Some(section) = self.section(audience, Some(&name))? else {
+                // It may be defined in `.repofetchrc`. If not, Bazel will say so.
+                if audience != Audience::Repofetch {
+                    continue;
+                }
                 let hint =
                     text::suggestion(&name, self.entries.iter().filter_map(|entry| entry.config.as_ref()));
                 return Err(fail(format!(
@@ -115,28 +161,38 @@ impl<'a> RcFiles<'a> {
                 )));
             };
             expansion.open.push(name);
-            self.expand(section, expansion)?;
+            self.expand(audience, section, expansion)?;
             expansion.open.pop();
         }
         Ok(())
     }
 
     /// The flags on the lines for `config`, or `None` if there is no such line.
-    fn section(&self, config: Option<&str>) -> anyhow::Result<Option<Vec<Flag>>> {
+    fn section(&self, audience: Audience<'_>, config: Option<&str>) -> anyhow::Result<Option<Vec<Flag>>> {
         let mut lines: Vec<_> = (self.entries.iter())
             .filter(|entry| entry.config.as_deref() == config)
-            .filter_map(|entry| Some((self.rank(entry)?, entry)))
+            .filter_map(|entry| Some((self.rank(audience, entry)?, entry)))
             .collect();
         lines.sort_by_key(|(rank, entry)| (entry.dialect == Dialect::Own, *rank));
         let mut flags = Vec::new();
         for (_, entry) in &lines {
-            self.read_line(entry, &mut flags).map_err(|message| entry.origin.error(message))?;
+            let read = match audience {
+                Audience::Repofetch => self.read_line(entry, &mut flags),
+                Audience::Bazel(_) => self.read_verbatim(entry.words.iter().map(OsString::from), &mut flags),
+            };
+            read.map_err(|message| entry.origin.error(message))?;
         }
         Ok((!lines.is_empty()).then_some(flags))
     }
 
     /// Lines of a higher rank apply later, wherever they stand. `None` if the line does not apply.
-    fn rank(&self, entry: &Entry) -> Option<usize> {
+    fn rank(&self, audience: Audience<'_>, entry: &Entry) -> Option<usize> {
+        if let Audience::Bazel(command) = audience {
+            let mut sections = ["always", "common"].iter().chain(inherited_by(command)).chain([&command]);
+            return sections
+                .position(|name| *name == entry.command)
+                .filter(|_| entry.dialect == Dialect::Bazel);
+        }
         let inherited: &[_] = if self.subcommand == "serve" { &SERVE_SECTIONS } else { &FETCH_SECTIONS };
         // `bazel run` has only its name in common with ours.
         let is_ours =
@@ -149,35 +205,54 @@ impl<'a> RcFiles<'a> {
         while let Some(word) = words.next() {
             match (self.table.read(&word, &mut words)?, entry.dialect) {
                 (Some(flag), Dialect::Own) => flags.push(Flag { origin: Some(entry.origin.clone()), ..flag }),
-                (Some(flag), Dialect::Bazel) => flags.extend(self.borrow_from_bazel(flag, &entry.origin)),
+                (Some(flag), Dialect::Bazel) => flags.extend(
+                    self.borrow_from_bazel(flag)
+                        .into_iter()
+                        .map(|flag| Flag { origin: Some(entry.origin.clone()), ..flag }),
+                ),
                 (None, Dialect::Own) => self.skip_flag_of_other_command(&word, &mut words)?,
-                (None, Dialect::Bazel) => {
-                    let (name, value) = split_at_equals(&word);
-                    let name = name.to_string_lossy();
-                    if value.is_none()
-                        && name.starts_with("--")
-                        && PASSING_ON.iter().any(|end| name.ends_with(end))
-                    {
-                        words.next();
-                    }
-                }
+                (None, Dialect::Bazel) if passes_on_next_word(&word) => _ = words.next(),
+                (None, Dialect::Bazel) => {}
             }
         }
         Ok(())
     }
 
+    /// Keeps each word as it is, but for those that choose configs.
+    fn read_verbatim(
+        &self,
+        mut words: impl Iterator<Item = OsString>,
+        flags: &mut Vec<Flag>,
+    ) -> Result<(), String> {
+        while let Some(word) = words.next() {
+            let name = split_at_equals(&word).0.to_string_lossy();
+            if name.starts_with("--")
+                && (name == "--config" || name.ends_with(PLATFORM_SWITCH))
+                && let Some(flag) = self.table.read(&word, &mut words)?
+            {
+                flags.push(flag);
+                continue;
+            }
+            let value = if passes_on_next_word(&word) { words.next() } else { None };
+            flags.extend([word].into_iter().chain(value).map(Flag::verbatim));
+        }
+        Ok(())
+    }
+
     /// What a flag that was written for Bazel means here, if anything.
-    fn borrow_from_bazel(&self, mut flag: Flag, origin: &Origin) -> Option<Flag> {
+    fn borrow_from_bazel(&self, flag: Flag) -> Vec<Flag> {
         // `build --disk_cache=…` must not turn `cache gc` on that folder.
-        if self.subcommand != "fetch" {
-            let table = self.fetch_table.get_or_init(|| FlagTable::of_fetch(self.root));
-            table.names().find(|name| *name == flag.name)?;
+        let of_fetch = || self.fetch_table.get_or_init(|| FlagTable::of_fetch(self.root));
+        if self.subcommand != "fetch" && !of_fetch().names().any(|name| name == flag.name) {
+            return Vec::new();
         }
+        let Some(base) = flag.value_of("output_base") else { return vec![flag] };
         // Sharing Bazel's output base would undo its work.
-        if let Some(base) = flag.value_of("output_base").filter(|base| !base.is_empty()) {
-            flag.setting = Setting::Value(Path::new(base).join("repofetch").into());
-        }
-        Some(Flag { origin: Some(origin.clone()), ..flag })
+        let ours = if base.is_empty() { OsString::new() } else { Path::new(base).join("repofetch").into() };
+        vec![
+            Flag { setting: Setting::Value(ours), ..flag.clone() },
+            Flag { name: "bazel_output_base".into(), ..flag },
+        ]
     }
 
     fn skip_flag_of_other_command(
@@ -185,6 +260,9 @@ impl<'a> RcFiles<'a> {
         word: &OsStr,
         rest: &mut dyn Iterator<Item = OsString>,
     ) -> Result<(), String> {
+        if self.coverage == Coverage::Part {
+            return Ok(());
+        }
         let all = self.table_of_all.get_or_init(|| FlagTable::of_all(self.root));
         if all.read(word, rest)?.is_some() {
             return Ok(());
@@ -193,6 +271,21 @@ impl<'a> RcFiles<'a> {
         let hint = text::suggestion(&written, all.names().map(|name| format!("--{name}")));
         Err(format!("`{written}` is not a flag of repofetch{hint}"))
     }
+}
+
+/// The commands whose lines a command of Bazel's also applies, in order.
+fn inherited_by(command: &str) -> &'static [&'static str] {
+    match command {
+        "coverage" | "cquery" | "fetch" | "vendor" => &["build", "test"],
+        "aquery" | "mobile-install" | "print_action" | "run" | "test" => &["build"],
+        _ => &[],
+    }
+}
+
+fn passes_on_next_word(word: &OsStr) -> bool {
+    let (name, value) = split_at_equals(word);
+    let name = name.to_string_lossy();
+    value.is_none() && name.starts_with("--") && PASSING_ON.iter().any(|end| name.ends_with(end))
 }
 
 #[derive(Default)]

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::path::PathBuf;
 
+use super::BazelOptions;
 use crate::inputs::Platform;
 use crate::{archive, download, remote, store, workspace};
 
@@ -35,13 +36,15 @@ pub(crate) struct Options {
     /// Its `workspace`, `scratch` and `env` are filled in from the fields above.
     pub(crate) download: download::Settings,
     pub(crate) remote: Option<remote::Settings>,
+    #[allow(dead_code)]
+    pub(crate) bazel: BazelOptions,
     /// Keeps every tree out of the cache, so that two runs of a rule can be compared.
-    pub(super) is_rehearsal: bool,
+    pub(crate) is_trial: bool,
 }
 
 impl Options {
     /// The defaults, with no cache and the environment of this process.
-    pub(crate) fn new(workspace: PathBuf, output_base: PathBuf) -> Self {
+    pub(crate) fn new(workspace: PathBuf, output_base: PathBuf, bazel: BazelOptions) -> Self {
         Self {
             workspace,
             output_base,
@@ -56,7 +59,8 @@ impl Options {
             resolution: workspace::Settings::default(),
             download: download::Settings::default(),
             remote: None,
-            is_rehearsal: false,
+            bazel,
+            is_trial: false,
         }
     }
 

@@ -1,0 +1,95 @@
+//! What is known of the user's Bazel from flags and rc files: where it keeps things, and what it is told.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use md5::{Digest, Md5};
+
+use super::Invocation;
+
+#[derive(Clone, clap::Args)]
+#[command(rename_all = "snake_case", next_help_heading = "Bazel")]
+pub(super) struct BazelFlags {
+    /// The Bazel that will use the result [default: Bazelisk's choice, or else the one on the PATH]
+    #[arg(long, value_name = "PROGRAM")]
+    bazel: Option<OsString>,
+    /// Give Bazel only downloads, and no trees
+    #[arg(long)]
+    nohand_over: bool,
+    /// Bazel's output base [default: as Bazel finds it]
+    #[arg(long, value_name = "DIR", hide_short_help = true)]
+    bazel_output_base: Option<OsString>,
+    /// Bazel's repo contents cache; empty says that it is off [default: as the release does]
+    #[arg(long, value_name = "DIR", hide_short_help = true)]
+    repo_contents_cache: Option<OsString>,
+    /// The folder in which Bazel looks for vendored repositories
+    #[arg(long, value_name = "DIR", hide_short_help = true)]
+    vendor_dir: Option<OsString>,
+}
+
+/// A flag that names a folder, and that an empty value turns off.
+#[allow(dead_code)]
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum FolderFlag {
+    Unset,
+    Empty,
+    /// Absolute.
+    Path(PathBuf),
+}
+
+/// What Bazel is told by its rc files and its command line, as written there. It includes what we ignore.
+#[allow(dead_code)]
+#[derive(Clone, Debug, Default)]
+pub(crate) struct BazelWords {
+    /// The startup options, those of rc files first.
+    pub(crate) startup: Vec<OsString>,
+    /// The command's words in the order in which they apply, with each `--config` expanded. A value may be
+    /// a word of its own.
+    pub(crate) flags: Vec<OsString>,
+}
+
+#[derive(Clone, Debug)]
+#[allow(dead_code)]
+pub(crate) struct BazelOptions {
+    /// `--bazel`: an absolute path, or a bare name to look for on the `PATH`.
+    pub(crate) program: Option<PathBuf>,
+    pub(crate) hands_over: bool,
+    /// `None` if no flag names it and there is no home folder.
+    pub(crate) output_user_root: Option<PathBuf>,
+    /// Likewise. It need not exist, and its links are not followed.
+    pub(crate) output_base: Option<PathBuf>,
+    pub(crate) repo_contents_cache: FolderFlag,
+    pub(crate) vendor_dir: FolderFlag,
+    pub(crate) words: BazelWords,
+}
+
+impl BazelFlags {
+    pub(super) fn options(
+        self,
+        invocation: &Invocation,
+        workspace: &Path,
+        user_root: Option<&Path>,
+    ) -> BazelOptions {
+        let places = &invocation.places;
+        let given = |value: Option<OsString>| value.filter(|value| !value.is_empty());
+        let program = |name: OsString| {
+            if name.as_bytes().contains(&b'/') { places.resolve(name) } else { name.into() }
+        };
+        let folder = |value: Option<OsString>| match value {
+            None => FolderFlag::Unset,
+            Some(path) if path.is_empty() => FolderFlag::Empty,
+            Some(path) => FolderFlag::Path(places.resolve_in_workspace(path)),
+        };
+        let by_default = || Some(user_root?.join(hex::encode(Md5::digest(workspace.as_os_str().as_bytes()))));
+        BazelOptions {
+            program: given(self.bazel).map(program),
+            hands_over: !self.nohand_over,
+            output_user_root: user_root.map(Path::to_owned),
+            output_base: given(self.bazel_output_base).map(|path| places.resolve(path)).or_else(by_default),
+            repo_contents_cache: folder(self.repo_contents_cache),
+            vendor_dir: folder(self.vendor_dir),
+            words: invocation.bazel_words.clone(),
+        }
+    }
+}

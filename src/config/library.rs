@@ -1,0 +1,33 @@
+//! The settings of a caller that has no command line of ours.
+
+use std::ffi::OsString;
+use std::path::Path;
+
+use super::arguments::parse_as;
+use super::rc::Coverage;
+use super::{Options, OutputFlags, RcFlags, WorkspaceFlags};
+
+/// The flags of `repofetch fetch` that say how to fetch, without those that say what.
+#[derive(clap::Parser)]
+#[command(name = "repofetch", args_override_self = true)]
+struct Program {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    rc: RcFlags,
+    #[command(flatten)]
+    output: OutputFlags,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    Fetch(WorkspaceFlags),
+}
+
+/// The options that `fetch` would have with these flags, in the workspace that holds `folder`.
+pub(crate) fn options_in(folder: &Path, flags: Vec<OsString>) -> anyhow::Result<Options> {
+    let words = ["fetch".into(), "--workspace".into(), folder.into()].into_iter().chain(flags);
+    let (Program { command: Command::Fetch(flags), .. }, invocation) =
+        parse_as(words.collect(), Coverage::Part)?;
+    flags.options(&invocation)
+}

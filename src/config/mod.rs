@@ -1,0 +1,28 @@
+//! Turns flags and rc files into settings. It prints nothing, and knows no terminal.
+
+mod arguments;
+mod bazel;
+mod flags;
+mod library;
+mod options;
+mod output_flags;
+mod places;
+mod rc;
+mod remote_flags;
+mod spelling;
+mod usage;
+mod values;
+mod workspace_flags;
+
+pub(crate) use self::arguments::{Invocation, REPOS, parse};
+#[allow(unused_imports)]
+pub(crate) use self::bazel::{BazelOptions, BazelWords, FolderFlag};
+pub(crate) use self::flags::{CacheFlags, RcFlags};
+pub(crate) use self::library::options_in;
+pub(crate) use self::options::Options;
+pub(crate) use self::output_flags::{OutputFlags, When};
+pub(crate) use self::rc::{GENERATED, quote};
+pub(crate) use self::remote_flags::ConnectionFlags;
+pub(crate) use self::usage::Usage;
+pub(crate) use self::values::{parse_duration, parse_size};
+pub(crate) use self::workspace_flags::WorkspaceFlags;

@@ -1,0 +1,141 @@
+//! Fills the cache for one platform, and takes stock of what a later fetch would still need.
+
+use std::collections::BTreeSet;
+
+use anyhow::{Result, bail};
+
+use super::Remark;
+use super::downloads::{Asker, downloads, restore_registry_files};
+use super::select::select;
+use crate::config::Options;
+use crate::download::Request;
+use crate::fetch::{Attempt, Home, Plan, Session, needs_its_platform};
+use crate::inputs::DownloadRecord;
+use crate::interrupt::Interrupt;
+use crate::label::RepoName;
+use crate::report::Reporter;
+use crate::tasks::parallel_map;
+
+#[derive(Default)]
+pub(crate) struct Warmed {
+    pub(crate) shared: Vec<RepoName>,
+    pub(crate) not_shared: Vec<Remark>,
+    /// What would have run a program for another platform.
+    pub(crate) skipped: Vec<String>,
+    pub(crate) failures: Vec<(String, anyhow::Error)>,
+    /// Besides all that was skipped or failed.
+    pub(crate) needs_network: Vec<Remark>,
+}
+
+const KEEP_GOING: Plan = Plan { force: false, configure_only: false, keep_going: true };
+
+/// Warms the cache for the repositories in `names`, or for all if there is none.
+pub(crate) fn prewarm(
+    options: &Options,
+    names: &[String],
+    reporter: &Reporter,
+    interrupt: &Interrupt,
+) -> Result<Warmed> {
+    if options.repository_cache.is_none() {
+        bail!("there is no cache to fill, since --repository_cache is empty");
+    }
+    let open = || Session::open(options.clone(), reporter.clone(), interrupt.clone());
+    let (session, mut warmed) = (open()?, Warmed::default());
+    let listing = select(&session, names)?;
+    for error in listing.failures {
+        warmed.note_failure(
+            error.to_string().lines().next().unwrap_or_default().trim_end_matches(" failed"),
+            error,
+        );
+    }
+    warmed.note_attempts(&listing.repos, session.fetch(&listing.repos, KEEP_GOING)?);
+    take_stock(&session, &mut warmed);
+    if let Err(error) = restore_registry_files(&session) {
+        warmed.note_failure("module resolution", error);
+    }
+
+    // A rule may know credentials that its record of a download does not.
+    let mut rerun = BTreeSet::new();
+    for (asker, error) in restore_downloads(&session)? {
+        match asker {
+            Asker::Repo(name) => _ = rerun.insert(name),
+            Asker::Extension(_) => warmed.note_failure(asker, error),
+        }
+    }
+    session.close();
+    if !rerun.is_empty() {
+        let (session, rerun) = (open()?, Vec::from_iter(rerun));
+        warmed.note_attempts(&rerun, session.fetch(&rerun, Plan { force: true, ..KEEP_GOING })?);
+        session.close();
+    }
+    Ok(warmed)
+}
+
+impl Warmed {
+    fn note_attempts(&mut self, names: &[RepoName], attempts: Vec<Attempt>) {
+        for (name, attempt) in names.iter().zip(attempts) {
+            if let Attempt::Failed(error) = attempt {
+                self.note_failure(name, error);
+            }
+        }
+    }
+
+    fn note_failure(&mut self, name: impl ToString, error: anyhow::Error) {
+        if needs_its_platform(&error) {
+            self.skipped.push(name.to_string());
+        } else {
+            self.failures.push((name.to_string(), error));
+        }
+    }
+}
+
+fn take_stock(session: &Session, warmed: &mut Warmed) {
+    // These run again in a new output base.
+    let mut run_again = Vec::new();
+    for repo in session.repos() {
+        match &repo.home {
+            Home::Shared(_) => warmed.shared.push(repo.name.clone()),
+            Home::Unshared(_, reason) => {
+                warmed.not_shared.push(Remark::new(&repo.name, reason));
+                run_again.push(Asker::Repo(repo.name.clone()));
+                if session.marker(&repo.name).is_some_and(|marker| marker.may_have_run_programs()) {
+                    warmed.needs_network.push(Remark::new(&repo.name, "it runs programs, which may use it"));
+                }
+            }
+            Home::Given => {}
+        }
+    }
+    let unshared = session.extensions().into_iter().filter(|extension| extension.entry.is_none());
+    run_again.extend(unshared.map(|extension| Asker::Extension(extension.result.provenance.name.clone())));
+    for (asker, record) in downloads(session) {
+        if !record.pinned && run_again.contains(&asker) {
+            let reason = format!("it gives no checksum for {}", record.urls.join(" or "));
+            warmed.needs_network.push(Remark::new(asker, reason));
+        }
+    }
+}
+
+/// Bazel has no use for our trees, so it needs the downloads behind hits too. Returns those that failed.
+fn restore_downloads(session: &Session) -> Result<Vec<(Asker, anyhow::Error)>> {
+    let mut downloads = downloads(session);
+    downloads.retain(|(_, record)| record.pinned);
+    let restore = |(asker, record): &(Asker, DownloadRecord)| {
+        if session.store().and_then(|store| store.download(&record.checksum, &record.canonical_id)).is_some()
+        {
+            return None;
+        }
+        let job = asker.to_string();
+        let request = Request {
+            job: job.clone(),
+            urls: record.urls.clone(),
+            checksum: Some(record.checksum.clone()),
+            canonical_id: record.canonical_id.clone(),
+            ..Request::default()
+        };
+        let error = session.in_view(&job, || session.services().downloader.start(request)?.wait()).err()?;
+        Some((asker.clone(), error.into()))
+    };
+    let failures = parallel_map(&downloads, session.jobs(), restore)?;
+    session.services().interrupt.check()?;
+    Ok(failures.into_iter().flatten().collect())
+}
