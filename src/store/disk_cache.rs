@@ -5,9 +5,10 @@ use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use super::eviction::{Goal, Heap, Item, Mode, Stamp, Verdict};
 use super::files;
-use super::survey::Tally;
+use super::gc::Tally;
+use super::gc::policy::{Goal, Heap, Item, Mode, Verdict};
+use super::stamp::Stamp;
 use crate::digest::Digest;
 use crate::interrupt::Interrupt;
 use crate::report::Reporter;

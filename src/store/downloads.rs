@@ -5,14 +5,8 @@ use std::io::{self, ErrorKind, Seek, Write};
 
 use super::Store;
 use super::files::{self, Interruptible, Temporary};
-use super::survey::{self, Name};
+use super::layout::{MARKER_PREFIX, Name, PAYLOAD};
 use crate::digest::{Checksum, Digest};
-
-/// The downloaded bytes, within a download's folder.
-pub(super) const PAYLOAD: &str = "file";
-
-/// What the name of a canonical ID's marker starts with.
-pub(super) const MARKER_PREFIX: &str = "id-";
 
 /// What a file in `ctl/names` starts with: the number of its format.
 const NAME_FORMAT: &str = "1 ";
@@ -103,7 +97,7 @@ impl PendingDownload {
             }
         });
         self.reservation = None;
-        let size = survey::download_size(&self.file().metadata()?);
+        let size = files::download_size(&self.file().metadata()?);
         self.store.admit(Name::Download(checksum.clone()), size);
         marked
     }

@@ -13,7 +13,7 @@ use super::check::Failure;
 use super::layout::{EntryId, EntryPaths, State};
 use super::lease::Lease;
 use super::record::{self, Record};
-use super::{Store, files, manifest_file, witness};
+use super::{Store, files, manifest_file, whole_mark};
 use crate::digest::Digest;
 use crate::inputs::Provenance;
 use crate::tree::Manifest;
@@ -29,7 +29,7 @@ pub(crate) struct Candidate {
     paths: EntryPaths,
     record: Record,
     /// `None` if the key's folder was not listed.
-    witnesses: Option<Vec<String>>,
+    marks: Option<Vec<String>>,
     /// The record stays open for the newest candidate, which is nearly always the one.
     file: Option<File>,
 }
@@ -62,10 +62,10 @@ impl Store {
             let paths = self.0.layout.entry(key, id);
             let Ok(file) = folder.open_file(&paths.record(State::Current)) else { continue };
             let Ok(record) = Record::read(&file) else { continue };
-            let witnesses = suffixes().filter(|suffix| suffix.starts_with(witness::PREFIX));
-            let witnesses = Some(witnesses.map(String::from).collect());
+            let marks = suffixes().filter(|suffix| suffix.starts_with(whole_mark::PREFIX));
+            let marks = Some(marks.map(String::from).collect());
             let file = candidates.is_empty().then_some(file);
-            candidates.push(Candidate { store: self.clone(), id, paths, record, witnesses, file });
+            candidates.push(Candidate { store: self.clone(), id, paths, record, marks, file });
         }
         candidates
     }
@@ -76,7 +76,7 @@ impl Store {
         let paths = Some(self.0.layout.entry(key, id)).filter(|paths| paths.tree.as_os_str() == tree)?;
         let file = files::open_unnoticed(&paths.record(State::Current)).ok()?;
         let record = Record::read(&file).ok()?;
-        Some(Candidate { store: self.clone(), id, paths, record, witnesses: None, file: Some(file) })
+        Some(Candidate { store: self.clone(), id, paths, record, marks: None, file: Some(file) })
     }
 }
 
@@ -91,7 +91,7 @@ impl Candidate {
 
     /// Leases and renews the entry. `None` if it has gone or is not whole, or if only a listing could tell.
     pub(crate) fn lease(self) -> Option<Entry> {
-        let Self { store, id, paths, record, witnesses, file } = self;
+        let Self { store, id, paths, record, marks, file } = self;
         let file = file.or_else(|| File::open(paths.record(State::Current)).ok())?;
         if !share_record(&file, &paths) {
             return None;
@@ -103,11 +103,9 @@ impl Candidate {
             }
         });
         let root = root.ok()?;
-        let confirmed = match witnesses {
-            Some(witnesses) => {
-                witness::confirm(&paths, &root, &witnesses, &record.header, &store.0.interrupt)
-            }
-            None => witness::is_there(&paths, &root).then_some(Ok(()))?,
+        let confirmed = match marks {
+            Some(marks) => whole_mark::confirm(&paths, &root, &marks, &record.header, &store.0.interrupt),
+            None => whole_mark::is_there(&paths, &root).then_some(Ok(()))?,
         };
         match confirmed {
             Ok(()) => {}

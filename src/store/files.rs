@@ -169,6 +169,11 @@ pub(super) fn in_blocks(length: u64) -> u64 {
     length.div_ceil(BLOCK).saturating_mul(BLOCK)
 }
 
+/// The room that a download takes with its folder.
+pub(super) fn download_size(payload: &Metadata) -> u64 {
+    allocated(payload) + BLOCK
+}
+
 /// Whether locks and modification times in `path` may mean less than they do on a local disk.
 pub(super) fn is_on_network(path: &Path) -> bool {
     rustix::fs::statfs(path).is_ok_and(|statistics| is_network(&statistics))

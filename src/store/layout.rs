@@ -10,6 +10,19 @@ use std::time::UNIX_EPOCH;
 use super::files;
 use crate::digest::{Algorithm, Checksum, Digest};
 
+/// The downloaded bytes, within a download's folder.
+pub(super) const PAYLOAD: &str = "file";
+
+/// What the name of a canonical ID's marker starts with.
+pub(super) const MARKER_PREFIX: &str = "id-";
+
+/// Something in a repository cache that can be evicted.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Name {
+    Entry(Digest, EntryId),
+    Download(Checksum),
+}
+
 pub(super) struct Layout {
     root: PathBuf,
 }

@@ -4,20 +4,18 @@
 //!
 //! | Path | Modules |
 //! |---|---|
-//! | a hit | [`entry`], [`lease`], [`witness`], [`downloads`] |
-//! | a miss | [`locks`], [`publish`], [`pool`], then [`room`] and [`index`] |
-//! | upkeep | [`survey`], [`collect`], [`removal`], [`verify`], [`sweep`] |
-//! | other stores on the same [`eviction`] engine | [`disk_cache`], [`blobs`] |
+//! | a hit | [`entry`], [`lease`], [`whole_mark`], [`check`], [`downloads`] |
+//! | a miss | [`locks`], [`publish`], [`pool`] |
+//! | upkeep | [`gc`], [`verify`] |
+//! | other stores under the same [`gc::policy`] | [`disk_cache`], [`blobs`] |
 
 pub(crate) mod blobs;
 mod check;
-mod collect;
 pub(crate) mod disk_cache;
 mod downloads;
 mod entry;
-mod eviction;
 mod files;
-mod index;
+mod gc;
 mod layout;
 mod lease;
 mod locks;
@@ -25,25 +23,19 @@ mod manifest_file;
 mod pool;
 mod publish;
 mod record;
-mod removal;
-mod room;
-mod survey;
-mod sweep;
+mod stamp;
 mod verify;
-mod witness;
+mod whole_mark;
 
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
-pub(crate) use self::collect::{Collected, Collection, Keep, Removed};
 pub(crate) use self::downloads::PendingDownload;
 pub(crate) use self::entry::{Candidate, Entry};
-pub(crate) use self::eviction::Mode;
+pub(crate) use self::gc::{Collected, Collection, EntryInfo, Keep, Mode, Removed, Sweep, Tally};
 pub(crate) use self::layout::EntryId;
 pub(crate) use self::locks::{KeyLock, Patience};
-pub(crate) use self::survey::{EntryInfo, Tally};
-pub(crate) use self::sweep::Sweep;
 use crate::interrupt::Interrupt;
 use crate::report::Reporter;
 
@@ -76,7 +68,7 @@ struct Shared {
     /// Whether there were no entries at all when this process first missed.
     began_empty: OnceLock<bool>,
     leases: Arc<lease::Leases>,
-    bookkeeper: room::Bookkeeper,
+    bookkeeper: gc::Bookkeeper,
 }
 
 impl Store {
@@ -91,7 +83,7 @@ impl Store {
             interrupt,
             opened: SystemTime::now(),
             began_empty: OnceLock::new(),
-            bookkeeper: room::Bookkeeper::default(),
+            bookkeeper: gc::Bookkeeper::default(),
         }))
     }
 

@@ -9,11 +9,10 @@ use std::time::UNIX_EPOCH;
 
 use super::entry::Entry;
 use super::files::{self, BLOCK};
-use super::layout::{EntryId, EntryPaths, State};
+use super::layout::{EntryId, EntryPaths, Name, State};
 use super::pool::Poolable;
 use super::record::{Header, Record};
-use super::survey::Name;
-use super::{Store, manifest_file, witness};
+use super::{Store, manifest_file, whole_mark};
 use crate::digest::Digest;
 use crate::inputs::Provenance;
 use crate::tasks::try_map_on_cores;
@@ -71,7 +70,7 @@ impl Store {
             let _ = fs::rename(old.record(State::Current), old.record(State::Superseded));
         }
         let added = record.header.own_size() + self.pool(&paths, manifest);
-        witness::attest(&paths);
+        whole_mark::attest(&paths);
         self.admit(Name::Entry(*key, id), added);
         if matches!(arrival, Arrival::Copied)
             && let Err(error) = tree::remove(tree)

@@ -5,9 +5,9 @@ use std::io::{self, Read};
 
 use serde::{Deserialize, Serialize};
 
-use super::eviction::Stamp;
 use super::files;
 use super::layout::{EntryPaths, State};
+use super::stamp::Stamp;
 use crate::digest::Digest;
 use crate::inputs::{DownloadRecord, Outline, Provenance, Recorded};
 

@@ -5,11 +5,10 @@ use std::io;
 use std::path::PathBuf;
 
 use super::check::{self, Depth, Failure};
-use super::downloads::PAYLOAD;
 use super::files::{self, Interruptible};
-use super::layout::{EntryPaths, State};
+use super::gc::inventory::{Inventory, Litter};
+use super::layout::{EntryPaths, Name, PAYLOAD, State};
 use super::record::{self, Found, OpenRecord};
-use super::survey::{Litter, Name, Survey};
 use super::{Store, entry};
 use crate::digest::Checksum;
 use crate::tasks::try_map_on_cores;
@@ -61,9 +60,9 @@ impl Store {
             let Found::Ours(open) = found else { return Ok(None) };
             Ok(self.verify_entry(&self.0.layout.entry(&key, id), open))
         })?;
-        let mut survey = Survey::default();
-        self.survey_downloads(&mut survey)?;
-        let downloads = try_map_on_cores(&survey.items, |item| {
+        let mut inventory = Inventory::default();
+        self.count_downloads(&mut inventory)?;
+        let downloads = try_map_on_cores(&inventory.items, |item| {
             self.0.interrupt.check().map(|()| match &item.name {
                 Name::Download(checksum) => self.verify_download(checksum),
                 Name::Entry(..) => None,

@@ -19,16 +19,16 @@ fn fetched() -> (Workspace, PathBuf) {
     (workspace, tree)
 }
 
-fn witnesses(tree: &Path) -> Vec<String> {
+fn marks(tree: &Path) -> Vec<String> {
     let paths = files_below(tree.parent().unwrap()).into_iter().map(|path| path.display().to_string());
     paths.filter(|path| path.contains(".whole-")).collect()
 }
 
-/// Makes an entry look as it does after a reboot: its witness names another boot.
+/// Makes an entry look as it does after a reboot: its mark names another boot.
 fn reboot(tree: &Path) {
-    let [witness] = &witnesses(tree)[..] else { panic!("an entry has one witness") };
-    let (identity, _) = witness.rsplit_once('-').unwrap();
-    fs::rename(witness, format!("{identity}-000000000000")).unwrap();
+    let [mark] = &marks(tree)[..] else { panic!("an entry has one mark") };
+    let (identity, _) = mark.rsplit_once('-').unwrap();
+    fs::rename(mark, format!("{identity}-000000000000")).unwrap();
 }
 
 type Harm = fn(&Path);
@@ -66,7 +66,7 @@ fn an_entry_that_survives_a_reboot_is_checked_once() {
     let (workspace, tree) = fetched();
     reboot(&tree);
     workspace.fetch("@a");
-    assert!(matches!(&witnesses(&tree)[..], [witness] if witness.ends_with("-disk")));
+    assert!(matches!(&marks(&tree)[..], [mark] if mark.ends_with("-disk")));
     // Only a check reads the manifest.
     fs::remove_file(tree.with_extension("manifest")).unwrap();
     workspace.fetch("@a");
@@ -95,7 +95,7 @@ fn an_output_base_follows_its_workspace_to_a_copy_of_the_cache() {
     let original = workspace.cache.clone();
     let workspace = workspace.with_cache("copy");
     Outcome::of(Command::new("cp").arg("-R").arg(&original).arg(&workspace.cache)).succeeds();
-    // Another workspace gives the copy its witness, so only the link tells the two caches apart.
+    // Another workspace gives the copy its mark, so only the link tells the two caches apart.
     workspace.checkout("other").fetch("@a");
     let tree = workspace.fetch("@a").canonicalize().unwrap();
     assert!(tree.starts_with(workspace.cache.canonicalize().unwrap()), "{tree:?}");

@@ -4,8 +4,9 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use crate::store::disk_cache::BlobName;
-use crate::store::eviction::{Item, Stamp, Verdict};
 use crate::store::files::BLOCK;
+use crate::store::gc::policy::{Item, Verdict};
+use crate::store::stamp::Stamp;
 
 /// Sizes are in whole blocks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

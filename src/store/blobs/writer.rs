@@ -5,8 +5,8 @@ use std::io::{self, Write};
 use super::{BlobStore, Kind};
 use crate::digest::{Digest, Sha256};
 use crate::store::disk_cache::BlobName;
-use crate::store::eviction::Stamp;
 use crate::store::files::Temporary;
+use crate::store::stamp::Stamp;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum WriteError {

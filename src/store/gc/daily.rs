@@ -4,9 +4,10 @@ use std::fs::{self, File, Metadata};
 use std::io;
 use std::time::{Duration, SystemTime};
 
-use super::collect::{Collected, Collection, Keep};
-use super::eviction::{Mode, Stamp};
-use super::{Limits, Store, files};
+use super::collection::{Collected, Collection, Keep};
+use super::policy::Mode;
+use crate::store::stamp::Stamp;
+use crate::store::{Limits, Store, files};
 
 const INTERVAL: Duration = Duration::from_secs(24 * 60 * 60);
 

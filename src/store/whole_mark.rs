@@ -1,6 +1,6 @@
 //! Knows that a tree is whole without reading it, and without ever having waited for the disk.
 //!
-//! A witness is an empty file beside a tree. Its name says which folder was whole (inode and ctime, so
+//! A mark is an empty file beside a tree. Its name says which folder was whole (inode and ctime, so
 //! a copy or a change at the top voids it), and for how long that holds: one boot, or for good.
 
 use std::fs::{self, DirBuilder, File, Metadata};
@@ -16,7 +16,7 @@ use super::record::Header;
 use crate::digest::Digest;
 use crate::interrupt::Interrupt;
 
-/// What the suffix of a witness starts with.
+/// What the suffix of a mark starts with.
 pub(super) const PREFIX: &str = "whole-";
 
 /// In place of a boot: the tree was read back from the disk.
@@ -25,12 +25,12 @@ const ON_DISK: &str = "disk";
 /// Notes that a tree which this process has just written is whole.
 pub(super) fn attest(paths: &EntryPaths) {
     if let (Some(boot), Ok(root)) = (this_boot(), fs::symlink_metadata(&paths.tree)) {
-        // Without a witness, the next hit checks the tree.
+        // Without a mark, the next hit checks the tree.
         let _ = File::create_new(paths.beside(&format!("{}{boot}", identity(&root))));
     }
 }
 
-/// Whether a tree has a witness that holds now.
+/// Whether a tree has a mark that holds now.
 pub(super) fn is_there(paths: &EntryPaths, root: &Metadata) -> bool {
     let identity = identity(root);
     let exists =
@@ -38,38 +38,38 @@ pub(super) fn is_there(paths: &EntryPaths, root: &Metadata) -> bool {
     present_scopes().any(exists)
 }
 
-/// The scopes for which a witness holds now, the likelier first.
+/// The scopes for which a mark holds now, the likelier first.
 fn present_scopes() -> impl Iterator<Item = &'static str> {
     this_boot().into_iter().chain([ON_DISK])
 }
 
-/// Makes sure that a tree is whole: by one of its `witnesses` (their suffixes), or else by a check.
+/// Makes sure that a tree is whole: by one of its `marks` (their suffixes), or else by a check.
 pub(super) fn confirm(
     paths: &EntryPaths,
     root: &Metadata,
-    witnesses: &[String],
+    marks: &[String],
     header: &Header,
     interrupt: &Interrupt,
 ) -> Result<(), Failure> {
     let identity = identity(root);
-    let scopes = || witnesses.iter().filter_map(|witness| witness.strip_prefix(&identity));
+    let scopes = || marks.iter().filter_map(|mark| mark.strip_prefix(&identity));
     if scopes().any(|scope| present_scopes().any(|present| present == scope)) {
         return Ok(());
     }
     // If this very folder was whole in an earlier boot, then what is there now came from the disk.
     let boot = this_boot().filter(|_| scopes().next().is_none());
-    let witness = paths.beside(&format!("{identity}{}", boot.unwrap_or(ON_DISK)));
-    let private = || Some(private_folder()?.join(witness.file_name()?));
+    let mark = paths.beside(&format!("{identity}{}", boot.unwrap_or(ON_DISK)));
+    let private = || Some(private_folder()?.join(mark.file_name()?));
     if private().is_some_and(|path| path.exists()) {
         return Ok(());
     }
 
-    check::entry(paths, header, depth(root, witnesses), interrupt)?;
+    check::entry(paths, header, depth(root, marks), interrupt)?;
     if this_boot().is_none() {
         rustix::fs::sync();
     }
-    if File::create(&witness).is_ok() {
-        for outdated in witnesses {
+    if File::create(&mark).is_ok() {
+        for outdated in marks {
             let _ = fs::remove_file(paths.beside(outdated));
         }
     } else if DirBuilder::new().mode(0o700).recursive(true).create(private_path()).is_ok() {
@@ -80,25 +80,21 @@ pub(super) fn confirm(
 
 /// A power cut can leave a file of the right size with the wrong bytes, so a tree that may have been in
 /// memory during one is hashed. A copy, or a tree that someone touched, gives itself away more cheaply.
-fn depth(root: &Metadata, witnesses: &[String]) -> Depth {
+fn depth(root: &Metadata, marks: &[String]) -> Depth {
     let inode = format!("{PREFIX}{:x}-", root.ino());
-    let from_earlier_boot = |witness: &String| {
-        let scope = witness.rsplit('-').next();
-        witness.starts_with(&inode) && scope != Some(ON_DISK) && scope != this_boot()
+    let from_earlier_boot = |mark: &String| {
+        let scope = mark.rsplit('-').next();
+        mark.starts_with(&inode) && scope != Some(ON_DISK) && scope != this_boot()
     };
-    if witnesses.is_empty() || witnesses.iter().any(from_earlier_boot) {
-        Depth::Contents
-    } else {
-        Depth::Shape
-    }
+    if marks.is_empty() || marks.iter().any(from_earlier_boot) { Depth::Contents } else { Depth::Shape }
 }
 
-/// A witness's suffix up to its scope.
+/// A mark's suffix up to its scope.
 fn identity(root: &Metadata) -> String {
     format!("{PREFIX}{:x}-{:x}{:08x}-", root.ino(), root.ctime(), root.ctime_nsec())
 }
 
-/// Where a user keeps witnesses for caches that they cannot write.
+/// Where a user keeps marks for caches that they cannot write.
 fn private_path() -> PathBuf {
     std::env::temp_dir().join(format!("repofetch-witnesses-{}", rustix::process::geteuid().as_raw()))
 }

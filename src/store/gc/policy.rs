@@ -1,4 +1,4 @@
-//! The eviction engine of every store: oldest first, until an age and a size hold.
+//! What goes first and when to stop, in every store: oldest first, until an age and a size hold.
 //!
 //! What a [`Queue`] says of an item's last use is a hint, and never later than the truth. The store looks at
 //! the item itself before it removes it, and one that was used meanwhile goes back in line. So a hit need not
@@ -6,11 +6,11 @@
 
 use std::cmp::Reverse;
 use std::collections::binary_heap::{BinaryHeap, PeekMut};
-use std::fs::Metadata;
 use std::io;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
 use crate::interrupt::Interrupt;
+use crate::store::stamp::Stamp;
 
 /// Whether to act, or only to tell what would go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,51 +19,17 @@ pub(crate) enum Mode {
     DryRun,
 }
 
-/// A time of last use, in nanoseconds since the Unix epoch.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Stamp(pub(super) i64);
-
-impl Stamp {
-    /// Of what is half made or damaged. It is older than any limit, and no real time is this early.
-    pub(super) const NEVER: Self = Self(-1);
-    /// Of what is to go however recently it was used.
-    pub(super) const LATEST: Self = Self(i64::MAX);
-
-    pub(super) fn now() -> Self {
-        SystemTime::now().into()
-    }
-
-    pub(super) fn modified(metadata: &Metadata) -> Self {
-        metadata.modified().unwrap_or(UNIX_EPOCH).into()
-    }
-
-    pub(super) fn time(self) -> SystemTime {
-        UNIX_EPOCH + Duration::from_nanos(self.0.try_into().unwrap_or(0))
-    }
-
-    /// How far this is from now. A clock that was set back must not make a thing young for ever.
-    pub(super) fn age(self) -> Duration {
-        Duration::from_nanos(Self::now().0.abs_diff(self.0))
-    }
-}
-
-impl From<SystemTime> for Stamp {
-    fn from(time: SystemTime) -> Self {
-        Self(time.duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos().try_into().unwrap_or(i64::MAX))
-    }
-}
-
 /// Something that can be evicted. Items sort oldest first.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Item<N> {
-    pub(super) used: Stamp,
-    pub(super) name: N,
-    pub(super) size: u64,
+pub(in crate::store) struct Item<N> {
+    pub(in crate::store) used: Stamp,
+    pub(in crate::store) name: N,
+    pub(in crate::store) size: u64,
 }
 
 /// What came of trying to evict an item.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Verdict {
+pub(in crate::store) enum Verdict {
     /// It went, and this much room came free.
     Freed(u64),
     /// It was used later than the queue knew.
@@ -76,7 +42,7 @@ pub(super) enum Verdict {
 }
 
 /// Hands out items, oldest first. One that is neither renewed nor removed does not come up again.
-pub(super) trait Queue<N> {
+pub(in crate::store) trait Queue<N> {
     /// The oldest item, if its last use is `wanted`.
     fn next_if(&mut self, wanted: impl Fn(Stamp) -> bool) -> io::Result<Option<Item<N>>>;
     fn settle(&mut self, item: Item<N>, verdict: Verdict) -> io::Result<()>;
@@ -84,7 +50,7 @@ pub(super) trait Queue<N> {
 
 /// When to stop.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Goal {
+pub(in crate::store) struct Goal {
     /// Everything that was last used before this goes.
     cutoff: Stamp,
     size: u64,
@@ -92,15 +58,15 @@ pub(super) struct Goal {
 
 impl Goal {
     /// Only what was never usable goes.
-    pub(super) const TIDY: Self = Self { cutoff: Stamp(0), size: u64::MAX };
+    pub(in crate::store) const TIDY: Self = Self { cutoff: Stamp(0), size: u64::MAX };
 
-    pub(super) fn unused_since(self, time: Option<SystemTime>) -> Self {
+    pub(in crate::store) fn unused_since(self, time: Option<SystemTime>) -> Self {
         Self { cutoff: time.map_or(self.cutoff, Stamp::from), ..self }
     }
 
     /// Keeps `total`, of which `incoming` is being added, within `limit`. Once anything has to go, all else
     /// shrinks to nine tenths of the limit, so that the next additions find room.
-    pub(super) fn within(self, limit: Option<u64>, total: u64, incoming: u64) -> Self {
+    pub(in crate::store) fn within(self, limit: Option<u64>, total: u64, incoming: u64) -> Self {
         match limit {
             Some(limit) if total > limit => {
                 Self { size: limit.min((limit - limit / 10).saturating_add(incoming)), ..self }
@@ -110,7 +76,7 @@ impl Goal {
     }
 
     /// Offers items to `remove` until the goal is met or none is left. Returns what is left of `total`.
-    pub(super) fn pursue<N>(
+    pub(in crate::store) fn pursue<N>(
         self,
         queue: &mut impl Queue<N>,
         mut total: u64,
@@ -132,17 +98,17 @@ impl Goal {
 }
 
 /// A queue in memory.
-pub(super) struct Heap<N> {
+pub(in crate::store) struct Heap<N> {
     waiting: BinaryHeap<Reverse<Item<N>>>,
     kept: Vec<Item<N>>,
 }
 
 impl<N: Ord> Heap<N> {
-    pub(super) fn new(items: impl IntoIterator<Item = Item<N>>) -> Self {
+    pub(in crate::store) fn new(items: impl IntoIterator<Item = Item<N>>) -> Self {
         Self { waiting: items.into_iter().map(Reverse).collect(), kept: Vec::new() }
     }
 
-    pub(super) fn into_survivors(self) -> Vec<Item<N>> {
+    pub(in crate::store) fn into_survivors(self) -> Vec<Item<N>> {
         self.waiting.into_iter().map(|Reverse(item)| item).chain(self.kept).collect()
     }
 }

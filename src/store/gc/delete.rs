@@ -6,14 +6,14 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
-use super::downloads::{MARKER_PREFIX, PAYLOAD};
-use super::eviction::{Item, Mode, Stamp, Verdict};
-use super::layout::{EntryId, EntryPaths, State};
-use super::pool::{self, Poolable};
-use super::record::{self, Found, Header};
-use super::survey::{self, Litter, Name};
-use super::{Store, files, manifest_file};
+use super::inventory::{self, Litter};
+use super::policy::{Item, Mode, Verdict};
 use crate::digest::{Checksum, Digest};
+use crate::store::layout::{EntryId, EntryPaths, MARKER_PREFIX, Name, PAYLOAD, State};
+use crate::store::pool::{self, Poolable};
+use crate::store::record::{self, Found, Header};
+use crate::store::stamp::Stamp;
+use crate::store::{Store, files, manifest_file};
 use crate::tree;
 
 /// One round of removals.
@@ -138,7 +138,7 @@ impl<'a> Remover<'a> {
                 if self.mode == Mode::Remove {
                     files::remove(&payload)?;
                 }
-                Verdict::Freed(survey::download_size(&metadata))
+                Verdict::Freed(files::download_size(&metadata))
             }
             Err(error) if files::is_absence(&error) => Verdict::Gone,
             Err(error) => return Err(files::at(&payload)(error)),
@@ -147,7 +147,8 @@ impl<'a> Remover<'a> {
             for name in files::names_in(&folder)? {
                 let path = folder.join(&name);
                 // Bazel may be writing a new copy here.
-                if name.starts_with(MARKER_PREFIX) || name.starts_with("tmp-") && survey::is_abandoned(&path)
+                if name.starts_with(MARKER_PREFIX)
+                    || name.starts_with("tmp-") && inventory::is_abandoned(&path)
                 {
                     files::remove(&path)?;
                 }

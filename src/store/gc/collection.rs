@@ -6,15 +6,15 @@ use std::hash::Hash;
 use std::io;
 use std::time::SystemTime;
 
-use super::downloads::{self, PAYLOAD};
-use super::eviction::{Goal, Heap, Item, Mode, Stamp, Verdict};
+use super::delete::Remover;
 use super::index::Index;
-use super::layout::EntryId;
-use super::removal::Remover;
-use super::survey::{EntryInfo, Name, Survey};
-use super::{Store, files, record};
+use super::inventory::{EntryInfo, Inventory};
+use super::policy::{Goal, Heap, Item, Mode, Verdict};
 use crate::digest::{Checksum, Digest};
 use crate::inputs::FileHasher;
+use crate::store::layout::{EntryId, Name, PAYLOAD};
+use crate::store::stamp::Stamp;
+use crate::store::{Store, downloads, files, record};
 
 /// What a collection keeps of one store.
 #[derive(Clone, Debug)]
@@ -123,7 +123,7 @@ impl Store {
     }
 
     /// Removes what is half made or dropped, and brings the index up to date.
-    pub(super) fn tidy(&self) -> io::Result<Collected> {
+    pub(in crate::store) fn tidy(&self) -> io::Result<Collected> {
         self.collect(&Collection { unused_since: None, max_size: None, ..self.collection(Mode::Remove) })
     }
 
@@ -175,7 +175,7 @@ impl<'a> Collector<'a> {
         self.remover.failures.clear();
 
         let interrupt = &self.store.0.interrupt;
-        let Survey { items, usage, litter } = self.store.survey()?;
+        let Inventory { items, usage, litter } = self.store.inventory()?;
         let cleared = self.remover.clear(&litter);
         self.collected.freed += cleared;
         let mut total = usage.total().saturating_sub(cleared);

@@ -1,6 +1,6 @@
 //! Finds out what a repository cache holds from its files, which are the truth.
 
-use std::fs::{self, Metadata};
+use std::fs;
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -8,25 +8,18 @@ use std::time::{Duration, SystemTime};
 
 use serde::Serialize;
 
-use super::downloads::PAYLOAD;
-use super::eviction::{Item, Stamp};
-use super::files::{self, BLOCK, Temporary};
-use super::layout::{EntryId, State};
-use super::record::{Found, OpenRecord};
-use super::{Store, pool};
+use super::policy::Item;
 use crate::digest::{Algorithm, Checksum, Digest};
 use crate::inputs::Provenance;
+use crate::store::files::{self, BLOCK, Temporary, download_size};
+use crate::store::layout::{EntryId, Name, PAYLOAD, State};
+use crate::store::record::{Found, OpenRecord};
+use crate::store::stamp::Stamp;
+use crate::store::{Store, pool};
 use crate::tasks::try_map_on_cores;
 
 /// Bazel takes no lock on what it is writing, so only age shows that something half made was given up.
-pub(super) const ABANDONED_AFTER: Duration = Duration::from_secs(24 * 60 * 60);
-
-/// Something in a repository cache that can be evicted.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Name {
-    Entry(Digest, EntryId),
-    Download(Checksum),
-}
+pub(in crate::store) const ABANDONED_AFTER: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// How many things there are, and the room that they take.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
@@ -36,7 +29,7 @@ pub(crate) struct Tally {
 }
 
 impl Tally {
-    pub(super) fn add(&mut self, size: u64) {
+    pub(in crate::store) fn add(&mut self, size: u64) {
         self.count += 1;
         self.size = self.size.saturating_add(size);
     }
@@ -77,25 +70,20 @@ pub(crate) struct EntryInfo {
 }
 
 #[derive(Default)]
-pub(super) struct Survey {
-    pub(super) items: Vec<Item<Name>>,
-    pub(super) usage: Usage,
-    pub(super) litter: Litter,
+pub(in crate::store) struct Inventory {
+    pub(in crate::store) items: Vec<Item<Name>>,
+    pub(in crate::store) usage: Usage,
+    pub(in crate::store) litter: Litter,
 }
 
 /// What killed processes may have left.
 #[derive(Default)]
-pub(super) struct Litter {
+pub(in crate::store) struct Litter {
     /// Temporary files and locks. Those that are held are in use.
-    pub(super) files: Vec<PathBuf>,
-    pub(super) empty_folders: Vec<PathBuf>,
+    pub(in crate::store) files: Vec<PathBuf>,
+    pub(in crate::store) empty_folders: Vec<PathBuf>,
     /// Pooled files that no tree links to, with their sizes.
-    pub(super) pooled: Vec<(PathBuf, u64)>,
-}
-
-/// The room that a download takes with its folder.
-pub(super) fn download_size(payload: &Metadata) -> u64 {
-    files::allocated(payload) + BLOCK
+    pub(in crate::store) pooled: Vec<(PathBuf, u64)>,
 }
 
 impl Store {
@@ -118,23 +106,23 @@ impl Store {
     }
 
     pub(crate) fn usage(&self) -> io::Result<Usage> {
-        Ok(self.survey()?.usage)
+        Ok(self.inventory()?.usage)
     }
 
-    pub(super) fn survey(&self) -> io::Result<Survey> {
-        let mut survey = Survey::default();
-        let poolable = self.survey_entries(&mut survey)?;
-        let linked = self.survey_pool(&mut survey)?;
+    pub(in crate::store) fn inventory(&self) -> io::Result<Inventory> {
+        let mut inventory = Inventory::default();
+        let poolable = self.count_entries(&mut inventory)?;
+        let linked = self.count_pool(&mut inventory)?;
         // Large files that the pool's link counts do not account for are copies of their own.
-        let usage = &mut survey.usage;
+        let usage = &mut inventory.usage;
         usage.entries.size = usage.entries.size.saturating_add(poolable.saturating_sub(linked));
-        self.survey_downloads(&mut survey)?;
-        self.survey_bookkeeping(&mut survey)?;
-        Ok(survey)
+        self.count_downloads(&mut inventory)?;
+        self.count_bookkeeping(&mut inventory)?;
+        Ok(inventory)
     }
 
     /// Calls `visit` for every id in `contents`, from several threads. Other tools' files have other names.
-    pub(super) fn map_entries<T: Send>(
+    pub(in crate::store) fn map_entries<T: Send>(
         &self,
         litter: &mut Litter,
         visit: impl Fn(Digest, EntryId, Found) -> io::Result<Option<T>> + Sync,
@@ -167,8 +155,8 @@ impl Store {
     }
 
     /// Returns the size of all files worth pooling, counted once for each tree.
-    fn survey_entries(&self, survey: &mut Survey) -> io::Result<u64> {
-        let entries = self.map_entries(&mut survey.litter, |key, id, found| {
+    fn count_entries(&self, inventory: &mut Inventory) -> io::Result<u64> {
+        let entries = self.map_entries(&mut inventory.litter, |key, id, found| {
             let (used, header) = match &found {
                 Found::Ours(open @ OpenRecord { record, .. }) => {
                     (open.last_use(), record.as_ref().map(|r| r.header))
@@ -181,15 +169,15 @@ impl Store {
         })?;
         let mut all_poolable = 0_u64;
         for (item, poolable) in entries {
-            survey.usage.entries.add(item.size);
-            survey.items.push(item);
+            inventory.usage.entries.add(item.size);
+            inventory.items.push(item);
             all_poolable = all_poolable.saturating_add(poolable);
         }
         Ok(all_poolable)
     }
 
     /// Returns the size of all pooled files, holes included, counted once for each tree that links to them.
-    fn survey_pool(&self, survey: &mut Survey) -> io::Result<u64> {
+    fn count_pool(&self, inventory: &mut Inventory) -> io::Result<u64> {
         struct PooledFile {
             allocated: u64,
             length: u64,
@@ -211,18 +199,18 @@ impl Store {
         })?;
         let mut linked = 0;
         for (folder_size, pooled, unused) in shards {
-            survey.usage.overhead += folder_size;
-            survey.litter.pooled.extend(unused);
+            inventory.usage.overhead += folder_size;
+            inventory.litter.pooled.extend(unused);
             for file in pooled {
-                survey.usage.pool.add(file.allocated);
-                survey.usage.saved_by_pooling += file.allocated * file.trees.saturating_sub(1);
+                inventory.usage.pool.add(file.allocated);
+                inventory.usage.saved_by_pooling += file.allocated * file.trees.saturating_sub(1);
                 linked += files::in_blocks(file.length) * file.trees;
             }
         }
         Ok(linked)
     }
 
-    pub(super) fn survey_downloads(&self, survey: &mut Survey) -> io::Result<()> {
+    pub(in crate::store) fn count_downloads(&self, inventory: &mut Inventory) -> io::Result<()> {
         for algorithm in Algorithm::ALL {
             let folder = self.0.layout.downloads_of(algorithm);
             let items = try_map_on_cores(&files::names_in(&folder)?, |name| -> io::Result<_> {
@@ -237,35 +225,35 @@ impl Store {
                 };
                 Ok(Some(Item { used, name: Name::Download(checksum), size }))
             })?;
-            survey.usage.overhead += room_of(&folder);
+            inventory.usage.overhead += room_of(&folder);
             for item in items.into_iter().flatten() {
-                survey.usage.downloads.add(item.size);
-                survey.items.push(item);
+                inventory.usage.downloads.add(item.size);
+                inventory.items.push(item);
             }
         }
         Ok(())
     }
 
-    fn survey_bookkeeping(&self, survey: &mut Survey) -> io::Result<()> {
+    fn count_bookkeeping(&self, inventory: &mut Inventory) -> io::Result<()> {
         let layout = &self.0.layout;
         for folder in [layout.downloads(), layout.names(), layout.leases(), layout.reservations()] {
             for name in files::names_in(&folder).or_else(unless_forbidden)? {
                 if Temporary::is_name(&name) {
-                    survey.litter.files.push(folder.join(name));
+                    inventory.litter.files.push(folder.join(name));
                 } else if name.parse::<Digest>().is_ok() {
-                    survey.usage.overhead += BLOCK;
+                    inventory.usage.overhead += BLOCK;
                 }
             }
-            survey.usage.overhead += room_of(&folder);
+            inventory.usage.overhead += room_of(&folder);
         }
         let folders = [layout.root().to_owned(), layout.contents(), layout.pool(), layout.control()];
-        survey.usage.overhead += folders.iter().map(|folder| room_of(folder)).sum::<u64>();
-        survey.usage.overhead += super::index::room_for(survey.items.len());
+        inventory.usage.overhead += folders.iter().map(|folder| room_of(folder)).sum::<u64>();
+        inventory.usage.overhead += super::index::room_for(inventory.items.len());
         Ok(())
     }
 }
 
-pub(super) fn is_abandoned(path: &Path) -> bool {
+pub(in crate::store) fn is_abandoned(path: &Path) -> bool {
     fs::symlink_metadata(path).is_ok_and(|metadata| Stamp::modified(&metadata).age() > ABANDONED_AFTER)
 }
 

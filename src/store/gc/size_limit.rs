@@ -6,12 +6,14 @@ use std::io::{self, Write};
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use super::Store;
-use super::eviction::{Goal, Heap, Item, Mode, Queue, Stamp};
-use super::files::{self, Temporary};
+use super::delete::Remover;
 use super::index::Index;
-use super::removal::Remover;
-use super::survey::{Name, Survey};
+use super::inventory::Inventory;
+use super::policy::{Goal, Heap, Item, Mode, Queue};
+use crate::store::Store;
+use crate::store::files::{self, Temporary};
+use crate::store::layout::Name;
+use crate::store::stamp::Stamp;
 use crate::tasks::{FirstTime, lock};
 
 /// Anything smaller is counted when it has arrived.
@@ -27,7 +29,7 @@ const REST_FACTOR: u32 = 10;
 
 /// What one process remembers between additions.
 #[derive(Default)]
-pub(super) struct Bookkeeper {
+pub(in crate::store) struct Bookkeeper {
     books: Mutex<Books>,
     size_warning: FirstTime,
     failure_warning: FirstTime,
@@ -51,7 +53,7 @@ enum Addition<'a> {
 
 impl Store {
     /// Counts something that was just put in the cache and is still held, and evicts to make up for it.
-    pub(super) fn admit(&self, name: Name, size: u64) {
+    pub(in crate::store) fn admit(&self, name: Name, size: u64) {
         // The lock, unlike the index, is also there while the index is being written.
         if self.0.limits.max_size.is_none() && !self.0.layout.index_lock().exists() {
             return;
@@ -62,7 +64,7 @@ impl Store {
     }
 
     /// Makes room for `size` bytes, which every process counts as taken while the returned file lives.
-    pub(super) fn reserve(&self, size: u64) -> Option<Temporary> {
+    pub(in crate::store) fn reserve(&self, size: u64) -> Option<Temporary> {
         // A size that cannot fit may be a lie, and must not empty the cache.
         self.0.limits.max_size.filter(|limit| (MIN_RESERVATION..=*limit).contains(&size))?;
         self.with_books(|books| {
@@ -101,7 +103,7 @@ impl Store {
             return Ok(());
         }
         books.surveyed = true;
-        self.account_by_survey(books, addition)
+        self.account_by_inventory(books, addition)
     }
 
     fn account_in_index(&self, books: &mut Books, addition: Addition) -> io::Result<()> {
@@ -122,8 +124,8 @@ impl Store {
         Ok(())
     }
 
-    fn account_by_survey(&self, books: &mut Books, addition: Addition) -> io::Result<()> {
-        let Survey { items, usage, litter } = self.survey()?;
+    fn account_by_inventory(&self, books: &mut Books, addition: Addition) -> io::Result<()> {
+        let Inventory { items, usage, litter } = self.inventory()?;
         let mut remover = Remover::new(self, Mode::Remove);
         let mut total = usage.total().saturating_sub(remover.clear(&litter));
         let mut heap = Heap::new(items);

@@ -1,4 +1,4 @@
-//! The SQLite index of sizes and last uses, by which the size limit is kept without a survey.
+//! The SQLite index of sizes and last uses, by which the size limit is kept without an inventory.
 //!
 //! It is a hint: any error means that it is written anew from the files. The caller holds the index lock.
 
@@ -9,11 +9,11 @@ use std::time::Duration;
 
 use rusqlite::{Connection, OpenFlags, OptionalExtension, params};
 
-use super::eviction::{Item, Queue, Stamp, Verdict};
-use super::layout::EntryId;
-use super::survey::Name;
-use super::{files, witness};
+use super::policy::{Item, Queue, Verdict};
 use crate::digest::{Algorithm, Checksum, Digest};
+use crate::store::layout::{EntryId, Name};
+use crate::store::stamp::Stamp;
+use crate::store::{files, whole_mark};
 
 const FORMAT: i64 = 1;
 
@@ -191,7 +191,7 @@ impl Queue<Name> for Ledger<'_> {
 }
 
 fn boot() -> &'static str {
-    witness::this_boot().unwrap_or_default()
+    whole_mark::this_boot().unwrap_or_default()
 }
 
 fn sibling(path: &Path, suffix: &str) -> PathBuf {
