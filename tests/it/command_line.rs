@@ -3,7 +3,7 @@
 use std::os::unix::fs::symlink;
 use std::process::{Command, Stdio};
 
-use crate::support::{Archive, Outcome, Server, Workspace, has_peer, read, wait_until, write};
+use crate::support::{Archive, Outcome, Server, Workspace, read, wait_until, write};
 
 fn with_two_repositories() -> Workspace {
     let workspace = Workspace::new();
@@ -170,9 +170,6 @@ fn every_command_has_help_with_examples_and_a_manual_page() {
 
 #[test]
 fn bash_completes_flags() {
-    if !has_peer("bash") {
-        return;
-    }
     let script = Workspace::new().run(&["completions", "bash"]).succeeds().stdout;
     let ask = "eval \"$(cat $0)\"; COMP_WORDS=(repofetch fetch --dist); COMP_CWORD=2; \
                _repofetch repofetch --dist fetch; echo \"${COMPREPLY[*]}\"";

@@ -1,6 +1,6 @@
 //! `list`, `modules`, `graph`, `explain`, `downloads` and `fetch --check_reproducible`.
 
-use crate::support::{Archive, Outcome, Registry, Server, Workspace, has_peer, read};
+use crate::support::{Archive, Outcome, Registry, Server, Workspace, peer, read};
 
 fn with_modules(server: &Server) -> Workspace {
     let (workspace, registry) = (Workspace::new(), Registry::on(server));
@@ -31,14 +31,12 @@ fn modules_and_graph_show_what_was_selected() {
 }
 
 #[test]
+#[ignore = "needs Graphviz"]
 fn graphviz_reads_the_graph() {
-    if !has_peer("dot") {
-        return;
-    }
     let server = Server::start();
     let workspace = with_modules(&server);
     workspace.file("graph.dot", workspace.run(&["graph", "--dot"]).succeeds().stdout);
-    let plain = Outcome::of(workspace.program("dot").args(["-Tplain", "graph.dot"]))
+    let plain = Outcome::of(workspace.program(peer("dot")).args(["-Tplain", "graph.dot"]))
         .succeeds()
         .mentions("\"leaf@1.0\"")
         .stdout;

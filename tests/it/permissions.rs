@@ -123,10 +123,9 @@ fn the_umask_is_respected() {
 }
 
 #[test]
-fn members_of_a_group_use_renew_and_evict_each_others_entries() {
-    if !is_root() {
-        return eprintln!("skipped: only root can act as two users");
-    }
+#[ignore = "needs root, to act as two users"]
+fn as_root_members_of_a_group_use_renew_and_evict_each_others_entries() {
+    assert!(is_root(), "only root can act as two users");
     let server = Server::start();
     let template = with_archives(&server);
     let [first, second] = [FIRST_USER, SECOND_USER].map(|id| User::new(&template, id, 0o007));

@@ -1,25 +1,16 @@
-//! Real Bazel takes what repofetch prepared, and the other way round. These run if `bazel` is on the `PATH`.
+//! Real Bazel takes the downloads, vendor folders and overrides that repofetch prepared, and the other way round.
 
-use std::process::Command;
+use crate::support::{Archive, Bazel, Outcome, Registry, Server, Workspace, bazel_tests, read};
 
-use crate::support::{Archive, Outcome, Registry, Server, Workspace, has_peer, read, write};
+const JOIN: &str = r#"
+def _impl(ctx):
+    out = ctx.actions.declare_file("out")
+    paths = [file.path for file in [out] + ctx.files.srcs]
+    ctx.actions.run_shell(inputs = ctx.files.srcs, outputs = [out], arguments = paths, command = "cat $2 $3 $4 >$1")
+    return DefaultInfo(files = depset([out]))
 
-/// What `@bazel_tools` depends on in Bazel 7.7. The target needs none of them.
-const TOOLS_DEPS: [(&str, &str); 10] = [
-    ("apple_support", "1.23.1"),
-    ("buildozer", "7.1.2"),
-    ("platforms", "0.0.9"),
-    ("protobuf", "3.19.6"),
-    ("rules_cc", "0.0.11"),
-    ("rules_java", "7.6.5"),
-    ("rules_license", "0.0.3"),
-    ("rules_proto", "4.0.0"),
-    ("rules_python", "0.22.1"),
-    ("zlib", "1.3.1.bcr.3"),
-];
-/// Debian's Bazel brings its own copies of the others.
-const NOT_BUNDLED: [&str; 4] = ["apple_support", "buildozer", "protobuf", "zlib"];
-
+join = rule(_impl, attrs = {"srcs": attr.label_list(allow_files = True)})
+"#;
 const REPOS: [&str; 3] = ["@lib", "@patched", "@generated"];
 const EXPORT: &str = "exports_files(['x'])";
 const RULE_RAN: &str = "the extension's rule ran";
@@ -32,21 +23,11 @@ struct Project {
 }
 
 impl Project {
-    fn new() -> Option<Self> {
-        has_peer("bazel").then_some(())?;
-        let (workspace, index, archives) = (Workspace::new(), Server::start(), Server::start());
+    fn new(bazel: &Bazel) -> Self {
+        let (workspace, index, archives) =
+            (Workspace::new().with_bazel(bazel), Server::start(), Server::start());
         let registry = Registry::on(&index).with_archives_on(&archives);
         registry.module("lib", "1.0", "", &[("x", "module\n"), ("BUILD", EXPORT)]);
-        let mut bazelrc = format!("common {} --noenable_workspace\n", registry.flag());
-        for (name, version) in TOOLS_DEPS {
-            registry.module(name, version, "", &[]);
-        }
-        for name in NOT_BUNDLED {
-            write(workspace.outside(name).join("MODULE.bazel"), format!("module(name = '{name}')"));
-            bazelrc += &format!("common --override_module={name}={}\n", workspace.outside(name).display());
-        }
-        bazelrc +=
-            &format!("common --experimental_downloader_config={}\n", workspace.downloader_config.display());
 
         let generated = archives.serve("/generated.txt", "extension\n");
         let extension = format!(
@@ -62,8 +43,9 @@ ext = module_extension(lambda ctx: generate(name = "generated"))
             generated.url, generated.sha256
         );
         let module = "bazel_dep(name = 'lib', version = '1.0')\nuse_repo(use_extension('//:ext.bzl', 'ext'), 'generated')\n";
-        let target = "genrule(name = 'all_three', srcs = ['@lib//:x', '@patched//:x', '@generated//:x'], outs = ['out'], cmd = 'cat $(SRCS) > $@')";
-        workspace.file(".bazelrc", bazelrc).file(".bazelversion", "7.7.1\n").file("MODULE.bazel", module);
+        let target = "load(':join.bzl', 'join')\njoin(name = 'all_three', srcs = ['@lib//:x', '@patched//:x', '@generated//:x'])";
+        workspace.file(".bazelrc", format!("common {}\n", registry.flag()));
+        workspace.file("MODULE.bazel", module).file("join.bzl", JOIN);
         workspace
             .file("ext.bzl", extension)
             .file("BUILD", target)
@@ -71,25 +53,13 @@ ext = module_extension(lambda ctx: generate(name = "generated"))
         let archive =
             archives.serve("/patched.tar.gz", Archive::of(&[("x", "plain\n"), ("BUILD", EXPORT)]).tar_gz());
         workspace.http_archive("patched", &archive, "patches = ['//:fix.patch']");
-        Some(Self { workspace, archives: Some(archives), _index: index })
-    }
-
-    fn bazel(&self) -> Command {
-        let mut bazel = self.workspace.program("bazel");
-        bazel.arg(format!("--output_base={}", self.workspace.outside("bazel").display()));
-        bazel.args([
-            "--batch",
-            "--host_jvm_args=-XX:TieredStopAtLevel=1",
-            "--host_jvm_args=-XX:+UseSerialGC",
-        ]);
-        bazel
+        Self { workspace, archives: Some(archives), _index: index }
     }
 
     /// Builds with the cache in the folder `cache` beside the workspace, and checks the result.
     fn build(&self, cache: &str, flags: &[&str]) -> Outcome {
         let cache = format!("--repository_cache={}", self.workspace.outside(cache).display());
-        let outcome =
-            Outcome::of(self.bazel().args(["build", "//:all_three", &cache]).args(flags)).succeeds();
+        let outcome = self.workspace.bazel_build(&[&["//:all_three", &cache], flags].concat()).succeeds();
         assert_eq!(read(self.workspace.root.join("bazel-bin/out")), "module\npatched\nextension\n");
         outcome
     }
@@ -99,9 +69,9 @@ ext = module_extension(lambda ctx: generate(name = "generated"))
     }
 }
 
-#[test]
-fn real_bazel_builds_offline_after_prewarm() {
-    let Some(mut project) = Project::new() else { return };
+bazel_tests!(builds_offline_after_prewarm);
+fn builds_offline_after_prewarm(bazel: &Bazel) {
+    let mut project = Project::new(bazel);
     project.repofetch(&["fetch"]);
     project.workspace.run(&["cache", "gc", "--only=contents"]).succeeds();
     project.repofetch(&["prewarm"]).mentions("3 hit");
@@ -109,29 +79,29 @@ fn real_bazel_builds_offline_after_prewarm() {
     project.build("cache", &["--repository_disable_download"]).mentions(RULE_RAN);
 }
 
-#[test]
-fn real_bazel_fills_a_cache_that_leaves_nothing_to_download() {
-    let Some(mut project) = Project::new() else { return };
+bazel_tests!(fills_a_cache_that_leaves_nothing_to_download);
+fn fills_a_cache_that_leaves_nothing_to_download(bazel: &Bazel) {
+    let mut project = Project::new(bazel);
     project.build("cache", &[]);
     project.archives = None;
     project
         .repofetch(&["fetch", "--repository_disable_download"])
-        .mentions("fetched @@lib~")
+        .mentions("fetched @@lib")
         .mentions(RULE_RAN);
 }
 
-#[test]
-fn real_bazel_builds_from_a_vendor_folder() {
-    let Some(mut project) = Project::new() else { return };
+bazel_tests!(builds_from_a_vendor_folder);
+fn builds_from_a_vendor_folder(bazel: &Bazel) {
+    let mut project = Project::new(bazel);
     project.repofetch(&["vendor", "vendor"]);
     project.archives = None;
     std::fs::remove_dir_all(&project.workspace.cache).unwrap();
     project.build("empty", &["--vendor_dir=vendor"]).omits(RULE_RAN);
 }
 
-#[test]
-fn real_bazel_builds_from_overrides() {
-    let Some(mut project) = Project::new() else { return };
+bazel_tests!(builds_from_overrides);
+fn builds_from_overrides(bazel: &Bazel) {
+    let mut project = Project::new(bazel);
     let lines = project.repofetch(&["bazelrc", "--repository_cache=../a \"quoted\" #cache"]).stdout;
     project.workspace.append(".bazelrc", &lines);
     project.archives = None;

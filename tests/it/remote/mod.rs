@@ -9,7 +9,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
-use crate::support::{Archive, CacheServer, Outcome, Server, Workspace, has_peer, noise, read, sha256};
+use crate::support::{Archive, CacheServer, Outcome, Server, Workspace, noise, read, sha256};
 
 /// What the rules here print when they run.
 const RAN: &str = "the rule ran";
@@ -97,18 +97,16 @@ fn through_serve() {
 }
 
 #[test]
+#[ignore = "needs nginx"]
 fn through_nginx() {
-    if has_peer("nginx") {
-        let server = CacheServer::nginx();
-        one_fetch_serves_another_machine(&format!("{}/team", server.url("http")));
-    }
+    let server = CacheServer::nginx();
+    one_fetch_serves_another_machine(&format!("{}/team", server.url("http")));
 }
 
 #[test]
+#[ignore = "needs buildbox-casd"]
 fn through_real_buildbox_casd() {
-    if has_peer("buildbox-casd") {
-        one_fetch_serves_another_machine(&CacheServer::buildbox_casd().url("grpc"));
-    }
+    one_fetch_serves_another_machine(&CacheServer::buildbox_casd().url("grpc"));
 }
 
 #[test]

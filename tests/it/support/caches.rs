@@ -10,7 +10,7 @@ use std::thread;
 
 use tempfile::TempDir;
 
-use super::{Running, wait_until, write};
+use super::{Running, peer, wait_until, write};
 
 pub struct CacheServer {
     pub process: Running,
@@ -73,7 +73,7 @@ impl CacheServer {
                 }}"
             );
             write(prefix.join("nginx.conf"), config);
-            let mut command = Command::new("nginx");
+            let mut command = Command::new(peer("nginx"));
             command.args(["-e", "stderr", "-c", "nginx.conf", "-p"]).arg(prefix);
             command
         })
@@ -81,7 +81,7 @@ impl CacheServer {
 
     pub fn buildbox_casd() -> Self {
         Self::peer(|address, dir| {
-            let mut command = Command::new("buildbox-casd");
+            let mut command = Command::new(peer("buildbox-casd"));
             command.arg("--bind").arg(address.to_string()).arg(dir);
             command
         })

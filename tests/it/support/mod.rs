@@ -1,26 +1,33 @@
 //! What the tests share: throwaway workspaces, a file server, archives and a module registry.
 
 mod archive;
+mod bazel;
 mod caches;
+mod peers;
 mod process;
 mod random_tree;
 mod registry;
+mod scratch;
 mod server;
 mod upkeep;
 mod workspace;
 
 use std::collections::BTreeMap;
+use std::fs;
 use std::path::Path;
-use std::{env, fs};
 
 use sha2::Digest;
 
 pub use self::archive::Archive;
+pub(crate) use self::bazel::bazel_tests;
+pub use self::bazel::{Bazel, Release};
 pub use self::caches::{CacheServer, Mishap, Proxy, Reply, noise};
+pub use self::peers::{path_without_bazel, peer};
 pub use self::process::{Outcome, Running, is_alive, wait_until};
 pub use self::random_tree::{Node, Tree};
 pub use self::registry::Registry;
-pub use self::server::{Fault, Served, Server};
+pub use self::scratch::Scratch;
+pub use self::server::{Fault, Request, Served, Server};
 pub use self::upkeep::{disk_usage, files_below, set_age, tamper};
 pub use self::workspace::Workspace;
 
@@ -52,16 +59,4 @@ pub fn snapshot(root: &Path) -> BTreeMap<String, String> {
             (member.path().strip_prefix(root).unwrap().display().to_string(), describe(member.path()))
         })
         .collect()
-}
-
-/// Whether a test that needs another project's program can run. With `REPOFETCH_REQUIRE_PEERS`, it must.
-#[track_caller]
-pub fn has_peer(program: &str) -> bool {
-    let path = env::var_os("PATH").unwrap_or_default();
-    let found = env::split_paths(&path).any(|folder| folder.join(program).is_file());
-    assert!(found || env::var_os("REPOFETCH_REQUIRE_PEERS").is_none(), "{program} is not on the PATH");
-    if !found {
-        eprintln!("skipped: {program} is not on the PATH");
-    }
-    found
 }

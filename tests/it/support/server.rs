@@ -117,7 +117,7 @@ impl Shared {
     fn converse(&self, mut stream: &TcpStream) -> io::Result<()> {
         stream.set_nodelay(true)?;
         let mut reader = BufReader::new(stream);
-        while let Some(request) = read_request(&mut reader) {
+        while let Some(request) = Request::read(&mut reader) {
             let mut state = self.state();
             if state.stopped {
                 break;
@@ -131,7 +131,7 @@ impl Shared {
                 (Some(Fault::Status(status)), _) => (*status, String::new(), &[][..]),
                 (Some(Fault::Redirect(url)), _) => (302, format!("Location: {url}\r\n"), &[][..]),
                 (_, None) => (404, String::new(), &[][..]),
-                (_, Some(file)) => match range_start(&request).filter(|&start| start < file.len()) {
+                (_, Some(file)) => match request.range_start().filter(|&start| start < file.len()) {
                     Some(start) => {
                         let range =
                             format!("Content-Range: bytes {start}-{}/{}\r\n", file.len() - 1, file.len());
@@ -160,14 +160,21 @@ impl Shared {
     }
 }
 
-fn read_request(reader: &mut impl BufRead) -> Option<Request> {
-    let mut lines = reader.lines().map_while(Result::ok).take_while(|line| !line.is_empty());
-    let path = lines.next()?.split(' ').nth(1)?.to_owned();
-    let header =
-        |line: String| line.split_once(':').map(|(name, value)| (name.to_lowercase(), value.trim().into()));
-    Some(Request { path, headers: lines.filter_map(header).collect() })
-}
+impl Request {
+    /// One without a body. The values of a repeated header are joined.
+    pub fn read(reader: &mut impl BufRead) -> Option<Self> {
+        let mut lines = reader.lines().map_while(Result::ok).take_while(|line| !line.is_empty());
+        let path = lines.next()?.split(' ').nth(1)?.to_owned();
+        let mut headers = HashMap::<String, String>::new();
+        for line in lines {
+            let (name, value) = line.split_once(':')?;
+            let entry = headers.entry(name.to_lowercase());
+            entry.and_modify(|values| *values += ", ").or_default().push_str(value.trim());
+        }
+        Some(Self { path, headers })
+    }
 
-fn range_start(request: &Request) -> Option<usize> {
-    request.headers.get("range")?.strip_prefix("bytes=")?.strip_suffix('-')?.parse().ok()
+    pub fn range_start(&self) -> Option<usize> {
+        self.headers.get("range")?.strip_prefix("bytes=")?.strip_suffix('-')?.parse().ok()
+    }
 }

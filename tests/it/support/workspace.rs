@@ -7,9 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
 
-use tempfile::TempDir;
-
-use super::{Outcome, Running, Served, write};
+use super::{Bazel, Outcome, Running, Scratch, Served, path_without_bazel, write};
 
 const LOAD_HTTP_ARCHIVE: &str =
     "http_archive = use_repo_rule(\"@bazel_tools//tools/build_defs/repo:http.bzl\", \"http_archive\")\n";
@@ -26,19 +24,6 @@ pub struct Workspace {
     scratch: Arc<Scratch>,
 }
 
-struct Scratch {
-    /// Without links, as the binary reports paths.
-    path: PathBuf,
-    _folder: TempDir,
-}
-
-impl Drop for Scratch {
-    fn drop(&mut self) {
-        // Read-only folders would outlast the test.
-        let _ = Command::new("chmod").arg("-R").arg("u+rwX").arg(&self.path).output();
-    }
-}
-
 impl Workspace {
     /// With an empty `MODULE.bazel` and `BUILD`.
     pub fn new() -> Self {
@@ -47,9 +32,7 @@ impl Workspace {
 
     /// Like [`Self::new`], with `name` in all of its paths.
     pub fn in_folder_named(name: &str) -> Self {
-        let folder = TempDir::with_prefix(name).unwrap();
-        let scratch = Scratch { path: folder.path().canonicalize().unwrap(), _folder: folder };
-        let workspace = Self::at(Arc::new(scratch), "main");
+        let workspace = Self::at(Arc::new(Scratch::new(name)), "main");
         workspace.file("MODULE.bazel", "").file("BUILD", "");
         workspace
     }
@@ -93,7 +76,42 @@ impl Workspace {
         self
     }
 
-    /// Sets a variable for every later run. Otherwise the binary sees only `PATH`, `HOME` and `USER`.
+    /// Makes this the workspace of a Bazel user, with `bazel` on the `PATH` and a `.bazelversion`. `~/.bazelrc` gives
+    /// Bazel the same cache, [`Self::bazel_output_base`], and what keeps it offline. Call it on each checkout, and after
+    /// [`Self::with_cache`]. Servers end with the last of the checkouts.
+    pub fn with_bazel(mut self, bazel: &Bazel) -> Self {
+        self.set_env("PATH", bazel.path());
+        self.file(".bazelversion", format!("{}\n", bazel.release.version));
+        let mut startup = Bazel::STARTUP_FLAGS.map(str::to_owned).to_vec();
+        startup.push(format!("--output_base={}", self.bazel_output_base().display()));
+        startup.push(format!("--output_user_root={}", self.home.join("bazel-root").display()));
+        let mut common = bazel.offline_flags(&self.scratch.path);
+        common.push(format!("--repository_cache={}", self.cache.display()));
+        common.push(format!("--experimental_downloader_config={}", self.downloader_config.display()));
+        let line = |kind: &str, flags: Vec<String>| format!("{kind} '{}'\n", flags.join("' '"));
+        write(self.home.join(".bazelrc"), line("startup", startup) + &line("common", common));
+        self
+    }
+
+    pub fn bazel_output_base(&self) -> PathBuf {
+        self.output_base.with_extension("bazel")
+    }
+
+    /// Runs real Bazel, after [`Self::with_bazel`].
+    #[track_caller]
+    pub fn bazel(&self, args: &[&str]) -> Outcome {
+        Outcome::of(self.program("bazel").arg("--nosystem_rc").args(args))
+    }
+
+    /// `bazel build`, for a platform that needs no other module. Native rules such as `genrule` do need some.
+    #[track_caller]
+    pub fn bazel_build(&self, args: &[&str]) -> Outcome {
+        self.file("platform/BUILD", "platform(name = 'here')");
+        let platform = ["--host_platform=//platform:here", "--platforms=//platform:here"];
+        self.bazel(&[&["build", "--spawn_strategy=local"], &platform[..], args].concat())
+    }
+
+    /// Sets a variable for every later run. Otherwise the binary sees only `HOME`, `USER`, and a `PATH` with no Bazel.
     pub fn set_env(&mut self, name: &str, value: impl AsRef<OsStr>) {
         self.env.push((name.to_owned(), value.as_ref().to_owned()));
     }
@@ -151,7 +169,7 @@ impl Workspace {
     pub fn program(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new(program);
         command.current_dir(&self.root).env_clear();
-        command.env("PATH", std::env::var_os("PATH").unwrap()).env("HOME", &self.home).env("USER", "test");
+        command.env("PATH", path_without_bazel()).env("HOME", &self.home).env("USER", "test");
         command.envs(self.env.iter().map(|(name, value)| (name, value)));
         command
     }

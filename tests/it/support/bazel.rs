@@ -1,0 +1,125 @@
+//! Real Bazel, of any release that `scripts/install-bazel` has installed.
+
+use std::env;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use super::{Outcome, is_alive, path_without_bazel, peers, wait_until, write};
+
+/// Makes one ignored test for each release out of a `fn(&Bazel)`: `bazel_tests!(it_builds)` for 7, 8 and 9, or
+/// `bazel_tests!(it_builds: bazel_8_3_1, bazel_9)`. CI installs the releases in `testdata/bazel-releases.txt`.
+macro_rules! bazel_tests {
+    ($test:ident) => {
+        $crate::support::bazel_tests!($test: bazel_7, bazel_8, bazel_9);
+    };
+    ($test:ident: $($release:ident),+) => {
+        mod $test {$(
+            #[test]
+            #[ignore = "needs real Bazel"]
+            fn $release() {
+                let release = stringify!($release).trim_start_matches("bazel_").replace('_', ".");
+                super::$test(&$crate::support::Bazel::release(&release));
+            }
+        )+}
+    };
+}
+pub(crate) use bazel_tests;
+
+#[derive(Clone, Debug)]
+pub struct Bazel {
+    pub release: Release,
+    /// Holds `bin/bazel-real`, a zip like the official program, and its unpacked files in `install`.
+    pub folder: PathBuf,
+}
+
+impl Bazel {
+    /// They make a short run quicker, and end a server that a killed test left behind.
+    pub const STARTUP_FLAGS: [&str; 3] = [
+        "--max_idle_secs=120",
+        "--host_jvm_args=-XX:TieredStopAtLevel=1",
+        "--host_jvm_args=-XX:+UseSerialGC",
+    ];
+
+    /// `name` is as for [`Release::named`].
+    #[track_caller]
+    pub fn release(name: &str) -> Self {
+        let release = Release::named(name);
+        let releases = env::var_os("BAZEL_RELEASES").map_or(peers::installed().join("bazel"), PathBuf::from);
+        let bazel = Self { folder: releases.join(&release.version), release };
+        assert!(bazel.program().is_file(), "this test needs real Bazel; run `scripts/install-bazel {name}`");
+        bazel
+    }
+
+    /// A script that starts it.
+    pub fn program(&self) -> PathBuf {
+        self.folder.join("launcher/bazel")
+    }
+
+    /// A `PATH` on which `bazel` is this one.
+    pub fn path(&self) -> OsString {
+        let others = env::split_paths(path_without_bazel());
+        env::join_paths([self.folder.join("launcher")].into_iter().chain(others)).unwrap()
+    }
+
+    /// With these, it loads a workspace without a registry, and without the rulesets that it would bring along.
+    pub fn offline_flags(&self, scratch: &Path) -> Vec<String> {
+        let mut flags = self.release.stand_ins(scratch);
+        flags.push(match self.release.major {
+            7 => "--noenable_workspace".to_owned(),
+            _ => "--incompatible_autoload_externally=".to_owned(),
+        });
+        flags
+    }
+}
+
+/// A release of Bazel, which need not be installed.
+#[derive(Clone, Debug)]
+pub struct Release {
+    pub version: String,
+    pub major: u32,
+}
+
+impl Release {
+    /// `name` is a version, or a major number, which stands for its first line in `testdata/bazel-releases.txt`.
+    pub fn named(name: &str) -> Self {
+        let mut listed = include_str!("../../../testdata/bazel-releases.txt").lines();
+        let version = listed.find(|version| version.starts_with(&format!("{name}."))).unwrap_or(name);
+        Self { version: version.to_owned(), major: version.split('.').next().unwrap().parse().unwrap() }
+    }
+
+    /// Writes an empty module below `scratch` for each dependency of `@bazel_tools`, and gives the flags that use them.
+    pub fn stand_ins(&self, scratch: &Path) -> Vec<String> {
+        let always = "buildozer platforms protobuf rules_cc rules_java rules_license rules_python zlib";
+        let more = match self.major {
+            7 => "apple_support rules_proto",
+            8 => "bazel_features rules_proto rules_shell",
+            _ => "apple_support rules_shell",
+        };
+        let stand_in = |name: &str| {
+            let folder = scratch.join("stand-ins").join(name);
+            if !folder.exists() {
+                write(folder.join("MODULE.bazel"), format!("module(name = \"{name}\")\n"));
+            }
+            format!("--override_module={name}={}", folder.display())
+        };
+        always.split(' ').chain(more.split(' ')).map(stand_in).collect()
+    }
+}
+
+/// Ends the server of each output base below `scratch`.
+pub(super) fn end_bazel_servers(scratch: &Path) {
+    let files = walkdir::WalkDir::new(scratch).into_iter().flatten();
+    for file in files.filter(|file| file.path().ends_with("server/server.pid.txt")) {
+        let id = std::fs::read_to_string(file.path()).unwrap_or_default();
+        let id = id.trim();
+        // The file may have outlived its server, whose number is then free for any process.
+        let arguments = Outcome::of(Command::new("ps").args(["-ww", "-o", "args=", "-p", id])).stdout;
+        if arguments.contains(scratch.to_str().unwrap()) {
+            let _ = kill_process(Pid::from_raw(id.parse().unwrap()).unwrap(), Signal::KILL);
+            wait_until("Bazel's server ends", || !is_alive(id));
+        }
+    }
+}
