@@ -3,6 +3,7 @@
 mod archives;
 mod builtin_rules;
 mod bzlmod;
+mod cases;
 mod command_line;
 mod downloads;
 mod eviction;
