@@ -11,7 +11,7 @@
 //! # }
 //! ```
 //!
-//! [`Workspace`] fetches, and [`Cache`] looks after what is stored. Every call blocks, prints nothing,
+//! [`Workspace`] fetches, prewarms and learns, and [`Cache`] looks after what is stored. Every call blocks, prints nothing,
 //! and may be made from any thread that does not drive an async runtime.
 #![warn(missing_docs, unreachable_pub)]
 
@@ -22,6 +22,7 @@ mod cli;
 mod config;
 mod digest;
 mod download;
+mod failure;
 mod fetch;
 mod inputs;
 mod interp;
@@ -39,5 +40,5 @@ mod text;
 mod tree;
 mod workspace;
 
-pub use api::{Cache, Error, Repository, Workspace};
+pub use api::{Cache, Error, ErrorKind, Prewarmed, Repository, Workspace};
 pub use cli::run_command_line;

@@ -1,15 +1,17 @@
-//! Opening a workspace, and fetching.
+//! Opening a workspace, and what can be asked of it.
 
 use std::ffi::OsString;
 use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::{Cache, Error};
+use super::{Cache, Error, ErrorKind, Prewarmed};
 use crate::config::{self, Options};
 use crate::fetch::{Attempt, Plan, Repo, Session};
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
+use crate::ops::learn::{OldLines, learn};
+use crate::ops::prewarm::{Wanted, prewarm};
 use crate::report::{Event, Outcome, Reporter};
 
 /// A Bazel workspace, with the settings to fetch its repositories by.
@@ -57,7 +59,6 @@ impl Workspace {
         self.fetch_chosen(|session| {
             names.into_iter().map(|name| session.canonical_name(name.as_ref())).collect()
         })
-        .map_err(Error::new)
     }
 
     /// Fetches every repository, as `repofetch fetch --all` does.
@@ -66,7 +67,25 @@ impl Workspace {
             let listing = session.all_repos()?;
             listing.failures.into_iter().next().map_or(Ok(listing.repos), Err)
         };
-        self.fetch_chosen(all).map_err(Error::new)
+        self.fetch_chosen(all)
+    }
+
+    /// Fills the caches for these names and patterns, as `repofetch prewarm` does. `"*"` is every repository.
+    /// It goes on past a repository that fails.
+    pub fn prewarm(&self, names: impl IntoIterator<Item = impl Into<String>>) -> Result<Prewarmed, Error> {
+        self.warm(&Wanted::Named(names.into_iter().map(Into::into).collect()))
+    }
+
+    /// Like [`Self::prewarm`], for what `repofetch.repos` lists, or for everything if there is no such file.
+    pub fn prewarm_listed(&self) -> Result<Prewarmed, Error> {
+        self.warm(&Wanted::of(Vec::new(), &self.options.workspace).map_err(Error::new)?)
+    }
+
+    /// Adds the repositories in Bazel's output base to `repofetch.repos`, as `repofetch learn` does. Returns the
+    /// canonical names that are new there.
+    pub fn learn(&self) -> Result<Vec<String>, Error> {
+        let learned = learn(&self.options, OldLines::Keep).map_err(Error::new)?;
+        Ok(learned.added.into_iter().map(String::from).collect())
     }
 
     /// The cache that it uses, unless that is turned off.
@@ -74,19 +93,31 @@ impl Workspace {
         self.options.repository_cache.as_ref().map(Cache::at)
     }
 
+    fn warm(&self, wanted: &Wanted) -> Result<Prewarmed, Error> {
+        let warmed = prewarm(&self.options, wanted, &self.reporter, &Interrupt::default());
+        warmed.map(Prewarmed::new).map_err(Error::new)
+    }
+
     fn fetch_chosen(
         &self,
         choose: impl FnOnce(&Session) -> anyhow::Result<Vec<RepoName>>,
-    ) -> anyhow::Result<Vec<Repository>> {
-        let session = Session::open(self.options.clone(), self.reporter.clone(), Interrupt::default())?;
-        let attempts = session.fetch(&choose(&session)?, Plan::default())?;
+    ) -> Result<Vec<Repository>, Error> {
+        let session = Session::open(self.options.clone(), self.reporter.clone(), Interrupt::default());
+        let session = session.map_err(Error::new)?;
+        let names = choose(&session).map_err(Error::new)?;
+        let mut ready = Vec::new();
+        for (name, attempt) in names.iter().zip(session.fetch(&names, Plan::default()).map_err(Error::new)?) {
+            match attempt {
+                Attempt::Ready(repo) => ready.push(repo),
+                Attempt::Failed(error) if session.lacks(name) => {
+                    return Err(Error::of_kind(ErrorKind::NoSuchRepository, error));
+                }
+                Attempt::Failed(error) => return Err(Error::new(error)),
+                Attempt::Skipped => {}
+            }
+        }
         let leases: Arc<[_]> = session.close().into();
-        let outcome = |attempt| match attempt {
-            Attempt::Ready(repo) => Some(Ok(Repository { repo, _leases: Arc::clone(&leases) })),
-            Attempt::Failed(error) => Some(Err(error)),
-            Attempt::Skipped => None,
-        };
-        attempts.into_iter().filter_map(outcome).collect()
+        Ok(ready.into_iter().map(|repo| Repository { repo, _leases: Arc::clone(&leases) }).collect())
     }
 }
 

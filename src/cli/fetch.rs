@@ -107,7 +107,11 @@ fn check_reproducible(
     context: &Context,
 ) -> anyhow::Result<Exit> {
     let verdicts = reproducibility::check_reproducible(session, options, &listing.repos)?;
-    context.show_errors(&listing.failures);
+    let failed = listing.repos.iter().zip(&verdicts).filter_map(|(name, verdict)| match verdict {
+        Verdict::Failed(error) => Some((name.to_string(), error)),
+        Verdict::NotClaimed | Verdict::Compared(_) => None,
+    });
+    context.show_failures(session, &listing.failures, failed);
     let (mut text, mut json, mut faults) = (String::new(), Vec::new(), listing.failures.len());
     for (name, verdict) in listing.repos.iter().zip(&verdicts) {
         let (word, changes) = match verdict {
@@ -127,10 +131,7 @@ fn check_reproducible(
                     counted(changes.len(), "path differs", "paths differ")
                 )?;
             }
-            Verdict::Failed(error) => {
-                faults += 1;
-                context.show_errors([error]);
-            }
+            Verdict::Failed(_) => faults += 1,
         }
         for (path, change) in changes {
             writeln!(text, "  {}: {}", path.to_string_lossy().escape_debug(), describe_change(*change))?;

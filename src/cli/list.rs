@@ -72,12 +72,8 @@ impl List {
         }
         let errors: Value = listing.failures.iter().map(describe).collect();
         context.console.print_either(&json!({ "repositories": json, "errors": errors }), text)?;
-        let failures: Vec<_> = listing
-            .failures
-            .iter()
-            .chain(statuses.iter().filter_map(|status| status.as_ref().err()))
-            .collect();
-        context.show_errors(failures.iter().copied());
-        Ok(Exit::of_faults(failures.len()))
+        let failed = (listing.repos.iter().zip(&statuses))
+            .filter_map(|(name, status)| Some((name.to_string(), status.as_ref().err()?)));
+        Ok(context.show_failures(&session, &listing.failures, failed))
     }
 }

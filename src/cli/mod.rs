@@ -6,9 +6,12 @@ mod console;
 mod downloads;
 mod exit;
 mod explain;
+mod failures;
 mod fetch;
 mod graph;
+mod learn;
 mod list;
+mod log;
 mod manual;
 mod modules;
 mod prewarm;
@@ -66,6 +69,8 @@ enum Command {
     Run(Box<run::Run>),
     /// Fill the cache for CI and for Bazel, and report what still needs the network
     Prewarm(Box<prewarm::Prewarm>),
+    /// Note in repofetch.repos which repositories Bazel has used
+    Learn(Box<learn::Learn>),
     /// Copy repositories into a folder for Bazel's --vendor_dir
     Vendor(Box<vendor::Vendor>),
     /// Print --override_repository lines that point Bazel at the cached trees
@@ -97,6 +102,7 @@ impl Command {
             Self::Fetch(command) => command.run(context),
             Self::Run(command) => command.run(context),
             Self::Prewarm(command) => command.run(context),
+            Self::Learn(command) => command.run(context),
             Self::Vendor(command) => command.run(context),
             Self::Bazelrc(command) => command.run(context),
             Self::List(command) => command.run(context),
@@ -143,7 +149,8 @@ fn run(cli: Cli, invocation: Invocation) -> Exit {
         Err(error) => return fail(&console, &error.into()),
     };
     let context = Context { reporter: console.reporter(), console, interrupt, signals, invocation };
-    let exit = cli.command.run(&context).unwrap_or_else(|error| fail(&context.console, &error));
+    let exit = log::start(&context.console).and_then(|()| cli.command.run(&context));
+    let exit = exit.unwrap_or_else(|error| fail(&context.console, &error));
     context.console.settle();
     if exit != Exit::Success {
         context.signals.die_if_received();

@@ -2,68 +2,117 @@
 
 use std::fmt::Write;
 
+use indexmap::IndexMap;
 use serde_json::{Value, json};
 
 use super::cache::start_sweep;
+use super::failures::{self, Severity};
 use super::session::Repos;
-use super::values::counted;
+use super::values::{counted, some_of};
 use super::{Context, Exit, describe};
-use crate::config::WorkspaceFlags;
+use crate::config::{REPOS, WorkspaceFlags};
 use crate::inputs::Platform;
 use crate::ops::Remark;
-use crate::ops::prewarm::{Warmed, prewarm};
+use crate::ops::prewarm::{Wanted, Warmed, prewarm};
+use crate::ops::select::LIST_FILE;
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Prewarm {
     #[command(flatten)]
     repos: Repos,
+    /// Try every repository of the workspace, whatever repofetch.repos lists
+    #[arg(long, conflicts_with_all = [REPOS, "repo"])]
+    all: bool,
     #[command(flatten)]
     workspace: WorkspaceFlags,
 }
 
 const EXAMPLES: &str = "\
 Examples:
-  repofetch prewarm                    Every repository of the workspace
-  repofetch prewarm @zlib @maven       These, and what it takes to make them
+  repofetch prewarm                    Those in repofetch.repos, or all if there is no such file
+  repofetch prewarm @zlib '@@maven*'   These, and what it takes to make them
   repofetch prewarm --platform=linux/aarch64 --platform=macos/aarch64";
 
 impl Prewarm {
     pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
-        let (names, store) = (self.repos.names(), context.store(&self.workspace.cache)?);
+        let store = context.store(&self.workspace.cache)?;
+        let workspace = context.invocation.places.require_workspace()?;
+        let wanted = if self.all { Wanted::All } else { Wanted::of(self.repos.names(), workspace)? };
+        let by_platform = self.workspace.options_by_platform(&context.invocation)?;
+        if matches!(wanted, Wanted::All) && !self.all {
+            context.console.note(format_args!(
+                "there is no {LIST_FILE}, so every repository is tried, which is often ten times what a build \
+                 needs. To get a list, build once with Bazel and run `repofetch learn`"
+            ));
+        }
+        // The list serves all platforms and jobs, so it may name what this one cannot fetch.
+        let severity = if matches!(wanted, Wanted::Listed(_)) { Severity::Warning } else { Severity::Error };
         let (mut text, mut json, mut faults) = (String::new(), Vec::new(), 0);
-        for options in self.workspace.options_by_platform(&context.invocation)? {
-            let warmed = prewarm(&options, &names, &context.reporter, &context.interrupt)?;
-            context.show_errors(warmed.failures.iter().map(|(_, error)| error));
+        for options in by_platform {
+            let warmed = prewarm(&options, &wanted, &context.reporter, &context.interrupt)?;
+            if !warmed.unknown.is_empty() {
+                context.console.warn(unknown_entries(&warmed.unknown));
+            }
+            let failed: Vec<_> = warmed.failures.iter().map(|(name, error)| (name.clone(), error)).collect();
+            failures::show(&context.console, &failed, severity, &options.output_base);
             context.console.summarize();
-            faults += warmed.failures.len();
-            write_summary(&mut text, &options.platform, &warmed)?;
+            faults += failed.len();
+            write_summary(&mut text, &options.platform, &warmed, context.console.is_verbose())?;
             json.push(to_json(&options.platform, &warmed));
         }
         start_sweep(&store);
         context.console.print_either(&json!({ "platforms": json }), text)?;
-        Ok(Exit::of_faults(faults))
+        Ok(if severity == Severity::Error { Exit::of_faults(faults) } else { Exit::Success })
     }
 }
 
-fn write_summary(text: &mut String, platform: &Platform, warmed: &Warmed) -> std::fmt::Result {
-    let Warmed { shared, not_shared, skipped, failures, needs_network } = warmed;
+pub(super) fn unknown_entries(entries: &[String]) -> String {
+    let entries = some_of(entries.iter().map(|entry| entry.escape_debug()));
+    format!("{LIST_FILE} names what this workspace does not have: {entries}")
+}
+
+fn write_summary(text: &mut String, platform: &Platform, warmed: &Warmed, in_full: bool) -> std::fmt::Result {
+    let Warmed { shared, not_shared, skipped, failures, needs_network, .. } = warmed;
     writeln!(text, "{platform}: {} shared", counted(shared.len(), "repository is", "repositories are"))?;
-    let remarks =
-        |list: &[Remark]| list.iter().map(|Remark { name, reason }| format!("{name}: {reason}")).collect();
-    let mut online: Vec<_> = remarks(needs_network);
-    online.extend(
-        skipped.iter().map(|name| format!("{name}: it was skipped, as it needs a program of that platform")),
-    );
-    online.extend(failures.iter().map(|(name, _)| format!("{name}: it failed")));
-    let is_offline = online.is_empty();
-    for (heading, lines) in [("Not shared", remarks(not_shared)), ("May still need the network", online)] {
-        if !lines.is_empty() {
-            writeln!(text, "  {heading}:\n    {}", lines.join("\n    "))?;
-        }
-    }
-    if is_offline {
+    let skipped =
+        skipped.iter().map(|name| (&**name, "it was skipped, as it needs a program of that platform"));
+    let failed = failures.iter().map(|(name, _)| (&**name, "it failed"));
+    let online: Vec<_> = failed.chain(skipped).chain(pairs(needs_network)).collect();
+    write_section(text, "Not shared", pairs(not_shared), in_full)?;
+    write_section(text, "May still need the network", online.iter().copied(), in_full)?;
+    if online.is_empty() {
         writeln!(text, "  A later fetch of these has nothing to download.")?;
+    }
+    Ok(())
+}
+
+fn pairs(remarks: &[Remark]) -> impl Iterator<Item = (&str, &str)> {
+    remarks.iter().map(|Remark { name, reason }| (name.as_str(), reason.as_str()))
+}
+
+/// Lists names under a heading, with one line for each reason unless it is to be `in_full`.
+fn write_section<'a>(
+    text: &mut String,
+    heading: &str,
+    names_and_reasons: impl Iterator<Item = (&'a str, &'a str)>,
+    in_full: bool,
+) -> std::fmt::Result {
+    const MAX_REASONS: usize = 8;
+    let mut by_reason = IndexMap::<_, Vec<_>>::new();
+    for (name, reason) in names_and_reasons {
+        by_reason.entry((reason, in_full.then_some(name))).or_default().push(name);
+    }
+    if !by_reason.is_empty() {
+        writeln!(text, "  {heading}:")?;
+    }
+    let shown = if in_full { by_reason.len() } else { MAX_REASONS };
+    for ((reason, _), names) in by_reason.iter().take(shown) {
+        writeln!(text, "    {}: {reason}", some_of(names))?;
+    }
+    if by_reason.len() > shown {
+        let others = some_of(by_reason.values().skip(shown).flatten());
+        writeln!(text, "    {others}: for other reasons, which --verbose and --json give")?;
     }
     Ok(())
 }
@@ -75,6 +124,7 @@ fn to_json(platform: &Platform, warmed: &Warmed) -> Value {
         "platform": platform.to_string(),
         "shared": warmed.shared.iter().map(ToString::to_string).collect::<Value>(),
         "not_shared": warmed.not_shared,
+        "unknown": warmed.unknown,
         "skipped": warmed.skipped,
         "failed": failed.collect::<Value>(),
         "needs_network": warmed.needs_network,

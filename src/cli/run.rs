@@ -8,8 +8,8 @@ use std::process::Command;
 use super::session::Repos;
 use super::{Context, Exit};
 use crate::config::WorkspaceFlags;
-use crate::fetch::{Attempt, Plan};
-use crate::ops::select::select;
+use crate::fetch::Plan;
+use crate::ops::select::{is_pattern, select};
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -41,11 +41,10 @@ impl Run {
         };
         let mut command = Command::new(program);
         command.args(arguments).env("REPOFETCH_EXTERNAL", session.external());
-        for (name, (_, attempt)) in names.iter().zip(&fetched.attempts) {
-            if let Attempt::Ready(repo) = attempt {
-                let name = name.trim_start_matches('@').replace(|c: char| !c.is_ascii_alphanumeric(), "_");
-                command.env(format!("REPOFETCH_REPO_{name}"), &repo.path);
-            }
+        for name in names.iter().filter(|name| !is_pattern(name)) {
+            let repo = session.canonical_name(name)?;
+            let name = name.trim_start_matches('@').replace(|c: char| !c.is_ascii_alphanumeric(), "_");
+            command.env(format!("REPOFETCH_REPO_{name}"), session.services().environment.repo_path(&repo));
         }
         let _leases = session.close();
         context.console.settle();

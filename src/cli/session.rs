@@ -1,20 +1,19 @@
 //! The steps that the subcommands which fetch have in common.
 
-use std::collections::HashSet;
-
 use super::cache::start_sweep;
-use super::{Context, Exit, describe};
+use super::failures::{self, Failed, Severity};
+use super::{Context, Exit};
 use crate::config::{CacheFlags, Options, REPOS, WorkspaceFlags};
 use crate::fetch::{Attempt, Plan, Session};
 use crate::label::RepoName;
-use crate::ops::select::select;
+use crate::ops::select::{select, subject};
 use crate::store::Store;
 use crate::workspace::Listing;
 
 #[derive(clap::Args)]
 #[command(rename_all = "snake_case")]
 pub(super) struct Repos {
-    /// Repositories, as @apparent or @@canonical names
+    /// Repositories, as @apparent or @@canonical names, in which * matches anything
     #[arg(id = REPOS, value_name = "@REPO")]
     repos: Vec<String>,
     /// Another way to name one, as in Bazel; repeatable
@@ -93,22 +92,25 @@ impl Context {
             Vec::new()
         };
         self.interrupt.check()?;
-        let failures = attempts
-            .iter()
-            .filter_map(|attempt| if let Attempt::Failed(error) = attempt { Some(error) } else { None });
-        self.show_errors(other_failures.iter().chain(failures.clone()));
-        let failed = failures.count();
+        let failed = repos.iter().zip(&attempts).filter_map(|(name, attempt)| match attempt {
+            Attempt::Failed(error) => Some((name.to_string(), error)),
+            Attempt::Ready(_) | Attempt::Skipped => None,
+        });
+        let exit = self.show_failures(session, &other_failures, failed);
         self.console.summarize();
         session.store().inspect(|store| start_sweep(store));
-        let exit = Exit::of_faults(failed + other_failures.len());
         Ok(Fetched { attempts: repos.into_iter().zip(attempts).collect(), other_failures, exit })
     }
 
-    /// Shows each once: an extension that fails takes all of its repositories with it.
-    pub(super) fn show_errors<'a>(&self, errors: impl IntoIterator<Item = &'a anyhow::Error>) {
-        let mut shown = HashSet::new();
-        for message in errors.into_iter().map(describe).filter(|message| shown.insert(message.clone())) {
-            self.console.error(message);
-        }
+    /// Shows what kept repositories from being listed, and the failures of those that were.
+    pub(super) fn show_failures<'a>(
+        &self,
+        session: &Session,
+        unlisted: &'a [anyhow::Error],
+        listed: impl Iterator<Item = Failed<'a>>,
+    ) -> Exit {
+        let all: Vec<_> = unlisted.iter().map(|error| (subject(error), error)).chain(listed).collect();
+        failures::show(&self.console, &all, Severity::Error, &session.services().environment.output_base);
+        Exit::of_faults(all.len())
     }
 }

@@ -1,6 +1,9 @@
 //! Sizes, durations and counts, as messages show them.
 
+use std::fmt::Display;
 use std::time::Duration;
+
+const NAMES_SHOWN: usize = 4;
 
 pub(super) fn human_size(bytes: u64) -> String {
     let (mut size, mut unit) = (bytes as f64, None);
@@ -24,6 +27,16 @@ pub(super) fn human_duration(duration: Duration) -> String {
 /// "1 repository", "2 repositories".
 pub(super) fn counted(count: usize, one: &str, many: &str) -> String {
     format!("{count} {}", if count == 1 { one } else { many })
+}
+
+/// "a, b, c and 7 more".
+pub(super) fn some_of(names: impl IntoIterator<Item = impl Display>) -> String {
+    let mut names = names.into_iter();
+    let first: Vec<_> = names.by_ref().take(NAMES_SHOWN).map(|name| name.to_string()).collect();
+    match names.count() {
+        0 => first.join(", "),
+        more => format!("{} and {more} more", first.join(", ")),
+    }
 }
 
 #[cfg(test)]

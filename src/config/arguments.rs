@@ -9,8 +9,8 @@ use clap::{Command, Parser};
 
 use super::places::Places;
 use super::rc::{Coverage, RcFiles};
-use super::spelling::{Flag, FlagTable, Setting, is_on};
-use super::{BazelWords, Usage};
+use super::spelling::{Flag, FlagTable, Setting, is_on, split_at_equals};
+use super::{BazelWords, Usage, hints};
 
 /// The id of the operand that takes repositories, each word a list with commas.
 pub(crate) const REPOS: &str = "repos";
@@ -82,7 +82,11 @@ impl CommandLine {
                 _ if word == "--" => self.others.extend([word].into_iter().chain(&mut words)),
                 _ => match table.read(&word, &mut words)? {
                     Some(flag) => self.flags.push(flag),
-                    None => self.others.push(word),
+                    None => {
+                        let written = split_at_equals(&word).0.to_string_lossy();
+                        hints::for_flag(&written, table.names()).map_or(Ok(()), Err)?;
+                        self.others.push(word);
+                    }
                 },
             }
         }
@@ -107,6 +111,8 @@ impl CommandLine {
             }
             early.push(word.clone());
             if !word.as_bytes().starts_with(b"-") {
+                let hint = hints::for_command(&word.to_string_lossy());
+                hint.filter(|_| self.subcommands.is_empty()).map_or(Ok(()), Err)?;
                 break;
             }
             if !word.as_bytes().contains(&b'=') {

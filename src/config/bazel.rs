@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use md5::{Digest, Md5};
 
 use super::Invocation;
+use super::bazelisk::Bazelisk;
 
 #[derive(Clone, clap::Args)]
 #[command(rename_all = "snake_case", next_help_heading = "Bazel")]
@@ -54,6 +55,7 @@ pub(crate) struct BazelWords {
 pub(crate) struct BazelOptions {
     /// `--bazel`: an absolute path, or a bare name to look for on the `PATH`.
     pub(crate) program: Option<PathBuf>,
+    pub(crate) bazelisk: Bazelisk,
     pub(crate) hands_over: bool,
     /// `None` if no flag names it and there is no home folder.
     pub(crate) output_user_root: Option<PathBuf>,
@@ -70,6 +72,7 @@ impl BazelFlags {
         invocation: &Invocation,
         workspace: &Path,
         user_root: Option<&Path>,
+        bazelisk: Bazelisk,
     ) -> BazelOptions {
         let places = &invocation.places;
         let given = |value: Option<OsString>| value.filter(|value| !value.is_empty());
@@ -84,6 +87,7 @@ impl BazelFlags {
         let by_default = || Some(user_root?.join(hex::encode(Md5::digest(workspace.as_os_str().as_bytes()))));
         BazelOptions {
             program: given(self.bazel).map(program),
+            bazelisk,
             hands_over: !self.nohand_over,
             output_user_root: user_root.map(Path::to_owned),
             output_base: given(self.bazel_output_base).map(|path| places.resolve(path)).or_else(by_default),

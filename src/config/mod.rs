@@ -2,7 +2,10 @@
 
 mod arguments;
 mod bazel;
+mod bazelisk;
 mod flags;
+mod hints;
+mod ignored;
 mod library;
 mod options;
 mod output_flags;
@@ -17,6 +20,8 @@ mod workspace_flags;
 pub(crate) use self::arguments::{Invocation, REPOS, parse};
 #[allow(unused_imports)]
 pub(crate) use self::bazel::{BazelOptions, BazelWords, FolderFlag};
+#[allow(unused_imports)]
+pub(crate) use self::bazelisk::{Bazelisk, Choice};
 pub(crate) use self::flags::{CacheFlags, RcFlags};
 pub(crate) use self::library::options_in;
 pub(crate) use self::options::Options;

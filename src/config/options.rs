@@ -27,6 +27,8 @@ pub(crate) struct Options {
     pub(crate) max_starlark_memory: u64,
     /// The environment of rules: the process's, then `--action_env`, then `--repo_env`.
     pub(crate) env: BTreeMap<OsString, OsString>,
+    /// The same with nothing hidden by `--strict_repo_env`: it names proxies and the netrc file to us.
+    pub(crate) own_env: BTreeMap<OsString, OsString>,
     /// The platform that rules see. On any but the host's, they may run no program.
     pub(crate) platform: Platform,
     pub(crate) jobs: usize,
@@ -36,8 +38,9 @@ pub(crate) struct Options {
     /// Its `workspace`, `scratch` and `env` are filled in from the fields above.
     pub(crate) download: download::Settings,
     pub(crate) remote: Option<remote::Settings>,
-    #[allow(dead_code)]
     pub(crate) bazel: BazelOptions,
+    /// About flags that are ignored. A session gives them when it opens.
+    pub(crate) warnings: Vec<String>,
     /// Keeps every tree out of the cache, so that two runs of a rule can be compared.
     pub(crate) is_trial: bool,
 }
@@ -53,6 +56,7 @@ impl Options {
             archive_limits: archive::Limits::default(),
             max_starlark_memory: DEFAULT_STARLARK_MEMORY,
             env: std::env::vars_os().collect(),
+            own_env: std::env::vars_os().collect(),
             platform: Platform::host(),
             jobs: DEFAULT_JOBS,
             repository_overrides: Vec::new(),
@@ -60,6 +64,7 @@ impl Options {
             download: download::Settings::default(),
             remote: None,
             bazel,
+            warnings: Vec::new(),
             is_trial: false,
         }
     }

@@ -6,6 +6,9 @@ pub(crate) struct OutputFlags {
     /// Show only warnings and errors
     #[arg(long, short, global = true)]
     pub(crate) quiet: bool,
+    /// Show each hit, each failure in full, and a log of requests, programs, waits and cache decisions
+    #[arg(long, short, global = true)]
+    pub(crate) verbose: bool,
     /// Print the result as JSON
     #[arg(long, global = true)]
     pub(crate) json: bool,

@@ -8,8 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Context as _;
 
 use super::Usage;
-use crate::release::Release;
-use crate::workspace::{has_boundary, launched_release};
+use crate::workspace::has_boundary;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Places {
@@ -66,18 +65,15 @@ impl Places {
         joined.components().collect()
     }
 
-    /// The release that a launcher would start here. A malformed one is reported when the workspace is opened.
-    pub(crate) fn named_release(&self) -> Option<Release> {
-        launched_release(self.workspace.as_ref()?, env::var_os("USE_BAZEL_VERSION").as_deref()).ok().flatten()
+    /// Where programs keep their caches on this system.
+    pub(super) fn user_cache(&self) -> Option<PathBuf> {
+        let in_home = if cfg!(target_os = "macos") { "Library/Caches" } else { ".cache" };
+        folder_in_variable("XDG_CACHE_HOME").or_else(|| Some(self.home.as_ref()?.join(in_home)))
     }
 
     /// Bazel's default for `--output_user_root`.
     pub(crate) fn default_user_root(&self) -> anyhow::Result<PathBuf> {
-        let user_cache = || {
-            let in_home = if cfg!(target_os = "macos") { "Library/Caches" } else { ".cache" };
-            folder_in_variable("XDG_CACHE_HOME").or_else(|| Some(self.home.as_ref()?.join(in_home)))
-        };
-        let root = folder_in_variable("TEST_TMPDIR").or_else(|| Some(user_cache()?.join("bazel")));
+        let root = folder_in_variable("TEST_TMPDIR").or_else(|| Some(self.user_cache()?.join("bazel")));
         let root = root.ok_or_else(|| {
             Usage::error("there is no home folder to keep the cache in: set HOME, or --output_user_root=DIR")
         })?;

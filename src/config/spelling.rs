@@ -158,7 +158,7 @@ fn is_boolean(arg: &Arg) -> bool {
     !arg.get_action().takes_values() || arg.get_value_parser().type_id() == std::any::TypeId::of::<bool>()
 }
 
-fn parse_boolean(value: &OsStr) -> Option<bool> {
+pub(super) fn parse_boolean(value: &OsStr) -> Option<bool> {
     BoolishValueParser::new().parse_ref(&Command::default(), None, value).ok()
 }
 

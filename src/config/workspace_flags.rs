@@ -6,19 +6,23 @@ use std::num::NonZeroUsize;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use anyhow::bail;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 
 use super::bazel::BazelFlags;
+use super::bazelisk::Bazelisk;
 use super::flags::{CacheFlags, DownloadFlags};
 use super::places::Places;
 use super::remote_flags::RemoteFlags;
 use super::spelling::split_at_equals;
 use super::values::parse_size;
-use super::{Invocation, Options};
+use super::{Invocation, Options, ignored};
 use crate::digest::Digest;
 use crate::inputs::Platform;
 use crate::release::Release;
 use crate::workspace::{self, CompatibilityCheck, LockfileMode};
+
+const OLDEST_RELEASE: u32 = 7;
 
 #[derive(Clone, clap::Args)]
 #[command(rename_all = "snake_case", next_help_heading = "Repositories")]
@@ -86,7 +90,8 @@ impl WorkspaceFlags {
         let places = &invocation.places;
         let workspace = places.require_workspace()?;
         let user_root = self.cache.user_root(places);
-        let bazel = self.bazel.options(invocation, workspace, user_root.as_deref().ok());
+        let (bazelisk, release) = choose_release(self.modules.bazel_version.clone(), places)?;
+        let bazel = self.bazel.options(invocation, workspace, user_root.as_deref().ok(), bazelisk);
         let output_base = match self.output_base.filter(|folder| !folder.is_empty()) {
             Some(folder) => places.resolve(folder),
             None => {
@@ -96,20 +101,51 @@ impl WorkspaceFlags {
         };
         let mut options = Options::new(workspace.to_owned(), output_base, bazel);
         options.repository_cache = self.cache.root(places)?;
+        options.warnings = ignored::warnings(&invocation.bazel_words);
         options.cache_limits = self.cache.limits();
         let limits = &mut options.archive_limits;
         limits.max_size = self.max_unpacked_size.unwrap_or(limits.max_size);
         limits.max_members = self.max_archive_members.unwrap_or(limits.max_members);
         options.max_starlark_memory = self.max_starlark_memory.unwrap_or(options.max_starlark_memory);
         options.jobs = self.fetch_jobs.map_or(options.jobs, NonZeroUsize::get);
-        let release = || self.modules.bazel_version.clone().or_else(|| places.named_release());
-        self.env.apply(&mut options.env, workspace, release);
+        for (name, value) in self.env.client_env.iter().rev().map(|word| split_at_equals(word)) {
+            options.own_env.entry(name.to_owned()).or_insert_with(|| value.unwrap_or_default().to_owned());
+        }
+        options.env.clone_from(&options.own_env);
+        if self.env.strict_repo_env {
+            options.env.retain(|name, _| name == "PATH");
+        }
+        for env in [&mut options.env, &mut options.own_env] {
+            self.env.apply(env, workspace, release.as_ref());
+        }
         options.repository_overrides = overrides(self.override_repository, places);
-        options.resolution = self.modules.settings(places);
+        options.resolution = workspace::Settings { release, ..self.modules.settings(places) };
+        let yanked = options.own_env.get(OsStr::new("BZLMOD_ALLOW_YANKED_VERSIONS"));
+        options.resolution.allow_yanked_versions.extend(yanked.map(|list| list.to_string_lossy().into()));
         options.download = self.download.settings(places);
         options.remote = self.remote.settings(places)?;
         Ok(options)
     }
+}
+
+/// The release that `--bazel_version` names, or else Bazelisk would choose.
+fn choose_release(flag: Option<Release>, places: &Places) -> anyhow::Result<(Bazelisk, Option<Release>)> {
+    let bazelisk = Bazelisk::read(places);
+    let (bazelisk, release, source) = match flag {
+        Some(release) => (bazelisk.unwrap_or_default(), Some(release), "--bazel_version".to_owned()),
+        None => {
+            let bazelisk = bazelisk?;
+            let (release, source) = (bazelisk.release()?, bazelisk.source.clone());
+            (bazelisk, release, source)
+        }
+    };
+    if let Some(release) = release.as_ref().filter(|release| release.numbers()[0] < OLDEST_RELEASE) {
+        bail!(
+            "{source} names Bazel {release}, which is not supported: repofetch follows Bazel {OLDEST_RELEASE} \
+             and later\n  To fetch as Bazel {OLDEST_RELEASE} would, pass --bazel_version={OLDEST_RELEASE}.x"
+        );
+    }
+    Ok((bazelisk, release))
 }
 
 #[derive(Clone, clap::Args)]
@@ -121,6 +157,9 @@ struct EnvFlags {
     /// Like --repo_env, which overrides it. From Bazel 9 on it does not reach rules
     #[arg(long, value_name = "NAME=VALUE", hide_short_help = true)]
     action_env: Vec<OsString>,
+    /// Set a variable that this process lacks; repeatable
+    #[arg(long, value_name = "NAME=VALUE", hide_short_help = true)]
+    client_env: Vec<OsString>,
     /// Keep --action_env from rules [default: as the release does]
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, hide_short_help = true)]
     incompatible_repo_env_ignores_action_env: Option<bool>,
@@ -130,17 +169,9 @@ struct EnvFlags {
 }
 
 impl EnvFlags {
-    fn apply(
-        &self,
-        env: &mut BTreeMap<OsString, OsString>,
-        workspace: &Path,
-        release: impl Fn() -> Option<Release>,
-    ) {
-        if self.strict_repo_env {
-            env.retain(|name, _| name == "PATH");
-        }
+    fn apply(&self, env: &mut BTreeMap<OsString, OsString>, workspace: &Path, release: Option<&Release>) {
         let ignores_action_env = || {
-            let by_release = || release().is_some_and(|release| release.numbers()[0] >= 9);
+            let by_release = || release.is_some_and(|release| release.numbers()[0] >= 9);
             self.incompatible_repo_env_ignores_action_env.unwrap_or_else(by_release)
         };
         let for_actions = self.action_env.iter().filter(|word| word.as_bytes().contains(&b'='));
@@ -166,7 +197,7 @@ fn fill_in_workspace(value: &OsStr, workspace: &Path) -> OsString {
 #[derive(Clone, clap::Args)]
 #[command(rename_all = "snake_case", next_help_heading = "Modules")]
 struct ModuleFlags {
-    /// The Bazel release to emulate [default: from .bazelversion or the lock file]
+    /// The Bazel release to emulate [default: Bazelisk's choice, or else the lock file's]
     #[arg(long, value_name = "VERSION")]
     bazel_version: Option<Release>,
     /// Look for modules here; repeatable [default: the Bazel Central Registry]

@@ -57,6 +57,7 @@ pub(crate) enum Attempt {
 
 impl Session {
     pub(crate) fn open(options: Options, reporter: Reporter, interrupt: Interrupt) -> Result<Self> {
+        options.warnings.iter().for_each(|warning| reporter.warn(warning));
         make_room_for_leases();
         let output_base = OutputBase::open(&options.output_base, &reporter, &interrupt)?;
         let environment = Arc::new(Environment {
@@ -66,6 +67,13 @@ impl Session {
             platform: options.platform,
         });
         let flavor = Flavor::detect(&environment, &options.resolution)?;
+        tracing::debug!(
+            workspace = %environment.workspace.display(),
+            output_base = %environment.output_base.display(),
+            cache = ?options.repository_cache,
+            release = %flavor.release,
+            "opened the workspace"
+        );
         let cache_root = options.repository_cache.as_deref().map(without_links);
         let store = cache_root
             .clone()
@@ -73,7 +81,7 @@ impl Session {
         let download = download::Settings {
             workspace: environment.workspace.clone(),
             scratch: output_base.scratch(),
-            env: environment.variables.clone(),
+            env: options.own_env,
             ..options.download
         };
         let connect = |settings| {
@@ -136,6 +144,12 @@ impl Session {
         self.resolver().all_repos(self.jobs)
     }
 
+    /// Whether it is certain that nothing has this name.
+    pub(crate) fn lacks(&self, name: &RepoName) -> bool {
+        let is_given = name.is_main() || name.is_bazel_tools() || !matches!(self.override_of(name), Ok(None));
+        !is_given && matches!(self.resolver().defines(name), Ok(false))
+    }
+
     /// `None` if the workspace uses no modules.
     pub(crate) fn modules(&self) -> Result<Option<Arc<ModuleGraph>>> {
         self.resolver().bzlmod_graph()
@@ -148,6 +162,16 @@ impl Session {
 
     /// Makes repositories ready side by side. There is one attempt for each name, in order.
     pub(crate) fn fetch(&self, names: &[RepoName], plan: Plan) -> Result<Vec<Attempt>> {
+        self.fetch_unless(names, plan, |_| false)
+    }
+
+    /// Like [`Self::fetch`]. `skips` is asked about each name when its turn comes, and may take long.
+    pub(crate) fn fetch_unless(
+        &self,
+        names: &[RepoName],
+        plan: Plan,
+        skips: impl Fn(&RepoName) -> bool + Sync,
+    ) -> Result<Vec<Attempt>> {
         let is_wanted = |name: &RepoName| !plan.configure_only || self.is_configure(name);
         let wanted = if plan.configure_only {
             parallel_map(names, self.jobs, is_wanted)?
@@ -163,7 +187,7 @@ impl Session {
         self.services().reporter.send(Event::Planned(chosen.len()));
         let has_failed = AtomicBool::new(false);
         let attempts = parallel_map(&work, self.jobs, |(name, wanted)| {
-            if !wanted || has_failed.load(Ordering::Relaxed) {
+            if !wanted || has_failed.load(Ordering::Relaxed) || skips(name) {
                 return Attempt::Skipped;
             }
             self.repo(name).map(Attempt::Ready).unwrap_or_else(|error| {

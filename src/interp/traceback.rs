@@ -12,6 +12,7 @@ use starlark::{Error, ErrorKind};
 use super::lang::ADAPTER;
 use crate::byte_text;
 use crate::download::redact;
+use crate::failure::reword;
 
 /// Frames shown of a longer stack.
 const MAX_FRAMES: usize = 30;
@@ -44,6 +45,7 @@ pub(super) fn render(error: Error) -> anyhow::Error {
         ErrorKind::StackOverflow(_) => "calls nest too deeply; Starlark does not allow recursion".to_owned(),
         _ => byte_text::readable(&error.without_diagnostic().to_string()),
     };
+    let message = text.clone();
     let mut callers = Vec::new();
     let mut function = TOP_LEVEL;
     for frame in &error.call_stack().frames {
@@ -69,5 +71,9 @@ pub(super) fn render(error: Error) -> anyhow::Error {
             _ = write!(text, "\n    at {place}, in {function}");
         }
     }
-    anyhow!(redact(&text))
+    let cause = match error.into_kind() {
+        ErrorKind::Native(cause) | ErrorKind::Other(cause) => cause,
+        _ => anyhow!(message),
+    };
+    reword(redact(&text), cause)
 }

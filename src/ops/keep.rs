@@ -14,7 +14,6 @@ use crate::interrupt::Interrupt;
 use crate::label::RepoName;
 use crate::report::Reporter;
 use crate::store::{EntryId, EntryInfo, Limits};
-use crate::workspace::NO_SUCH_REPOSITORY;
 
 #[derive(Default)]
 pub(crate) struct InUse {
@@ -55,7 +54,7 @@ impl InUse {
                     }
                 }
                 Ok(Status::Given) => {}
-                Err(error) if error.to_string().starts_with(NO_SUCH_REPOSITORY) => {}
+                Err(_) if session.lacks(name) => {}
                 // Its definition cannot be had without downloading, so any tree of that name may be its own.
                 Err(_) => {
                     let named = |entry: &&EntryInfo| entry.provenance.name == name.as_str();

@@ -3,6 +3,7 @@
 pub(crate) mod downloads;
 pub(crate) mod explain;
 pub(crate) mod keep;
+pub(crate) mod learn;
 pub(crate) mod prewarm;
 pub(crate) mod reproducibility;
 pub(crate) mod select;

@@ -1,12 +1,13 @@
 //! Fills the cache for one platform, and takes stock of what a later fetch would still need.
 
 use std::collections::BTreeSet;
+use std::path::Path;
 
 use anyhow::{Result, bail};
 
 use super::Remark;
 use super::downloads::{Asker, downloads, restore_registry_files};
-use super::select::select;
+use super::select::{RepoList, select, subject};
 use crate::config::Options;
 use crate::download::Request;
 use crate::fetch::{Attempt, Home, Plan, Session, needs_its_platform};
@@ -16,8 +17,29 @@ use crate::label::RepoName;
 use crate::report::Reporter;
 use crate::tasks::parallel_map;
 
+/// What to warm the cache for.
+pub(crate) enum Wanted {
+    All,
+    /// Names and patterns, each of which has to match.
+    Named(Vec<String>),
+    /// A list is only a hint, so it may name what does not exist.
+    Listed(RepoList),
+}
+
+impl Wanted {
+    /// These names, or without any the workspace's list, or without that everything.
+    pub(crate) fn of(names: Vec<String>, workspace: &Path) -> Result<Self> {
+        if !names.is_empty() {
+            return Ok(Self::Named(names));
+        }
+        Ok(RepoList::read(workspace)?.map_or(Self::All, Self::Listed))
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Warmed {
+    /// The entries of the list that name nothing.
+    pub(crate) unknown: Vec<String>,
     pub(crate) shared: Vec<RepoName>,
     pub(crate) not_shared: Vec<Remark>,
     /// What would have run a program for another platform.
@@ -29,10 +51,9 @@ pub(crate) struct Warmed {
 
 const KEEP_GOING: Plan = Plan { force: false, configure_only: false, keep_going: true };
 
-/// Warms the cache for the repositories in `names`, or for all if there is none.
 pub(crate) fn prewarm(
     options: &Options,
-    names: &[String],
+    wanted: &Wanted,
     reporter: &Reporter,
     interrupt: &Interrupt,
 ) -> Result<Warmed> {
@@ -41,14 +62,7 @@ pub(crate) fn prewarm(
     }
     let open = || Session::open(options.clone(), reporter.clone(), interrupt.clone());
     let (session, mut warmed) = (open()?, Warmed::default());
-    let listing = select(&session, names)?;
-    for error in listing.failures {
-        warmed.note_failure(
-            error.to_string().lines().next().unwrap_or_default().trim_end_matches(" failed"),
-            error,
-        );
-    }
-    warmed.note_attempts(&listing.repos, session.fetch(&listing.repos, KEEP_GOING)?);
+    warmed.fetch(&session, wanted)?;
     take_stock(&session, &mut warmed);
     if let Err(error) = restore_registry_files(&session) {
         warmed.note_failure("module resolution", error);
@@ -72,6 +86,25 @@ pub(crate) fn prewarm(
 }
 
 impl Warmed {
+    fn fetch(&mut self, session: &Session, wanted: &Wanted) -> Result<()> {
+        let listing;
+        (listing, self.unknown) = match wanted {
+            Wanted::All => (session.all_repos()?, Vec::new()),
+            Wanted::Named(names) if names.is_empty() => Default::default(),
+            Wanted::Named(names) => (select(session, names)?, Vec::new()),
+            Wanted::Listed(list) => list.resolve(session)?,
+        };
+        for error in listing.failures {
+            self.note_failure(subject(&error), error);
+        }
+        let is_gone = |name: &RepoName| matches!(wanted, Wanted::Listed(_)) && session.lacks(name);
+        let attempts = session.fetch_unless(&listing.repos, KEEP_GOING, is_gone)?;
+        let skipped = listing.repos.iter().zip(&attempts).filter(|(_, one)| matches!(one, Attempt::Skipped));
+        self.unknown.extend(skipped.map(|(name, _)| name.as_str().to_owned()));
+        self.note_attempts(&listing.repos, attempts);
+        Ok(())
+    }
+
     fn note_attempts(&mut self, names: &[RepoName], attempts: Vec<Attempt>) {
         for (name, attempt) in names.iter().zip(attempts) {
             if let Attempt::Failed(error) = attempt {

@@ -10,6 +10,7 @@ use std::thread;
 use anyhow::{Context, Result, anyhow, bail};
 
 use super::{LINEAGE, Lineage, lock, spawn};
+use crate::failure::Failure;
 
 /// How long a chain of repositories, extensions and loads that need one another may be.
 const MAX_DEPTH: usize = 1000;
@@ -73,8 +74,7 @@ impl Drop for Wait<'_> {
 
 struct Slot<V> {
     task: Arc<Task>,
-    /// An error is kept as its text, since many callers may be handed it.
-    result: OnceLock<Result<V, String>>,
+    result: OnceLock<Result<V, Failure>>,
 }
 
 /// A table of results, failures included. The key's text names it in a cycle.
@@ -91,7 +91,7 @@ impl<K: Clone + Eq + Hash + Display, V: Clone + Send> Memo<K, V> {
         let mut slots = lock(&self.0);
         let known = slots.get(key).cloned();
         if let Some(result) = known.as_ref().and_then(|slot| slot.result.get()) {
-            return result.clone().map_err(anyhow::Error::msg);
+            return result.clone().map_err(Into::into);
         }
         let lineage = LINEAGE.with_borrow(Lineage::clone);
         let result = if let Some(slot) = known {
@@ -103,10 +103,10 @@ impl<K: Clone + Eq + Hash + Display, V: Clone + Send> Memo<K, V> {
             let slot = Arc::new(Slot { task, result: OnceLock::new() });
             slots.insert(key.clone(), Arc::clone(&slot));
             drop(slots);
-            let result = run(&slot.task, &lineage, compute).map_err(|error| format!("{error:#}"));
+            let result = run(&slot.task, &lineage, compute).map_err(Failure::shared);
             slot.result.get_or_init(|| result).clone()
         };
-        result.map_err(anyhow::Error::msg)
+        result.map_err(Into::into)
     }
 
     /// All that has been computed without failure so far, in no particular order.
@@ -115,7 +115,7 @@ impl<K: Clone + Eq + Hash + Display, V: Clone + Send> Memo<K, V> {
     }
 }
 
-fn await_result<V: Clone>(slot: &Slot<V>, lineage: &Lineage) -> Result<Result<V, String>> {
+fn await_result<V: Clone>(slot: &Slot<V>, lineage: &Lineage) -> Result<Result<V, Failure>> {
     let _wait = lineage.task.as_ref().map(|waiter| Wait::begin(waiter, &slot.task)).transpose()?;
     let _idle = lineage.pool.as_ref().map(|pool| pool.idle());
     Ok(slot.result.wait().clone())

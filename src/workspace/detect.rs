@@ -1,16 +1,11 @@
 //! Which release a workspace is for, and which of its files count.
 
-use std::ffi::OsStr;
-use std::io::ErrorKind;
-use std::path::Path;
-
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 use super::{LockfileMode, Settings, lockfile};
 use crate::inputs::Environment;
 use crate::interp::LabelStyle;
 use crate::release::Release;
-use crate::text;
 
 pub(crate) struct Flavor {
     pub(crate) release: Release,
@@ -21,7 +16,7 @@ pub(crate) struct Flavor {
 
 impl Flavor {
     pub(crate) fn detect(environment: &Environment, settings: &Settings) -> Result<Self> {
-        let release = release(environment, settings)?;
+        let release = release(environment, settings);
         let exists = |name: &&str| environment.workspace.join(name).is_file();
         let has_module = exists(&"MODULE.bazel");
         let classic = ["WORKSPACE.bazel", "WORKSPACE"].into_iter().find(exists);
@@ -39,35 +34,11 @@ impl Flavor {
     }
 }
 
-/// The release that a launcher such as Bazelisk would start, given the value of `USE_BAZEL_VERSION`.
-pub(crate) fn launched_release(workspace: &Path, variable: Option<&OsStr>) -> Result<Option<Release>> {
-    if let Some(version) = variable.filter(|version| !version.is_empty()) {
-        return version.to_string_lossy().parse().map(Some).context("in USE_BAZEL_VERSION");
-    }
-    let path = workspace.join(".bazelversion");
-    let file = match text::read(&path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => String::new(),
-        other => other?,
+fn release(environment: &Environment, settings: &Settings) -> Release {
+    let by_lock_file = || {
+        let format =
+            (settings.lockfile_mode != LockfileMode::Off).then(|| lockfile::format(&environment.workspace));
+        format.flatten().and_then(Release::from_lock_format)
     };
-    let mut lines = file
-        .lines()
-        .map(|line| line.split('#').next().unwrap_or_default().trim())
-        .filter(|line| !line.is_empty());
-    // A launcher's own name and version, such as a fork's, may stand above Bazel's.
-    let line = lines.clone().find(|line| !line.contains('/')).or_else(|| lines.next());
-    line.map(str::parse).transpose().with_context(|| format!("in {}", path.display()))
-}
-
-fn release(environment: &Environment, settings: &Settings) -> Result<Release> {
-    if let Some(release) = &settings.release {
-        return Ok(release.clone());
-    }
-    if let Some(release) =
-        launched_release(&environment.workspace, environment.variable("USE_BAZEL_VERSION"))?
-    {
-        return Ok(release);
-    }
-    let format =
-        (settings.lockfile_mode != LockfileMode::Off).then(|| lockfile::format(&environment.workspace));
-    Ok(format.flatten().and_then(Release::from_lock_format).unwrap_or_default())
+    settings.release.clone().or_else(by_lock_file).unwrap_or_default()
 }

@@ -4,7 +4,7 @@ use anyhow::Result;
 use indexmap::IndexSet;
 
 use super::Resolver;
-use super::modules::{Group, GroupKind};
+use super::modules::{Group, GroupKind, Owner};
 use crate::interp::builtin;
 use crate::label::RepoName;
 use crate::tasks::parallel_map;
@@ -19,6 +19,11 @@ pub(crate) struct Listing {
 impl Resolver<'_> {
     /// What `bazel fetch --all` fetches: every module, all that their extensions define, and `WORKSPACE`.
     pub(crate) fn all_repos(&self, jobs: usize) -> Result<Listing> {
+        self.repos_by_prefix(jobs, |_| true)
+    }
+
+    /// Like [`Self::all_repos`], but runs only the extensions whose names' common start is wanted.
+    pub(crate) fn repos_by_prefix(&self, jobs: usize, is_wanted: impl Fn(&str) -> bool) -> Result<Listing> {
         let (mut repos, mut failures) = (IndexSet::new(), Vec::new());
         if let Some(graph) = self.bzlmod_graph()? {
             repos.extend(
@@ -28,7 +33,8 @@ impl Resolver<'_> {
                     .filter(|module| module.source.is_some())
                     .map(|module| module.repo.clone()),
             );
-            let groups: Vec<_> = graph.groups().filter(|group| self.can_evaluate(group)).collect();
+            let groups: Vec<_> =
+                graph.groups().filter(|group| is_wanted(&group.prefix) && self.can_evaluate(group)).collect();
             let names = |group: &&Group| -> Result<Vec<RepoName>> {
                 let result = self.group_repos(&graph, group)?;
                 result
@@ -49,6 +55,18 @@ impl Resolver<'_> {
             }
         }
         Ok(Listing { repos: repos.into_iter().collect(), failures })
+    }
+
+    /// Whether the workspace has a definition for this name.
+    pub(crate) fn defines(&self, repo: &RepoName) -> Result<bool> {
+        let graph = self.bzlmod_graph()?;
+        Ok(match graph.as_ref().and_then(|graph| Some((graph, graph.owner(repo)?))) {
+            Some((_, Owner::Module(_))) => true,
+            Some((graph, Owner::Group(group, name))) => {
+                self.group_repos(graph, group)?.repos.contains_key(name)
+            }
+            None => self.legacy_spec(repo.as_str())?.is_some() || self.definition(repo).is_ok(),
+        })
     }
 
     /// Nearly every graph has a module that uses Bazel's Android tools, and hardly any build needs them.

@@ -23,11 +23,12 @@ use anyhow::Result;
 
 pub(crate) use self::boundary::{BOUNDARY_FILES, has_boundary};
 pub(crate) use self::definition::Definition;
-pub(crate) use self::detect::{Flavor, launched_release};
+pub(crate) use self::detect::Flavor;
 pub(crate) use self::extension::{ExtensionPlan, ExtensionRepos};
 pub(crate) use self::listing::Listing;
 pub(crate) use self::modules::{Module, ModuleGraph};
-pub(crate) use self::names::NO_SUCH_REPOSITORY;
+use self::names::NO_SUCH_REPOSITORY;
+pub(crate) use self::names::NoSuchRepository;
 pub(crate) use self::settings::{CompatibilityCheck, LockfileMode, Settings};
 use crate::interp::module_file::ModuleFile;
 use crate::interp::{Code, Interpreter, Services};

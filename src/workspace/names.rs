@@ -12,7 +12,12 @@ use crate::label::{Label, LabelRepo, RepoName, WrittenLabel};
 use crate::text;
 
 /// How the error starts for a name that the workspace does not define.
-pub(crate) const NO_SUCH_REPOSITORY: &str = "there is no repository";
+pub(super) const NO_SUCH_REPOSITORY: &str = "there is no repository";
+
+/// The workspace defines no such name. It holds the name, and any advice.
+#[derive(Debug, thiserror::Error)]
+#[error("{NO_SUCH_REPOSITORY} {0}")]
+pub(crate) struct NoSuchRepository(pub(super) String);
 
 impl Host for Resolver<'_> {
     fn require(&self, repo: &RepoName) -> Result<PathBuf> {
@@ -93,7 +98,7 @@ impl Resolver<'_> {
         } else {
             &suggestion
         };
-        bail!("{NO_SUCH_REPOSITORY} @{name} in this workspace{advice}")
+        bail!(NoSuchRepository(format!("@{name} in this workspace{advice}")))
     }
 
     /// Whether `given`, as `--override_repository` has it, names `repo`.

@@ -18,7 +18,7 @@ fn prints_one_folder_for_each_name_in_order() {
     let texts: Vec<_> = first.paths().iter().map(|folder| read(folder.join("x"))).collect();
     assert_eq!(texts, ["2", "1", "2", "1"]);
     first.mentions("fetched @@+make+one in ").mentions("2 repositories in ").omits("\x1b");
-    workspace.run(&["fetch", "--all"]).succeeds().mentions("hit @@+make+one").mentions("up to date @@");
+    workspace.run(&["fetch", "--all"]).succeeds().mentions("1 hit").mentions("1 up to date");
 }
 
 #[test]

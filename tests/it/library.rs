@@ -6,13 +6,17 @@ use std::time::Duration;
 use crate::support::{Workspace, read};
 
 fn open(workspace: &Workspace) -> repofetch::Workspace {
+    open_with(workspace, [])
+}
+
+fn open_with(workspace: &Workspace, more: impl IntoIterator<Item = String>) -> repofetch::Workspace {
     let flags = [
         "--ignore_all_rc_files".to_owned(),
         format!("--repository_cache={}", workspace.cache.display()),
         format!("--output_base={}", workspace.output_base.display()),
         format!("--downloader_config={}", workspace.downloader_config.display()),
     ];
-    repofetch::Workspace::open(&workspace.root, flags).unwrap()
+    repofetch::Workspace::open(&workspace.root, flags.into_iter().chain(more)).unwrap()
 }
 
 #[test]
@@ -64,4 +68,49 @@ fn the_example_runs() {
         .succeeds()
         .mentions("fetched @@+make+foo")
         .mentions("the cache takes");
+}
+
+#[test]
+fn an_error_has_a_kind_and_a_source() {
+    use std::error::Error as _;
+
+    use repofetch::ErrorKind;
+
+    let files = Workspace::new();
+    files.rule("bad", "fail('no luck')").rule("blocked", "ctx.download('https://example.com/x', 'x')");
+    let workspace = open(&files);
+    let error = |name| workspace.fetch([name]).unwrap_err();
+    let kinds = ["@bad", "@blocked", "@nothing", "@@nothing+"].map(|name| error(name).kind());
+    let expected =
+        [ErrorKind::Other, ErrorKind::Download, ErrorKind::NoSuchRepository, ErrorKind::NoSuchRepository];
+    assert_eq!(kinds, expected);
+    assert!(error("@blocked").source().unwrap().to_string().contains("blocks"));
+    let usage = repofetch::Workspace::open(&files.root, ["--no_such_flag"]).unwrap_err();
+    assert_eq!(usage.kind(), ErrorKind::Usage);
+
+    std::fs::remove_dir_all(&files.output_base).unwrap();
+    crate::support::write(&files.output_base, "a file");
+    let error = error("@bad");
+    assert_eq!(error.kind(), ErrorKind::Io);
+    assert!(error.source().unwrap().is::<std::io::Error>());
+}
+
+#[test]
+fn learns_and_prewarms() {
+    let files = Workspace::new();
+    files.shared_rule("foo", "ctx.file('x')").rule("bad", "fail('no luck')");
+    let bazel = files.outside("bazel");
+    for name in ["+make+foo", "gone+"] {
+        crate::support::write(bazel.join(format!("external/{name}/x")), "");
+        crate::support::write(bazel.join(format!("external/@{name}.marker")), "");
+    }
+    let workspace = open_with(&files, [format!("--bazel_output_base={}", bazel.display())]);
+    assert_eq!(workspace.learn().unwrap(), ["+make+foo", "gone+"]);
+
+    let listed = workspace.prewarm_listed().unwrap();
+    assert_eq!(Vec::from_iter(listed.shared()), ["+make+foo"]);
+    assert_eq!((Vec::from_iter(listed.unknown()), listed.failures().count()), (vec!["gone+"], 0));
+    let named = workspace.prewarm(["*"]).unwrap();
+    let [(name, error)] = Vec::from_iter(named.failures())[..] else { panic!("{named:?}") };
+    assert!(name == "+make2+bad" && error.to_string().contains("no luck"), "{named:?}");
 }

@@ -1,4 +1,7 @@
 //! What is under way, and how that looks in a few lines.
+//!
+//! `indicatif` is not used: it draws a bar for each job, and the bars only on a terminal. Here dozens of jobs
+//! share a few rows, and the same state gives a log its lines about slow jobs.
 
 use std::time::{Duration, Instant};
 
@@ -9,7 +12,7 @@ use crate::cli::values::{human_duration, human_size};
 use crate::report::Event;
 
 const MAX_JOB_ROWS: usize = 8;
-/// Below this many columns there is no room for bars beside the names.
+/// Below this many columns bars do not fit beside the names.
 const NARROW: usize = 80;
 
 #[derive(Default)]

@@ -15,7 +15,7 @@ use serde::Serialize;
 pub(super) use self::screen::outcome_name;
 use self::screen::{Mode, Screen, TICK};
 use crate::config::{OutputFlags, When};
-use crate::report::Reporter;
+use crate::report::{Event, Reporter};
 use crate::tasks::lock;
 
 /// `Auto` means on a capable terminal, unless the variable `veto` is set.
@@ -34,6 +34,7 @@ fn holds(when: When, veto: &str) -> bool {
 #[derive(Clone)]
 pub(super) struct Console {
     json: bool,
+    verbose: bool,
     screen: Arc<Mutex<Screen>>,
 }
 
@@ -45,7 +46,11 @@ impl Console {
             _ if holds(flags.curses, "CI") => Mode::Bars,
             _ => Mode::Lines,
         };
-        Self { json: flags.json, screen: Arc::new(Mutex::new(Screen::new(mode))) }
+        Self {
+            json: flags.json,
+            verbose: flags.verbose,
+            screen: Arc::new(Mutex::new(Screen::new(mode, flags.verbose))),
+        }
     }
 
     pub(super) fn reporter(&self) -> Reporter {
@@ -78,6 +83,10 @@ impl Console {
         self.json
     }
 
+    pub(super) fn is_verbose(&self) -> bool {
+        self.verbose
+    }
+
     /// Writes to standard output, adding no newline. A reader that has had enough, like `head`, is no error.
     pub(super) fn print(&self, text: impl AsRef<[u8]>) -> anyhow::Result<()> {
         self.settle();
@@ -101,6 +110,19 @@ impl Console {
         let mut screen = self.screen();
         screen.say(style("error:").red(), message);
         screen.settle();
+    }
+
+    pub(super) fn warn(&self, message: impl Display) {
+        self.screen().show(Event::Warning(&message.to_string()));
+    }
+
+    pub(super) fn note(&self, message: impl Display) {
+        self.screen().show(Event::Note(&message.to_string()));
+    }
+
+    /// Writes whole lines of the log.
+    pub(super) fn log(&self, lines: &str) {
+        self.screen().add_lines(lines);
     }
 
     /// Ends the progress display with a count of the outcomes.

@@ -1,5 +1,6 @@
 //! Standard error: lines that stay, and below them the board, which is drawn again and again.
 
+use std::collections::HashSet;
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::time::{Duration, Instant};
@@ -17,6 +18,9 @@ const HEARTBEAT: Duration = Duration::from_secs(15);
 /// A program's output is passed on in whole lines, unless one is longer than this.
 const MAX_PARTIAL_LINE: usize = 8192;
 
+/// The failures that get a line as they happen. The errors follow at the end.
+const MAX_FAILED_LINES: usize = 5;
+
 const VERB_WIDTH: usize = 10;
 const MIN_NAME_WIDTH: usize = 16;
 
@@ -30,18 +34,22 @@ pub(super) enum Mode {
 
 pub(super) struct Screen {
     mode: Mode,
+    is_verbose: bool,
     board: Board,
     started: Instant,
-    /// Whole lines. Gathering them makes hundreds of hits cost one write.
+    /// Whole lines, which wait for the next drawing of the board.
     pending: Vec<u8>,
     partial_output: Vec<u8>,
-    last_write: Instant,
     last_heartbeat: Instant,
     /// Whether slow work has begun since the screen last settled.
     busy: bool,
     rows_drawn: usize,
     tally: Vec<(Outcome, usize)>,
     failed: usize,
+    /// Each is shown once, though a command may open its workspace several times.
+    warnings: HashSet<String>,
+    /// The line of a hit that has been the only outcome so far.
+    only_hit: Option<String>,
     /// Of the terminal, when it was last looked at. A log has no limit.
     columns: Option<usize>,
 }
@@ -57,20 +65,22 @@ pub(in crate::cli) fn outcome_name(outcome: Outcome) -> &'static str {
 }
 
 impl Screen {
-    pub(super) fn new(mode: Mode) -> Self {
+    pub(super) fn new(mode: Mode, is_verbose: bool) -> Self {
         let now = Instant::now();
         Self {
             mode,
+            is_verbose,
             board: Board::default(),
             started: now,
             pending: Vec::new(),
             partial_output: Vec::new(),
-            last_write: now,
             last_heartbeat: now,
             busy: false,
             rows_drawn: 0,
             tally: Vec::new(),
             failed: 0,
+            warnings: HashSet::new(),
+            only_hit: None,
             columns: (mode == Mode::Bars).then(|| Term::stderr().size().1.into()),
         }
     }
@@ -90,43 +100,54 @@ impl Screen {
             Event::Finished { job, outcome, elapsed } => self.finished(job, outcome, elapsed),
             Event::Failed { job } => {
                 self.failed += 1;
-                self.conclude(style("failed").red().bold(), job, "");
+                if self.is_verbose || self.failed <= MAX_FAILED_LINES {
+                    self.add_lines(&self.last_line(style("failed").red().bold(), job, ""));
+                }
             }
             Event::Print { location, text } => {
                 self.say(style("print:").magenta(), format_args!("{location}: {text}"))
             }
             Event::Output(bytes) => self.pass_on(bytes),
             Event::Note(text) => self.say(style("note:").cyan(), text),
-            Event::Warning(text) => self.say(style("warning:").yellow(), text),
+            Event::Warning(text) => {
+                if self.warnings.insert(text.to_owned()) {
+                    self.say(style("warning:").yellow(), text);
+                }
+            }
             Event::Planned(_) | Event::Status { .. } | Event::Transfer { .. } | Event::Stopped { .. } => {}
         }
     }
 
     fn finished(&mut self, job: &str, outcome: Outcome, elapsed: Duration) {
+        let is_first = self.tally.is_empty();
         match self.tally.iter_mut().find(|(counted, _)| *counted == outcome) {
             Some((_, count)) => *count += 1,
             None => self.tally.push((outcome, 1)),
+        }
+        let is_shown = self.is_verbose || outcome == Outcome::Fetched;
+        if !is_shown && !is_first {
+            return;
         }
         let verb = style(outcome_name(outcome));
         let verb = if outcome == Outcome::Fetched { verb.green().bold() } else { verb.green() };
         let ending =
             if elapsed.as_millis() == 0 { String::new() } else { format!(" in {}", human_duration(elapsed)) };
-        self.conclude(verb, job, &ending);
+        let line = self.last_line(verb, job, &ending);
+        if is_shown { self.add_lines(&line) } else { self.only_hit = Some(line) }
     }
 
     /// A repository's last line.
-    fn conclude(&mut self, verb: StyledObject<&str>, job: &str, ending: &str) {
-        let room = self
+    fn last_line(&self, verb: StyledObject<&str>, job: &str, ending: &str) -> String {
+        let width = self
             .columns
             .map(|columns| columns.saturating_sub(VERB_WIDTH + 2 + ending.len()).max(MIN_NAME_WIDTH));
-        let short = room.map(|room| keep_end(job, room));
-        let _ = writeln!(
-            self.pending,
-            "{:>VERB_WIDTH$} {}{ending}",
-            verb.for_stderr(),
-            short.as_deref().unwrap_or(job)
-        );
-        if !self.busy && self.last_write.elapsed() > TICK {
+        let short = width.map(|width| keep_end(job, width));
+        format!("{:>VERB_WIDTH$} {}{ending}\n", verb.for_stderr(), short.as_deref().unwrap_or(job))
+    }
+
+    pub(super) fn add_lines(&mut self, lines: &str) {
+        self.pending.extend(lines.as_bytes());
+        if !self.busy {
             self.write();
         }
     }
@@ -157,10 +178,11 @@ impl Screen {
         }
     }
 
-    /// Counts the outcomes so far in one line, unless a single line has said it all.
+    /// Counts the outcomes so far in one line, unless there is only one.
     pub(super) fn summarize(&mut self) {
         let (tally, failed) = (std::mem::take(&mut self.tally), std::mem::take(&mut self.failed));
         let total = failed + tally.iter().map(|(_, count)| count).sum::<usize>();
+        self.pending.extend(self.only_hit.take().filter(|_| total == 1).unwrap_or_default().as_bytes());
         if total > 1 && self.mode != Mode::Quiet {
             let mut parts: Vec<_> = tally
                 .into_iter()
@@ -216,6 +238,5 @@ impl Screen {
         }
         // With nobody left to read it, the work is still worth finishing.
         let _ = io::stderr().write_all(&bytes);
-        self.last_write = Instant::now();
     }
 }

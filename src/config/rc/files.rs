@@ -6,6 +6,7 @@ use std::{env, fmt, io};
 
 use super::syntax;
 use crate::config::Usage;
+use crate::config::bazelisk::Bazelisk;
 use crate::config::places::Places;
 use crate::config::spelling::{Flag, is_on};
 use crate::text;
@@ -192,7 +193,9 @@ impl Reader<'_> {
     fn bazel_version(&self) -> [u32; 3] {
         let given =
             self.flags.iter().rev().find_map(|flag| flag.value_of("bazel_version")?.to_str()?.parse().ok());
-        given.or_else(|| self.places.named_release()).unwrap_or_default().numbers()
+        // A malformed version is reported when the workspace is opened.
+        let chosen = || Bazelisk::read(self.places).ok()?.release().ok()?;
+        given.or_else(chosen).unwrap_or_default().numbers()
     }
 }
 

@@ -14,7 +14,7 @@ use self::files::{Dialect, Entry};
 pub(crate) use self::syntax::{GENERATED, quote};
 use super::places::Places;
 use super::spelling::{Flag, FlagTable, Setting, is_on, split_at_equals};
-use super::{BazelWords, Usage};
+use super::{BazelWords, Usage, hints};
 use crate::text;
 
 /// The lines that `bazel fetch` applies, in order.
@@ -268,6 +268,7 @@ impl<'a> RcFiles<'a> {
             return Ok(());
         }
         let written = split_at_equals(word).0.to_string_lossy();
+        hints::for_flag(&written, all.names()).map_or(Ok(()), Err)?;
         let hint = text::suggestion(&written, all.names().map(|name| format!("--{name}")));
         Err(format!("`{written}` is not a flag of repofetch{hint}"))
     }

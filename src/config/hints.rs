@@ -1,0 +1,40 @@
+//! What to say to a user who types what Bazel would take.
+
+/// Flags of Bazel's and of other tools, and ours that does the like.
+const COUNTERPARTS: [(&[&str], &str); 9] = [
+    (&["-j", "--jobs", "--loading_phase_threads"], "--fetch_jobs=COUNT"),
+    (
+        &["--remote_cache", "--remote_downloader", "--experimental_remote_downloader"],
+        "--remote_repository_cache=URL",
+    ),
+    (&["--remote_upload_local_results"], "--remote_repository_cache_upload"),
+    (&["--disk_cache", "--cache", "--cache_dir"], "--repository_cache=DIR"),
+    (&["--platforms", "--host_platform", "--cpu"], "--platform=OS/ARCH"),
+    (&["--nofetch", "--offline"], "--repository_disable_download"),
+    (&["--verbose_failures", "--announce_rc", "-s", "--subcommands"], "--verbose"),
+    (&["--noshow_progress", "--ui_event_filters"], "--quiet"),
+    (&["--output"], "--json"),
+];
+
+/// Bazel's commands that we lack, and what to run for each.
+const COMMANDS: [(&[&str], &str); 3] = [
+    (&["build", "test", "coverage", "query", "cquery", "aquery", "info", "shutdown"], "`repofetch bazel {}`"),
+    (&["sync"], "`repofetch fetch --all`"),
+    (&["mod"], "`repofetch modules` or `repofetch graph`"),
+];
+
+/// The error for a flag that the command lacks, if it has one that does the like.
+pub(super) fn for_flag<'a>(written: &str, mut known: impl Iterator<Item = &'a str>) -> Option<String> {
+    let is_jobs = written.strip_prefix("-j").is_some_and(|count| count.parse::<u32>().is_ok());
+    let written = if is_jobs { "-j" } else { written };
+    let (_, ours) = COUNTERPARTS.iter().find(|(theirs, _)| theirs.contains(&written))?;
+    let name = ours.trim_start_matches('-').split('=').next()?;
+    known
+        .any(|known| known == name)
+        .then(|| format!("`{written}` is not a flag of repofetch; did you mean {ours}?"))
+}
+
+pub(super) fn for_command(written: &str) -> Option<String> {
+    let (_, ours) = COMMANDS.iter().find(|(theirs, _)| theirs.contains(&written))?;
+    Some(format!("`{written}` is a command of Bazel's; did you mean {}?", ours.replace("{}", written)))
+}

@@ -1,0 +1,61 @@
+//! Which repositories a user means: by name, by pattern, or by the workspace's list.
+
+mod list;
+mod pattern;
+
+use anyhow::{Result, bail};
+
+pub(crate) use self::list::{LIST_FILE, RepoList};
+use self::pattern::Pattern;
+use crate::fetch::Session;
+use crate::label::RepoName;
+use crate::workspace::Listing;
+
+/// The repositories that a user named, in order, or all of them if there is no name.
+pub(crate) fn select(session: &Session, names: &[String]) -> Result<Listing> {
+    if names.is_empty() {
+        return session.all_repos();
+    }
+    let mut listing = Listing::default();
+    for name in names {
+        let Listing { repos, failures } = expand(session, name)?;
+        if repos.is_empty() && failures.is_empty() {
+            bail!("no repository matches {name}; `repofetch list` shows their names");
+        }
+        listing.repos.extend(repos);
+        listing.failures.extend(failures);
+    }
+    Ok(listing)
+}
+
+/// A short name for what kept repositories from being listed, such as an extension.
+pub(crate) fn subject(failure: &anyhow::Error) -> String {
+    failure.to_string().lines().next().unwrap_or_default().trim_end_matches(" failed").to_owned()
+}
+
+pub(crate) fn is_pattern(name: &str) -> bool {
+    name.contains('*')
+}
+
+/// The repository of a name, or those of a pattern. One `@` in front means the root module's names.
+fn expand(session: &Session, name: &str) -> Result<Listing> {
+    if !is_pattern(name) {
+        return Ok(Listing { repos: vec![session.canonical_name(name)?], failures: Vec::new() });
+    }
+    let pattern = Pattern::new(name.trim_start_matches('@'));
+    if name.starts_with('@')
+        && !name.starts_with("@@")
+        && let Some(graph) = session.modules()?
+    {
+        let visible = graph.root().mapping.iter().filter(|(apparent, _)| pattern.matches(apparent));
+        let mut repos: Vec<RepoName> = visible.map(|(_, repo)| repo.clone()).collect();
+        repos.retain(|repo| !repo.is_main());
+        repos.sort();
+        repos.dedup();
+        return Ok(Listing { repos, failures: Vec::new() });
+    }
+    let mut listing =
+        session.resolver().repos_by_prefix(session.jobs(), |prefix| pattern.may_start_with(prefix))?;
+    listing.repos.retain(|repo| pattern.matches(repo.as_str()));
+    Ok(listing)
+}
