@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use super::BazelOptions;
 use crate::inputs::Platform;
+use crate::interp::Tools;
 use crate::{archive, download, remote, store, workspace};
 
 /// How many repositories are made at once. Most of them wait for the network.
@@ -38,6 +39,8 @@ pub(crate) struct Options {
     /// Its `workspace`, `scratch` and `env` are filled in from the fields above.
     pub(crate) download: download::Settings,
     pub(crate) remote: Option<remote::Settings>,
+    /// Our own, until a Bazel is found.
+    pub(crate) tools: Tools,
     pub(crate) bazel: BazelOptions,
     /// About flags that are ignored. A session gives them when it opens.
     pub(crate) warnings: Vec<String>,
@@ -63,6 +66,7 @@ impl Options {
             resolution: workspace::Settings::default(),
             download: download::Settings::default(),
             remote: None,
+            tools: Tools::Own,
             bazel,
             warnings: Vec::new(),
             is_trial: false,

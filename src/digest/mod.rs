@@ -1,6 +1,8 @@
 //! Hashes: the SHA-256 that names things in the cache, and the checksums that rules ask for.
 
 mod checksum;
+#[allow(dead_code)]
+mod java;
 
 use std::fmt;
 use std::io::{self, Read};
@@ -10,6 +12,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use sha2::Digest as _;
 
 pub(crate) use self::checksum::{Algorithm, Checksum, ChecksumError, ChecksumHasher};
+pub(crate) use self::java::JavaFingerprint;
 
 /// A SHA-256 hash. It is written as 64 lowercase hex digits.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -6,7 +6,6 @@ use anyhow::{Result, bail};
 
 use super::Session;
 use super::boundary::add_boundary;
-use crate::interp::builtin;
 use crate::label::RepoName;
 use crate::report::Outcome;
 use crate::workspace::{BOUNDARY_FILES, has_boundary};
@@ -34,18 +33,17 @@ impl Session {
 
     /// Rules and programs may want the built-in files on disk.
     pub(super) fn write_bazel_tools(&self, name: &RepoName) -> Result<Outcome> {
-        let root = self.output_base.tree(name);
-        let is_there = |(file, contents): &(&str, &[u8])| {
-            std::fs::read(root.join(file)).is_ok_and(|bytes| bytes == *contents)
-        };
-        if !root.is_symlink() && builtin::FILES.iter().all(is_there) {
+        let (root, tools) = (self.output_base.tree(name), &self.services().tools);
+        let (marker, identity) = (self.output_base.marker(name), tools.identity().to_string());
+        if root.symlink_metadata().is_ok_and(|root| root.is_dir())
+            && std::fs::read(&marker).is_ok_and(|written| written == identity.as_bytes())
+        {
             return Ok(Outcome::UpToDate);
         }
         let old = self.output_base.set_aside(name)?;
-        for (file, contents) in builtin::FILES {
-            fs_err::write(crate::tree::writable_path(&root, &root.join(file))?, contents)?;
-        }
+        tools.unpack(&root)?;
         add_boundary(&root)?;
+        fs_err::write(marker, identity)?;
         old.discard();
         Ok(Outcome::Fetched)
     }

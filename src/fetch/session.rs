@@ -97,6 +97,7 @@ impl Session {
         let tier = remote.clone().map(|remote| remote as Arc<dyn BlobTier>);
         let services = Services {
             release: flavor.release.clone(),
+            tools: options.tools,
             label_style: flavor.label_style(),
             hasher: FileHasher::new(output_base.root().join("stamps.json")),
             downloader: Downloader::new(download, store.clone(), tier, reporter.clone(), interrupt.clone())?,

@@ -74,6 +74,14 @@ impl FileHasher {
         marker("absent")
     }
 
+    pub(crate) fn folder() -> Digest {
+        marker("folder")
+    }
+
+    pub(crate) fn special_file() -> Digest {
+        marker("special file")
+    }
+
     /// The hash of the contents, following links. Modes and times do not count.
     pub(crate) fn file(&self, path: &Path) -> io::Result<Digest> {
         stat(path)?.map_or_else(|| Ok(Self::absent()), |metadata| self.node(path, &metadata))
@@ -122,7 +130,7 @@ impl FileHasher {
 
     fn node(&self, path: &Path, metadata: &Metadata) -> io::Result<Digest> {
         if !metadata.is_file() {
-            return Ok(marker(if metadata.is_dir() { "folder" } else { "special file" }));
+            return Ok(if metadata.is_dir() { Self::folder() } else { Self::special_file() });
         }
         if metadata.len() < WORTH_REMEMBERING {
             return fs_err::read(path).map(Digest::of);

@@ -43,11 +43,14 @@ pub(crate) struct RepoSpec {
     /// In `WORKSPACE`, what apparent names mean within the repository.
     #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
     pub(crate) repo_mapping: IndexMap<String, RepoName>,
+    /// The function that `WORKSPACE` called, unless that was the rule itself.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) within_macro: Option<Box<str>>,
 }
 
 impl RepoSpec {
     pub(crate) fn new(rule: Symbol, attributes: Attributes, location: String) -> Self {
-        Self { rule, attributes, location, repo_mapping: IndexMap::new() }
+        Self { rule, attributes, location, repo_mapping: IndexMap::new(), within_macro: None }
     }
 }
 
@@ -93,9 +96,17 @@ pub(super) fn define(
             [("name", &name), ("kind", &rule.name)].map(|(key, text)| (key.to_owned(), text.as_str().into()));
         definitions.existing.insert(name.clone(), Arc::new(identity.into_iter().chain(complete).collect()));
     }
-    let spec = RepoSpec { rule, attributes, location: traceback::call_site(eval), repo_mapping };
+    let within_macro = is_workspace.then(|| outermost_macro(eval)).flatten();
+    let spec =
+        RepoSpec { rule, attributes, location: traceback::call_site(eval), repo_mapping, within_macro };
     definitions.repos.insert(name, Arc::new(spec));
     Ok(())
+}
+
+fn outermost_macro(eval: &Evaluator) -> Option<Box<str>> {
+    let frames = eval.call_stack().frames;
+    let (outermost, _rule) = (frames.first()?, frames.get(1)?);
+    outermost.name.rsplit('.').next().map(Into::into)
 }
 
 /// Checks a name that a user gives to a repository.

@@ -1,6 +1,7 @@
 //! Loads `.bzl` files, and sums up each for those who would rather not load it.
 
-use std::collections::HashMap;
+use std::cell::RefCell;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
@@ -16,15 +17,64 @@ use super::scope::{Activity, Scope};
 use super::source::{self, FileKind};
 use super::{Host, Interpreter, Symbol, lang, native, traceback};
 use crate::byte_text::readable;
-use crate::digest::{Digest, Fingerprint};
+use crate::digest::{Digest, Fingerprint, Sha256};
 use crate::inputs::{Recorded, Recorder};
-use crate::label::Label;
+use crate::label::{Label, RepoName};
 use crate::text;
 
 pub(super) struct Loaded {
     module: FrozenModule,
     /// The file, all that it loads, and the apparent names that these use.
     inputs: Vec<Recorded>,
+    bazel_digest: Option<Digest>,
+    names: BTreeSet<ApparentName>,
+}
+
+/// An apparent name, and the repository that used it.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct ApparentName {
+    pub(crate) from: RepoName,
+    pub(crate) apparent: String,
+}
+
+/// What Bazel would note of a `.bzl` file while it loads it.
+pub(super) struct Loading<'a> {
+    pub(super) file: &'a Label,
+    /// Of the file and of what it has loaded so far. `None` once any of that is not the text that Bazel has.
+    digest: RefCell<Option<Sha256>>,
+    names: RefCell<BTreeSet<ApparentName>>,
+}
+
+impl Loading<'_> {
+    pub(super) fn note_name(&self, from: &RepoName, apparent: &str) {
+        self.names.borrow_mut().insert(ApparentName { from: from.clone(), apparent: apparent.to_owned() });
+    }
+
+    /// The apparent names in the `load`s and `Label`s so far, those of loaded files included.
+    pub(super) fn names(&self) -> BTreeSet<ApparentName> {
+        self.names.borrow().clone()
+    }
+
+    /// Runs `work`, and forgets the names that it used.
+    pub(super) fn unnoted<T>(&self, work: impl FnOnce() -> T) -> T {
+        let names = self.names.take();
+        let result = work();
+        self.names.replace(names);
+        result
+    }
+
+    fn add_digest(&self, digest: Option<Digest>) {
+        let mut total = self.digest.borrow_mut();
+        match (&mut *total, digest) {
+            (Some(total), Some(digest)) => total.update(&digest.0),
+            _ => *total = None,
+        }
+    }
+
+    fn add_load(&self, loaded: &Loaded) {
+        self.add_digest(loaded.bazel_digest);
+        self.names.borrow_mut().extend(loaded.names.iter().cloned());
+    }
 }
 
 /// All that is needed of a `.bzl` file to compute keys. It holds for as long as its inputs do.
@@ -34,13 +84,24 @@ pub(crate) struct Code {
     /// They are stored beside it, with the inputs of any conclusion.
     #[serde(skip)]
     pub(crate) inputs: Arc<[Recorded]>,
+    /// Bazel's hash of the file and all that it loads. `None` if Bazel has another text for any of them.
+    pub(crate) bazel_digest: Option<Digest>,
+    /// The apparent names that Bazel notes while it loads these.
+    pub(crate) names: BTreeSet<ApparentName>,
     rules: IndexMap<String, Arc<RuleSchema>>,
+    /// For each rule that was first given another name, or in another file.
+    origins: IndexMap<String, Symbol>,
     extensions: IndexMap<String, Arc<ExtensionSchema>>,
 }
 
 impl Code {
     pub(crate) fn rule(&self, symbol: &Symbol) -> Result<&Arc<RuleSchema>> {
         exported(&self.rules, symbol, "repository rule")
+    }
+
+    /// Where a rule was defined, which is how Bazel knows it.
+    pub(crate) fn origin<'a>(&'a self, rule: &'a Symbol) -> &'a Symbol {
+        self.origins.get(&rule.name).unwrap_or(rule)
     }
 
     pub(crate) fn extension(&self, symbol: &Symbol) -> Result<&Arc<ExtensionSchema>> {
@@ -70,11 +131,19 @@ impl Interpreter {
         let mut code = Code {
             digest: fingerprint.finish(),
             inputs: loaded.inputs.as_slice().into(),
+            bazel_digest: loaded.bazel_digest,
+            names: loaded.names.clone(),
             rules: IndexMap::new(),
+            origins: IndexMap::new(),
             extensions: IndexMap::new(),
         };
         for (name, value) in globals_of(&loaded.module) {
             if let Some(rule) = RepoRule::from_value(value.value()) {
+                if let Some(origin) =
+                    rule.symbol().filter(|origin| (&origin.file, &origin.name) != (file, &name))
+                {
+                    code.origins.insert(name.clone(), origin.clone());
+                }
                 code.rules.insert(name, Arc::clone(rule.schema()));
             } else if let Some(extension) = Extension::from_value(value.value()) {
                 code.extensions.insert(name, Arc::clone(extension.schema()));
@@ -93,13 +162,25 @@ impl Interpreter {
                 bail!("cannot load {file}: its name must end in .bzl or .scl");
             }
             let recorder = Recorder::default();
+            let loading = Loading { file, digest: Some(Sha256::default()).into(), names: RefCell::default() };
             let scope =
-                Scope { interpreter: self, host, recorder: &recorder, activity: Activity::Load(file) };
+                Scope { interpreter: self, host, recorder: &recorder, activity: Activity::Load(&loading) };
             let bytes = scope.read_source(file, || scope.locate(file))?;
+            loading.add_digest(self.is_as_in_bazel(file).then(|| Digest::of(&bytes)));
             let ast = source::parse(&file.to_string(), &bytes, FileKind::Bzl)?;
             let module = evaluate(&scope, file, ast, self.bzl_globals(), None)?;
-            Ok(Arc::new(Loaded { module, inputs: recorder.inputs() }))
+            let (bazel_digest, names) = (loading.digest.take().map(Sha256::finish), loading.names.take());
+            Ok(Arc::new(Loaded { module, inputs: recorder.inputs(), bazel_digest, names }))
         })
+    }
+
+    fn is_as_in_bazel(&self, file: &Label) -> bool {
+        match file.repo().map(RepoName::as_str) {
+            Ok("bazel_tools") => self.services.tools.is_from_bazel(&file.path()),
+            // Bazel writes this repository from Java, and a rule of ours stands in for that.
+            Ok("local_config_platform") => false,
+            _ => true,
+        }
     }
 
     fn bzl_globals(&self) -> &Globals {
@@ -135,6 +216,9 @@ pub(super) fn evaluate(
                 anyhow::anyhow!("{error:#}\n    loaded at {}", traceback::location(&load.span))
             })?;
         scope.recorder.extend(&loaded.inputs);
+        if let Activity::Load(loading) = scope.activity {
+            loading.add_load(&loaded);
+        }
         dependencies.push((load.module_id.to_owned(), loaded));
     }
     let modules: HashMap<_, _> =

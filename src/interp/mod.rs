@@ -15,7 +15,6 @@ macro_rules! display_as {
 }
 
 mod attributes;
-pub(crate) mod builtin;
 mod context;
 mod definitions;
 mod lang;
@@ -26,6 +25,8 @@ mod rule_api;
 mod schema;
 mod scope;
 mod source;
+#[allow(dead_code)]
+mod tools;
 mod traceback;
 mod workspace_file;
 
@@ -41,9 +42,12 @@ pub(crate) use self::context::{
 };
 pub(crate) use self::definitions::{RepoSpec, Symbol};
 pub(crate) use self::lang::LabelStyle;
-pub(crate) use self::loader::Code;
+pub(crate) use self::loader::{ApparentName, Code};
 pub(crate) use self::rule_api::{ExtensionSchema, RuleSchema};
-pub(crate) use self::schema::Schema;
+#[allow(unused_imports)]
+pub(crate) use self::schema::{Kind, Schema};
+#[allow(unused_imports)]
+pub(crate) use self::tools::{Embedded, Tools};
 pub(crate) use self::workspace_file::{Chunk, ChunkEnd, WorkspaceSource};
 use crate::archive;
 use crate::download::Downloader;
@@ -67,6 +71,7 @@ pub(crate) trait Host: Sync {
 pub(crate) struct Services {
     pub(crate) environment: Arc<Environment>,
     pub(crate) release: Release,
+    pub(crate) tools: Tools,
     pub(crate) label_style: LabelStyle,
     pub(crate) hasher: FileHasher,
     pub(crate) downloader: Downloader,

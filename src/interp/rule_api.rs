@@ -1,5 +1,6 @@
 //! The globals that declare things: `attr`, `repository_rule`, `tag_class` and `module_extension`.
 
+use std::collections::BTreeSet;
 use std::sync::{Arc, OnceLock};
 
 use allocative::Allocative;
@@ -20,6 +21,7 @@ use starlark::{starlark_complex_value, starlark_module, starlark_simple_value};
 use super::attributes::{self, AttrValue};
 use super::definitions::{self, Symbol};
 use super::lang::label_from_caller;
+use super::loader::ApparentName;
 use super::schema::{Attribute, Kind, Schema};
 use super::scope::{Activity, Scope};
 use crate::byte_text::readable;
@@ -30,6 +32,8 @@ pub(crate) struct RuleSchema {
     pub(crate) environ: Vec<String>,
     pub(crate) local: bool,
     pub(crate) configure: bool,
+    /// The apparent names that its file had used when it defined the rule. Bazel ties each tree to these.
+    pub(crate) names: BTreeSet<ApparentName>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -91,7 +95,12 @@ impl<'v> StarlarkValue<'v> for AttrFunction {
             None | Some(AttrValue::None) => self.0.empty(),
             Some(value) => {
                 let mut resolve = |text: &str| label_from_caller(text, eval).map(AttrValue::Label);
-                self.0.convert(&value, &mut resolve).context("default")?
+                let mut convert = || self.0.convert(&value, &mut resolve).context("default");
+                match Scope::of(eval)?.activity {
+                    // Bazel does not note the names in a default.
+                    Activity::Load(loading) => loading.unnoted(convert)?,
+                    _ => convert()?,
+                }
             }
         };
         // The lists take `mandatory` first; the dicts take `allow_empty`.
@@ -142,6 +151,10 @@ impl RepoRule<'_> {
     pub(super) fn schema(&self) -> &Arc<RuleSchema> {
         &self.schema
     }
+
+    pub(super) fn symbol(&self) -> Option<&Symbol> {
+        self.symbol.get()
+    }
 }
 
 #[starlark_value(type = "repository_rule")]
@@ -150,8 +163,8 @@ where
     Self: ProvidesStaticType<'v>,
 {
     fn export_as(&self, name: &str, eval: &mut Evaluator<'v, '_, '_>) -> starlark::Result<()> {
-        if let Activity::Load(file) = Scope::of(eval)?.activity {
-            self.symbol.get_or_init(|| Symbol { file: file.clone(), name: name.to_owned() });
+        if let Activity::Load(loading) = Scope::of(eval)?.activity {
+            self.symbol.get_or_init(|| Symbol { file: loading.file.clone(), name: name.to_owned() });
         }
         Ok(())
     }
@@ -215,6 +228,7 @@ fn function(implementation: Value) -> Result<Value> {
 
 #[starlark_module]
 fn declarations(globals: &mut GlobalsBuilder) {
+    #[expect(clippy::too_many_arguments, reason = "they are Bazel's")]
     fn repository_rule<'v>(
         implementation: Value<'v>,
         #[starlark(require = named, default = NoneOr::None)] attrs: Declared<'v>,
@@ -223,13 +237,20 @@ fn declarations(globals: &mut GlobalsBuilder) {
         #[starlark(require = named, default = false)] configure: bool,
         #[starlark(require = named)] remotable: Option<bool>,
         #[starlark(require = named)] doc: Option<Value<'v>>,
+        eval: &mut Evaluator<'v, '_, '_>,
     ) -> anyhow::Result<RepoRule<'v>> {
         _ = (remotable, doc);
         let attributes = schema(attrs);
         if attributes.0.contains_key("name") {
             bail!("every repository rule has the attribute name already; remove it from attrs");
         }
-        let schema = Arc::new(RuleSchema { attributes, environ: names(environ), local, configure });
+        let environ = names(environ);
+        let names = if let Activity::Load(loading) = Scope::of(eval)?.activity {
+            loading.names()
+        } else {
+            BTreeSet::new()
+        };
+        let schema = Arc::new(RuleSchema { attributes, environ, local, configure, names });
         Ok(RepoRule { implementation: function(implementation)?, schema, symbol: OnceLock::new() })
     }
 

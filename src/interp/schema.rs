@@ -24,7 +24,7 @@ const IGNORED: &[&str] = &[
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(super) enum Kind {
+pub(crate) enum Kind {
     Bool,
     Int,
     Text,
@@ -62,6 +62,32 @@ impl Schema {
     /// Like [`Self::check`], while the names that labels use are not yet known.
     pub(super) fn check_unresolved(&self, given: &Attributes) -> Result<Attributes> {
         self.convert(given, &mut |text| Ok(crate::label::WrittenLabel::parse(text).map(|_| text.into())?))
+    }
+
+    /// All of `given` in the order of the call, converted to the declared types. What is not declared,
+    /// and `None`, stay as they are.
+    pub(crate) fn converted(
+        &self,
+        given: &Attributes,
+        mut resolve: impl FnMut(&str) -> Result<Label>,
+    ) -> Result<Attributes> {
+        let mut convert = |name: &String, value: &AttrValue| match self.0.get(name) {
+            Some(attribute) if *value != AttrValue::None => {
+                attribute.kind.convert(value, &mut |text| resolve(text).map(AttrValue::Label))
+            }
+            _ => Ok(value.clone()),
+        };
+        given.iter().map(|(name, value)| Ok((name.clone(), convert(name, value)?))).collect()
+    }
+
+    pub(crate) fn declares(&self, name: &str) -> bool {
+        self.0.contains_key(name)
+    }
+
+    /// The name, type and default of each attribute, in order.
+    #[allow(dead_code)]
+    pub(crate) fn declared(&self) -> impl Iterator<Item = (&str, &Kind, &AttrValue)> {
+        self.0.iter().map(|(name, attribute)| (name.as_str(), &attribute.kind, &attribute.default))
     }
 
     /// Every declared attribute, in order.

@@ -10,8 +10,9 @@ use starlark::values::ProvidesStaticType;
 
 use super::context::Run;
 use super::definitions::Definitions;
+use super::loader::Loading;
 use super::module_file::Builder;
-use super::{Host, Interpreter, LabelStyle, Services, builtin};
+use super::{Host, Interpreter, LabelStyle, Services};
 use crate::digest::Digest;
 use crate::inputs::{Input, Place, Recorder};
 use crate::label::{Label, LabelRepo, RepoName, WrittenLabel};
@@ -31,7 +32,7 @@ pub(super) struct Scope<'a> {
 
 #[derive(Clone, Copy)]
 pub(super) enum Activity<'a> {
-    Load(&'a Label),
+    Load(&'a Loading<'a>),
     ModuleFile(&'a RefCell<Builder>),
     WorkspaceFile(&'a RefCell<Definitions>),
     Extension(&'a Run, &'a RefCell<Definitions>),
@@ -70,6 +71,9 @@ impl<'e> Scope<'e> {
 
     /// Looks up an apparent name, and records what it meant.
     pub(super) fn map(&self, from: &RepoName, apparent: &str) -> Result<LabelRepo> {
+        if let Activity::Load(loading) = self.activity {
+            loading.note_name(from, apparent);
+        }
         if apparent == "bazel_tools" {
             return Ok(LabelRepo::Known(RepoName::bazel_tools()));
         }
@@ -114,8 +118,15 @@ impl<'e> Scope<'e> {
     ) -> Result<Vec<u8>> {
         let repo = label.repo().with_context(|| format!("cannot load {label}"))?;
         let bytes = if repo.is_bazel_tools() {
-            let missing = || format!("{label} is not among the files of @bazel_tools that repofetch has");
-            builtin::file(&label.path()).with_context(missing)?.to_vec()
+            let tools = &self.services().tools;
+            let missing = || match tools.bazel() {
+                Some(_) => format!("cannot load {label}: Bazel {} has no such file", self.services().release),
+                None => format!(
+                    "{label} is not among the files of @bazel_tools that repofetch has; \
+                     name a Bazel with --bazel to use its files"
+                ),
+            };
+            tools.file(&label.path())?.with_context(missing)?.into_owned()
         } else {
             let path = path()?;
             let metadata = fs_err::metadata(&path).map_err(|error| match error.kind() {

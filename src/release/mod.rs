@@ -2,6 +2,7 @@
 
 mod series;
 
+use std::cmp::Ordering;
 use std::fmt;
 use std::str::FromStr;
 
@@ -46,6 +47,22 @@ impl Release {
     pub(crate) fn from_lock_format(format: u32) -> Option<Self> {
         let formats = SERIES.iter().flat_map(|series| series.lock_formats);
         formats.rev().find(|(known, _)| *known <= format).map(|(_, numbers)| Self::named(*numbers))
+    }
+
+    /// Whether it may be the release that wrote a lock file of this format. Bazel ignores any other.
+    pub(crate) fn reads_lock_format(&self, format: u32) -> bool {
+        let formats = self.series().lock_formats;
+        let is_possible = |(known, release): &(u32, [u32; 3])| match known.cmp(&format) {
+            Ordering::Less => self.numbers > *release,
+            Ordering::Equal => true,
+            Ordering::Greater => self.numbers < *release,
+        };
+        let is_of_series = formats.iter().any(|(known, _)| *known == format);
+        match self.certainty {
+            Certainty::None => true,
+            Certainty::Series => is_of_series,
+            Certainty::Exact => is_of_series && formats.iter().all(is_possible),
+        }
     }
 
     pub(crate) fn numbers(&self) -> [u32; 3] {

@@ -1,5 +1,6 @@
 //! From a canonical name to the call of a rule, and from that to the start of a key.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -9,7 +10,7 @@ use super::Resolver;
 use super::modules::{GroupKind, Owner};
 use crate::digest::Digest;
 use crate::inputs::KeyBuilder;
-use crate::interp::{Attributes, Code, Host, RepoSpec, RuleSchema, Symbol};
+use crate::interp::{AttrValue, Attributes, Code, Host, RepoSpec, RuleSchema, Symbol};
 use crate::label::{Label, LabelRepo, RepoName, WrittenLabel};
 use crate::text;
 
@@ -18,22 +19,46 @@ pub(crate) struct Definition {
     /// The name in the call.
     pub(crate) original_name: String,
     pub(crate) spec: Arc<RepoSpec>,
+    pub(super) origin: Origin,
     /// The file that labels in its attributes are relative to.
     base: Label,
     /// Whose apparent names they use. An override is needed before any are known.
     sees_as: Option<RepoName>,
 }
 
+/// What defined a repository.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Origin {
+    /// A registry, or an override of a module.
+    Module,
+    /// An extension, or `use_repo_rule`.
+    Extension,
+    WorkspaceFile,
+}
+
+impl Definition {
+    /// Its attributes, without those of a registry that the `@bazel_tools` of an early release does not have.
+    fn attributes_for(&self, schema: &RuleSchema) -> Cow<'_, Attributes> {
+        let is_lacking = |name: &String| name.starts_with("remote_") && !schema.attributes.declares(name);
+        let mut attributes = Cow::Borrowed(&self.spec.attributes);
+        if self.origin == Origin::Module && attributes.keys().any(is_lacking) {
+            attributes.to_mut().retain(|name, _| !is_lacking(name));
+        }
+        attributes
+    }
+}
+
 impl Resolver<'_> {
     pub(crate) fn definition(&self, repo: &RepoName) -> Result<Definition> {
-        let in_main = |original_name: &str, spec, sees_as| Definition {
+        let in_main = |original_name: &str, spec, sees_as: Option<RepoName>| Definition {
             original_name: original_name.to_owned(),
             spec,
+            origin: if sees_as.is_some() { Origin::WorkspaceFile } else { Origin::Module },
             base: Label::top_file(RepoName::main(), "MODULE.bazel"),
             sees_as,
         };
         if let Some((module, spec)) = self.override_spec(repo)? {
-            return Ok(in_main(&module, Arc::new(spec), None));
+            return Ok(in_main(&module, Arc::new(self.as_release_overrides(spec)), None));
         }
         let graph = self.bzlmod_graph()?;
         match graph.as_ref().and_then(|graph| Some((graph, graph.owner(repo)?))) {
@@ -53,6 +78,7 @@ impl Resolver<'_> {
                 return Ok(Definition {
                     original_name: name.to_owned(),
                     spec,
+                    origin: Origin::Extension,
                     base,
                     sees_as: Some(repo.clone()),
                 });
@@ -82,16 +108,56 @@ impl Resolver<'_> {
 
     /// The attributes of a definition that differ from the defaults, with labels resolved.
     pub(crate) fn attributes(&self, definition: &Definition, schema: &RuleSchema) -> Result<Attributes> {
-        let lookup = |apparent: &str| match &definition.sees_as {
+        schema.attributes.check(&definition.attributes_for(schema), |text| self.resolve_in(definition, text))
+    }
+
+    /// All that the call gave, in its order, with labels resolved.
+    pub(super) fn given_attributes(
+        &self,
+        definition: &Definition,
+        schema: &RuleSchema,
+    ) -> Result<Attributes> {
+        schema
+            .attributes
+            .converted(&definition.attributes_for(schema), |text| self.resolve_in(definition, text))
+    }
+
+    fn resolve_in(&self, definition: &Definition, text: &str) -> Result<Label> {
+        WrittenLabel::parse(text)?.resolve(&definition.base, |apparent| match &definition.sees_as {
             Some(from) => self.map(from, apparent),
             None if apparent.is_empty() || apparent == self.root_module()?.repo_name => {
                 Ok(LabelRepo::Known(RepoName::main()))
             }
             None => bail!("an override can use files only of the main repository, not of @{apparent}"),
-        };
-        schema.attributes.check(&definition.spec.attributes, |text| {
-            WrittenLabel::parse(text)?.resolve(&definition.base, lookup)
         })
+    }
+
+    /// Later releases pass an override's arguments on to the rule. Bazel 7 makes a call of its own from them.
+    fn as_release_overrides(&self, mut spec: RepoSpec) -> RepoSpec {
+        let attributes = &mut spec.attributes;
+        if self.services().release.numbers()[0] > 7 || spec.rule.name == "local_repository" {
+            return spec;
+        }
+        let strip = attributes.shift_remove("patch_strip").unwrap_or(AttrValue::Int(0));
+        attributes
+            .entry("patch_args".to_owned())
+            .or_insert_with(|| [&*format!("-p{strip}")].into_iter().collect());
+        let empty = [
+            ("strip_prefix", "".into()),
+            ("patches", AttrValue::List(Vec::new())),
+            ("patch_cmds", AttrValue::List(Vec::new())),
+        ];
+        if spec.rule.name == "http_archive" {
+            for (name, value) in empty.into_iter().chain([("integrity", "".into())]) {
+                attributes.entry(name.to_owned()).or_insert(value);
+            }
+        } else {
+            attributes.retain(|name, value| !empty.contains(&(name.as_str(), value.clone())));
+            let submodules =
+                attributes.entry("init_submodules".to_owned()).or_insert(AttrValue::Bool(false)).clone();
+            attributes.insert("recursive_init_submodules".to_owned(), submodules);
+        }
+        spec
     }
 
     /// Starts a key with the parts that repositories and extensions share.

@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value as Json};
 
 use super::modules::{Group, GroupKind};
-use super::{LockfileMode, ModuleGraph, Resolver, lockfile};
+use super::pins::Pin;
+use super::{ModuleGraph, Resolver};
 use crate::digest::{Digest, Fingerprint};
 use crate::inputs::{Key, Provenance};
 use crate::interp::module_file::{Tag, Usage};
@@ -66,21 +67,16 @@ impl Resolver<'_> {
     }
 
     fn evaluate(&self, graph: &ModuleGraph, group: &Group, symbol: &Symbol) -> Result<Arc<ExtensionRepos>> {
-        let plan = self.plan(graph, group, symbol)?;
-        let result = self.fetcher.evaluate(&plan)?;
-        check_usages(graph, group, &result)?;
-        let platform = &self.services().environment.platform;
-        if let Some(difference) =
-            self.lockfile()?.difference(symbol, platform, &result).filter(|_| !plan.is_isolated)
-        {
-            let problem =
-                format!("{symbol} gives other repositories than {} pins: {difference}", lockfile::FILE_NAME);
-            let advice = "`bazel mod deps --lockfile_mode=update` brings the file up to date";
-            if self.settings().lockfile_mode == LockfileMode::Error {
-                bail!("{problem}; {advice}");
+        let result = match self.pin(graph, group, symbol)? {
+            Pin::Holds(repos) => Arc::new(ExtensionRepos { repos, provenance: Provenance::default() }),
+            pin => {
+                self.check_before_run(&pin)?;
+                let result = self.fetcher.evaluate(&self.plan(graph, group, symbol)?)?;
+                self.check_after_run(&pin, symbol, &result)?;
+                result
             }
-            self.services().reporter.warn(format_args!("{problem}; {advice}"));
-        }
+        };
+        check_usages(graph, group, &result)?;
         Ok(result)
     }
 

@@ -5,7 +5,6 @@ use indexmap::IndexSet;
 
 use super::Resolver;
 use super::modules::{Group, GroupKind, Owner};
-use crate::interp::builtin;
 use crate::label::RepoName;
 use crate::tasks::parallel_map;
 
@@ -72,7 +71,8 @@ impl Resolver<'_> {
     /// Nearly every graph has a module that uses Bazel's Android tools, and hardly any build needs them.
     fn can_evaluate(&self, group: &Group) -> bool {
         let GroupKind::Extension { symbol, .. } = &group.kind else { return true };
-        let is_lacking = group.host.is_bazel_tools() && builtin::file(&symbol.file.path()).is_none();
+        let is_lacking = group.host.is_bazel_tools()
+            && matches!(self.services().tools.file(&symbol.file.path()), Ok(None));
         if is_lacking {
             self.services()
                 .reporter

@@ -4,6 +4,8 @@
 //! base's notebook with its inputs. So a repeated run evaluates no Starlark.
 
 mod boundary;
+#[allow(dead_code)]
+mod call;
 mod definition;
 mod detect;
 mod extension;
@@ -13,8 +15,11 @@ mod lockfile;
 mod modules;
 mod names;
 mod notebook;
+mod pins;
 mod settings;
 mod values;
+#[allow(dead_code)]
+mod watched;
 
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
@@ -30,6 +35,7 @@ pub(crate) use self::modules::{Module, ModuleGraph};
 use self::names::NO_SUCH_REPOSITORY;
 pub(crate) use self::names::NoSuchRepository;
 pub(crate) use self::settings::{CompatibilityCheck, LockfileMode, Settings};
+pub(crate) use self::watched::Watched;
 use crate::interp::module_file::ModuleFile;
 use crate::interp::{Code, Interpreter, Services};
 use crate::label::{Label, RepoName};

@@ -12,10 +12,10 @@ use serde::{Deserialize, Serialize};
 use super::Resolver;
 use crate::digest::{Digest, Fingerprint};
 use crate::inputs::{Recorded, Recorder};
-use crate::interp::{Services, builtin};
+use crate::interp::Services;
 
 /// Raise it when a note's shape or meaning changes. Old notes are then worked out anew.
-const FORMAT: usize = 1;
+const FORMAT: usize = 2;
 
 pub(super) struct Notebook {
     folder: PathBuf,
@@ -33,7 +33,7 @@ pub(super) struct Note<T> {
 impl Notebook {
     pub(super) fn new(services: &Services) -> Self {
         let mut edition = Fingerprint::new("notebook");
-        edition.count(FORMAT).field(env!("CARGO_PKG_VERSION")).field(builtin::digest().0);
+        edition.count(FORMAT).field(env!("CARGO_PKG_VERSION")).field(services.tools.identity().0);
         edition.field(format!("{:?} {:?}", services.release, services.label_style));
         Self { folder: services.environment.output_base.join("notes"), edition: edition.finish() }
     }

@@ -8,7 +8,7 @@ use anyhow::{Result, bail};
 use super::Resolver;
 use crate::digest::Digest;
 use crate::inputs::{FileHasher, Input, Place, Recorded};
-use crate::interp::{Code, Host, builtin};
+use crate::interp::{Code, Host};
 use crate::label::Label;
 
 impl Resolver<'_> {
@@ -17,7 +17,7 @@ impl Resolver<'_> {
         let (environment, hasher) = (&self.services().environment, &self.services().hasher);
         if let Input::File(Place { repo: Some(repo), path }) = input
             && repo.is_bazel_tools()
-            && let Some(contents) = builtin::file(path.as_wide())
+            && let Some(contents) = self.services().tools.file(path.as_wide())?
         {
             return Ok(Digest::of(contents));
         }
@@ -43,7 +43,7 @@ impl Resolver<'_> {
         self.first_change(inputs).is_none()
     }
 
-    fn locate(&self, place: &Place) -> Result<PathBuf> {
+    pub(super) fn locate(&self, place: &Place) -> Result<PathBuf> {
         let path = place.path.to_path();
         let Some(repo) = &place.repo else { return Ok(path) };
         if !path.components().all(|name| matches!(name, Component::Normal(_) | Component::CurDir)) {

@@ -73,6 +73,13 @@ impl Module {
         Some(self.key.version.as_str()).filter(|version| !version.is_empty())
     }
 
+    pub(in crate::workspace) fn key_in_lock_file(&self) -> String {
+        if self.repo.is_main() {
+            return "<root>".to_owned();
+        }
+        format!("{}@{}", self.key.name, self.registry_version().unwrap_or("_"))
+    }
+
     pub(crate) fn is_builtin(&self) -> bool {
         matches!(self.repo.as_str(), "bazel_tools" | "local_config_platform")
     }

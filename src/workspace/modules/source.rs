@@ -45,6 +45,7 @@ struct SourceFile {
     path: Option<String>,
 }
 
+/// In the order in which Bazel gives them, and with the defaults that it spells out. Its hashes cover both.
 type Arguments = Vec<(&'static str, Option<AttrValue>)>;
 
 /// One version's folder in a registry.
@@ -90,7 +91,7 @@ pub(super) fn source(
     };
     let (rule, mut arguments) = call.with_context(|| format!("cannot use {location}"))?;
     if let Some(Override::Single { patches, patch_cmds, patch_strip, .. }) = with
-        && !(patches.is_empty() && patch_cmds.is_empty())
+        && !(patches.is_empty() && patch_cmds.is_empty() && *patch_strip == 0)
     {
         arguments.extend([
             ("patches", Some(patches.iter().cloned().map(AttrValue::Label).collect())),
@@ -110,7 +111,7 @@ impl Registries<'_> {
 }
 
 fn text(value: &Option<String>) -> Option<AttrValue> {
-    value.as_deref().map(Into::into)
+    value.as_deref().filter(|text| !text.is_empty()).map(Into::into)
 }
 
 fn list(item: &str) -> AttrValue {
@@ -121,9 +122,7 @@ fn dict(
     files: &Option<IndexMap<String, String>>,
     entry: impl Fn(&str, &str) -> (AttrValue, AttrValue),
 ) -> Option<AttrValue> {
-    files
-        .as_ref()
-        .map(|files| AttrValue::Dict(files.iter().map(|(name, integrity)| entry(name, integrity)).collect()))
+    Some(AttrValue::Dict(files.iter().flatten().map(|(name, integrity)| entry(name, integrity)).collect()))
 }
 
 impl Entry<'_> {
@@ -131,22 +130,24 @@ impl Entry<'_> {
         version_url(self.registry, self.key, file)
     }
 
-    /// What archives and git repositories both take from the registry.
-    fn additions(&self) -> Arguments {
-        let strip = &self.source.patch_strip;
-        let strip = strip.as_i64().or_else(|| strip.as_str()?.parse().ok());
+    fn patches(&self) -> (&'static str, Option<AttrValue>) {
         let patch = |name: &str, integrity: &str| {
             (self.url(&format!("patches/{name}")).as_str().into(), integrity.into())
         };
+        ("remote_patches", dict(&self.source.patches, patch))
+    }
+
+    fn patch_strip(&self) -> (&'static str, Option<AttrValue>) {
+        let strip = &self.source.patch_strip;
+        let strip = strip.as_i64().or_else(|| strip.as_str()?.parse().ok());
+        ("remote_patch_strip", Some(AttrValue::Int(strip.unwrap_or_default())))
+    }
+
+    fn module_file(&self) -> Arguments {
+        let integrity = Checksum::from(self.module_file).to_string();
         vec![
-            ("strip_prefix", text(&self.source.strip_prefix)),
-            ("remote_patches", dict(&self.source.patches, patch)),
-            ("remote_patch_strip", strip.map(AttrValue::Int)),
             ("remote_module_file_urls", Some(list(&self.url("MODULE.bazel")))),
-            (
-                "remote_module_file_integrity",
-                Some(Checksum::from(self.module_file).to_string().as_str().into()),
-            ),
+            ("remote_module_file_integrity", Some(integrity.as_str().into())),
         ]
     }
 
@@ -161,11 +162,11 @@ impl Entry<'_> {
         let mirrored = mirrors.map(|mirror| format!("{}/{bare}", mirror.strip_suffix('/').unwrap_or(mirror)));
         let urls: Vec<_> =
             mirrored.chain([url.clone()]).chain(source.mirror_urls.iter().flatten().cloned()).collect();
-        let mut arguments = self.additions();
-        arguments.extend([
+        let mut arguments = vec![
             ("urls", Some(urls.iter().map(String::as_str).collect())),
             ("integrity", text(&source.integrity)),
-            ("type", text(&source.archive_type)),
+            ("strip_prefix", text(&source.strip_prefix).or(Some("".into()))),
+            self.patches(),
             (
                 "remote_file_urls",
                 dict(&source.overlay, |name, _| (name.into(), list(&self.url(&format!("overlay/{name}"))))),
@@ -174,7 +175,9 @@ impl Entry<'_> {
                 "remote_file_integrity",
                 dict(&source.overlay, |name, integrity| (name.into(), integrity.into())),
             ),
-        ]);
+        ];
+        arguments.extend(self.module_file());
+        arguments.extend([self.patch_strip(), ("type", text(&source.archive_type))]);
         Ok(arguments)
     }
 
@@ -190,15 +193,21 @@ impl Entry<'_> {
 
     fn git(&self) -> Arguments {
         let source = &self.source;
-        let mut arguments = self.additions();
-        arguments.extend([
+        let flag = |value: Option<bool>| Some(AttrValue::Bool(value.unwrap_or_default()));
+        let mut arguments = vec![
             ("remote", text(&source.remote)),
             ("commit", text(&source.commit)),
-            ("tag", text(&source.tag)),
             ("shallow_since", text(&source.shallow_since)),
-            ("init_submodules", source.init_submodules.map(AttrValue::Bool)),
-            ("verbose", source.verbose.map(AttrValue::Bool)),
-        ]);
+            ("tag", text(&source.tag)),
+            ("init_submodules", flag(source.init_submodules)),
+            ("recursive_init_submodules", flag(source.init_submodules)),
+            ("verbose", flag(source.verbose)),
+            ("strip_prefix", text(&source.strip_prefix)),
+        ];
+        arguments.extend(self.module_file());
+        if source.patches.is_some() {
+            arguments.extend([self.patches(), self.patch_strip()]);
+        }
         arguments
     }
 

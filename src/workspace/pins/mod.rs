@@ -1,0 +1,120 @@
+//! The results of extensions that `MODULE.bazel.lock` pins. One that holds is used, as Bazel uses it.
+
+mod compare;
+mod entry;
+mod usages;
+mod values;
+
+use std::sync::Arc;
+
+use anyhow::{Result, bail};
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use indexmap::IndexMap;
+
+use self::entry::Entry;
+use super::modules::{Group, GroupKind};
+use super::{ExtensionRepos, LockfileMode, ModuleGraph, Resolver, lockfile};
+use crate::inputs::Platform;
+use crate::interp::{ExtensionSchema, RepoSpec, Symbol};
+
+/// The `lockFileVersion`s whose hash of usages has been compared with Bazel's.
+const PROVEN_FORMATS: [u32; 4] = [11, 13, 24, 26];
+
+const ADVICE: &str = "`bazel mod deps --lockfile_mode=update` brings the file up to date";
+
+pub(super) enum Pin {
+    Absent,
+    Holds(IndexMap<String, Arc<RepoSpec>>),
+    /// With what has changed.
+    Outdated(String),
+    /// Its hashes cover something that we do not have, such as the text of Bazel's own rules.
+    Unchecked(IndexMap<String, Arc<RepoSpec>>),
+}
+
+impl Resolver<'_> {
+    pub(super) fn pin(&self, graph: &ModuleGraph, group: &Group, extension: &Symbol) -> Result<Pin> {
+        if matches!(group.kind, GroupKind::Extension { is_isolated: true, .. }) {
+            return Ok(Pin::Absent);
+        }
+        let (lockfile, code) = (self.lockfile()?, self.code(&extension.file)?);
+        let factors = factors(code.extension(extension)?, &self.services().environment.platform);
+        let Some(text) = lockfile.pin(extension, &factors) else { return Ok(Pin::Absent) };
+        let Ok(entry) = serde_json::from_str::<Entry>(text) else {
+            return Ok(Pin::Outdated("its pin cannot be read".to_owned()));
+        };
+        let repos = || entry.repos(extension);
+        let unchecked = || Ok(repos().map_or(Pin::Absent, Pin::Unchecked));
+        let Some(digest) =
+            code.bazel_digest.filter(|_| self.services().release.reads_lock_format(lockfile.format))
+        else {
+            return unchecked();
+        };
+        if BASE64_STANDARD.encode(digest.0) != entry.bzl_transitive_digest {
+            return Ok(Pin::Outdated("its .bzl files have changed".to_owned()));
+        }
+        if usages::digest(graph, group)
+            .ok()
+            .is_none_or(|ours| BASE64_STANDARD.encode(ours.0) != entry.usages_digest)
+        {
+            // Only Bazel's own module file tells how `@bazel_tools` uses extensions.
+            let is_sure = PROVEN_FORMATS.contains(&lockfile.format)
+                && (self.services().tools.bazel().is_some() || group.host.is_main());
+            return if is_sure {
+                Ok(Pin::Outdated("its usages have changed".to_owned()))
+            } else {
+                unchecked()
+            };
+        }
+        if let Some(changed) = self.first_outdated(&entry.inputs()) {
+            let what = changed.input().map_or_else(|| "input".to_owned(), |input| input.to_string());
+            return Ok(Pin::Outdated(format!("the {what} has changed")));
+        }
+        Ok(repos()
+            .map_or_else(|error| Pin::Outdated(format!("its pin cannot be read: {error:#}")), Pin::Holds))
+    }
+
+    /// Under `--lockfile_mode=error`, an extension whose pin is outdated does not run.
+    pub(super) fn check_before_run(&self, pin: &Pin) -> Result<()> {
+        match pin {
+            Pin::Outdated(why) if self.settings().lockfile_mode == LockfileMode::Error => {
+                bail!("{} is out of date for it, as {why}; {ADVICE}", lockfile::FILE_NAME)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn check_after_run(
+        &self,
+        pin: &Pin,
+        extension: &Symbol,
+        result: &ExtensionRepos,
+    ) -> Result<()> {
+        let is_strict = self.settings().lockfile_mode == LockfileMode::Error;
+        if let Pin::Unchecked(pinned) = pin
+            && let Some(difference) = compare::difference(pinned, &result.repos)
+        {
+            let problem = format!(
+                "{extension} gives other repositories than {} pins: {difference}",
+                lockfile::FILE_NAME
+            );
+            if is_strict {
+                bail!("{problem}; {ADVICE}");
+            }
+            self.services().reporter.warn(format_args!("{problem}; {ADVICE}"));
+        }
+        Ok(())
+    }
+}
+
+/// What a lock file calls the platforms that a result is for.
+fn factors(schema: &ExtensionSchema, platform: &Platform) -> String {
+    let os =
+        if platform.os == "mac os x" { "osx" } else { platform.os.split(' ').next().unwrap_or_default() };
+    match (schema.os_dependent, schema.arch_dependent) {
+        (false, false) => "general".to_owned(),
+        (true, false) => format!("os:{os}"),
+        (false, true) => format!("arch:{}", platform.arch),
+        (true, true) => format!("os:{os},arch:{}", platform.arch),
+    }
+}

@@ -1,0 +1,97 @@
+//! Attribute values as a lock file spells them.
+
+use anyhow::{Context, Result, bail};
+use serde_json::{Map, Value as Json};
+
+use crate::byte_text::{ByteText, narrow};
+use crate::interp::{AttrValue, Attributes};
+use crate::label::Label;
+
+/// How the bytes of a string become the characters of JSON.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Spelling {
+    Unicode,
+    /// One character for each byte, as Bazel 7 writes what a `.bzl` file gave.
+    Bytes,
+}
+
+/// Bazel leaves out what is `None`.
+pub(super) fn to_json(attributes: &Attributes) -> Result<Map<String, Json>> {
+    let given = attributes.iter().filter(|(_, value)| **value != AttrValue::None);
+    given.map(|(name, value)| Ok((name.clone(), value_to_json(value)?))).collect()
+}
+
+fn value_to_json(value: &AttrValue) -> Result<Json> {
+    Ok(match value {
+        AttrValue::None => Json::Null,
+        AttrValue::Bool(flag) => (*flag).into(),
+        AttrValue::Int(number) => (*number).into(),
+        AttrValue::Text(_) | AttrValue::Label(_) => spell(value)?.into(),
+        AttrValue::List(items) => items.iter().map(value_to_json).collect::<Result<_>>()?,
+        AttrValue::Dict(entries) => Json::Object(
+            entries
+                .iter()
+                .map(|(key, item)| Ok((spell(key)?, value_to_json(item)?)))
+                .collect::<Result<_>>()?,
+        ),
+    })
+}
+
+/// A label starts with `@@`. Text that would look like one is in single quotes, as is text in quotes.
+fn spell(value: &AttrValue) -> Result<String> {
+    match value {
+        AttrValue::Label(label) => label.repo().map(|_| label.to_string()).map_err(Into::into),
+        AttrValue::Text(text) => {
+            let text = String::from_utf8(narrow(text.as_wide()).into_owned())?;
+            let needs_quotes = text.starts_with("@@") || (text.starts_with('\'') && text.ends_with('\''));
+            Ok(if needs_quotes { format!("'{text}'") } else { text })
+        }
+        _ => bail!("a key must be a string or a label"),
+    }
+}
+
+pub(super) fn from_json(attributes: &Map<String, Json>, spelling: Spelling) -> Result<Attributes> {
+    let attribute = |(name, value): (&String, _)| Ok((name.clone(), value_from_json(value, spelling)?));
+    attributes.iter().filter(|(name, _)| *name != "name").map(attribute).collect()
+}
+
+fn value_from_json(value: &Json, spelling: Spelling) -> Result<AttrValue> {
+    let inner = |item| value_from_json(item, spelling);
+    Ok(match value {
+        Json::Null => AttrValue::None,
+        Json::Bool(flag) => AttrValue::Bool(*flag),
+        Json::Number(number) => AttrValue::Int(number.as_i64().context("a number is not whole")?),
+        Json::String(text) => read(text, spelling)?,
+        Json::Array(items) => AttrValue::List(items.iter().map(inner).collect::<Result<_>>()?),
+        Json::Object(entries) => AttrValue::Dict(
+            entries
+                .iter()
+                .map(|(key, item)| Ok((read(key, spelling)?, inner(item)?)))
+                .collect::<Result<_>>()?,
+        ),
+    })
+}
+
+fn read(text: &str, spelling: Spelling) -> Result<AttrValue> {
+    if text.starts_with("@@") {
+        return Ok(AttrValue::Label(Label::parse_canonical(text)?));
+    }
+    let text = text.strip_prefix('\'').and_then(|rest| rest.strip_suffix('\'')).unwrap_or(text);
+    let is_bytes = spelling == Spelling::Bytes && text.chars().all(|c| u8::try_from(c).is_ok());
+    Ok(AttrValue::Text(if is_bytes { ByteText::from_wide(text) } else { text.into() }))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn text_that_looks_like_a_label_stays_text() {
+        let label = AttrValue::Label(Label::parse_canonical("@@a+//:b").unwrap());
+        let values = [label, "@@a+//:b".into(), "'quoted'".into(), "'".into(), "日本".into()];
+        let attributes = Attributes::from([("all".to_owned(), AttrValue::List(values.into()))]);
+        let json = to_json(&attributes).unwrap();
+        assert_eq!(json["all"].to_string(), r#"["@@a+//:b","'@@a+//:b'","''quoted''","'''","日本"]"#);
+        assert_eq!(from_json(&json, Spelling::Unicode).unwrap(), attributes);
+    }
+}

@@ -1,0 +1,205 @@
+//! Recorded inputs in Bazel's words, as its lock files, markers and contents cache hold them.
+
+use std::fmt;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail};
+use indexmap::IndexSet;
+
+use super::Resolver;
+use crate::byte_text::{ByteText, readable, widen};
+use crate::digest::{Digest, JavaFingerprint};
+use crate::inputs::{FileHasher, Input, Place, Recorded};
+use crate::interp::Host;
+use crate::label::{LabelRepo, RepoName};
+
+/// An input and its value. Both hold one character for each byte, and the line displays so too.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Watched {
+    /// Such as `FILE:@@//data` or `ENV:CC`.
+    pub(crate) key: String,
+    /// `None` for a variable that is not set.
+    pub(crate) value: Option<String>,
+}
+
+impl Watched {
+    pub(crate) fn parse(line: &str) -> Option<Self> {
+        let (key, value) = line.split_once(' ')?;
+        Some(Self { key: unescape(key), value: (value != "\\0").then(|| unescape(value)) })
+    }
+
+    /// Whether it spells out the value of a variable, which may be a secret.
+    pub(crate) fn shows_variable(&self) -> bool {
+        self.key.starts_with("ENV:") && self.value.is_some()
+    }
+
+    pub(crate) fn input(&self) -> Option<Input> {
+        let (kind, rest) = self.key.split_once(':')?;
+        let place = || match rest.strip_prefix("@@") {
+            Some(label) => {
+                let (repo, path) = label.split_once("//")?;
+                Some(Place { repo: Some(RepoName::new(repo).ok()?), path: ByteText::from_wide(path) })
+            }
+            None => rest.starts_with('/').then(|| Place { repo: None, path: ByteText::from_wide(rest) }),
+        };
+        match kind {
+            "FILE" => place().map(Input::File),
+            "DIRENTS" => place().map(Input::Listing),
+            "DIRTREE" => place().map(Input::Tree),
+            "ENV" => Some(Input::Env(readable(rest))),
+            "REPO_MAPPING" => {
+                let (from, apparent) = rest.split_once(',')?;
+                Some(Input::Mapping { from: RepoName::new(from).ok()?, apparent: apparent.to_owned() })
+            }
+            _ => None,
+        }
+    }
+}
+
+impl fmt::Display for Watched {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let escape = |text: &str| text.replace('\\', "\\\\").replace('\n', "\\n").replace(' ', "\\s");
+        write!(f, "{} {}", escape(&self.key), self.value.as_deref().map_or_else(|| "\\0".to_owned(), escape))
+    }
+}
+
+fn unescape(text: &str) -> String {
+    let mut characters = text.chars();
+    let mut next = || match characters.next()? {
+        '\\' => characters.next().map(|escaped| match escaped {
+            'n' => '\n',
+            's' => ' ',
+            other => other,
+        }),
+        other => Some(other),
+    };
+    std::iter::from_fn(&mut next).collect()
+}
+
+fn key(kind: &str, place: &Place) -> String {
+    match &place.repo {
+        Some(repo) => format!("{kind}:{repo}//{}", place.path.as_wide()),
+        None => format!("{kind}:{}", place.path.as_wide()),
+    }
+}
+
+fn file_value(digest: Digest) -> Result<String> {
+    Ok(match digest {
+        _ if digest == FileHasher::absent() => "ENOENT".to_owned(),
+        _ if digest == FileHasher::folder() => "DIR".to_owned(),
+        _ if digest == FileHasher::special_file() => bail!("it is neither a plain file nor a folder"),
+        _ => digest.to_string(),
+    })
+}
+
+impl Resolver<'_> {
+    /// What Bazel would record of an input now. Asking may fetch the repository that it lies in.
+    pub(crate) fn watched(&self, input: &Input) -> Result<Watched> {
+        let (key, value) = match input {
+            Input::File(place) => (key("FILE", place), Some(file_value(self.value_of(input)?)?)),
+            Input::Listing(place) => {
+                let names = FileHasher::sorted_names(&self.locate(place)?)?;
+                let digest =
+                    JavaFingerprint::default().texts(names.iter().map(|name| name.as_bytes())).finish();
+                (key("DIRENTS", place), Some(digest.to_string()))
+            }
+            Input::Tree(place) => {
+                let digest = self.tree_digest(&self.locate(place)?, &mut Vec::new())?;
+                (key("DIRTREE", place), Some(digest.to_string()))
+            }
+            Input::Env(name) => {
+                let value = self.services().environment.variable(name);
+                (
+                    format!("ENV:{}", widen(name.as_bytes())),
+                    value.map(|value| widen(value.as_bytes()).into_owned()),
+                )
+            }
+            Input::Mapping { from, apparent } => {
+                let value = match self.map(from, apparent)? {
+                    LabelRepo::Known(repo) => repo.as_str().to_owned(),
+                    LabelRepo::NotVisible { apparent, .. } => apparent,
+                };
+                (format!("REPO_MAPPING:{},{apparent}", from.as_str()), Some(value))
+            }
+            _ => bail!("Bazel has no word for it"),
+        };
+        Ok(Watched { key, value })
+    }
+
+    /// What Bazel would have recorded of an input when it had the recorded value.
+    pub(crate) fn watched_then(&self, recorded: &Recorded) -> Result<Watched> {
+        if let Input::File(place) = &recorded.input {
+            return Ok(Watched { key: key("FILE", place), value: Some(file_value(recorded.value)?) });
+        }
+        let watched = self.watched(&recorded.input)?;
+        if self.value_of(&recorded.input)? != recorded.value {
+            bail!("it has changed since");
+        }
+        Ok(watched)
+    }
+
+    /// The first that has another value now, or that we cannot check.
+    pub(crate) fn first_outdated<'a>(&self, lines: &'a [Watched]) -> Option<&'a Watched> {
+        lines
+            .iter()
+            .find(|line| line.input().and_then(|input| self.watched(&input).ok()).as_ref() != Some(*line))
+    }
+
+    fn tree_digest(&self, folder: &Path, ancestors: &mut Vec<PathBuf>) -> Result<Digest> {
+        let real = fs_err::canonicalize(folder)?;
+        if ancestors.contains(&real) {
+            bail!("the link {} leads to a folder above it", folder.display());
+        }
+        let names = FileHasher::sorted_names(folder)?;
+        let (mut kinds, mut below) = (Vec::new(), IndexSet::new());
+        for path in names.iter().map(|name| folder.join(name)) {
+            // The numbers are those of Bazel's kinds of file.
+            match self.services().hasher.file(&path)? {
+                digest if digest == FileHasher::special_file() => kinds.push(1),
+                digest if digest == FileHasher::absent() => kinds.push(4),
+                digest if digest == FileHasher::folder() => {
+                    kinds.push(2);
+                    below.insert(fs_err::canonicalize(&path)?);
+                }
+                digest => kinds.extend([0].into_iter().chain(digest.0)),
+            }
+        }
+        ancestors.push(real);
+        let below: Vec<_> = below
+            .iter()
+            .map(|path| Ok(self.tree_digest(path, ancestors)?.to_string()))
+            .collect::<Result<_>>()?;
+        ancestors.pop();
+        let mut fingerprint = JavaFingerprint::default();
+        Ok(fingerprint.texts(names.iter().map(|name| name.as_bytes())).texts(&below).bytes(&kinds).finish())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    #[test]
+    fn reads_the_lines_of_a_marker() {
+        let line = Watched::parse(r"FILE:/etc/no\ssuch ENOENT").unwrap();
+        assert_eq!(line.input(), Some(Input::File(Place { repo: None, path: "/etc/no such".into() })));
+        assert_eq!(Watched::parse(r"ENV:UNSET \0").unwrap().value, None);
+        let mapping = Input::Mapping { from: RepoName::main(), apparent: "tiny".to_owned() };
+        assert_eq!(Watched::parse("REPO_MAPPING:,tiny +r+tiny").unwrap().input(), Some(mapping));
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+        #[test]
+        fn any_line_reads_back(key in r"[a\\ns0 \n]{0,8}", value in proptest::option::of(r"[a\\ns0 \n]{0,8}")) {
+            let line = Watched { key, value };
+            prop_assert!(!line.to_string().contains('\n'));
+            prop_assert_eq!(Watched::parse(&line.to_string()), Some(line));
+        }
+    }
+}
