@@ -84,7 +84,6 @@ pub(crate) struct Replacement {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-#[expect(clippy::large_enum_variant, reason = "only the root module has any")]
 pub(crate) enum Override {
     /// Empty texts leave the version and the registry as they are.
     Single {
