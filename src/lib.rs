@@ -17,6 +17,8 @@
 
 mod api;
 mod archive;
+#[allow(dead_code)]
+mod bazel;
 mod byte_text;
 mod cli;
 mod config;
@@ -30,6 +32,7 @@ mod interrupt;
 mod label;
 mod ops;
 mod patch;
+mod record_lock;
 mod release;
 mod remote;
 mod report;

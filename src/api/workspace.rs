@@ -95,14 +95,14 @@ impl Workspace {
 
     fn warm(&self, wanted: &Wanted) -> Result<Prewarmed, Error> {
         let warmed = prewarm(&self.options, wanted, &self.reporter, &Interrupt::default());
-        warmed.map(Prewarmed::new).map_err(Error::new)
+        warmed.map(|(warmed, _)| Prewarmed::new(warmed)).map_err(Error::new)
     }
 
     fn fetch_chosen(
         &self,
         choose: impl FnOnce(&Session) -> anyhow::Result<Vec<RepoName>>,
     ) -> Result<Vec<Repository>, Error> {
-        let session = Session::open(self.options.clone(), self.reporter.clone(), Interrupt::default());
+        let session = crate::ops::open(self.options.clone(), &self.reporter, &Interrupt::default());
         let session = session.map_err(Error::new)?;
         let names = choose(&session).map_err(Error::new)?;
         let mut ready = Vec::new();

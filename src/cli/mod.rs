@@ -9,6 +9,7 @@ mod explain;
 mod failures;
 mod fetch;
 mod graph;
+mod handed;
 mod learn;
 mod list;
 mod log;
@@ -19,6 +20,7 @@ mod run;
 mod serve;
 mod session;
 mod signals;
+mod summary;
 mod values;
 mod vendor;
 

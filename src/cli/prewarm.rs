@@ -2,17 +2,18 @@
 
 use std::fmt::Write;
 
-use indexmap::IndexMap;
 use serde_json::{Value, json};
 
 use super::cache::start_sweep;
 use super::failures::{self, Severity};
 use super::session::Repos;
+use super::summary::write_section;
 use super::values::{counted, some_of};
-use super::{Context, Exit, describe};
+use super::{Context, Exit, describe, handed};
 use crate::config::{REPOS, WorkspaceFlags};
 use crate::inputs::Platform;
 use crate::ops::Remark;
+use crate::ops::hand_over::Handed;
 use crate::ops::prewarm::{Wanted, Warmed, prewarm};
 use crate::ops::select::LIST_FILE;
 
@@ -50,7 +51,7 @@ impl Prewarm {
         let severity = if matches!(wanted, Wanted::Listed(_)) { Severity::Warning } else { Severity::Error };
         let (mut text, mut json, mut faults) = (String::new(), Vec::new(), 0);
         for options in by_platform {
-            let warmed = prewarm(&options, &wanted, &context.reporter, &context.interrupt)?;
+            let (warmed, handed) = prewarm(&options, &wanted, &context.reporter, &context.interrupt)?;
             if !warmed.unknown.is_empty() {
                 context.console.warn(unknown_entries(&warmed.unknown));
             }
@@ -58,8 +59,8 @@ impl Prewarm {
             failures::show(&context.console, &failed, severity, &options.output_base);
             context.console.summarize();
             faults += failed.len();
-            write_summary(&mut text, &options.platform, &warmed, context.console.is_verbose())?;
-            json.push(to_json(&options.platform, &warmed));
+            write_summary(&mut text, &options.platform, &warmed, &handed, context.console.is_verbose())?;
+            json.push(to_json(&options.platform, &warmed, &handed));
         }
         start_sweep(&store);
         context.console.print_either(&json!({ "platforms": json }), text)?;
@@ -72,7 +73,13 @@ pub(super) fn unknown_entries(entries: &[String]) -> String {
     format!("{LIST_FILE} names what this workspace does not have: {entries}")
 }
 
-fn write_summary(text: &mut String, platform: &Platform, warmed: &Warmed, in_full: bool) -> std::fmt::Result {
+fn write_summary(
+    text: &mut String,
+    platform: &Platform,
+    warmed: &Warmed,
+    handed: &Handed,
+    in_full: bool,
+) -> std::fmt::Result {
     let Warmed { shared, not_shared, skipped, failures, needs_network, .. } = warmed;
     writeln!(text, "{platform}: {} shared", counted(shared.len(), "repository is", "repositories are"))?;
     let skipped =
@@ -84,40 +91,14 @@ fn write_summary(text: &mut String, platform: &Platform, warmed: &Warmed, in_ful
     if online.is_empty() {
         writeln!(text, "  A later fetch of these has nothing to download.")?;
     }
-    Ok(())
+    handed::write_summary(text, handed, in_full)
 }
 
 fn pairs(remarks: &[Remark]) -> impl Iterator<Item = (&str, &str)> {
     remarks.iter().map(|Remark { name, reason }| (name.as_str(), reason.as_str()))
 }
 
-/// Lists names under a heading, with one line for each reason unless it is to be `in_full`.
-fn write_section<'a>(
-    text: &mut String,
-    heading: &str,
-    names_and_reasons: impl Iterator<Item = (&'a str, &'a str)>,
-    in_full: bool,
-) -> std::fmt::Result {
-    const MAX_REASONS: usize = 8;
-    let mut by_reason = IndexMap::<_, Vec<_>>::new();
-    for (name, reason) in names_and_reasons {
-        by_reason.entry((reason, in_full.then_some(name))).or_default().push(name);
-    }
-    if !by_reason.is_empty() {
-        writeln!(text, "  {heading}:")?;
-    }
-    let shown = if in_full { by_reason.len() } else { MAX_REASONS };
-    for ((reason, _), names) in by_reason.iter().take(shown) {
-        writeln!(text, "    {}: {reason}", some_of(names))?;
-    }
-    if by_reason.len() > shown {
-        let others = some_of(by_reason.values().skip(shown).flatten());
-        writeln!(text, "    {others}: for other reasons, which --verbose and --json give")?;
-    }
-    Ok(())
-}
-
-fn to_json(platform: &Platform, warmed: &Warmed) -> Value {
+fn to_json(platform: &Platform, warmed: &Warmed, handed: &Handed) -> Value {
     let failed =
         warmed.failures.iter().map(|(name, error)| json!({ "name": name, "reason": describe(error) }));
     json!({
@@ -128,5 +109,6 @@ fn to_json(platform: &Platform, warmed: &Warmed) -> Value {
         "skipped": warmed.skipped,
         "failed": failed.collect::<Value>(),
         "needs_network": warmed.needs_network,
+        "bazel": handed::to_json(handed),
     })
 }

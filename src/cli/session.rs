@@ -81,7 +81,7 @@ impl Context {
     }
 
     pub(super) fn open(&self, options: Options) -> anyhow::Result<Session> {
-        Session::open(options, self.reporter.clone(), self.interrupt.clone())
+        crate::ops::open(options, &self.reporter, &self.interrupt)
     }
 
     pub(super) fn fetch(&self, session: &Session, listing: Listing, plan: Plan) -> anyhow::Result<Fetched> {

@@ -1,7 +1,6 @@
 //! Hashes: the SHA-256 that names things in the cache, and the checksums that rules ask for.
 
 mod checksum;
-#[allow(dead_code)]
 mod java;
 
 use std::fmt;

@@ -25,7 +25,6 @@ mod rule_api;
 mod schema;
 mod scope;
 mod source;
-#[allow(dead_code)]
 mod tools;
 mod traceback;
 mod workspace_file;
@@ -44,9 +43,7 @@ pub(crate) use self::definitions::{RepoSpec, Symbol};
 pub(crate) use self::lang::LabelStyle;
 pub(crate) use self::loader::{ApparentName, Code};
 pub(crate) use self::rule_api::{ExtensionSchema, RuleSchema};
-#[allow(unused_imports)]
 pub(crate) use self::schema::{Kind, Schema};
-#[allow(unused_imports)]
 pub(crate) use self::tools::{Embedded, Tools};
 pub(crate) use self::workspace_file::{Chunk, ChunkEnd, WorkspaceSource};
 use crate::archive;

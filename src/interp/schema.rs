@@ -85,7 +85,6 @@ impl Schema {
     }
 
     /// The name, type and default of each attribute, in order.
-    #[allow(dead_code)]
     pub(crate) fn declared(&self) -> impl Iterator<Item = (&str, &Kind, &AttrValue)> {
         self.0.iter().map(|(name, attribute)| (name.as_str(), &attribute.kind, &attribute.default))
     }

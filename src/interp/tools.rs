@@ -25,6 +25,7 @@ pub(crate) trait Embedded: Send + Sync {
     fn unpack(&self, folder: &str, root: &Path) -> io::Result<()>;
 
     /// The Starlark that Bazel puts before and after the user's `WORKSPACE`.
+    #[allow(dead_code)]
     fn workspace_additions(&self) -> io::Result<String>;
 }
 

@@ -8,7 +8,6 @@ use super::downloads::{downloads, registry_downloads};
 use super::status::{Standing, Status, statuses};
 use crate::config::Options;
 use crate::digest::Checksum;
-use crate::fetch::Session;
 use crate::inputs::Provenance;
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
@@ -33,7 +32,7 @@ impl InUse {
         options.download.disable_download = true;
         options.remote = None;
         options.cache_limits = Limits::default();
-        let session = Session::open(options, reporter.clone(), interrupt.clone())?;
+        let session = super::open(options, reporter, interrupt)?;
         self.downloads.extend(registry_downloads(&session)?.into_iter().map(|file| file.checksum));
 
         let entries = session.store().map(|store| store.entries()).transpose()?.unwrap_or_default();

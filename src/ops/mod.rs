@@ -2,6 +2,7 @@
 
 pub(crate) mod downloads;
 pub(crate) mod explain;
+pub(crate) mod hand_over;
 pub(crate) mod keep;
 pub(crate) mod learn;
 pub(crate) mod prewarm;
@@ -12,6 +13,18 @@ pub(crate) mod status;
 pub(crate) mod vendor;
 
 use serde::Serialize;
+
+use self::hand_over::HandOver;
+use crate::bazel::Purpose;
+use crate::config::Options;
+use crate::fetch::Session;
+use crate::interrupt::Interrupt;
+use crate::report::Reporter;
+
+/// Starts a run. If the release that is named is installed, rules run from its `@bazel_tools`.
+pub(crate) fn open(options: Options, reporter: &Reporter, interrupt: &Interrupt) -> anyhow::Result<Session> {
+    HandOver::new(options, Purpose::Fetch, interrupt).open(reporter)
+}
 
 /// A repository or an extension, and why it is listed.
 #[derive(Serialize)]

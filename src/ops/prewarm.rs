@@ -7,11 +7,13 @@ use anyhow::{Result, bail};
 
 use super::Remark;
 use super::downloads::{Asker, downloads, restore_registry_files};
+use super::hand_over::{HandOver, Handed};
 use super::select::{RepoList, select, subject};
+use crate::bazel::Purpose;
 use crate::config::Options;
 use crate::download::Request;
 use crate::fetch::{Attempt, Home, Plan, Session, needs_its_platform};
-use crate::inputs::DownloadRecord;
+use crate::inputs::{DownloadRecord, Input};
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
 use crate::report::Reporter;
@@ -56,21 +58,23 @@ pub(crate) fn prewarm(
     wanted: &Wanted,
     reporter: &Reporter,
     interrupt: &Interrupt,
-) -> Result<Warmed> {
+) -> Result<(Warmed, Handed)> {
     if options.repository_cache.is_none() {
         bail!("there is no cache to fill, since --repository_cache is empty");
     }
-    let open = || Session::open(options.clone(), reporter.clone(), interrupt.clone());
-    let (session, mut warmed) = (open()?, Warmed::default());
-    warmed.fetch(&session, wanted)?;
+    let hand_over = HandOver::new(options.clone(), Purpose::ForBazel(interrupt), interrupt);
+    let (session, mut warmed) = (hand_over.open(reporter)?, Warmed::default());
+    hand_over.fetching(&session, || warmed.fetch(&session, wanted))?;
     take_stock(&session, &mut warmed);
     if let Err(error) = restore_registry_files(&session) {
         warmed.note_failure("module resolution", error);
     }
+    let handed = hand_over.finish(&session, || ())?;
+    note_programs_of_bazel(&session, &handed, &mut warmed);
 
     // A rule may know credentials that its record of a download does not.
     let mut rerun = BTreeSet::new();
-    for (asker, error) in restore_downloads(&session)? {
+    for (asker, error) in restore_downloads(&session, &handed)? {
         match asker {
             Asker::Repo(name) => _ = rerun.insert(name),
             Asker::Extension(_) => warmed.note_failure(asker, error),
@@ -78,11 +82,11 @@ pub(crate) fn prewarm(
     }
     session.close();
     if !rerun.is_empty() {
-        let (session, rerun) = (open()?, Vec::from_iter(rerun));
+        let (session, rerun) = (hand_over.open(reporter)?, Vec::from_iter(rerun));
         warmed.note_attempts(&rerun, session.fetch(&rerun, Plan { force: true, ..KEEP_GOING })?);
         session.close();
     }
-    Ok(warmed)
+    Ok((warmed, handed))
 }
 
 impl Warmed {
@@ -148,10 +152,26 @@ fn take_stock(session: &Session, warmed: &mut Warmed) {
     }
 }
 
-/// Bazel has no use for our trees, so it needs the downloads behind hits too. Returns those that failed.
-fn restore_downloads(session: &Session) -> Result<Vec<(Asker, anyhow::Error)>> {
+/// A shared tree spares us the rule's programs, but Bazel only if it was given that tree.
+fn note_programs_of_bazel(session: &Session, handed: &Handed, warmed: &mut Warmed) {
+    let done = BTreeSet::from_iter(handed.done().map(|delivery| &delivery.name));
+    for repo in session.repos().iter().filter(|repo| !done.contains(&repo.name)) {
+        let inputs = repo.entry().map_or(&[][..], |entry| &entry.provenance().inputs);
+        if inputs.iter().any(|recorded| recorded.input == Input::Platform) {
+            warmed
+                .needs_network
+                .push(Remark::new(&repo.name, "Bazel will run its rule, which may run programs"));
+        }
+    }
+}
+
+/// For each tree that Bazel was not given, it needs the downloads, even after a hit. Returns those that failed.
+fn restore_downloads(session: &Session, handed: &Handed) -> Result<Vec<(Asker, anyhow::Error)>> {
     let mut downloads = downloads(session);
-    downloads.retain(|(_, record)| record.pinned);
+    let done = BTreeSet::from_iter(handed.done().map(|delivery| &delivery.name));
+    downloads.retain(|(asker, record)| {
+        record.pinned && !matches!(asker, Asker::Repo(name) if done.contains(name))
+    });
     let restore = |(asker, record): &(Asker, DownloadRecord)| {
         if session.store().and_then(|store| store.download(&record.checksum, &record.canonical_id)).is_some()
         {

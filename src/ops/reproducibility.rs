@@ -51,7 +51,7 @@ fn trial_run(
 ) -> Result<Vec<Result<Option<Snapshot>>>> {
     let (services, output_base) = (session.services(), session.output_base().scratch_path(round)?);
     let options = Options { output_base: output_base.clone(), is_trial: true, ..options.clone() };
-    let session = Session::open(options, services.reporter.clone(), services.interrupt.clone())?;
+    let session = super::open(options, &services.reporter, &services.interrupt)?;
     let read = |attempt| match attempt {
         Attempt::Ready(repo) if matches!(&repo.home, Home::Unshared(_, reason) if reason == TRIAL) => {
             // Publishing would make links within the tree relative.

@@ -59,14 +59,36 @@ impl Release {
         };
         let is_of_series = formats.iter().any(|(known, _)| *known == format);
         match self.certainty {
-            Certainty::None => true,
-            Certainty::Series => is_of_series,
+            Certainty::None | Certainty::Series => is_of_series,
             Certainty::Exact => is_of_series && formats.iter().all(is_possible),
         }
     }
 
     pub(crate) fn numbers(&self) -> [u32; 3] {
         self.numbers
+    }
+
+    pub(crate) fn is_exact(&self) -> bool {
+        self.certainty == Certainty::Exact
+    }
+
+    /// Without what a distribution's build adds to its label, such as `- (@non-git)` or `-homebrew`.
+    pub(crate) fn without_build_note(&self) -> Self {
+        let is_early = ["rc", "-pre"].iter().any(|start| self.suffix.starts_with(start));
+        let suffix = self.suffix.split(' ').next().filter(|_| is_early).unwrap_or_default();
+        Self { suffix: suffix.trim_end_matches('-').to_owned(), ..*self }
+    }
+
+    /// False for a candidate or a pre-release.
+    pub(crate) fn is_final(&self) -> bool {
+        self.without_build_note().suffix.is_empty()
+    }
+
+    /// Whether a program of the release `found` is one that the user may have meant by this.
+    pub(crate) fn admits(&self, found: &Self) -> bool {
+        let [lowest, highest] = self.bounds();
+        (lowest..=highest).contains(&found.numbers)
+            && (!self.is_exact() || self.without_build_note() == found.without_build_note())
     }
 
     /// The lowest and the highest release that the user may have meant.

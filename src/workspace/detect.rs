@@ -1,5 +1,7 @@
 //! Which release a workspace is for, and which of its files count.
 
+use std::path::Path;
+
 use anyhow::Result;
 
 use super::{LockfileMode, Settings, lockfile};
@@ -16,7 +18,7 @@ pub(crate) struct Flavor {
 
 impl Flavor {
     pub(crate) fn detect(environment: &Environment, settings: &Settings) -> Result<Self> {
-        let release = release(environment, settings);
+        let release = named_release(&environment.workspace, settings).unwrap_or_default();
         let exists = |name: &&str| environment.workspace.join(name).is_file();
         let has_module = exists(&"MODULE.bazel");
         let classic = ["WORKSPACE.bazel", "WORKSPACE"].into_iter().find(exists);
@@ -34,11 +36,11 @@ impl Flavor {
     }
 }
 
-fn release(environment: &Environment, settings: &Settings) -> Release {
+/// What the settings name, or else the format of the lock file.
+pub(crate) fn named_release(workspace: &Path, settings: &Settings) -> Option<Release> {
     let by_lock_file = || {
-        let format =
-            (settings.lockfile_mode != LockfileMode::Off).then(|| lockfile::format(&environment.workspace));
-        format.flatten().and_then(Release::from_lock_format)
+        let format = (settings.lockfile_mode != LockfileMode::Off).then(|| lockfile::format(workspace));
+        Release::from_lock_format(format??)
     };
-    settings.release.clone().or_else(by_lock_file).unwrap_or_default()
+    settings.release.clone().or_else(by_lock_file)
 }

@@ -4,7 +4,6 @@
 //! base's notebook with its inputs. So a repeated run evaluates no Starlark.
 
 mod boundary;
-#[allow(dead_code)]
 mod call;
 mod definition;
 mod detect;
@@ -18,7 +17,6 @@ mod notebook;
 mod pins;
 mod settings;
 mod values;
-#[allow(dead_code)]
 mod watched;
 
 use std::path::PathBuf;
@@ -27,13 +25,15 @@ use std::sync::{Arc, OnceLock};
 use anyhow::Result;
 
 pub(crate) use self::boundary::{BOUNDARY_FILES, has_boundary};
-pub(crate) use self::definition::Definition;
-pub(crate) use self::detect::Flavor;
+pub(crate) use self::call::BazelCall;
+pub(crate) use self::definition::{Definition, Origin};
+pub(crate) use self::detect::{Flavor, named_release};
 pub(crate) use self::extension::{ExtensionPlan, ExtensionRepos};
 pub(crate) use self::listing::Listing;
 pub(crate) use self::modules::{Module, ModuleGraph};
 use self::names::NO_SUCH_REPOSITORY;
 pub(crate) use self::names::NoSuchRepository;
+pub(crate) use self::pins::as_gson;
 pub(crate) use self::settings::{CompatibilityCheck, LockfileMode, Settings};
 pub(crate) use self::watched::Watched;
 use crate::interp::module_file::ModuleFile;

@@ -13,6 +13,7 @@ use base64::prelude::BASE64_STANDARD;
 use indexmap::IndexMap;
 
 use self::entry::Entry;
+pub(crate) use self::usages::as_gson;
 use super::modules::{Group, GroupKind};
 use super::{ExtensionRepos, LockfileMode, ModuleGraph, Resolver, lockfile};
 use crate::inputs::Platform;

@@ -1,0 +1,166 @@
+//! The values that Bazel's command line and rc files give its Starlark flags, which enter every hash.
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+
+use super::Obstacle;
+use super::flag_table::{FlagTable, Setting};
+use crate::digest::JavaFingerprint;
+
+/// Flags whose key is not their name. The old names of flags are here too.
+const KEYS: [(&str, &str); 7] = [
+    ("experimental_allow_tags_propagation", "incompatible_allow_tags_propagation"),
+    ("experimental_enable_bzlmod", "enable_bzlmod"),
+    ("experimental_starlark_types_allowed_paths", "experimental_starlark_types"),
+    ("incompatible_merge_fixed_and_default_shell_env", "experimental_merge_fixed_and_default_shell_env"),
+    ("incompatible_use_cc_configure_from_rules_cc", "incompatible_use_cc_configure_from_rules"),
+    ("internal_starlark_flag_test_canary", "print_test_marker"),
+    ("internal_starlark_utf_8_byte_strings", "internal_bazel_only_utf_8_byte_strings"),
+];
+
+/// With another value, these make Bazel run rules or describe them in ways that we do not follow.
+const NOT_FOLLOWED: [&str; 7] = [
+    "experimental_builtins_bzl_path",
+    "experimental_builtins_injection_override",
+    "experimental_repo_remote_exec",
+    "experimental_sibling_repository_layout",
+    "incompatible_unambiguous_label_stringification",
+    "incompatible_use_cc_configure_from_rules",
+    "internal_bazel_only_utf_8_byte_strings",
+];
+
+pub(super) struct Flags<'a> {
+    table: &'a FlagTable,
+    /// Those that differ from their defaults.
+    changes: BTreeMap<&'a str, Setting>,
+}
+
+impl<'a> Flags<'a> {
+    pub(super) fn read(table: &'a FlagTable, words: &[OsString]) -> Result<Self, Obstacle> {
+        let entry = |name: &str| {
+            let key = KEYS.iter().find(|(flag, _)| *flag == name).map_or(name, |(_, key)| key);
+            table.0.get_key_value(key)
+        };
+        let mut changes = BTreeMap::new();
+        let mut words = words.iter().map(|word| word.to_string_lossy()).take_while(|word| word != "--");
+        while let Some(word) = words.next() {
+            let Some(flag) = word.strip_prefix("--") else { continue };
+            let (name, value) =
+                flag.split_once('=').map_or((flag, None), |(name, value)| (name, Some(value)));
+            let (key, value) = match (entry(name), name.strip_prefix("no").and_then(entry)) {
+                (Some((key, Setting::Flag(_))), _) => {
+                    (key, value.map_or(Some(true), boolean).map(Setting::Flag))
+                }
+                (Some((key, default)), _) => {
+                    let value = value.map(Into::into).or_else(|| words.next());
+                    (key, value.and_then(|value| convert(key, default, &value)))
+                }
+                (None, Some((key, default))) => (key, convert(key, default, "false")),
+                (None, None) => continue,
+            };
+            changes.insert(key.as_str(), value.ok_or_else(|| Obstacle::Flag(name.to_owned()))?);
+        }
+        changes.retain(|key, value| table.0.get(*key) != Some(value));
+        match changes.keys().find(|key| NOT_FOLLOWED.contains(key)) {
+            Some(key) => Err(Obstacle::Flag(
+                KEYS.iter().find(|(_, its)| its == key).map_or(*key, |(name, _)| name).to_owned(),
+            )),
+            None => Ok(Self { table, changes }),
+        }
+    }
+
+    /// Java's hash code of the map of changes, as earlier releases use it.
+    pub(super) fn hash_code(&self) -> i32 {
+        let entry = |(key, value): (&&str, &Setting)| {
+            let sign = if let Setting::Flag(is_on) = value { ["+", "-"][usize::from(*is_on)] } else { "" };
+            string_code(&format!("{sign}{key}")) ^ code(value)
+        };
+        self.changes.iter().map(entry).fold(0, i32::wrapping_add)
+    }
+
+    /// The digest of all values, as later releases use it.
+    pub(super) fn digest(&self) -> [u8; 32] {
+        let (mut on, mut others) = (Vec::new(), Vec::new());
+        for (key, default) in &self.table.0 {
+            match self.changes.get(key.as_str()).unwrap_or(default) {
+                Setting::Flag(is_on) => on.extend(is_on.then_some(key)),
+                Setting::Number(number) => others.push((key, number.to_string())),
+                Setting::Text(text) => others.push((key, text.clone())),
+                Setting::Names(names) => others.push((key, format!("[{}]", names.join(", ")))),
+            }
+        }
+        let mut fingerprint = JavaFingerprint::default();
+        fingerprint.texts(on).count(others.len());
+        others.iter().fold(&mut fingerprint, |all, (key, value)| all.text(key).text(value)).finish().0
+    }
+}
+
+fn boolean(text: &str) -> Option<bool> {
+    match &*text.to_lowercase() {
+        "true" | "t" | "yes" | "y" | "1" => Some(true),
+        "false" | "f" | "no" | "n" | "0" => Some(false),
+        _ => None,
+    }
+}
+
+fn convert(key: &str, default: &Setting, text: &str) -> Option<Setting> {
+    Some(match default {
+        Setting::Flag(_) => Setting::Flag(boolean(text)?),
+        Setting::Number(_) => Setting::Number(text.parse().ok()?),
+        Setting::Names(_) => Setting::names(text.split(',')),
+        Setting::Text(_) if key == "incompatible_enforce_starlark_utf8" => Setting::Text(
+            boolean(text)
+                .map_or_else(|| text.to_uppercase(), |is_on| ["OFF", "ERROR"][usize::from(is_on)].to_owned()),
+        ),
+        Setting::Text(_) => Setting::Text(text.to_owned()),
+    })
+}
+
+fn code(value: &Setting) -> i32 {
+    match value {
+        Setting::Flag(is_on) => [1237, 1231][usize::from(*is_on)],
+        Setting::Number(number) => (number ^ (number >> 32)) as i32,
+        Setting::Text(text) => string_code(text),
+        Setting::Names(names) => combine(1, names.iter().map(|name| string_code(name))),
+    }
+}
+
+fn string_code(text: &str) -> i32 {
+    combine(0, text.bytes().map(i32::from))
+}
+
+fn combine(start: i32, codes: impl Iterator<Item = i32>) -> i32 {
+    codes.fold(start, |total, code| total.wrapping_mul(31).wrapping_add(code))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read<'a>(table: &'a FlagTable, line: &str) -> Result<Flags<'a>, Obstacle> {
+        Flags::read(table, &Vec::from_iter(line.split(' ').map(OsString::from)))
+    }
+
+    #[test]
+    fn every_spelling_of_a_value_counts_and_the_last_wins() {
+        let table = FlagTable::listed(1);
+        let digest = |line| read(&table, line).unwrap().digest();
+        let changed = digest("--noincompatible_no_attr_license --max_computation_steps=7");
+        assert_eq!(digest("--max_computation_steps 7 -k --incompatible_no_attr_license=No"), changed);
+        assert_ne!(digest("--jobs=4"), changed);
+        assert_eq!(
+            digest("--noenable_bzlmod --experimental_enable_bzlmod -- --enable_workspace"),
+            digest("-k")
+        );
+    }
+
+    #[test]
+    fn a_flag_that_is_not_followed_is_named() {
+        let table = FlagTable::listed(2);
+        let refusal =
+            |line| read(&table, line).err().map(|obstacle| obstacle.to_string()).unwrap_or_default();
+        assert!(refusal("--nointernal_starlark_utf_8_byte_strings").contains("--internal_starlark_utf_8"));
+        assert!(refusal("--check_bzl_visibility=perhaps").contains("--check_bzl_visibility"));
+        assert_eq!(refusal("--noexperimental_sibling_repository_layout"), "");
+    }
+}

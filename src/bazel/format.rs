@@ -1,0 +1,110 @@
+//! How each release of Bazel keeps its records. The formats are private to Bazel, and change without notice.
+
+use serde::{Deserialize, Serialize};
+
+use super::flag_table::FlagTable;
+use crate::release::Release;
+
+/// The releases whose records have been compared with ours, in the order of the flag table's marks.
+const LISTED: [([u32; 3], Format); 3] = [
+    (
+        [7, 7, 1],
+        Format {
+            call: CallForm::Message,
+            has_flag_digest: false,
+            hashes_variables: false,
+            hashes_platform: false,
+        },
+    ),
+    (
+        [8, 7, 0],
+        Format {
+            call: CallForm::Message,
+            has_flag_digest: true,
+            hashes_variables: true,
+            hashes_platform: false,
+        },
+    ),
+    (
+        [9, 0, 0],
+        Format {
+            call: CallForm::Fields,
+            has_flag_digest: true,
+            hashes_variables: true,
+            hashes_platform: false,
+        },
+    ),
+];
+
+const FIRST_WITH_CONTENTS_CACHE: [u32; 3] = [8, 3, 0];
+
+/// What the hash on a record's first line covers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Format {
+    pub(super) call: CallForm,
+    /// A digest of all Starlark flags, and not a hash code of those that were changed.
+    pub(super) has_flag_digest: bool,
+    /// The values of the rule's `environ`. If not, they are lines of the record.
+    pub(super) hashes_variables: bool,
+    pub(super) hashes_platform: bool,
+}
+
+/// How the call of the rule is spelt.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) enum CallForm {
+    /// As the next, from before rules could ask for `original_name`.
+    EarlyMessage,
+    /// As the protobuf message of `bazel query`. The apparent names that the code uses are lines of the record.
+    Message,
+    /// Field by field, with the attributes as JSON, and with those names.
+    Fields,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) enum ContentsCacheUse {
+    Never,
+    WithFlag,
+    ByDefault,
+}
+
+/// All that it takes to write one release's records.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Dialect {
+    pub(super) format: Format,
+    pub(super) flags: FlagTable,
+    pub(super) contents_cache: ContentsCacheUse,
+}
+
+impl Format {
+    /// Every format that the probe tries on a release that is not listed.
+    pub(super) fn candidates() -> impl Iterator<Item = Self> {
+        [CallForm::Fields, CallForm::Message, CallForm::EarlyMessage].into_iter().flat_map(|call| {
+            (0..8).map(move |bits| Self {
+                call,
+                has_flag_digest: bits & 1 != 0,
+                hashes_variables: bits & 2 != 0,
+                hashes_platform: bits & 4 != 0,
+            })
+        })
+    }
+}
+
+impl ContentsCacheUse {
+    pub(super) fn of(release: &Release, is_default: bool) -> Self {
+        match (is_default, release.numbers() >= FIRST_WITH_CONTENTS_CACHE) {
+            (true, _) => Self::ByDefault,
+            (false, true) => Self::WithFlag,
+            (false, false) => Self::Never,
+        }
+    }
+}
+
+impl Dialect {
+    pub(super) fn listed(release: &Release) -> Option<Self> {
+        let column =
+            LISTED.iter().position(|(numbers, _)| *numbers == release.numbers() && release.is_final())?;
+        let format = LISTED[column].1;
+        let contents_cache = ContentsCacheUse::of(release, format.call == CallForm::Fields);
+        Some(Self { format, flags: FlagTable::listed(column), contents_cache })
+    }
+}

@@ -1,0 +1,126 @@
+//! Bazel's hash of all that it knows of a repository before the rule runs.
+
+use std::collections::BTreeSet;
+use std::os::unix::ffi::OsStrExt;
+
+use serde_json::{Map, Value as Json, json};
+
+use super::flags::Flags;
+use super::format::{CallForm, Format};
+use super::{Obstacle, rule_message};
+use crate::byte_text::{ByteText, narrow};
+use crate::digest::{Digest, JavaFingerprint};
+use crate::inputs::Environment;
+use crate::interp::{ApparentName, AttrValue};
+use crate::label::{Label, LabelRepo};
+use crate::release::Release;
+use crate::workspace::{BazelCall, as_gson};
+
+const MARKER_VERSION: i64 = 7;
+
+/// Bazel 9 accepts these of any rule, and drops them.
+const DROPPED: [&str; 3] = ["tags", "deprecation", "visibility"];
+
+/// Hashes calls for one release under one set of flags.
+pub(super) struct Hasher {
+    pub(super) format: Format,
+    is_first_series: bool,
+    flag_code: i32,
+    flag_digest: [u8; 32],
+}
+
+impl Hasher {
+    pub(super) fn new(format: Format, release: &Release, flags: &Flags) -> Self {
+        let is_first_series = release.numbers()[0] < 8;
+        Self { format, is_first_series, flag_code: flags.hash_code(), flag_digest: flags.digest() }
+    }
+
+    pub(super) fn hash(&self, call: &BazelCall, environment: &Environment) -> Result<Digest, Obstacle> {
+        let (format, code) = (self.format, call.code.ok_or(Obstacle::OtherCode)?);
+        let mut hash = JavaFingerprint::default();
+        if format.call != CallForm::Fields {
+            let has_original_name = format.call == CallForm::Message;
+            let style = rule_message::Style { has_original_name, is_first_series: self.is_first_series };
+            hash.bytes(&rule_message::encode(call, code, style)?);
+        }
+        hash.number(MARKER_VERSION);
+        if format.has_flag_digest {
+            hash.bytes(&self.flag_digest);
+        } else {
+            hash.number(self.flag_code.into());
+        }
+        if format.call == CallForm::Fields {
+            hash.text(label_text(&call.rule.file))
+                .text(&call.rule.name)
+                .bytes(&code.0)
+                .text(call.name.as_str());
+            hash.string(&as_gson(&json!({ "attributes": attributes(call)? })));
+        }
+        if format.hashes_platform {
+            hash.text(&environment.platform.os).text(&environment.platform.arch);
+        }
+        if format.hashes_variables {
+            let names = BTreeSet::from_iter(&call.schema.environ);
+            hash.count(names.len());
+            for name in names {
+                hash.text(format!("ENV:{name}"));
+                match environment.variable(name) {
+                    Some(value) => hash.bytes(&[1]).text(value.as_bytes()),
+                    None => hash.bytes(&[0]),
+                };
+            }
+        }
+        if format.call == CallForm::Fields {
+            hash.count(call.names.len());
+            for (ApparentName { from, apparent }, repo) in &call.names {
+                let meaning = if let LabelRepo::Known(repo) = repo { repo.as_str() } else { apparent };
+                hash.text(from.as_str()).text(apparent).text(meaning);
+            }
+        }
+        Ok(hash.finish())
+    }
+}
+
+fn attributes(call: &BazelCall) -> Result<Map<String, Json>, Obstacle> {
+    let is_kept = |(name, value): &(&String, &AttrValue)| {
+        **value != AttrValue::None
+            && (call.schema.attributes.declares(name) || !DROPPED.contains(&name.as_str()))
+    };
+    let entry = |(name, value): (&String, _)| {
+        Ok((name.clone(), to_json(value).ok_or_else(|| Obstacle::Attribute(name.clone()))?))
+    };
+    call.attributes.iter().filter(is_kept).map(entry).collect()
+}
+
+fn to_json(value: &AttrValue) -> Option<Json> {
+    Some(match value {
+        AttrValue::None => Json::Null,
+        AttrValue::Bool(flag) => (*flag).into(),
+        AttrValue::Int(number) => json!({ "v": number }),
+        AttrValue::Text(text) => unicode(text)?.into(),
+        AttrValue::Label(label) => label.to_string().into(),
+        AttrValue::List(items) => items.iter().map(to_json).collect::<Option<_>>()?,
+        AttrValue::Dict(entries) => {
+            let entry = |(key, item): &(_, _)| {
+                // A key is written as Java prints it.
+                let key = if let AttrValue::Label(label) = key {
+                    label_text(label)
+                } else {
+                    to_json(key)?.as_str()?.to_owned()
+                };
+                Some((key, to_json(item)?))
+            };
+            Json::Object(entries.iter().map(entry).collect::<Option<_>>()?)
+        }
+    })
+}
+
+pub(super) fn unicode(text: &ByteText) -> Option<String> {
+    String::from_utf8(narrow(text.as_wide()).into_owned()).ok()
+}
+
+/// As Java prints it, without the name of the main repository.
+pub(super) fn label_text(label: &Label) -> String {
+    let text = label.to_string();
+    if text.starts_with("@@//") { text[2..].to_owned() } else { text }
+}

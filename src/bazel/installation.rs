@@ -1,0 +1,157 @@
+//! One build of Bazel, and the files that it carries. Its program is a zip of its install base.
+
+use std::fs::File;
+use std::io::{self, BufReader, ErrorKind, Read, Seek};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+
+use fs_err::os::unix::fs::OpenOptionsExt;
+use zip::ZipArchive;
+use zip::result::ZipError;
+
+use crate::digest::{Digest, Fingerprint};
+use crate::interp::Embedded;
+use crate::release::Release;
+use crate::tasks::lock;
+
+type Zip = ZipArchive<BufReader<File>>;
+
+const KEY_FILE: &str = "install_base_key";
+const SERVER_JAR: &str = "A-server.jar";
+
+/// The parts of Bazel's own `WORKSPACE` text, in its order. The one that defines `@bazel_tools` is left out.
+const WORKSPACE_PARTS: &str = "rules_java_builtin coverage jdk android_remote_tools local_config_platform \
+    cc_configure xcode_configure sh_configure rules_license rules_suffix";
+
+pub(crate) struct Installation {
+    /// What runs it, which may be a script.
+    pub(crate) program: PathBuf,
+    /// Its suffix is the rest of the build's label, since rules can see that.
+    pub(crate) release: Release,
+    identity: Digest,
+    files: Files,
+}
+
+enum Files {
+    Packed(Mutex<Zip>),
+    InstallBase(PathBuf),
+}
+
+impl Installation {
+    /// `location` is Bazel's own program or an install base. `None` if it is neither.
+    pub(super) fn open(location: &Path, program: &Path) -> Option<Self> {
+        let files = if location.is_dir() {
+            Files::InstallBase(location.to_owned())
+        } else {
+            let file = File::open(location).ok().filter(ends_as_bazel_does)?;
+            Files::Packed(Mutex::new(ZipArchive::new(BufReader::new(file)).ok()?))
+        };
+        let label = String::from_utf8(files.read("build-label.txt").ok()??).ok()?;
+        let identity = Fingerprint::new("bazel").field(&label).field(files.read(KEY_FILE).ok()??).finish();
+        Some(Self { program: program.to_owned(), release: label.trim().parse().ok()?, identity, files })
+    }
+
+    /// Reads the members of the server's jar whose names end in these, in that order.
+    pub(super) fn server_files(&self, endings: &[String]) -> io::Result<Vec<Vec<u8>>> {
+        let jar = match &self.files {
+            Files::InstallBase(root) => fs_err::File::open(root.join(SERVER_JAR))?.into(),
+            Files::Packed(zip) => {
+                let mut copy = tempfile::tempfile()?;
+                io::copy(&mut lock(zip).by_name(SERVER_JAR)?, &mut copy)?;
+                copy.rewind().map(|()| copy)?
+            }
+        };
+        let mut jar = ZipArchive::new(BufReader::new(jar))?;
+        let names = names(&jar)?;
+        let wanted = endings.iter().filter_map(|ending| names.iter().find(|name| name.ends_with(ending)));
+        wanted.filter_map(|name| read_member(&mut jar, name).transpose()).collect()
+    }
+}
+
+/// Spares the search for a zip's directory in a large program of another kind.
+fn ends_as_bazel_does(file: &File) -> bool {
+    let size = file.metadata().ok().filter(|file| file.is_file()).map_or(0, |file| file.len());
+    let mut end = vec![0; size.min(4096) as usize];
+    file.read_exact_at(&mut end, size.saturating_sub(4096)).is_ok()
+        && memchr::memmem::find(&end, KEY_FILE.as_bytes()).is_some()
+}
+
+fn names(zip: &Zip) -> io::Result<Vec<String>> {
+    zip.file_names().map(|name| Ok(name?.into_owned())).collect()
+}
+
+fn read_member(zip: &mut Zip, name: &str) -> io::Result<Option<Vec<u8>>> {
+    let mut bytes = Vec::new();
+    match zip.by_name(name) {
+        Err(ZipError::FileNotFound) => Ok(None),
+        member => member?.read_to_end(&mut bytes).map(|_| Some(bytes)),
+    }
+}
+
+impl Files {
+    fn read(&self, path: &str) -> io::Result<Option<Vec<u8>>> {
+        match self {
+            Self::Packed(zip) => read_member(&mut lock(zip), path),
+            Self::InstallBase(root) => match fs_err::read(root.join(path)) {
+                Err(error)
+                    if matches!(
+                        error.kind(),
+                        ErrorKind::NotFound | ErrorKind::IsADirectory | ErrorKind::NotADirectory
+                    ) =>
+                {
+                    Ok(None)
+                }
+                other => other.map(Some),
+            },
+        }
+    }
+
+    fn paths(&self) -> io::Result<Vec<String>> {
+        match self {
+            Self::Packed(zip) => names(&lock(zip)),
+            Self::InstallBase(root) => {
+                let mut paths = Vec::new();
+                crate::tree::walk(root, |path, _| {
+                    paths.push(path.to_string_lossy().into_owned());
+                    io::Result::Ok(())
+                })?;
+                Ok(paths)
+            }
+        }
+    }
+}
+
+impl Embedded for Installation {
+    fn identity(&self) -> Digest {
+        self.identity
+    }
+
+    fn tool(&self, path: &str) -> io::Result<Option<Vec<u8>>> {
+        self.files.read(&format!("embedded_tools/{path}"))
+    }
+
+    fn unpack(&self, folder: &str, root: &Path) -> io::Result<()> {
+        for path in self.files.paths()? {
+            let below = path.strip_prefix(folder).and_then(|rest| rest.strip_prefix('/'));
+            // The server's own Java runtime is large, and no rule uses it.
+            let Some(below) = below.filter(|below| !below.starts_with("jdk/") && !below.ends_with('/'))
+            else {
+                continue;
+            };
+            if let Some(bytes) = self.files.read(&path)? {
+                let target = crate::tree::writable_path(root, &root.join(below)).map_err(io::Error::other)?;
+                let mut file =
+                    fs_err::OpenOptions::new().write(true).create_new(true).mode(0o777).open(target)?;
+                io::Write::write_all(&mut file, &bytes)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn workspace_additions(&self) -> io::Result<String> {
+        let endings =
+            Vec::from_iter(WORKSPACE_PARTS.split_whitespace().map(|part| format!("/{part}.WORKSPACE")));
+        Ok(String::from_utf8_lossy(&self.server_files(&endings)?.join(&b'\n')).into_owned())
+    }
+}

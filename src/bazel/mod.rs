@@ -1,0 +1,28 @@
+//! The user's Bazel: finding it, its hashes, and its caches.
+//!
+//! We write the records that Bazel would have written, and Bazel checks them as its own. So a wrong hash is
+//! only a miss, but an input that a record leaves out is a stale tree. When in doubt, nothing is written.
+
+mod ask;
+mod contents_cache;
+mod copy;
+mod find;
+mod flag_table;
+mod flags;
+mod format;
+mod hand_over;
+mod hash;
+mod installation;
+mod obstacle;
+mod output_base;
+mod probe;
+mod record;
+mod rule_message;
+mod server;
+mod spent;
+
+pub(crate) use self::find::{Purpose, adopt};
+pub(crate) use self::hand_over::{Delivery, Place, Receiver};
+pub(crate) use self::installation::Installation;
+pub(crate) use self::obstacle::Obstacle;
+pub(crate) use self::spent::forget_spent;

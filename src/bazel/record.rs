@@ -1,0 +1,89 @@
+//! The text by which Bazel knows that a tree is current: a hash, and then a line for each input.
+
+use std::path::Path;
+
+use indexmap::IndexSet;
+
+use super::Obstacle;
+use super::format::{CallForm, Format};
+use crate::byte_text::{narrow, widen};
+use crate::digest::Digest;
+use crate::inputs::{Input, Recorded};
+use crate::label::LabelRepo;
+use crate::text;
+use crate::workspace::{BazelCall, Origin, Resolver, Watched};
+
+pub(super) struct Record {
+    pub(super) hash: Digest,
+    pub(super) lines: Vec<Watched>,
+}
+
+impl Record {
+    /// Says `inputs` in Bazel's words, with what the format wants of the call.
+    pub(super) fn new(
+        hash: Digest,
+        format: Format,
+        call: &BazelCall,
+        inputs: &[Recorded],
+        resolver: Resolver,
+    ) -> Result<Self, Obstacle> {
+        let unsayable = |input: &Input, error| Obstacle::Input(input.to_string(), format!("{error:#}"));
+        let mut lines = IndexSet::new();
+        for input in declared_inputs(format, call) {
+            lines.insert(resolver.watched(&input).map_err(|error| unsayable(&input, error))?);
+        }
+        for recorded in inputs.iter().filter(|recorded| is_listed(&recorded.input, call)) {
+            lines.insert(resolver.watched_then(recorded).map_err(|error| unsayable(&recorded.input, error))?);
+        }
+        if format.call != CallForm::Fields {
+            for line in &lines {
+                if let Some(Input::Mapping { from, apparent }) = line.input()
+                    && !matches!(crate::interp::Host::map(&resolver, &from, &apparent)?, LabelRepo::Known(_))
+                {
+                    return Err(Obstacle::NotVisible(apparent));
+                }
+            }
+        }
+        Ok(Self { hash, lines: lines.into_iter().collect() })
+    }
+
+    pub(super) fn read(path: &Path) -> Option<Self> {
+        let bytes = text::read_bytes(path, text::MAX_FILE_SIZE).ok()?;
+        let text = widen(&bytes);
+        let mut lines = text.split('\n').filter(|line| !line.is_empty());
+        Some(Self {
+            hash: lines.next()?.parse().ok()?,
+            lines: lines.map(Watched::parse).collect::<Option<_>>()?,
+        })
+    }
+
+    /// Whether Bazel would take it for a repository with this hash.
+    pub(super) fn holds(&self, hash: Digest, resolver: Resolver) -> bool {
+        self.hash == hash && resolver.first_outdated(&self.lines).is_none()
+    }
+
+    pub(super) fn to_bytes(&self) -> Vec<u8> {
+        let lines: String = self.lines.iter().map(|line| format!("{line}\n")).collect();
+        narrow(&format!("{}\n{lines}", self.hash)).into_owned()
+    }
+}
+
+/// What is known before the rule runs, but is not in the hash.
+pub(super) fn declared_inputs(format: Format, call: &BazelCall) -> impl Iterator<Item = Input> {
+    let variables =
+        call.schema.environ.iter().filter(move |_| !format.hashes_variables).cloned().map(Input::Env);
+    let names = call.names.iter().filter(move |_| format.call != CallForm::Fields);
+    let names =
+        names.map(|(name, _)| Input::Mapping { from: name.from.clone(), apparent: name.apparent.clone() });
+    variables.chain(names).filter(|input| is_listed(input, call))
+}
+
+fn is_listed(input: &Input, call: &BazelCall) -> bool {
+    match input {
+        // Bazel would have to read all of `WORKSPACE` to check it, and that may need this repository.
+        Input::Mapping { .. } => call.origin != Origin::WorkspaceFile,
+        // These decide where the tree may go.
+        Input::Platform | Input::WorkspaceRoot => false,
+        _ => true,
+    }
+}

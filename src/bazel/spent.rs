@@ -1,0 +1,51 @@
+//! A tree that is not reproducible goes to Bazel once. Whoever has run `bazel clean --expunge`, say after
+//! installing another compiler, expects such rules to look at the machine again.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::path::PathBuf;
+
+use super::output_base::OutputBase;
+use crate::config::Options;
+use crate::fetch::Session;
+use crate::label::RepoName;
+
+/// The repositories that are not reproducible, and that Bazel has had. The list is in our output base.
+pub(super) struct Spent {
+    path: PathBuf,
+    names: BTreeSet<RepoName>,
+}
+
+impl Spent {
+    pub(super) fn read(session: &Session) -> Self {
+        let path = session.services().environment.output_base.join("handed-over.json");
+        let names = std::fs::read(&path).ok().and_then(|json| serde_json::from_slice(&json).ok());
+        Self { path, names: names.unwrap_or_default() }
+    }
+
+    pub(super) fn contains(&self, name: &RepoName) -> bool {
+        self.names.contains(name)
+    }
+
+    pub(super) fn add(mut self, names: impl Iterator<Item = RepoName>) -> io::Result<()> {
+        let known = self.names.len();
+        self.names.extend(names);
+        if self.names.len() == known { Ok(()) } else { self.write() }
+    }
+
+    fn write(&self) -> io::Result<()> {
+        fs_err::write(&self.path, serde_json::to_vec(&self.names)?)
+    }
+}
+
+/// Has the rules run again whose trees Bazel has had and dropped.
+pub(crate) fn forget_spent(session: &Session, options: &Options) {
+    let Some(base) = options.bazel.output_base.clone().filter(|_| options.bazel.hands_over) else { return };
+    let (base, mut spent) = (OutputBase::new(base), Spent::read(session));
+    let known = spent.names.len();
+    spent.names.retain(|name| base.has_marker(name) || session.forget_unshared(name).is_err());
+    if spent.names.len() != known {
+        // At worst, the rules run once more.
+        _ = spent.write();
+    }
+}

@@ -1,0 +1,71 @@
+//! Tells what Bazel will find done, and why not the rest.
+
+use std::fmt::Write;
+
+use serde_json::{Value, json};
+
+use super::summary::write_section;
+use super::values::counted;
+use crate::bazel::{Installation, Obstacle, Place};
+use crate::ops::hand_over::Handed;
+
+pub(super) fn write_summary(text: &mut String, handed: &Handed, in_full: bool) -> std::fmt::Result {
+    let bazel = handed.bazel.as_ref().map_or_else(|| "Bazel".to_owned(), |bazel| name_of(bazel));
+    match &handed.deliveries {
+        Err(obstacle) => {
+            writeln!(text, "  {bazel} gets only the downloads, and will run every rule: {obstacle}")?
+        }
+        Ok(all) => {
+            let total = counted(all.len(), "repository", "repositories");
+            writeln!(text, "  {bazel} will find {} of {total} done", handed.done().count())?;
+            let left = left(handed);
+            write_section(text, "It will fetch", left.iter().map(|(name, why)| (&**name, &**why)), in_full)?;
+        }
+    }
+    if let Some(folder) = &handed.contents_in_workspace {
+        writeln!(
+            text,
+            "  {bazel} will refuse to start, as its contents cache {} is inside the workspace. In .bazelrc, set \
+             --repo_contents_cache to a folder outside it, or to nothing",
+            folder.display()
+        )?;
+    }
+    Ok(())
+}
+
+pub(super) fn to_json(handed: &Handed) -> Value {
+    let done = handed.done().filter_map(|delivery| {
+        Some(
+            json!({ "name": delivery.name.to_string(), "place": place_key(*delivery.result.as_ref().ok()?) }),
+        )
+    });
+    let left = left(handed).into_iter().map(|(name, reason)| json!({ "name": name, "reason": reason }));
+    let mut json = found_json(handed.bazel.as_deref());
+    json["reason"] = handed.deliveries.as_ref().err().map(Obstacle::to_string).into();
+    json["done"] = done.collect();
+    json["left"] = left.collect();
+    json
+}
+
+pub(super) fn found_json(bazel: Option<&Installation>) -> Value {
+    json!({
+        "program": bazel.map(|bazel| bazel.program.to_string_lossy()),
+        "release": bazel.map(|bazel| bazel.release.to_string()),
+    })
+}
+
+pub(super) fn name_of(bazel: &Installation) -> String {
+    format!("Bazel {}", bazel.release.without_build_note())
+}
+
+pub(super) fn place_key(place: Place) -> &'static str {
+    match place {
+        Place::ContentsCache => "contents_cache",
+        Place::OutputBase => "output_base",
+    }
+}
+
+fn left(handed: &Handed) -> Vec<(String, String)> {
+    let all = handed.deliveries.iter().flatten();
+    all.filter_map(|one| Some((one.name.to_string(), one.result.as_ref().err()?.to_string()))).collect()
+}

@@ -1,0 +1,84 @@
+//! The user's Bazel, from before a fetch until it has the trees.
+
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
+
+use anyhow::Result;
+
+use crate::bazel::{Delivery, Installation, Obstacle, Purpose, Receiver, adopt};
+use crate::config::Options;
+use crate::fetch::Session;
+use crate::interrupt::Interrupt;
+use crate::label::RepoName;
+use crate::report::Reporter;
+
+pub(crate) struct HandOver {
+    /// They emulate the Bazel that was found.
+    options: Options,
+    bazel: Result<Arc<Installation>, Obstacle>,
+    receiver: OnceLock<Result<Receiver, Obstacle>>,
+    interrupt: Interrupt,
+}
+
+/// What Bazel will find.
+pub(crate) struct Handed {
+    pub(crate) bazel: Option<Arc<Installation>>,
+    /// Each repository that a rule made, or else the one reason why Bazel got none.
+    pub(crate) deliveries: Result<Vec<Delivery>, Obstacle>,
+    /// Bazel refuses to start with its contents cache here.
+    pub(crate) contents_in_workspace: Option<PathBuf>,
+}
+
+impl HandOver {
+    pub(crate) fn new(mut options: Options, purpose: Purpose, interrupt: &Interrupt) -> Self {
+        let bazel = adopt(&mut options, purpose);
+        Self { options, bazel, receiver: OnceLock::new(), interrupt: interrupt.clone() }
+    }
+
+    pub(crate) fn open(&self, reporter: &Reporter) -> Result<Session> {
+        Session::open(self.options.clone(), reporter.clone(), self.interrupt.clone())
+    }
+
+    pub(crate) fn bazel(&self) -> Option<&Arc<Installation>> {
+        self.bazel.as_ref().ok()
+    }
+
+    pub(crate) fn receiver(&self) -> Result<&Receiver, Obstacle> {
+        let new =
+            || Receiver::new(self.bazel.as_ref().map_err(Clone::clone)?, &self.options, &self.interrupt);
+        self.receiver.get_or_init(new).as_ref().map_err(Clone::clone)
+    }
+
+    /// Runs `fetch` for Bazel. A release that is not listed is probed meanwhile.
+    pub(crate) fn fetching<T>(&self, session: &Session, fetch: impl FnOnce() -> T) -> T {
+        crate::bazel::forget_spent(session, &self.options);
+        crate::tasks::while_preparing(|| _ = self.receiver(), fetch)
+    }
+
+    /// Whether fetching a repository would gain Bazel nothing, as it has it or must run its rule anyway.
+    #[allow(dead_code)]
+    pub(crate) fn is_needless(&self, session: &Session, name: &RepoName) -> bool {
+        let has = self.receiver().and_then(|receiver| receiver.has(session, name));
+        matches!(has, Ok(true) | Err(Obstacle::Local))
+    }
+
+    /// Hands over all that the session has made ready. `before_output_base` is called before that is locked.
+    pub(crate) fn finish(&self, session: &Session, before_output_base: impl FnOnce()) -> Result<Handed> {
+        let receiver = self.receiver();
+        Ok(Handed {
+            bazel: self.bazel().cloned(),
+            contents_in_workspace: receiver.as_ref().ok().and_then(|it| it.contents_in_workspace.clone()),
+            deliveries: match receiver {
+                Ok(receiver) => Ok(receiver.hand_over(session, before_output_base)?),
+                Err(obstacle) => Err(obstacle),
+            },
+        })
+    }
+}
+
+impl Handed {
+    /// Those that Bazel will find done.
+    pub(crate) fn done(&self) -> impl Iterator<Item = &Delivery> {
+        self.deliveries.iter().flatten().filter(|delivery| delivery.result.is_ok())
+    }
+}
