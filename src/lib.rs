@@ -30,6 +30,7 @@ mod inputs;
 mod interp;
 mod interrupt;
 mod label;
+mod net;
 mod ops;
 mod patch;
 mod record_lock;

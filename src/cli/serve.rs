@@ -6,8 +6,7 @@ use std::sync::Arc;
 
 use super::{Context, Exit};
 use crate::config::{ConnectionFlags, parse_size};
-use crate::download::{self, CredentialHelpers};
-use crate::remote::IdentityFiles;
+use crate::net::{self, IdentityFiles, Network};
 use crate::serve::{AnonymousWrites, Server, Settings, TlsSettings, UpstreamSettings, UpstreamWrites};
 
 #[derive(clap::Args)]
@@ -126,16 +125,16 @@ impl Serve {
 impl UpstreamFlags {
     fn settings(self, context: &Context) -> anyhow::Result<Option<UpstreamSettings>> {
         let Some(url) = self.upstream.filter(|url| !url.is_empty()) else { return Ok(None) };
-        let for_helpers = download::Settings {
+        let settings = net::Settings {
+            env: std::env::vars_os().collect(),
             workspace: context.invocation.places.resolve_in_workspace("."),
             credential_helpers: self.credential_helper,
             ..Default::default()
         };
-        let helpers =
-            CredentialHelpers::new(&for_helpers, context.reporter.clone(), context.interrupt.clone())?;
+        let network = Network::new(settings, context.reporter.clone(), context.interrupt.clone())?;
         Ok(Some(UpstreamSettings {
             connection: self.connection.to("--upstream", &url, &context.invocation.places)?,
-            helpers: Arc::new(helpers),
+            network: Arc::new(network),
             writes: match self.upstream_writes {
                 When::AtOnce => UpstreamWrites::AtOnce,
                 When::OnEviction => UpstreamWrites::OnEviction,

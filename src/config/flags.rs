@@ -1,13 +1,16 @@
 //! The flags that several subcommands share.
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::Usage;
 use super::places::Places;
 use super::values::{parse_duration, parse_size};
 use crate::download;
+use crate::net;
 use crate::store;
 
 // `arguments` acts on these before clap sees them. They stand here for their spelling and their help.
@@ -112,6 +115,9 @@ pub(crate) struct DownloadFlags {
     /// The longest pause between attempts
     #[arg(long, value_name = "DURATION", value_parser = parse_duration, hide_short_help = true)]
     http_connector_retry_max_timeout: Option<Duration>,
+    /// How many downloads run at once [default: 16 from each host]
+    #[arg(long, value_name = "COUNT", hide_short_help = true)]
+    http_max_parallel_downloads: Option<NonZeroUsize>,
 }
 
 impl DownloadFlags {
@@ -123,19 +129,55 @@ impl DownloadFlags {
         download::Settings {
             distdirs: resolve(&self.distdir),
             config_files: resolve(&self.downloader_config),
-            credential_helpers: self.credential_helper,
-            credential_helper_timeout: self
-                .credential_helper_timeout
-                .unwrap_or(default.credential_helper_timeout),
-            credential_helper_cache_duration: (self.credential_helper_cache_duration)
-                .unwrap_or(default.credential_helper_cache_duration),
             disable_download: self.repository_disable_download,
             timeout_scaling: self.http_timeout_scaling.unwrap_or(default.timeout_scaling),
             attempts: self.http_connector_attempts.unwrap_or(default.attempts),
             max_retry_delay: self.http_connector_retry_max_timeout.unwrap_or(default.max_retry_delay),
+            max_parallel: self.http_max_parallel_downloads,
             ..default
         }
     }
+
+    /// `env` is the environment of this process, and `startup` has Bazel's startup options.
+    pub(crate) fn network(
+        &self,
+        workspace: &Path,
+        env: BTreeMap<OsString, OsString>,
+        startup: &[OsString],
+    ) -> net::Settings {
+        let default = net::Settings::default();
+        let property = |argument: String| {
+            let (name, value) = argument.strip_prefix("-D")?.split_once('=')?;
+            Some((name.to_owned(), value.to_owned()))
+        };
+        net::Settings {
+            workspace: workspace.to_owned(),
+            env,
+            java_properties: values_of(startup, &["host_jvm_args"])
+                .into_iter()
+                .filter_map(property)
+                .collect(),
+            credential_helpers: self.credential_helper.clone(),
+            credential_helper_timeout: (self.credential_helper_timeout)
+                .unwrap_or(default.credential_helper_timeout),
+            credential_helper_cache_duration: (self.credential_helper_cache_duration)
+                .unwrap_or(default.credential_helper_cache_duration),
+        }
+    }
+}
+
+/// What Bazel's `words` give to the flags with any of these `names`, in order.
+pub(super) fn values_of(words: &[OsString], names: &[&str]) -> Vec<String> {
+    let (mut words, mut values) = (words.iter().map(|word| word.to_string_lossy()), Vec::new());
+    let is_named = |flag: &str| flag.strip_prefix("--").is_some_and(|name| names.contains(&name));
+    while let Some(word) = words.next() {
+        match word.split_once('=') {
+            Some((flag, value)) if is_named(flag) => values.push(value.to_owned()),
+            None if is_named(&word) => values.extend(words.next().map(String::from)),
+            _ => {}
+        }
+    }
+    values
 }
 
 /// An empty value cancels the uses of a flag before it.

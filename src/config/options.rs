@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use super::BazelOptions;
 use crate::inputs::Platform;
 use crate::interp::Tools;
-use crate::{archive, download, remote, store, workspace};
+use crate::{archive, download, net, remote, store, workspace};
 
 /// How many repositories are made at once. Most of them wait for the network.
 const DEFAULT_JOBS: usize = 64;
@@ -28,15 +28,14 @@ pub(crate) struct Options {
     pub(crate) max_starlark_memory: u64,
     /// The environment of rules: the process's, then `--action_env`, then `--repo_env`.
     pub(crate) env: BTreeMap<OsString, OsString>,
-    /// The same with nothing hidden by `--strict_repo_env`: it names proxies and the netrc file to us.
-    pub(crate) own_env: BTreeMap<OsString, OsString>,
     /// The platform that rules see. On any but the host's, they may run no program.
     pub(crate) platform: Platform,
     pub(crate) jobs: usize,
     /// `--override_repository`, in order: a canonical or apparent name, and a folder.
     pub(crate) repository_overrides: Vec<(String, PathBuf)>,
     pub(crate) resolution: workspace::Settings,
-    /// Its `workspace`, `scratch` and `env` are filled in from the fields above.
+    pub(crate) network: net::Settings,
+    /// Its `workspace` and `scratch` are filled in from the fields above.
     pub(crate) download: download::Settings,
     pub(crate) remote: Option<remote::Settings>,
     /// Our own, until a Bazel is found.
@@ -59,11 +58,11 @@ impl Options {
             archive_limits: archive::Limits::default(),
             max_starlark_memory: DEFAULT_STARLARK_MEMORY,
             env: std::env::vars_os().collect(),
-            own_env: std::env::vars_os().collect(),
             platform: Platform::host(),
             jobs: DEFAULT_JOBS,
             repository_overrides: Vec::new(),
             resolution: workspace::Settings::default(),
+            network: net::Settings::default(),
             download: download::Settings::default(),
             remote: None,
             tools: Tools::Own,

@@ -8,7 +8,8 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use super::Usage;
 use super::places::Places;
 use super::values::parse_duration;
-use crate::remote::{self, Connection, IdentityFiles, Role};
+use crate::net::IdentityFiles;
+use crate::remote::{self, Connection, Role};
 
 #[derive(Clone, clap::Args)]
 #[command(rename_all = "snake_case", next_help_heading = "Remote cache")]

@@ -108,20 +108,23 @@ impl WorkspaceFlags {
         limits.max_members = self.max_archive_members.unwrap_or(limits.max_members);
         options.max_starlark_memory = self.max_starlark_memory.unwrap_or(options.max_starlark_memory);
         options.jobs = self.fetch_jobs.map_or(options.jobs, NonZeroUsize::get);
+        // What `--strict_repo_env` hides from rules still names proxies and the netrc file to us.
+        let mut own_env = options.env.clone();
         for (name, value) in self.env.client_env.iter().rev().map(|word| split_at_equals(word)) {
-            options.own_env.entry(name.to_owned()).or_insert_with(|| value.unwrap_or_default().to_owned());
+            own_env.entry(name.to_owned()).or_insert_with(|| value.unwrap_or_default().to_owned());
         }
-        options.env.clone_from(&options.own_env);
+        options.env.clone_from(&own_env);
         if self.env.strict_repo_env {
             options.env.retain(|name, _| name == "PATH");
         }
-        for env in [&mut options.env, &mut options.own_env] {
+        for env in [&mut options.env, &mut own_env] {
             self.env.apply(env, workspace, release.as_ref());
         }
         options.repository_overrides = overrides(self.override_repository, places);
         options.resolution = workspace::Settings { release, ..self.modules.settings(places) };
-        let yanked = options.own_env.get(OsStr::new("BZLMOD_ALLOW_YANKED_VERSIONS"));
+        let yanked = own_env.get(OsStr::new("BZLMOD_ALLOW_YANKED_VERSIONS"));
         options.resolution.allow_yanked_versions.extend(yanked.map(|list| list.to_string_lossy().into()));
+        options.network = self.download.network(workspace, own_env, &invocation.bazel_words.startup);
         options.download = self.download.settings(places);
         options.remote = self.remote.settings(places)?;
         Ok(options)

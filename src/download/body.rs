@@ -6,15 +6,14 @@ use std::path::Path;
 
 use bytes::{Buf, Bytes};
 use flate2::bufread::MultiGzDecoder;
-use http::header::{
-    ACCEPT_ENCODING, ACCEPT_RANGES, CONTENT_ENCODING, CONTENT_RANGE, ETAG, IF_RANGE, LAST_MODIFIED, RANGE,
-};
+use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_LENGTH, RANGE};
 use http::{HeaderMap, HeaderValue, StatusCode};
-use reqwest::Response;
 
+use super::client::{Client, Reply};
 use super::mirror::Mirror;
-use super::network::Network;
-use super::retry::{Fault, Outlook, Stop};
+use super::resume::Version;
+use super::retry::{Fault, Stop};
+use crate::net::{Failure, Outlook, Target, text_of};
 
 const BUFFER_BYTES: usize = 256 * 1024;
 /// Files with these endings are not worth compressing for the way.
@@ -28,9 +27,6 @@ pub(super) struct Query<'a> {
     pub(super) resume: Option<(u64, &'a Version)>,
 }
 
-/// Says that the server serves ranges, and holds its `ETag` or date for the file if it gave one.
-pub(super) struct Version(pub(super) Option<HeaderValue>);
-
 pub(super) struct Body<'a> {
     reader: Box<dyn BufRead + 'a>,
     /// Where in the file the bytes start. A server is free to ignore a request to resume.
@@ -43,31 +39,33 @@ pub(super) struct Body<'a> {
 
 impl<'a> Body<'a> {
     pub(super) fn open(
-        network: &'a Network,
+        client: &'a Client,
         mirror: &Mirror,
         query: &Query<'_>,
         stop: &'a Stop,
     ) -> Result<Self, Fault> {
         if mirror.is_local() {
             let path =
-                mirror.url.to_file_path().map_err(|()| Fault::hopeless("a file URL cannot name a host"))?;
+                mirror.url().to_file_path().map_err(|()| Fault::hopeless("a file URL cannot name a host"))?;
             return Self::of_file(&path);
         }
-        let response = network.get(mirror, &request_headers(mirror, query), stop)?;
-        let start = match query.resume {
-            Some((offset, _)) if response.status() == StatusCode::PARTIAL_CONTENT => {
-                check_continuation(&response, offset)?;
-                offset
-            }
-            _ => 0,
-        };
+        let reply = client.get(&mirror.target, |hop| request_headers(&mirror.target, hop, query), stop)?;
+        let (target, headers) = (&reply.target, reply.response.headers());
+        let resumed = query.resume.filter(|_| reply.response.status() == StatusCode::PARTIAL_CONTENT);
+        if let Some((offset, version)) = resumed {
+            version.check_rest(target, headers, offset)?;
+        }
+        let start = resumed.map_or(0, |(offset, _)| offset);
         // Servers label .gz files as gzip-encoded, but the checksum is that of the .gz file.
-        let names = [mirror.url.path(), response.url().path(), &format!(".{}", query.type_hint)];
-        let decode = is_gzipped(&response)
-            && !names.iter().any(|name| name.ends_with(".gz") || name.ends_with(".tgz"));
-        let total = response.content_length().map(|length| start.saturating_add(length));
-        let version = version(&response).filter(|_| !query.headers.contains_key(RANGE));
-        let chunks = Chunks { network, response, stop, chunk: Bytes::new() };
+        let names = [mirror.url().path(), target.url().path(), &format!(".{}", query.type_hint)];
+        let decode =
+            is_gzipped(headers) && !names.iter().any(|name| name.ends_with(".gz") || name.ends_with(".tgz"));
+        let total = text_of(headers, CONTENT_LENGTH).parse().ok().map(|length| start.saturating_add(length));
+        let version = match resumed {
+            Some((_, version)) => Some(version.clone()),
+            None => Version::of(target, headers, total).filter(|_| !query.headers.contains_key(RANGE)),
+        };
+        let chunks = Chunks { client, reply, stop, chunk: Bytes::new() };
         Ok(if decode {
             let reader = Box::new(BufReader::with_capacity(BUFFER_BYTES, MultiGzDecoder::new(chunks)));
             Self { reader, start, total: None, version: None }
@@ -78,9 +76,7 @@ impl<'a> Body<'a> {
 
     pub(super) fn of_file(path: &Path) -> Result<Self, Fault> {
         let unreadable = |error: io::Error| match error.kind() {
-            ErrorKind::NotFound | ErrorKind::NotADirectory => {
-                Fault::Mirror(Outlook::Absent, error.to_string())
-            }
+            ErrorKind::NotFound | ErrorKind::NotADirectory => Failure::new(Outlook::Absent, error).into(),
             _ => Fault::hopeless(error),
         };
         // Opening a pipe could hang, and a device may have no end.
@@ -107,52 +103,27 @@ impl<'a> Body<'a> {
     }
 }
 
-fn request_headers(mirror: &Mirror, query: &Query<'_>) -> HeaderMap {
+fn request_headers(first: &Target, hop: &Target, query: &Query<'_>) -> HeaderMap {
     let mut headers = query.headers.clone();
-    if let Some((offset, Version(validator))) = query.resume {
-        headers.extend(HeaderValue::try_from(format!("bytes={offset}-")).ok().map(|range| (RANGE, range)));
-        headers.extend(validator.clone().map(|validator| (IF_RANGE, validator)));
-    } else if !COMPRESSED_ENDINGS.iter().any(|ending| mirror.url.path().ends_with(ending)) {
-        headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
+    let type_hint = format!(".{}", query.type_hint);
+    let names = [first.url().path(), hop.url().path(), &type_hint];
+    let is_compressed = names.iter().any(|name| COMPRESSED_ENDINGS.iter().any(|end| name.ends_with(end)));
+    match query.resume {
+        Some((offset, version)) => version.ask_from(offset, &mut headers),
+        None if is_compressed => {}
+        None => _ = headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("gzip")),
     }
     headers
 }
 
-fn header<'r>(response: &'r Response, name: &http::HeaderName) -> &'r str {
-    response.headers().get(name).and_then(|value| value.to_str().ok()).unwrap_or_default()
-}
-
-fn is_gzipped(response: &Response) -> bool {
-    ["gzip", "x-gzip"].iter().any(|name| header(response, &CONTENT_ENCODING).eq_ignore_ascii_case(name))
-}
-
-fn version(response: &Response) -> Option<Version> {
-    let headers = response.headers();
-    let serves_ranges = header(response, &ACCEPT_RANGES) == "bytes" || headers.contains_key(CONTENT_RANGE);
-    let strong_tag = headers.get(ETAG).filter(|tag| !tag.as_bytes().starts_with(b"W/"));
-    serves_ranges.then(|| Version(strong_tag.or(headers.get(LAST_MODIFIED)).cloned()))
-}
-
-/// A range must run from `offset` to the end of the file.
-fn check_continuation(response: &Response, offset: u64) -> Result<(), Fault> {
-    let range = header(response, &CONTENT_RANGE);
-    let reaches_the_end =
-        range.strip_prefix(&format!("bytes {offset}-")).and_then(|rest| rest.split_once('/'));
-    match reaches_the_end {
-        Some((last, total))
-            if total == "*"
-                || last.parse::<u64>().ok().and_then(|last| last.checked_add(1)) == total.parse().ok() =>
-        {
-            Ok(())
-        }
-        _ => Err(Fault::hopeless(format!("the server sent {range:?} for the bytes from {offset}"))),
-    }
+fn is_gzipped(headers: &HeaderMap) -> bool {
+    ["gzip", "x-gzip"].iter().any(|name| text_of(headers, CONTENT_ENCODING).eq_ignore_ascii_case(name))
 }
 
 /// A reply's body. Its errors wrap a [`Fault`].
 struct Chunks<'a> {
-    network: &'a Network,
-    response: Response,
+    client: &'a Client,
+    reply: Reply,
     stop: &'a Stop,
     chunk: Bytes,
 }
@@ -160,8 +131,7 @@ struct Chunks<'a> {
 impl BufRead for Chunks<'_> {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
         while self.chunk.is_empty()
-            && let Some(chunk) =
-                self.network.chunk(&mut self.response, self.stop).map_err(io::Error::other)?
+            && let Some(chunk) = self.client.chunk(&mut self.reply, self.stop).map_err(io::Error::other)?
         {
             self.chunk = chunk;
         }

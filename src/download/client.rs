@@ -1,107 +1,182 @@
-//! HTTP clients that know the proxies and the system's certificate authorities.
+//! One attempt at an HTTP URL: redirects, credentials for each hop, and a bound on what runs at once.
 
-use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::collections::HashMap;
+use std::num::NonZeroUsize;
+use std::pin::pin;
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::{Duration, Instant};
 
-use reqwest::{Client, NoProxy, Proxy, redirect};
-use url::Url;
+use bytes::Bytes;
+use http::header::{AUTHORIZATION, COOKIE, PROXY_AUTHORIZATION};
+use http::{HeaderMap, Method, StatusCode};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::{Error, Settings};
+use super::Settings;
+use super::retry::{Fault, Stop};
+use crate::interrupt::Interrupt;
+use crate::net::{self, Failure, HttpClient, MAX_REDIRECTS, Network, Outlook, Renewal, Response, Target};
+use crate::tasks::lock;
 
-/// One client for `http` and one for `https`, each made on first use: reading the system's
-/// certificates takes longer than a whole fetch from the cache. They follow no redirects.
-pub(crate) struct HttpClients {
-    plain: Route,
-    secure: Route,
-    no_proxy: String,
+/// Twice what Bazel runs in all. Hosts such as GitHub turn away a client that asks for much more.
+const MAX_PER_HOST: usize = 16;
+
+pub(super) struct Client {
+    network: Arc<Network>,
+    http: OnceLock<HttpClient>,
+    slots: Slots,
     connect_timeout: Duration,
+    stall_timeout: Duration,
 }
 
-struct Route {
-    /// The name and the value of the variable that names a proxy.
-    proxy: Option<(String, String)>,
-    client: OnceLock<Result<Client, Error>>,
+/// A request holds a slot until its reply is read.
+enum Slots {
+    InAll(Arc<Semaphore>),
+    PerHost(Mutex<HashMap<String, Arc<Semaphore>>>),
 }
 
-impl HttpClients {
-    pub(crate) fn new(settings: &Settings) -> Self {
-        let variable = |name: &str| {
-            [name.to_owned(), name.to_uppercase()].into_iter().find_map(|name| {
-                let value = settings.variable(&name)?.to_string_lossy().trim().to_owned();
-                Some((name, value))
-            })
-        };
-        let route = |name| Route { proxy: variable(name), client: OnceLock::new() };
+/// A reply with the status 200 or 206.
+pub(super) struct Reply {
+    pub(super) response: Response,
+    /// Where the redirects led.
+    pub(super) target: Target,
+    _slot: OwnedSemaphorePermit,
+}
+
+impl Client {
+    pub(super) fn new(settings: &Settings, network: Arc<Network>) -> Self {
         Self {
-            plain: route("http_proxy"),
-            secure: route("https_proxy"),
-            no_proxy: variable("no_proxy").map(|(_, hosts)| hosts).unwrap_or_default(),
+            network,
+            http: OnceLock::new(),
+            slots: Slots::new(settings.max_parallel),
             connect_timeout: settings.connect_timeout(),
+            stall_timeout: settings.stall_timeout(),
         }
     }
 
-    pub(crate) fn for_url(&self, url: &Url) -> Result<&Client, Error> {
-        let route = if is_secure(url) { &self.secure } else { &self.plain };
-        route.client.get_or_init(|| self.build(route, url)).as_ref().map_err(Error::clone)
-    }
-
-    fn build(&self, route: &Route, url: &Url) -> Result<Client, Error> {
-        let unusable =
-            |error: &dyn std::error::Error| Error::Settings(format!("cannot set up HTTP: {error}"));
-        let proxy = route.proxy.as_ref().map(|(name, value)| parse_proxy(name, value)).transpose()?;
-        let needs_roots = is_secure(url) || proxy.as_ref().is_some_and(is_secure);
-        let roots = if needs_roots { system_roots()? } else { rustls::RootCertStore::empty() };
-        let tls = rustls::ClientConfig::builder_with_provider(crypto_provider())
-            .with_safe_default_protocol_versions()
-            .map_err(|error| unusable(&error))?
-            .with_root_certificates(roots)
-            .with_no_client_auth();
-        // HTTP/1.1, as in Bazel: each transfer has a connection, and so a TCP window, of its own.
-        let mut builder = Client::builder()
-            .http1_only()
-            .http1_title_case_headers()
-            .tls_backend_preconfigured(tls)
-            .user_agent(concat!("repofetch/", env!("CARGO_PKG_VERSION")))
-            .redirect(redirect::Policy::none())
-            .connect_timeout(self.connect_timeout)
-            .no_proxy();
-        // `NoProxy` does not apply `*` to IP addresses.
-        if let Some(proxy) = proxy.filter(|_| self.no_proxy != "*") {
-            let proxy = Proxy::all(proxy).map_err(|error| unusable(&error.without_url()))?;
-            builder = builder.proxy(proxy.no_proxy(NoProxy::from_string(&self.no_proxy)));
+    /// Follows redirects. `headers_for` gives the headers for each hop, apart from its credentials.
+    pub(super) fn get(
+        &self,
+        first: &Target,
+        headers_for: impl Fn(&Target) -> HeaderMap,
+        stop: &Stop,
+    ) -> Result<Reply, Fault> {
+        let mut hop = first.clone();
+        for redirects in 0..MAX_REDIRECTS {
+            let located = |fault| match fault {
+                Fault::Mirror(Failure { outlook, reason }) if redirects > 0 => {
+                    Failure::new(outlook, format!("{reason}, after a redirect to {}", hop.place())).into()
+                }
+                fault => fault,
+            };
+            let slot = self.slots.for_target(&hop).acquire_owned();
+            let slot = self.wait(async { slot.await.map_err(Failure::hopeless) }, Duration::MAX, stop)?;
+            let response = self.ask(&hop, first, headers_for(&hop), stop).map_err(located)?;
+            if matches!(response.status(), StatusCode::OK | StatusCode::PARTIAL_CONTENT) {
+                return Ok(Reply { response, target: hop, _slot: slot });
+            }
+            let next = hop.redirect(response.status(), response.headers());
+            let next = next.and_then(|next| next.ok_or_else(|| refusal(&response)));
+            hop = next.map_err(|failure| located(failure.into()))?;
         }
-        builder.build().map_err(|error| unusable(&error))
+        Err(Fault::hopeless(format!("gave up after {MAX_REDIRECTS} redirects")))
+    }
+
+    /// Credentials stay with the origin that they were given for. A helper's replace all others.
+    fn ask(
+        &self,
+        hop: &Target,
+        first: &Target,
+        mut headers: HeaderMap,
+        stop: &Stop,
+    ) -> Result<Response, Fault> {
+        let mut authorization = hop.authorization.as_ref();
+        if hop.url().origin() == first.url().origin() {
+            authorization = authorization.or(first.authorization.as_ref());
+        } else {
+            for name in [AUTHORIZATION, PROXY_AUTHORIZATION, COOKIE] {
+                headers.remove(name);
+            }
+        }
+        let send_with = |credentials: HeaderMap| {
+            let mut headers = headers.clone();
+            headers.extend(credentials);
+            let http =
+                self.http.get_or_init(|| HttpClient::new(&self.network.connector(self.connect_timeout)));
+            let request = http.send(Method::GET, hop, headers, Default::default());
+            self.wait(request, self.connect_timeout + self.stall_timeout, stop)
+        };
+        let helpers = self.network.helpers();
+        let Some(from_helper) = helpers.headers(hop.url()) else {
+            return send_with(
+                authorization.map(|value| (AUTHORIZATION, value.clone())).into_iter().collect(),
+            );
+        };
+        let response = send_with(from_helper.clone())?;
+        if response.status() == StatusCode::UNAUTHORIZED
+            && helpers.renew(hop.url(), &from_helper, Renewal::Now)
+        {
+            return send_with(helpers.headers(hop.url()).unwrap_or_default());
+        }
+        Ok(response)
+    }
+
+    /// The next piece of a reply's body, or `None` at its end.
+    pub(super) fn chunk(&self, reply: &mut Reply, stop: &Stop) -> Result<Option<Bytes>, Fault> {
+        self.wait(net::next_chunk(&mut reply.response), self.stall_timeout, stop)
+    }
+
+    fn wait<T>(
+        &self,
+        future: impl Future<Output = Result<T, Failure>>,
+        patience: Duration,
+        stop: &Stop,
+    ) -> Result<T, Fault> {
+        self.network.runtime().map_err(Fault::hopeless)?.block_on(async {
+            let (mut future, start) = (pin!(future), Instant::now());
+            loop {
+                stop.check()?;
+                if let Ok(result) = tokio::time::timeout(Interrupt::POLL, &mut future).await {
+                    return Ok(result?);
+                }
+                if start.elapsed() > patience {
+                    let reason =
+                        format!("timed out after {patience:.1?} of silence; see --http_timeout_scaling");
+                    return Err(Failure::new(Outlook::Passing(None), reason).into());
+                }
+            }
+        })
     }
 }
 
-fn is_secure(url: &Url) -> bool {
-    url.scheme() == "https"
-}
-
-fn parse_proxy(variable: &str, value: &str) -> Result<Url, Error> {
-    let with_scheme = if value.contains("://") { value.to_owned() } else { format!("http://{value}") };
-    // The message leaves the value out, since it may hold a password.
-    Url::parse(&with_scheme).ok().filter(|url| matches!(url.scheme(), "http" | "https")).ok_or_else(|| {
-        Error::Settings(format!("${variable} must have the form [http[s]://][user:password@]host[:port]"))
-    })
-}
-
-#[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is far quicker to build")]
-pub(crate) fn crypto_provider() -> Arc<rustls::crypto::CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
-}
-
-/// The certificates in `$SSL_CERT_FILE` and `$SSL_CERT_DIR`, or else the system's.
-fn system_roots() -> Result<rustls::RootCertStore, Error> {
-    let found = rustls_native_certs::load_native_certs();
-    let mut roots = rustls::RootCertStore::empty();
-    roots.add_parsable_certificates(found.certs);
-    if roots.is_empty() {
-        let cause = found.errors.first().map(|error| format!(" ({error})")).unwrap_or_default();
-        return Err(Error::Settings(format!(
-            "found no certificate authority to trust{cause}; install the system's CA certificates, \
-             or name a PEM file in $SSL_CERT_FILE"
-        )));
+impl Slots {
+    fn new(limit: Option<NonZeroUsize>) -> Self {
+        match limit {
+            Some(limit) => Self::InAll(Arc::new(Semaphore::new(limit.get().min(Semaphore::MAX_PERMITS)))),
+            None => Self::PerHost(Mutex::default()),
+        }
     }
-    Ok(roots)
+
+    fn for_target(&self, target: &Target) -> Arc<Semaphore> {
+        match self {
+            Self::InAll(slots) => Arc::clone(slots),
+            Self::PerHost(hosts) => {
+                let (mut hosts, host) = (lock(hosts), target.url().host_str().unwrap_or_default());
+                Arc::clone(
+                    hosts.entry(host.to_owned()).or_insert_with(|| Semaphore::new(MAX_PER_HOST).into()),
+                )
+            }
+        }
+    }
+}
+
+fn refusal(response: &Response) -> Failure {
+    let status = response.status();
+    let advice = match status {
+        StatusCode::UNAUTHORIZED => "; check the netrc file or --credential_helper",
+        _ => "",
+    };
+    Failure::new(
+        Outlook::of_reply(status, response.headers()),
+        format!("the server answered {status}{advice}"),
+    )
 }

@@ -5,7 +5,8 @@ use std::sync::OnceLock;
 use fancy_regex::{Captures, Regex};
 use url::Url;
 
-use super::{Error, Settings, is_within_domain, redact};
+use super::{Error, Settings};
+use crate::net::{is_within_domain, redact};
 use crate::text;
 
 #[derive(Default)]

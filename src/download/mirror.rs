@@ -1,24 +1,20 @@
 //! From the URLs that a rule names to the places that are asked, each with its credentials.
 
 use std::collections::BTreeMap;
-use std::sync::OnceLock;
+use std::sync::Arc;
 
 use http::HeaderValue;
 use url::Url;
 
 use super::config::Config;
-use super::login::{basic, secret_header, take_login};
-use super::netrc::Netrc;
-use super::{Error, Settings, redact};
-use crate::report::Reporter;
+use super::{Error, Settings};
+use crate::net::{Network, Target, basic, redact, secret_header};
 
-/// A URL to ask.
+/// A place to ask.
 #[derive(Clone)]
 pub(super) struct Mirror {
-    /// Without a login.
-    pub(super) url: Url,
-    /// For `url`, and for redirects that stay within its origin.
-    pub(super) authorization: Option<HeaderValue>,
+    /// Its login also goes to redirects that stay within its origin.
+    pub(super) target: Target,
     /// The last part of the path, as it was written.
     pub(super) base_name: String,
 }
@@ -33,20 +29,23 @@ impl Mirror {
         Ok(Self::new(text, url))
     }
 
-    pub(super) fn new(text: &str, mut url: Url) -> Self {
-        let authorization = take_login(&mut url);
+    fn new(text: &str, url: Url) -> Self {
         let path = text.split(['?', '#']).next().filter(|_| url.path() != "/").unwrap_or_default();
         let base_name = path.trim_end_matches('/').rsplit('/').next().unwrap_or_default().to_owned();
-        Self { url, authorization, base_name }
+        Self { target: Target::new(text, url), base_name }
+    }
+
+    pub(super) fn url(&self) -> &Url {
+        self.target.url()
     }
 
     pub(super) fn is_local(&self) -> bool {
-        self.url.scheme() == "file"
+        self.url().scheme() == "file"
     }
 
     /// The URL, fit for a message.
     pub(super) fn shown(&self) -> String {
-        redact(self.url.as_str())
+        self.target.shown()
     }
 }
 
@@ -76,19 +75,12 @@ pub(super) fn authorization(
 /// Applies the downloader config, and the netrc file to what it rewrites.
 pub(super) struct Router {
     config: Config,
-    netrc: OnceLock<Netrc>,
-    settings: Settings,
-    reporter: Reporter,
+    network: Arc<Network>,
 }
 
 impl Router {
-    pub(super) fn new(settings: &Settings, reporter: Reporter) -> Result<Self, Error> {
-        Ok(Self {
-            config: Config::load(settings)?,
-            netrc: OnceLock::new(),
-            settings: settings.clone(),
-            reporter,
-        })
+    pub(super) fn new(settings: &Settings, network: Arc<Network>) -> Result<Self, Error> {
+        Ok(Self { config: Config::load(settings)?, network })
     }
 
     /// Where to ask for `original`, which was written as `text`. Blocked hosts are left out.
@@ -102,19 +94,14 @@ impl Router {
         if mirrors.is_empty() {
             mirrors.push(original.clone());
         }
-        mirrors.retain(|mirror| self.config.permits(&mirror.url));
+        mirrors.retain(|mirror| self.config.permits(mirror.url()));
         Ok(mirrors)
     }
 
     /// Gives a mirror that has no credentials those of the netrc file.
     pub(super) fn with_netrc(&self, mut mirror: Mirror) -> Mirror {
-        if mirror.authorization.is_none()
-            && let Some(host) = mirror.url.host_str()
-            && let Some(login) =
-                self.netrc.get_or_init(|| Netrc::load(&self.settings, &self.reporter)).login(host)
-        {
-            mirror.authorization = basic(format!("{}:{}", login.name, login.password));
-        }
+        let Mirror { target, .. } = &mut mirror;
+        target.authorization = target.authorization.take().or_else(|| self.network.netrc_login(target.url()));
         mirror
     }
 
@@ -131,8 +118,8 @@ mod tests {
     #[test]
     fn a_login_moves_from_the_url_to_the_header() {
         let mirror = Mirror::parse("https://ann:p%77@a.test/d/a%20b.zip?x=/y").unwrap();
-        assert_eq!(mirror.url.as_str(), "https://a.test/d/a%20b.zip?x=/y");
-        assert_eq!(mirror.authorization.unwrap(), "Basic YW5uOnB3");
+        assert_eq!(mirror.url().as_str(), "https://a.test/d/a%20b.zip?x=/y");
+        assert_eq!(mirror.target.authorization.unwrap(), "Basic YW5uOnB3");
         assert_eq!(mirror.base_name, "a%20b.zip");
         assert_eq!(Mirror::parse("https://ann:pw@a.test").unwrap().base_name, "");
     }

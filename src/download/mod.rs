@@ -1,7 +1,7 @@
 //! Gets files by URL: from the download cache, a distdir, the remote tier or the network.
 //!
 //! A [`Request`] becomes a plan (`request`, `mirror`, `config`), which a worker thread carries out
-//! (`sources`, `retry`, `body`, `network`). The worker writes each byte once (`spool`), while those who hold
+//! (`sources`, `retry`, `body`, `resume`, `client`). The worker writes each byte once (`spool`), while those who hold
 //! the [`Download`] wait for it or read along (`transfer`).
 
 mod body;
@@ -9,14 +9,10 @@ mod client;
 mod config;
 mod downloaded;
 mod error;
-mod helpers;
-mod login;
 mod mirror;
-mod netrc;
-mod network;
-mod redact;
 mod registry;
 mod request;
+mod resume;
 mod retry;
 mod settings;
 mod sources;
@@ -28,19 +24,10 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 
-pub(crate) use self::client::{HttpClients, crypto_provider};
+use self::client::Client;
 pub(crate) use self::downloaded::Downloaded;
 pub(crate) use self::error::Error;
-pub(crate) use self::helpers::CredentialHelpers;
-use crate::tasks::{Background, lock};
-
-/// As many as there may be rules running, so that no rule's one download waits for another's.
-const MAX_TRANSFERS: usize = 64;
-const CLEANUP_PATIENCE: Duration = Duration::from_millis(500);
-pub(crate) use self::login::take_login;
 use self::mirror::Router;
-use self::network::Network;
-pub(crate) use self::redact::redact;
 use self::request::Plan;
 pub(crate) use self::request::Request;
 pub(crate) use self::settings::Settings;
@@ -50,8 +37,15 @@ pub(crate) use self::transfer::{Attempt, Download};
 use self::transfer::{Interest, Transfer};
 use crate::digest::Digest;
 use crate::interrupt::Interrupt;
+use crate::net::Network;
+pub(crate) use crate::net::redact;
 use crate::report::Reporter;
 use crate::store::Store;
+use crate::tasks::{Background, lock};
+
+/// As many as there may be rules running, so that no rule's one download waits for another's.
+const MAX_TRANSFERS: usize = 64;
+const CLEANUP_PATIENCE: Duration = Duration::from_millis(500);
 
 pub(crate) struct Downloader {
     router: Router,
@@ -66,7 +60,7 @@ struct Services {
     settings: Settings,
     store: Option<Store>,
     tier: Option<Arc<dyn BlobTier>>,
-    network: Network,
+    client: Client,
     reporter: Reporter,
     interrupt: Interrupt,
     /// The transfers that a further request can join.
@@ -77,20 +71,19 @@ impl Downloader {
     /// Reads the downloader config. All else waits for the first download.
     pub(crate) fn new(
         settings: Settings,
+        network: Arc<Network>,
         store: Option<Store>,
         tier: Option<Arc<dyn BlobTier>>,
         reporter: Reporter,
         interrupt: Interrupt,
     ) -> Result<Self, Error> {
-        let helpers = CredentialHelpers::new(&settings, reporter.clone(), interrupt.clone())?;
-        let network = Network::new(&settings, helpers);
         Ok(Self {
-            router: Router::new(&settings, reporter.clone())?,
+            router: Router::new(&settings, Arc::clone(&network))?,
             services: Arc::new(Services {
+                client: Client::new(&settings, network),
                 settings,
                 store,
                 tier,
-                network,
                 reporter,
                 interrupt,
                 running: Mutex::default(),
@@ -135,9 +128,4 @@ impl Downloader {
         let start = Instant::now();
         self.workers.wait_until_idle(|| start.elapsed() < CLEANUP_PATIENCE);
     }
-}
-
-/// Whether `host` is `domain` or lies below it.
-fn is_within_domain(host: &str, domain: &str) -> bool {
-    host.strip_suffix(domain).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
 }

@@ -4,8 +4,9 @@ use http::HeaderMap;
 
 use super::body::{Body, Query};
 use super::mirror::Mirror;
-use super::retry::{Fault, Outlook, Retrier, Stop};
+use super::retry::{Fault, Retrier, Stop};
 use super::{Downloader, Error, Services};
+use crate::net::{Failure, Outlook};
 use crate::tasks::{expect_waiting, lock};
 
 impl Downloader {
@@ -16,7 +17,7 @@ impl Downloader {
         let mirror = self.router.route(url, &original)?.into_iter().next();
         let mirror = self.router.with_netrc(mirror.ok_or_else(|| self.router.all_blocked([&original]))?);
         // Offline, each level of the module graph would otherwise sit through the same retries.
-        let origin = mirror.url.origin();
+        let origin = mirror.url().origin();
         if let Some(reason) = lock(&self.unreachable_registries).get(&origin) {
             return Err(Error::Failed(vec![(mirror.shown(), reason.clone())]));
         }
@@ -29,10 +30,11 @@ impl Downloader {
         let result = retrier.run(&[mirror], |mirror| {
             let result = self.read(mirror, limit, &stop);
             unreachable = match &result {
-                Err(Fault::Mirror(Outlook::Absent, _)) => return Ok(None),
-                Err(Fault::Mirror(Outlook::Unreachable | Outlook::UnknownHost, reason)) => {
-                    Some(reason.clone())
-                }
+                Err(Fault::Mirror(Failure { outlook: Outlook::Absent, .. })) => return Ok(None),
+                Err(Fault::Mirror(Failure {
+                    outlook: Outlook::Unreachable | Outlook::UnknownHost,
+                    reason,
+                })) => Some(reason.clone()),
                 _ => None,
             };
             result.map(Some)
@@ -46,7 +48,7 @@ impl Downloader {
     fn read(&self, mirror: &Mirror, limit: u64, stop: &Stop) -> Result<Vec<u8>, Fault> {
         let query = Query { headers: &HeaderMap::new(), type_hint: "", resume: None };
         let mut bytes = Vec::new();
-        Body::open(&self.services.network, mirror, &query, stop)?.drain(|piece| {
+        Body::open(&self.services.client, mirror, &query, stop)?.drain(|piece| {
             if (bytes.len() + piece.len()) as u64 > limit {
                 return Err(Fault::hopeless(format!(
                     "it is longer than the {limit} bytes that a registry file may have"

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use http::{HeaderMap, HeaderName};
 
-use super::login::secret_header;
 use super::mirror::{self, Mirror, Router};
-use super::{Error, Settings, redact};
+use super::{Error, Settings};
 use crate::digest::{Algorithm, Checksum, Digest, Fingerprint};
+use crate::net::{redact, secret_header};
 
 #[derive(Clone, Default)]
 pub(crate) struct Request {
@@ -42,22 +42,23 @@ impl Plan {
         let mut auth = BTreeMap::new();
         for (url, entry) in &request.auth {
             if let (Some(header), Ok(mirror)) = (mirror::authorization(url, entry)?, Mirror::parse(url)) {
-                auth.insert(mirror.url, header);
+                auth.insert(mirror.url().clone(), header);
             }
         }
         let (mut mirrors, mut unprotected, mut trusted) = (Vec::new(), Vec::new(), Vec::new());
         for text in &request.urls {
             let mut original = Mirror::parse(text)?;
-            if request.checksum.is_none() && original.url.scheme() == "http" {
+            if request.checksum.is_none() && original.url().scheme() == "http" {
                 unprotected.push(original);
                 continue;
             }
-            original.authorization = auth.get(&original.url).cloned().or(original.authorization);
+            original.target.authorization =
+                auth.get(original.url()).cloned().or(original.target.authorization);
             mirrors.extend(router.route(text, &original)?);
             trusted.push(original);
         }
-        for mirror in mirrors.iter_mut().filter(|mirror| mirror.authorization.is_none()) {
-            mirror.authorization = auth.get(&mirror.url).cloned();
+        for mirror in mirrors.iter_mut().filter(|mirror| mirror.target.authorization.is_none()) {
+            mirror.target.authorization = auth.get(mirror.url()).cloned();
         }
         let base_name = mirrors.first().or(trusted.first()).or(unprotected.first());
         let base_name = base_name.map(|mirror| mirror.base_name.clone()).unwrap_or_default();

@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 use super::mirror::Mirror;
 use super::{Error, Settings};
 use crate::interrupt::{Interrupt, Interrupted};
+use crate::net::{Failure, Outlook, backoff};
 use crate::report::{Event, Reporter};
 
-const FIRST_DELAY: Duration = Duration::from_millis(100);
 /// The longest pause, whatever a server asks for in `Retry-After`.
 const MAX_DELAY: Duration = Duration::from_secs(60);
 /// How often a mirror is tried before the next gets its turn. It has its other attempts afterwards.
@@ -19,32 +19,16 @@ pub(super) enum Fault {
     /// No mirror can help.
     #[error(transparent)]
     Fatal(#[from] Error),
-    #[error("{1}")]
-    Mirror(Outlook, String),
-}
-
-/// What another attempt at the same mirror would bring.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Outlook {
-    /// The same: the file is not there.
-    Absent,
-    /// The same, for any other reason.
-    Hopeless,
-    /// The same, since the host has no address.
-    UnknownHost,
-    /// Seldom more, since no connection came about. It gets half the attempts.
-    Unreachable,
-    /// Seldom more, but some servers answer 403 when they are busy. It gets half the attempts.
-    Forbidden,
-    /// Perhaps the file, after the pause that the server asked for.
-    Passing(Option<Duration>),
-    /// The rest of the file. An attempt that got further than any before does not count.
-    Resumable,
+    #[error(transparent)]
+    Mirror(#[from] Failure),
+    /// The mirror may yet send the rest. An attempt that got further than any before does not count.
+    #[error(transparent)]
+    Resumable(Failure),
 }
 
 impl Fault {
     pub(super) fn hopeless(reason: impl ToString) -> Self {
-        Self::Mirror(Outlook::Hopeless, reason.to_string())
+        Failure::hopeless(reason).into()
     }
 }
 
@@ -92,7 +76,8 @@ pub(super) struct Retrier<'a> {
 #[derive(Clone, Default)]
 struct Record {
     failures: u32,
-    last: Option<(Outlook, String)>,
+    last: Option<Failure>,
+    resumes: bool,
 }
 
 impl Retrier<'_> {
@@ -112,9 +97,12 @@ impl Retrier<'_> {
                     match attempt(mirror) {
                         Ok(value) => return Ok(value),
                         Err(Fault::Fatal(error)) => return Err(error),
-                        Err(Fault::Mirror(outlook, reason)) => {
-                            record.failures += u32::from(outlook != Outlook::Resumable);
-                            record.last = Some((outlook, reason));
+                        Err(Fault::Mirror(failure)) => {
+                            *record =
+                                Record { failures: record.failures + 1, last: Some(failure), resumes: false };
+                        }
+                        Err(Fault::Resumable(failure)) => {
+                            (record.last, record.resumes) = (Some(failure), true)
                         }
                     }
                 }
@@ -131,23 +119,21 @@ impl Retrier<'_> {
 
     /// The pause before a mirror's next attempt, if it has one left.
     fn delay(&self, record: &Record) -> Option<Duration> {
-        let (attempts, asked_for) = match record.last {
-            None | Some((Outlook::Resumable, _)) => return Some(Duration::ZERO),
-            Some((Outlook::Absent | Outlook::Hopeless | Outlook::UnknownHost, _)) => return None,
-            Some((Outlook::Unreachable | Outlook::Forbidden, _)) => {
-                (self.settings.attempts.div_ceil(2), None)
-            }
-            Some((Outlook::Passing(asked_for), _)) => (self.settings.attempts, asked_for),
+        let outlook = record.last.as_ref().filter(|_| !record.resumes).map(|failure| failure.outlook);
+        let (attempts, asked_for) = match outlook {
+            None => return Some(Duration::ZERO),
+            Some(Outlook::Absent | Outlook::Hopeless | Outlook::UnknownHost) => return None,
+            Some(Outlook::Unreachable | Outlook::Forbidden) => (self.settings.attempts.div_ceil(2), None),
+            Some(Outlook::Passing(asked_for)) => (self.settings.attempts, asked_for),
         };
         let longest =
             Some(self.settings.max_retry_delay).filter(|delay| !delay.is_zero()).unwrap_or(MAX_DELAY);
-        let backoff = FIRST_DELAY.saturating_mul(2u32.saturating_pow(record.failures.saturating_sub(1)));
-        let jittered = backoff.min(longest).mul_f64(0.75 + fastrand::f64() / 2.0);
-        (record.failures < attempts).then(|| jittered.max(asked_for.unwrap_or_default().min(MAX_DELAY)))
+        let asked_for = asked_for.unwrap_or_default().min(MAX_DELAY);
+        (record.failures < attempts).then(|| backoff(record.failures, longest).max(asked_for))
     }
 
     fn pause(&self, delay: Duration, mirror: &Mirror, record: &Record) -> Result<(), Interrupted> {
-        if let (Some(job), Some((_, reason))) = (self.job, &record.last) {
+        if let (Some(job), Some(reason)) = (self.job, &record.last) {
             self.reporter
                 .send(Event::Status { job, text: &format!("retrying {}: {reason}", mirror.shown()) });
         }
@@ -157,7 +143,7 @@ impl Retrier<'_> {
 
 impl Record {
     fn summary(&self) -> String {
-        let reason = self.last.as_ref().map_or("", |(_, reason)| reason);
+        let reason = self.last.as_ref().map_or("", |failure| &failure.reason);
         if self.failures > 1 {
             format!("{reason} (after {} attempts)", self.failures)
         } else {
@@ -181,7 +167,7 @@ mod tests {
         let result: Result<(), Error> = retrier.run(&mirrors, |mirror| {
             asked += &mirror.base_name;
             let outlook = if mirror.base_name == "b" { Outlook::Absent } else { Outlook::Passing(None) };
-            Err(Fault::Mirror(outlook, "no".to_owned()))
+            Err(Failure::new(outlook, "no").into())
         });
         assert_eq!(asked, "aaabcccaacc");
         assert!(
@@ -194,8 +180,8 @@ mod tests {
         let (settings, stop) = (Settings::default(), Stop::new(Interrupt::default()));
         let retrier = Retrier { settings: &settings, reporter: &Reporter::silent(), stop: &stop, job: None };
         let delay = |failures, seconds: Option<u64>| {
-            let last = Some((Outlook::Passing(seconds.map(Duration::from_secs)), String::new()));
-            retrier.delay(&Record { failures, last }).map(|delay| delay.as_millis())
+            let last = Some(Failure::new(Outlook::Passing(seconds.map(Duration::from_secs)), ""));
+            retrier.delay(&Record { failures, last, resumes: false }).map(|delay| delay.as_millis())
         };
         assert!(matches!(delay(1, None), Some(75..=125)));
         assert!(matches!(delay(4, Some(0)), Some(600..=1000)));

@@ -5,15 +5,17 @@ use std::io::{self, Write};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::body::{Body, Query, Version};
+use super::body::{Body, Query};
 use super::mirror::Mirror;
 use super::request::Plan;
-use super::retry::{Fault, Outlook, Retrier};
+use super::resume::Version;
+use super::retry::{Fault, Retrier};
 use super::spool::{Spool, Spooled};
 use super::transfer::Transfer;
-use super::{Attempt, BlobName, Downloaded, Error, Services, redact};
+use super::{Attempt, BlobName, Downloaded, Error, Services};
 use crate::digest::Checksum;
 use crate::inputs::DownloadRecord;
+use crate::net::{Failure, Outlook, redact};
 use crate::report::Event;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
@@ -71,7 +73,7 @@ impl<'a> Sources<'a> {
                 match copied {
                     Ok(downloaded) => return Ok(Some(downloaded)),
                     Err(Fault::Fatal(error)) => return Err(error),
-                    Err(Fault::Mirror(..)) => self.transfer.withdraw(),
+                    Err(_) => self.transfer.withdraw(),
                 }
             }
         }
@@ -112,9 +114,9 @@ impl<'a> Sources<'a> {
         Retrier { settings, reporter, stop, job: Some(&self.plan.request.job) }.run(mirrors, |mirror| {
             let result = self.ask_mirror(mirror, &mut partial);
             match (result, &partial) {
-                (Err(Fault::Mirror(_, reason)), Some(partial)) if partial.spool.size() > furthest => {
+                (Err(Fault::Mirror(failure)), Some(partial)) if partial.spool.size() > furthest => {
                     furthest = partial.spool.size();
-                    Err(Fault::Mirror(Outlook::Resumable, reason))
+                    Err(Fault::Resumable(failure))
                 }
                 (Err(fault), None) => {
                     self.transfer.withdraw();
@@ -127,13 +129,15 @@ impl<'a> Sources<'a> {
 
     /// Goes on from `partial` if it can, and leaves there what a further attempt could go on from.
     fn ask_mirror(&self, mirror: &Mirror, partial: &mut Option<Partial<'a>>) -> Result<Downloaded, Fault> {
-        partial.take_if(|partial| partial.url != mirror.url);
+        partial.take_if(|partial| partial.url != *mirror.url());
         let resume = partial.as_ref().map(|partial| (partial.spool.size(), &partial.version));
         let query = Query { headers: &self.plan.headers, type_hint: &self.plan.request.type_hint, resume };
-        let mut body = match Body::open(&self.services.network, mirror, &query, &self.transfer.stop) {
-            // A server that botches ranges may still send the whole file.
-            Err(Fault::Mirror(Outlook::Hopeless, reason)) if partial.take().is_some() => {
-                return Err(Fault::Mirror(Outlook::Passing(None), reason));
+        let mut body = match Body::open(&self.services.client, mirror, &query, &self.transfer.stop) {
+            // A server that botches ranges, or has another version by now, may still send the whole file.
+            Err(Fault::Mirror(Failure { outlook: Outlook::Hopeless, reason }))
+                if partial.take().is_some() =>
+            {
+                return Err(Failure::new(Outlook::Passing(None), reason).into());
             }
             result => result?,
         };
@@ -144,14 +148,14 @@ impl<'a> Sources<'a> {
         match self.pour(&mut body, &mut spool, &mirror.shown()) {
             // The two parts may be of different files, so the whole deserves a try.
             Ok(()) if body.start > 0 => {
-                self.verify(spool).map_err(|fault| Fault::Mirror(Outlook::Passing(None), fault.to_string()))
+                self.verify(spool).map_err(|fault| Failure::new(Outlook::Passing(None), fault).into())
             }
             Ok(()) => self.verify(spool),
             Err(fault) => {
                 // Only a checksum or a validator would notice that the file changed in between.
-                let is_safe = |version: &Version| version.0.is_some() || self.plan.request.checksum.is_some();
+                let is_safe = |version: &Version| version.is_strong() || self.plan.request.checksum.is_some();
                 let version = body.version.filter(|version| spool.size() > 0 && is_safe(version));
-                *partial = version.map(|version| Partial { url: mirror.url.clone(), spool, version });
+                *partial = version.map(|version| Partial { url: mirror.url().clone(), spool, version });
                 Err(fault)
             }
         }

@@ -11,11 +11,12 @@ use rustix::process::{Resource, Rlimit};
 use super::Repo;
 use super::output_base::OutputBase;
 use crate::config::Options;
-use crate::download::{self, BlobTier, CredentialHelpers, Downloader};
+use crate::download::{self, BlobTier, Downloader};
 use crate::inputs::{Environment, FileHasher};
 use crate::interp::{NEEDS_ITS_PLATFORM, Services};
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
+use crate::net::Network;
 use crate::remote::Remote;
 use crate::report::{Event, Reporter};
 use crate::store::Store;
@@ -81,26 +82,26 @@ impl Session {
         let download = download::Settings {
             workspace: environment.workspace.clone(),
             scratch: output_base.scratch(),
-            env: options.own_env,
             ..options.download
         };
-        let connect = |settings| {
-            let helpers = CredentialHelpers::new(&download, reporter.clone(), interrupt.clone())?;
-            anyhow::Ok(Arc::new(Remote::new(
-                settings,
-                Arc::new(helpers),
-                reporter.clone(),
-                interrupt.clone(),
-            )?))
-        };
-        let remote = options.remote.map(connect).transpose()?;
+        let network = Arc::new(Network::new(options.network, reporter.clone(), interrupt.clone())?);
+        let connect =
+            |settings| Remote::new(settings, Arc::clone(&network), reporter.clone(), interrupt.clone());
+        let remote = options.remote.map(connect).transpose()?.map(Arc::new);
         let tier = remote.clone().map(|remote| remote as Arc<dyn BlobTier>);
         let services = Services {
             release: flavor.release.clone(),
             tools: options.tools,
             label_style: flavor.label_style(),
             hasher: FileHasher::new(output_base.root().join("stamps.json")),
-            downloader: Downloader::new(download, store.clone(), tier, reporter.clone(), interrupt.clone())?,
+            downloader: Downloader::new(
+                download,
+                network,
+                store.clone(),
+                tier,
+                reporter.clone(),
+                interrupt.clone(),
+            )?,
             archive_limits: options.archive_limits,
             max_heap_size: options.max_starlark_memory,
             environment,

@@ -12,6 +12,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::digest::Digest;
 
+/// Blobs travel in pieces of this size.
+pub(super) const PIECE_SIZE: u64 = 128 * 1024;
+
 /// The SHA-256 and the size of a blob.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct BlobId {
@@ -84,6 +87,12 @@ impl Outgoing {
 
     pub(crate) fn from_file(id: BlobId, file: File) -> Self {
         Self { id, content: Content::File(Arc::new(file)) }
+    }
+
+    /// The blob from `offset` on, as it is to travel.
+    pub(super) fn pieces(&self, offset: u64) -> impl Iterator<Item = io::Result<Bytes>> + Send + use<> {
+        let blob = self.clone();
+        (offset..self.id.size).step_by(PIECE_SIZE as usize).map(move |offset| blob.piece(offset, PIECE_SIZE))
     }
 
     /// At most `limit` bytes from `offset` on.

@@ -3,17 +3,28 @@
 use std::io;
 use std::time::Duration;
 
+use crate::net::{Failure, Outlook};
+
 /// Each message continues a sentence that starts with the remote's address.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
     /// Another attempt may succeed, not before `retry_after` if the remote named a time.
     #[error("is unavailable: {reason}")]
     Unavailable { reason: String, retry_after: Option<Duration> },
+    /// No connection can come about.
+    #[error("is unavailable: {0}")]
+    Unusable(String),
     #[error("stalled for {}", humantime::format_duration(*.0))]
     Stalled(Duration),
     /// It will refuse the next request of this kind too.
     #[error("refused a request: {0}")]
     Refused(String),
+    /// It does not take the credentials. New ones may help.
+    #[error("refused a request: {0}")]
+    Unauthorized(String),
+    /// HTTP's 403, which an object store also says of a key that it does not have.
+    #[error("refused a request: 403 Forbidden")]
+    Forbidden,
     /// It does not want this blob or result, but may take others.
     #[error("rejected an upload: {0}")]
     Rejected(String),
@@ -36,7 +47,20 @@ impl Error {
 
     /// Whether later requests are likely to fail as this one did.
     pub(crate) fn is_lasting(&self) -> bool {
-        matches!(self, Self::Unavailable { .. } | Self::Stalled(_) | Self::Refused(_))
+        !matches!(
+            self,
+            Self::Rejected(_) | Self::Wrong(_) | Self::Vanished | Self::Local(_) | Self::Abandoned
+        )
+    }
+}
+
+impl From<Failure> for Error {
+    fn from(Failure { outlook, reason }: Failure) -> Self {
+        match outlook {
+            Outlook::Passing(retry_after) => Self::Unavailable { reason: quoted(reason), retry_after },
+            Outlook::Unreachable => Self::unavailable(reason),
+            _ => Self::Unusable(reason),
+        }
     }
 }
 
@@ -44,14 +68,6 @@ impl From<serde_json::Error> for Error {
     fn from(error: serde_json::Error) -> Self {
         Self::Local(io::Error::from(error))
     }
-}
-
-/// The innermost cause, which is the one that tells a person something.
-pub(super) fn root_cause(mut error: &dyn std::error::Error) -> String {
-    while let Some(source) = error.source() {
-        error = source;
-    }
-    error.to_string()
 }
 
 /// Text that the remote chose, made fit for one line of a terminal.

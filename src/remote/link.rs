@@ -4,21 +4,17 @@ use std::collections::HashSet;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 
-use tokio::runtime::{Builder, Runtime};
-
-use super::client::{Client, Tls};
+use super::client::{Client, Server};
 use super::error::Error;
 use super::format::RecordName;
 use super::settings::{Connection, SetupError};
-use crate::download::CredentialHelpers;
 use crate::interrupt::Interrupt;
+use crate::net::Network;
 use crate::report::Reporter;
-use crate::tasks::{FirstTime, core_count, lock};
+use crate::tasks::{FirstTime, lock};
 
 /// One damaged blob should not cost every hit, but a remote that keeps being wrong wastes time.
 const MAX_WRONG_ANSWERS: u32 = 10;
-/// They only move and hash bytes, so a few keep up with any network.
-const MAX_THREADS: usize = 4;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Activity {
@@ -27,12 +23,11 @@ pub(super) enum Activity {
 }
 
 pub(super) struct Link {
-    connection: Connection,
-    tls: Tls,
-    helpers: Arc<CredentialHelpers>,
+    server: Server,
+    network: Arc<Network>,
     reporter: Reporter,
     pub(super) interrupt: Interrupt,
-    started: OnceLock<Result<(Runtime, Client), String>>,
+    client: OnceLock<Result<Client, String>>,
     is_down: AtomicBool,
     takes_no_uploads: AtomicBool,
     failure_warning: FirstTime,
@@ -45,17 +40,16 @@ pub(super) struct Link {
 impl Link {
     pub(super) fn new(
         connection: Connection,
-        helpers: Arc<CredentialHelpers>,
+        network: Arc<Network>,
         reporter: Reporter,
         interrupt: Interrupt,
     ) -> Result<Self, SetupError> {
         Ok(Self {
-            tls: Tls::load(&connection)?,
-            connection,
-            helpers,
+            server: Server::new(connection, Arc::clone(&network))?,
+            network,
             reporter,
             interrupt,
-            started: OnceLock::new(),
+            client: OnceLock::new(),
             is_down: AtomicBool::new(false),
             takes_no_uploads: AtomicBool::new(false),
             failure_warning: FirstTime::default(),
@@ -86,8 +80,12 @@ impl Link {
         &self,
         requests: impl AsyncFnOnce(&Client) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        let started = self.started.get_or_init(|| self.start().map_err(|error| error.to_string()));
-        let (runtime, client) = started.as_ref().map_err(Error::unavailable)?;
+        let runtime = self.network.runtime().map_err(|error| Error::Unusable(error.to_string()))?;
+        let client = self.client.get_or_init(|| {
+            let _context = runtime.enter();
+            Client::new(self.server.clone()).map_err(|error| error.to_string())
+        });
+        let client = client.as_ref().map_err(|reason| Error::Unusable(reason.clone()))?;
         let abandoned = async {
             while !self.is_abandoned() {
                 tokio::time::sleep(Interrupt::POLL).await;
@@ -114,15 +112,16 @@ impl Link {
         lock(&self.damaged).contains(&name)
     }
 
-    fn start(&self) -> Result<(Runtime, Client), SetupError> {
-        let threads = core_count().clamp(2, MAX_THREADS);
-        let runtime =
-            Builder::new_multi_thread().worker_threads(threads).thread_name("remote").enable_all().build()?;
-        let client = {
-            let _context = runtime.enter();
-            Client::new(&self.connection, &self.tls, Arc::clone(&self.helpers))?
-        };
-        Ok((runtime, client))
+    /// A 403 counts as a miss, so wrong credentials would otherwise pass in silence.
+    pub(super) fn warn_if_never_admitted(&self) {
+        let client = self.client.get().and_then(|client| client.as_ref().ok());
+        if client.is_some_and(Client::was_always_forbidden) && self.failure_warning.claim() {
+            self.reporter.warn(format_args!(
+                "the remote cache {} refused every request with 403 Forbidden; check its credentials, \
+                 unless it is an object store that says this of what it does not have",
+                self.server.address()
+            ));
+        }
     }
 
     fn is_abandoned(&self) -> bool {
@@ -148,18 +147,10 @@ impl Link {
             }
             (Activity::Uploading, false) => (self.rejection_warning.claim(), "not everything is uploaded"),
         };
+        tracing::debug!(%error, "the remote cache failed");
         if is_news {
             self.reporter
-                .warn(format_args!("the remote cache {} {error}; {consequence}", self.connection.address));
-        }
-    }
-}
-
-impl Drop for Link {
-    fn drop(&mut self) {
-        // A plain drop would wait for a name lookup that hangs.
-        if let Some(Ok((runtime, _))) = self.started.take() {
-            runtime.shutdown_background();
+                .warn(format_args!("the remote cache {} {error}; {consequence}", self.server.address()));
         }
     }
 }

@@ -10,7 +10,6 @@ mod error;
 mod format;
 mod link;
 mod pack;
-mod pem;
 mod records;
 mod settings;
 mod unpack;
@@ -22,17 +21,17 @@ use std::sync::Arc;
 use self::link::{Activity, Link};
 pub(crate) use self::{
     blob::{BlobId, MalformedDigest, Outgoing, parse_hash, signed},
-    client::{BlobReader, Client, MAX_MESSAGE_SIZE, Tls},
+    client::{BlobReader, Client, MAX_MESSAGE_SIZE, Server},
     entries::{Found, ValueOf},
     error::Error,
-    pem::{Certificates, PrivateKey},
     records::Existing,
-    settings::{Address, Connection, IdentityFiles, Role, Settings, SetupError},
+    settings::{Address, Connection, Role, Settings, SetupError},
 };
 use crate::archive;
 use crate::digest::Digest;
-use crate::download::{BlobName, BlobTier, CredentialHelpers};
+use crate::download::{BlobName, BlobTier};
 use crate::interrupt::Interrupt;
+use crate::net::Network;
 use crate::report::{Event, Reporter};
 use crate::store::Entry;
 use crate::tasks::Background;
@@ -52,11 +51,11 @@ impl Remote {
     /// Starts no thread and makes no connection.
     pub(crate) fn new(
         settings: Settings,
-        helpers: Arc<CredentialHelpers>,
+        network: Arc<Network>,
         reporter: Reporter,
         interrupt: Interrupt,
     ) -> Result<Self, SetupError> {
-        let link = Link::new(settings.connection, helpers, reporter.clone(), interrupt)?;
+        let link = Link::new(settings.connection, network, reporter.clone(), interrupt)?;
         let uploads = (settings.role == Role::Uploader).then(|| Background::new("upload", MAX_UPLOADS));
         Ok(Self { link: Arc::new(link), uploads, reporter })
     }
@@ -90,6 +89,7 @@ impl Remote {
             uploads.wait_until_idle(|| self.link.interrupt.check().is_ok());
             self.reporter.send(Event::Stopped { job });
         }
+        self.link.warn_if_never_admitted();
     }
 
     fn in_background(&self, upload: impl FnOnce(&Link) -> Result<(), Error> + Send + 'static) {

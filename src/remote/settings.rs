@@ -1,7 +1,6 @@
 //! Where a remote is, and how to talk to it.
 
 use std::fmt;
-use std::io;
 use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
@@ -9,7 +8,7 @@ use std::time::Duration;
 use http::{HeaderMap, HeaderValue};
 use url::Url;
 
-use crate::download::take_login;
+use crate::net::{self, IdentityFiles, take_login};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
@@ -34,16 +33,9 @@ pub(crate) struct Connection {
     pub(crate) tls_identity: Option<IdentityFiles>,
     /// How long a remote that has never answered is waited for.
     pub(crate) connect_timeout: Duration,
-    /// How long a request may go without progress.
+    /// How long a request waits while the remote as a whole makes no progress.
     pub(crate) timeout: Duration,
     pub(crate) retries: u32,
-}
-
-/// A certificate chain and its private key, both in PEM.
-#[derive(Clone, Debug)]
-pub(crate) struct IdentityFiles {
-    pub(crate) certificate: PathBuf,
-    pub(crate) key: PathBuf,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -52,9 +44,7 @@ pub(crate) enum SetupError {
     #[error("{0}; expected grpc[s]://HOST[:PORT] or http[s]://HOST[:PORT][/PATH]")]
     Address(String),
     #[error(transparent)]
-    Read(#[from] io::Error),
-    #[error("{}: {problem}", path.display())]
-    Pem { path: PathBuf, problem: &'static str },
+    Network(#[from] net::SetupError),
     #[error("cannot set up TLS: {0}")]
     Tls(String),
 }
@@ -73,12 +63,6 @@ pub(crate) struct Address {
     pub(super) url: Url,
     /// From the user and password in the URL.
     pub(super) authorization: Option<HeaderValue>,
-}
-
-impl Address {
-    pub(super) fn uses_tls(&self) -> bool {
-        self.url.scheme() == "https"
-    }
 }
 
 impl FromStr for Address {

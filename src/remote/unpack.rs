@@ -65,7 +65,7 @@ pub(super) fn unpack_tree(
 async fn receive(client: Client, parts: Vec<BlobId>, chunks: Sender<Result<Bytes, Error>>) {
     let pass_on = async {
         for part in parts {
-            let mut reader = client.open(part.digest, Some(part.size)).await?.ok_or(Error::Vanished)?;
+            let mut reader = client.open_packed(part).await?.ok_or(Error::Vanished)?;
             while let Some(chunk) = reader.next().await? {
                 chunks.send(Ok(chunk)).await.map_err(|_| Error::Abandoned)?;
             }

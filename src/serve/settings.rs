@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use crate::download::CredentialHelpers;
-use crate::remote::{Connection, IdentityFiles};
+use crate::net::{IdentityFiles, Network};
+use crate::remote::Connection;
 
 pub(crate) struct Settings {
     pub(crate) dir: PathBuf,
@@ -34,7 +34,7 @@ pub(crate) struct TlsSettings {
 
 pub(crate) struct UpstreamSettings {
     pub(crate) connection: Connection,
-    pub(crate) helpers: Arc<CredentialHelpers>,
+    pub(crate) network: Arc<Network>,
     pub(crate) writes: UpstreamWrites,
 }
 

@@ -7,8 +7,8 @@ use rustls::server::WebPkiClientVerifier;
 use tokio_rustls::TlsAcceptor;
 
 use super::settings::TlsSettings;
-use crate::download::crypto_provider;
-use crate::remote::{Certificates, PrivateKey, SetupError};
+use crate::net::{Certificates, Identity, crypto_provider};
+use crate::remote::SetupError;
 
 pub(super) fn acceptor(settings: &TlsSettings) -> Result<TlsAcceptor, SetupError> {
     let unusable = |error: &dyn std::error::Error| SetupError::Tls(error.to_string());
@@ -21,8 +21,7 @@ pub(super) fn acceptor(settings: &TlsSettings) -> Result<TlsAcceptor, SetupError
         }
         None => WebPkiClientVerifier::no_client_auth(),
     };
-    let chain = Certificates::read(&settings.identity.certificate)?.parsed;
-    let key = PrivateKey::read(&settings.identity.key)?.parsed;
+    let Identity { chain, key } = Identity::read(&settings.identity)?;
     let mut config = ServerConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()
         .and_then(|builder| builder.with_client_cert_verifier(verifier).with_single_cert(chain, key))

@@ -8,7 +8,7 @@ use super::log::Log;
 use super::metrics::Metrics;
 use super::settings::{UpstreamSettings, UpstreamWrites};
 use crate::digest::Digest;
-use crate::remote::{Address, BlobId, Client, Error, SetupError, Tls};
+use crate::remote::{Address, BlobId, Client, Error, Server, SetupError};
 use crate::tasks::lock;
 
 const PAUSE: Duration = Duration::from_secs(10);
@@ -34,9 +34,9 @@ impl Upstream {
         log: Log,
         metrics: Arc<Metrics>,
     ) -> Result<Self, SetupError> {
-        let UpstreamSettings { connection, helpers, writes } = settings;
+        let UpstreamSettings { connection, network, writes } = settings;
         Ok(Self {
-            client: Client::new(&connection, &Tls::load(&connection)?, helpers)?,
+            client: Client::new(Server::new(connection.clone(), network)?)?,
             writes,
             address: connection.address,
             reads_paused_until: Mutex::new(Instant::now()),

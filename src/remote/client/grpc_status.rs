@@ -7,7 +7,8 @@ use bazel_remote_apis::google::{protobuf, rpc};
 use prost::Message;
 use tonic::{Code, Status};
 
-use crate::remote::error::{Error, quoted, root_cause};
+use crate::net::Failure;
+use crate::remote::error::{Error, quoted};
 
 /// `google.rpc.RetryInfo`, which the generated code lacks.
 #[derive(Clone, PartialEq, Message)]
@@ -27,7 +28,7 @@ pub(super) fn unless_not_found<T>(result: Result<T, Status>) -> Result<Option<T>
 pub(super) fn failure(status: Status) -> Error {
     // Only a status that tonic made from a fault of the connection has a source.
     if let Some(source) = status.source() {
-        return Error::unavailable(quoted(root_cause(source)));
+        return Failure::behind(source).into();
     }
     match status.code() {
         Code::Unavailable
@@ -39,6 +40,7 @@ pub(super) fn failure(status: Status) -> Error {
         | Code::ResourceExhausted => {
             Error::Unavailable { reason: describe(&status), retry_after: retry_delay(&status) }
         }
+        Code::Unauthenticated | Code::PermissionDenied => Error::Unauthorized(describe(&status)),
         Code::DataLoss => Error::Wrong(describe(&status)),
         _ => Error::Refused(describe(&status)),
     }

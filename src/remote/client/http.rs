@@ -1,63 +1,82 @@
 //! Bazel's HTTP cache protocol: `GET`, `HEAD` and `PUT` on `/cas/<hash>` and `/ac/<hash>`.
 
 use std::future::ready;
-use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use bazel_remote_apis::build::bazel::remote::execution::v2::ActionResult;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use http::header::{CONTENT_LENGTH, CONTENT_TYPE, RANGE, RETRY_AFTER};
-use http::{HeaderMap, Method, StatusCode};
+use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, RANGE};
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use http_body_util::{BodyExt, StreamBody};
+use hyper::body::Frame;
 use prost::Message;
-use reqwest::{Body, RequestBuilder, Response};
 
 use super::calls::Calls;
+use super::compression::Compression;
 use super::reader::Opened;
-use super::tls::Tls;
-use super::{MAX_MESSAGE_SIZE, PIECE_SIZE, USER_AGENT};
+use super::{MAX_MESSAGE_SIZE, PARALLEL_REQUESTS};
 use crate::digest::Digest;
+use crate::net::{
+    Failure, HttpClient, MAX_REDIRECTS, Outlook, RequestBody, Response, Target, next_chunk, text_of,
+};
 use crate::remote::blob::{BlobId, Outgoing};
-use crate::remote::error::{Error, root_cause};
-use crate::remote::settings::SetupError;
+use crate::remote::error::Error;
 
-/// The protocol has no batches, so this many requests for one list of blobs go side by side.
-const PARALLEL_REQUESTS: usize = 16;
+/// The body of a miss is read up to this, so that its connection serves the next request.
+const MAX_EXCUSE_SIZE: usize = 16 * 1024;
 
 pub(super) struct Http {
     pub(super) calls: Calls,
-    client: reqwest::Client,
+    client: HttpClient,
+    /// For the other origins that it redirects to.
+    elsewhere: HttpClient,
+    was_forbidden: AtomicBool,
+    was_admitted: AtomicBool,
+}
+
+/// A request, apart from the credentials that each attempt is given.
+struct Request {
+    method: Method,
+    section: &'static str,
+    name: Digest,
+    headers: HeaderMap,
+    body: Option<Outgoing>,
+}
+
+impl Request {
+    fn new(method: Method, section: &'static str, name: Digest) -> Self {
+        Self { method, section, name, headers: HeaderMap::new(), body: None }
+    }
+
+    fn body(&self) -> RequestBody {
+        let frames = |blob: &Outgoing| stream::iter(blob.pieces(0)).map_ok(Frame::data);
+        self.body.as_ref().map(|blob| StreamBody::new(frames(blob)).boxed_unsync()).unwrap_or_default()
+    }
 }
 
 impl Http {
-    pub(super) fn new(calls: Calls, tls: &Tls) -> Result<Self, SetupError> {
-        let tls = tls.for_http(&calls.connection).map_err(|error| SetupError::Tls(error.to_string()))?;
-        let client = reqwest::Client::builder()
-            .tls_backend_preconfigured(tls)
-            .user_agent(USER_AGENT)
-            // Both as in Bazel's cache client. A redirect would carry secret headers to another host.
-            .redirect(reqwest::redirect::Policy::none())
-            .no_proxy()
-            .build()
-            .map_err(|error| SetupError::Tls(root_cause(&error)))?;
-        Ok(Self { calls, client })
+    pub(super) fn new(calls: Calls) -> Self {
+        Self {
+            client: HttpClient::new(&calls.server.connector),
+            elsewhere: HttpClient::new(&calls.server.elsewhere),
+            calls,
+            was_forbidden: AtomicBool::new(false),
+            was_admitted: AtomicBool::new(false),
+        }
+    }
+
+    pub(super) fn was_always_forbidden(&self) -> bool {
+        self.was_forbidden.load(Ordering::Relaxed) && !self.was_admitted.load(Ordering::Relaxed)
     }
 
     pub(super) async fn result(&self, action: Digest) -> Result<Option<ActionResult>, Error> {
         let wrong = |problem| Error::Wrong(format!("the action result {action} {problem}"));
-        let get = |headers| async move {
-            let Some(mut response) = look_up(self.request(Method::GET, "ac", action, headers)).await? else {
-                return Ok(None);
-            };
-            let mut body = Vec::new();
-            while let Some(chunk) = response.chunk().await.map_err(broken)? {
-                body.extend_from_slice(&chunk);
-                if body.len() > MAX_MESSAGE_SIZE {
-                    return Err(wrong("is too large"));
-                }
-            }
-            Ok(Some(body))
+        let request = &Request::new(Method::GET, "ac", action);
+        let get = |credentials| async move {
+            let Some(response) = self.look_up(request, credentials).await? else { return Ok(None) };
+            read_body(response, MAX_MESSAGE_SIZE).await?.ok_or_else(|| wrong("is too large")).map(Some)
         };
-        let body = self.calls.run(|attempt| get(attempt.headers)).await?;
+        let body = self.or_missing(self.calls.run(get).await)?;
         body.map(|body| ActionResult::decode(&*body).map_err(|_| wrong("cannot be decoded"))).transpose()
     }
 
@@ -75,8 +94,7 @@ impl Http {
     }
 
     async fn has(&self, blob: BlobId) -> Result<bool, Error> {
-        let head = |headers| look_up(self.request(Method::HEAD, "cas", blob.digest, headers));
-        let response = self.calls.run(|attempt| head(attempt.headers)).await?;
+        let response = self.find(&Request::new(Method::HEAD, "cas", blob.digest)).await?;
         Ok(response.is_some_and(|response| length_of(&response).is_none_or(|length| length == blob.size)))
     }
 
@@ -88,86 +106,135 @@ impl Http {
             .await
     }
 
+    /// It is never compressed: nothing tells whether a server would undo that, or store it so.
     async fn put_one(&self, section: &'static str, name: Digest, blob: Outgoing) -> Result<(), Error> {
         let size = blob.id.size;
-        self.calls
-            .run_upload(size, |attempt| {
-                let (blob, progress) = (blob.clone(), Arc::clone(&attempt.progress));
-                let pieces = (0..size).step_by(PIECE_SIZE as usize).map(move |offset| {
-                    progress.notify_one();
-                    blob.piece(offset, PIECE_SIZE)
-                });
-                let request = self
-                    .request(Method::PUT, section, name, attempt.headers)
-                    .header(CONTENT_LENGTH, size)
-                    .header(CONTENT_TYPE, "application/octet-stream")
-                    .body(Body::wrap_stream(stream::iter(pieces)));
-                async move {
-                    let response = request.send().await.map_err(broken)?;
-                    match response.status() {
-                        status if status.is_success() => Ok(()),
-                        status @ (StatusCode::PAYLOAD_TOO_LARGE
-                        | StatusCode::BAD_REQUEST
-                        | StatusCode::INSUFFICIENT_STORAGE) => {
-                            Err(Error::Rejected(format!("{status}, for a blob of {size} bytes")))
-                        }
-                        _ => Err(failure(&response)),
-                    }
+        let mut request = Request { body: Some(blob), ..Request::new(Method::PUT, section, name) };
+        request.headers.insert(CONTENT_LENGTH, size.into());
+        request.headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/octet-stream"));
+        let request = &request;
+        let put = |credentials| async move {
+            let response = self.send(request, credentials).await?;
+            match response.status() {
+                status if status.is_success() => read_body(response, MAX_EXCUSE_SIZE).await.map(drop),
+                status @ (StatusCode::PAYLOAD_TOO_LARGE
+                | StatusCode::BAD_REQUEST
+                | StatusCode::INSUFFICIENT_STORAGE) => {
+                    Err(Error::Rejected(format!("{status}, for a blob of {size} bytes")))
                 }
-            })
-            .await
+                _ => Err(failure(&response)),
+            }
+        };
+        self.calls.run_upload(size, put).await
     }
 
-    pub(super) async fn open(&self, digest: Digest, offset: u64) -> Result<Option<Opened>, Error> {
-        let get = |headers| {
-            let request = self.request(Method::GET, "cas", digest, headers);
-            look_up(if offset == 0 { request } else { request.header(RANGE, format!("bytes={offset}-")) })
-        };
-        let Some(response) = self.calls.run(|attempt| get(attempt.headers)).await? else { return Ok(None) };
+    pub(super) async fn open(
+        &self,
+        digest: Digest,
+        offset: u64,
+        wanted: Compression,
+    ) -> Result<Option<Opened>, Error> {
+        let mut request = Request::new(Method::GET, "cas", digest);
+        if offset > 0 {
+            request.headers.extend(format!("bytes={offset}-").parse().ok().map(|range| (RANGE, range)));
+        } else if wanted == Compression::Zstd {
+            request.headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("zstd"));
+        }
+        let Some(response) = self.find(&request).await? else { return Ok(None) };
+        let is_compressed = text_of(response.headers(), CONTENT_ENCODING) == "zstd";
+        let compression = if is_compressed { wanted } else { Compression::None };
         // Some servers ignore `Range`, and start again.
         let (size, mut to_skip) = match response.status() {
             StatusCode::PARTIAL_CONTENT => (None, 0),
-            _ => (length_of(&response), offset),
+            _ => (length_of(&response).filter(|_| !is_compressed), offset),
         };
-        let chunks = response.bytes_stream().map_err(broken).map_ok(move |chunk| {
+        let chunks = response.into_data_stream().map_err(|error| Error::from(Failure::behind(&error)));
+        let chunks = chunks.map_ok(move |chunk| {
             let skipped = to_skip.min(chunk.len() as u64);
             to_skip -= skipped;
             chunk.slice(skipped as usize..)
         });
-        Ok(Some(Opened { size, chunks: chunks.boxed() }))
+        Ok(Some(Opened { size, chunks: compression.decode(chunks.boxed())? }))
     }
 
-    fn request(&self, method: Method, section: &str, name: Digest, headers: HeaderMap) -> RequestBuilder {
-        let base = &self.calls.connection.address.url;
-        self.client.request(method, format!("{base}{section}/{name}")).headers(headers)
+    async fn find(&self, request: &Request) -> Result<Option<Response>, Error> {
+        self.or_missing(self.calls.run(|credentials| self.look_up(request, credentials)).await)
+    }
+
+    /// S3 answers 403 for a missing key, to a client that may not list the bucket.
+    fn or_missing<T>(&self, result: Result<Option<T>, Error>) -> Result<Option<T>, Error> {
+        let Err(Error::Forbidden) = result else { return result };
+        self.was_forbidden.store(true, Ordering::Relaxed);
+        Ok(None)
+    }
+
+    async fn look_up(&self, request: &Request, credentials: HeaderMap) -> Result<Option<Response>, Error> {
+        let response = self.send(request, credentials).await?;
+        let outcome = match response.status() {
+            StatusCode::OK | StatusCode::PARTIAL_CONTENT => return Ok(Some(response)),
+            StatusCode::NOT_FOUND | StatusCode::NO_CONTENT => Ok(None),
+            _ => Err(failure(&response)),
+        };
+        _ = read_body(response, MAX_EXCUSE_SIZE).await;
+        outcome
+    }
+
+    /// Follows redirects. The credentials and the client certificate go only to the remote's own origin.
+    async fn send(&self, request: &Request, credentials: HeaderMap) -> Result<Response, Error> {
+        let base = &self.calls.server.address().url;
+        let url = base.join(&format!("{}/{}", request.section, request.name)).map_err(Failure::hopeless)?;
+        let mut hop = Target::new(url.as_str(), url.clone());
+        for _ in 0..MAX_REDIRECTS {
+            let (client, mut headers) = if hop.url().origin() == base.origin() {
+                (&self.client, credentials.clone())
+            } else {
+                (&self.elsewhere, HeaderMap::new())
+            };
+            headers.extend(request.headers.clone());
+            let response = client.send(request.method.clone(), &hop, headers, request.body()).await?;
+            let status = response.status();
+            // After any other redirect, an upload would have to become a `GET`.
+            let may_follow = request.body.is_none() || matches!(status.as_u16(), 307 | 308);
+            match hop.redirect(status, response.headers())?.filter(|_| may_follow) {
+                // No digest protects a record.
+                Some(next) if base.scheme() == "https" && next.url().scheme() != "https" => {
+                    return Err(Error::Refused("it redirects from https to plain http".into()));
+                }
+                Some(next) => hop = next,
+                None => {
+                    self.was_admitted.fetch_or(status.is_success() || status == 404, Ordering::Relaxed);
+                    return Ok(response);
+                }
+            }
+            _ = read_body(response, MAX_EXCUSE_SIZE).await;
+        }
+        Err(Error::Refused(format!("it redirects more than {MAX_REDIRECTS} times")))
     }
 }
 
-async fn look_up(request: RequestBuilder) -> Result<Option<Response>, Error> {
-    let response = request.send().await.map_err(broken)?;
-    match response.status() {
-        StatusCode::OK | StatusCode::PARTIAL_CONTENT => Ok(Some(response)),
-        StatusCode::NOT_FOUND | StatusCode::NO_CONTENT => Ok(None),
-        _ => Err(failure(&response)),
+/// `None` if it is longer than `limit`.
+async fn read_body(mut response: Response, limit: usize) -> Result<Option<Vec<u8>>, Error> {
+    let mut body = Vec::new();
+    while let Some(chunk) = next_chunk(&mut response).await? {
+        body.extend_from_slice(&chunk);
+        if body.len() > limit {
+            return Ok(None);
+        }
     }
+    Ok(Some(body))
 }
 
 /// From the header, since the reply to `HEAD` has no body to measure.
 fn length_of(response: &Response) -> Option<u64> {
-    response.headers().get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
+    text_of(response.headers(), CONTENT_LENGTH).parse().ok()
 }
 
 fn failure(response: &Response) -> Error {
     let status = response.status();
-    if !status.is_server_error()
-        && !matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS)
-    {
-        return Error::Refused(status.to_string());
+    match Outlook::of_reply(status, response.headers()) {
+        Outlook::Passing(retry_after) => Error::Unavailable { reason: status.to_string(), retry_after },
+        Outlook::Forbidden => Error::Forbidden,
+        _ if status == StatusCode::UNAUTHORIZED => Error::Unauthorized(status.to_string()),
+        _ => Error::Refused(status.to_string()),
     }
-    let seconds = response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse().ok());
-    Error::Unavailable { reason: status.to_string(), retry_after: seconds.map(Duration::from_secs) }
-}
-
-fn broken(error: reqwest::Error) -> Error {
-    Error::unavailable(root_cause(&error.without_url()))
 }

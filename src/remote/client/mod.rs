@@ -1,39 +1,43 @@
 //! One client for both protocols: blobs by their digest, and action results.
 
 mod calls;
+mod capabilities;
+mod compression;
 mod grpc;
 mod grpc_status;
+mod grpc_streams;
 mod http;
 mod reader;
-mod tls;
+mod server;
 
 use std::sync::Arc;
 
 use bazel_remote_apis::build::bazel::remote::execution::v2::ActionResult;
-use futures_util::{StreamExt, stream};
+use bytes::Bytes;
+use futures_util::{StreamExt, TryFutureExt, TryStreamExt, stream};
 
 use self::calls::Calls;
+use self::compression::Compression;
 use self::grpc::Grpc;
 use self::http::Http;
 pub(crate) use self::reader::BlobReader;
 use self::reader::Opened;
-pub(crate) use self::tls::Tls;
+pub(crate) use self::server::Server;
 use super::blob::{BlobId, Outgoing};
 use super::error::Error;
-use super::settings::{Connection, Protocol, SetupError};
+use super::settings::{Protocol, SetupError};
 use crate::digest::Digest;
-use crate::download::CredentialHelpers;
 
 /// The largest action result, or other message, that is taken from the network.
 pub(crate) const MAX_MESSAGE_SIZE: usize = 64 << 20;
-/// Blobs travel in pieces of this size.
-const PIECE_SIZE: u64 = 128 * 1024;
-const USER_AGENT: &str = concat!("repofetch/", env!("CARGO_PKG_VERSION"));
+/// How many requests for one list of blobs go side by side.
+const PARALLEL_REQUESTS: usize = 16;
 
 /// Clones share their connections.
 #[derive(Clone)]
 pub(crate) struct Client(Arc<Transport>);
 
+#[allow(clippy::large_enum_variant, reason = "a run has only one")]
 enum Transport {
     Grpc(Grpc),
     Http(Http),
@@ -41,15 +45,10 @@ enum Transport {
 
 impl Client {
     /// Call it within a runtime. It connects when it is first used.
-    pub(crate) fn new(
-        connection: &Connection,
-        tls: &Tls,
-        helpers: Arc<CredentialHelpers>,
-    ) -> Result<Self, SetupError> {
-        let calls = Calls::new(connection.clone(), helpers);
-        Ok(Self(Arc::new(match connection.address.protocol {
-            Protocol::Grpc => Transport::Grpc(Grpc::new(calls, tls)?),
-            Protocol::Http => Transport::Http(Http::new(calls, tls)?),
+    pub(crate) fn new(server: Server) -> Result<Self, SetupError> {
+        Ok(Self(Arc::new(match server.address().protocol {
+            Protocol::Grpc => Transport::Grpc(Grpc::new(Calls::new(server))?),
+            Protocol::Http => Transport::Http(Http::new(Calls::new(server))),
         })))
     }
 
@@ -93,38 +92,95 @@ impl Client {
     /// The largest blob that the remote says it takes.
     pub(crate) async fn max_blob_size(&self) -> Result<u64, Error> {
         match &*self.0 {
-            Transport::Grpc(grpc) => grpc.max_blob_size().await,
+            Transport::Grpc(grpc) => Ok(grpc.capabilities().await?.blob_size),
             Transport::Http(_) => Ok(u64::MAX),
         }
     }
 
+    /// Whether it has answered 403 at least once, and nothing else.
+    pub(super) fn was_always_forbidden(&self) -> bool {
+        matches!(&*self.0, Transport::Http(http) if http.was_always_forbidden())
+    }
+
     /// gRPC cannot name a blob without its size, so there that is a miss.
     pub(crate) async fn open(&self, digest: Digest, size: Option<u64>) -> Result<Option<BlobReader>, Error> {
+        self.open_with(digest, size, Compression::worthwhile_for(size)).await
+    }
+
+    /// For a blob that is compressed already.
+    pub(super) async fn open_packed(&self, blob: BlobId) -> Result<Option<BlobReader>, Error> {
+        self.open_with(blob.digest, Some(blob.size), Compression::None).await
+    }
+
+    async fn open_with(
+        &self,
+        digest: Digest,
+        size: Option<u64>,
+        compression: Compression,
+    ) -> Result<Option<BlobReader>, Error> {
         let opened = match size {
             Some(0) => Some(Opened { size, chunks: stream::empty().boxed() }),
-            _ => self.open_at(digest, size, 0).await?,
+            _ => self.open_at(digest, size, 0, compression).await?,
         };
         Ok(opened.map(|opened| BlobReader::new(self.clone(), digest, size, opened)))
     }
 
     /// Reads a blob into memory.
     pub(crate) async fn read(&self, blob: BlobId) -> Result<Vec<u8>, Error> {
+        self.read_with(blob, Compression::worthwhile_for(Some(blob.size))).await
+    }
+
+    async fn read_with(&self, blob: BlobId, compression: Compression) -> Result<Vec<u8>, Error> {
         if blob.size > MAX_MESSAGE_SIZE as u64 {
             return Err(Error::Wrong(format!("blob {blob} is too large for what it should be")));
         }
-        let mut reader = self.open(blob.digest, Some(blob.size)).await?.ok_or(Error::Vanished)?;
-        let mut bytes = Vec::new();
+        let reader = self.open_with(blob.digest, Some(blob.size), compression).await?;
+        let (mut reader, mut bytes) = (reader.ok_or(Error::Vanished)?, Vec::new());
         while let Some(chunk) = reader.next().await? {
             bytes.extend_from_slice(&chunk);
         }
         Ok(bytes)
     }
 
-    async fn open_at(&self, digest: Digest, size: Option<u64>, offset: u64) -> Result<Option<Opened>, Error> {
+    /// Reads blobs that are compressed already into memory, in their order and with few round trips.
+    #[allow(dead_code)]
+    pub(super) async fn read_packed(&self, blobs: &[BlobId]) -> Result<Vec<Bytes>, Error> {
+        let alone = |blob: BlobId| self.read_with(blob, Compression::None).map_ok(Bytes::from);
+        let Transport::Grpc(grpc) = &*self.0 else {
+            return stream::iter(blobs.to_vec()).map(alone).buffered(PARALLEL_REQUESTS).try_collect().await;
+        };
+        let read = |batch: Vec<BlobId>| async move {
+            match batch[..] {
+                [blob] => Ok(vec![alone(blob).await?]),
+                _ => grpc.read_batch(&batch).await,
+            }
+        };
+        let batches = grpc.capabilities().await?.batches(blobs.to_vec(), |blob| blob.size);
+        stream::iter(batches).map(read).buffered(PARALLEL_REQUESTS).try_concat().await
+    }
+
+    /// What asking for one more blob of a list costs, as the bytes that could have come in that time.
+    #[allow(dead_code)]
+    pub(super) fn cost_of_a_blob(&self) -> u64 {
+        match &*self.0 {
+            Transport::Grpc(_) => 256,
+            Transport::Http(_) => 4096,
+        }
+    }
+
+    async fn open_at(
+        &self,
+        digest: Digest,
+        size: Option<u64>,
+        offset: u64,
+        compression: Compression,
+    ) -> Result<Option<Opened>, Error> {
         match (&*self.0, size) {
-            (Transport::Grpc(grpc), Some(size)) => grpc.open(BlobId { digest, size }, offset).await,
+            (Transport::Grpc(grpc), Some(size)) => {
+                grpc.open(BlobId { digest, size }, offset, compression).await
+            }
             (Transport::Grpc(_), None) => Ok(None),
-            (Transport::Http(http), _) => http.open(digest, offset).await,
+            (Transport::Http(http), _) => http.open(digest, offset, compression).await,
         }
     }
 

@@ -1,24 +1,19 @@
 //! A blob on its way in.
 
-use std::time::Duration;
-
 use bytes::Bytes;
 use futures_util::StreamExt;
-use futures_util::stream::BoxStream;
-use tokio::time::{Instant, timeout};
 
 use super::Client;
+use super::compression::{Chunks, Compression};
 use crate::digest::{Digest, Sha256};
+use crate::net::Watchdog;
 use crate::remote::error::Error;
-
-/// A transfer that brings less than this within the timeout has stalled, however steadily it drips.
-const MIN_BYTES_PER_TIMEOUT: u64 = 64 * 1024;
 
 /// One response to a request for a blob.
 pub(super) struct Opened {
     /// The size of the whole blob, if the response tells it.
     pub(super) size: Option<u64>,
-    pub(super) chunks: BoxStream<'static, Result<Bytes, Error>>,
+    pub(super) chunks: Chunks,
 }
 
 /// Checks a blob against its digest, and picks up where it was if the connection breaks.
@@ -27,15 +22,13 @@ pub(crate) struct BlobReader {
     digest: Digest,
     size: Option<u64>,
     /// `None` after the end.
-    chunks: Option<BoxStream<'static, Result<Bytes, Error>>>,
+    chunks: Option<Chunks>,
     /// The newest chunk. It is held back, so that nobody gets the whole of a wrong blob.
     held: Option<Bytes>,
     hasher: Sha256,
     received: u64,
     failures: u32,
-    /// Time spent waiting since `received` was `paced_from`.
-    waited: Duration,
-    paced_from: u64,
+    watchdog: Watchdog,
 }
 
 impl BlobReader {
@@ -49,8 +42,7 @@ impl BlobReader {
             hasher: Sha256::default(),
             received: 0,
             failures: 0,
-            waited: Duration::ZERO,
-            paced_from: 0,
+            watchdog: Watchdog::default(),
         }
     }
 
@@ -88,22 +80,21 @@ impl BlobReader {
 
     async fn receive(&mut self) -> Result<Option<Bytes>, Error> {
         let Some(chunks) = &mut self.chunks else { return Ok(None) };
-        if self.received - self.paced_from >= MIN_BYTES_PER_TIMEOUT {
-            (self.waited, self.paced_from) = (Duration::ZERO, self.received);
-        }
-        let patience = self.client.calls().connection.timeout;
-        let left = patience.checked_sub(self.waited).ok_or(Error::Stalled(patience))?;
-        let start = Instant::now();
-        let chunk = timeout(left, chunks.next()).await.map_err(|_| Error::Stalled(patience))?;
-        self.waited += start.elapsed();
-        chunk.transpose()
+        self.client.calls().watch(&mut self.watchdog, chunks.next()).await?.transpose()
     }
 
     async fn resume(&mut self, error: Error) -> Result<(), Error> {
+        let error = match error {
+            // A token may end during a read. Opening the blob again renews it.
+            Error::Unauthorized(reason) => Error::unavailable(reason),
+            error => error,
+        };
         self.client.calls().back_off(error, &mut self.failures).await?;
         self.chunks = None;
         if self.size != Some(self.received) {
-            let opened = self.client.open_at(self.digest, self.size, self.received).await?;
+            // Servers differ on what an offset into a compressed blob means.
+            let opened =
+                self.client.open_at(self.digest, self.size, self.received, Compression::None).await?;
             self.chunks = Some(opened.ok_or(Error::Vanished)?.chunks);
         }
         Ok(())

@@ -100,7 +100,7 @@ def use_netrc(netrc, urls, patterns):
             auth[url] = {"type": "pattern", "pattern": patterns[host]} | fields
         elif len(fields) == 2:
             auth[url] = {"type": "basic"} | fields
-        elif "password" in fields and release_is_at_least(9):
+        elif "password" in fields and release_is_at_least(8, 3):
             auth[url] = {"type": "pattern", "pattern": "Bearer <password>"} | fields
     return auth
 

@@ -5,7 +5,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::sync::{Mutex, mpsc};
+use std::sync::{Mutex, MutexGuard, mpsc};
 use std::time::{Duration, Instant, SystemTime};
 
 use http::{HeaderMap, HeaderName};
@@ -13,7 +13,9 @@ use serde::Deserialize;
 use url::Url;
 
 use super::login::secret_header;
-use super::{Error, Settings, is_within_domain, redact};
+use super::redact::redact;
+use super::settings::{Settings, SetupError};
+use super::target::is_within_domain;
 use crate::interrupt::Interrupt;
 use crate::report::Reporter;
 use crate::tasks::lock;
@@ -24,6 +26,7 @@ const MAX_REPLY_BYTES: u64 = 1 << 20;
 const MAX_RUNNING: usize = 8;
 /// How long a failure stands, so that retries and redirects do not repeat its warning.
 const FAILURE_LIFETIME: Duration = Duration::from_secs(60);
+const RECENT: Duration = Duration::from_secs(60);
 
 /// The helpers that `--credential_helper` names, and their recent answers.
 pub(crate) struct CredentialHelpers {
@@ -44,6 +47,14 @@ enum Scope {
     Host(String),
 }
 
+/// When headers that a server has refused are asked for anew.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Renewal {
+    Now,
+    /// For a refusal that usually means something else.
+    UnlessRecent,
+}
+
 struct Answer {
     headers: HeaderMap,
     given: Instant,
@@ -57,7 +68,11 @@ struct Reply {
 }
 
 impl CredentialHelpers {
-    pub(crate) fn new(settings: &Settings, reporter: Reporter, interrupt: Interrupt) -> Result<Self, Error> {
+    pub(super) fn new(
+        settings: &Settings,
+        reporter: Reporter,
+        interrupt: Interrupt,
+    ) -> Result<Self, SetupError> {
         let flags = settings.credential_helpers.iter();
         Ok(Self {
             helpers: flags.map(|flag| parse_flag(flag, &settings.workspace)).collect::<Result<_, _>>()?,
@@ -76,13 +91,13 @@ impl CredentialHelpers {
     /// Answers are kept for each URL. A helper that fails costs a warning, and gives no headers.
     pub(crate) fn headers(&self, url: &Url) -> Option<HeaderMap> {
         let program = self.program_for(url.host_str()?)?;
-        let mut answers = lock(&self.answers[self.hasher.hash_one(url) as usize % MAX_RUNNING]);
+        let mut answers = self.answers_for(url);
         if let Some(answer) = answers.get(url).filter(|answer| answer.given.elapsed() < answer.lifetime) {
             return Some(answer.headers.clone());
         }
         let (headers, lifetime) = self.ask(program, url).unwrap_or_else(|error| {
             if self.interrupt.check().is_ok() {
-                let program = program.display();
+                let (program, url) = (program.display(), &url[..url::Position::AfterPath]);
                 self.reporter.warn(redact(&format!(
                     "going on without credentials for {url} as the credential helper {program} failed: {error}"
                 )));
@@ -91,6 +106,29 @@ impl CredentialHelpers {
         });
         answers.insert(url.clone(), Answer { headers: headers.clone(), given: Instant::now(), lifetime });
         Some(headers)
+    }
+
+    /// Whether the helper now gives other headers for `url` than those that were `refused`. It may block.
+    ///
+    /// Of many requests that were refused together, only the first runs the helper.
+    pub(crate) fn renew(&self, url: &Url, refused: &HeaderMap, renewal: Renewal) -> bool {
+        let is_due = |answer: &Answer| renewal == Renewal::Now || answer.given.elapsed() > RECENT;
+        let mut answers = self.answers_for(url);
+        // A helper that gave nothing has failed, or has nothing for this URL.
+        if !refused.is_empty() && answers.get(url).is_some_and(|old| old.headers == *refused && is_due(old)) {
+            answers.remove(url);
+        }
+        drop(answers);
+        self.headers(url).is_some_and(|headers| !headers.is_empty() && headers != *refused)
+    }
+
+    /// Whether [`Self::headers`] has a program to ask.
+    pub(crate) fn cover(&self, url: &Url) -> bool {
+        url.host_str().is_some_and(|host| self.program_for(host).is_some())
+    }
+
+    fn answers_for(&self, url: &Url) -> MutexGuard<'_, HashMap<Url, Answer>> {
+        lock(&self.answers[self.hasher.hash_one(url) as usize % MAX_RUNNING])
     }
 
     /// The helper with the narrowest scope; of equals, the last.
@@ -106,6 +144,7 @@ impl CredentialHelpers {
 
     fn ask(&self, program: &Path, url: &Url) -> io::Result<(HeaderMap, Duration)> {
         self.interrupt.check()?;
+        tracing::debug!(program = %program.display(), host = url.host_str(), "asking a credential helper");
         let mut command = Command::new(program);
         command.arg("get").stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         let mut child = command.current_dir(Path::new(".").join(&self.workspace)).spawn()?;
@@ -153,8 +192,8 @@ impl CredentialHelpers {
     }
 }
 
-fn parse_flag(flag: &str, workspace: &Path) -> Result<(Scope, PathBuf), Error> {
-    let invalid = |reason: &str| Error::Settings(format!("invalid --credential_helper={flag}: {reason}"));
+fn parse_flag(flag: &str, workspace: &Path) -> Result<(Scope, PathBuf), SetupError> {
+    let invalid = |reason: &str| SetupError(format!("invalid --credential_helper={flag}: {reason}"));
     let (scope, path) = match flag.split_once('=') {
         None => (Scope::Everywhere, flag),
         Some((pattern, path)) => {
@@ -218,7 +257,7 @@ fn parse_time(text: &str) -> Option<SystemTime> {
 mod tests {
     use super::*;
 
-    fn helpers(flags: &[&str]) -> Result<CredentialHelpers, Error> {
+    fn helpers(flags: &[&str]) -> Result<CredentialHelpers, SetupError> {
         let credential_helpers = flags.iter().map(|flag| flag.to_string()).collect();
         let settings = Settings { workspace: "/ws".into(), credential_helpers, ..Settings::default() };
         CredentialHelpers::new(&settings, Reporter::silent(), Interrupt::default())

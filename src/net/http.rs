@@ -1,0 +1,94 @@
+//! Sends one HTTP request. Its caller follows redirects, since each hop has credentials of its own.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::Bytes;
+use http::header::{ACCEPT, PROXY_AUTHORIZATION};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, StatusCode};
+use http_body_util::BodyExt;
+use http_body_util::combinators::UnsyncBoxBody;
+use hyper::body::Incoming;
+use hyper_util::client::legacy::Client;
+use hyper_util::rt::{TokioExecutor, TokioTimer};
+
+use super::connect::{ConnectService, Connector, Protocol};
+use super::proxy::Proxies;
+use super::redact::redact;
+use super::retry::Failure;
+use super::target::Target;
+
+pub(crate) const USER_AGENT: &str = concat!("repofetch/", env!("CARGO_PKG_VERSION"));
+
+/// Its default is empty.
+pub(crate) type RequestBody = UnsyncBoxBody<Bytes, io::Error>;
+pub(crate) type Response = http::Response<Incoming>;
+
+/// It speaks HTTP/1.1, as Bazel does: each transfer has a connection, and so a TCP window, of its own.
+///
+/// It is built on hyper, since reqwest can send only a tidied URL, and cannot lend its proxies to gRPC.
+pub(crate) struct HttpClient {
+    client: Client<ConnectService, RequestBody>,
+    proxies: Arc<Proxies>,
+}
+
+impl HttpClient {
+    pub(crate) fn new(connector: &Connector) -> Self {
+        let client = Client::builder(TokioExecutor::new())
+            .pool_timer(TokioTimer::new())
+            .http1_title_case_headers(true)
+            .build(connector.service(Protocol::Http1, None));
+        Self { client, proxies: Arc::clone(&connector.proxies) }
+    }
+
+    /// Sends `headers` as they are, without the target's login. Any status but a proxy's 407 is an answer.
+    pub(crate) async fn send(
+        &self,
+        method: Method,
+        target: &Target,
+        mut headers: HeaderMap,
+        body: RequestBody,
+    ) -> Result<Response, Failure> {
+        let uri = target.uri()?;
+        let proxy = self.proxies.leading_to(&uri)?.filter(|proxy| proxy.forwards(&uri));
+        headers
+            .extend(proxy.and_then(|proxy| proxy.authorization()).map(|login| (PROXY_AUTHORIZATION, login)));
+        headers.entry(http::header::USER_AGENT).or_insert(HeaderValue::from_static(USER_AGENT));
+        headers.entry(ACCEPT).or_insert(HeaderValue::from_static("*/*"));
+        let mut request = Request::new(body);
+        (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) = (method.clone(), uri, headers);
+
+        let start = Instant::now();
+        let response = self.client.request(request).await.map_err(|error| Failure::behind(&error));
+        // No query is logged, since nobody can tell which of its values are secret.
+        let (url, elapsed) = (|| redact(target.place()), start.elapsed());
+        match &response {
+            Ok(response) => {
+                tracing::debug!(%method, url = url(), status = response.status().as_u16(), ?elapsed, "request")
+            }
+            Err(failure) => tracing::debug!(%method, url = url(), %failure, ?elapsed, "request failed"),
+        }
+        match (response?, proxy) {
+            (response, Some(proxy)) if response.status() == StatusCode::PROXY_AUTHENTICATION_REQUIRED => {
+                Err(proxy.refused_login())
+            }
+            (response, _) => Ok(response),
+        }
+    }
+}
+
+/// The next piece of a reply's body, or `None` at its end.
+pub(crate) async fn next_chunk(response: &mut Response) -> Result<Option<Bytes>, Failure> {
+    while let Some(frame) = response.frame().await {
+        if let Ok(chunk) = frame.map_err(|error| Failure::behind(&error))?.into_data() {
+            return Ok(Some(chunk));
+        }
+    }
+    Ok(None)
+}
+
+/// A header's value, which is empty if the header is absent or is not text.
+pub(crate) fn text_of(headers: &HeaderMap, name: HeaderName) -> &str {
+    headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default()
+}

@@ -1,0 +1,34 @@
+//! What downloads and remote caches share: connections, TLS, proxies, credentials, and when to try again.
+//!
+//! It knows no checksum and no cache. No error or event from here holds a secret.
+
+mod connect;
+mod helpers;
+mod http;
+mod java_trust_store;
+mod login;
+pub(crate) mod netrc;
+mod network;
+mod pem;
+mod progress;
+mod proxy;
+mod redact;
+mod retry;
+mod settings;
+mod target;
+mod tls;
+
+pub(crate) use self::{
+    connect::{Connector, Protocol},
+    helpers::Renewal,
+    http::{HttpClient, RequestBody, Response, USER_AGENT, next_chunk, text_of},
+    login::{basic, secret_header, take_login},
+    network::Network,
+    pem::{Certificates, Identity, IdentityFiles},
+    progress::Watchdog,
+    redact::redact,
+    retry::{Failure, Outlook, backoff, root_cause},
+    settings::{Settings, SetupError},
+    target::{MAX_REDIRECTS, Target, is_within_domain},
+    tls::crypto_provider,
+};

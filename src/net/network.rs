@@ -1,0 +1,90 @@
+//! One run's view of the network.
+
+use std::io;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use http::HeaderValue;
+use tokio::runtime::{Builder, Runtime};
+use url::Url;
+
+use super::connect::Connector;
+use super::helpers::CredentialHelpers;
+use super::login::basic;
+use super::netrc::Netrc;
+use super::proxy::Proxies;
+use super::settings::{Settings, SetupError};
+use super::tls::Tls;
+use crate::interrupt::Interrupt;
+use crate::report::Reporter;
+use crate::tasks::core_count;
+
+/// They only move and hash bytes, so a few keep up with any network.
+const MAX_THREADS: usize = 4;
+
+/// Reads no file and starts no thread until it is used: a fetch from the cache needs none of this.
+pub(crate) struct Network {
+    settings: Settings,
+    proxies: Arc<Proxies>,
+    tls: Tls,
+    helpers: CredentialHelpers,
+    netrc: OnceLock<Netrc>,
+    runtime: OnceLock<io::Result<Runtime>>,
+    reporter: Reporter,
+}
+
+impl Network {
+    pub(crate) fn new(
+        settings: Settings,
+        reporter: Reporter,
+        interrupt: Interrupt,
+    ) -> Result<Self, SetupError> {
+        Ok(Self {
+            proxies: Arc::new(Proxies::new(&settings)),
+            tls: Tls::new(&settings, reporter.clone()),
+            helpers: CredentialHelpers::new(&settings, reporter.clone(), interrupt)?,
+            netrc: OnceLock::new(),
+            runtime: OnceLock::new(),
+            settings,
+            reporter,
+        })
+    }
+
+    /// Makes connections through the user's proxies, trusting the user's authorities.
+    pub(crate) fn connector(&self, timeout: Duration) -> Connector {
+        Connector::new(Arc::clone(&self.proxies), self.tls.clone(), timeout)
+    }
+
+    pub(crate) fn tls(&self) -> &Tls {
+        &self.tls
+    }
+
+    pub(crate) fn helpers(&self) -> &CredentialHelpers {
+        &self.helpers
+    }
+
+    /// The `Authorization` header that the user's netrc file gives for the host of `url`.
+    pub(crate) fn netrc_login(&self, url: &Url) -> Option<HeaderValue> {
+        let netrc = self.netrc.get_or_init(|| Netrc::load(&self.settings, &self.reporter));
+        let (name, password) = netrc.login(url.host_str()?)?;
+        basic(format!("{name}:{password}"))
+    }
+
+    /// For callers that block.
+    pub(crate) fn runtime(&self) -> Result<&Runtime, SetupError> {
+        let runtime = self.runtime.get_or_init(|| {
+            let threads = core_count().clamp(2, MAX_THREADS);
+            Builder::new_multi_thread().worker_threads(threads).thread_name("network").enable_all().build()
+        });
+        runtime.as_ref().map_err(|error| SetupError(format!("cannot start the network's threads: {error}")))
+    }
+}
+
+impl Drop for Network {
+    fn drop(&mut self) {
+        // A plain drop would wait for name lookups, which cannot be cancelled.
+        if let Some(Ok(runtime)) = self.runtime.take() {
+            runtime.shutdown_background();
+        }
+    }
+}

@@ -1,0 +1,137 @@
+//! A URL to ask, as its author wrote it.
+
+use http::header::LOCATION;
+use http::{HeaderMap, HeaderValue, StatusCode, Uri};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use url::{Position, Url};
+
+use super::login::take_login;
+use super::redact::redact;
+use super::retry::Failure;
+
+pub(crate) const MAX_REDIRECTS: usize = 40;
+
+/// What cannot stand in a request line.
+const UNSENDABLE: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`').add(b'\\');
+
+/// Parsing tidies a URL: it escapes `'` in a query, and resolves `..`. A signature covers the URL as it was
+/// written, so that is what goes out.
+#[derive(Clone)]
+pub(crate) struct Target {
+    url: Url,
+    path_and_query: String,
+    /// The login that was in the URL, or one that was found for it since.
+    pub(crate) authorization: Option<HeaderValue>,
+}
+
+impl Target {
+    /// `url` is what `text` parses to.
+    pub(crate) fn new(text: &str, mut url: Url) -> Self {
+        let authorization = take_login(&mut url);
+        let written = after_authority(text).unwrap_or(&url[Position::BeforePath..Position::AfterQuery]);
+        let slash = if written.starts_with('/') { "" } else { "/" };
+        let path_and_query = format!("{slash}{}", utf8_percent_encode(written, UNSENDABLE));
+        Self { url, path_and_query, authorization }
+    }
+
+    /// Parsed, and without a login.
+    pub(crate) fn url(&self) -> &Url {
+        &self.url
+    }
+
+    /// Fit for a message.
+    pub(crate) fn shown(&self) -> String {
+        redact(self.url.as_str())
+    }
+
+    /// Without the query, which after a redirect is often a signature.
+    pub(crate) fn place(&self) -> &str {
+        &self.url[..Position::AfterPath]
+    }
+
+    pub(super) fn uri(&self) -> Result<Uri, Failure> {
+        let uri = format!("{}{}", &self.url[..Position::BeforePath], self.path_and_query).parse();
+        uri.map_err(|error| Failure::hopeless(format!("the URL cannot be sent: {error}")))
+    }
+
+    /// Where a reply to a request for this target leads on to, if it is a redirect.
+    pub(crate) fn redirect(&self, status: StatusCode, headers: &HeaderMap) -> Result<Option<Self>, Failure> {
+        if !matches!(status.as_u16(), 301 | 302 | 303 | 307 | 308) {
+            return Ok(None);
+        }
+        let location = headers.get(LOCATION).map(|value| String::from_utf8_lossy(value.as_bytes()));
+        let target = location.and_then(|location| self.join(&location));
+        target.map(Some).ok_or_else(|| Failure::hopeless("a redirect names no http or https URL"))
+    }
+
+    fn join(&self, location: &str) -> Option<Self> {
+        let url = self.url.join(location).ok().filter(|url| matches!(url.scheme(), "http" | "https"))?;
+        let written = match location.split('#').next()?.split_once('?') {
+            _ if Url::parse(location).is_ok() => location.to_owned(),
+            Some((_, query)) => format!("{}?{query}", &url[..Position::AfterPath]),
+            None => url.to_string(),
+        };
+        Some(Self::new(&written, url))
+    }
+}
+
+/// The path and the query in `text`. `None` if it takes the parser's lenience to find them.
+fn after_authority(text: &str) -> Option<&str> {
+    let (scheme, rest) = text.trim_ascii().split('#').next()?.split_once("://")?;
+    let (authority, rest) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
+    (!scheme.contains(':') && !authority.is_empty() && !authority.contains('\\')).then_some(rest)
+}
+
+/// Whether `host` is `domain` or lies below it.
+pub(crate) fn is_within_domain(host: &str, domain: &str) -> bool {
+    host.strip_suffix(domain).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn target(text: &str) -> Target {
+        Target::new(text, text.parse().unwrap())
+    }
+
+    #[test]
+    fn a_url_changes_only_where_it_could_not_be_sent() {
+        for (text, sent) in [
+            ("https://ann:pw@a.test/f?id='a'&b=%7e#part", "https://a.test/f?id='a'&b=%7e"),
+            ("http://a.test:8/x/../%2e/y//{z}", "http://a.test:8/x/../%2e/y//{z}"),
+            ("http://A.test?q", "http://a.test/?q"),
+            ("http://a.test/é f", "http://a.test/%C3%A9%20f"),
+            ("http:a.test/f?u=x://y/z", "http://a.test/f?u=x://y/z"),
+        ] {
+            assert_eq!(target(text).uri().unwrap().to_string(), sent);
+        }
+    }
+
+    #[test]
+    fn a_redirect_keeps_its_query_as_written() {
+        let from = target("http://a.test/d/f?old");
+        for (location, sent) in [
+            ("https://b.test/../g?'", "https://b.test/../g?'"),
+            ("../g?'#part", "http://a.test/g?'"),
+            ("//b.test/g", "http://b.test/g"),
+        ] {
+            assert_eq!(from.join(location).unwrap().uri().unwrap().to_string(), sent);
+        }
+        assert!(from.join("file:///etc/passwd").is_none());
+    }
+
+    proptest::proptest! {
+        #![proptest_config(proptest::test_runner::Config {
+            rng_seed: proptest::test_runner::RngSeed::Fixed(1),
+            ..Default::default()
+        })]
+
+        #[test]
+        fn a_request_goes_to_the_host_that_was_parsed(text in r#"http:/{0,3}(a|b|@|:|/|\\|\?|#| |\t|é|\.){0,12}"#) {
+            if let Ok(url) = text.parse::<Url>() && let Ok(uri) = Target::new(&text, url.clone()).uri() {
+                proptest::prop_assert_eq!(uri.host(), url.host_str());
+            }
+        }
+    }
+}

@@ -1,0 +1,63 @@
+//! One remote: how it is reached, and the credentials that are its own.
+
+use std::sync::Arc;
+
+use http::HeaderMap;
+use http::header::AUTHORIZATION;
+use tokio::task::spawn_blocking;
+
+use crate::net::{Certificates, Connector, Identity, Network, Renewal};
+use crate::remote::settings::{Address, Connection, SetupError};
+
+#[derive(Clone)]
+pub(crate) struct Server {
+    pub(super) connection: Connection,
+    /// With this server's authorities and client certificate.
+    pub(super) connector: Connector,
+    /// For the hosts that it redirects to. Both count as its progress.
+    pub(super) elsewhere: Connector,
+    network: Arc<Network>,
+}
+
+impl Server {
+    /// Reads the files that the user named, and makes no connection.
+    pub(crate) fn new(connection: Connection, network: Arc<Network>) -> Result<Self, SetupError> {
+        let authorities = connection.tls_certificate.as_deref().map(Certificates::read).transpose()?;
+        let identity = connection.tls_identity.as_ref().map(Identity::read).transpose()?;
+        let elsewhere = network.connector(connection.timeout);
+        let connector = elsewhere.clone().with_tls(network.tls().for_server(authorities, identity));
+        Ok(Self { connection, connector, elsewhere, network })
+    }
+
+    pub(crate) fn address(&self) -> &Address {
+        &self.connection.address
+    }
+
+    /// What its credential helper gives, if it has one.
+    pub(super) async fn helper_headers(&self) -> HeaderMap {
+        if !self.network.helpers().cover(&self.address().url) {
+            return HeaderMap::new();
+        }
+        let (network, url) = (Arc::clone(&self.network), self.address().url.clone());
+        spawn_blocking(move || network.helpers().headers(&url)).await.ok().flatten().unwrap_or_default()
+    }
+
+    /// Whether its helper now gives other headers than those that were `refused`.
+    pub(super) async fn renew(&self, refused: HeaderMap, renewal: Renewal) -> bool {
+        let (network, url) = (Arc::clone(&self.network), self.address().url.clone());
+        network.helpers().cover(&url)
+            && spawn_blocking(move || network.helpers().renew(&url, &refused, renewal)).await.unwrap_or(false)
+    }
+
+    /// A flag's header wins over a helper's of the same name, and that over the URL's login. The netrc file
+    /// serves if neither the helper nor the URL gives anything.
+    pub(super) fn headers(&self, from_helper: &HeaderMap) -> HeaderMap {
+        let Connection { address, headers: from_flags, .. } = &self.connection;
+        let from_netrc = || from_helper.is_empty().then(|| self.network.netrc_login(&address.url)).flatten();
+        let login = address.authorization.clone().or_else(from_netrc);
+        let mut headers: HeaderMap = login.map(|value| (AUTHORIZATION, value)).into_iter().collect();
+        headers.extend(from_helper.clone());
+        headers.extend(from_flags.clone());
+        headers
+    }
+}
