@@ -11,9 +11,9 @@ use super::error::Failure;
 use super::evicted::Evicted;
 use super::log::Log;
 use super::metrics::Metrics;
+use super::resumable::Resumable;
 use super::settings::UpstreamWrites;
 use super::upstream::Upstream;
-use crate::digest::Digest;
 use crate::remote::{BlobId, Error, Outgoing};
 use crate::store::blobs::{BlobStore, Kind, WriteError, Writer};
 
@@ -27,21 +27,10 @@ pub(super) struct Cache {
     pub(super) max_blob_size: u64,
     pub(super) upstream: Option<Upstream>,
     pub(super) evicted: Evicted,
+    pub(super) resumable: Resumable,
     pub(super) room_seekers: Semaphore,
     pub(super) metrics: Arc<Metrics>,
     pub(super) log: Log,
-}
-
-/// A blob that a client is writing. It holds its room, and is invisible until it is committed.
-pub(super) struct Upload {
-    blob: BlobId,
-    writer: Writer,
-}
-
-impl Upload {
-    pub(super) fn written(&self) -> u64 {
-        self.writer.written()
-    }
 }
 
 impl Cache {
@@ -51,55 +40,81 @@ impl Cache {
     }
 
     /// `None` if the blob is there already.
-    pub(super) async fn begin(&self, blob: BlobId) -> Result<Option<Upload>, Failure> {
-        if blob.size > self.max_blob_size {
-            return Err(Failure::TooLarge { size: blob.size, limit: self.max_blob_size });
-        }
+    pub(super) async fn begin(&self, blob: BlobId) -> Result<Option<Writer>, Failure> {
+        self.check_size(blob.size)?;
         if blob.is_the_empty_blob() {
             return Ok(None);
         }
-        if self.has(blob) && block_in_place(|| self.keep_if_intact(blob)) {
+        // A client that sends a blob again may have found the stored copy damaged.
+        if let Ok(Some(stored)) = self.store.get(Kind::Cas, &blob.digest)
+            && stored.size == blob.size
+            && block_in_place(|| self.keep_if_whole(&blob.digest, &stored))
+        {
             self.write_through(blob).await;
             return Ok(None);
         }
-        Ok(Some(Upload { blob, writer: self.writer(Kind::Cas, &blob.digest, blob.size).await? }))
+        self.writer().map(Some)
     }
 
-    pub(super) fn append(&self, upload: &mut Upload, bytes: &[u8]) -> Result<(), Failure> {
-        if bytes.len() as u64 > upload.blob.size - upload.written() {
-            return Err(Failure::Mismatch(upload.blob));
+    /// Refuses a blob that could never be stored, before anything is evicted for it.
+    pub(super) fn check_size(&self, size: u64) -> Result<(), Failure> {
+        if size > self.max_blob_size {
+            return Err(Failure::TooLarge { size, limit: self.max_blob_size });
         }
-        upload.writer.write_all(bytes).map_err(|error| self.disk_failure(&error))
+        if self.store.could_hold(size) { Ok(()) } else { Err(Failure::NoRoom) }
     }
 
-    pub(super) async fn commit(&self, Upload { blob, writer }: Upload) -> Result<(), Failure> {
-        writer.commit().map_err(|error| self.write_failure(error, blob))?;
+    pub(super) fn writer(&self) -> Result<Writer, Failure> {
+        self.store.writer().map_err(|error| self.disk_failure(&error))
+    }
+
+    /// Adds the next bytes of `blob`.
+    pub(super) async fn append(
+        &self,
+        writer: &mut Writer,
+        blob: BlobId,
+        bytes: &[u8],
+    ) -> Result<(), Failure> {
+        if bytes.len() as u64 > blob.size - writer.written() {
+            return Err(Failure::Mismatch(blob));
+        }
+        self.write(writer, bytes).await
+    }
+
+    /// Room is charged as bytes arrive, so a size that was only announced evicts nothing and starves nobody.
+    pub(super) async fn write(&self, writer: &mut Writer, bytes: &[u8]) -> Result<(), Failure> {
+        if !writer.take_free_room(bytes.len()) {
+            if Evicted::is_current_task() {
+                return Err(Failure::NoRoom);
+            }
+            let _turn = self.room_seekers.acquire().await;
+            let room = block_in_place(|| {
+                writer.make_room(bytes.len()).or_else(|_| {
+                    self.resumable.drop_parked(Duration::ZERO);
+                    writer.make_room(bytes.len())
+                })
+            });
+            self.evicted.settle().await;
+            room.map_err(|error| self.write_failure(error))?;
+        }
+        writer.write_all(bytes).map_err(|error| self.disk_failure(&error))
+    }
+
+    /// Makes what a client has written visible, if it is `blob`.
+    pub(super) async fn commit(&self, writer: Writer, blob: BlobId) -> Result<(), Failure> {
+        self.keep(writer, blob)?;
         self.metrics.blobs.writes.add(1);
         self.metrics.bytes_written.add(blob.size);
         self.write_through(blob).await;
         Ok(())
     }
 
-    /// Charges the room for a file, evicting others if need be.
-    pub(super) async fn writer(&self, kind: Kind, digest: &Digest, size: u64) -> Result<Writer, Failure> {
-        if Evicted::is_current_task() {
-            return Err(Failure::NoRoom);
+    /// Like [`Self::commit`], for what is not to be passed on.
+    pub(super) fn keep(&self, writer: Writer, blob: BlobId) -> Result<(), Failure> {
+        if (writer.digest(), writer.written()) != (blob.digest, blob.size) {
+            return Err(Failure::Mismatch(blob));
         }
-        let _turn = self.room_seekers.acquire().await;
-        let writer = block_in_place(|| self.store.begin(kind, digest, size));
-        self.evicted.settle().await;
-        writer.map_err(|error| self.write_failure(error, BlobId { digest: *digest, size }))
-    }
-
-    /// A client that sends a blob again may have found the stored copy damaged.
-    fn keep_if_intact(&self, blob: BlobId) -> bool {
-        let Ok(Some(stored)) = self.store.get(Kind::Cas, &blob.digest) else { return false };
-        let is_intact = Digest::of_reader(&stored.file).is_ok_and(|(digest, _)| digest == blob.digest);
-        if !is_intact {
-            self.log.warn(format_args!("the stored blob {} was damaged, and is replaced", blob.digest));
-            self.store.discard(Kind::Cas, &blob.digest);
-        }
-        is_intact
+        writer.commit_contents().map_err(|error| self.disk_failure(&error))
     }
 
     /// The upstream, if writes go to it at once.
@@ -135,10 +150,9 @@ impl Cache {
         Ok(lost)
     }
 
-    pub(super) fn write_failure(&self, error: WriteError, blob: BlobId) -> Failure {
+    fn write_failure(&self, error: WriteError) -> Failure {
         match error {
-            WriteError::NoRoom { .. } => Failure::NoRoom,
-            WriteError::WrongSize { .. } | WriteError::WrongDigest { .. } => Failure::Mismatch(blob),
+            WriteError::NoRoom => Failure::NoRoom,
             WriteError::Io(error) => self.disk_failure(&error),
         }
     }

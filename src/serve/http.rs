@@ -6,7 +6,10 @@ use std::sync::Arc;
 use bazel_remote_apis::build::bazel::remote::execution::v2::ActionResult;
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
-use http::header::{ALLOW, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, EXPECT, WWW_AUTHENTICATE};
+use http::header::{
+    ACCEPT_ENCODING, ALLOW, AsHeaderName, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE,
+    EXPECT, RANGE, VARY, WWW_AUTHENTICATE,
+};
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode};
 use http_body_util::{BodyExt, Full, StreamBody};
@@ -17,10 +20,13 @@ use tonic::body::Body;
 
 use super::access::{Access, Rights};
 use super::cache::{Cache, UPLOAD_TIMEOUT};
+use super::compression::Compression;
 use super::error::Failure;
+use super::range::Wanted;
 use super::reading::Source;
 use super::socket::FileQueue;
-use crate::digest::{Digest, Sha256};
+use super::upload::Upload;
+use crate::digest::Digest;
 use crate::remote::{BlobId, MAX_MESSAGE_SIZE, parse_hash};
 
 /// Up to here, a blob is best sent in one write together with the headers.
@@ -90,7 +96,7 @@ async fn route(
     access.check(&head.headers, needed).inspect_err(|_| cache.metrics.denied.add(1))?;
     // hyper leaves out the body when it answers `HEAD`.
     match (&head.method, Target::parse(head.uri.path())?) {
-        (&Method::GET, Target::Blob(digest)) => get_blob(cache, digest, files).await,
+        (&Method::GET, Target::Blob(digest)) => get_blob(cache, digest, &head.headers, files).await,
         (&Method::HEAD, Target::Blob(digest)) => {
             Ok(streamed(cache.open(digest, None).await?.size(), stream::empty::<Result<_, Infallible>>()))
         }
@@ -102,11 +108,11 @@ async fn route(
             Ok(whole("text/plain; version=0.0.4", cache.metrics.page(&cache.store.usage())))
         }
         (&Method::PUT, Target::Blob(digest)) => {
-            put_blob(cache, BlobId { digest, size: announced_size(&head.headers)? }, body).await?;
+            put_blob(cache, digest, &head.headers, body).await?;
             Ok(Response::default())
         }
         (&Method::PUT, Target::Result(action)) => {
-            put_result(cache, action, announced_size(&head.headers)?, body).await?;
+            put_result(cache, action, &head.headers, body).await?;
             Ok(Response::default())
         }
         (_, target) => {
@@ -123,11 +129,37 @@ async fn route(
 async fn get_blob(
     cache: &Arc<Cache>,
     digest: Digest,
+    headers: &HeaderMap,
     files: Option<FileQueue>,
 ) -> Result<Response<Body>, Failure> {
     let source = cache.open(digest, None).await?;
     let size = source.size();
+    // A blob never changes, so `If-Range` always holds.
+    if let Some((header, size)) = text(headers, RANGE).zip(size) {
+        match Wanted::parse(header, size) {
+            Wanted::Whole => {}
+            Wanted::Part(part) => {
+                let (length, range) =
+                    (part.end - part.start, format!("{}-{}/{size}", part.start, part.end - 1));
+                cache.metrics.bytes_read.add(length);
+                return Ok(ranged(
+                    StatusCode::PARTIAL_CONTENT,
+                    &range,
+                    streamed(Some(length), cache.chunks(source, part)),
+                ));
+            }
+            Wanted::Unsatisfiable => {
+                return Ok(ranged(StatusCode::RANGE_NOT_SATISFIABLE, &format!("*/{size}"), whole(TEXT, "")));
+            }
+        }
+    }
     cache.metrics.bytes_read.add(size.unwrap_or_default());
+    if text(headers, ACCEPT_ENCODING).is_some_and(accepts_zstd) {
+        let mut response = streamed(None, Compression::Zstd.encode(cache.chunks(source, 0..u64::MAX))?);
+        response.headers_mut().insert(CONTENT_ENCODING, HeaderValue::from_static("zstd"));
+        response.headers_mut().insert(VARY, ACCEPT_ENCODING.into());
+        return Ok(response);
+    }
     Ok(match (source, files) {
         (Source::Stored(blob), _) if blob.size <= SMALL_BLOB => {
             whole(BINARY, cache.read_range(&blob, 0..blob.size)?)
@@ -139,67 +171,77 @@ async fn get_blob(
     })
 }
 
-async fn put_blob(cache: &Cache, blob: BlobId, body: &mut Incoming) -> Result<(), Failure> {
-    let Some(mut upload) = cache.begin(blob).await? else {
-        // The first writer won. This one still learns whether its bytes were right.
-        let mut hasher = Sha256::default();
-        receive(body, blob.size, |chunk| {
-            hasher.update(chunk);
-            Ok(())
-        })
-        .await?;
-        return if hasher.finish() == blob.digest { Ok(()) } else { Err(Failure::Mismatch(blob)) };
-    };
-    receive(body, blob.size, |chunk| cache.append(&mut upload, chunk)).await?;
-    cache.commit(upload).await
+fn accepts_zstd(codings: &str) -> bool {
+    codings.split(',').any(|coding| {
+        let (name, weight) = coding.split_once(';').unwrap_or((coding, ""));
+        let weight = weight.trim().strip_prefix("q=").and_then(|weight| weight.parse::<f32>().ok());
+        name.trim().eq_ignore_ascii_case("zstd") && weight != Some(0.0)
+    })
+}
+
+async fn put_blob(
+    cache: &Cache,
+    digest: Digest,
+    headers: &HeaderMap,
+    body: &mut Incoming,
+) -> Result<(), Failure> {
+    let (size, compression) = announced(headers)?;
+    let mut upload = Upload::begin(cache, BlobId { digest, size }, compression).await?;
+    while let Some(chunk) = next_chunk(body).await? {
+        upload.receive(chunk).await?;
+    }
+    upload.finish().await
 }
 
 async fn put_result(
     cache: &Arc<Cache>,
     action: Digest,
-    size: u64,
+    headers: &HeaderMap,
     body: &mut Incoming,
 ) -> Result<(), Failure> {
-    let limit = MAX_MESSAGE_SIZE as u64;
+    let ((size, compression), limit) = (announced(headers)?, MAX_MESSAGE_SIZE as u64);
     if size > limit {
         return Err(Failure::TooLarge { size, limit });
     }
-    let mut bytes = Vec::new();
-    receive(body, size, |chunk| {
-        bytes.extend_from_slice(chunk);
-        Ok(())
-    })
-    .await?;
+    let wrong_size = || Failure::invalid(format_args!("the body is not {size} bytes long"));
+    let (mut bytes, mut decoder) = (Vec::new(), compression.decoder()?);
+    while let Some(mut chunk) = next_chunk(body).await? {
+        while let Some(piece) = decoder.next(&mut chunk)? {
+            bytes.extend_from_slice(&piece);
+            if bytes.len() as u64 > size {
+                return Err(wrong_size());
+            }
+        }
+    }
+    if bytes.len() as u64 != size {
+        return Err(wrong_size());
+    }
     let result =
         ActionResult::decode(&*bytes).map_err(|_| Failure::invalid("the body is not an ActionResult"))?;
     cache.put_result(action, None, &result).await
 }
 
-fn announced_size(headers: &HeaderMap) -> Result<u64, Failure> {
-    if headers.get(CONTENT_ENCODING).is_some_and(|encoding| encoding != "identity") {
-        return Err(Failure::invalid("no Content-Encoding is supported"));
-    }
-    let value = headers.get("x-digest-sizebytes").or_else(|| headers.get(CONTENT_LENGTH));
-    value
-        .and_then(|value| value.to_str().ok()?.parse().ok())
-        .ok_or_else(|| Failure::invalid("an upload needs Content-Length or X-Digest-SizeBytes"))
+/// The plain size of an upload, and how it is sent.
+fn announced(headers: &HeaderMap) -> Result<(u64, Compression), Failure> {
+    let compression = match headers.get(CONTENT_ENCODING).map(HeaderValue::as_bytes) {
+        None | Some(b"identity") => Compression::Identity,
+        Some(b"zstd") => Compression::Zstd,
+        Some(_) => return Err(Failure::invalid("the only Content-Encoding here is zstd")),
+    };
+    let length = text(headers, CONTENT_LENGTH).filter(|_| compression == Compression::Identity);
+    let size = text(headers, "x-digest-sizebytes").or(length).and_then(|size| size.parse().ok());
+    let unknown = || Failure::invalid("an upload needs X-Digest-SizeBytes, or Content-Length if it is plain");
+    Ok((size.ok_or_else(unknown)?, compression))
 }
 
-/// Feeds `consume` a body of exactly `size` bytes.
-async fn receive(
-    body: &mut Incoming,
-    size: u64,
-    mut consume: impl FnMut(&[u8]) -> Result<(), Failure>,
-) -> Result<(), Failure> {
-    let wrong_size = || Failure::invalid(format_args!("the body is not {size} bytes long"));
-    let mut left = size;
-    while let Some(frame) = timeout(UPLOAD_TIMEOUT, body.frame()).await.map_err(|_| Failure::Stalled)? {
-        if let Some(chunk) = frame.map_err(Failure::invalid)?.data_ref() {
-            left = left.checked_sub(chunk.len() as u64).ok_or_else(wrong_size)?;
-            consume(chunk)?;
-        }
-    }
-    if left == 0 { Ok(()) } else { Err(wrong_size()) }
+fn text(headers: &HeaderMap, name: impl AsHeaderName) -> Option<&str> {
+    headers.get(name)?.to_str().ok()
+}
+
+async fn next_chunk(body: &mut Incoming) -> Result<Option<Bytes>, Failure> {
+    let frame = timeout(UPLOAD_TIMEOUT, body.frame()).await.map_err(|_| Failure::Stalled)?;
+    // Trailers count as an empty chunk.
+    Ok(frame.transpose().map_err(Failure::invalid)?.map(|frame| frame.into_data().unwrap_or_default()))
 }
 
 async fn discard(mut body: Incoming) {
@@ -209,6 +251,14 @@ async fn discard(mut body: Incoming) {
     {
         discarded += frame.data_ref().map_or(0, Bytes::len);
     }
+}
+
+fn ranged(status: StatusCode, range: &str, mut response: Response<Body>) -> Response<Body> {
+    *response.status_mut() = status;
+    response
+        .headers_mut()
+        .extend(format!("bytes {range}").parse().ok().map(|value: HeaderValue| (CONTENT_RANGE, value)));
+    response
 }
 
 fn whole(content_type: &'static str, bytes: impl Into<Bytes>) -> Response<Body> {

@@ -6,6 +6,7 @@
 
 mod access;
 mod cache;
+mod compression;
 mod connections;
 mod error;
 mod evicted;
@@ -13,17 +14,21 @@ mod grpc;
 mod http;
 mod log;
 mod metrics;
+mod range;
 mod reading;
 mod results;
+mod resumable;
 mod settings;
 mod socket;
 mod tls;
+mod upload;
 mod upstream;
 mod walk;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
 use tokio::sync::Semaphore;
@@ -35,6 +40,7 @@ pub(crate) use self::error::StartError;
 use self::evicted::Evicted;
 use self::log::Log;
 use self::metrics::Metrics;
+use self::resumable::Resumable;
 pub(crate) use self::settings::{AnonymousWrites, Settings, TlsSettings, UpstreamSettings, UpstreamWrites};
 use self::upstream::Upstream;
 use crate::interrupt::Interrupt;
@@ -56,6 +62,7 @@ impl Server {
         reporter: Reporter,
         interrupt: Interrupt,
     ) -> Result<Self, StartError> {
+        raise_limit_on_open_files();
         let access = Access::load(&settings)?;
         let tls = settings.tls.as_ref().map(tls::acceptor).transpose()?;
         let runtime = Runtime::new()?;
@@ -87,6 +94,17 @@ impl Server {
     }
 }
 
+/// Each connection is an open file, and so is each blob on its way. The soft limit is meant for `select`.
+fn raise_limit_on_open_files() {
+    /// macOS refuses more than this, whatever its hard limit says.
+    const FALLBACK: u64 = 10_240;
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let raise = |current| setrlimit(Resource::Nofile, Rlimit { current, maximum });
+    if raise(maximum).is_err() && current.is_some_and(|current| current < FALLBACK) {
+        _ = raise(Some(FALLBACK));
+    }
+}
+
 fn open_cache(settings: Settings, log: Log, interrupt: &Interrupt) -> Result<Arc<Cache>, StartError> {
     let metrics = Arc::<Metrics>::default();
     let connect = |settings| Upstream::new(settings, log.clone(), Arc::clone(&metrics));
@@ -100,6 +118,7 @@ fn open_cache(settings: Settings, log: Log, interrupt: &Interrupt) -> Result<Arc
         max_blob_size: settings.max_blob_size,
         upstream,
         evicted,
+        resumable: Resumable::start(),
         room_seekers: Semaphore::new(MAX_WAITING_FOR_ROOM),
         metrics,
         log,

@@ -1,7 +1,6 @@
 //! Reads blobs from the store, or through it from the upstream.
 
 use std::collections::HashSet;
-use std::io::Write;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
@@ -9,7 +8,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, TryStreamExt};
-use tokio::task::block_in_place;
+use tokio::task::{block_in_place, spawn_blocking};
 
 use super::cache::Cache;
 use super::error::Failure;
@@ -21,6 +20,8 @@ const CHUNK_SIZE: u64 = 128 * 1024;
 /// A blob up to this size is fetched and checked before the answer begins, so a bad one is a plain miss.
 /// A larger one is passed on as it arrives, or the client would give up waiting.
 const MAX_PREFETCHED: u64 = 1 << 20;
+/// A stored blob up to this size is checked before the answer begins, and a larger one meanwhile.
+const MAX_CHECKED_FIRST: u64 = 64 << 20;
 /// Looking for more blobs than this is too long a job for a thread that other requests share.
 const FEW_BLOBS: usize = 64;
 
@@ -33,7 +34,7 @@ pub(super) enum Source {
 /// A blob that comes from the upstream, and is kept if there is room.
 pub(super) struct Relay {
     reader: BlobReader,
-    writer: Option<Writer>,
+    copy: Option<(Writer, BlobId)>,
 }
 
 impl Source {
@@ -47,22 +48,29 @@ impl Source {
 }
 
 impl Relay {
-    async fn next(&mut self) -> Result<Option<Bytes>, Error> {
+    async fn next(&mut self, cache: &Cache) -> Result<Option<Bytes>, Error> {
         let Some(chunk) = self.reader.next().await? else { return Ok(None) };
         // The client is served whether or not the copy works out.
-        self.writer.take_if(|writer| writer.write_all(&chunk).is_err());
-        if let Some(writer) = self.writer.take_if(|writer| Some(writer.written()) == self.reader.size()) {
-            _ = writer.commit();
+        if let Some((mut writer, blob)) = self.copy.take()
+            && cache.append(&mut writer, blob, &chunk).await.is_ok()
+        {
+            if writer.written() == blob.size {
+                _ = cache.keep(writer, blob);
+            } else {
+                self.copy = Some((writer, blob));
+            }
         }
         Ok(Some(chunk))
     }
 }
 
 impl Cache {
-    pub(super) async fn open(&self, digest: Digest, size: Option<u64>) -> Result<Source, Failure> {
+    pub(super) async fn open(self: &Arc<Self>, digest: Digest, size: Option<u64>) -> Result<Source, Failure> {
         let counters = &self.metrics.blobs;
         let stored = self.store.get(Kind::Cas, &digest).map_err(|error| self.disk_failure(&error))?;
-        if let Some(blob) = stored.filter(|blob| size.is_none_or(|size| size == blob.size)) {
+        if let Some(blob) = stored.filter(|blob| size.is_none_or(|size| size == blob.size))
+            && self.may_serve(&digest, &blob)
+        {
             counters.hits.add(1);
             return Ok(Source::Stored(blob));
         }
@@ -75,21 +83,47 @@ impl Cache {
         source.ok_or(Failure::NotFound)
     }
 
+    /// Clients upload only what is missing, so a damaged blob has to go when a read comes upon it.
+    fn may_serve(self: &Arc<Self>, digest: &Digest, blob: &Blob) -> bool {
+        match blob.size {
+            _ if blob.was_found_whole => true,
+            size if size <= CHUNK_SIZE => self.keep_if_whole(digest, blob),
+            size if size <= MAX_CHECKED_FIRST => block_in_place(|| self.keep_if_whole(digest, blob)),
+            _ => {
+                // Further reads must not start further checks.
+                self.store.note_whole(digest, blob);
+                let (cache, digest) = (Arc::clone(self), *digest);
+                spawn_blocking(move || {
+                    let blob = cache.store.get(Kind::Cas, &digest).ok()??;
+                    Some(cache.keep_if_whole(&digest, &blob))
+                });
+                true
+            }
+        }
+    }
+
+    /// Hashes a stored blob.
+    pub(super) fn keep_if_whole(&self, digest: &Digest, blob: &Blob) -> bool {
+        let is_whole = self.store.verify(digest, blob);
+        if !is_whole {
+            self.log.warn(format_args!("the stored blob {digest} was damaged, and is removed"));
+        }
+        is_whole
+    }
+
     async fn open_upstream(&self, digest: Digest, size: Option<u64>) -> Option<Source> {
         let upstream = self.upstream.as_ref()?;
         let size = size.or_else(|| upstream.noted_size(&digest));
         let open = async {
             let Some(reader) = upstream.client.open(digest, size).await? else { return Ok(None) };
-            let writer = match reader.size().filter(|&size| size <= self.max_blob_size) {
-                Some(size) => self.writer(Kind::Cas, &digest, size).await.ok(),
-                None => None,
-            };
-            let mut relay = Relay { reader, writer };
+            let size = reader.size().filter(|&size| self.check_size(size).is_ok());
+            let copy = size.and_then(|size| Some((self.writer().ok()?, BlobId { digest, size })));
+            let mut relay = Relay { reader, copy };
             if relay.reader.size().is_none_or(|size| size > MAX_PREFETCHED) {
                 return Ok(Some(Source::Relayed(Box::new(relay))));
             }
             let mut bytes = Vec::new();
-            while let Some(chunk) = relay.next().await? {
+            while let Some(chunk) = relay.next(self).await? {
                 bytes.extend_from_slice(&chunk);
             }
             Ok(Some(Source::Memory(bytes.into())))
@@ -113,12 +147,12 @@ impl Cache {
             }
             Source::Memory(bytes) => stream::iter([Ok(bytes)]).boxed(),
             // It is read to its end whatever the range, since only then is it checked.
-            Source::Relayed(relay) => stream::try_unfold(relay, |mut relay| async {
-                Ok(relay.next().await?.map(|chunk| (chunk, relay)))
-            })
-            .map_err(move |error| {
-                cache.upstream.iter().for_each(|upstream| upstream.report(&error));
-                Failure::Upstream
+            Source::Relayed(relay) => stream::try_unfold((relay, cache), |(mut relay, cache)| async {
+                let chunk = relay.next(&cache).await.map_err(|error| {
+                    cache.upstream.iter().for_each(|upstream| upstream.report(&error));
+                    Failure::Upstream
+                })?;
+                Ok(chunk.map(|chunk| (chunk, (relay, cache))))
             })
             .boxed(),
         };

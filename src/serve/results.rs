@@ -1,6 +1,5 @@
 //! Action results. One is a hit only while all the blobs that it names can be had.
 
-use std::io::Write;
 use std::sync::Arc;
 
 use bazel_remote_apis::build::bazel::remote::execution::v2::{Action, ActionResult, Directory, Tree};
@@ -115,10 +114,9 @@ impl Cache {
             bytes = ActionResult { execution_metadata: Some(Default::default()), ..Default::default() }
                 .encode_to_vec();
         }
-        let name = BlobId { digest: action, size: bytes.len() as u64 };
-        let mut writer = self.writer(Kind::Ac, &action, name.size).await?;
-        writer.write_all(&bytes).map_err(|error| self.disk_failure(&error))?;
-        writer.commit().map_err(|error| self.write_failure(error, name))
+        let mut writer = self.writer()?;
+        self.write(&mut writer, &bytes).await?;
+        writer.commit_result(&action).map_err(|error| self.disk_failure(&error))
     }
 
     async fn is_whole(self: &Arc<Self>, result: &ActionResult) -> bool {

@@ -20,6 +20,8 @@ impl api::capabilities_server::Capabilities for Services {
             max_batch_total_size_bytes: signed(MAX_BATCH_SIZE),
             max_cas_blob_size_bytes: signed(self.cache.max_blob_size),
             symlink_absolute_path_strategy: api::symlink_absolute_path_strategy::Value::Allowed.into(),
+            supported_compressors: vec![api::compressor::Value::Zstd.into()],
+            supported_batch_update_compressors: vec![api::compressor::Value::Zstd.into()],
             ..Default::default()
         };
         let version = |minor| Some(SemVer { major: 2, minor, ..Default::default() });

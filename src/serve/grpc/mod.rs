@@ -4,7 +4,6 @@ mod action_cache;
 mod byte_stream;
 mod capabilities;
 mod storage;
-mod uploads;
 
 use std::sync::Arc;
 
@@ -21,7 +20,6 @@ use tonic::service::Routes;
 use self::api::action_cache_server::ActionCacheServer;
 use self::api::capabilities_server::CapabilitiesServer;
 use self::api::content_addressable_storage_server::ContentAddressableStorageServer;
-use self::uploads::Uploads;
 use super::access::{Access, Rights};
 use super::cache::Cache;
 use super::error::Failure;
@@ -44,12 +42,11 @@ pub(super) struct Grpc {
 /// Implements all four services.
 struct Services {
     cache: Arc<Cache>,
-    uploads: Uploads,
 }
 
 impl Grpc {
     pub(super) fn new(cache: Arc<Cache>) -> Self {
-        let services = Arc::new(Services { cache: Arc::clone(&cache), uploads: Uploads::start() });
+        let services = Arc::new(Services { cache: Arc::clone(&cache) });
         let limit = MAX_MESSAGE_SIZE;
         let routes = Routes::new(CapabilitiesServer::from_arc(Arc::clone(&services)))
             .add_service(ActionCacheServer::from_arc(Arc::clone(&services)).max_decoding_message_size(limit))

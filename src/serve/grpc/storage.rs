@@ -8,7 +8,9 @@ use tonic::{Request, Response, Status, Streaming};
 
 use super::{MAX_BATCH_SIZE, Reply, Services, api, blob_id, require_sha256};
 use crate::remote::BlobId;
+use crate::serve::compression::{Compression, compress};
 use crate::serve::error::Failure;
+use crate::serve::upload::Upload;
 use crate::serve::walk::Walk;
 
 /// Members of a batch go side by side, since each may mean a request to the upstream.
@@ -38,8 +40,11 @@ impl api::content_addressable_storage_server::ContentAddressableStorage for Serv
         require_sha256(request.digest_function)?;
         check_batch_size(request.requests.iter().map(|member| member.data.len() as u64))?;
         let updates = stream::iter(request.requests).map(|member| async move {
-            let status = Some(status_of(self.update(&member).await));
-            api::batch_update_blobs_response::Response { digest: member.digest, status }
+            let digest = member.digest.clone();
+            api::batch_update_blobs_response::Response {
+                digest,
+                status: Some(status_of(self.update(member).await)),
+            }
         });
         let responses = updates.buffered(PARALLEL_MEMBERS).collect().await;
         Ok(Response::new(api::BatchUpdateBlobsResponse { responses }))
@@ -52,12 +57,15 @@ impl api::content_addressable_storage_server::ContentAddressableStorage for Serv
         let request = request.into_inner();
         require_sha256(request.digest_function)?;
         check_batch_size(request.digests.iter().map(|digest| digest.size_bytes.try_into().unwrap_or(0)))?;
+        let takes_zstd = request.acceptable_compressors.contains(&api::compressor::Value::Zstd.into());
+        let compression = if takes_zstd { Compression::Zstd } else { Compression::Identity };
         let reads = stream::iter(request.digests).map(|digest| async move {
             let mut response = api::batch_read_blobs_response::Response::default();
-            let read = async { self.cache.read(blob_id(Some(&digest))?).await }.await;
-            response.status = Some(status_of(read.map(|data| response.data = data)));
+            let read = self.read_member(&digest, compression).await.map(|(data, compressor)| {
+                (response.data, response.compressor) = (data, compressor.into());
+            });
+            response.status = Some(status_of(read));
             response.digest = Some(digest);
-            self.cache.metrics.bytes_read.add(response.data.len() as u64);
             response
         });
         let responses = reads.buffered(PARALLEL_MEMBERS).collect().await;
@@ -129,17 +137,31 @@ impl api::content_addressable_storage_server::ContentAddressableStorage for Serv
 }
 
 impl Services {
-    async fn update(&self, member: &api::batch_update_blobs_request::Request) -> Result<(), Failure> {
-        if member.compressor != i32::from(api::compressor::Value::Identity) {
-            return Err(Failure::invalid("compressed blobs are not supported"));
-        }
+    async fn update(&self, member: api::batch_update_blobs_request::Request) -> Result<(), Failure> {
+        let compression = match member.compressor.try_into() {
+            Ok(api::compressor::Value::Identity) => Compression::Identity,
+            Ok(api::compressor::Value::Zstd) => Compression::Zstd,
+            _ => return Err(Failure::invalid("the only compressor here is zstd")),
+        };
         let blob = blob_id(member.digest.as_ref())?;
-        if BlobId::of(&member.data) != blob {
-            return Err(Failure::Mismatch(blob));
-        }
-        let Some(mut upload) = self.cache.begin(blob).await? else { return Ok(()) };
-        self.cache.append(&mut upload, &member.data)?;
-        self.cache.commit(upload).await
+        let mut upload = Upload::begin(&self.cache, blob, compression).await?;
+        upload.receive(member.data.into()).await?;
+        upload.finish().await
+    }
+
+    /// Compresses the blob if the client takes that, and it gets smaller.
+    async fn read_member(
+        &self,
+        digest: &api::Digest,
+        compression: Compression,
+    ) -> Result<(Vec<u8>, api::compressor::Value), Failure> {
+        let plain = self.cache.read(blob_id(Some(digest))?).await?;
+        self.cache.metrics.bytes_read.add(plain.len() as u64);
+        let compressed = (compression == Compression::Zstd).then(|| compress(&plain)).transpose()?;
+        Ok(match compressed.filter(|compressed| compressed.len() < plain.len()) {
+            Some(compressed) => (compressed, api::compressor::Value::Zstd),
+            None => (plain, api::compressor::Value::Identity),
+        })
     }
 }
 

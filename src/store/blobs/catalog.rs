@@ -31,6 +31,8 @@ pub(super) struct Slot {
     pub(super) used: Stamp,
     /// Each [`Blob`] holds a clone. It is made for the first reader.
     pub(super) readers: Option<Arc<()>>,
+    /// The file's ctime when its contents were last found to have their digest.
+    pub(super) whole_at: Option<Stamp>,
 }
 
 impl Catalog {
@@ -38,10 +40,18 @@ impl Catalog {
     pub(super) fn note(&mut self, name: BlobName, size: u64, used: Stamp) -> &mut Slot {
         // Even an empty file takes an inode.
         let size = size.max(BLOCK);
-        let slot = self.slots.entry(name).or_insert(Slot { size: 0, used, readers: None });
+        let slot = self.slots.entry(name).or_insert(Slot { size: 0, used, readers: None, whole_at: None });
         self.usage.size = self.usage.size - slot.size + size;
         (slot.size, slot.used) = (size, used);
         slot
+    }
+
+    /// Promises `size` bytes to a write, if they are free.
+    pub(super) fn reserve(&mut self, size: u64) -> bool {
+        let Usage { size: stored, reserved, max_size, .. } = self.usage;
+        let is_free = max_size.is_none_or(|limit| stored + reserved + size <= limit);
+        self.usage.reserved += if is_free { size } else { 0 };
+        is_free
     }
 
     pub(super) fn forget(&mut self, name: &BlobName) {

@@ -6,18 +6,18 @@ mod catalog;
 mod writer;
 
 use std::fs::{self, File, Metadata};
-use std::io::{self};
+use std::io::{self, Seek};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use self::catalog::Catalog;
 pub(crate) use self::catalog::Usage;
-use self::writer::Room;
 pub(crate) use self::writer::{WriteError, Writer};
 pub(crate) use super::disk_cache::Kind;
 use super::disk_cache::{self, BlobName, Hash};
-use super::files::{self, BLOCK, Temporary};
+use super::files::{self, Temporary};
 use super::gc::policy::{Goal, Heap, Item, Verdict};
 use super::stamp::Stamp;
 use crate::digest::Digest;
@@ -26,6 +26,9 @@ use crate::tasks::lock;
 
 /// How far a file's mtime may lag behind its last use.
 const MTIME_RESOLUTION: Duration = Duration::from_secs(5 * 60);
+
+/// Files' clocks advance in steps of less than this.
+const CLOCK_TICK: Duration = Duration::from_millis(50);
 
 /// Sees each blob just before it is evicted. It may block, which holds up writes that need the room.
 pub(crate) type EvictionHook = Box<dyn Fn(Kind, &Digest, File) + Send + Sync>;
@@ -45,6 +48,10 @@ struct Shared {
 pub(crate) struct Blob {
     pub(crate) file: File,
     pub(crate) size: u64,
+    /// Whether it has passed [`BlobStore::verify`], and has not changed since.
+    pub(crate) was_found_whole: bool,
+    /// Its ctime, unless that is so recent that another change could leave it as it is.
+    changed: Option<Stamp>,
     _reader: Arc<()>,
 }
 
@@ -87,16 +94,19 @@ impl BlobStore {
         if Stamp::modified(&metadata).age() > MTIME_RESOLUTION {
             files::renew(&file);
         }
+        let changed =
+            Stamp(metadata.ctime().saturating_mul(1_000_000_000).saturating_add(metadata.ctime_nsec()));
+        let changed = Some(changed).filter(|changed| changed.age() > CLOCK_TICK);
         let mut catalog = self.catalog();
         // A file that the catalog lacks is either Bazel's, or was evicted since it was opened.
-        let reader = if catalog.slots.contains_key(&name) || path.exists() {
-            Arc::clone(
-                catalog.note(name, files::allocated(&metadata), Stamp::now()).readers.get_or_insert_default(),
-            )
+        let (reader, whole_at) = if catalog.slots.contains_key(&name) || path.exists() {
+            let slot = catalog.note(name, files::allocated(&metadata), Stamp::now());
+            (Arc::clone(slot.readers.get_or_insert_default()), slot.whole_at)
         } else {
-            Arc::default()
+            Default::default()
         };
-        Ok(Some(Blob { file, size: metadata.len(), _reader: reader }))
+        let was_found_whole = changed.is_some() && changed == whole_at;
+        Ok(Some(Blob { file, size: metadata.len(), was_found_whole, changed, _reader: reader }))
     }
 
     /// The length of a blob, which is renewed.
@@ -104,20 +114,38 @@ impl BlobStore {
         Some(self.get(kind, digest).ok()??.size)
     }
 
-    /// Removes a blob that was found damaged, whether or not it is being read.
-    pub(crate) fn discard(&self, kind: Kind, digest: &Digest) {
-        let name = BlobName::sha256(kind, digest);
-        let mut catalog = self.catalog();
-        if files::remove(&name.path(&self.0.root)).is_ok() {
+    /// Hashes contents, and removes them if they are damaged, whether or not they are being read.
+    pub(crate) fn verify(&self, digest: &Digest, blob: &Blob) -> bool {
+        let found = (&blob.file).rewind().and_then(|()| Digest::of_reader(&blob.file));
+        if found.is_ok_and(|(found, _)| found == *digest) {
+            self.note_whole(digest, blob);
+            return true;
+        }
+        let name = BlobName::sha256(Kind::Cas, digest);
+        let (path, mut catalog) = (name.path(&self.0.root), self.catalog());
+        // A good copy may have taken its place meanwhile.
+        if files::is_at(&blob.file, &path) && files::remove(&path).is_ok() {
             catalog.forget(&name);
+        }
+        false
+    }
+
+    /// Sets [`Blob::was_found_whole`] for later reads, until the file changes. Renewing it is a change too, so
+    /// a blob in use is looked at again every few minutes.
+    pub(crate) fn note_whole(&self, digest: &Digest, blob: &Blob) {
+        if let Some(slot) = self.catalog().slots.get_mut(&BlobName::sha256(Kind::Cas, digest)) {
+            slot.whole_at = blob.changed;
         }
     }
 
-    /// Makes room for a blob of `size` bytes, and starts to write it.
-    pub(crate) fn begin(&self, kind: Kind, digest: &Digest, size: u64) -> Result<Writer, WriteError> {
-        let room = self.reserve(size)?;
-        let temporary = Temporary::new_in(&scratch(&self.0.root))?;
-        Ok(Writer::new(room, temporary, kind, *digest, size))
+    /// Whether a blob of `size` bytes would fit if there were nothing else.
+    pub(crate) fn could_hold(&self, size: u64) -> bool {
+        let limit = self.catalog().usage.max_size;
+        limit.is_none_or(|limit| size <= limit && files::in_blocks(size) <= limit)
+    }
+
+    pub(crate) fn writer(&self) -> io::Result<Writer> {
+        Ok(Writer::new(self.clone(), Temporary::new_in(&scratch(&self.0.root))?))
     }
 
     pub(crate) fn usage(&self) -> Usage {
@@ -133,26 +161,6 @@ impl BlobStore {
         let mut catalog = self.catalog();
         if catalog.slots.contains_key(name) && !path.exists() {
             catalog.forget(name);
-        }
-    }
-
-    fn reserve(&self, length: u64) -> Result<Room, WriteError> {
-        let size = files::in_blocks(length).max(BLOCK);
-        let mut may_evict = true;
-        loop {
-            let mut catalog = self.catalog();
-            let Usage { size: stored, reserved, max_size, .. } = catalog.usage;
-            let limit = max_size.unwrap_or(u64::MAX);
-            let promised = reserved.checked_add(size).filter(|promised| *promised <= limit);
-            match promised {
-                Some(promised) if stored <= limit - promised => {
-                    catalog.usage.reserved = promised;
-                    return Ok(Room { store: self.clone(), size });
-                }
-                Some(_) if may_evict => drop(catalog),
-                _ => return Err(WriteError::NoRoom { size: length, limit }),
-            }
-            may_evict = self.evict(size, &Interrupt::default())?;
         }
     }
 

@@ -1,6 +1,7 @@
 use std::io::Write;
 
 use super::*;
+use crate::store::files::BLOCK;
 
 const LIMIT: u64 = 10 * BLOCK;
 
@@ -9,10 +10,11 @@ fn open(folder: &Path, hook: Option<EvictionHook>) -> BlobStore {
 }
 
 fn put(store: &BlobStore, text: &str) -> Result<Digest, WriteError> {
-    let digest = Digest::of(text);
-    let mut writer = store.begin(Kind::Cas, &digest, text.len() as u64)?;
+    let mut writer = store.writer()?;
+    writer.make_room(text.len())?;
     writer.write_all(text.as_bytes())?;
-    writer.commit().map(|()| digest)
+    writer.commit_contents()?;
+    Ok(Digest::of(text))
 }
 
 #[test]
@@ -39,16 +41,12 @@ fn the_least_recently_used_go_unless_they_are_being_read() {
 fn room_is_charged_until_a_write_ends() {
     let folder = tempfile::tempdir().unwrap();
     let store = open(folder.path(), None);
-    let digest = Digest::of("right");
-    assert!(matches!(store.begin(Kind::Cas, &digest, u64::MAX), Err(WriteError::NoRoom { .. })));
-    let abandoned = store.begin(Kind::Cas, &digest, LIMIT).unwrap();
-    assert!(matches!(put(&store, "more"), Err(WriteError::NoRoom { .. })));
+    assert!(store.could_hold(LIMIT) && !store.could_hold(LIMIT + 1) && !store.could_hold(u64::MAX));
+    let mut abandoned = store.writer().unwrap();
+    abandoned.write_all(&[0; LIMIT as usize]).unwrap();
+    assert!(abandoned.write_all(b"!").is_err());
+    assert!(matches!(put(&store, "more"), Err(WriteError::NoRoom)));
     drop(abandoned);
-
-    let mut wrong = store.begin(Kind::Cas, &digest, 5).unwrap();
-    wrong.write_all(b"wrong").unwrap();
-    assert!(wrong.write_all(b"!").is_err());
-    assert!(matches!(wrong.commit(), Err(WriteError::WrongDigest { .. })));
     assert_eq!(store.usage(), Usage { max_size: Some(LIMIT), ..Usage::default() });
     assert_eq!(fs::read_dir(scratch(folder.path())).unwrap().count(), 0);
 }

@@ -4,92 +4,104 @@ use std::io::{self, Write};
 
 use super::{BlobStore, Kind};
 use crate::digest::{Digest, Sha256};
+use crate::interrupt::Interrupt;
 use crate::store::disk_cache::BlobName;
-use crate::store::files::Temporary;
+use crate::store::files::{self, BLOCK, Temporary};
 use crate::store::stamp::Stamp;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum WriteError {
-    #[error("there is no room for {size} bytes under the size limit of {limit}")]
-    NoRoom { size: u64, limit: u64 },
-    #[error("expected {expected} bytes, but got {actual}")]
-    WrongSize { expected: u64, actual: u64 },
-    #[error("expected the hash {expected}, but got {actual}")]
-    WrongDigest { expected: Digest, actual: Digest },
+    #[error("there is no room under the size limit")]
+    NoRoom,
     #[error(transparent)]
     Io(#[from] io::Error),
 }
 
-/// Room that is promised to one write.
-pub(super) struct Room {
-    pub(super) store: BlobStore,
-    pub(super) size: u64,
-}
-
-impl Drop for Room {
-    fn drop(&mut self) {
-        self.store.catalog().usage.reserved -= self.size;
-    }
-}
-
-/// A blob on its way in. Dropping it abandons the write.
+/// A blob on its way in, which is named when it is committed. Dropping it abandons the write.
 pub(crate) struct Writer {
+    store: BlobStore,
     temporary: Temporary,
-    room: Room,
-    kind: Kind,
-    digest: Digest,
-    size: u64,
+    /// What the store counts as reserved for this write.
+    room: u64,
     written: u64,
     hasher: Sha256,
 }
 
 impl Writer {
-    pub(super) fn new(room: Room, temporary: Temporary, kind: Kind, digest: Digest, size: u64) -> Self {
-        Self { room, temporary, kind, digest, size, written: 0, hasher: Sha256::default() }
+    pub(super) fn new(store: BlobStore, temporary: Temporary) -> Self {
+        let mut writer = Self { store, temporary, room: 0, written: 0, hasher: Sha256::default() };
+        writer.take_free_room(0);
+        writer
     }
 
     pub(crate) fn written(&self) -> u64 {
         self.written
     }
 
-    /// Checks the size, and for contents the hash. Contents that are there already stay; an action result is
-    /// replaced.
-    pub(crate) fn commit(mut self) -> Result<(), WriteError> {
-        if self.written != self.size {
-            return Err(WriteError::WrongSize { expected: self.size, actual: self.written });
+    /// Of what is written so far.
+    pub(crate) fn digest(&self) -> Digest {
+        self.hasher.clone().finish()
+    }
+
+    /// Charges the room for `count` more bytes, if that takes no eviction.
+    pub(crate) fn take_free_room(&mut self, count: usize) -> bool {
+        let lack = self.lack(count);
+        let is_free = lack == 0 || self.store.catalog().reserve(lack);
+        self.room += if is_free { lack } else { 0 };
+        is_free
+    }
+
+    /// Charges the room for `count` more bytes, and evicts if need be.
+    pub(crate) fn make_room(&mut self, count: usize) -> Result<(), WriteError> {
+        while !self.take_free_room(count) {
+            let lack = self.lack(count);
+            // No eviction helps if writes alone fill the store.
+            let can_fit = self.store.could_hold(self.store.usage().reserved.saturating_add(lack));
+            if !(can_fit && self.store.evict(lack, &Interrupt::default())?) {
+                return if self.take_free_room(count) { Ok(()) } else { Err(WriteError::NoRoom) };
+            }
         }
-        let actual = self.hasher.finish();
-        if self.kind == Kind::Cas && actual != self.digest {
-            return Err(WriteError::WrongDigest { expected: self.digest, actual });
-        }
-        let store = self.room.store.clone();
-        if self.kind == Kind::Cas && store.size_of(self.kind, &self.digest) == Some(self.size) {
-            return Ok(());
-        }
-        let name = BlobName::sha256(self.kind, &self.digest);
-        let mut catalog = store.catalog();
-        self.temporary.move_to(&name.path(&store.0.root))?;
-        let size = std::mem::take(&mut self.room.size);
-        catalog.usage.reserved -= size;
-        catalog.note(name, size, Stamp::now());
+        Ok(())
+    }
+
+    fn lack(&self, count: usize) -> u64 {
+        files::in_blocks(self.written + count as u64).max(BLOCK).saturating_sub(self.room)
+    }
+
+    /// Stores the bytes under their own digest. They replace an earlier copy, which may be damaged.
+    pub(crate) fn commit_contents(self) -> io::Result<()> {
+        let name = BlobName::sha256(Kind::Cas, &self.digest());
+        self.commit(name)
+    }
+
+    /// Stores the bytes as the result of `action`, in place of any earlier one.
+    pub(crate) fn commit_result(self, action: &Digest) -> io::Result<()> {
+        self.commit(BlobName::sha256(Kind::Ac, action))
+    }
+
+    fn commit(mut self, name: BlobName) -> io::Result<()> {
+        let mut catalog = self.store.catalog();
+        self.temporary.move_to(&name.path(&self.store.0.root))?;
+        catalog.usage.reserved -= std::mem::take(&mut self.room);
+        catalog.note(name, files::in_blocks(self.written), Stamp::now());
         Ok(())
     }
 }
 
+impl Drop for Writer {
+    fn drop(&mut self) {
+        self.store.catalog().usage.reserved -= self.room;
+    }
+}
+
 impl Write for Writer {
-    /// Fails with [`io::ErrorKind::InvalidInput`] on more bytes than were announced.
+    /// Fails unless the room for `bytes` is free, or has been made.
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let actual = self.written + bytes.len() as u64;
-        if actual > self.size {
-            return Err(io::Error::new(
-                io::ErrorKind::InvalidInput,
-                WriteError::WrongSize { expected: self.size, actual },
-            ));
+        if !self.take_free_room(bytes.len()) {
+            return Err(io::Error::new(io::ErrorKind::StorageFull, WriteError::NoRoom));
         }
         let count = self.temporary.file().write(bytes)?;
-        if self.kind == Kind::Cas {
-            self.hasher.update(&bytes[..count]);
-        }
+        self.hasher.update(&bytes[..count]);
         self.written += count as u64;
         Ok(count)
     }

@@ -22,7 +22,11 @@ struct Seeded {
 
 impl Seeded {
     fn new() -> Self {
-        let (workspace, origin, server) = (Workspace::new(), Server::start(), CacheServer::serve(&[]));
+        Self::on(CacheServer::serve(&[]))
+    }
+
+    fn on(server: CacheServer) -> Self {
+        let (workspace, origin) = (Workspace::new(), Server::start());
         for (seed, name) in [(1, "a"), (2, "b")] {
             let archive = Archive::default().file("f", noise(seed, 2 << 20)).tar();
             workspace.http_archive(name, &origin.serve(&format!("/{name}.tar"), archive), "");
@@ -96,9 +100,18 @@ fn a_broken_connection_is_picked_up_again() {
 }
 
 #[test]
+#[ignore = "needs nginx"]
 fn wrong_bytes_cost_one_warning_and_an_uploader_mends_them() {
-    let seeded = Seeded::new();
-    for scheme in SCHEMES {
+    mends_damage(&Seeded::on(CacheServer::nginx()), &["http"], 1);
+}
+
+#[test]
+fn damage_that_the_server_finds_is_a_quiet_miss_and_an_uploader_mends_it() {
+    mends_damage(&Seeded::new(), &SCHEMES, 0);
+}
+
+fn mends_damage(seeded: &Seeded, schemes: &[&str], warnings: usize) {
+    for scheme in schemes {
         let url = seeded.server.url(scheme);
         for (what, from_size) in [("large", 1 << 20), ("all", 0)] {
             for file in seeded.server.files("cas") {
@@ -110,7 +123,7 @@ fn wrong_bytes_cost_one_warning_and_an_uploader_mends_them() {
                 }
             }
             let name = format!("{scheme}-{what}");
-            assert_eq!(seeded.check(&name, &url, &["--remote_repository_cache_upload"], 1), 2);
+            assert_eq!(seeded.check(&name, &url, &["--remote_repository_cache_upload"], warnings), 2);
             assert_eq!(seeded.check(&format!("{name}-mended"), &url, &[], 0), 0);
         }
     }

@@ -10,10 +10,10 @@ use tonic::transport::{Channel, Endpoint};
 use super::api::action_cache_client::ActionCacheClient;
 use super::api::capabilities_client::CapabilitiesClient;
 use super::api::content_addressable_storage_client::ContentAddressableStorageClient;
-use super::{api, digest, put, result_with, serves};
+use super::{api, damage, digest, put, result_with, serves};
 use crate::support::{CacheServer, noise, sha256};
 
-fn channel(server: &CacheServer) -> Channel {
+pub fn channel(server: &CacheServer) -> Channel {
     Endpoint::from_shared(server.url("http")).unwrap().connect_lazy()
 }
 
@@ -136,6 +136,90 @@ async fn a_write_resumes_where_it_stopped() {
         assert_eq!(write(&server, pieces).await, Err(Code::InvalidArgument));
     }
     assert!(!serves(&server, b"abc"));
+}
+
+#[tokio::test]
+async fn a_resumed_write_may_repeat_bytes_that_arrived_late() {
+    let server = CacheServer::serve(&[]);
+    let name = upload_name("1", b"abcdef");
+    assert_eq!(write(&server, vec![piece(&name, 0, b"abcd")]).await, Ok(4));
+    assert_eq!(
+        write(&server, vec![piece(&name, 1, b"b"), piece("", 3, b"d")]).await,
+        Err(Code::InvalidArgument)
+    );
+    assert_eq!(write_status(&server, &name).await, Ok((4, false)));
+    assert_eq!(write(&server, vec![piece(&name, 1, b"bc"), last_piece("", 3, b"def")]).await, Ok(6));
+    assert!(serves(&server, b"abcdef"));
+}
+
+#[tokio::test]
+async fn a_broken_write_gives_way_to_one_that_needs_its_room() {
+    let server = CacheServer::serve(&["--max_size=1M"]);
+    let [broken, other] = [1, 2].map(|seed| noise(seed, 700_000));
+    let name = upload_name("1", &broken);
+    assert_eq!(write(&server, vec![piece(&name, 0, &broken[..600_000])]).await, Ok(600_000));
+    assert_eq!(put(&server, &other), 200);
+    assert_eq!(write_status(&server, &name).await, Err(Code::NotFound));
+}
+
+#[tokio::test]
+async fn a_compressed_write_resumes_at_a_plain_offset() {
+    let server = CacheServer::serve(&[]);
+    let blob = b"all work ".repeat(100_000);
+    let resource = format!("compressed-blobs/zstd/{}/{}", sha256(&blob), blob.len());
+    let name = format!("uploads/1/{resource}");
+    let zstd = |bytes: &[u8]| zstd::encode_all(bytes, 3).unwrap();
+    let too_much = zstd(&blob.repeat(2));
+    for wrong in [&b"not zstd"[..], &too_much, &zstd(&blob)[..20]] {
+        assert_eq!(write(&server, vec![last_piece(&name, 0, wrong)]).await, Err(Code::InvalidArgument));
+    }
+    assert_eq!(write(&server, vec![piece(&name, 0, &zstd(&blob[..500_000]))]).await, Ok(500_000));
+    assert_eq!(write_status(&server, &name).await, Ok((500_000, false)));
+    let rest = zstd(&blob[500_000..]);
+    let pieces = vec![piece(&name, 500_000, &rest[..9]), last_piece("", 500_009, &rest[9..])];
+    assert_eq!(write(&server, pieces).await, Ok(500_000 + rest.len() as i64));
+    assert_eq!(write(&server, vec![piece(&name, 0, b"")]).await, Ok(-1));
+    assert!(serves(&server, &blob));
+
+    let read = async |read_offset, read_limit| {
+        let request = ReadRequest { resource_name: resource.clone(), read_offset, read_limit };
+        let messages = ByteStreamClient::new(channel(&server)).read(request).await?;
+        messages.into_inner().map_ok(|message| message.data).try_concat().await
+    };
+    assert!(zstd::decode_all(&*read(7, 0).await.unwrap()).unwrap() == blob[7..]);
+    assert_eq!(read(0, 1).await.unwrap_err().code(), Code::InvalidArgument);
+}
+
+#[tokio::test]
+async fn batches_are_compressed_where_that_helps() {
+    let server = CacheServer::serve(&[]);
+    let mut storage = ContentAddressableStorageClient::new(channel(&server));
+    let (zstd, blobs) = (api::compressor::Value::Zstd.into(), [vec![1; 10_000], vec![1]]);
+    let member = |blob: &Vec<u8>| api::batch_update_blobs_request::Request {
+        digest: Some(digest(blob)),
+        data: zstd::encode_all(&**blob, 3).unwrap(),
+        compressor: zstd,
+    };
+    let requests = blobs.iter().map(member).collect();
+    storage
+        .batch_update_blobs(api::BatchUpdateBlobsRequest { requests, ..Default::default() })
+        .await
+        .unwrap();
+    let digests = blobs.iter().map(|blob| digest(blob)).collect();
+    let request =
+        api::BatchReadBlobsRequest { digests, acceptable_compressors: vec![zstd], ..Default::default() };
+    let read = storage.batch_read_blobs(request).await.unwrap().into_inner().responses;
+    assert_eq!([read[0].compressor, read[1].compressor], [zstd, 0]);
+    assert_eq!([zstd::decode_all(&*read[0].data).unwrap(), read[1].data.clone()], blobs);
+}
+
+#[tokio::test]
+async fn a_damaged_blob_is_missing_once_it_has_been_read() {
+    let server = CacheServer::serve(&[]);
+    put(&server, b"right");
+    damage(&server, b"right");
+    assert_eq!(read(&server, b"right", 1, 0).await, Err(Code::NotFound));
+    assert_eq!(missing(&server, &[b"right"]).await, [digest(b"right")]);
 }
 
 #[tokio::test]

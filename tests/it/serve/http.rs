@@ -2,13 +2,15 @@
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::process::Command;
+use std::time::Duration;
 
 use prost::Message;
 use rustix::process::Signal;
 use tempfile::TempDir;
 
-use super::{api, blob_path, digest, get_result, is_on_disk, put, put_result, result_with, serves};
-use crate::support::{CacheServer, Reply, noise, sha256, wait_until, write};
+use super::{api, blob_path, damage, digest, get_result, is_on_disk, put, put_result, result_with, serves};
+use crate::support::{CacheServer, Reply, Running, noise, sha256, wait_until, write};
 
 const MIB: usize = 1 << 20;
 
@@ -76,17 +78,105 @@ fn bad_requests_store_nothing() {
 }
 
 #[test]
-fn a_write_holds_its_room_and_is_invisible_until_it_ends() {
+fn a_write_holds_the_room_of_what_it_has_sent_and_is_invisible_until_it_ends() {
     let server = CacheServer::serve(&["--max_size=1M"]);
-    let blob = noise(1, 700_000);
+    let [blob, stored, other] = [1, 2, 3].map(|seed| noise(seed, 700_000));
+    put(&server, &stored);
     let mut slow = server.begin_request("PUT", &blob_path(&blob), &[], blob.len());
-    slow.write_all(&blob[..1000]).unwrap();
-    wait_until("room is charged", || server.metric("reserved_bytes") >= 700_000);
-    assert!(!serves(&server, &blob));
-    assert_eq!(put(&server, &noise(2, 700_000)), 507);
-    slow.write_all(&blob[1000..]).unwrap();
+    slow.write_all(&blob[..10_000]).unwrap();
+    wait_until("room is charged", || server.metric("reserved_bytes") >= 10_000);
+    assert!(serves(&server, &stored) && !serves(&server, &blob));
+    assert_eq!(put(&server, &other), 200);
+
+    slow.write_all(&blob[10_000..600_000]).unwrap();
+    wait_until("room is charged", || server.metric("reserved_bytes") >= 600_000);
+    assert_eq!(put(&server, &stored), 507);
+    slow.write_all(&blob[600_000..]).unwrap();
     assert_eq!(Reply::read(slow).status, 200);
+    assert_eq!(put(&server, &noise(4, MIB + 1)), 507);
     assert!(serves(&server, &blob));
+}
+
+#[test]
+fn a_damaged_blob_goes_when_it_is_read() {
+    let server = CacheServer::serve(&[]);
+    for size in [10, MIB] {
+        let blob = noise(1, size);
+        put(&server, &blob);
+        assert!(serves(&server, &blob));
+        damage(&server, &blob);
+        assert!(!serves(&server, &blob));
+        assert_eq!(server.request("HEAD", &blob_path(&blob), &[], b"").status, 404);
+        put(&server, &blob);
+        assert!(serves(&server, &blob));
+    }
+    let huge = vec![7; 65 * MIB];
+    put(&server, &huge);
+    damage(&server, &huge);
+    server.request("HEAD", &blob_path(&huge), &[], b"");
+    wait_until("the check in the background ends", || !is_on_disk(&server, &huge));
+}
+
+#[test]
+fn a_get_takes_one_range() {
+    let server = CacheServer::serve(&[]);
+    let blob = noise(1, 300_000);
+    put(&server, &blob);
+    let get =
+        |range: &str| server.request("GET", &blob_path(&blob), &[&format!("Range: bytes={range}")], b"");
+    for (range, part) in [
+        ("5-200000", 5..200_001),
+        ("299999-", 299_999..300_000),
+        ("-10", 299_990..300_000),
+        ("0-999999", 0..300_000),
+    ] {
+        let reply = get(range);
+        let header = format!("content-range: bytes {}-{}/300000", part.start, part.end - 1);
+        assert!(
+            reply.status == 206 && reply.head.contains(&header) && reply.body == blob[part],
+            "{}",
+            reply.head
+        );
+    }
+    assert_eq!(["300000-", "-0", "9-1", "0-1,5-6"].map(|range| get(range).status), [416, 416, 200, 200]);
+}
+
+#[test]
+fn zstd_is_a_content_encoding() {
+    let server = CacheServer::serve(&[]);
+    let blob = b"all work ".repeat(100_000);
+    let put_as = |size: usize| {
+        let headers = ["Content-Encoding: zstd", &format!("X-Digest-SizeBytes: {size}")];
+        server.request("PUT", &blob_path(&blob), &headers, &zstd::encode_all(&*blob, 3).unwrap()).status
+    };
+    assert_eq!([put_as(10), put_as(blob.len()), put_as(blob.len())], [400, 200, 200]);
+    assert!(serves(&server, &blob));
+
+    // HTTP/1.0 has no chunks to take apart.
+    let mut stream = TcpStream::connect(server.address).unwrap();
+    write!(stream, "GET {} HTTP/1.0\r\nAccept-Encoding: gzip, zstd\r\n\r\n", blob_path(&blob)).unwrap();
+    let reply = Reply::read(stream);
+    assert!(reply.head.contains("content-encoding: zstd") && zstd::decode_all(&*reply.body).unwrap() == blob);
+    assert!(server.request("GET", &blob_path(&blob), &["Accept-Encoding: zstd;q=0"], b"").body == blob);
+}
+
+#[test]
+fn the_soft_limit_on_open_files_does_not_bound_connections() {
+    let folder = TempDir::new().unwrap();
+    let script = r#"ulimit -Sn 32; exec "$0" serve --ignore_all_rc_files --listen=0 --dir="$1""#;
+    let mut shell = Command::new("sh");
+    let server =
+        Running::start(shell.args(["-c", script, env!("CARGO_BIN_EXE_repofetch")]).arg(folder.path()));
+    wait_until("the server listens", || server.stdout().ends_with('\n'));
+    let address = server.stdout().trim().rsplit('/').next().unwrap().to_owned();
+    let mut open = Vec::new();
+    for _ in 0..100 {
+        let mut stream = TcpStream::connect(&address).unwrap();
+        stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+        stream.write_all(b"GET /status HTTP/1.1\r\nHost: test\r\n\r\n").unwrap();
+        stream.read_exact(&mut [0]).unwrap();
+        open.push(stream);
+    }
 }
 
 #[test]

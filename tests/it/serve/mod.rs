@@ -5,6 +5,8 @@ mod http;
 mod real_bazel;
 mod upstream;
 
+use std::io::Write;
+
 use bazel_remote_apis::build::bazel::remote::execution::v2 as api;
 use prost::Message;
 
@@ -32,6 +34,12 @@ fn serves(server: &CacheServer, bytes: &[u8]) -> bool {
 
 fn is_on_disk(server: &CacheServer, bytes: &[u8]) -> bool {
     server.files("cas").iter().any(|path| path.ends_with(sha256(bytes)))
+}
+
+/// Changes the first byte of a stored blob.
+fn damage(server: &CacheServer, bytes: &[u8]) {
+    let path = server.files("cas").into_iter().find(|path| path.ends_with(sha256(bytes))).unwrap();
+    fs_err::File::options().write(true).open(path).unwrap().write_all(&[!bytes[0]]).unwrap();
 }
 
 fn result_with(output: &[u8]) -> api::ActionResult {

@@ -18,22 +18,24 @@ def _impl(ctx):
 outputs = rule(_impl)
 "#;
 
-bazel_tests!(a_second_build_is_all_hits_over_either_protocol);
-fn a_second_build_is_all_hits_over_either_protocol(bazel: &Bazel) {
+bazel_tests!(a_second_build_is_all_hits_over_either_protocol_and_with_zstd);
+fn a_second_build_is_all_hits_over_either_protocol_and_with_zstd(bazel: &Bazel) {
     let workspace = Workspace::new().with_bazel(bazel);
     let targets = "load(':rules.bzl', 'outputs')\noutputs(name = 'all_three')\n";
     workspace.file("rules.bzl", RULES).file("BUILD", targets);
-    let build = |url: String| {
+    let build = |url: String, compression: &str| {
         workspace.bazel(&["clean"]).succeeds();
         let cache = format!("--remote_cache={url}");
-        let outcome = workspace.bazel_build(&["//:all_three", "--remote_download_outputs=all", &cache]);
+        let outcome =
+            workspace.bazel_build(&["//:all_three", "--remote_download_outputs=all", &cache, compression]);
         outcome.succeeds().omits("Remote Cache:")
     };
-    for scheme in ["http", "grpc"] {
+    let (plain, zstd) = ("--noremote_cache_compression", "--remote_cache_compression");
+    for (scheme, compression) in [("http", plain), ("grpc", plain), ("grpc", zstd)] {
         let server = CacheServer::serve(&[]);
-        build(server.url(scheme)).mentions("3 local");
+        build(server.url(scheme), compression).mentions("3 local");
         let first = read(workspace.root.join("bazel-bin/small"));
-        build(server.url(scheme)).mentions("3 remote cache hit");
+        build(server.url(scheme), compression).mentions("3 remote cache hit");
         assert_eq!(read(workspace.root.join("bazel-bin/small")), first);
         assert_eq!(read(workspace.root.join("bazel-bin/folder/sub/a")), "a\n");
     }

@@ -1,7 +1,7 @@
 //! `--upstream`.
 
-use super::{digest, get_result, grpc, is_on_disk, put, put_result, result_with, serves};
-use crate::support::{CacheServer, Mishap, Proxy, noise, write};
+use super::{blob_path, digest, get_result, grpc, is_on_disk, put, put_result, result_with, serves};
+use crate::support::{CacheServer, Mishap, Proxy, Server, noise};
 
 fn edge_of(url: &str, flags: &[&str]) -> CacheServer {
     CacheServer::serve(&[&[&*format!("--upstream={url}")], flags].concat())
@@ -63,15 +63,13 @@ fn writes_pass_up_when_they_are_evicted() {
 
 #[test]
 fn a_wrong_or_silent_upstream_is_a_miss() {
-    let origin = CacheServer::serve(&[]);
-    put(&origin, b"right");
-    let stored = origin.files("cas").remove(0);
-    fs_err::remove_file(&stored).unwrap();
-    write(stored, "wrong");
-    let edge = edge_of(&origin.url("http"), &[]);
+    let liar = Server::start();
+    liar.serve(&blob_path(b"right"), "wrong");
+    let edge = edge_of(&liar.url(""), &[]);
     assert!(!serves(&edge, b"right") && edge.files("cas").is_empty());
     assert!(edge.process.stderr().contains("does not match its digest"));
 
+    let origin = CacheServer::serve(&[]);
     let silent = Proxy::to(origin.address, Mishap::StallAfter(0));
     let edge = edge_of(&silent.url("http"), &["--remote_connect_timeout=200ms"]);
     for blob in [b"a", b"b", b"c"] {

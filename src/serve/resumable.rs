@@ -4,7 +4,9 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use crate::serve::cache::Upload;
+use tokio::sync::MutexGuard;
+
+use crate::store::blobs::Writer;
 use crate::tasks::lock;
 
 const KEEP_FOR: Duration = Duration::from_secs(600);
@@ -14,51 +16,50 @@ const MAX_PARKED: usize = 256;
 
 /// One write. A stream that resumes it may overlap with the one that broke, so they share it.
 #[derive(Clone)]
-pub(super) struct Slot(Arc<Mutex<State>>);
+pub(super) struct Slot(Arc<State>);
 
 struct State {
-    /// `None` once it is being committed.
-    upload: Option<Upload>,
-    last_use: Instant,
+    /// `None` once it has been committed, or has failed to be.
+    writer: tokio::sync::Mutex<Option<Writer>>,
+    last_use: Mutex<Instant>,
 }
 
 /// By resource name.
 #[derive(Clone, Default)]
-pub(super) struct Uploads(Arc<Mutex<HashMap<String, Slot>>>);
+pub(super) struct Resumable(Arc<Mutex<HashMap<String, Slot>>>);
 
 impl Slot {
-    pub(super) fn with<T>(&self, use_upload: impl FnOnce(&mut Option<Upload>) -> T) -> T {
-        let mut state = lock(&self.0);
-        state.last_use = Instant::now();
-        use_upload(&mut state.upload)
+    pub(super) async fn writer(&self) -> MutexGuard<'_, Option<Writer>> {
+        *lock(&self.0.last_use) = Instant::now();
+        self.0.writer.lock().await
     }
 
     /// Since when no stream has used it.
     fn parked_since(&self) -> Option<Instant> {
-        (Arc::strong_count(&self.0) == 1).then(|| lock(&self.0).last_use)
+        (Arc::strong_count(&self.0) == 1).then(|| *lock(&self.0.last_use))
     }
 }
 
-impl Uploads {
+impl Resumable {
     /// Call it within a runtime.
     pub(super) fn start() -> Self {
-        let uploads = Self::default();
-        let swept = uploads.clone();
+        let writes = Self::default();
+        let swept = writes.clone();
         tokio::spawn(async move {
             loop {
                 tokio::time::sleep(SWEEP_INTERVAL).await;
                 swept.drop_parked(KEEP_FOR);
             }
         });
-        uploads
+        writes
     }
 
     pub(super) fn get(&self, name: &str) -> Option<Slot> {
         lock(&self.0).get(name).cloned()
     }
 
-    pub(super) fn insert(&self, name: &str, upload: Upload) -> Slot {
-        let slot = Slot(Arc::new(Mutex::new(State { upload: Some(upload), last_use: Instant::now() })));
+    pub(super) fn insert(&self, name: &str, writer: Writer) -> Slot {
+        let slot = Slot(Arc::new(State { writer: Some(writer).into(), last_use: Instant::now().into() }));
         let mut slots = lock(&self.0);
         let parked = || slots.iter().filter_map(|(name, slot)| Some((slot.parked_since()?, name)));
         if parked().count() >= MAX_PARKED
