@@ -25,4 +25,5 @@ pub(crate) use self::find::{Purpose, adopt};
 pub(crate) use self::hand_over::{Delivery, Place, Receiver};
 pub(crate) use self::installation::Installation;
 pub(crate) use self::obstacle::Obstacle;
+pub(crate) use self::server::has_server;
 pub(crate) use self::spent::forget_spent;

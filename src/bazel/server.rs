@@ -35,6 +35,10 @@ impl Server {
     }
 }
 
+pub(crate) fn has_server(output_base: &Path) -> bool {
+    Server::of(output_base).is_some()
+}
+
 /// In a container, often nobody collects a server that has ended.
 fn is_zombie(pid: i32) -> bool {
     let status = std::fs::read_to_string(format!("/proc/{pid}/stat")).unwrap_or_default();

@@ -10,7 +10,7 @@ Exit codes:
   1         Something could not be fetched, or a check found a fault
   2         A mistake in the command line or an rc file, or no workspace
   130, 143  Stopped by Ctrl-C or SIGTERM
-`run` exits as its command does; with 127 if that was not found, or 126 if it could not start.";
+`run` and `bazel` exit as their program does; with 127 if that was not found, or 126 if it could not start.";
 
 /// How a command ended, once it has said all that it has to say.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,7 +18,7 @@ pub(super) enum Exit {
     Success,
     Failure,
     Usage,
-    /// The status of the program that `run` started.
+    /// The status of the program that `run` or `bazel` was to start.
     Child(u8),
 }
 

@@ -11,6 +11,7 @@ use super::console::Console;
 use super::describe;
 use super::values::{counted, some_of};
 use crate::failure::causes;
+use crate::net::redact;
 
 /// In the output base.
 pub(super) const LOG_FILE: &str = "failures.log";
@@ -88,9 +89,13 @@ pub(super) fn save(texts: &[String], output_base: &Path) -> Option<PathBuf> {
     writeln!(file, "{}", texts.join("\n\n")).ok().map(|()| path)
 }
 
+/// What went wrong in the end, without the way that led there.
+pub(super) fn innermost(error: &anyhow::Error) -> String {
+    redact(&causes(error).last().map(ToString::to_string).unwrap_or_default())
+}
+
 /// The words of the innermost error, less those that differ from one repository to the next.
 fn cause_of((name, error): &Failed<'_>) -> String {
-    let innermost = causes(error).last().map(ToString::to_string).unwrap_or_default();
     let own_name = name.rsplit(['@', '+', '~']).find(|part| !part.is_empty()).unwrap_or_default();
     let blur = |word: &str| {
         let bare = word.trim_matches(|c: char| !c.is_alphanumeric());
@@ -101,7 +106,7 @@ fn cause_of((name, error): &Failed<'_>) -> String {
             None => word.to_owned(),
         }
     };
-    innermost.split_whitespace().map(blur).collect::<Vec<_>>().join(" ")
+    innermost(error).split_whitespace().map(blur).collect::<Vec<_>>().join(" ")
 }
 
 /// The start says what failed, and the end of a program's output says why.

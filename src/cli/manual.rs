@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::CommandFactory;
 use clap_complete::Shell;
 
-use super::{Cli, Context, Exit};
+use super::{Cli, Context, Exit, reference};
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
@@ -34,11 +34,16 @@ pub(super) struct Man {
     /// Write a page for each command into this folder
     #[arg(value_name = "DIR")]
     folder: Option<PathBuf>,
+    /// Print the reference of all flags, as Markdown
+    #[arg(long, conflicts_with = "folder")]
+    markdown: bool,
 }
 
 impl Man {
     pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
-        if let Some(folder) = self.folder {
+        if self.markdown {
+            context.console.print(reference::markdown(Cli::command())?)?;
+        } else if let Some(folder) = self.folder {
             fs_err::create_dir_all(&folder)?;
             clap_mangen::generate_to(Cli::command(), folder)?;
         } else {

@@ -10,12 +10,14 @@ mod failures;
 mod fetch;
 mod graph;
 mod handed;
+mod launch;
 mod learn;
 mod list;
 mod log;
 mod manual;
 mod modules;
 mod prewarm;
+mod reference;
 mod run;
 mod serve;
 mod session;
@@ -48,9 +50,10 @@ struct Cli {
 
 const OVERVIEW: &str = "\
 Examples:
-  repofetch fetch @zlib      Fetch one repository, and print its folder
-  repofetch prewarm          Fill the cache with all that the workspace needs
-  repofetch explain @zlib    Tell why it is a hit or a miss
+  repofetch learn               After a build: note which repositories it needed
+  repofetch bazel test //...    Fetch those, and run Bazel
+  repofetch fetch @zlib         Fetch one repository, and print its folder
+  repofetch explain @zlib       Tell why it is a hit or a miss
 
 Flags are spelt as in Bazel: --noNAME and --NAME=false turn a switch off, `experimental_` is optional, and the \
 last use wins. They are also read from .bazelrc, and then from .repofetchrc.";
@@ -71,6 +74,8 @@ enum Command {
     Run(Box<run::Run>),
     /// Fill the cache for CI and for Bazel, and report what still needs the network
     Prewarm(Box<prewarm::Prewarm>),
+    /// Prewarm what repofetch.repos lists, and then run Bazel
+    Bazel(Box<launch::Bazel>),
     /// Note in repofetch.repos which repositories Bazel has used
     Learn(Box<learn::Learn>),
     /// Copy repositories into a folder for Bazel's --vendor_dir
@@ -104,6 +109,9 @@ impl Command {
             Self::Fetch(command) => command.run(context),
             Self::Run(command) => command.run(context),
             Self::Prewarm(command) => command.run(context),
+            Self::Bazel(_) => {
+                Err(Usage::error("put flags for repofetch before `bazel`, each as --NAME=VALUE"))
+            }
             Self::Learn(command) => command.run(context),
             Self::Vendor(command) => command.run(context),
             Self::Bazelrc(command) => command.run(context),
@@ -131,7 +139,12 @@ struct Context {
 
 /// Runs the `repofetch` command on this process's arguments. It takes over signals and the standard streams.
 pub fn run_command_line() -> ExitCode {
-    let exit = match config::parse(std::env::args_os().skip(1).collect()) {
+    let mut words = std::env::args_os();
+    let (program, words) = (words.next().unwrap_or_default(), Vec::from_iter(words));
+    if let Some(call) = launch::Call::of(program.as_ref(), &words) {
+        return call.run().into();
+    }
+    let exit = match config::parse(words) {
         Ok((cli, invocation)) => run(cli, invocation),
         Err(error) => match error.downcast::<clap::Error>() {
             Ok(message) => {

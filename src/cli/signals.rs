@@ -12,6 +12,8 @@ use signal_hook::low_level;
 
 use crate::interrupt::Interrupt;
 
+const SIGNALS: [c_int; 3] = [SIGINT, SIGTERM, SIGHUP];
+
 /// `timeout` signals the process and then its group. Two signals this close are one request.
 const ECHO_MILLISECONDS: u64 = 100;
 
@@ -27,6 +29,8 @@ struct State {
     received_at: AtomicU64,
     /// The process that gets the signals in our place, or 0.
     child: AtomicI32,
+    /// The last signal that came while there was one, or 0.
+    passed_on: AtomicI32,
 }
 
 impl Signals {
@@ -37,8 +41,9 @@ impl Signals {
             received: AtomicI32::new(0),
             received_at: AtomicU64::new(u64::MAX),
             child: AtomicI32::new(0),
+            passed_on: AtomicI32::new(0),
         });
-        for signal in [SIGINT, SIGTERM, SIGHUP] {
+        for signal in SIGNALS {
             // As under `nohup`.
             if signal == SIGHUP && is_ignored(signal) {
                 continue;
@@ -57,11 +62,24 @@ impl Signals {
         self.0.child.store(child.id().cast_signed(), SeqCst);
         match self.0.received.swap(0, SeqCst) {
             0 => {}
-            while_starting => send(child.id().cast_signed(), while_starting),
+            while_starting => {
+                self.0.passed_on.store(while_starting, SeqCst);
+                send(child.id().cast_signed(), while_starting);
+            }
         }
         let status = child.wait();
         self.0.child.store(0, SeqCst);
         status
+    }
+
+    /// Lets signals end the process again, and dies of any that has come, even for a child.
+    pub(super) fn give_back(self) {
+        for signal in SIGNALS.into_iter().filter(|signal| !is_ignored(*signal)) {
+            // SAFETY: takes only numbers.
+            unsafe { libc::signal(signal, libc::SIG_DFL) };
+        }
+        self.0.received.fetch_max(self.0.passed_on.load(SeqCst), SeqCst);
+        self.die_if_received();
     }
 
     /// If a signal stopped the work, dies of it, by which a shell knows to stop its script too.
@@ -77,6 +95,7 @@ impl State {
     fn handle(&self, signal: c_int) {
         let child = self.child.load(SeqCst);
         if child != 0 {
+            self.passed_on.store(signal, SeqCst);
             // A terminal's Ctrl-C has reached the whole group already.
             if signal != SIGINT || !is_in_foreground() {
                 send(child, signal);

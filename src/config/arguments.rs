@@ -2,33 +2,68 @@
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use clap::error::ErrorKind;
 use clap::{Command, Parser};
 
+use super::bazel::program_named;
+use super::bazel_line::BazelLine;
 use super::places::Places;
-use super::rc::{Coverage, RcFiles};
+use super::rc::{Coverage, RcFiles, Reader};
 use super::spelling::{Flag, FlagTable, Setting, is_on, split_at_equals};
 use super::{BazelWords, Usage, hints};
 
 /// The id of the operand that takes repositories, each word a list with commas.
 pub(crate) const REPOS: &str = "repos";
 
+/// The subcommand whose words are all Bazel's.
+const LAUNCHER: &str = "bazel";
+
 /// What flags are read against: where the command runs, and what Bazel is told there.
 pub(crate) struct Invocation {
     pub(crate) places: Places,
     pub(super) bazel_words: BazelWords,
+    /// Those that we heed, wherever they were written.
+    flags: Vec<Flag>,
+}
+
+impl Invocation {
+    pub(crate) fn flag_words(&self) -> Vec<OsString> {
+        self.flags.iter().map(Flag::word_for_bazel).collect()
+    }
+
+    /// `--bazel`, which counts outside a workspace too.
+    pub(crate) fn bazel_program(&self) -> Option<PathBuf> {
+        program_named(self.flags.iter().rev().find_map(|flag| flag.value_of("bazel"))?, &self.places)
+    }
 }
 
 /// Parses the words after the program's name. A request for help comes back as a [`clap::Error`].
 pub(crate) fn parse<P: Parser>(words: Vec<OsString>) -> anyhow::Result<(P, Invocation)> {
-    parse_as(words, Coverage::Whole)
+    parse_as(words, Coverage::Whole, None)
+}
+
+/// Where the subcommand stands among `words`, if it is `bazel`.
+pub(crate) fn place_of_launcher<P: Parser>(words: &[OsString]) -> Option<usize> {
+    words.iter().position(|word| word == LAUNCHER)?;
+    let mut line = CommandLine::default();
+    let (_, early) = line.read_subcommands(&P::command(), &mut words.iter().cloned()).ok()?;
+    (line.subcommands == [LAUNCHER]).then_some(early.len())
+}
+
+/// Parses the flags before `bazel`, with those after it that we heed too.
+pub(crate) fn parse_launch<P: Parser>(
+    own: &[OsString],
+    bazels: &BazelLine,
+) -> anyhow::Result<(P, Invocation)> {
+    parse_as([own, &[LAUNCHER.into()]].concat(), Coverage::Whole, Some(bazels))
 }
 
 pub(super) fn parse_as<P: Parser>(
     words: Vec<OsString>,
     coverage: Coverage,
+    bazels: Option<&BazelLine>,
 ) -> anyhow::Result<(P, Invocation)> {
     let (mut root, mut bazel_words) = (P::command(), BazelWords::default());
     let mut line = CommandLine::default();
@@ -40,13 +75,14 @@ pub(super) fn parse_as<P: Parser>(
         && !["completions", "man"].contains(&subcommand.as_str())
         && !line.asks_for_help()
     {
-        let files = RcFiles::read(&root, coverage, subcommand, table, &line.flags, &places)?;
-        let given = std::mem::take(&mut line.flags);
-        line.flags = files.apply(given.clone())?;
-        bazel_words = files.for_bazel("build", &given)?;
+        let reader = Reader { root: &root, coverage, subcommand, table, bazels };
+        (line.flags, bazel_words) = RcFiles::apply(reader, std::mem::take(&mut line.flags), &places)?;
     }
     match root.try_get_matches_from_mut(line.words(&line.flags)) {
-        Ok(mut matches) => Ok((P::from_arg_matches_mut(&mut matches)?, Invocation { places, bazel_words })),
+        Ok(mut matches) => Ok((
+            P::from_arg_matches_mut(&mut matches)?,
+            Invocation { places, bazel_words, flags: line.flags },
+        )),
         Err(error) => Err(line.blame_rc_file(&mut root).unwrap_or_else(|| error.into())),
     }
 }

@@ -1,6 +1,6 @@
 //! What is known of the user's Bazel from flags and rc files: where it keeps things, and what it is told.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -8,6 +8,7 @@ use md5::{Digest, Md5};
 
 use super::Invocation;
 use super::bazelisk::Bazelisk;
+use super::places::Places;
 
 #[derive(Clone, clap::Args)]
 #[command(rename_all = "snake_case", next_help_heading = "Bazel")]
@@ -76,9 +77,6 @@ impl BazelFlags {
     ) -> BazelOptions {
         let places = &invocation.places;
         let given = |value: Option<OsString>| value.filter(|value| !value.is_empty());
-        let program = |name: OsString| {
-            if name.as_bytes().contains(&b'/') { places.resolve(name) } else { name.into() }
-        };
         let folder = |value: Option<OsString>| match value {
             None => FolderFlag::Unset,
             Some(path) if path.is_empty() => FolderFlag::Empty,
@@ -86,7 +84,7 @@ impl BazelFlags {
         };
         let by_default = || Some(user_root?.join(hex::encode(Md5::digest(workspace.as_os_str().as_bytes()))));
         BazelOptions {
-            program: given(self.bazel).map(program),
+            program: self.bazel.and_then(|name| program_named(&name, places)),
             bazelisk,
             hands_over: !self.nohand_over,
             output_user_root: user_root.map(Path::to_owned),
@@ -96,4 +94,10 @@ impl BazelFlags {
             words: invocation.bazel_words.clone(),
         }
     }
+}
+
+/// A path is made absolute, and a bare name stays one.
+pub(super) fn program_named(name: &OsStr, places: &Places) -> Option<PathBuf> {
+    (!name.is_empty())
+        .then(|| if name.as_bytes().contains(&b'/') { places.resolve(name) } else { name.into() })
 }

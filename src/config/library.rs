@@ -28,6 +28,6 @@ enum Command {
 pub(crate) fn options_in(folder: &Path, flags: Vec<OsString>) -> anyhow::Result<Options> {
     let words = ["fetch".into(), "--workspace".into(), folder.into()].into_iter().chain(flags);
     let (Program { command: Command::Fetch(flags), .. }, invocation) =
-        parse_as(words.collect(), Coverage::Part)?;
+        parse_as(words.collect(), Coverage::Part, None)?;
     flags.options(&invocation)
 }

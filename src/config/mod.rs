@@ -2,6 +2,7 @@
 
 mod arguments;
 mod bazel;
+mod bazel_line;
 mod bazelisk;
 mod flags;
 mod hints;
@@ -17,9 +18,10 @@ mod usage;
 mod values;
 mod workspace_flags;
 
-pub(crate) use self::arguments::{Invocation, REPOS, parse};
+pub(crate) use self::arguments::{Invocation, REPOS, parse, parse_launch, place_of_launcher};
 #[allow(unused_imports)]
 pub(crate) use self::bazel::{BazelOptions, BazelWords, FolderFlag};
+pub(crate) use self::bazel_line::{BazelLine, switch_in};
 #[allow(unused_imports)]
 pub(crate) use self::bazelisk::{Bazelisk, Choice};
 pub(crate) use self::flags::{CacheFlags, RcFlags};

@@ -86,7 +86,7 @@ impl WorkspaceFlags {
         Ok(platforms.into_iter().map(|platform| host.for_platform(platform)).collect())
     }
 
-    fn host_options(self, invocation: &Invocation) -> anyhow::Result<Options> {
+    pub(crate) fn host_options(self, invocation: &Invocation) -> anyhow::Result<Options> {
         let places = &invocation.places;
         let workspace = places.require_workspace()?;
         let user_root = self.cache.user_root(places);

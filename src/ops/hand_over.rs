@@ -56,7 +56,6 @@ impl HandOver {
     }
 
     /// Whether fetching a repository would gain Bazel nothing, as it has it or must run its rule anyway.
-    #[allow(dead_code)]
     pub(crate) fn is_needless(&self, session: &Session, name: &RepoName) -> bool {
         let has = self.receiver().and_then(|receiver| receiver.has(session, name));
         matches!(has, Ok(true) | Err(Obstacle::Local))

@@ -4,6 +4,7 @@ pub(crate) mod downloads;
 pub(crate) mod explain;
 pub(crate) mod hand_over;
 pub(crate) mod keep;
+pub(crate) mod launch;
 pub(crate) mod learn;
 pub(crate) mod prewarm;
 pub(crate) mod reproducibility;

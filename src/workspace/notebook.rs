@@ -1,9 +1,11 @@
 //! Keeps conclusions in the output base, each with the inputs that it holds for.
 
+use std::collections::HashSet;
 use std::fs::OpenOptions;
 use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
+use std::sync::Mutex;
 
 use anyhow::Result;
 use serde::de::DeserializeOwned;
@@ -11,8 +13,9 @@ use serde::{Deserialize, Serialize};
 
 use super::Resolver;
 use crate::digest::{Digest, Fingerprint};
-use crate::inputs::{Recorded, Recorder};
+use crate::inputs::{Input, Place, Recorded, Recorder};
 use crate::interp::Services;
+use crate::tasks::lock;
 
 /// Raise it when a note's shape or meaning changes. Old notes are then worked out anew.
 const FORMAT: usize = 2;
@@ -21,6 +24,8 @@ pub(super) struct Notebook {
     folder: PathBuf,
     /// What every conclusion depends on.
     edition: Digest,
+    /// The places that this run has checked, or drawn a conclusion from.
+    consulted: Mutex<HashSet<Place>>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -35,7 +40,11 @@ impl Notebook {
         let mut edition = Fingerprint::new("notebook");
         edition.count(FORMAT).field(env!("CARGO_PKG_VERSION")).field(services.tools.identity().0);
         edition.field(format!("{:?} {:?}", services.release, services.label_style));
-        Self { folder: services.environment.output_base.join("notes"), edition: edition.finish() }
+        Self {
+            folder: services.environment.output_base.join("notes"),
+            edition: edition.finish(),
+            consulted: Mutex::default(),
+        }
     }
 
     fn path(&self, subject: &str) -> PathBuf {
@@ -53,6 +62,22 @@ impl Notebook {
 }
 
 impl Resolver<'_> {
+    pub(super) fn consult<'p>(&self, places: impl IntoIterator<Item = &'p Place>) {
+        lock(&self.workspace.notebook.consulted).extend(places.into_iter().cloned());
+    }
+
+    pub(crate) fn consult_inputs(&self, inputs: &[Recorded]) {
+        self.consult(inputs.iter().filter_map(|recorded| match &recorded.input {
+            Input::File(place) | Input::Listing(place) | Input::Tree(place) => Some(place),
+            _ => None,
+        }));
+    }
+
+    /// The places that this run's conclusions and checks rest on, so far.
+    pub(crate) fn consulted(&self) -> HashSet<Place> {
+        lock(&self.workspace.notebook.consulted).clone()
+    }
+
     /// The value noted on a subject under this key, if its inputs hold.
     pub(super) fn recall<T: DeserializeOwned>(&self, subject: &str, key: &Digest) -> Option<Note<T>> {
         let notebook = &self.workspace.notebook;
@@ -68,6 +93,7 @@ impl Resolver<'_> {
         value: T,
     ) -> Note<T> {
         let notebook = &self.workspace.notebook;
+        self.consult_inputs(&inputs);
         let note = Note { key: notebook.full_key(key), inputs, value };
         _ = std::fs::create_dir_all(&notebook.folder).and_then(|()| {
             // Attributes may hold credentials.

@@ -44,6 +44,7 @@ impl Resolver<'_> {
     }
 
     pub(super) fn locate(&self, place: &Place) -> Result<PathBuf> {
+        self.consult([place]);
         let path = place.path.to_path();
         let Some(repo) = &place.repo else { return Ok(path) };
         if !path.components().all(|name| matches!(name, Component::Normal(_) | Component::CurDir)) {

@@ -12,6 +12,7 @@ mod git;
 mod handoff;
 mod https;
 mod inspect;
+mod launcher;
 mod library;
 mod manual;
 mod needs;

@@ -45,7 +45,10 @@ fn a_pattern_runs_only_the_extensions_that_could_match() {
     assert_eq!(shared(&workspace, &["@@+ext+*"]), serde_json::json!(["@@+ext+one", "@@+ext+two"]));
     assert_eq!(shared(&workspace, &["+ex*o"]), serde_json::json!(["@@+ext+two"]));
     assert_eq!(shared(&workspace, &["@ot*"]), serde_json::json!(["@@+ext+two"]));
-    workspace.run(&["prewarm", "*one"]).fails().mentions("out of order");
+    workspace.run(&["prewarm", "*one"]).succeeds().mentions("*one may lack matches");
+    for of_the_broken_one in ["*never", "+broken+x*"] {
+        workspace.run(&["prewarm", of_the_broken_one]).fails().mentions("out of order");
+    }
     workspace.run(&["fetch", "@@+ext+x*"]).fails().mentions("no repository matches @@+ext+x*");
     let script = "test -f \"$REPOFETCH_REPO_other/x\" && test \"${REPOFETCH_REPO_other##*+}\" = two";
     workspace.run(&["run", "@@+ext+*", "@other", "--", "sh", "-c", script]).succeeds();
@@ -116,6 +119,7 @@ fn learns_from_the_default_output_base(bazel: &Bazel) {
     workspace.bazel(&["fetch", "--repo=@bad"]).mentions("no luck");
     workspace.run(&["learn", "--json"]).succeeds().mentions("/bazel-root/");
     let list = read(workspace.root.join("repofetch.repos"));
-    assert!(list.ends_with("used\n") && list.lines().count() == 1, "{list}");
-    workspace.run(&["prewarm"]).succeeds().mentions(&format!("fetched @@{}", list.trim()));
+    let own: Vec<_> = list.lines().filter(|name| name.starts_with(['+', '_'])).collect();
+    assert!(matches!(own[..], [name] if name.ends_with("used") && !name.ends_with("unused")), "{list}");
+    workspace.run(&["prewarm"]).succeeds().omits("warning").mentions(&format!("fetched @@{}", own[0]));
 }

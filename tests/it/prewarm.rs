@@ -43,7 +43,7 @@ fn goes_on_past_failures_and_says_what_is_left() {
     let summary = workspace.run(&["prewarm"]).fails().mentions("no luck").stdout;
     for line in [
         "1 repository is shared",
-        "probe: its rule does not return",
+        "probe, @@+make3+loose: its rule does not return",
         "probe: it runs programs",
         "loose: it gives no checksum",
         "bad: it failed",

@@ -13,7 +13,7 @@ use console::style;
 use serde::Serialize;
 
 pub(super) use self::screen::outcome_name;
-use self::screen::{Mode, Screen, TICK};
+use self::screen::{Detail, Mode, Screen, TICK};
 use crate::config::{OutputFlags, When};
 use crate::report::{Event, Reporter};
 use crate::tasks::lock;
@@ -40,6 +40,16 @@ pub(super) struct Console {
 
 impl Console {
     pub(super) fn new(flags: OutputFlags) -> Self {
+        Self::with_detail(flags, Detail::Work)
+    }
+
+    /// What follows is Bazel's output, which is what the user came for.
+    pub(super) fn for_launcher(flags: OutputFlags) -> Self {
+        Self::with_detail(flags, Detail::Progress)
+    }
+
+    fn with_detail(flags: OutputFlags, usual: Detail) -> Self {
+        let detail = if flags.verbose { Detail::All } else { usual };
         console::set_colors_enabled_stderr(holds(flags.color, "NO_COLOR"));
         let mode = match flags {
             OutputFlags { quiet: true, .. } => Mode::Quiet,
@@ -49,7 +59,7 @@ impl Console {
         Self {
             json: flags.json,
             verbose: flags.verbose,
-            screen: Arc::new(Mutex::new(Screen::new(mode, flags.verbose))),
+            screen: Arc::new(Mutex::new(Screen::new(mode, detail))),
         }
     }
 
@@ -117,7 +127,7 @@ impl Console {
     }
 
     pub(super) fn note(&self, message: impl Display) {
-        self.screen().show(Event::Note(&message.to_string()));
+        self.screen().note(message);
     }
 
     /// Writes whole lines of the log.

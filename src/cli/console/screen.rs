@@ -32,9 +32,19 @@ pub(super) enum Mode {
     Bars,
 }
 
+/// Which events leave a line.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Detail {
+    /// Only warnings.
+    Progress,
+    /// All but hits, which are counted.
+    Work,
+    All,
+}
+
 pub(super) struct Screen {
     mode: Mode,
-    is_verbose: bool,
+    detail: Detail,
     board: Board,
     started: Instant,
     /// Whole lines, which wait for the next drawing of the board.
@@ -65,11 +75,11 @@ pub(in crate::cli) fn outcome_name(outcome: Outcome) -> &'static str {
 }
 
 impl Screen {
-    pub(super) fn new(mode: Mode, is_verbose: bool) -> Self {
+    pub(super) fn new(mode: Mode, detail: Detail) -> Self {
         let now = Instant::now();
         Self {
             mode,
-            is_verbose,
+            detail,
             board: Board::default(),
             started: now,
             pending: Vec::new(),
@@ -97,10 +107,11 @@ impl Screen {
         self.board.update(event);
         match event {
             Event::Started { .. } => self.busy = true,
+            _ if self.detail == Detail::Progress && !matches!(event, Event::Warning(_)) => {}
             Event::Finished { job, outcome, elapsed } => self.finished(job, outcome, elapsed),
             Event::Failed { job } => {
                 self.failed += 1;
-                if self.is_verbose || self.failed <= MAX_FAILED_LINES {
+                if self.detail == Detail::All || self.failed <= MAX_FAILED_LINES {
                     self.add_lines(&self.last_line(style("failed").red().bold(), job, ""));
                 }
             }
@@ -108,7 +119,7 @@ impl Screen {
                 self.say(style("print:").magenta(), format_args!("{location}: {text}"))
             }
             Event::Output(bytes) => self.pass_on(bytes),
-            Event::Note(text) => self.say(style("note:").cyan(), text),
+            Event::Note(text) => self.note(text),
             Event::Warning(text) => {
                 if self.warnings.insert(text.to_owned()) {
                     self.say(style("warning:").yellow(), text);
@@ -124,7 +135,7 @@ impl Screen {
             Some((_, count)) => *count += 1,
             None => self.tally.push((outcome, 1)),
         }
-        let is_shown = self.is_verbose || outcome == Outcome::Fetched;
+        let is_shown = self.detail == Detail::All || outcome == Outcome::Fetched;
         if !is_shown && !is_first {
             return;
         }
@@ -149,6 +160,12 @@ impl Screen {
         self.pending.extend(lines.as_bytes());
         if !self.busy {
             self.write();
+        }
+    }
+
+    pub(super) fn note(&mut self, text: impl Display) {
+        if self.mode != Mode::Quiet {
+            self.say(style("note:").cyan(), text);
         }
     }
 

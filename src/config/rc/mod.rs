@@ -12,6 +12,7 @@ use clap::Command;
 pub(super) use self::files::Origin;
 use self::files::{Dialect, Entry};
 pub(crate) use self::syntax::{GENERATED, quote};
+use super::bazel_line::{BazelLine, inherited_by};
 use super::places::Places;
 use super::spelling::{Flag, FlagTable, Setting, is_on, split_at_equals};
 use super::{BazelWords, Usage, hints};
@@ -45,65 +46,72 @@ enum Audience<'a> {
     Bazel(&'a str),
 }
 
+/// The subcommand that reads the files.
+#[derive(Clone, Copy)]
+pub(super) struct Reader<'a> {
+    pub(super) root: &'a Command,
+    pub(super) coverage: Coverage,
+    pub(super) subcommand: &'a str,
+    pub(super) table: &'a FlagTable,
+    /// For `repofetch bazel`.
+    pub(super) bazels: Option<&'a BazelLine>,
+}
+
 /// The rc files, as one subcommand sees them.
 pub(super) struct RcFiles<'a> {
-    root: &'a Command,
-    coverage: Coverage,
-    subcommand: &'a str,
-    table: &'a FlagTable,
+    reader: Reader<'a>,
     entries: Vec<Entry>,
     fetch_table: OnceCell<FlagTable>,
     table_of_all: OnceCell<FlagTable>,
 }
 
 impl<'a> RcFiles<'a> {
-    pub(super) fn read(
-        root: &'a Command,
-        coverage: Coverage,
-        subcommand: &'a str,
-        table: &'a FlagTable,
-        given: &[Flag],
+    /// The files' flags and then the `given` ones, with each `--config` replaced by what it stands for. Also what
+    /// Bazel is told: by its own command line if there is one, or else as `bazel build` with the given flags.
+    pub(super) fn apply(
+        reader: Reader<'a>,
+        given: Vec<Flag>,
         places: &Places,
-    ) -> anyhow::Result<Self> {
+    ) -> anyhow::Result<(Vec<Flag>, BazelWords)> {
+        let mut files =
+            Self { reader, entries: Vec::new(), fetch_table: OnceCell::new(), table_of_all: OnceCell::new() };
+        let (mut for_us, mut for_bazel) = (Vec::new(), Vec::new());
+        if let Some(line) = reader.bazels {
+            let words = line.startup.iter().chain(&line.words).cloned();
+            files.read_words(words, Dialect::Bazel, &mut for_us).map_err(Usage::error)?;
+            files.read_verbatim(line.words.iter().cloned(), &mut for_bazel).map_err(Usage::error)?;
+        } else {
+            for_bazel.clone_from(&given);
+        }
+        for_us.extend(given);
+        files.read(&for_us, places)?;
+        let for_us = files.apply_for(Audience::Repofetch, for_us)?;
+
+        let is_startup = |entry: &&Entry| entry.dialect == Dialect::Bazel && entry.command == "startup";
+        let startup =
+            files.entries.iter().filter(is_startup).flat_map(|entry| &entry.words).map(OsString::from);
+        let startup = startup.chain(reader.bazels.iter().flat_map(|line| line.startup.clone())).collect();
+        let command = reader.bazels.map_or("build", |line| &line.command);
+        let flags =
+            files.apply_for(Audience::Bazel(command), for_bazel)?.iter().map(Flag::word_for_bazel).collect();
+        Ok((for_us, BazelWords { startup, flags }))
+    }
+
+    fn read(&mut self, given: &[Flag], places: &Places) -> anyhow::Result<()> {
+        let Reader { root, coverage, subcommand, .. } = self.reader;
         let dialects: &[_] =
             if subcommand == "serve" { &[Dialect::Own] } else { &[Dialect::Bazel, Dialect::Own] };
-        let entries = files::read(dialects, given, places)?;
-        for entry in
-            entries.iter().filter(|entry| entry.dialect == Dialect::Own && coverage == Coverage::Whole)
-        {
-            let known = || FETCH_SECTIONS.into_iter().chain(root.get_subcommands().map(Command::get_name));
-            if !known().any(|name| name == entry.command) {
-                let hint = text::suggestion(&entry.command, known());
-                let message =
-                    format!("a line starts with `common` or a command, not `{}`{hint}", entry.command);
-                return Err(entry.origin.error(message));
-            }
-        }
-        Ok(Self {
-            root,
-            coverage,
-            subcommand,
-            table,
-            entries,
-            fetch_table: OnceCell::new(),
-            table_of_all: OnceCell::new(),
-        })
-    }
-
-    /// The files' flags and then the `given` ones, with each `--config` replaced by what it stands for.
-    pub(super) fn apply(&self, given: Vec<Flag>) -> anyhow::Result<Vec<Flag>> {
-        self.apply_for(Audience::Repofetch, given)
-    }
-
-    /// What Bazel's `command` would be told, if it had the `given` flags too.
-    pub(super) fn for_bazel(&self, command: &str, given: &[Flag]) -> anyhow::Result<BazelWords> {
-        let startup =
-            self.entries.iter().filter(|entry| entry.dialect == Dialect::Bazel && entry.command == "startup");
-        let flags = self.apply_for(Audience::Bazel(command), given.to_vec())?;
-        Ok(BazelWords {
-            startup: startup.flat_map(|entry| &entry.words).map(OsString::from).collect(),
-            flags: flags.iter().map(Flag::word_for_bazel).collect(),
-        })
+        self.entries = files::read(dialects, given, places)?;
+        let known = || FETCH_SECTIONS.into_iter().chain(root.get_subcommands().map(Command::get_name));
+        let is_wrong =
+            |entry: &&Entry| entry.dialect == Dialect::Own && !known().any(|name| name == entry.command);
+        let Some(entry) = self.entries.iter().find(is_wrong).filter(|_| coverage == Coverage::Whole) else {
+            return Ok(());
+        };
+        let hint = text::suggestion(&entry.command, known());
+        Err(entry
+            .origin
+            .error(format!("a line starts with `common` or a command, not `{}`{hint}", entry.command)))
     }
 
     fn apply_for(&self, audience: Audience<'_>, given: Vec<Flag>) -> anyhow::Result<Vec<Flag>> {
@@ -176,40 +184,52 @@ impl<'a> RcFiles<'a> {
         lines.sort_by_key(|(rank, entry)| (entry.dialect == Dialect::Own, *rank));
         let mut flags = Vec::new();
         for (_, entry) in &lines {
+            let (words, start) = (entry.words.iter().map(OsString::from), flags.len());
             let read = match audience {
-                Audience::Repofetch => self.read_line(entry, &mut flags),
-                Audience::Bazel(_) => self.read_verbatim(entry.words.iter().map(OsString::from), &mut flags),
+                Audience::Repofetch => self.read_words(words, entry.dialect, &mut flags),
+                Audience::Bazel(_) => self.read_verbatim(words, &mut flags),
             };
             read.map_err(|message| entry.origin.error(message))?;
+            flags[start..].iter_mut().for_each(|flag| flag.origin = Some(entry.origin.clone()));
         }
         Ok((!lines.is_empty()).then_some(flags))
     }
 
     /// Lines of a higher rank apply later, wherever they stand. `None` if the line does not apply.
     fn rank(&self, audience: Audience<'_>, entry: &Entry) -> Option<usize> {
-        if let Audience::Bazel(command) = audience {
-            let mut sections = ["always", "common"].iter().chain(inherited_by(command)).chain([&command]);
-            return sections
-                .position(|name| *name == entry.command)
-                .filter(|_| entry.dialect == Dialect::Bazel);
+        let among_bazels = |command: &str| {
+            let mut sections =
+                ["startup", "always", "common"].iter().chain(inherited_by(command)).chain([&command]);
+            sections.position(|name| *name == entry.command)
+        };
+        let subcommand = self.reader.subcommand;
+        match (audience, entry.dialect, self.reader.bazels) {
+            (Audience::Bazel(_), Dialect::Own, _) => None,
+            (Audience::Bazel(command), ..) => among_bazels(command).filter(|_| entry.command != "startup"),
+            (_, Dialect::Bazel, Some(line)) => among_bazels(&line.command),
+            (_, dialect, _) => {
+                let inherited: &[_] = if subcommand == "serve" { &SERVE_SECTIONS } else { &FETCH_SECTIONS };
+                // `bazel run` has only its name in common with ours.
+                let is_ours =
+                    entry.command == subcommand && (dialect == Dialect::Own || subcommand == "vendor");
+                inherited
+                    .iter()
+                    .position(|name| *name == entry.command)
+                    .or(is_ours.then_some(inherited.len()))
+            }
         }
-        let inherited: &[_] = if self.subcommand == "serve" { &SERVE_SECTIONS } else { &FETCH_SECTIONS };
-        // `bazel run` has only its name in common with ours.
-        let is_ours =
-            entry.command == self.subcommand && (entry.dialect == Dialect::Own || entry.command == "vendor");
-        inherited.iter().position(|name| *name == entry.command).or(is_ours.then_some(inherited.len()))
     }
 
-    fn read_line(&self, entry: &Entry, flags: &mut Vec<Flag>) -> Result<(), String> {
-        let mut words = entry.words.iter().map(OsString::from);
+    fn read_words(
+        &self,
+        mut words: impl Iterator<Item = OsString>,
+        dialect: Dialect,
+        flags: &mut Vec<Flag>,
+    ) -> Result<(), String> {
         while let Some(word) = words.next() {
-            match (self.table.read(&word, &mut words)?, entry.dialect) {
-                (Some(flag), Dialect::Own) => flags.push(Flag { origin: Some(entry.origin.clone()), ..flag }),
-                (Some(flag), Dialect::Bazel) => flags.extend(
-                    self.borrow_from_bazel(flag)
-                        .into_iter()
-                        .map(|flag| Flag { origin: Some(entry.origin.clone()), ..flag }),
-                ),
+            match (self.reader.table.read(&word, &mut words)?, dialect) {
+                (Some(flag), Dialect::Own) => flags.push(flag),
+                (Some(flag), Dialect::Bazel) => flags.extend(self.borrow_from_bazel(flag)),
                 (None, Dialect::Own) => self.skip_flag_of_other_command(&word, &mut words)?,
                 (None, Dialect::Bazel) if passes_on_next_word(&word) => _ = words.next(),
                 (None, Dialect::Bazel) => {}
@@ -228,7 +248,7 @@ impl<'a> RcFiles<'a> {
             let name = split_at_equals(&word).0.to_string_lossy();
             if name.starts_with("--")
                 && (name == "--config" || name.ends_with(PLATFORM_SWITCH))
-                && let Some(flag) = self.table.read(&word, &mut words)?
+                && let Some(flag) = self.reader.table.read(&word, &mut words)?
             {
                 flags.push(flag);
                 continue;
@@ -242,8 +262,10 @@ impl<'a> RcFiles<'a> {
     /// What a flag that was written for Bazel means here, if anything.
     fn borrow_from_bazel(&self, flag: Flag) -> Vec<Flag> {
         // `build --disk_cache=…` must not turn `cache gc` on that folder.
-        let of_fetch = || self.fetch_table.get_or_init(|| FlagTable::of_fetch(self.root));
-        if self.subcommand != "fetch" && !of_fetch().names().any(|name| name == flag.name) {
+        let of_fetch = || self.fetch_table.get_or_init(|| FlagTable::of_fetch(self.reader.root));
+        if !["fetch", "bazel"].contains(&self.reader.subcommand)
+            && !of_fetch().names().any(|name| name == flag.name)
+        {
             return Vec::new();
         }
         let Some(base) = flag.value_of("output_base") else { return vec![flag] };
@@ -260,10 +282,10 @@ impl<'a> RcFiles<'a> {
         word: &OsStr,
         rest: &mut dyn Iterator<Item = OsString>,
     ) -> Result<(), String> {
-        if self.coverage == Coverage::Part {
+        if self.reader.coverage == Coverage::Part {
             return Ok(());
         }
-        let all = self.table_of_all.get_or_init(|| FlagTable::of_all(self.root));
+        let all = self.table_of_all.get_or_init(|| FlagTable::of_all(self.reader.root));
         if all.read(word, rest)?.is_some() {
             return Ok(());
         }
@@ -271,15 +293,6 @@ impl<'a> RcFiles<'a> {
         hints::for_flag(&written, all.names()).map_or(Ok(()), Err)?;
         let hint = text::suggestion(&written, all.names().map(|name| format!("--{name}")));
         Err(format!("`{written}` is not a flag of repofetch{hint}"))
-    }
-}
-
-/// The commands whose lines a command of Bazel's also applies, in order.
-fn inherited_by(command: &str) -> &'static [&'static str] {
-    match command {
-        "coverage" | "cquery" | "fetch" | "vendor" => &["build", "test"],
-        "aquery" | "mobile-install" | "print_action" | "run" | "test" => &["build"],
-        _ => &[],
     }
 }
 

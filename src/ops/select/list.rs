@@ -42,6 +42,11 @@ impl RepoList {
         self.lines.iter().map(|line| entry(line)).filter(|entry| !entry.is_empty())
     }
 
+    /// Adds names as a command line has them, which are not to be written.
+    pub(crate) fn extend(&mut self, names: impl IntoIterator<Item = String>) {
+        self.lines.extend(names);
+    }
+
     /// What it names, and the entries that name nothing. A name need not be defined.
     pub(crate) fn resolve(&self, session: &Session) -> Result<(Listing, Vec<String>)> {
         session.modules()?;

@@ -3,7 +3,10 @@
 mod list;
 mod pattern;
 
+use std::collections::BTreeSet;
+
 use anyhow::{Result, bail};
+use indexmap::IndexSet;
 
 pub(crate) use self::list::{LIST_FILE, RepoList};
 use self::pattern::Pattern;
@@ -56,6 +59,24 @@ fn expand(session: &Session, name: &str) -> Result<Listing> {
     }
     let mut listing =
         session.resolver().repos_by_prefix(session.jobs(), |prefix| pattern.may_start_with(prefix))?;
+    if !listing.failures.is_empty() {
+        // What is imported from an extension that fails is known by name, and fails when it is fetched.
+        let graph = session.modules()?;
+        let imported =
+            graph.iter().flat_map(|graph| &graph.modules).flat_map(|module| module.mapping.values());
+        let imported = BTreeSet::from_iter(imported.filter(|repo| !repo.is_main() && !repo.is_bazel_tools()));
+        listing.repos =
+            IndexSet::<_>::from_iter(listing.repos.iter().chain(imported).cloned()).into_iter().collect();
+    }
     listing.repos.retain(|repo| pattern.matches(repo.as_str()));
+    // Most workspaces have an extension that no build uses, and that cannot run here.
+    if !listing.repos.is_empty() && !listing.failures.is_empty() {
+        let failed: Vec<_> = listing.failures.drain(..).map(|failure| subject(&failure)).collect();
+        let others = if failed.len() > 1 { format!(" and {} more", failed.len() - 1) } else { String::new() };
+        session
+            .services()
+            .reporter
+            .note(format_args!("{name} may lack matches, as {}{others} failed", failed[0]));
+    }
     Ok(listing)
 }

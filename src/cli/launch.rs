@@ -1,0 +1,233 @@
+//! `bazel`: prepares what a build needs, and then becomes Bazel.
+//!
+//! The work is done by a second process. So not even an abort keeps Bazel from running, and Bazel inherits
+//! no lock, limit or thread of ours.
+
+use std::ffi::OsString;
+use std::io::ErrorKind;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+use std::{env, panic, process};
+
+use anyhow::{Context as _, Result, bail};
+
+use super::cache::start_sweep;
+use super::console::Console;
+use super::prewarm::unknown_entries;
+use super::signals::Signals;
+use super::values::{counted, human_duration, some_of};
+use super::{Cli, Command, Exit, describe, failures, log};
+use crate::config::{self, BazelLine, Invocation, Options, OutputFlags, WorkspaceFlags};
+use crate::interrupt::Interrupt;
+use crate::ops::launch::{self, LastRun, Launch, Prepared};
+use crate::report::{Event, Reporter};
+use crate::store::Store;
+use crate::tasks::lock;
+
+/// As the first word, it makes this the second process.
+const WORKER: &str = "--before_bazel";
+
+const MAX_LINE_LENGTH: usize = 400;
+
+// clap gets only the flags, and gives the help.
+#[derive(clap::Args)]
+#[command(override_usage = "repofetch [OPTIONS] bazel [ARGS]...", after_help = EXAMPLES)]
+pub(super) struct Bazel {
+    /// Bazel's startup options, command, flags and targets. They are passed on as they are
+    #[arg(value_name = "ARGS", allow_hyphen_values = true)]
+    arguments: Vec<OsString>,
+    #[command(flatten)]
+    workspace: WorkspaceFlags,
+}
+
+const EXAMPLES: &str = "\
+It prewarms what repofetch.repos lists, under the flags in ARGS. Whatever comes of that, Bazel runs. Flags for \
+repofetch alone go before `bazel`, or in .repofetchrc.
+
+Examples:
+  repofetch bazel test //... --config=ci
+  repofetch --remote_repository_cache=grpcs://cache.example.com bazel build //...";
+
+/// The words of a call of `repofetch bazel`.
+pub(super) struct Call {
+    own: Vec<OsString>,
+    bazels: Vec<OsString>,
+    is_worker: bool,
+}
+
+/// A command for which there may be something to prepare.
+struct Job {
+    options: Options,
+    invocation: Invocation,
+}
+
+impl Call {
+    /// `None` for any other command. Under the name `bazel`, as through a link, all words are Bazel's.
+    pub(super) fn of(program: &Path, words: &[OsString]) -> Option<Self> {
+        if program.file_name().is_some_and(|name| name == "bazel") {
+            return Some(Self { own: Vec::new(), bazels: words.to_vec(), is_worker: false });
+        }
+        let is_worker = words.first().is_some_and(|word| word == WORKER);
+        let words = &words[usize::from(is_worker)..];
+        let place = config::place_of_launcher::<Cli>(words)?;
+        Some(Self { own: words[..place].to_vec(), bazels: words[place + 1..].to_vec(), is_worker })
+    }
+
+    pub(super) fn run(self) -> Exit {
+        // A panic is told in one line, like any other trouble.
+        panic::set_hook(Box::new(|panic| tracing::error!(%panic)));
+        let line = BazelLine::read(&self.bazels);
+        let parsed = guarded(|| config::parse_launch::<Cli>(&self.own, &line));
+        let help = parsed.as_ref().err().and_then(|error| error.downcast_ref::<clap::Error>());
+        if let Some(help) = help.filter(|help| !help.use_stderr()) {
+            _ = help.print();
+            return Exit::Success;
+        }
+        let console =
+            Console::for_launcher(parsed.as_ref().map_or(OutputFlags::default(), |(cli, _)| cli.output));
+        let named = match &parsed {
+            Ok((_, invocation)) => invocation.bazel_program(),
+            Err(_) => {
+                self.own.iter().rev().find_map(|word| Some(word.to_str()?.strip_prefix("--bazel=")?.into()))
+            }
+        };
+        let launch = Launch::new(named.as_deref(), self.bazels.clone()).or_else(|error| {
+            let installed = parsed.as_ref().ok().filter(|_| named.is_none()).and_then(installed_bazel);
+            Launch::new(Some(&installed.ok_or(error)?), self.bazels.clone())
+        });
+        let launch = match launch {
+            Ok(launch) => launch,
+            // There is no Bazel to give its help.
+            Err(_) if self.bazels == ["--help"] || self.bazels == ["-h"] => {
+                return Self { own: self.bazels, bazels: Vec::new(), is_worker: false }.run();
+            }
+            Err(error) => {
+                console.error(describe(&error));
+                return Exit::Child(127);
+            }
+        };
+        if line.fetches() && !launch.is_prepared() {
+            let prepared = guarded(|| match Job::of(parsed?, &console)? {
+                Some(job) if self.is_worker => job.work(&launch, &console),
+                Some(job) if !job.last_run(&launch).still_holds() => self.run_worker(),
+                _ => Ok(()),
+            });
+            if let Err(error) = prepared {
+                console
+                    .warn(one_line(&format!("repofetch leaves the fetching to Bazel: {}", describe(&error))));
+            }
+        }
+        console.settle();
+        if self.is_worker {
+            return Exit::Success;
+        }
+        let error = launch.command().exec();
+        console.error(format_args!("cannot run {}: {error}", launch.program.display()));
+        // The codes are a shell's.
+        Exit::Child(if error.kind() == ErrorKind::NotFound { 127 } else { 126 })
+    }
+
+    /// Does not return if a signal asks the build to stop.
+    fn run_worker(&self) -> Result<()> {
+        let mut worker = process::Command::new(env::current_exe().context("cannot find its own program")?);
+        worker.arg0("repofetch").arg(WORKER).args(&self.own).arg("bazel").args(&self.bazels);
+        let signals = Signals::install(Interrupt::default())?;
+        let status = signals.run_child(worker.stdin(Stdio::null()).stdout(Stdio::null()));
+        signals.give_back();
+        match status.context("cannot start a process")? {
+            status if status.success() => Ok(()),
+            status => bail!("its process ended with {status}"),
+        }
+    }
+}
+
+impl Job {
+    fn of((cli, invocation): (Cli, Invocation), console: &Console) -> Result<Option<Self>> {
+        let Command::Bazel(command) = cli.command else { return Ok(None) };
+        log::start(console)?;
+        if !invocation.places.workspace.as_deref().is_some_and(launch::has_list) {
+            tracing::debug!("there is no list to prewarm; `repofetch learn` writes one");
+            return Ok(None);
+        }
+        let options = command.workspace.host_options(&invocation)?;
+        Ok(launch::may_fetch(&options).then_some(Self { options, invocation }))
+    }
+
+    fn last_run(&self, launch: &Launch) -> LastRun {
+        LastRun::of(launch, &self.options, &self.invocation)
+    }
+
+    fn work(self, launch: &Launch, console: &Console) -> Result<()> {
+        let (started, interrupt, last_run) = (Instant::now(), Interrupt::default(), self.last_run(launch));
+        let signals = Signals::install(interrupt.clone())?;
+        let (shown, warnings) = (console.reporter(), Arc::new(Mutex::new(Vec::new())));
+        let (is_verbose, gathered) = (console.is_verbose(), Arc::clone(&warnings));
+        let reporter = Reporter::new(move |event| match event {
+            Event::Warning(text) if !is_verbose => lock(&gathered).push(text.to_owned()),
+            _ => shown.send(event),
+        });
+        let prepared = launch::prepare(self.options.clone(), launch, &last_run, &reporter, &interrupt);
+        console.settle();
+        signals.die_if_received();
+        let Options { repository_cache, cache_limits, output_base, .. } = self.options;
+        let prepared = prepared?;
+        if let Some(root) = repository_cache {
+            start_sweep(&Store::open(root, cache_limits, Reporter::silent(), interrupt));
+        }
+        report(&prepared, &lock(&warnings), started.elapsed(), &output_base, console);
+        Ok(())
+    }
+}
+
+/// One line at most. What does not fit goes to a file.
+fn report(
+    prepared: &Prepared,
+    warnings: &[String],
+    elapsed: Duration,
+    output_base: &Path,
+    console: &Console,
+) {
+    let Prepared { gained, obstacle, unknown, failures } = prepared;
+    let mut troubles: Vec<_> = failures.iter().map(|(_, error)| describe(error)).collect();
+    troubles.extend((!unknown.is_empty()).then(|| unknown_entries(unknown)));
+    troubles.extend(obstacle.iter().map(|why| format!("Bazel got only downloads, as {why}")));
+    troubles.extend_from_slice(warnings);
+
+    let mut parts = Vec::new();
+    if !gained.is_empty() {
+        let gained = counted(gained.len(), "repository", "repositories");
+        parts.push(format!("gave Bazel {gained} in {}", human_duration(elapsed)));
+    }
+    let Some(first) = troubles.first() else {
+        return parts.iter().for_each(|gain| console.note(format_args!("repofetch {gain}")));
+    };
+    parts.push(match &failures[..] {
+        [] => one_line(first),
+        [(_, error), ..] => {
+            let names = some_of(failures.iter().map(|(name, _)| name));
+            format!("could not fetch {names}: {}", one_line(&failures::innermost(error)))
+        }
+    });
+    if troubles.len() > 1 || parts.last() != Some(first) {
+        parts.extend(failures::save(&troubles, output_base).map(|path| format!("see {}", path.display())));
+    }
+    console.warn(format_args!("repofetch: {}", parts.join("; ")));
+}
+
+fn installed_bazel((cli, invocation): &(Cli, Invocation)) -> Option<PathBuf> {
+    let Command::Bazel(command) = &cli.command else { return None };
+    launch::installed_bazel(command.workspace.clone().host_options(invocation).ok()?)
+}
+
+fn guarded<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    panic::catch_unwind(panic::AssertUnwindSafe(work))
+        .unwrap_or_else(|_| bail!("internal error; please report it"))
+}
+
+fn one_line(text: &str) -> String {
+    let line = text.split_whitespace().collect::<Vec<_>>().join(" ");
+    console::truncate_str(&line, MAX_LINE_LENGTH, "…").into_owned()
+}

@@ -1,0 +1,134 @@
+//! Tells from stat data alone that there is nothing new to prepare.
+//!
+//! It need not be exact. If it misses a change, Bazel sees that change and fetches for itself.
+
+use std::collections::{BTreeSet, HashSet};
+use std::fs::Metadata;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::Launch;
+use super::program::TRAIL;
+use crate::byte_text::ByteText;
+use crate::config::{FolderFlag, Invocation, Options};
+use crate::digest::{Digest, Fingerprint};
+use crate::fetch::Session;
+use crate::inputs::Place;
+use crate::ops::select::LIST_FILE;
+
+/// In the output base.
+const FILE: &str = "launched.json";
+
+/// After this, entries are renewed and failures are tried again.
+const MAX_AGE: Duration = Duration::from_secs(3600);
+
+/// The workspace's files that count even while they are absent.
+const TOP_FILES: [&str; 6] =
+    [LIST_FILE, "MODULE.bazel", "MODULE.bazel.lock", "WORKSPACE", "WORKSPACE.bazel", "WORKSPACE.bzlmod"];
+
+/// Variables that a shell changes from one command to the next.
+const RESTLESS: [&str; 5] = ["_", "OLDPWD", "PWD", "SHLVL", TRAIL];
+
+pub(crate) struct LastRun {
+    path: PathBuf,
+    /// Of the flags, the variables and the release.
+    settings: Digest,
+    /// Besides those that a session reads.
+    files: Vec<PathBuf>,
+    bazels_external: Option<PathBuf>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    files: Vec<ByteText>,
+    state: Digest,
+}
+
+impl LastRun {
+    pub(crate) fn of(launch: &Launch, options: &Options, invocation: &Invocation) -> Self {
+        let mut settings = Fingerprint::new("launch");
+        settings.field(env!("CARGO_PKG_VERSION")).field(launch.line.named_repos().join(" "));
+        settings.field(format!("{:?} {:?}", options.resolution.release, options.bazel.output_base));
+        let is_about_starlark = |word: &&std::ffi::OsString| {
+            let name = word.to_string_lossy();
+            ["incompatible_", "experimental_"].iter().any(|start| name.contains(start))
+        };
+        for word in
+            invocation.flag_words().iter().chain(options.bazel.words.flags.iter().filter(is_about_starlark))
+        {
+            settings.field(word.as_bytes());
+        }
+        let variables =
+            options.network.env.iter().filter(|(name, _)| !RESTLESS.iter().any(|restless| name == restless));
+        for (name, value) in variables {
+            settings.field(name.as_bytes()).field(value.as_bytes());
+        }
+        let mut files = Vec::from(TOP_FILES.map(|name| options.workspace.join(name)));
+        files.push(launch.program.clone());
+        files.extend(options.repository_cache.iter().map(|cache| cache.join("contents")));
+        if let FolderFlag::Path(folder) = &options.bazel.repo_contents_cache {
+            files.push(folder.clone());
+        }
+        Self {
+            path: options.output_base.join(FILE),
+            settings: settings.finish(),
+            files,
+            bazels_external: options.bazel.output_base.as_ref().map(|base| base.join("external")),
+        }
+    }
+
+    pub(crate) fn still_holds(&self) -> bool {
+        let holds = || {
+            let age = self.path.metadata().ok()?.modified().ok()?.elapsed().ok()?;
+            let stored: Stored = serde_json::from_slice(&std::fs::read(&self.path).ok()?).ok()?;
+            Some(age < MAX_AGE && stored.state == self.state(&stored.files))
+        };
+        holds() == Some(true)
+    }
+
+    /// It only saves time, so a failure is passed over.
+    pub(super) fn note(&self, session: &Session) {
+        let files = BTreeSet::from_iter(self.files.iter().cloned().chain(editable_files(session)));
+        let files: Vec<_> = files.iter().map(|path| ByteText::from(path.as_path())).collect();
+        if let Ok(json) = serde_json::to_vec(&Stored { state: self.state(&files), files }) {
+            _ = std::fs::write(&self.path, json);
+        }
+    }
+
+    fn state(&self, files: &[ByteText]) -> Digest {
+        let mut state = Fingerprint::new("last launch");
+        state.field(self.settings.0);
+        for file in files {
+            state.field(describe(&file.to_path(), |file| (file.ino(), file.size(), file.modified().ok())));
+        }
+        // Bazel writes there in each command, so only a new folder counts.
+        if let Some(external) = &self.bazels_external {
+            state.field(describe(external, |folder| (folder.ino(), folder.created().ok())));
+        }
+        state.finish()
+    }
+}
+
+/// What the session has read, less what lies in the cache, where nothing changes.
+fn editable_files(session: &Session) -> Vec<PathBuf> {
+    let (repos, extensions) = (session.repos(), session.extensions());
+    let made = repos.iter().filter_map(|repo| repo.provenance());
+    let made = made.chain(extensions.iter().map(|extension| &extension.result.provenance));
+    made.for_each(|made| session.resolver().consult_inputs(&made.inputs));
+    let shared: HashSet<_> =
+        repos.iter().filter(|repo| repo.entry().is_some()).map(|repo| &repo.name).collect();
+    let path = |Place { repo, path }| match repo {
+        None => Some(path.to_path()),
+        Some(repo) if repo.is_bazel_tools() || shared.contains(&repo) => None,
+        Some(repo) => Some(session.services().environment.repo_path(&repo).join(path.to_path())),
+    };
+    session.resolver().consulted().into_iter().filter_map(path).collect()
+}
+
+fn describe<T: std::fmt::Debug>(path: &Path, facts: impl FnOnce(Metadata) -> T) -> String {
+    format!("{:?}", path.metadata().ok().map(facts))
+}

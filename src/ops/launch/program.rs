@@ -1,0 +1,112 @@
+//! Which program `repofetch bazel` becomes, without ever coming back to itself for good.
+
+use std::env;
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Result, bail};
+
+use crate::config::BazelLine;
+use crate::digest::{Digest, Fingerprint};
+
+/// The programs that launchers above this process became, as `PROGRAM/ARGUMENTS` in short hashes.
+pub(super) const TRAIL: &str = "REPOFETCH_LAUNCHED";
+
+/// A program of `bazel run` may call Bazel in earnest, but a wrapper that adds a flag each time must be stopped.
+const MAX_VISITS: usize = 3;
+
+/// One call of Bazel.
+pub(crate) struct Launch {
+    pub(crate) program: PathBuf,
+    pub(crate) arguments: Vec<OsString>,
+    pub(super) line: BazelLine,
+    trail: String,
+}
+
+impl Launch {
+    /// The program is the one `named`, or else `$BAZEL_REAL`, `bazel` on the `PATH`, or `bazelisk` there.
+    pub(crate) fn new(named: Option<&Path>, arguments: Vec<OsString>) -> Result<Self> {
+        let trail = env::var(TRAIL).unwrap_or_default();
+        let real = env::var_os("BAZEL_REAL").filter(|path| !path.is_empty()).map(PathBuf::from);
+        let names = match named {
+            Some(name) => vec![name.to_owned()],
+            None => real.into_iter().chain(["bazel", "bazelisk"].map(PathBuf::from)).collect(),
+        };
+        let found: Vec<_> =
+            names.iter().flat_map(|name| places_of(name)).filter(|path| is_program(path)).collect();
+        let leads_back = |program: &&PathBuf| {
+            is_this_program(program)
+                || trail.contains(&step(program, &arguments))
+                || trail.matches(&program_mark(program)).count() >= MAX_VISITS
+        };
+        let Some(program) = found.iter().find(|program| !leads_back(program)).cloned() else {
+            match (found.first(), named) {
+                (Some(first), _) => {
+                    bail!("{} leads back to repofetch; name the real Bazel in BAZEL_REAL", first.display())
+                }
+                (None, Some(name)) => bail!("there is no program {}, which --bazel names", name.display()),
+                (None, None) => {
+                    bail!("there is no bazel on the PATH; install Bazelisk, or name a Bazel in BAZEL_REAL")
+                }
+            }
+        };
+        Ok(Self { program, line: BazelLine::read(&arguments), arguments, trail })
+    }
+
+    /// Whether a launcher above this one has prepared for this very call, as when Bazelisk runs `tools/bazel`.
+    pub(crate) fn is_prepared(&self) -> bool {
+        self.trail.ends_with(&arguments_mark(&self.arguments))
+    }
+
+    pub(crate) fn command(&self) -> Command {
+        self.command_with(&self.arguments)
+    }
+
+    pub(super) fn command_with(&self, arguments: &[OsString]) -> Command {
+        let mut command = Command::new(&self.program);
+        command
+            .args(arguments)
+            .env(TRAIL, format!("{} {}", self.trail, step(&self.program, arguments)).trim());
+        command
+    }
+}
+
+fn step(program: &Path, arguments: &[OsString]) -> String {
+    program_mark(program) + &arguments_mark(arguments)
+}
+
+fn program_mark(program: &Path) -> String {
+    format!("{:.12}", Digest::of(program.as_os_str().as_bytes()))
+}
+
+fn arguments_mark(arguments: &[OsString]) -> String {
+    let mut fingerprint = Fingerprint::new("arguments");
+    fingerprint.field(env::current_dir().unwrap_or_default().as_os_str().as_bytes());
+    for word in arguments {
+        fingerprint.field(word.as_bytes());
+    }
+    format!("/{:.12}", fingerprint.finish())
+}
+
+/// A bare name is looked for in each folder of the `PATH`.
+fn places_of(name: &Path) -> Vec<PathBuf> {
+    let absolute = |path: PathBuf| std::path::absolute(path).ok();
+    if name.as_os_str().as_bytes().contains(&b'/') {
+        return absolute(name.to_owned()).into_iter().collect();
+    }
+    env::split_paths(&env::var_os("PATH").unwrap_or_default())
+        .filter_map(|folder| absolute(folder.join(name)))
+        .collect()
+}
+
+fn is_program(path: &Path) -> bool {
+    path.metadata().is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
+}
+
+fn is_this_program(path: &Path) -> bool {
+    let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
+    env::current_exe().is_ok_and(|ours| identity(&ours) == identity(path))
+}
