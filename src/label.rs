@@ -25,6 +25,10 @@ impl RepoName {
         check_repo_name(name).map(|()| Self(name.into()))
     }
 
+    pub(crate) fn may_hold(byte: u8) -> bool {
+        byte.is_ascii_alphanumeric() || b"-_.+~".contains(&byte)
+    }
+
     pub(crate) fn main() -> Self {
         Self("".into())
     }
@@ -47,8 +51,7 @@ impl RepoName {
 }
 
 fn check_repo_name(name: &str) -> Result<(), LabelError> {
-    let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.+~".contains(&byte);
-    if name.bytes().all(allowed) && name != "." && name != ".." {
+    if name.bytes().all(RepoName::may_hold) && name != "." && name != ".." {
         Ok(())
     } else {
         Err(LabelError::Repo(name.to_owned()))

@@ -26,6 +26,7 @@ mod digest;
 mod download;
 mod failure;
 mod fetch;
+mod gate;
 mod inputs;
 mod interp;
 mod interrupt;

@@ -204,7 +204,7 @@ impl Receiver {
             if let Home::Shared(entry) = &repo.home { entry.path() } else { &repo.path },
             &moving,
         )?;
-        if session.marker(&repo.name).is_some_and(|marker| marker.may_have_run_programs()) {
+        if session.marker(&repo.name).is_some_and(|marker| marker.has_run_programs) {
             tree.check_text(&moving)?;
         }
         Ok(tree)

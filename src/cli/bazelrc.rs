@@ -7,7 +7,7 @@ use serde_json::{Map, json};
 
 use super::session::FetchFlags;
 use super::{Context, Exit};
-use crate::config::{GENERATED, quote};
+use crate::config::{GENERATED, Options, quote};
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -30,7 +30,7 @@ const HEADING: &str = "\
 
 impl Bazelrc {
     pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
-        let (session, exit) = self.flags.fetch(context)?;
+        let (session, exit) = self.flags.fetch(context, Options::for_bazel)?;
         let Some(session) = session else { return Ok(exit) };
         let (mut text, mut json) = (Vec::from(HEADING), Map::new());
         for repo in

@@ -9,7 +9,7 @@ use super::list::status_name;
 use super::session::Repos;
 use super::{Context, Exit, Usage};
 use crate::config::WorkspaceFlags;
-use crate::ops::explain::{Explanation, Nearest, explain};
+use crate::ops::explain::{Explanation, ExtensionExplanation, ExtensionState, Nearest, explain};
 use crate::ops::select::select;
 use crate::ops::status::{Standing, Status, statuses};
 
@@ -38,7 +38,7 @@ impl Explain {
         if names.is_empty() {
             return Err(Usage::error("name a repository, as in `repofetch explain @zlib`"));
         }
-        let session = context.open(self.workspace.options(&context.invocation)?)?;
+        let session = context.open(self.workspace.options(&context.invocation)?.for_report())?;
         let names = select(&session, &names)?.repos;
         let (mut texts, mut json) = (Vec::new(), Vec::new());
         for (name, status) in names.iter().zip(statuses(&session, &names)?) {
@@ -73,14 +73,33 @@ fn verdict(standing: &Standing, explanation: &Explanation) -> String {
         (Standing::Miss, None) => {
             "is a miss: neither the cache nor the output base has a tree like it.".to_owned()
         }
-        (Standing::Miss, Some(Nearest { id, differences })) => {
-            let tree = id
-                .as_ref()
-                .map_or_else(|| "the tree in the output base".to_owned(), |id| format!("entry {id}"));
-            format!("is a miss. It differs from the nearest, {tree}, in:\n  {}", differences.join("\n  "))
+        (Standing::Miss, Some(nearest)) => format!("is a miss. {}", difference(nearest, "tree")),
+    };
+    with_reason(verdict, explanation.not_shared_because.as_deref())
+}
+
+fn extension_verdict(extension: &ExtensionExplanation) -> String {
+    let verdict = match (extension.state, &extension.nearest) {
+        (ExtensionState::Hit, _) => "is a hit: every input of its result holds.".to_owned(),
+        (ExtensionState::UpToDate, _) => "is up to date in the output base.".to_owned(),
+        (ExtensionState::Miss, None) => {
+            "was a miss, and has just run: there was no result like it.".to_owned()
+        }
+        (ExtensionState::Miss, Some(nearest)) => {
+            format!("was a miss, and has just run. {}", difference(nearest, "result"))
         }
     };
-    match &explanation.not_shared_because {
+    with_reason(verdict, extension.not_shared_because.as_deref())
+}
+
+fn difference(Nearest { id, differences }: &Nearest, noun: &str) -> String {
+    let nearest =
+        id.as_ref().map_or_else(|| format!("the {noun} in the output base"), |id| format!("entry {id}"));
+    format!("It differs from the nearest, {nearest}, in:\n  {}", differences.join("\n  "))
+}
+
+fn with_reason(verdict: String, not_shared_because: Option<&str>) -> String {
+    match not_shared_because {
         Some(reason) => format!("{verdict}\nIt is not shared, because {reason}."),
         None => verdict,
     }
@@ -104,6 +123,25 @@ fn details(explanation: &Explanation) -> Result<String, std::fmt::Error> {
         ("Recorded inputs", explanation.recorded.clone()),
         ("Candidates", candidates.collect()),
     ];
+    let mut text = table(rows)?;
+    if let Some(extension) = &explanation.extension {
+        let rows = [
+            ("Key", vec![extension.key.to_string()]),
+            ("Made from", extension.predeclared.clone()),
+            ("Recorded inputs", extension.recorded.clone()),
+        ];
+        write!(
+            text,
+            "\nIts extension {} {}\n{}",
+            extension.name,
+            extension_verdict(extension),
+            table(rows)?
+        )?;
+    }
+    Ok(text)
+}
+
+fn table(rows: impl IntoIterator<Item = (&'static str, Vec<String>)>) -> Result<String, std::fmt::Error> {
     let mut text = String::from("\n");
     for (heading, lines) in rows {
         let lines = if lines.is_empty() { "none".to_owned() } else { lines.join(&format!("\n{:17}", "")) };

@@ -24,7 +24,7 @@ pub(super) struct Fetch {
     /// Fetch every repository of the workspace, as when none is named
     #[arg(long, conflicts_with_all = [REPOS, "repo"])]
     all: bool,
-    /// Run the rules again, and replace what the cache has
+    /// Run the rules and their extensions again, and replace what the cache has
     #[arg(long)]
     force: bool,
     /// Fetch only repositories whose rules have configure = True
@@ -55,7 +55,7 @@ impl Fetch {
         if self.check_reproducible {
             return check_reproducible(&session, &options, listing, context);
         }
-        if self.force && !session.repos().is_empty() {
+        if self.force && !(session.repos().is_empty() && session.extensions().is_empty()) {
             // Finding them has made some ready, and a session does that once.
             session.close();
             session = context.open(options)?;
@@ -87,7 +87,7 @@ fn to_json(fetched: &Fetched) -> Value {
             "path": repo.path.to_string_lossy(),
             "key": repo.key,
             "shared": repo.entry().is_some(),
-            "not_shared_because": if let Home::Unshared(_, reason) = &repo.home { Some(reason) } else { None },
+            "not_shared_because": if let Home::Unshared(_, reason) = &repo.home { Some(reason.to_string()) } else { None },
         }),
         Attempt::Failed(error) => {
             json!({ "name": name.to_string(), "outcome": "failed", "error": describe(error) })

@@ -39,7 +39,7 @@ pub(super) fn status_name(status: &Status) -> &'static str {
 
 impl List {
     pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
-        let session = context.open(self.workspace.options(&context.invocation)?)?;
+        let session = context.open(self.workspace.options(&context.invocation)?.for_report())?;
         let listing = select(&session, &self.repos.names())?;
         let (statuses, graph) = (statuses(&session, &listing.repos)?, session.modules()?);
         let visible = graph.iter().flat_map(|graph| &graph.root().mapping);

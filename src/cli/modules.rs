@@ -39,7 +39,7 @@ impl Modules {
 }
 
 pub(super) fn resolve(flags: WorkspaceFlags, context: &Context) -> anyhow::Result<Arc<ModuleGraph>> {
-    let graph = context.open(flags.options(&context.invocation)?)?.modules()?;
+    let graph = context.open(flags.options(&context.invocation)?.for_report())?.modules()?;
     graph.context("this workspace uses no modules; `repofetch list` shows its repositories")
 }
 

@@ -58,9 +58,13 @@ impl FetchFlags {
     }
 
     /// Without a session, the command is to end with the exit code.
-    pub(super) fn fetch(self, context: &Context) -> anyhow::Result<(Option<Session>, Exit)> {
+    pub(super) fn fetch(
+        self,
+        context: &Context,
+        purpose: fn(Options) -> Options,
+    ) -> anyhow::Result<(Option<Session>, Exit)> {
         let (session, plan) =
-            (context.open(self.workspace.options(&context.invocation)?)?, self.keep_going.plan());
+            (context.open(purpose(self.workspace.options(&context.invocation)?))?, self.keep_going.plan());
         let exit = context.fetch(&session, select(&session, &self.repos.names())?, plan)?.exit;
         Ok(((exit == Exit::Success || plan.keep_going).then_some(session), exit))
     }

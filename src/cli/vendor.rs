@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use super::session::FetchFlags;
 use super::{Context, Exit, Usage};
+use crate::config::Options;
 use crate::ops::Remark;
 use crate::ops::vendor::{Leftovers, vendor};
 
@@ -31,7 +32,7 @@ impl Vendor {
             return Err(Usage::error("the folder comes first, as in `repofetch vendor DIR @zlib`"));
         }
         let (wants_all, folder) = (self.flags.wants_all(), context.invocation.places.resolve(&self.folder));
-        let (session, exit) = self.flags.fetch(context)?;
+        let (session, exit) = self.flags.fetch(context, Options::for_bazel)?;
         let Some(session) = session else { return Ok(exit) };
         let leftovers = if wants_all && exit == Exit::Success { Leftovers::Remove } else { Leftovers::Keep };
         let vendored = vendor(&session, &folder, leftovers)?;

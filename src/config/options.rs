@@ -5,6 +5,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use super::BazelOptions;
+use crate::gate::{Gate, Uploads};
 use crate::inputs::Platform;
 use crate::interp::Tools;
 use crate::{archive, download, net, remote, store, workspace};
@@ -45,6 +46,8 @@ pub(crate) struct Options {
     pub(crate) warnings: Vec<String>,
     /// Keeps every tree out of the cache, so that two runs of a rule can be compared.
     pub(crate) is_trial: bool,
+    /// Compares each entry with its manifest, even one that the output base has used before.
+    pub(crate) checks_every_entry: bool,
 }
 
 impl Options {
@@ -69,7 +72,28 @@ impl Options {
             bazel,
             warnings: Vec::new(),
             is_trial: false,
+            checks_every_entry: false,
         }
+    }
+
+    pub(crate) fn gate(&self) -> Gate {
+        Gate {
+            has_cache: self.repository_cache.is_some(),
+            uploads: self.remote.as_ref().map_or(Uploads::Nothing, |remote| remote.uploads),
+            downloads_are_off: self.download.disable_download,
+            is_trial: self.is_trial,
+        }
+    }
+
+    /// A command that only reports uploads nothing, whatever it has to fetch.
+    pub(crate) fn for_report(mut self) -> Self {
+        self.remote.iter_mut().for_each(|remote| remote.uploads = Uploads::Nothing);
+        self
+    }
+
+    /// Every tree is going to Bazel, so a damaged one must be made anew.
+    pub(crate) fn for_bazel(self) -> Self {
+        Self { checks_every_entry: true, ..self }
     }
 
     /// Another platform gets an output base of its own, so that its trees do not replace the host's.

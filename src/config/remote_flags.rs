@@ -8,8 +8,9 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use super::Usage;
 use super::places::Places;
 use super::values::parse_duration;
+use crate::gate::Uploads;
 use crate::net::IdentityFiles;
-use crate::remote::{self, Connection, Role};
+use crate::remote::{self, Connection};
 
 #[derive(Clone, clap::Args)]
 #[command(rename_all = "snake_case", next_help_heading = "Remote cache")]
@@ -20,6 +21,9 @@ pub(crate) struct RemoteFlags {
     /// Upload the downloads and repositories that the remote cache lacks
     #[arg(long)]
     remote_repository_cache_upload: bool,
+    /// When uploading, also upload the results of module extensions
+    #[arg(long, hide_short_help = true)]
+    remote_repository_cache_upload_extensions: bool,
     #[command(flatten)]
     connection: ConnectionFlags,
 }
@@ -57,9 +61,14 @@ pub(crate) struct ConnectionFlags {
 impl RemoteFlags {
     pub(crate) fn settings(self, places: &Places) -> anyhow::Result<Option<remote::Settings>> {
         let Some(url) = self.remote_repository_cache.filter(|url| !url.is_empty()) else { return Ok(None) };
-        let role = if self.remote_repository_cache_upload { Role::Uploader } else { Role::Reader };
+        let uploads =
+            match (self.remote_repository_cache_upload, self.remote_repository_cache_upload_extensions) {
+                (false, _) => Uploads::Nothing,
+                (true, false) => Uploads::Repositories,
+                (true, true) => Uploads::Extensions,
+            };
         let connection = self.connection.to("--remote_repository_cache", &url, places)?;
-        Ok(Some(remote::Settings { connection, role }))
+        Ok(Some(remote::Settings { connection, uploads }))
     }
 }
 

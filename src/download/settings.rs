@@ -4,12 +4,16 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use crate::gate::Gate;
+
 #[derive(Clone)]
 pub(crate) struct Settings {
     /// Relative paths below start here.
     pub(crate) workspace: PathBuf,
     /// Holds transfers when there is no writable cache. It is created when needed.
     pub(crate) scratch: PathBuf,
+    /// It says which downloads go to the remote tier.
+    pub(crate) gate: Gate,
     /// `--distdir`.
     pub(crate) distdirs: Vec<PathBuf>,
     /// `--downloader_config`.
@@ -31,6 +35,7 @@ impl Default for Settings {
         Self {
             workspace: PathBuf::new(),
             scratch: std::env::temp_dir(),
+            gate: Gate::default(),
             distdirs: Vec::new(),
             config_files: Vec::new(),
             disable_download: false,

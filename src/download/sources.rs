@@ -14,6 +14,7 @@ use super::spool::{Spool, Spooled};
 use super::transfer::Transfer;
 use super::{Attempt, BlobName, Downloaded, Error, Services};
 use crate::digest::Checksum;
+use crate::gate::{Pass, Subject};
 use crate::inputs::DownloadRecord;
 use crate::net::{Failure, Outlook, redact};
 use crate::report::Event;
@@ -95,10 +96,12 @@ impl<'a> Sources<'a> {
     }
 
     fn offer(&self, downloaded: &Downloaded) {
+        let subject = Subject::Download { has_checksum: self.plan.request.checksum.is_some() };
         if let Some(tier) = &self.services.tier
+            && let Some(permit) = self.services.settings.gate.judge(subject).ok().and_then(Pass::upload)
             && let Ok(file) = downloaded.open()
         {
-            tier.offer(BlobName::all(downloaded.checksum(), &self.plan.request.canonical_id), file);
+            tier.offer(permit, BlobName::all(downloaded.checksum(), &self.plan.request.canonical_id), file);
         }
     }
 

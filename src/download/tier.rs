@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io::Write;
 
 use crate::digest::{Checksum, Digest, Fingerprint};
+use crate::gate::MayUpload;
 
 /// A checksum together with a canonical ID.
 ///
@@ -53,5 +54,5 @@ pub(crate) trait BlobTier: Send + Sync {
 
     /// Offers a verified download, wherever else it came from. The tier may store it, in the background, under each of `names`.
     /// `file` has its own offset, at the start.
-    fn offer(&self, names: Vec<BlobName>, file: File);
+    fn offer(&self, permit: MayUpload, names: Vec<BlobName>, file: File);
 }

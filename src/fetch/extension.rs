@@ -1,146 +1,234 @@
-//! Evaluates a module extension once. A reproducible result is a cache entry that holds one file.
+//! Evaluates a module extension once. A shared result is a cache entry that holds one file.
+//!
+//! The output base has a link to that entry, or else the result itself, in a file that only its owner can read.
 
-use std::path::Path;
+use std::io::Write;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use anyhow::Result;
+use fs_err::os::unix::fs::OpenOptionsExt;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
 use super::Session;
-use super::lookup::Lookup;
-use super::secrets::Secrets;
+use super::lookup::{Finding, Lookup};
+use super::output_base::Occupant;
+use super::sharing::{Shared, Sharing};
+use crate::digest::{Digest, Fingerprint};
+use crate::gate::{Kind, Reason};
 use crate::inputs::{DownloadRecord, Provenance, Recorded};
-use crate::interp::{ExtensionCall, RepoSpec};
+use crate::interp::{ExtensionCall, ExtensionOutput, RepoSpec};
 use crate::remote::{Existing, Found};
-use crate::store::Entry;
-use crate::tasks::lock;
+use crate::report::Outcome;
+use crate::store::{Entry, EntryId};
 use crate::tree::{self, Draft};
 use crate::workspace::{ExtensionPlan, ExtensionRepos};
 
 const FILE_NAME: &str = "repositories.json";
-const FORMAT: u32 = 1;
+
+/// It is part of the key too. Results of format 1 passed no gate and may hold secrets, so none is ever found.
+const FORMAT: u32 = 2;
 
 #[derive(Serialize, Deserialize)]
-struct Stored {
+struct SharedResult {
     format: u32,
     repos: IndexMap<String, Arc<RepoSpec>>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct UnsharedResult {
+    key: Digest,
+    reason: Reason,
+    result: Arc<ExtensionRepos>,
 }
 
 /// An extension whose result this run has used.
 #[derive(Clone)]
 pub(crate) struct Evaluation {
     pub(crate) result: Arc<ExtensionRepos>,
+    pub(crate) key: Digest,
+    pub(crate) outcome: Outcome,
     /// The lease, if the result is shared.
     pub(crate) entry: Option<Entry>,
+    /// Why it is not.
+    pub(crate) not_shared: Option<Reason>,
+    /// The key and the origin of an unshared result that the output base had, and that did not hold.
+    pub(crate) outdated: Option<(Digest, Provenance)>,
 }
 
-impl Session {
-    pub(super) fn evaluate_extension(&self, plan: &ExtensionPlan) -> Result<Arc<ExtensionRepos>> {
-        let job = format!("extension {}", plan.prefix);
-        let (result, entry) = match self.resolver().recall_extension(plan) {
-            Some(result) => (result, None),
-            None => match self.look_up(&plan.key.digest, &job)? {
-                Lookup::Hit(entry) => match read(entry.path(), entry.provenance().clone()) {
-                    Some(result) => {
-                        self.offer(&plan.key.digest, &entry, Existing::Keep);
-                        (result, Some(entry))
-                    }
-                    None => self.run_extension(plan, &job, Some(&entry))?,
-                },
-                Lookup::Miss(_lock) => match self.in_view(&job, || self.receive_extension(plan, &job))? {
-                    Some(received) => received,
-                    None => self.run_extension(plan, &job, None)?,
-                },
-            },
-        };
-        lock(&self.extensions).push(Evaluation { result: Arc::clone(&result), entry });
-        Ok(result)
+/// The evaluation of one extension.
+pub(super) struct ExtensionFetch<'a> {
+    session: &'a Session,
+    plan: &'a ExtensionPlan,
+    key: Digest,
+    job: String,
+    /// In the output base.
+    place: PathBuf,
+}
+
+impl<'a> ExtensionFetch<'a> {
+    pub(super) fn new(session: &'a Session, plan: &'a ExtensionPlan) -> Self {
+        let key = Fingerprint::new("extension").field(FORMAT.to_le_bytes()).field(plan.key.digest.0).finish();
+        let (job, place) =
+            (format!("extension {}", plan.prefix), session.output_base.extension(&plan.prefix));
+        Self { session, plan, key, job, place }
     }
 
-    /// The extensions that have been evaluated so far.
-    pub(crate) fn extensions(&self) -> Vec<Evaluation> {
-        lock(&self.extensions).clone()
+    fn sharing(&self) -> Sharing<'_> {
+        Sharing { session: self.session, kind: Kind::Extension, key: &self.key, job: &self.job }
+    }
+
+    fn lookup(&self) -> Lookup<'_> {
+        Lookup { session: self.session, key: &self.key }
+    }
+
+    pub(super) fn run(&self) -> Result<Evaluation> {
+        if self.session.forces_extension(&self.plan.prefix) && !self.is_as_good_as_pinned() {
+            let _lock = self.lookup().lock()?;
+            return self.evaluate(&self.lookup().would_hit(), Existing::Replace);
+        }
+        let mut outdated = None;
+        match Occupant::of(&self.place) {
+            Occupant::Nothing => {}
+            Occupant::Link(target) => {
+                if let Some(hit) = self.lookup().used_before(&target).and_then(|entry| self.hit(entry)) {
+                    return Ok(hit);
+                }
+            }
+            Occupant::Other => match self.read_unshared() {
+                Some(kept) if self.is_current(&kept) => {
+                    return Ok(self.evaluation(kept.result, Outcome::UpToDate, Err(kept.reason)));
+                }
+                kept => outdated = kept.map(|kept| (kept.key, kept.result.provenance.clone())),
+            },
+        }
+        let evaluation = match self.lookup().find_or_lock(&self.job)? {
+            Finding::Hit(entry) => match self.hit(entry.clone()) {
+                Some(hit) => self.keep(hit)?,
+                None => self.evaluate(&[entry.id()], Existing::Keep)?,
+            },
+            Finding::Miss(_lock) => match self.session.in_view(&self.job, || self.receive())? {
+                Some(received) => received,
+                None => self.evaluate(&[], Existing::Keep)?,
+            },
+        };
+        Ok(Evaluation { outdated, ..evaluation })
+    }
+
+    /// Bazel pins the result of an extension that makes no promise, and its `--force` leaves a pin alone.
+    fn is_as_good_as_pinned(&self) -> bool {
+        self.read_unshared().is_some_and(|kept| !kept.reason.is_promised() && !kept.reason.is_accident())
+    }
+
+    fn read_unshared(&self) -> Option<UnsharedResult> {
+        serde_json::from_slice(&std::fs::read(&self.place).ok()?).ok()
+    }
+
+    fn is_current(&self, kept: &UnsharedResult) -> bool {
+        kept.key == self.key
+            && self.session.still_withholds(&kept.reason)
+            && self.session.resolver().holds(&kept.result.provenance.inputs)
+    }
+
+    fn hit(&self, entry: Entry) -> Option<Evaluation> {
+        let result = read_shared(entry.path(), entry.provenance().clone())?;
+        self.sharing().offer(&entry, Existing::Keep);
+        Some(self.evaluation(result, Outcome::Hit, Ok(entry)))
     }
 
     /// Takes the result from the remote tier, if that has one.
-    fn receive_extension(
-        &self,
-        plan: &ExtensionPlan,
-        job: &str,
-    ) -> Result<Option<(Arc<ExtensionRepos>, Option<Entry>)>> {
-        let draft = Draft::new(self.output_base.scratch_path(&format!("extension-{}", plan.prefix))?);
-        let Some(Found { inputs, downloads, manifest }) = self.find_remotely(&plan.key.digest, &draft)?
-        else {
+    fn receive(&self) -> Result<Option<Evaluation>> {
+        let draft = self.draft()?;
+        let Some(Found { inputs, downloads, manifest }) = self.sharing().find_remotely(&draft)? else {
             return Ok(None);
         };
-        let Some(result) = read(draft.root(), provenance(plan, inputs, downloads)) else { return Ok(None) };
-        if let Some(store) = &self.store {
-            match store.publish(&plan.key.digest, draft.root(), &manifest, result.provenance.clone(), &[]) {
-                Ok(entry) => return Ok(Some((result, Some(entry)))),
-                Err(error) => _ = self.publish_failure(job, error)?,
-            }
-        }
-        self.resolver().keep_extension(plan, &result);
-        Ok(Some((result, None)))
+        let Some(result) = read_shared(draft.root(), self.provenance(inputs, downloads)) else {
+            return Ok(None);
+        };
+        let shared = self.sharing().adopt(&draft, manifest, &result.provenance)?;
+        self.keep(self.evaluation(result, Outcome::RemoteHit, shared)).map(Some)
     }
 
-    fn run_extension(
-        &self,
-        plan: &ExtensionPlan,
-        job: &str,
-        damaged: Option<&Entry>,
-    ) -> Result<(Arc<ExtensionRepos>, Option<Entry>)> {
-        let folder = self.output_base.scratch_path(&format!("extension-{}", plan.prefix))?;
+    fn evaluate(&self, replaces: &[EntryId], existing: Existing) -> Result<Evaluation> {
+        let (session, plan, draft) = (self.session, self.plan, Arc::new(self.draft()?));
         let call = ExtensionCall {
-            job: job.to_owned(),
+            job: self.job.clone(),
             extension: &plan.symbol,
             modules: &plan.modules,
             root_has_non_dev_use: plan.root_has_non_dev_use,
             is_isolated: plan.is_isolated,
             facts: &plan.facts,
-            draft: Arc::new(Draft::new(folder.clone())),
+            site: session.output_base.site(&draft),
         };
-        let output = self.in_view(job, || self.workspace.interpreter.run_extension(&self.resolver(), call));
-        tree::remove(&folder)?;
-        let output = output?;
-        let provenance = provenance(plan, output.inputs, output.downloads);
-        let result = Arc::new(ExtensionRepos { repos: output.repos, provenance });
-        // An entry's path lasts only as long as this run's lease on it.
-        if output.names_the_cache {
-            return Ok((result, None));
-        }
-        if let Some(store) = self
-            .store
-            .as_ref()
-            .filter(|_| output.is_reproducible && !Secrets::read_by(self, [&*result]).are_in(&result))
-        {
-            fs_err::create_dir_all(&folder)?;
-            fs_err::write(
-                folder.join(FILE_NAME),
-                serde_json::to_vec(&Stored { format: FORMAT, repos: result.repos.clone() })?,
-            )?;
-            let manifest = Draft::new(folder.clone()).seal()?;
-            let replaces: Vec<_> = damaged.iter().map(|entry| entry.id()).collect();
-            match store.publish(&plan.key.digest, &folder, &manifest, result.provenance.clone(), &replaces) {
-                Ok(entry) => {
-                    self.offer(&plan.key.digest, &entry, Existing::Keep);
-                    return Ok((result, Some(entry)));
-                }
-                Err(error) => _ = self.publish_failure(job, error)?,
+        let started = SystemTime::now();
+        let output = session
+            .in_view(&self.job, || session.workspace.interpreter.run_extension(&session.resolver(), call));
+        tree::remove(draft.root())?;
+        let ExtensionOutput { repos, mut trace } = output?;
+        let verdict = self.sharing().judge(&plan.symbol, started, &mut trace)?;
+        let result =
+            Arc::new(ExtensionRepos { repos, provenance: self.provenance(trace.inputs, trace.downloads) });
+        let shared = match verdict {
+            Ok(pass) => {
+                let stored = SharedResult { format: FORMAT, repos: result.repos.clone() };
+                fs_err::create_dir_all(draft.root())?;
+                fs_err::write(draft.root().join(FILE_NAME), serde_json::to_vec(&stored)?)?;
+                self.sharing().publish(pass, &draft, draft.seal()?, &result.provenance, replaces)?
             }
+            Err(reason) => Err(reason),
+        };
+        if let Ok(entry) = &shared {
+            self.sharing().offer(entry, existing);
         }
-        self.resolver().keep_extension(plan, &result);
-        Ok((result, None))
+        self.keep(self.evaluation(result, Outcome::Fetched, shared))
+    }
+
+    /// Notes a result in the output base, in place of the last one.
+    fn keep(&self, evaluation: Evaluation) -> Result<Evaluation> {
+        let new = self.session.output_base.scratch_path(&format!("result-{}", self.plan.prefix))?;
+        if let Some(reason) = evaluation.not_shared.clone() {
+            let kept = UnsharedResult { key: self.key, reason, result: Arc::clone(&evaluation.result) };
+            let mut file = fs_err::OpenOptions::new().write(true).create_new(true).mode(0o600).open(&new)?;
+            file.write_all(&serde_json::to_vec(&kept)?)?;
+        } else if let Some(entry) = &evaluation.entry {
+            fs_err::os::unix::fs::symlink(entry.path(), &new)?;
+        }
+        fs_err::create_dir_all(self.place.parent().unwrap_or(&self.place))?;
+        fs_err::rename(new, &self.place)?;
+        Ok(evaluation)
+    }
+
+    fn draft(&self) -> Result<Draft> {
+        Ok(Draft::new(self.session.output_base.scratch_path(&format!("extension-{}", self.plan.prefix))?))
+    }
+
+    fn provenance(&self, inputs: Vec<Recorded>, downloads: Vec<DownloadRecord>) -> Provenance {
+        let (name, rule) = (self.plan.prefix.clone(), self.plan.symbol.to_string());
+        Provenance { name, rule, predeclared: self.plan.key.outline(), inputs, downloads }
+    }
+
+    fn evaluation(&self, result: Arc<ExtensionRepos>, outcome: Outcome, shared: Shared) -> Evaluation {
+        let not_shared = shared.as_ref().err().cloned();
+        Evaluation { result, key: self.key, outcome, entry: shared.ok(), not_shared, outdated: None }
     }
 }
 
-fn provenance(plan: &ExtensionPlan, inputs: Vec<Recorded>, downloads: Vec<DownloadRecord>) -> Provenance {
-    let (name, rule) = (plan.prefix.clone(), plan.symbol.to_string());
-    Provenance { name, rule, predeclared: plan.key.outline(), inputs, downloads }
+impl Evaluation {
+    /// Whether `repo` is named as one of this extension's.
+    pub(crate) fn defines(&self, repo: &str) -> bool {
+        name_within(&self.result.provenance.name, repo)
+            .is_some_and(|name| self.result.repos.contains_key(name))
+    }
 }
 
-fn read(tree: &Path, provenance: Provenance) -> Option<Arc<ExtensionRepos>> {
-    let stored: Stored = serde_json::from_slice(&std::fs::read(tree.join(FILE_NAME)).ok()?).ok()?;
+/// What follows an extension's prefix in the canonical name of one of its repositories.
+pub(super) fn name_within<'n>(prefix: &str, repo: &'n str) -> Option<&'n str> {
+    repo.strip_prefix(prefix)?.strip_prefix(['+', '~'])
+}
+
+fn read_shared(tree: &Path, provenance: Provenance) -> Option<Arc<ExtensionRepos>> {
+    let stored: SharedResult = serde_json::from_slice(&std::fs::read(tree.join(FILE_NAME)).ok()?).ok()?;
     (stored.format == FORMAT).then(|| Arc::new(ExtensionRepos { repos: stored.repos, provenance }))
 }

@@ -1,11 +1,11 @@
 //! Finds a key's entry in the cache, or else takes the right to make it.
 
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
 
 use super::Session;
-use super::output_base::Occupant;
 use crate::digest::Digest;
 use crate::store::{Candidate, Entry, EntryId, KeyLock, Patience};
 use crate::tasks;
@@ -14,54 +14,59 @@ use crate::tasks;
 /// itself, which a second process with the opposite order could be waiting for.
 const NESTED_PATIENCE: Duration = Duration::from_secs(120);
 
-pub(super) enum Lookup {
+/// One key of the cache, as this workspace sees it.
+#[derive(Clone, Copy)]
+pub(super) struct Lookup<'a> {
+    pub(super) session: &'a Session,
+    pub(super) key: &'a Digest,
+}
+
+pub(super) enum Finding {
     Hit(Entry),
     /// With the key's lock, unless the cache is off or read-only.
     Miss(Option<KeyLock>),
 }
 
-impl Session {
+impl<'a> Lookup<'a> {
     /// Looks without a lock, and on a miss locks the key and looks again.
-    pub(super) fn look_up(&self, key: &Digest, job: &str) -> Result<Lookup> {
-        if let Some(entry) = self.find(key) {
-            return Ok(Lookup::Hit(entry));
+    pub(super) fn find_or_lock(self, job: &str) -> Result<Finding> {
+        let find = || self.hits().find_map(Candidate::lease);
+        if let Some(entry) = find() {
+            return Ok(Finding::Hit(entry));
         }
-        let lock = self.in_view(job, || self.lock_key(key))?;
-        Ok(self.find(key).map_or(Lookup::Miss(lock), Lookup::Hit))
+        let lock = self.session.in_view(job, || self.lock())?;
+        Ok(find().map_or(Finding::Miss(lock), Finding::Hit))
     }
 
     /// The candidates whose inputs hold here, newest first. Each is checked only when it is reached.
-    pub(crate) fn hits(&self, key: &Digest) -> impl Iterator<Item = Candidate> {
-        let candidates = self.store.iter().flat_map(|store| store.candidates(key));
-        candidates.filter(|candidate| self.holds(candidate))
+    pub(super) fn hits(self) -> impl Iterator<Item = Candidate> + 'a {
+        let candidates = self.session.store.iter().flat_map(|store| store.candidates(self.key));
+        candidates.filter(move |candidate| self.holds(candidate))
     }
 
-    /// The entry that the output base links to already, if it is still a hit.
-    pub(super) fn linked_entry(&self, key: &Digest, occupant: &Occupant) -> Option<Entry> {
-        let Occupant::Link(target) = occupant else { return None };
-        self.store.as_ref()?.candidate_at(key, target).filter(|candidate| self.holds(candidate))?.lease()
+    /// The entry at `tree`, which the output base has used before, if it is still a hit.
+    pub(super) fn used_before(self, tree: &Path) -> Option<Entry> {
+        let candidate = self.session.store.as_ref()?.candidate_at(self.key, tree)?;
+        let entry = Some(candidate).filter(|candidate| self.holds(candidate))?.lease()?;
+        (!self.session.checks_every_entry || entry.checked().is_ok()).then_some(entry)
     }
 
-    fn holds(&self, candidate: &Candidate) -> bool {
-        self.resolver().holds(&candidate.provenance().inputs)
-    }
-
-    fn find(&self, key: &Digest) -> Option<Entry> {
-        self.hits(key).find_map(Candidate::lease)
+    fn holds(self, candidate: &Candidate) -> bool {
+        self.session.resolver().holds(&candidate.provenance().inputs)
     }
 
     /// The entries that would be hits here, which a forced fetch replaces.
-    pub(super) fn would_hit(&self, key: &Digest) -> Vec<EntryId> {
-        self.hits(key).map(|hit| hit.id()).collect()
+    pub(super) fn would_hit(self) -> Vec<EntryId> {
+        self.hits().map(|hit| hit.id()).collect()
     }
 
     /// The lock only saves work, so a cache that cannot give one is no failure.
-    pub(super) fn lock_key(&self, key: &Digest) -> Result<Option<KeyLock>> {
-        let Some(store) = &self.store else { return Ok(None) };
+    pub(super) fn lock(self) -> Result<Option<KeyLock>> {
+        let Some(store) = &self.session.store else { return Ok(None) };
         let patience =
             if tasks::is_nested() { Patience::AtMost(NESTED_PATIENCE) } else { Patience::Unlimited };
-        let lock = store.lock_key(key, patience);
-        self.services().interrupt.check()?;
+        let lock = store.lock_key(self.key, patience);
+        self.session.services().interrupt.check()?;
         Ok(lock.ok().flatten())
     }
 }

@@ -22,7 +22,7 @@ pub(crate) struct Recipe {
 
 impl Recipe {
     /// As far as it is known before the rule has read anything.
-    pub(super) fn provenance(&self) -> Provenance {
+    pub(crate) fn provenance(&self) -> Provenance {
         Provenance {
             name: self.name.as_str().to_owned(),
             rule: self.definition.spec.rule.to_string(),
@@ -43,7 +43,7 @@ impl Session {
             let schema = Arc::clone(code.rule(rule)?);
             anyhow::Ok((resolver.attributes(&definition, &schema)?, schema, code))
         };
-        let (attributes, schema, code) = check().map_err(|error| failure(name, &definition, &error))?;
+        let (attributes, schema, code) = check().map_err(|error| failure(name, &definition, error))?;
         let mut key = resolver.key_builder("repository", name.as_str(), rule, &code, &schema.environ);
         // The code covers the defaults, so only the other values need a part.
         for (name, value) in &attributes {
@@ -56,7 +56,9 @@ impl Session {
 }
 
 /// Says which repository failed, and where it was defined.
-pub(super) fn failure(name: &RepoName, definition: &Definition, error: &anyhow::Error) -> anyhow::Error {
+pub(super) fn failure(name: &RepoName, definition: &Definition, error: anyhow::Error) -> anyhow::Error {
     let spec = &definition.spec;
-    anyhow::anyhow!("cannot fetch {name}\n  defined by {} at {}\n  {error:#}", spec.rule.name, spec.location)
+    let text =
+        format!("cannot fetch {name}\n  defined by {} at {}\n  {error:#}", spec.rule.name, spec.location);
+    crate::failure::reword(text, error)
 }

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use crate::digest::Digest;
+use crate::gate::Reason;
 use crate::inputs::{Input, Provenance};
 use crate::label::RepoName;
 use crate::report::Outcome;
@@ -11,8 +12,9 @@ use crate::store::Entry;
 /// A repository that is ready.
 pub(crate) struct Repo {
     pub(crate) name: RepoName,
-    /// Under the output base's `external`, or the workspace itself.
+    /// Under the output base's `external`, or the workspace itself. Programs may have written there.
     pub(crate) path: PathBuf,
+    /// The entry's tree, or else `path` without links.
     pub(crate) real_path: PathBuf,
     pub(crate) outcome: Outcome,
     /// `None` if no rule makes it.
@@ -25,7 +27,7 @@ pub(crate) enum Home {
     /// In the cache, and leased.
     Shared(Entry),
     /// In the output base, with the reason why.
-    Unshared(Provenance, String),
+    Unshared(Provenance, Reason),
     /// The workspace, `@bazel_tools`, or a folder that a flag named.
     Given,
 }

@@ -1,92 +1,84 @@
 //! The path of one fetch.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::SystemTime;
 
 use anyhow::Result;
 
 use super::boundary::add_boundary;
-use super::lookup::Lookup;
+use super::lookup::{Finding, Lookup};
+use super::marker::{Marker, UnsharedTree};
 use super::output_base::Occupant;
-use super::recipe::{self, Recipe};
-use super::{Home, Repo};
-use super::{Session, unshared};
+use super::sharing::{Shared, Sharing};
+use super::{Home, Recipe, Session};
 use crate::archive::Form;
-use crate::inputs::Provenance;
-use crate::interp::RuleCall;
-use crate::label::RepoName;
-use crate::remote::Existing;
-use crate::report::{Event, Outcome};
-use crate::store::EntryId;
-use crate::tasks::lock;
-use crate::tree::Draft;
+use crate::digest::{Digest, Fingerprint};
+use crate::gate::{Cause, Kind, Pass, Promise, Reason};
+use crate::inputs::{Input, Provenance, Recorded};
+use crate::interp::{RuleCall, Trace};
+use crate::remote::{Existing, Found};
+use crate::report::Outcome;
+use crate::store::{Entry, EntryId};
+use crate::tree::{Draft, SealError, Search};
 
-impl Session {
-    pub(super) fn make_ready(&self, name: &RepoName) -> Result<Repo> {
-        self.services().interrupt.check()?;
-        let path = self.services().environment.repo_path(name);
-        let mut started = Instant::now();
-        let (outcome, key, home) = if name.is_main() {
-            (Outcome::UpToDate, None, Home::Given)
-        } else if let Some(folder) = self.override_of(name)? {
-            self.link_override(name, folder)?;
-            (Outcome::Overridden, None, Home::Given)
-        } else if name.is_bazel_tools() {
-            (self.write_bazel_tools(name)?, None, Home::Given)
-        } else {
-            let recipe = self.recipe(name)?;
-            started = Instant::now();
-            let (outcome, home) =
-                self.follow(&recipe).map_err(|error| recipe::failure(name, &recipe.definition, &error))?;
-            (outcome, Some(recipe.key.digest), home)
-        };
-        let real_path = match &home {
-            Home::Shared(entry) => entry.path().to_owned(),
-            _ => fs_err::canonicalize(&path)?,
-        };
-        self.services().reporter.send(Event::Finished {
-            job: &name.to_string(),
-            outcome,
-            elapsed: started.elapsed(),
-        });
-        Ok(Repo { name: name.clone(), path, real_path, outcome, key, home })
+/// The fetch of one repository that a rule makes.
+pub(super) struct RepoFetch<'a> {
+    session: &'a Session,
+    recipe: &'a Recipe,
+    job: String,
+}
+
+impl<'a> RepoFetch<'a> {
+    pub(super) fn new(session: &'a Session, recipe: &'a Recipe) -> Self {
+        Self { session, recipe, job: recipe.name.to_string() }
     }
 
-    fn follow(&self, recipe: &Recipe) -> Result<(Outcome, Home)> {
-        let (name, key, job) = (&recipe.name, &recipe.key.digest, recipe.name.to_string());
-        let (is_forced, occupant) = (lock(&self.forced).contains(name), self.output_base.occupant(name));
-        let (_lock, replaces) = if recipe.schema.local {
+    fn sharing(&self) -> Sharing<'_> {
+        Sharing { session: self.session, kind: Kind::Tree, key: &self.recipe.key.digest, job: &self.job }
+    }
+
+    fn lookup(&self) -> Lookup<'a> {
+        Lookup { session: self.session, key: &self.recipe.key.digest }
+    }
+
+    pub(super) fn run(&self) -> Result<(Outcome, Home)> {
+        let (name, output_base) = (&self.recipe.name, &self.session.output_base);
+        let (is_local, is_forced) = (self.recipe.schema.local, self.session.is_forced(name));
+        let hit = |entry: Entry| {
+            self.sharing().offer(&entry, Existing::Keep);
+            Ok((Outcome::Hit, Home::Shared(entry)))
+        };
+        let (_lock, replaces) = if is_local {
             (None, Vec::new())
         } else if is_forced {
-            (self.lock_key(key)?, self.would_hit(key))
-        } else if let Some(entry) = self.linked_entry(key, &occupant) {
-            self.offer(key, &entry, Existing::Keep);
-            return Ok((Outcome::Hit, Home::Shared(entry)));
-        } else if occupant != Occupant::Nothing
-            && let Some(home) = self.kept_tree(recipe)
-        {
-            return Ok((Outcome::UpToDate, home));
+            (self.lookup().lock()?, self.lookup().would_hit())
         } else {
-            match self.look_up(key, &job)? {
-                Lookup::Hit(entry) => {
-                    self.output_base.link_in_place_of(&occupant, name, entry.path())?;
-                    self.offer(key, &entry, Existing::Keep);
-                    return Ok((Outcome::Hit, Home::Shared(entry)));
+            let occupant = output_base.occupant(name);
+            match self.present(&occupant) {
+                Some(Home::Shared(entry)) => return hit(entry),
+                Some(home) => return Ok((Outcome::UpToDate, home)),
+                None => {}
+            }
+            match self.lookup().find_or_lock(&self.job)? {
+                Finding::Hit(entry) => {
+                    output_base.link_in_place_of(&occupant, name, entry.path())?;
+                    return hit(entry);
                 }
-                Lookup::Miss(lock) => (lock, Vec::new()),
+                Finding::Miss(lock) => (lock, Vec::new()),
             }
         };
-        let old = self.output_base.set_aside(name)?;
-        let made = self.in_view(&job, || {
-            if !recipe.schema.local
+        let old = output_base.set_aside(name)?;
+        let made = self.session.in_view(&self.job, || {
+            if !is_local
                 && !is_forced
-                && let Some(home) = self.receive(recipe)?
+                && let Some(home) = self.receive()?
             {
                 return Ok((Outcome::RemoteHit, home));
             }
-            let home = self.run_rule(recipe, &replaces)?;
+            let home = self.run_rule(&replaces)?;
             if let Home::Shared(entry) = &home {
-                self.offer(key, entry, if is_forced { Existing::Replace } else { Existing::Keep });
+                self.sharing().offer(entry, if is_forced { Existing::Replace } else { Existing::Keep });
             }
             anyhow::Ok((Outcome::Fetched, home))
         })?;
@@ -94,33 +86,149 @@ impl Session {
         Ok(made)
     }
 
-    fn run_rule(&self, recipe: &Recipe, replaces: &[EntryId]) -> Result<Home> {
-        let Recipe { name, definition, .. } = recipe;
-        let draft = Arc::new(Draft::new(self.output_base.tree(name)));
+    /// What the output base has, if that still holds.
+    fn present(&self, occupant: &Occupant) -> Option<Home> {
+        match occupant {
+            Occupant::Nothing => return None,
+            Occupant::Link(target) if let Some(entry) = self.lookup().used_before(target) => {
+                return Some(Home::Shared(entry));
+            }
+            Occupant::Link(_) | Occupant::Other => {}
+        }
+        match self.session.output_base.read_marker(&self.recipe.name)? {
+            Marker::Unshared(tree) => self.if_current(*tree),
+            Marker::Copy(copy) => self.lookup().used_before(&copy.of.to_path()).map(Home::Shared),
+        }
+    }
+
+    /// All that a current tree links into is made ready too.
+    pub(super) fn if_current(&self, tree: UnsharedTree) -> Option<Home> {
+        let is_current = tree.key == self.recipe.key.digest
+            && tree.site == self.site()
+            && self.session.still_withholds(&tree.reason)
+            && self.session.resolver().holds(&tree.provenance.inputs)
+            && tree.reached.iter().all(|name| self.session.repo(name).is_ok());
+        is_current.then_some(Home::Unshared(tree.provenance, tree.reason))
+    }
+
+    fn site(&self) -> Digest {
+        let environment = &self.session.services().environment;
+        Fingerprint::new("site")
+            .field(environment.workspace_digest().0)
+            .field(environment.output_base_digest().0)
+            .finish()
+    }
+
+    /// Makes the repository from the remote tier's tree, if it has one. Its place must be clear.
+    fn receive(&self) -> Result<Option<Home>> {
+        let draft = Draft::new(self.session.output_base.tree(&self.recipe.name));
+        let Some(Found { inputs, downloads, manifest }) = self.sharing().find_remotely(&draft)? else {
+            return Ok(None);
+        };
+        let provenance = Provenance { inputs, downloads, ..self.recipe.provenance() };
+        match self.sharing().adopt(&draft, manifest, &provenance)? {
+            Ok(entry) => self.link(entry),
+            Err(reason) => self.keep(&draft, self.unshared(provenance, reason)),
+        }
+        .map(Some)
+    }
+
+    fn run_rule(&self, replaces: &[EntryId]) -> Result<Home> {
+        let (session, Recipe { name, definition, schema, attributes, .. }) = (self.session, self.recipe);
+        let draft = Arc::new(Draft::new(session.output_base.tree(name)));
         let call = RuleCall {
             name,
             original_name: &definition.original_name,
             rule: &definition.spec.rule,
-            attributes: &recipe.schema.attributes.with_defaults(&recipe.attributes),
-            draft: Arc::clone(&draft),
-            form: if self.store.is_some() && !recipe.schema.local { Form::Sealed } else { Form::AsArchived },
+            attributes: &schema.attributes.with_defaults(attributes),
+            site: session.output_base.site(&draft),
+            form: if session.store.is_some() && !schema.local { Form::Sealed } else { Form::AsArchived },
         };
-        let mut output = self.workspace.interpreter.run_rule(&self.resolver(), call)?;
+        let started = SystemTime::now();
+        let mut trace = session.workspace.interpreter.run_rule(&session.resolver(), call)?;
         add_boundary(draft.root())?;
-        let provenance = Provenance {
-            inputs: std::mem::take(&mut output.inputs),
-            downloads: std::mem::take(&mut output.downloads),
-            ..recipe.provenance()
+        if schema.local {
+            trace.evidence.promise = Promise::Local;
+        }
+        let verdict = self.sharing().judge(&definition.spec.rule, started, &mut trace)?;
+        let mut provenance = Provenance {
+            inputs: std::mem::take(&mut trace.inputs),
+            downloads: std::mem::take(&mut trace.downloads),
+            ..self.recipe.provenance()
         };
-        let reason = match self.share(recipe, &output, &draft, &provenance, replaces)? {
-            Ok(entry) => {
-                self.output_base.link(name, entry.path())?;
-                return Ok(Home::Shared(entry));
-            }
+        let shared = match verdict {
+            Ok(pass) => self.seal_and_publish(pass, &draft, &trace, &mut provenance, replaces)?,
+            Err(reason) => Err(reason),
+        };
+        let reason = match shared {
+            Ok(entry) => return self.link(entry),
             Err(reason) => reason,
         };
+        if let Cause::Needs(_) = reason.cause() {
+            let location = &definition.spec.location;
+            session.services().reporter.note(format_args!("{name} is not shared: {reason} (at {location})"));
+        }
+        let Trace { reached, leads_into, has_run_programs, .. } = trace;
+        self.keep(
+            &draft,
+            UnsharedTree { reached, leads_into, has_run_programs, ..self.unshared(provenance, reason) },
+        )
+    }
+
+    /// What programs wrote is searched on the way, and a path that they wrote down becomes an input.
+    fn seal_and_publish(
+        &self,
+        pass: Pass,
+        draft: &Draft,
+        trace: &Trace,
+        provenance: &mut Provenance,
+        replaces: &[EntryId],
+    ) -> Result<Shared> {
+        let environment = &self.session.services().environment;
+        let mut paths = Vec::new();
+        if trace.has_run_programs {
+            paths.push((&environment.output_base, Input::OutputBase, environment.output_base_digest()));
+            // A short path such as /src is in many files by chance, so it counts only if a program could know it.
+            if trace.has_spelled_workspace {
+                paths.push((&environment.workspace, Input::WorkspaceRoot, environment.workspace_digest()));
+            }
+        }
+        let searches = Vec::from_iter(paths.iter().map(|(path, ..)| Search::for_path(path)));
+        let manifest = match draft.seal_and_search(&searches) {
+            Err(SealError::Unshareable(why)) => return Ok(Err(pass.withdraw(Cause::Unportable(why)))),
+            sealed => sealed?,
+        };
+        for ((_, input, value), search) in paths.into_iter().zip(&searches) {
+            let recorded = Recorded { input, value };
+            if search.is_found() && !provenance.inputs.contains(&recorded) {
+                provenance.inputs.push(recorded);
+            }
+        }
+        self.sharing().publish(pass, draft, manifest, provenance, replaces)
+    }
+
+    fn link(&self, entry: Entry) -> Result<Home> {
+        self.session.output_base.link(&self.recipe.name, entry.path())?;
+        Ok(Home::Shared(entry))
+    }
+
+    /// For a tree that leads into no other repository.
+    fn unshared(&self, provenance: Provenance, reason: Reason) -> UnsharedTree {
+        UnsharedTree {
+            key: self.recipe.key.digest,
+            site: self.site(),
+            provenance,
+            reached: Vec::new(),
+            leads_into: BTreeSet::new(),
+            has_run_programs: false,
+            reason,
+        }
+    }
+
+    fn keep(&self, draft: &Draft, tree: UnsharedTree) -> Result<Home> {
         draft.loosen()?;
-        let marker = unshared::Marker::new(self, recipe, &output, provenance, reason);
-        self.keep_tree(name, marker)
+        let home = Home::Unshared(tree.provenance.clone(), tree.reason.clone());
+        self.session.output_base.write_marker(&self.recipe.name, &Marker::Unshared(Box::new(tree)))?;
+        Ok(home)
     }
 }

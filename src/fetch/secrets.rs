@@ -1,11 +1,8 @@
-//! Keeps what may be a secret out of the cache, and out of the attributes that are shown to people.
-
-use std::ffi::OsStr;
+//! Keeps what looks like a secret out of the attributes that are shown to people. The cache relies on the gate instead.
 
 use super::Session;
-use crate::download::redact;
 use crate::interp::AttrValue;
-use crate::workspace::ExtensionRepos;
+use crate::net::redact;
 
 const HIDDEN: &str = "***";
 
@@ -23,40 +20,19 @@ const TELLING_TEXTS: [&str; 6] =
 pub(crate) struct Secrets(Vec<String>);
 
 impl Secrets {
-    /// The values of the variables that these extensions read.
-    pub(super) fn read_by<'a>(
-        session: &Session,
-        extensions: impl IntoIterator<Item = &'a ExtensionRepos>,
-    ) -> Self {
-        let names = extensions.into_iter().flat_map(|extension| extension.provenance.variables());
-        let environment = &session.services().environment;
-        Self::among(names.filter_map(|name| environment.variable(&name)))
-    }
-
     /// Those that any extension has read so far, and those of variables with telling names.
     pub(crate) fn of(session: &Session) -> Self {
-        let variables = session.services().environment.variables.iter();
-        let telling = variables.filter(|(name, _)| mentions(&name.to_string_lossy(), &TELLING_NAMES));
-        let mut secrets = Self::among(telling.map(|(_, value)| value.as_os_str()));
-        secrets.0.extend(Self::read_by(session, session.extensions().iter().map(|one| &*one.result)).0);
-        secrets
-    }
-
-    fn among<'a>(values: impl Iterator<Item = &'a OsStr>) -> Self {
+        let (environment, extensions) = (&session.services().environment, session.extensions());
+        let telling = environment
+            .variables
+            .iter()
+            .filter(|(name, _)| mentions(&name.to_string_lossy(), &TELLING_NAMES));
+        let read = extensions.iter().flat_map(|extension| extension.result.provenance.variables());
+        let values = telling
+            .map(|(_, value)| value.as_os_str())
+            .chain(read.filter_map(|name| environment.variable(&name)));
         let long = values.filter(|value| value.len() >= SHORTEST_SECRET);
         Self(long.map(|value| value.to_string_lossy().into_owned()).collect())
-    }
-
-    /// Whether an attribute that an extension gave holds one of these, or a URL's credentials.
-    pub(super) fn are_in(&self, extension: &ExtensionRepos) -> bool {
-        let mut found = false;
-        for value in extension.repos.values().flat_map(|spec| spec.attributes.values()) {
-            value.each_text(&mut |text| {
-                let text = text.to_string();
-                found |= self.0.iter().any(|secret| text.contains(secret)) || redact(&text) != text;
-            });
-        }
-        found
     }
 
     pub(crate) fn hide(&self, name: &str, value: &AttrValue) -> AttrValue {

@@ -4,22 +4,30 @@ use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
+use std::time::Instant;
 
 use anyhow::Result;
-use rustix::process::{Resource, Rlimit};
 
-use super::Repo;
+use super::extension::{Evaluation, ExtensionFetch, name_within};
+use super::lookup::Lookup;
+use super::marker::{Marker, UnsharedTree};
+use super::open_files::{jobs_within, raise_open_files_limit};
 use super::output_base::OutputBase;
+use super::repository::RepoFetch;
+use super::{Home, Recipe, Repo, recipe, writable};
 use crate::config::Options;
+use crate::digest::Digest;
 use crate::download::{self, BlobTier, Downloader};
+use crate::failure;
+use crate::gate::{Gate, Reason};
 use crate::inputs::{Environment, FileHasher};
-use crate::interp::{NEEDS_ITS_PLATFORM, Services};
+use crate::interp::{NeedsItsPlatform, Services};
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
 use crate::net::Network;
 use crate::remote::Remote;
-use crate::report::{Event, Reporter};
-use crate::store::Store;
+use crate::report::{Event, Outcome, Reporter};
+use crate::store::{Candidate, Store};
 use crate::tasks::{Memo, expect_waiting, lock, parallel_map};
 use crate::workspace::{
     ExtensionPlan, ExtensionRepos, Fetcher, Flavor, Listing, ModuleGraph, Resolver, Workspace,
@@ -32,17 +40,20 @@ pub(crate) struct Session {
     pub(super) store: Option<Store>,
     pub(super) remote: Option<Arc<Remote>>,
     pub(super) overrides: Vec<(String, PathBuf)>,
-    /// The repositories whose rules must run, whatever is stored.
-    pub(super) forced: Mutex<HashSet<RepoName>>,
-    pub(super) extensions: Mutex<Vec<super::extension::Evaluation>>,
+    /// The repositories whose rules and extensions must run, whatever is stored.
+    forced: Mutex<HashSet<RepoName>>,
+    extensions: Mutex<Vec<Evaluation>>,
     repos: Memo<RepoName, Arc<Repo>>,
-    pub(super) jobs: usize,
-    pub(super) is_trial: bool,
+    /// The entries that have been copied for programs.
+    pub(super) copies: Memo<String, ()>,
+    jobs: usize,
+    pub(super) gate: Gate,
+    pub(super) checks_every_entry: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Plan {
-    /// Runs the rules of the repositories named, though not of those that they need.
+    /// Runs the rules and the extensions of the repositories named, though not of those that they need.
     pub(crate) force: bool,
     /// Passes over the repositories whose rules do not have `configure = True`.
     pub(crate) configure_only: bool,
@@ -59,7 +70,7 @@ pub(crate) enum Attempt {
 impl Session {
     pub(crate) fn open(options: Options, reporter: Reporter, interrupt: Interrupt) -> Result<Self> {
         options.warnings.iter().for_each(|warning| reporter.warn(warning));
-        make_room_for_leases();
+        let (gate, jobs) = (options.gate(), options.jobs.min(jobs_within(raise_open_files_limit())));
         let output_base = OutputBase::open(&options.output_base, &reporter, &interrupt)?;
         let environment = Arc::new(Environment {
             workspace: fs_err::canonicalize(&options.workspace)?,
@@ -82,6 +93,7 @@ impl Session {
         let download = download::Settings {
             workspace: environment.workspace.clone(),
             scratch: output_base.scratch(),
+            gate,
             ..options.download
         };
         let network = Arc::new(Network::new(options.network, reporter.clone(), interrupt.clone())?);
@@ -118,8 +130,10 @@ impl Session {
             forced: Mutex::default(),
             extensions: Mutex::default(),
             repos: Memo::default(),
-            jobs: options.jobs,
-            is_trial: options.is_trial,
+            copies: Memo::default(),
+            jobs,
+            gate,
+            checks_every_entry: options.checks_every_entry,
         })
     }
 
@@ -240,6 +254,78 @@ impl Session {
         self.repos.get(name, || self.make_ready(name).map(Arc::new))
     }
 
+    /// A repository that this run has made ready already.
+    pub(super) fn ready(&self, name: &RepoName) -> Option<Arc<Repo>> {
+        self.repos.peek(name)
+    }
+
+    fn make_ready(&self, name: &RepoName) -> Result<Repo> {
+        self.services().interrupt.check()?;
+        let path = self.services().environment.repo_path(name);
+        let mut started = Instant::now();
+        let (outcome, key, home) = if name.is_main() {
+            (Outcome::UpToDate, None, Home::Given)
+        } else if let Some(folder) = self.override_of(name)? {
+            self.link_override(name, folder)?;
+            (Outcome::Overridden, None, Home::Given)
+        } else if name.is_bazel_tools() {
+            (self.write_bazel_tools(name)?, None, Home::Given)
+        } else {
+            let recipe = self.recipe(name)?;
+            started = Instant::now();
+            let made = RepoFetch::new(self, &recipe).run();
+            let (outcome, home) = made.map_err(|error| recipe::failure(name, &recipe.definition, error))?;
+            (outcome, Some(recipe.key.digest), home)
+        };
+        let real_path = match &home {
+            Home::Shared(entry) => entry.path().to_owned(),
+            _ => fs_err::canonicalize(&path)?,
+        };
+        self.services().reporter.send(Event::Finished {
+            job: &name.to_string(),
+            outcome,
+            elapsed: started.elapsed(),
+        });
+        Ok(Repo { name: name.clone(), path, real_path, outcome, key, home })
+    }
+
+    /// The extensions that have been evaluated so far.
+    pub(crate) fn extensions(&self) -> Vec<Evaluation> {
+        lock(&self.extensions).clone()
+    }
+
+    /// The candidates whose inputs hold here, newest first.
+    pub(crate) fn hits<'a>(&'a self, key: &'a Digest) -> impl Iterator<Item = Candidate> + 'a {
+        Lookup { session: self, key }.hits()
+    }
+
+    /// What is known of the output base's own tree, whether it is up to date or not.
+    pub(crate) fn marker(&self, name: &RepoName) -> Option<UnsharedTree> {
+        match self.output_base.read_marker(name)? {
+            Marker::Unshared(tree) => Some(*tree),
+            Marker::Copy(_) => None,
+        }
+    }
+
+    /// The output base's own tree, if it is up to date.
+    pub(crate) fn kept_tree(&self, recipe: &Recipe) -> Option<Home> {
+        RepoFetch::new(self, recipe).if_current(self.marker(&recipe.name)?)
+    }
+
+    pub(super) fn still_withholds(&self, reason: &Reason) -> bool {
+        self.gate.still_withholds(reason, || self.store.as_ref().is_some_and(Store::is_writable))
+    }
+
+    pub(super) fn is_forced(&self, name: &RepoName) -> bool {
+        lock(&self.forced).contains(name)
+    }
+
+    /// A trial is about rules, and compares trees of the same definition.
+    pub(super) fn forces_extension(&self, prefix: &str) -> bool {
+        !self.gate.is_trial
+            && lock(&self.forced).iter().any(|name| name_within(prefix, name.as_str()).is_some())
+    }
+
     pub(crate) fn resolver(&self) -> Resolver<'_> {
         self.workspace.resolver(self)
     }
@@ -270,13 +356,24 @@ impl Fetcher for Session {
     }
 
     fn evaluate(&self, plan: &ExtensionPlan) -> Result<Arc<ExtensionRepos>> {
-        self.evaluate_extension(plan)
+        let evaluation = ExtensionFetch::new(self, plan).run()?;
+        let result = Arc::clone(&evaluation.result);
+        lock(&self.extensions).push(evaluation);
+        Ok(result)
+    }
+
+    fn lacks(&self, repo: &RepoName) -> bool {
+        Self::lacks(self, repo)
+    }
+
+    fn make_writable(&self, repos: &[RepoName]) -> Result<()> {
+        writable::make_writable(self, repos)
     }
 }
 
 /// Whether a rule or an extension stopped because it would have run a program for another platform.
 pub(crate) fn needs_its_platform(error: &anyhow::Error) -> bool {
-    format!("{error:#}").contains(NEEDS_ITS_PLATFORM)
+    failure::find::<NeedsItsPlatform>(error).is_some()
 }
 
 /// A path with its links followed, as far as it exists.
@@ -285,18 +382,4 @@ fn without_links(path: &Path) -> PathBuf {
         Some(above.canonicalize().ok()?.join(path.strip_prefix(above).ok()?).components().collect())
     };
     path.ancestors().find_map(resolve).unwrap_or_else(|| path.to_owned())
-}
-
-/// Each lease is an open file, and a workspace may have thousands.
-fn make_room_for_leases() {
-    /// macOS refuses more, and some programs that rules run close every possible descriptor.
-    const WANTED: [u64; 2] = [65_536, 10_240];
-    let Rlimit { current, maximum } = rustix::process::getrlimit(Resource::Nofile);
-    let mut limits = WANTED.into_iter().map(|wanted| wanted.min(maximum.unwrap_or(u64::MAX)));
-    limits.any(|limit| {
-        current.is_none_or(|current| current >= limit)
-            || rustix::process::setrlimit(Resource::Nofile, Rlimit { current: Some(limit), maximum }).is_ok()
-    });
-    // Once there are threads, Linux pauses for milliseconds each time that the table of descriptors grows.
-    _ = rustix::io::fcntl_dupfd_cloexec(std::io::stderr(), 4095);
 }

@@ -1,74 +1,134 @@
-//! Decides whether a finished tree goes into the cache, and puts it there.
+//! Takes a result through the gate and into the cache, to a remote, and back from one.
 
-use std::io::{self, ErrorKind};
+use std::io::ErrorKind;
+use std::time::SystemTime;
 
 use anyhow::Result;
 
 use super::Session;
-use super::recipe::Recipe;
-use crate::download::redact;
-use crate::inputs::Provenance;
-use crate::interp::{RuleOutput, Sharing};
+use crate::digest::Digest;
+use crate::gate::{Accident, Cause, Kind, Pass, Promise, Reason, Subject};
+use crate::inputs::{Input, Place, Provenance, Recorded, Recorder};
+use crate::interp::{Symbol, Trace};
+use crate::remote::{Existing, Found};
 use crate::store::{Entry, EntryId};
-use crate::tree::{Draft, SealError};
+use crate::tree::{Draft, Manifest};
 
-/// Why the tree of a rule that claims to be reproducible is not shared, in a trial run.
-pub(crate) const TRIAL: &str = "it was made only to be compared";
+/// The entry that a result has become, or why it stays where it was made.
+pub(super) type Shared = Result<Entry, Reason>;
 
-impl Session {
-    /// Publishes a tree, or says why it stays where it is.
-    pub(super) fn share(
-        &self,
-        recipe: &Recipe,
-        output: &RuleOutput,
+/// One result's place in the cache and on the remote.
+#[derive(Clone, Copy)]
+pub(super) struct Sharing<'a> {
+    pub(super) session: &'a Session,
+    pub(super) kind: Kind,
+    pub(super) key: &'a Digest,
+    pub(super) job: &'a str,
+}
+
+impl Sharing<'_> {
+    /// Asks the gate about what the code of `symbol` has made since `started`, after checking its inputs again.
+    pub(super) fn judge(
+        self,
+        symbol: &Symbol,
+        started: SystemTime,
+        trace: &mut Trace,
+    ) -> Result<Result<Pass, Reason>> {
+        // Any other result is kept with the values that it read, so a change makes it stale by itself.
+        if trace.evidence.promise == Promise::Reproducible
+            && let Some(accident) = self.disturbance(symbol, started, trace)?
+        {
+            trace.evidence.note(accident);
+        }
+        let verdict = self.session.gate.judge(Subject::Made(self.kind, &trace.evidence));
+        if let Err(reason) = &verdict {
+            tracing::debug!(job = self.job, %reason, "not shared");
+        }
+        Ok(verdict)
+    }
+
+    fn disturbance(self, symbol: &Symbol, started: SystemTime, trace: &Trace) -> Result<Option<Accident>> {
+        let resolver = self.session.resolver();
+        // The key was worked out from the files as they were before they were loaded.
+        let loaded =
+            self.session.workspace.interpreter.code(&resolver, &symbol.file, &Recorder::default())?;
+        if loaded.digest != resolver.code(&symbol.file)?.digest {
+            return Ok(Some(Accident::InputChanged(format!("code of {}", symbol.file))));
+        }
+        if let Some(changed) = resolver.first_change(&trace.inputs) {
+            return Ok(Some(Accident::InputChanged(changed.input.to_string())));
+        }
+        // A program may have read a file between an edit and its undoing.
+        let was_written = |recorded: &&Recorded| {
+            let Input::File(Place { repo, path }) = &recorded.input else { return false };
+            let file = self.session.services().environment.workspace.join(path.to_path());
+            let modified = || file.metadata().ok().filter(|found| found.is_file())?.modified().ok();
+            repo.as_ref().is_none_or(|repo| repo.is_main())
+                && modified().is_some_and(|time| (started..SystemTime::now()).contains(&time))
+        };
+        let written = trace.inputs.iter().filter(|_| trace.has_run_programs).find(was_written);
+        Ok(written.map(|Recorded { input, .. }| match input.place().and_then(|place| place.repo.as_ref()) {
+            Some(_) => Accident::InputChanged(input.to_string()),
+            // It may be the rule's own temporary file, which must not make it run on every fetch.
+            None => Accident::Other(format!("the {input} was written to while it ran")),
+        }))
+    }
+
+    /// Publishes a sealed tree. It is whole where it was made, so only an interrupt is a failure of the fetch.
+    pub(super) fn publish(
+        self,
+        pass: Pass,
         draft: &Draft,
+        manifest: Manifest,
         provenance: &Provenance,
         replaces: &[EntryId],
-    ) -> Result<Result<Entry, String>> {
-        let (name, reporter) = (&recipe.name, &self.services().reporter);
-        let reason = match (&output.sharing, &self.store) {
-            _ if recipe.schema.local => "its rule has local = True".to_owned(),
-            (Sharing::NotReproducible(changes), _) if !changes.is_empty() => {
-                let changes: Vec<_> =
-                    changes.iter().map(|(name, value)| format!("{name} = {value}")).collect();
-                let reason = redact(&format!("it is not reproducible without {}", changes.join(", ")));
-                reporter.note(format_args!(
-                    "{name} is not shared: {reason} (at {})",
-                    recipe.definition.spec.location
-                ));
-                reason
+    ) -> Result<Shared> {
+        let Some(store) = &self.session.store else { return Ok(Err(pass.withdraw(Cause::CacheOff))) };
+        let error = match store.publish(pass, self.key, draft.root(), manifest, provenance.clone(), replaces)
+        {
+            Ok(entry) => {
+                tracing::debug!(job = self.job, entry = %entry.id(), "published");
+                return Ok(Ok(entry));
             }
-            (Sharing::NotReproducible(_), _) => {
-                "its rule does not return repo_metadata(reproducible = True)".to_owned()
-            }
-            _ if self.is_trial => TRIAL.to_owned(),
-            (_, None) => "the cache is off".to_owned(),
-            _ if output.names_the_cache => "it wrote a path that leads into the cache".to_owned(),
-            (Sharing::Reproducible, Some(store)) => match draft.seal() {
-                Err(SealError::Unshareable(reason)) => reason,
-                sealed => match store.publish(
-                    &recipe.key.digest,
-                    draft.root(),
-                    &sealed?,
-                    provenance.clone(),
-                    replaces,
-                ) {
-                    Ok(entry) => return Ok(Ok(entry)),
-                    Err(error) => self.publish_failure(&name.to_string(), error)?,
-                },
-            },
+            Err(error) => error,
         };
+        self.session.services().interrupt.check()?;
+        if matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem) {
+            return Ok(Err(pass.withdraw(Cause::CacheReadOnly)));
+        }
+        let reason = pass.withdraw(Cause::CacheFailed(error.to_string()));
+        self.session
+            .services()
+            .reporter
+            .warn(format_args!("{} stays in the output base, as {reason}", self.job));
         Ok(Err(reason))
     }
 
-    /// The result is whole where it was made, so only an interrupt is a failure of the fetch.
-    pub(super) fn publish_failure(&self, job: &str, error: io::Error) -> Result<String> {
-        self.services().interrupt.check()?;
-        if matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem) {
-            return Ok("the cache is read-only".to_owned());
+    /// A hit leaves its sealed tree at the draft's root.
+    pub(super) fn find_remotely(self, draft: &Draft) -> Result<Option<Found>> {
+        let Some(remote) = &self.session.remote else { return Ok(None) };
+        let (services, resolver) = (self.session.services(), self.session.resolver());
+        let mut value_of = |input: &_| resolver.value_of(input).ok();
+        let found = remote.find(self.key, &mut value_of, services.archive_limits, draft);
+        services.interrupt.check()?;
+        Ok(found)
+    }
+
+    /// Publishes what [`Self::find_remotely`] found.
+    pub(super) fn adopt(self, draft: &Draft, manifest: Manifest, provenance: &Provenance) -> Result<Shared> {
+        match self.session.gate.judge(Subject::Shared(self.kind)) {
+            Ok(pass) => self.publish(pass, draft, manifest, provenance, &[]),
+            Err(reason) => Ok(Err(reason)),
         }
-        let reason = format!("it could not be added to the cache: {error}");
-        self.services().reporter.warn(format_args!("{job} stays in the output base, as {reason}"));
-        Ok(reason)
+    }
+
+    /// Uploads an entry in the background, if the gate lets it.
+    pub(super) fn offer(self, entry: &Entry, existing: Existing) {
+        if let Some(remote) = &self.session.remote
+            && let Some(permit) =
+                self.session.gate.judge(Subject::Shared(self.kind)).ok().and_then(Pass::upload)
+        {
+            remote.upload(permit, *self.key, entry, existing);
+        }
     }
 }

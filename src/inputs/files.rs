@@ -87,6 +87,34 @@ impl FileHasher {
         stat(path)?.map_or_else(|| Ok(Self::absent()), |metadata| self.node(path, &metadata))
     }
 
+    /// The value of a small file's contents that is the same in each output base, if they hold the path of this one.
+    pub(crate) fn portable(contents: &[u8], output_base: &Path) -> Option<Digest> {
+        let path = output_base.as_os_str().as_bytes();
+        if contents.len() as u64 >= WORTH_REMEMBERING {
+            return None;
+        }
+        let (mut fingerprint, mut end) = (Fingerprint::new("portable file"), 0);
+        for start in memchr::memmem::find_iter(contents, path) {
+            fingerprint.field(&contents[end..start]);
+            end = start + path.len();
+        }
+        (end > 0).then(|| fingerprint.field(&contents[end..]).finish())
+    }
+
+    /// Like [`Self::portable`], for what is at `path`.
+    pub(crate) fn portable_file(path: &Path, output_base: &Path) -> io::Result<Option<Digest>> {
+        if !stat(path)?.is_some_and(|metadata| metadata.is_file() && metadata.len() < WORTH_REMEMBERING) {
+            return Ok(None);
+        }
+        Ok(Self::portable(&fs_err::read(path)?, output_base))
+    }
+
+    /// Whether a folder is a package.
+    pub(crate) fn package(folder: &Path) -> Digest {
+        let is_package = ["BUILD.bazel", "BUILD"].iter().any(|name| folder.join(name).is_file());
+        if is_package { marker("package") } else { Self::absent() }
+    }
+
     pub(crate) fn listing(path: &Path) -> io::Result<Digest> {
         Ok(Self::listing_of(&Self::sorted_names(path)?))
     }

@@ -33,6 +33,10 @@ pub(crate) struct Place {
 pub(crate) enum Input {
     /// A file's contents, or that it is a folder or absent.
     File(Place),
+    /// The contents of a file that holds the path of the output base, apart from that path.
+    PortableFile(Place),
+    /// That a folder has a `BUILD` file. Only conclusions in the output base have such inputs.
+    Package(Place),
     /// The names in a folder.
     Listing(Place),
     /// All names and contents below a folder.
@@ -93,6 +97,26 @@ impl Provenance {
     }
 }
 
+impl Input {
+    pub(crate) fn place(&self) -> Option<&Place> {
+        match self {
+            Self::File(place)
+            | Self::PortableFile(place)
+            | Self::Package(place)
+            | Self::Listing(place)
+            | Self::Tree(place) => Some(place),
+            _ => None,
+        }
+    }
+}
+
+impl Recorded {
+    /// A package decides only whether a file can be loaded at all, so it is no part of a key.
+    pub(crate) fn shapes_code(&self) -> bool {
+        !matches!(self.input, Input::Package(_))
+    }
+}
+
 impl Place {
     pub(crate) fn within(repo: &RepoName, path: &str) -> Self {
         Self { repo: Some(repo.clone()), path: path.into() }
@@ -111,7 +135,8 @@ impl fmt::Display for Place {
 impl fmt::Display for Input {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::File(place) => write!(f, "file {place}"),
+            Self::File(place) | Self::PortableFile(place) => write!(f, "file {place}"),
+            Self::Package(place) => write!(f, "package {place}"),
             Self::Listing(place) => write!(f, "listing of {place}"),
             Self::Tree(place) => write!(f, "tree under {place}"),
             Self::Env(name) => write!(f, "variable {name}"),

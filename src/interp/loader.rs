@@ -125,7 +125,7 @@ impl Interpreter {
         let loaded = self.load(host, file)?;
         recorder.extend(&loaded.inputs);
         let mut fingerprint = Fingerprint::new("code");
-        for Recorded { input, value } in &loaded.inputs {
+        for Recorded { input, value } in loaded.inputs.iter().filter(|recorded| recorded.shapes_code()) {
             fingerprint.field(serde_json::to_vec(input)?).field(value.0);
         }
         let mut code = Code {

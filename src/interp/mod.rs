@@ -37,7 +37,7 @@ use starlark::environment::Globals;
 
 pub(crate) use self::attributes::{AttrValue, Attributes};
 pub(crate) use self::context::{
-    ExtensionCall, ModuleView, NEEDS_ITS_PLATFORM, RuleCall, RuleOutput, Sharing, TagView,
+    ExtensionCall, ExtensionOutput, ModuleView, NeedsItsPlatform, RuleCall, Site, TagView, Trace,
 };
 pub(crate) use self::definitions::{RepoSpec, Symbol};
 pub(crate) use self::lang::LabelStyle;
@@ -55,10 +55,16 @@ use crate::release::Release;
 use crate::report::Reporter;
 use crate::tasks::Memo;
 
-/// What Starlark code may ask about other repositories. Either call may wait for them.
+/// What Starlark code may ask about other repositories. Each call may wait for them.
 pub(crate) trait Host: Sync {
     /// Makes an external repository ready under `external/`, and says where its files really are.
     fn require(&self, repo: &RepoName) -> Result<PathBuf>;
+
+    /// Whether it is certain that no repository has this name.
+    fn lacks(&self, repo: &RepoName) -> bool;
+
+    /// Sees to it that no program gets from these repositories into the cache.
+    fn make_writable(&self, repos: &[RepoName]) -> Result<()>;
 
     /// What an apparent name means in `from`.
     fn map(&self, from: &RepoName, apparent: &str) -> Result<LabelRepo>;

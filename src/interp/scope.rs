@@ -14,7 +14,7 @@ use super::loader::Loading;
 use super::module_file::Builder;
 use super::{Host, Interpreter, LabelStyle, Services};
 use crate::digest::Digest;
-use crate::inputs::{Input, Place, Recorder};
+use crate::inputs::{FileHasher, Input, Place, Recorder};
 use crate::label::{Label, LabelRepo, RepoName, WrittenLabel};
 use crate::report::Event;
 use crate::text;
@@ -93,8 +93,12 @@ impl<'e> Scope<'e> {
         let repo = label.repo().with_context(|| format!("cannot use {label}"))?;
         let root = self.root_of(repo)?;
         let package = root.join(label.package());
-        if !repo.is_bazel_tools() && !["BUILD.bazel", "BUILD"].iter().any(|name| package.join(name).is_file())
-        {
+        let value = FileHasher::package(&package);
+        // Only the user's own packages come and go while their files stay.
+        if repo.is_main() && !matches!(self.activity, Activity::Rule(_) | Activity::Extension(..)) {
+            self.recorder.record(Input::Package(Place::within(repo, label.package())), value);
+        }
+        if !repo.is_bazel_tools() && value == FileHasher::absent() {
             bail!("{label} is in no package: {} needs a BUILD file, which may be empty", package.display());
         }
         Ok(package.join(label.name()).components().collect())

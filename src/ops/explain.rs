@@ -1,6 +1,7 @@
-//! Why a repository hits, misses or is not shared.
+//! Why a repository, and the extension that defines it, hits, misses or is not shared.
 
 use std::cmp::Reverse;
+use std::path::PathBuf;
 
 use anyhow::Result;
 use indexmap::{IndexMap, IndexSet};
@@ -8,8 +9,9 @@ use serde::Serialize;
 
 use super::status::Standing;
 use crate::digest::Digest;
-use crate::fetch::{Recipe, Secrets, Session};
+use crate::fetch::{Evaluation, Recipe, Secrets, Session};
 use crate::inputs::{Provenance, Recorded};
+use crate::report::Outcome;
 
 /// It holds no value of a variable, and nothing else that looks like a secret.
 #[derive(Serialize)]
@@ -29,6 +31,29 @@ pub(crate) struct Explanation {
     pub(crate) nearest: Option<Nearest>,
     /// Why the rule's last tree stayed in the output base.
     pub(crate) not_shared_because: Option<String>,
+    /// The extension that defines it, unless none does or the lock file pins its result.
+    pub(crate) extension: Option<ExtensionExplanation>,
+}
+
+/// An extension has to be evaluated before its repositories can be explained, so this tells what has happened.
+#[derive(Serialize)]
+pub(crate) struct ExtensionExplanation {
+    pub(crate) name: String,
+    pub(crate) state: ExtensionState,
+    pub(crate) key: Digest,
+    pub(crate) predeclared: Vec<String>,
+    pub(crate) recorded: Vec<String>,
+    /// For a miss, if there is any result to compare with.
+    pub(crate) nearest: Option<Nearest>,
+    pub(crate) not_shared_because: Option<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum ExtensionState {
+    Hit,
+    UpToDate,
+    Miss,
 }
 
 #[derive(Serialize)]
@@ -75,7 +100,10 @@ pub(crate) fn explain(session: &Session, recipe: &Recipe, standing: &Standing) -
         }
         Standing::Miss => {
             let found = match nearest_by_inputs(session, same_key) {
-                None => nearest_by_key(session, recipe, other_keys)?,
+                None => {
+                    let linked = std::fs::read_link(session.output_base().tree(&recipe.name)).ok();
+                    nearest_by_key(session, &recipe.key.digest, &recipe.provenance(), linked, other_keys)?
+                }
                 found => found,
             };
             found.map_or_else(Default::default, |(earlier, differences)| {
@@ -99,7 +127,48 @@ pub(crate) fn explain(session: &Session, recipe: &Recipe, standing: &Standing) -
         nearest,
         not_shared_because: marker
             .filter(|_| !matches!(standing, Standing::Hit(..)))
-            .map(|marker| marker.reason),
+            .map(|marker| marker.reason.to_string()),
+        extension: session
+            .extensions()
+            .iter()
+            .find(|extension| extension.defines(recipe.name.as_str()))
+            .map(|extension| explain_extension(session, extension))
+            .transpose()?,
+    })
+}
+
+fn explain_extension(session: &Session, extension: &Evaluation) -> Result<ExtensionExplanation> {
+    let provenance = &extension.result.provenance;
+    let state = match extension.outcome {
+        Outcome::Hit | Outcome::RemoteHit => ExtensionState::Hit,
+        Outcome::UpToDate | Outcome::Overridden => ExtensionState::UpToDate,
+        Outcome::Fetched => ExtensionState::Miss,
+    };
+    let mut nearest = None;
+    if state == ExtensionState::Miss {
+        let candidates = session.store().into_iter().flat_map(|store| store.candidates(&extension.key));
+        let mut same_key: Vec<_> = candidates
+            .filter(|one| extension.entry.as_ref().is_none_or(|made| made.id() != one.id()))
+            .map(|one| Earlier { id: Some(one.id().to_string()), provenance: one.provenance().clone() })
+            .collect();
+        let mut other_keys = Vec::new();
+        if let Some((key, provenance)) = extension.outdated.clone() {
+            let kind = if key == extension.key { &mut same_key } else { &mut other_keys };
+            kind.insert(0, Earlier { id: None, provenance });
+        }
+        nearest = match nearest_by_inputs(session, same_key) {
+            None => nearest_by_key(session, &extension.key, provenance, None, other_keys)?,
+            found => found,
+        };
+    }
+    Ok(ExtensionExplanation {
+        name: provenance.rule.clone(),
+        state,
+        key: extension.key,
+        predeclared: provenance.predeclared.parts().into_keys().collect(),
+        recorded: provenance.inputs.iter().map(describe).collect(),
+        nearest: nearest.map(|(earlier, differences)| Nearest { id: earlier.id, differences }),
+        not_shared_because: extension.not_shared.as_ref().map(ToString::to_string),
     })
 }
 
@@ -109,7 +178,8 @@ fn nearest_by_inputs(session: &Session, trees: Vec<Earlier>) -> Option<(Earlier,
         let inputs = &earlier.provenance.inputs;
         let change = session.resolver().first_change(inputs);
         let held = inputs.iter().take_while(|recorded| Some(*recorded) != change).count();
-        let moved = || "place of the workspace, the output base or a tree that it links to".to_owned();
+        let moved =
+            || "place of the workspace or the output base, or what kept it out of the cache".to_owned();
         let difference = change.map_or_else(moved, describe);
         (held, earlier, difference)
     });
@@ -120,12 +190,13 @@ fn nearest_by_inputs(session: &Session, trees: Vec<Earlier>) -> Option<(Earlier,
 /// The tree whose key differs in the fewest parts, and among those the one used last.
 fn nearest_by_key(
     session: &Session,
-    recipe: &Recipe,
+    key: &Digest,
+    wanted: &Provenance,
+    linked: Option<PathBuf>,
     mut trees: Vec<Earlier>,
 ) -> Result<Option<(Earlier, Vec<String>)>> {
     let mut entries = session.store().map(|store| store.entries()).transpose()?.unwrap_or_default();
-    entries.retain(|entry| entry.key != recipe.key.digest);
-    let linked = std::fs::read_link(session.output_base().tree(&recipe.name)).ok();
+    entries.retain(|entry| entry.key != *key);
     entries.sort_by_key(|entry| Reverse((Some(&entry.path) == linked.as_ref(), entry.last_use)));
     trees.extend(
         entries
@@ -133,7 +204,7 @@ fn nearest_by_key(
             .map(|entry| Earlier { id: Some(entry.id.to_string()), provenance: entry.provenance }),
     );
 
-    let now = recipe.key.outline().parts();
+    let now = wanted.predeclared.parts();
     let compared = trees.into_iter().filter_map(|earlier| {
         let then = earlier.provenance.predeclared.parts();
         let parts: IndexSet<_> = now.keys().chain(then.keys()).collect();
@@ -141,11 +212,10 @@ fn nearest_by_key(
             parts.into_iter().filter(|part| now.get(*part) != then.get(*part)).cloned().collect();
         // Another release gives the same repository another name.
         let is_renamed = differences.iter().all(|part| part == "name" || part == "Bazel release");
-        (earlier.provenance.name == recipe.name.as_str() || is_renamed).then_some((earlier, differences))
+        (earlier.provenance.name == wanted.name || is_renamed).then_some((earlier, differences))
     });
-    let nearest = compared.min_by_key(|(earlier, differences)| {
-        (earlier.provenance.name != recipe.name.as_str(), differences.len())
-    });
+    let nearest = compared
+        .min_by_key(|(earlier, differences)| (earlier.provenance.name != wanted.name, differences.len()));
     Ok(nearest.map(|(earlier, mut differences)| {
         if differences.is_empty() {
             differences.push("version of repofetch".to_owned());

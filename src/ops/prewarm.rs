@@ -135,7 +135,7 @@ fn take_stock(session: &Session, warmed: &mut Warmed) {
             Home::Unshared(_, reason) => {
                 warmed.not_shared.push(Remark::new(&repo.name, reason));
                 run_again.push(Asker::Repo(repo.name.clone()));
-                if session.marker(&repo.name).is_some_and(|marker| marker.may_have_run_programs()) {
+                if session.marker(&repo.name).is_some_and(|marker| marker.has_run_programs) {
                     warmed.needs_network.push(Remark::new(&repo.name, "it runs programs, which may use it"));
                 }
             }

@@ -8,7 +8,8 @@ use anyhow::Result;
 pub(crate) use super::snapshot::Change;
 use super::snapshot::Snapshot;
 use crate::config::Options;
-use crate::fetch::{Attempt, Home, Plan, Session, TRIAL};
+use crate::fetch::{Attempt, Home, Plan, Session};
+use crate::gate::Cause;
 use crate::label::RepoName;
 use crate::tree;
 
@@ -53,7 +54,8 @@ fn trial_run(
     let options = Options { output_base: output_base.clone(), is_trial: true, ..options.clone() };
     let session = super::open(options, &services.reporter, &services.interrupt)?;
     let read = |attempt| match attempt {
-        Attempt::Ready(repo) if matches!(&repo.home, Home::Unshared(_, reason) if reason == TRIAL) => {
+        Attempt::Ready(repo) if matches!(&repo.home, Home::Unshared(_, reason) if *reason.cause() == Cause::Trial) =>
+        {
             // Publishing would make links within the tree relative.
             let within = |_: &Path, target: &Path| {
                 Some(Path::new("/").join(target.strip_prefix(&repo.real_path).ok()?))

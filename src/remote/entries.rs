@@ -74,7 +74,7 @@ fn follow(
 
 /// A path is absolute, or else it stays within its repository.
 fn is_well_formed(input: &Input) -> bool {
-    let (Input::File(place) | Input::Listing(place) | Input::Tree(place)) = input else { return true };
+    let Some(place) = input.place() else { return true };
     let path = place.path.to_path();
     match place.repo {
         Some(_) => path.components().all(|part| matches!(part, Component::Normal(_) | Component::CurDir)),

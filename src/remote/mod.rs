@@ -25,11 +25,12 @@ pub(crate) use self::{
     entries::{Found, ValueOf},
     error::Error,
     records::Existing,
-    settings::{Address, Connection, Role, Settings, SetupError},
+    settings::{Address, Connection, Settings, SetupError},
 };
 use crate::archive;
 use crate::digest::Digest;
 use crate::download::{BlobName, BlobTier};
+use crate::gate::{MayUpload, Uploads};
 use crate::interrupt::Interrupt;
 use crate::net::Network;
 use crate::report::{Event, Reporter};
@@ -56,7 +57,7 @@ impl Remote {
         interrupt: Interrupt,
     ) -> Result<Self, SetupError> {
         let link = Link::new(settings.connection, network, reporter.clone(), interrupt)?;
-        let uploads = (settings.role == Role::Uploader).then(|| Background::new("upload", MAX_UPLOADS));
+        let uploads = (settings.uploads != Uploads::Nothing).then(|| Background::new("upload", MAX_UPLOADS));
         Ok(Self { link: Arc::new(link), uploads, reporter })
     }
 
@@ -72,11 +73,18 @@ impl Remote {
         self.link.attempt(Activity::Reading, || entries::find(&self.link, key, value_of, limits, draft))?
     }
 
-    /// Uploads an entry in the background, if uploading is on.
-    pub(crate) fn upload(&self, key: Digest, entry: &Entry, existing: Existing) {
+    /// Uploads an entry in the background.
+    pub(crate) fn upload(&self, _: MayUpload, key: Digest, entry: &Entry, existing: Existing) {
         let entry = entry.clone();
         self.in_background(move |link| {
-            entries::upload(link, &key, entry.path(), entry.provenance(), || Ok(entry.manifest()?), existing)
+            entries::upload(
+                link,
+                &key,
+                entry.path(),
+                entry.provenance(),
+                || Ok(entry.checked()?.manifest.clone()),
+                existing,
+            )
         });
     }
 
@@ -114,7 +122,7 @@ impl BlobTier for Remote {
         self.read_download(name, || Err(Error::Wrong("a download does not have its checksum".into())));
     }
 
-    fn offer(&self, names: Vec<BlobName>, file: File) {
+    fn offer(&self, _: MayUpload, names: Vec<BlobName>, file: File) {
         self.in_background(move |link| downloads::upload(link, &names, file));
     }
 }

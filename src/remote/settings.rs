@@ -8,18 +8,13 @@ use std::time::Duration;
 use http::{HeaderMap, HeaderValue};
 use url::Url;
 
+use crate::gate::Uploads;
 use crate::net::{self, IdentityFiles, take_login};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
     pub(crate) connection: Connection,
-    pub(crate) role: Role,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Role {
-    Reader,
-    Uploader,
+    pub(crate) uploads: Uploads,
 }
 
 #[derive(Clone, Debug)]

@@ -5,15 +5,15 @@
 use std::fs::{self, File};
 use std::io;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::thread;
 use std::time::Duration;
 
-use super::check::Failure;
+use super::check::{self, Blemishes, Depth, Failure};
 use super::layout::{EntryId, EntryPaths, State};
 use super::lease::Lease;
 use super::record::{self, Record};
-use super::{Store, files, manifest_file, whole_mark};
+use super::{Store, files, whole_mark};
 use crate::digest::Digest;
 use crate::inputs::Provenance;
 use crate::tree::Manifest;
@@ -38,7 +38,17 @@ pub(crate) struct Candidate {
 #[derive(Clone)]
 pub(crate) struct Entry(Arc<Leased>);
 
+/// An entry's tree, which this process has made or has compared with its manifest.
+#[derive(Clone, Copy)]
+pub(crate) struct CheckedTree<'a> {
+    pub(crate) root: &'a Path,
+    pub(crate) manifest: &'a Manifest,
+}
+
 struct Leased {
+    store: Store,
+    /// Set once the tree is known to agree with it.
+    manifest: OnceLock<Manifest>,
     id: EntryId,
     paths: EntryPaths,
     record: Record,
@@ -78,6 +88,26 @@ impl Store {
         let record = Record::read(&file).ok()?;
         Some(Candidate { store: self.clone(), id, paths, record, marks: None, file: Some(file) })
     }
+
+    /// Leases the entry whose tree is `tree`, whatever its key and its inputs.
+    pub(crate) fn entry_at(&self, tree: &Path) -> Option<Entry> {
+        let key = tree.parent()?.file_name()?.to_str()?.parse().ok()?;
+        self.candidates(&key).into_iter().find(|candidate| candidate.paths.tree == tree)?.lease()
+    }
+
+    /// Drops an entry if it is damaged, and says why it cannot be used.
+    fn give_up(&self, paths: &EntryPaths, record: &Record, failure: Failure) -> io::Error {
+        match failure {
+            Failure::Unchecked(error) => error,
+            Failure::Damaged { reason, changed } => {
+                let message = format!("the cached copy of {} is not used: {reason}", record.provenance.name);
+                self.0.reporter.warn(&message);
+                let _ = record::drop_entry(paths);
+                self.drop_sharers(paths, &changed);
+                io::Error::new(io::ErrorKind::InvalidData, message)
+            }
+        }
+    }
 }
 
 impl Candidate {
@@ -90,6 +120,9 @@ impl Candidate {
     }
 
     /// Leases and renews the entry. `None` if it has gone or is not whole, or if only a listing could tell.
+    ///
+    /// One that came from a listing is new to the caller, and is compared with its manifest. One that came from
+    /// [`Store::candidate_at`] was checked when the caller first used it.
     pub(crate) fn lease(self) -> Option<Entry> {
         let Self { store, id, paths, record, marks, file } = self;
         let file = file.or_else(|| File::open(paths.record(State::Current)).ok())?;
@@ -103,22 +136,18 @@ impl Candidate {
             }
         });
         let root = root.ok()?;
-        let confirmed = match marks {
-            Some(marks) => whole_mark::confirm(&paths, &root, &marks, &record.header, &store.0.interrupt),
-            None => whole_mark::is_there(&paths, &root).then_some(Ok(()))?,
-        };
-        match confirmed {
-            Ok(()) => {}
-            Err(Failure::Damaged(reason)) => {
-                let name = &record.provenance.name;
-                store.0.reporter.warn(format_args!("the cached copy of {name} is not used: {reason}"));
-                let _ = record::drop_entry(&paths);
-                return None;
+        let manifest = match marks {
+            Some(marks) => {
+                let check =
+                    |depth| check::entry(&paths, &record.header, depth, Blemishes::Mend, &store.0.interrupt);
+                let checked = whole_mark::confirm(&paths, &root, &marks, check);
+                Some(checked.map_err(|failure| store.give_up(&paths, &record, failure)).ok()?)
             }
-            Err(Failure::Unchecked(_)) => return None,
-        }
+            None if whole_mark::is_there(&paths, &root) => None,
+            None => return None,
+        };
         files::renew(&file);
-        Some(Entry::new(&store, id, paths, record, file))
+        Some(Entry::new(&store, id, paths, record, file, manifest))
     }
 }
 
@@ -137,9 +166,24 @@ pub(super) fn share_record(file: &File, paths: &EntryPaths) -> bool {
 }
 
 impl Entry {
-    /// `file` is the record, under a shared lock.
-    pub(super) fn new(store: &Store, id: EntryId, paths: EntryPaths, record: Record, file: File) -> Self {
-        Self(Arc::new(Leased { id, paths, record, _lease: store.0.leases.hold(id, file) }))
+    /// `file` is the record, under a shared lock. A manifest vouches for the tree.
+    pub(super) fn new(
+        store: &Store,
+        id: EntryId,
+        paths: EntryPaths,
+        record: Record,
+        file: File,
+        manifest: Option<Manifest>,
+    ) -> Self {
+        let manifest = manifest.map_or_else(OnceLock::new, OnceLock::from);
+        Self(Arc::new(Leased {
+            store: store.clone(),
+            manifest,
+            id,
+            paths,
+            record,
+            _lease: store.0.leases.hold(id, file),
+        }))
     }
 
     pub(crate) fn id(&self) -> EntryId {
@@ -155,8 +199,19 @@ impl Entry {
         &self.0.record.provenance
     }
 
-    /// Reads the manifest from disk.
-    pub(crate) fn manifest(&self) -> io::Result<Manifest> {
-        manifest_file::read(&self.0.paths.manifest(), &self.0.record.header.manifest)
+    /// The tree, for whoever passes it on. It is compared with its manifest, unless this process has made it or has
+    /// done so. An entry that fails is dropped, so the next fetch makes it anew.
+    pub(crate) fn checked(&self) -> io::Result<CheckedTree<'_>> {
+        let Leased { store, manifest, paths, record, .. } = &*self.0;
+        let manifest = match manifest.get() {
+            Some(manifest) => manifest,
+            None => {
+                let checked =
+                    check::entry(paths, &record.header, Depth::Shape, Blemishes::Mend, &store.0.interrupt)
+                        .map_err(|failure| store.give_up(paths, record, failure))?;
+                manifest.get_or_init(|| checked)
+            }
+        };
+        Ok(CheckedTree { root: &paths.tree, manifest })
     }
 }

@@ -91,6 +91,13 @@ impl Store {
         self.0.layout.root()
     }
 
+    /// Whether this user may add entries, as far as the modes tell.
+    pub(crate) fn is_writable(&self) -> bool {
+        let contents = self.0.layout.contents();
+        let nearest = contents.ancestors().find(|folder| folder.exists());
+        nearest.is_some_and(|folder| rustix::fs::access(folder, rustix::fs::Access::WRITE_OK).is_ok())
+    }
+
     pub(crate) fn limits(&self) -> Limits {
         self.0.limits
     }

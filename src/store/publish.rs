@@ -1,11 +1,10 @@
 //! Moves a sealed tree into the cache.
 
 use std::collections::HashMap;
-use std::fs::{self, File, Permissions};
+use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, lchown, symlink};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, lchown};
 use std::path::Path;
-use std::time::UNIX_EPOCH;
 
 use super::entry::Entry;
 use super::files::{self, BLOCK};
@@ -14,9 +13,9 @@ use super::pool::Poolable;
 use super::record::{Header, Record};
 use super::{Store, manifest_file, whole_mark};
 use crate::digest::Digest;
+use crate::gate::Pass;
 use crate::inputs::Provenance;
-use crate::tasks::try_map_on_cores;
-use crate::tree::{self, Manifest, MemberKind, SEALED_MTIME};
+use crate::tree::{self, Access, Manifest, MemberKind};
 
 /// How a tree got into the cache.
 enum Arrival {
@@ -30,15 +29,16 @@ impl Store {
     /// On success nothing is left at `tree`. On failure it is still there, and whole.
     pub(crate) fn publish(
         &self,
+        _: Pass,
         key: &Digest,
         tree: &Path,
-        manifest: &Manifest,
+        manifest: Manifest,
         provenance: Provenance,
         supersedes: &[EntryId],
     ) -> io::Result<Entry> {
         let layout = &self.0.layout;
-        let listing = manifest_file::encode(manifest)?;
-        let record = describe(manifest, &listing, provenance)?;
+        let listing = manifest_file::encode(&manifest)?;
+        let record = describe(&manifest, &listing, provenance)?;
         let (id, pending, file) = files::create_held(|| {
             let id = EntryId::new();
             (id, layout.entry(key, id).record(State::Pending))
@@ -49,7 +49,7 @@ impl Store {
         let commit = || {
             (&file).write_all(&record.encode()?).map_err(files::at(&pending))?;
             fs::write(paths.manifest(), &listing).map_err(files::at(&paths.manifest()))?;
-            let arrival = self.bring_in(tree, &paths, manifest, record.header.size)?;
+            let arrival = self.bring_in(tree, &paths, &manifest, record.header.size)?;
             if let Err(error) = fs::rename(&pending, paths.record(State::Current)) {
                 if matches!(arrival, Arrival::Moved) {
                     fs::rename(&paths.tree, tree).map_err(files::at(tree))?;
@@ -69,7 +69,7 @@ impl Store {
         for old in supersedes.iter().map(|old| layout.entry(key, *old)) {
             let _ = fs::rename(old.record(State::Current), old.record(State::Superseded));
         }
-        let added = record.header.own_size() + self.pool(&paths, manifest);
+        let added = record.header.own_size() + self.pool(&paths, &manifest);
         whole_mark::attest(&paths);
         self.admit(Name::Entry(*key, id), added);
         if matches!(arrival, Arrival::Copied)
@@ -77,7 +77,7 @@ impl Store {
         {
             self.0.reporter.warn(error);
         }
-        Ok(Entry::new(self, id, paths, record, file))
+        Ok(Entry::new(self, id, paths, record, file, Some(manifest)))
     }
 
     fn bring_in(
@@ -94,38 +94,13 @@ impl Store {
                 Ok(Arrival::Moved)
             }
             Err(error) if error.kind() == ErrorKind::CrossesDevices => {
-                let _room = self.reserve(size);
-                self.copy(tree, &paths.tree, manifest).map(|()| Arrival::Copied)
+                let _reservation = self.reserve(size);
+                tree::copy(tree, &paths.tree, manifest, Access::Sealed, &self.0.interrupt)
+                    .map(|()| Arrival::Copied)
             }
             Err(error) => Err(files::at(&paths.tree)(error)),
         }
     }
-
-    fn copy(&self, from: &Path, to: &Path, manifest: &Manifest) -> io::Result<()> {
-        fs::create_dir(to).map_err(files::at(to))?;
-        for folder in manifest.members.iter().filter(|member| member.kind == MemberKind::Folder) {
-            let path = to.join(&folder.path);
-            fs::create_dir(&path).map_err(files::at(&path))?;
-        }
-        let copied = try_map_on_cores(&manifest.members, |member| {
-            self.0.interrupt.check()?;
-            let path = to.join(&member.path);
-            match &member.kind {
-                MemberKind::Folder => Ok(()),
-                MemberKind::Link { target } => symlink(target, &path),
-                MemberKind::File { .. } => copy_sealed(&from.join(&member.path), &path),
-            }
-            .map_err(files::at(&path))
-        });
-        copied.map(drop)
-    }
-}
-
-fn copy_sealed(from: &Path, to: &Path) -> io::Result<()> {
-    let mut source = File::open(from)?;
-    let mut copy = File::options().write(true).create_new(true).mode(source.metadata()?.mode()).open(to)?;
-    io::copy(&mut source, &mut copy)?;
-    copy.set_modified(UNIX_EPOCH + SEALED_MTIME)
 }
 
 /// In a setgid cache, gives a moved tree the group and the folder modes that it would have if it had been

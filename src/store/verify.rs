@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::path::PathBuf;
 
-use super::check::{self, Depth, Failure};
+use super::check::{self, Blemishes, Depth, Failure};
 use super::files::{self, Interruptible};
 use super::gc::inventory::{Inventory, Litter};
 use super::layout::{EntryPaths, Name, PAYLOAD, State};
@@ -89,13 +89,15 @@ impl Store {
             return None;
         }
         let checked = match &open.record {
-            Some(record) => check::entry(paths, &record.header, Depth::Contents, &self.0.interrupt),
-            None => Err(Failure::Damaged("its metadata cannot be read".into())),
+            Some(record) => {
+                check::entry(paths, &record.header, Depth::Contents, Blemishes::Leave, &self.0.interrupt)
+            }
+            None => Err(Failure::damaged("its metadata cannot be read")),
         };
         Some(match checked {
-            Ok(()) => Finding::Whole,
+            Ok(_) => Finding::Whole,
             Err(Failure::Unchecked(error)) => Finding::Unchecked(error),
-            Err(Failure::Damaged(reason)) => Finding::Damaged(Damage {
+            Err(Failure::Damaged { reason, .. }) => Finding::Damaged(Damage {
                 name: open.record.map(|record| record.provenance.name),
                 path: paths.tree.clone(),
                 reason,

@@ -1,20 +1,18 @@
-//! Knows that a tree is whole without reading it, and without ever having waited for the disk.
+//! Knows that a tree has survived power cuts without hashing it again, and without ever having waited for the disk.
 //!
 //! A mark is an empty file beside a tree. Its name says which folder was whole (inode and ctime, so
 //! a copy or a change at the top voids it), and for how long that holds: one boot, or for good.
 
 use std::fs::{self, DirBuilder, File, Metadata};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
 use rustix::fs::Access;
 
-use super::check::{self, Depth, Failure};
+use super::check::{Depth, Failure};
 use super::layout::EntryPaths;
-use super::record::Header;
 use crate::digest::Digest;
-use crate::interrupt::Interrupt;
 
 /// What the suffix of a mark starts with.
 pub(super) const PREFIX: &str = "whole-";
@@ -33,9 +31,9 @@ pub(super) fn attest(paths: &EntryPaths) {
 /// Whether a tree has a mark that holds now.
 pub(super) fn is_there(paths: &EntryPaths, root: &Metadata) -> bool {
     let identity = identity(root);
-    let exists =
-        |scope| rustix::fs::access(paths.beside(&format!("{identity}{scope}")), Access::EXISTS).is_ok();
-    present_scopes().any(exists)
+    let marks = || present_scopes().map(|scope| paths.beside(&format!("{identity}{scope}")));
+    let exists = |mark: PathBuf| rustix::fs::access(mark, Access::EXISTS).is_ok();
+    marks().any(exists) || marks().filter_map(|mark| private_twin(&mark)).any(exists)
 }
 
 /// The scopes for which a mark holds now, the likelier first.
@@ -43,28 +41,26 @@ fn present_scopes() -> impl Iterator<Item = &'static str> {
     this_boot().into_iter().chain([ON_DISK])
 }
 
-/// Makes sure that a tree is whole: by one of its `marks` (their suffixes), or else by a check.
-pub(super) fn confirm(
+/// Checks a tree as deeply as its `marks` (their suffixes) call for, and leaves a mark that holds now.
+pub(super) fn confirm<T>(
     paths: &EntryPaths,
     root: &Metadata,
     marks: &[String],
-    header: &Header,
-    interrupt: &Interrupt,
-) -> Result<(), Failure> {
+    check: impl FnOnce(Depth) -> Result<T, Failure>,
+) -> Result<T, Failure> {
     let identity = identity(root);
     let scopes = || marks.iter().filter_map(|mark| mark.strip_prefix(&identity));
     if scopes().any(|scope| present_scopes().any(|present| present == scope)) {
-        return Ok(());
+        return check(Depth::Shape);
     }
     // If this very folder was whole in an earlier boot, then what is there now came from the disk.
     let boot = this_boot().filter(|_| scopes().next().is_none());
     let mark = paths.beside(&format!("{identity}{}", boot.unwrap_or(ON_DISK)));
-    let private = || Some(private_folder()?.join(mark.file_name()?));
-    if private().is_some_and(|path| path.exists()) {
-        return Ok(());
+    if private_twin(&mark).is_some_and(|path| path.exists()) {
+        return check(Depth::Shape);
     }
 
-    check::entry(paths, header, depth(root, marks), interrupt)?;
+    let checked = check(depth(root, marks))?;
     if this_boot().is_none() {
         rustix::fs::sync();
     }
@@ -73,9 +69,9 @@ pub(super) fn confirm(
             let _ = fs::remove_file(paths.beside(outdated));
         }
     } else if DirBuilder::new().mode(0o700).recursive(true).create(private_path()).is_ok() {
-        let _ = private().map(File::create);
+        let _ = private_twin(&mark).map(File::create);
     }
-    Ok(())
+    Ok(checked)
 }
 
 /// A power cut can leave a file of the right size with the wrong bytes, so a tree that may have been in
@@ -99,11 +95,11 @@ fn private_path() -> PathBuf {
     std::env::temp_dir().join(format!("repofetch-witnesses-{}", rustix::process::geteuid().as_raw()))
 }
 
-fn private_folder() -> Option<PathBuf> {
+fn private_twin(mark: &Path) -> Option<PathBuf> {
     let path = private_path();
     let metadata = fs::symlink_metadata(&path).ok()?;
     let is_ours = metadata.uid() == rustix::process::geteuid().as_raw() && metadata.mode() & 0o022 == 0;
-    (metadata.is_dir() && is_ours).then_some(path)
+    (metadata.is_dir() && is_ours).then_some(path.join(mark.file_name()?))
 }
 
 /// A short name for the time since the system started, if the system tells.

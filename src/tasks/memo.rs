@@ -109,6 +109,11 @@ impl<K: Clone + Eq + Hash + Display, V: Clone + Send> Memo<K, V> {
         result.map_err(Into::into)
     }
 
+    /// A result that is there already.
+    pub(crate) fn peek(&self, key: &K) -> Option<V> {
+        lock(&self.0).get(key)?.result.get()?.clone().ok()
+    }
+
     /// All that has been computed without failure so far, in no particular order.
     pub(crate) fn successes(&self) -> Vec<V> {
         lock(&self.0).values().filter_map(|slot| slot.result.get()?.clone().ok()).collect()

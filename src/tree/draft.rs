@@ -15,7 +15,7 @@ use std::sync::{Mutex, MutexGuard};
 use std::time::SystemTime;
 
 use super::walk::walk;
-use super::{FileAttributes, Manifest, SEALED_MTIME, SealError, seal};
+use super::{FileAttributes, Manifest, SEALED_MTIME, SealError, Search, seal};
 use crate::digest::Digest;
 use crate::tasks::lock;
 
@@ -79,7 +79,12 @@ impl Draft {
     /// Makes the tree fit to publish, and lists it: files are read-only, have one time and share no
     /// inode with the world outside, and links are relative. An unshareable tree is left as it was.
     pub(crate) fn seal(&self) -> Result<Manifest, SealError> {
-        seal::seal(&self.root, &self.sealed())
+        self.seal_and_search(&[])
+    }
+
+    /// Like [`Self::seal`]. The searches see each file that has to be read, which is all of them once a program has run.
+    pub(crate) fn seal_and_search(&self, searches: &[Search]) -> Result<Manifest, SealError> {
+        seal::seal(&self.root, &self.sealed(), searches)
     }
 
     fn sealed(&self) -> MutexGuard<'_, SealedFiles> {

@@ -1,19 +1,23 @@
 //! Trees of files: one that a rule is making, and the manifest of a finished one.
 
 mod confine;
+mod copy;
 mod draft;
 mod manifest;
 mod modes;
 mod remove;
 mod seal;
+mod search;
 mod walk;
 
 pub(crate) use {
     confine::{PathError, resolve, writable_path},
+    copy::{Access, copy, replicate},
     draft::{Draft, SealedFile},
     manifest::{Manifest, Member, MemberKind, SEALED_MTIME},
     modes::FileAttributes,
     remove::remove,
     seal::SealError,
+    search::Search,
     walk::walk,
 };

@@ -25,6 +25,11 @@ impl FileAttributes {
         Self { mode: mode & 0o777 | 0o400, modified: modified.unwrap_or_else(SystemTime::now) }
     }
 
+    /// Of a file of which only the executable bit is known.
+    pub(crate) fn plain(is_executable: bool) -> Self {
+        Self::new(if is_executable { 0o755 } else { 0o644 }, Some(SEALED_MTIME))
+    }
+
     /// The form in which such a file is published.
     pub(crate) fn sealed(self) -> Self {
         let mode = if self.is_executable() { 0o555 } else { 0o444 };
@@ -44,7 +49,7 @@ impl FileAttributes {
         if self.mode & *UMASK == 0 { self.set_time(file) } else { self.set(file) }
     }
 
-    pub(super) fn set(self, file: &File) -> io::Result<()> {
+    pub(crate) fn set(self, file: &File) -> io::Result<()> {
         file.set_permissions(Permissions::from_mode(self.mode))?;
         self.set_time(file)
     }

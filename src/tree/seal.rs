@@ -9,8 +9,9 @@ use std::path::{Component, Path, PathBuf};
 use super::confine::below;
 use super::draft::{Inode, SealedFiles};
 use super::modes::new_folder_mode;
+use super::search::Searching;
 use super::walk::walk;
-use super::{FileAttributes, Manifest, Member, MemberKind, PathError, resolve};
+use super::{FileAttributes, Manifest, Member, MemberKind, PathError, Search, resolve};
 use crate::digest::Digest;
 use crate::tasks::try_map_on_cores;
 
@@ -24,7 +25,7 @@ pub(crate) enum SealError {
 }
 
 /// The members are sorted by the bytes of their paths, whatever order the file system lists them in.
-pub(super) fn seal(root: &Path, sealed: &SealedFiles) -> Result<Manifest, SealError> {
+pub(super) fn seal(root: &Path, sealed: &SealedFiles, searches: &[Search]) -> Result<Manifest, SealError> {
     let metadata = fs_err::symlink_metadata(root)?;
     if !metadata.is_dir() {
         let what = if metadata.is_symlink() { "a link" } else { "not a directory" };
@@ -38,7 +39,7 @@ pub(super) fn seal(root: &Path, sealed: &SealedFiles) -> Result<Manifest, SealEr
         }
         result => result?,
     }
-    let mut members = survey.carry_out(root)?;
+    let mut members = survey.carry_out(root, searches)?;
     members.sort_unstable_by(|a, b| a.path.as_os_str().cmp(b.path.as_os_str()));
     Ok(Manifest { members })
 }
@@ -48,6 +49,8 @@ struct Survey {
     members: Vec<Member>,
     /// Folders that are more closed than a new one, with the mode that they are to have.
     closed_folders: Vec<(PathBuf, u32)>,
+    /// Folders that nobody may write, with the mode that they get back at the end.
+    locked_folders: Vec<(PathBuf, u32)>,
     /// Links that are absolute, with the target that they are to have.
     absolute_links: Vec<(PathBuf, PathBuf)>,
     unsettled: HashMap<Inode, UnsettledFile>,
@@ -103,11 +106,15 @@ impl Survey {
         Ok(())
     }
 
-    /// Bits are only added, so that setgid and what a default ACL granted stay.
+    /// Bits are only added, so that setgid and what a default ACL granted stay. A rule may lock a folder to keep
+    /// by-products out of it, and then it stays locked. The root cannot be, since it has to be moved.
     fn folder(&mut self, path: &Path, metadata: &Metadata) {
         let mode = metadata.mode() & 0o7777;
         if mode | new_folder_mode() != mode {
             self.closed_folders.push((path.to_owned(), mode | new_folder_mode()));
+        }
+        if mode & 0o200 == 0 && !path.as_os_str().is_empty() {
+            self.locked_folders.push((path.to_owned(), (mode | new_folder_mode()) & !0o222));
         }
     }
 
@@ -134,7 +141,7 @@ impl Survey {
         Ok(relative)
     }
 
-    fn carry_out(mut self, root: &Path) -> io::Result<Vec<Member>> {
+    fn carry_out(mut self, root: &Path, searches: &[Search]) -> io::Result<Vec<Member>> {
         for (path, mode) in self.closed_folders {
             fs_err::set_permissions(root.join(path), Permissions::from_mode(mode))?;
         }
@@ -144,14 +151,18 @@ impl Survey {
             fs_err::os::unix::fs::symlink(target, link)?;
         }
         let files: Vec<_> = self.unsettled.into_values().collect();
-        self.members.extend(try_map_on_cores(&files, |file| file.settle(root))?.into_iter().flatten());
+        self.members
+            .extend(try_map_on_cores(&files, |file| file.settle(root, searches))?.into_iter().flatten());
+        for (path, mode) in self.locked_folders {
+            fs_err::set_permissions(root.join(path), Permissions::from_mode(mode))?;
+        }
         Ok(self.members)
     }
 }
 
 impl UnsettledFile {
     /// Returns a member for each of its names.
-    fn settle(&self, root: &Path) -> io::Result<Vec<Member>> {
+    fn settle(&self, root: &Path, searches: &[Search]) -> io::Result<Vec<Member>> {
         let is_ours =
             self.paths.len() as u64 == self.names && self.owner == rustix::process::geteuid().as_raw();
         let mut members = Vec::new();
@@ -161,7 +172,7 @@ impl UnsettledFile {
                 replace_with_copy(&root.join(path))?;
                 known = None;
             }
-            let kind = known.map_or_else(|| seal_file(&root.join(path), self.attributes), Ok)?;
+            let kind = known.map_or_else(|| seal_file(&root.join(path), self.attributes, searches), Ok)?;
             known = Some(kind.clone());
             members.push(Member { path: path.clone(), kind });
         }
@@ -185,7 +196,7 @@ fn replace_with_copy(path: &Path) -> io::Result<()> {
     Ok(())
 }
 
-fn seal_file(path: &Path, loose: FileAttributes) -> io::Result<MemberKind> {
+fn seal_file(path: &Path, loose: FileAttributes, searches: &[Search]) -> io::Result<MemberKind> {
     let file = match fs_err::File::open(path) {
         Err(error) if error.kind() == ErrorKind::PermissionDenied => {
             fs_err::set_permissions(path, Permissions::from_mode(loose.mode()))?;
@@ -194,7 +205,7 @@ fn seal_file(path: &Path, loose: FileAttributes) -> io::Result<MemberKind> {
         opened => opened?,
     };
     loose.sealed().set(file.file())?;
-    let (digest, size) = Digest::of_reader(file)?;
+    let (digest, size) = Digest::of_reader(Searching::new(file, searches))?;
     Ok(MemberKind::File { digest, size, executable: loose.is_executable() })
 }
 

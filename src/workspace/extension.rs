@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, bail};
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value as Json};
@@ -15,7 +15,7 @@ use crate::inputs::{Key, Provenance};
 use crate::interp::module_file::{Tag, Usage};
 use crate::interp::{ExtensionSchema, ModuleView, RepoSpec, Symbol, TagView};
 use crate::label::Label;
-use crate::text;
+use crate::{failure, text};
 
 /// One evaluation of an extension, with all that is known before it runs.
 pub(crate) struct ExtensionPlan {
@@ -47,7 +47,10 @@ impl Resolver<'_> {
             GroupKind::RepoRules => self.rule_calls(graph, group),
             GroupKind::Extension { symbol, .. } => self.evaluate(graph, group, symbol).map_err(|error| {
                 let used_at = group.usages(graph).next().map_or("", |(_, usage)| &usage.location);
-                anyhow!("the extension {symbol} failed\n  used at {used_at}\n  {error:#}")
+                failure::reword(
+                    format!("the extension {symbol} failed\n  used at {used_at}\n  {error:#}"),
+                    error,
+                )
             }),
         })
     }
@@ -133,15 +136,6 @@ impl Resolver<'_> {
             is_dev: tag.is_dev,
             location: tag.location.clone(),
         })
-    }
-
-    /// A result that this output base keeps for itself, if it still holds.
-    pub(crate) fn recall_extension(&self, plan: &ExtensionPlan) -> Option<Arc<ExtensionRepos>> {
-        self.recall(&plan.prefix, &plan.key.digest).map(|note| note.value)
-    }
-
-    pub(crate) fn keep_extension(&self, plan: &ExtensionPlan, result: &ExtensionRepos) {
-        self.keep(&plan.prefix, &plan.key.digest, result.provenance.inputs.clone(), result);
     }
 }
 

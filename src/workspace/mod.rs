@@ -47,6 +47,12 @@ pub(crate) trait Fetcher: Sync {
     /// Makes an external repository ready, and says where its files really are.
     fn require(&self, repo: &RepoName) -> Result<PathBuf>;
 
+    /// Whether it is certain that no repository has this name.
+    fn lacks(&self, repo: &RepoName) -> bool;
+
+    /// Sees to it that no program gets from these repositories into the cache.
+    fn make_writable(&self, repos: &[RepoName]) -> Result<()>;
+
     /// Runs an extension, unless its result is stored.
     fn evaluate(&self, plan: &ExtensionPlan) -> Result<Arc<ExtensionRepos>>;
 }

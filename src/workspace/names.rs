@@ -24,6 +24,14 @@ impl Host for Resolver<'_> {
         self.fetcher.require(repo)
     }
 
+    fn lacks(&self, repo: &RepoName) -> bool {
+        self.fetcher.lacks(repo)
+    }
+
+    fn make_writable(&self, repos: &[RepoName]) -> Result<()> {
+        self.fetcher.make_writable(repos)
+    }
+
     fn map(&self, from: &RepoName, apparent: &str) -> Result<LabelRepo> {
         let not_visible = || LabelRepo::NotVisible { apparent: apparent.to_owned(), from: from.clone() };
         Ok(self.lookup(from, apparent)?.map_or_else(not_visible, LabelRepo::Known))

@@ -23,6 +23,11 @@ impl Resolver<'_> {
         }
         Ok(match input {
             Input::File(place) => hasher.file(&self.locate(place)?)?,
+            Input::PortableFile(place) => {
+                FileHasher::portable_file(&self.locate(place)?, &environment.output_base)?
+                    .unwrap_or_else(FileHasher::absent)
+            }
+            Input::Package(place) => FileHasher::package(&self.locate(place)?),
             Input::Listing(place) => FileHasher::listing(&self.locate(place)?)?,
             Input::Tree(place) => hasher.tree(&self.locate(place)?)?,
             Input::Env(name) => environment.variable_digest(name),
@@ -50,8 +55,12 @@ impl Resolver<'_> {
         if !path.components().all(|name| matches!(name, Component::Normal(_) | Component::CurDir)) {
             bail!("{place} leaves its repository");
         }
-        if !repo.is_main() {
-            self.fetcher.require(repo)?;
+        // What lies in a repository that nobody defines is absent.
+        if !repo.is_main()
+            && let Err(error) = self.fetcher.require(repo)
+            && !self.fetcher.lacks(repo)
+        {
+            return Err(error);
         }
         Ok(self.services().environment.repo_path(repo).join(path).components().collect())
     }
@@ -63,7 +72,7 @@ impl Resolver<'_> {
                 self.interpreter().code(self, file, recorder)
             })?;
             let mut code = note.value;
-            code.inputs = note.inputs.into();
+            code.inputs = note.inputs.into_iter().filter(Recorded::shapes_code).collect();
             Ok(Arc::new(code))
         })
     }

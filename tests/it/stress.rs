@@ -1,4 +1,4 @@
-//! Many processes, random kills and random edits on one cache. `docs/cache.md` tells how to run the long forms.
+//! Many processes and random kills on one cache. `docs/cache.md` tells how to run the long forms.
 
 use std::collections::HashMap;
 use std::os::unix::fs::MetadataExt;
@@ -11,13 +11,13 @@ use std::{env, fs, thread};
 use fastrand::Rng;
 use rustix::process::Signal;
 
-use crate::support::{Archive, Running, Server, Workspace, disk_usage, files_below, noise, snapshot, write};
+use crate::support::{Archive, Running, Server, Workspace, disk_usage, files_below, noise, write};
 
-fn setting(name: &str, default: u64) -> u64 {
+pub fn setting(name: &str, default: u64) -> u64 {
     env::var(format!("REPOFETCH_STRESS_{name}")).map_or(default, |value| value.parse().unwrap())
 }
 
-fn pick<'a>(random: &mut Rng, choices: &[&'a str]) -> &'a str {
+pub fn pick<'a>(random: &mut Rng, choices: &[&'a str]) -> &'a str {
     choices[random.usize(..choices.len())]
 }
 
@@ -192,86 +192,4 @@ fn processes_side_by_side_keep_the_size_limit() {
     assert!(unheld_peak <= limit + new_folders, "{unheld_peak} bytes were not held");
     assert!(at_rest <= limit, "{at_rest} bytes were left");
     assert!(at_rest > limit / 2, "more was evicted than the limit asks for");
-}
-
-const RULES: [(&str, &str); 4] = [
-    (
-        "base",
-        "ctx.file('BUILD')\nctx.file('large', ctx.read(Label('//:one')) * 70000)\nctx.file('v', 'VERSION')",
-    ),
-    (
-        "env",
-        "ctx.file('x', ctx.getenv('CHOICE', 'unset'))\nif ctx.getenv('CHOICE') == 'a':\n    ctx.file('y', ctx.read(Label('//:two')))",
-    ),
-    (
-        "derived",
-        "ctx.file('copy', ctx.read(Label('@base//:large')))\nctx.file('v', ctx.read(Label('@base//:v')) + 'VERSION')",
-    ),
-    (
-        "listing",
-        "ctx.file('x', ' '.join(sorted([p.basename for p in ctx.path(Label('//:BUILD')).dirname.get_child('dir').readdir(watch = 'yes')])))",
-    ),
-];
-
-#[test]
-fn every_fetch_gives_what_a_fetch_without_a_cache_gives() {
-    let seed = setting("SEED", 1);
-    let (mut random, server, template) = (Rng::with_seed(seed), Server::start(), Workspace::new());
-    template.file("one", "a").file("two", "a").file("dir/a", "").file("build_file", "a");
-    RULES.iter().for_each(|(name, body)| _ = template.shared_rule(name, body));
-    template.rule("linked", "ctx.symlink(ctx.path(Label('@base//:large')).realpath, 'link')");
-    let archive = Archive::of(&[("x", "text")]).file("large", "a".repeat(70_000));
-    template.http_archive("archive", &server.serve("/a.tar", archive.tar()), "build_file = '//:build_file'");
-    let mut workspaces = ["a", "b", "c"].map(|name| template.checkout(name));
-
-    // A link's target differs with the cache, but what it leads to may not.
-    let contents = |root: &Path| -> Vec<_> {
-        snapshot(root).into_keys().map(|path| (fs::read(root.join(&path)).unwrap(), path)).collect()
-    };
-    for step in 0..setting("STEPS", 80) {
-        let workspace = &mut workspaces[random.usize(..3)];
-        let value = pick(&mut random, &["a", "b", "c"]);
-        match random.u8(..14) {
-            0..3 => _ = workspace.file(pick(&mut random, &["one", "two", "build_file"]), value),
-            3 => workspace.set_env("CHOICE", value),
-            4 if fs::remove_file(workspace.root.join("dir").join(value)).is_ok() => {}
-            4 => _ = workspace.file(format!("dir/{value}"), ""),
-            5 => {
-                let (name, body) = RULES[random.usize(..RULES.len())];
-                workspace.shared_rule(name, &body.replace("VERSION", value));
-            }
-            6 => {
-                let flags = [
-                    "--repository_cache_ttl=0",
-                    "--repository_cache_max_size=400K",
-                    "--only=downloads",
-                    "--only=contents",
-                ];
-                workspace.run(&["cache", "gc", pick(&mut random, &flags)]).succeeds();
-            }
-            7 => _ = fs::remove_dir_all(&workspace.output_base),
-            _ => {
-                let mut repos = ["@base", "@env", "@derived", "@listing", "@linked", "@archive"];
-                random.shuffle(&mut repos);
-                let fetch = |flags: &[&str]| {
-                    workspace.run(&[&["fetch"], &repos[..3], flags].concat()).succeeds().paths()
-                };
-                let cached = fetch(&[pick(
-                    &mut random,
-                    &["--noforce", "--noforce", "--force", "--repository_cache_max_size=600K"],
-                )]);
-                let scratch = tempfile::tempdir().unwrap();
-                let fresh =
-                    fetch(&["--repository_cache=", "--output_base", scratch.path().to_str().unwrap()]);
-                assert_eq!(cached.len(), 3);
-                for (cached, fresh) in cached.iter().zip(&fresh) {
-                    assert!(
-                        contents(cached) == contents(fresh),
-                        "seed {seed}, step {step}: {cached:?} is stale"
-                    );
-                }
-            }
-        }
-    }
-    template.run(&["cache", "verify"]).succeeds();
 }

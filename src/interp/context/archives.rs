@@ -139,10 +139,12 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
     ) -> anyhow::Result<Value<'v>> {
         let context = Context::of(eval)?;
         let path = context.unwatched_path(archive)?;
+        let watch = watch_archive.parse()?;
+        context.watch_file(&path, watch)?;
         if !path.is_file() {
             bail!("cannot extract {}: there is no such file", path.display());
         }
-        context.watch_file(&path, watch_archive.parse()?)?;
+        context.note_read(&path, watch);
         let mut name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
         if !r#type.is_empty() {
             name = format!("{name}.{type}");

@@ -16,6 +16,7 @@ use super::Context;
 use crate::byte_text::{narrow, readable};
 use crate::digest::{Algorithm, Checksum};
 use crate::download::{self, Download, Downloaded, Request};
+use crate::gate::Accident;
 use crate::inputs::DownloadRecord;
 use crate::interp::lang::Struct;
 
@@ -96,10 +97,20 @@ impl Context<'_, '_> {
         self.services().interrupt.check()?;
         match outcome {
             Ok(downloaded) => {
-                self.run.downloads.borrow_mut().push(downloaded.record());
+                let record = downloaded.record();
+                if let Some(url) = record.urls.iter().find(|url| !record.pinned && url.starts_with("file:")) {
+                    self.observer().note_private_input(|| url.clone());
+                }
+                self.run.downloads.borrow_mut().push(record);
                 Ok(Some(downloaded))
             }
-            Err(error) if allow_fail && !error.is_usage() => Ok(None),
+            Err(error) if allow_fail && !error.is_usage() => {
+                self.observer().note_accident(match error {
+                    download::Error::Disabled { .. } => Accident::DownloadsOff,
+                    error => Accident::Other(format!("it went on after a download failed ({error})")),
+                });
+                Ok(None)
+            }
             Err(error) => Err(error.into()),
         }
     }

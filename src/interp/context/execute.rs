@@ -1,6 +1,11 @@
 //! `execute` and `which`. What they give depends on the machine, so both record the platform.
 
 use std::ffi::OsString;
+use std::io::{self, ErrorKind};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::process::ExitStatusExt;
+use std::path::Path;
+use std::process::ExitStatus;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
@@ -17,12 +22,15 @@ use super::path::PathValue;
 use super::process::{self, Program};
 use crate::archive::Form;
 use crate::byte_text::{to_os_string, widen};
+use crate::gate::Accident;
 use crate::inputs::{Input, Platform};
 use crate::interp::lang::Struct;
 use crate::report::Event;
 
-/// Part of the error of a run that wants a program while it is shown another platform.
-pub(crate) const NEEDS_ITS_PLATFORM: &str = "it needs a program, and so can run only on its own platform";
+/// A run wants a program while it is shown another platform.
+#[derive(Debug, thiserror::Error)]
+#[error("it needs a program, and so can run only on its own platform")]
+pub(crate) struct NeedsItsPlatform;
 
 /// Bazel's `return_code` for a program that did not start, and for one that did not end.
 const DID_NOT_START: i32 = 1;
@@ -32,14 +40,59 @@ impl Context<'_, '_> {
     fn use_the_machine(&self) -> Result<()> {
         let platform = &self.services().environment.platform;
         if *platform != Platform::host() {
-            bail!(NEEDS_ITS_PLATFORM);
+            bail!(NeedsItsPlatform);
         }
         self.scope.recorder.record(Input::Platform, platform.digest());
         Ok(())
     }
 
     fn argument(&self, value: Value) -> Result<OsString> {
-        value.unpack_str().map_or_else(|| self.path(value).map(Into::into), |text| Ok(to_os_string(text)))
+        if let Some(text) = value.unpack_str() {
+            return Ok(to_os_string(text));
+        }
+        let path = self.path(value)?;
+        self.observer().note_spelled(&path);
+        Ok(path.into())
+    }
+
+    /// Gets the tree ready for a program, and every repository that the program is shown a way into.
+    fn prepare_for(&self, program: &Program) -> Result<()> {
+        let (observer, inherited) = (self.observer(), &self.services().environment.variables);
+        let changed = program.variables.iter().filter(|(name, value)| inherited.get(*name) != Some(value));
+        let words = program.arguments.iter().chain([&program.name]).chain(changed.map(|(_, value)| value));
+        words.for_each(|word| observer.note_ways(word.as_bytes()));
+        observer.note_ways(program.folder.as_os_str().as_bytes());
+        observer.note_spelled(&program.folder);
+        observer.note_private_input(|| "the output of a program".to_owned());
+
+        let own = observer.repo_at(self.root()).map(|(name, _)| name);
+        let mut repos = Vec::from_iter(observer.seen().leads_into.iter().cloned());
+        repos.retain(|name| Some(name) != own.as_ref());
+        self.scope.host.make_writable(&repos)?;
+        fs_err::create_dir_all(&program.folder)?;
+        self.run.draft.loosen()?;
+        self.run.form.set(Form::AsArchived);
+        self.run.has_run_programs.set(true);
+        Ok(())
+    }
+
+    /// Bazel's `return_code`. A program that was cut short, as on a slow or full machine, is an accident.
+    fn return_code(&self, program: &Program, outcome: &io::Result<ExitStatus>) -> i32 {
+        let accident = |what: &str| {
+            let name = Path::new(&program.name).file_name().unwrap_or_default().display();
+            self.observer().note_accident(Accident::Other(format!("the program {name} {what}")));
+        };
+        match outcome {
+            Ok(status) => status.code().unwrap_or_else(|| {
+                accident("was ended by a signal");
+                128 + status.signal().unwrap_or_default()
+            }),
+            Err(error) if error.kind() == ErrorKind::TimedOut => {
+                accident("ran out of time");
+                TIMED_OUT
+            }
+            Err(_) => DID_NOT_START,
+        }
     }
 }
 
@@ -76,10 +129,7 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
             };
         }
         context.use_the_machine()?;
-        fs_err::create_dir_all(&program.folder)?;
-        context.run.draft.loosen()?;
-        context.run.form.set(Form::AsArchived);
-        context.run.has_run_programs.set(true);
+        context.prepare_for(&program)?;
 
         let echo = |bytes: &[u8]| {
             if !quiet {
@@ -87,10 +137,13 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
             }
         };
         let mut outputs = [Vec::new(), Vec::new()];
-        let code = program.run(&mut outputs, &echo, &services.interrupt).unwrap_or_else(|error| {
+        let outcome = program.run(&mut outputs, &echo, &context.run.output_base_lock, &services.interrupt);
+        let code = context.return_code(&program, &outcome);
+        // Arguments may hold secrets.
+        tracing::debug!(job = context.run.job, program = ?program.name, code, "ran a program");
+        if let Err(error) = outcome {
             outputs[1].extend(error.to_string().bytes());
-            if error.kind() == std::io::ErrorKind::TimedOut { TIMED_OUT } else { DID_NOT_START }
-        });
+        }
         services.interrupt.check()?;
         let [stdout, stderr] = outputs.map(|bytes| heap.alloc(&*widen(&bytes)));
         Ok(Struct::new([("return_code", heap.alloc(code)), ("stdout", stdout), ("stderr", stderr)]))
@@ -108,6 +161,8 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
         context.use_the_machine()?;
         let search = context.services().environment.variable("PATH").unwrap_or_default();
         let folders = std::env::split_paths(search).filter(|folder| folder.is_absolute());
-        Ok(NoneOr::from_option(process::find(&to_os_string(program), folders).map(PathValue)))
+        context.observer().note_private_input(|| "the variable PATH".to_owned());
+        let found = process::find(&to_os_string(program), folders);
+        Ok(NoneOr::from_option(found.map(|path| PathValue::new(path, context.observer()))))
     }
 }

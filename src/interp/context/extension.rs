@@ -17,14 +17,15 @@ use starlark::{methods_static, starlark_module, starlark_simple_value};
 use super::facts::Facts;
 use super::os::Os;
 use super::tags::{ModuleView, TagValue, module_value};
-use super::{Context, Run};
+use super::{Run, Site, Trace};
 use crate::archive::Form;
-use crate::inputs::{DownloadRecord, Recorded, Recorder};
+use crate::byte_text::narrow;
+use crate::gate::Promise;
 use crate::interp::definitions::Definitions;
 use crate::interp::rule_api::Extension;
 use crate::interp::scope::{Activity, Scope};
 use crate::interp::{Host, Interpreter, RepoSpec, Symbol};
-use crate::tree::Draft;
+use crate::net::redact;
 
 pub(crate) struct ExtensionCall<'a> {
     pub(crate) job: String,
@@ -34,25 +35,21 @@ pub(crate) struct ExtensionCall<'a> {
     pub(crate) root_has_non_dev_use: bool,
     pub(crate) is_isolated: bool,
     pub(crate) facts: &'a serde_json::Map<String, Json>,
-    /// Its scratch folder.
-    pub(crate) draft: Arc<Draft>,
+    pub(crate) site: Site,
 }
 
 pub(crate) struct ExtensionOutput {
     pub(crate) repos: IndexMap<String, Arc<RepoSpec>>,
-    pub(crate) is_reproducible: bool,
-    pub(crate) inputs: Vec<Recorded>,
-    pub(crate) downloads: Vec<DownloadRecord>,
-    pub(crate) names_the_cache: bool,
+    pub(crate) trace: Trace,
 }
 
 impl Interpreter {
     pub(crate) fn run_extension(&self, host: &dyn Host, call: ExtensionCall) -> Result<ExtensionOutput> {
         let extension = self.symbol(host, call.extension)?;
-        let (recorder, definitions) = (Arc::new(Recorder::default()), RefCell::<Definitions>::default());
-        let run = Run::new(call.job, call.draft, Form::AsArchived);
+        let definitions = RefCell::<Definitions>::default();
+        let run = Run::new(call.job, call.site, Form::AsArchived, &self.services);
         let activity = Activity::Extension(&run, &definitions);
-        let scope = Scope { interpreter: self, host, recorder: &recorder, activity };
+        let scope = Scope { interpreter: self, host, recorder: &run.observer.recorder, activity };
         let is_reproducible = Module::with_temp_heap(|module| {
             let extension = Extension::from_value(module.heap().access_owned_frozen_value(&extension));
             let extension =
@@ -66,10 +63,7 @@ impl Interpreter {
                 root_has_non_dev_use: call.root_has_non_dev_use,
                 is_isolated: call.is_isolated,
                 facts: heap.alloc(Facts(call.facts.clone())),
-                os: Os {
-                    environment: Arc::clone(&self.services.environment),
-                    recorder: Arc::clone(&recorder),
-                },
+                os: Os(Arc::clone(&run.observer)),
             });
             let result = super::call(extension.implementation, context, &mut scope.evaluator(&module)?)?;
             match result.downcast_ref::<ExtensionMetadata>() {
@@ -84,16 +78,14 @@ impl Interpreter {
         let repos = definitions.take().repos;
         for value in repos.values().flat_map(|spec| spec.attributes.values()) {
             value.each_text(&mut |text| {
-                Context { scope: &scope, run: &run }.watch_written_text(text.as_wide())
+                run.observer.note_output(&narrow(text.as_wide()));
+                if redact(text.as_wide()) != text.as_wide() {
+                    run.observer.note_private_input(|| "a URL with credentials".to_owned());
+                }
             });
         }
-        Ok(ExtensionOutput {
-            repos,
-            is_reproducible,
-            inputs: recorder.inputs(),
-            downloads: run.downloads.take(),
-            names_the_cache: run.names_the_cache.get(),
-        })
+        let promise = if is_reproducible { Promise::Reproducible } else { Promise::None };
+        Ok(ExtensionOutput { repos, trace: run.trace(promise) })
     }
 }
 

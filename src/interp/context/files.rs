@@ -1,6 +1,7 @@
 //! The methods that read, write and remove files.
 
 use std::io::Write;
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use anyhow::{Context as _, Result, bail};
@@ -15,7 +16,6 @@ use starlark::values::none::NoneType;
 use super::Context;
 use super::watching::Watch;
 use crate::byte_text::{narrow, widen};
-use crate::digest::Digest;
 use crate::inputs::Input;
 use crate::{patch, text, tree};
 
@@ -24,6 +24,7 @@ const MAX_READ_SIZE: u64 = 1 << 30;
 
 impl Context<'_, '_> {
     fn read(&self, path: &Path, watch: Watch) -> Result<Vec<u8>> {
+        self.reach(path, watch)?;
         let metadata = fs_err::metadata(path).map_err(|error| match error.kind() {
             std::io::ErrorKind::NotFound => anyhow::anyhow!("there is no file {}", path.display()),
             _ => error.into(),
@@ -36,24 +37,22 @@ impl Context<'_, '_> {
             );
         }
         let bytes = fs_err::read(path)?;
-        self.watch(path, watch, Input::File, || Ok(Digest::of(&bytes)))?;
+        self.watch_contents(path, watch, &bytes)?;
+        self.note_read(path, watch);
+        self.observer().note_told(&bytes);
         Ok(bytes)
     }
 
     /// Replaces a file. Writing through it could change the target of a link.
     fn write(&self, path: Value, wide: &str, mode: u32) -> Result<NoneType> {
         let path = self.output_path(path)?;
-        self.watch_written_text(wide);
+        let bytes = narrow(wide);
+        self.observer().note_output(&bytes);
         // If something stays in the way, creating the file says so.
         if std::fs::remove_file(&path).is_err_and(|error| error.kind() != std::io::ErrorKind::NotFound) {
             _ = std::fs::remove_dir(&path);
         }
-        fs_err::OpenOptions::new()
-            .write(true)
-            .create_new(true)
-            .mode(mode)
-            .open(&path)?
-            .write_all(&narrow(wide))?;
+        fs_err::OpenOptions::new().write(true).create_new(true).mode(mode).open(&path)?.write_all(&bytes)?;
         Ok(NoneType)
     }
 
@@ -140,7 +139,10 @@ pub(super) fn repository_methods(builder: &mut MethodsBuilder) {
         eval: &mut Evaluator<'v, '_, '_>,
     ) -> anyhow::Result<NoneType> {
         let context = Context::of(eval)?;
-        fs_err::os::unix::fs::symlink(context.path(target)?, context.output_path(link_name)?)?;
+        let target = context.path(target)?;
+        context.observer().note_spelled(&target);
+        context.observer().note_ways(target.as_os_str().as_bytes());
+        fs_err::os::unix::fs::symlink(target, context.output_path(link_name)?)?;
         Ok(NoneType)
     }
 
@@ -204,6 +206,7 @@ pub(super) fn repository_methods(builder: &mut MethodsBuilder) {
     ) -> anyhow::Result<NoneType> {
         let context = Context::of(eval)?;
         let path = context.unwatched_path(path)?;
+        context.reach(&path, Watch::Yes)?;
         if !path.is_dir() {
             bail!("cannot watch {} as a tree, since it is no folder", path.display());
         }

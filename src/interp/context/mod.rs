@@ -6,14 +6,18 @@ mod execute;
 mod extension;
 mod facts;
 mod files;
+mod observer;
 mod os;
 mod path;
 mod process;
 mod repository;
 mod tags;
+mod watchdog;
 mod watching;
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
+use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -23,14 +27,16 @@ use starlark::environment::MethodsBuilder;
 use starlark::eval::Evaluator;
 use starlark::values::Value;
 
-pub(crate) use self::execute::NEEDS_ITS_PLATFORM;
-pub(crate) use self::extension::ExtensionCall;
-pub(crate) use self::repository::{RuleCall, RuleOutput, Sharing};
+pub(crate) use self::execute::NeedsItsPlatform;
+pub(crate) use self::extension::{ExtensionCall, ExtensionOutput};
+use self::observer::Observer;
+pub(crate) use self::repository::RuleCall;
 pub(crate) use self::tags::{ModuleView, TagView};
 use super::scope::{Activity, Scope};
 use super::{Services, traceback};
 use crate::archive::Form;
-use crate::inputs::DownloadRecord;
+use crate::gate::{Accident, Evidence, Promise};
+use crate::inputs::{DownloadRecord, Recorded};
 use crate::label::RepoName;
 use crate::report::Event;
 use crate::tree::Draft;
@@ -43,22 +49,45 @@ pub(super) struct Run {
     /// How to unpack an archive that has a checksum: sealed, while the tree may yet be shared as it is.
     form: Cell<Form>,
     has_run_programs: Cell<bool>,
-    /// Whether it wrote text that holds a path into the cache, where entries come and go.
-    names_the_cache: Cell<bool>,
+    observer: Arc<Observer>,
+    output_base_lock: Arc<File>,
     /// The other repositories that it reached, and where their files really are.
     repos: RefCell<IndexMap<RepoName, PathBuf>>,
     downloads: RefCell<Vec<DownloadRecord>>,
     transfers: RefCell<Vec<downloads::Transfer>>,
 }
 
+/// Where a rule or an extension runs.
+pub(crate) struct Site {
+    /// The folder that it works in.
+    pub(crate) draft: Arc<Draft>,
+    /// It stays locked for as long as one of the run's programs may live.
+    pub(crate) output_base_lock: Arc<File>,
+}
+
+/// All that a run showed, besides its result.
+pub(crate) struct Trace {
+    pub(crate) evidence: Evidence,
+    pub(crate) inputs: Vec<Recorded>,
+    pub(crate) downloads: Vec<DownloadRecord>,
+    /// The other repositories that were made ready for it.
+    pub(crate) reached: Vec<RepoName>,
+    /// The names of those that a program could get into from its tree. Some may name no repository.
+    pub(crate) leads_into: BTreeSet<RepoName>,
+    pub(crate) has_run_programs: bool,
+    /// Whether its programs could know where the workspace is.
+    pub(crate) has_spelled_workspace: bool,
+}
+
 impl Run {
-    fn new(job: String, draft: Arc<Draft>, form: Form) -> Self {
+    fn new(job: String, site: Site, form: Form, services: &Services) -> Self {
         Self {
             job,
-            draft,
+            draft: site.draft,
+            output_base_lock: site.output_base_lock,
             form: Cell::new(form),
             has_run_programs: Cell::new(false),
-            names_the_cache: Cell::new(false),
+            observer: Observer::new(services),
             repos: RefCell::default(),
             downloads: RefCell::default(),
             transfers: RefCell::default(),
@@ -67,6 +96,23 @@ impl Run {
 
     pub(super) fn note_repo(&self, repo: &RepoName, real: PathBuf) {
         self.repos.borrow_mut().entry(repo.clone()).or_insert(real);
+    }
+
+    fn trace(&self, promise: Promise) -> Trace {
+        let recorder = &self.observer.recorder;
+        if let Some(input) = recorder.first_change() {
+            self.observer.note_accident(Accident::InputChanged(input.to_string()));
+        }
+        let seen = std::mem::take(&mut *self.observer.seen());
+        Trace {
+            evidence: Evidence { promise, ..seen.evidence },
+            inputs: recorder.inputs(),
+            downloads: self.downloads.take(),
+            reached: self.repos.take().into_keys().collect(),
+            leads_into: seen.leads_into,
+            has_run_programs: self.has_run_programs.get(),
+            has_spelled_workspace: seen.has_spelled_workspace,
+        }
     }
 }
 
@@ -93,6 +139,10 @@ impl<'a, 'e> Context<'a, 'e> {
 
     fn root(&self) -> &'e Path {
         self.run.draft.root()
+    }
+
+    fn observer(&self) -> &'e Arc<Observer> {
+        &self.run.observer
     }
 
     fn status(&self, text: &str) {

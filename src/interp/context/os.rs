@@ -9,17 +9,14 @@ use starlark::values::dict::AllocDict;
 use starlark::values::{Heap, NoSerialize, ProvidesStaticType, StarlarkValue, Value, starlark_value};
 use starlark::{methods_static, starlark_module, starlark_simple_value};
 
+use super::observer::Observer;
 use super::path::PathValue;
 use crate::byte_text::widen;
-use crate::inputs::{Environment, Input, Platform, Recorder};
+use crate::inputs::{Input, Platform};
 
-/// Fields are read without an evaluator, so this value carries what they need.
 #[derive(Clone, Debug, ProvidesStaticType, NoSerialize, Allocative)]
 #[allocative(skip)]
-pub(super) struct Os {
-    pub(super) environment: Arc<Environment>,
-    pub(super) recorder: Arc<Recorder>,
-}
+pub(super) struct Os(pub(super) Arc<Observer>);
 
 starlark_simple_value!(Os);
 display_as!(Os, "<repository_os>");
@@ -27,13 +24,13 @@ methods_static!(METHODS = methods);
 
 impl Os {
     pub(super) fn workspace_root(&self) -> PathValue {
-        self.recorder.record(Input::WorkspaceRoot, self.environment.workspace_digest());
-        PathValue(self.environment.workspace.clone())
+        self.0.tie_to_workspace();
+        PathValue::new(self.0.environment.workspace.clone(), &self.0)
     }
 
     fn platform(&self) -> &Platform {
-        self.recorder.record(Input::Platform, self.environment.platform.digest());
-        &self.environment.platform
+        self.0.recorder.record(Input::Platform, self.0.environment.platform.digest());
+        &self.0.environment.platform
     }
 }
 
@@ -58,9 +55,10 @@ fn methods(builder: &mut MethodsBuilder) {
 
     #[starlark(attribute)]
     fn environ<'v>(this: &Os, heap: Heap<'v>) -> anyhow::Result<Value<'v>> {
+        this.0.note_private_input(|| "os.environ".to_owned());
         let text = |text: &std::ffi::OsString| heap.alloc(&*widen(text.as_bytes()));
         Ok(heap.alloc(AllocDict(
-            this.environment.variables.iter().map(|(name, value)| (text(name), text(value))),
+            this.0.environment.variables.iter().map(|(name, value)| (text(name), text(value))),
         )))
     }
 }

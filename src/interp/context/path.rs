@@ -3,6 +3,7 @@
 use std::fmt;
 use std::hash::Hash;
 use std::path::{Component, Path, PathBuf};
+use std::sync::Arc;
 
 use allocative::Allocative;
 use anyhow::{Result, bail};
@@ -15,6 +16,7 @@ use starlark::values::{NoSerialize, ProvidesStaticType, StarlarkValue, Value, Va
 use starlark::{methods_static, starlark_module, starlark_simple_value};
 
 use super::Context;
+use super::observer::Observer;
 use super::watching::Watch;
 use crate::byte_text::{ByteText, to_os_string};
 use crate::inputs::{FileHasher, Input};
@@ -23,14 +25,31 @@ use crate::tree;
 
 /// An absolute path without `.` or `..`.
 #[derive(Debug, ProvidesStaticType, NoSerialize, Allocative)]
-pub(super) struct PathValue(#[allocative(skip)] pub(super) PathBuf);
+#[allocative(skip)]
+pub(super) struct PathValue {
+    path: PathBuf,
+    observer: Arc<Observer>,
+}
 
 starlark_simple_value!(PathValue);
 methods_static!(METHODS = methods);
 
+impl PathValue {
+    pub(super) fn new(path: PathBuf, observer: &Arc<Observer>) -> Self {
+        Self { path, observer: Arc::clone(observer) }
+    }
+
+    /// A path that the run came to from this one.
+    fn step_to(&self, path: PathBuf) -> Self {
+        self.observer.note_step(&self.path, &path);
+        Self::new(path, &self.observer)
+    }
+}
+
 impl fmt::Display for PathValue {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(ByteText::from(self.0.as_path()).as_wide())
+        self.observer.note_spelled(&self.path);
+        f.write_str(ByteText::from(self.path.as_path()).as_wide())
     }
 }
 
@@ -41,11 +60,11 @@ impl<'v> StarlarkValue<'v> for PathValue {
     }
 
     fn equals(&self, other: Value<'v>) -> starlark::Result<bool> {
-        Ok(other.downcast_ref::<Self>().is_some_and(|other| other.0 == self.0))
+        Ok(other.downcast_ref::<Self>().is_some_and(|other| other.path == self.path))
     }
 
     fn write_hash(&self, hasher: &mut StarlarkHasher) -> starlark::Result<()> {
-        self.0.hash(hasher);
+        self.path.hash(hasher);
         Ok(())
     }
 }
@@ -67,9 +86,11 @@ impl Context<'_, '_> {
     /// The path that an argument names. A label's repository is made ready; nothing is recorded.
     pub(super) fn unwatched_path(&self, argument: Value) -> Result<PathBuf> {
         if let Some(text) = argument.unpack_str() {
-            Ok(join(self.root(), text))
+            let path = join(self.root(), text);
+            self.observer().note_written_path(&path);
+            Ok(path)
         } else if let Some(path) = argument.downcast_ref::<PathValue>() {
-            Ok(path.0.clone())
+            Ok(path.path.clone())
         } else if let Some(label) = argument.downcast_ref::<LabelValue>() {
             self.scope.locate(&label.label)
         } else {
@@ -96,31 +117,39 @@ impl Context<'_, '_> {
 fn methods(builder: &mut MethodsBuilder) {
     #[starlark(attribute)]
     fn basename(this: &PathValue) -> anyhow::Result<String> {
-        Ok(ByteText::from(Path::new(this.0.file_name().unwrap_or_default())).as_wide().to_owned())
+        if this.path == this.observer.environment.workspace {
+            this.observer.tie_to_workspace();
+        }
+        Ok(ByteText::from(Path::new(this.path.file_name().unwrap_or_default())).as_wide().to_owned())
     }
 
     #[starlark(attribute)]
     fn dirname(this: &PathValue) -> anyhow::Result<NoneOr<PathValue>> {
-        Ok(NoneOr::from_option(this.0.parent().map(|parent| PathValue(parent.to_owned()))))
+        Ok(NoneOr::from_option(this.path.parent().map(|parent| this.step_to(parent.to_owned()))))
     }
 
     #[starlark(attribute)]
     fn exists(this: &PathValue) -> anyhow::Result<bool> {
-        Ok(this.0.exists())
+        Ok(this.path.exists())
     }
 
     #[starlark(attribute)]
     fn is_dir(this: &PathValue) -> anyhow::Result<bool> {
-        Ok(this.0.is_dir())
+        Ok(this.path.is_dir())
     }
 
     #[starlark(attribute)]
     fn realpath(this: &PathValue) -> anyhow::Result<PathValue> {
-        Ok(PathValue(fs_err::canonicalize(&this.0)?))
+        Ok(this.step_to(this.observer.real_path(&this.path)?))
     }
 
     fn get_child(this: &PathValue, #[starlark(args)] names: UnpackTuple<&str>) -> anyhow::Result<PathValue> {
-        Ok(PathValue(names.into_iter().fold(this.0.clone(), |path, name| join(&path, name))))
+        let is_absolute = names.items.iter().any(|name| name.starts_with('/'));
+        let path = names.into_iter().fold(this.path.clone(), |path, name| join(&path, name));
+        if is_absolute {
+            this.observer.note_written_path(&path);
+        }
+        Ok(this.step_to(path))
     }
 
     fn readdir(
@@ -128,9 +157,11 @@ fn methods(builder: &mut MethodsBuilder) {
         #[starlark(require = named, default = "auto")] watch: &str,
         eval: &mut Evaluator,
     ) -> anyhow::Result<Vec<PathValue>> {
-        let names = FileHasher::sorted_names(&this.0)?;
-        Context::of(eval)?
-            .watch(&this.0, watch.parse()?, Input::Listing, || Ok(FileHasher::listing_of(&names)))?;
-        Ok(names.into_iter().map(|name| PathValue(this.0.join(name))).collect())
+        let (context, watch) = (Context::of(eval)?, watch.parse()?);
+        context.reach(&this.path, watch)?;
+        let names = FileHasher::sorted_names(&this.path)?;
+        context.watch(&this.path, watch, Input::Listing, || Ok(FileHasher::listing_of(&names)))?;
+        context.note_read(&this.path, watch);
+        Ok(names.into_iter().map(|name| PathValue::new(this.path.join(name), &this.observer)).collect())
     }
 }

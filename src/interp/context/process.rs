@@ -1,18 +1,19 @@
-//! Runs a program in a process group of its own, so that all that it starts can be ended.
+//! Runs a program in a session of its own, so that all that it starts can be ended.
 
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io::{self, ErrorKind, Read};
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
 use rustix::fs::{Access, OFlags};
 use rustix::process::{Pid, Signal};
 
+use super::watchdog::{self, Watchdog};
 use crate::interrupt::Interrupt;
 
 /// The most that is kept of each of a program's two outputs.
@@ -46,14 +47,17 @@ impl Drop for Group {
 }
 
 impl Program {
-    /// Appends the program's stdout and stderr to `outputs`, shows them to `echo`, and returns its exit code.
+    /// Appends the program's stdout and stderr to `outputs`, shows them to `echo`, and says how it ended.
     pub(super) fn run(
         &self,
         outputs: &mut [Vec<u8>; 2],
         echo: &dyn Fn(&[u8]),
+        output_base_lock: &File,
         interrupt: &Interrupt,
-    ) -> io::Result<i32> {
-        let mut group = Group(self.spawn()?);
+    ) -> io::Result<ExitStatus> {
+        // A system without a shell goes without.
+        let watchdog = Watchdog::start(output_base_lock).ok();
+        let mut group = Group(self.spawn(watchdog.as_ref())?);
         let started = Instant::now();
         let mut pipes = [group.0.stdout.take().map(OwnedFd::from), group.0.stderr.take().map(OwnedFd::from)]
             .map(|pipe| pipe.map(File::from));
@@ -68,7 +72,7 @@ impl Program {
                 drain(pipe, output, echo)?;
             }
             if let Some(status) = status {
-                return Ok(status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1));
+                return Ok(status);
             }
             interrupt.check()?;
             if started.elapsed() > self.timeout {
@@ -83,7 +87,7 @@ impl Program {
         }
     }
 
-    fn spawn(&self) -> io::Result<Child> {
+    fn spawn(&self, watchdog: Option<&Watchdog>) -> io::Result<Child> {
         let name = Path::new(&self.name);
         let path = if self.name.as_encoded_bytes().contains(&b'/') {
             self.folder.join(name)
@@ -97,12 +101,8 @@ impl Program {
         };
         let start = |command: &mut Command| {
             command.args(&self.arguments).env_clear().envs(&self.variables).current_dir(&self.folder);
-            command
-                .stdin(Stdio::null())
-                .stdout(Stdio::piped())
-                .stderr(Stdio::piped())
-                .process_group(0)
-                .spawn()
+            watchdog::detach(command, watchdog);
+            command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()
         };
         let mut attempts = 0;
         loop {

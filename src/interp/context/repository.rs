@@ -1,11 +1,9 @@
 //! `repository_ctx`, and one run of a repository rule.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use allocative::Allocative;
 use anyhow::{Context as _, Result, bail};
-use indexmap::IndexMap;
 use starlark::collections::SmallMap;
 use starlark::environment::{Methods, MethodsBuilder, Module};
 use starlark::values::none::NoneOr;
@@ -17,14 +15,15 @@ use starlark::{methods_static, starlark_module, starlark_simple_value};
 
 use super::os::Os;
 use super::path::PathValue;
-use super::{Run, files};
+use super::{Run, Site, Trace, files};
 use crate::archive::Form;
-use crate::inputs::{DownloadRecord, Recorded, Recorder};
+use crate::byte_text::narrow;
+use crate::gate::Promise;
 use crate::interp::rule_api::RepoRule;
 use crate::interp::scope::{Activity, Scope};
 use crate::interp::{AttrValue, Attributes, Host, Interpreter, Symbol, attributes};
 use crate::label::RepoName;
-use crate::tree::Draft;
+use crate::net::redact;
 
 pub(crate) struct RuleCall<'a> {
     pub(crate) name: &'a RepoName,
@@ -33,35 +32,32 @@ pub(crate) struct RuleCall<'a> {
     pub(crate) rule: &'a Symbol,
     /// Every declared attribute, with labels resolved.
     pub(crate) attributes: &'a Attributes,
-    pub(crate) draft: Arc<Draft>,
+    pub(crate) site: Site,
     /// `Sealed` if the tree is likely to be published.
     pub(crate) form: Form,
 }
 
 /// What a rule says of its tree.
 #[derive(Clone, Debug)]
-pub(crate) enum Sharing {
+enum Sharing {
     Reproducible,
     /// With the changes to its attributes that would make it so, if it names any.
     NotReproducible(Attributes),
 }
 
-pub(crate) struct RuleOutput {
-    pub(crate) sharing: Sharing,
-    pub(crate) inputs: Vec<Recorded>,
-    pub(crate) downloads: Vec<DownloadRecord>,
-    /// The other repositories that it reached, and where their files really were.
-    pub(crate) repos: IndexMap<RepoName, PathBuf>,
-    pub(crate) has_run_programs: bool,
-    pub(crate) names_the_cache: bool,
-}
-
 impl Interpreter {
-    pub(crate) fn run_rule(&self, host: &dyn Host, call: RuleCall) -> Result<RuleOutput> {
+    pub(crate) fn run_rule(&self, host: &dyn Host, call: RuleCall) -> Result<Trace> {
         let rule = self.symbol(host, call.rule)?;
-        let recorder = Arc::new(Recorder::default());
-        let run = Run::new(call.name.to_string(), call.draft, call.form);
-        let scope = Scope { interpreter: self, host, recorder: &recorder, activity: Activity::Rule(&run) };
+        let run = Run::new(call.name.to_string(), call.site, call.form, &self.services);
+        let scope = Scope {
+            interpreter: self,
+            host,
+            recorder: &run.observer.recorder,
+            activity: Activity::Rule(&run),
+        };
+        for value in call.attributes.values() {
+            value.each_text(&mut |text| run.observer.note_told(&narrow(text.as_wide())));
+        }
         let sharing = Module::with_temp_heap(|module| {
             let rule = RepoRule::from_value(module.heap().access_owned_frozen_value(&rule));
             let rule = rule.with_context(|| format!("{} is no repository rule", call.rule))?;
@@ -72,22 +68,19 @@ impl Interpreter {
                 name: call.name.as_str().to_owned(),
                 original_name: call.original_name.to_owned(),
                 attr: frozen.alloc(attributes::to_struct(&attributes, frozen, self.services.label_style)),
-                os: Os {
-                    environment: Arc::clone(&self.services.environment),
-                    recorder: Arc::clone(&recorder),
-                },
+                os: Os(Arc::clone(&run.observer)),
             });
             let result = super::call(rule.implementation, context, &mut scope.evaluator(&module)?)?;
             sharing(result, &attributes, module.heap())
         })?;
-        Ok(RuleOutput {
-            sharing,
-            inputs: recorder.inputs(),
-            downloads: run.downloads.take(),
-            repos: run.repos.take(),
-            has_run_programs: run.has_run_programs.get(),
-            names_the_cache: run.names_the_cache.get(),
-        })
+        Ok(run.trace(match sharing {
+            Sharing::Reproducible => Promise::Reproducible,
+            Sharing::NotReproducible(changes) if changes.is_empty() => Promise::None,
+            Sharing::NotReproducible(changes) => {
+                let changes = Vec::from_iter(changes.iter().map(|(name, value)| format!("{name} = {value}")));
+                Promise::Needs(redact(&changes.join(", ")))
+            }
+        }))
     }
 }
 

@@ -16,7 +16,8 @@ use super::Context;
 use super::path::PathValue;
 use crate::byte_text::{readable, widen};
 use crate::digest::Digest;
-use crate::inputs::{Input, Place};
+use crate::inputs::{FileHasher, Input, Place};
+use crate::interp::scope::Activity;
 use crate::label::RepoName;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -41,8 +42,55 @@ impl FromStr for Watch {
 }
 
 impl Context<'_, '_> {
+    /// Fetches the repository that a watched path lies in, as a label would. One that nobody defines stays absent.
+    pub(super) fn reach(&self, path: &Path, watch: Watch) -> Result<()> {
+        match self.observer().repo_at(path).filter(|_| watch != Watch::No && !path.starts_with(self.root())) {
+            Some((repo, _)) => match self.scope.root_of(&repo) {
+                Err(error) if !self.scope.host.lacks(&repo) => Err(error),
+                _ => Ok(()),
+            },
+            None => Ok(()),
+        }
+    }
+
     pub(super) fn watch_file(&self, path: &Path, watch: Watch) -> Result<()> {
-        self.watch(path, watch, Input::File, || self.services().hasher.file(path))
+        self.reach(path, watch)?;
+        let output_base = &self.services().environment.output_base;
+        let may_be_portable = watch != Watch::No && self.is_in_other_repo(path);
+        match may_be_portable.then(|| FileHasher::portable_file(path, output_base)).transpose()?.flatten() {
+            Some(value) => self.watch(path, watch, Input::PortableFile, || Ok(value)),
+            None => self.watch(path, watch, Input::File, || self.services().hasher.file(path)),
+        }
+    }
+
+    /// Like [`Self::watch_file`], for a file that was just read.
+    pub(super) fn watch_contents(&self, path: &Path, watch: Watch, contents: &[u8]) -> Result<()> {
+        let output_base = &self.services().environment.output_base;
+        match self.is_in_other_repo(path).then(|| FileHasher::portable(contents, output_base)).flatten() {
+            Some(value) => self.watch(path, watch, Input::PortableFile, || Ok(value)),
+            None => self.watch(path, watch, Input::File, || Ok(Digest::of(contents))),
+        }
+    }
+
+    fn is_in_other_repo(&self, path: &Path) -> bool {
+        !path.starts_with(self.root()) && self.observer().repo_at(path).is_some()
+    }
+
+    /// Notes that an extension has taken in what is at `path`, if that is the user's own. So is a file of the
+    /// workspace that it does not watch, as is usual for credentials.
+    pub(super) fn note_read(&self, path: &Path, watch: Watch) {
+        if !matches!(self.scope.activity, Activity::Extension(..)) {
+            return;
+        }
+        let real = self.observer().real_path(path).unwrap_or_else(|_| path.to_owned());
+        let is_common = real.starts_with(self.root())
+            || real == Path::new("/dev/null")
+            || self.observer().repo_at(&real).is_some()
+            || self.run.repos.borrow().values().any(|repo| real.starts_with(repo))
+            || watch != Watch::No && self.observer().is_in_workspace(&real);
+        if !is_common {
+            self.observer().note_private_input(|| real.display().to_string());
+        }
     }
 
     pub(super) fn watch(
@@ -56,7 +104,7 @@ impl Context<'_, '_> {
             (Watch::No, _) => return Ok(()),
             (Watch::Yes, true) => bail!("cannot watch {}, which is in the working directory", path.display()),
             // The run's own link may lead to another's file.
-            (Watch::Auto, true) => match path.canonicalize() {
+            (Watch::Auto, true) => match self.observer().real_path(path) {
                 Ok(real) if !real.starts_with(self.root()) => self.places(&real),
                 _ => return Ok(()),
             },
@@ -70,42 +118,22 @@ impl Context<'_, '_> {
     /// The ways in which a run elsewhere could have come to `path`. The folder of a local
     /// repository has two: as that repository, and as a folder like any other.
     fn places(&self, path: &Path) -> Vec<Place> {
-        let (services, environment) = (self.services(), &self.services().environment);
+        let environment = &self.services().environment;
         let place = |repo: Option<&RepoName>, path: &Path| Place { repo: repo.cloned(), path: path.into() };
-        if let Ok(below) = path.strip_prefix(environment.external()) {
-            let mut names = below.iter();
-            if let Some(repo) = names.next().and_then(|name| RepoName::new(name.to_str()?).ok()) {
-                return vec![place(Some(&repo), names.as_path())];
-            }
+        self.observer().note_watched(path);
+        if let Some((repo, below)) = self.observer().repo_at(path) {
+            return vec![place(Some(&repo), below)];
         }
         let repos = self.run.repos.borrow();
         let mut places: Vec<_> = repos
             .iter()
             .filter_map(|(repo, real)| Some(place(Some(repo), path.strip_prefix(real).ok()?)))
             .collect();
-        if places.is_empty() || !services.cache_root.as_ref().is_some_and(|cache| path.starts_with(cache)) {
-            let in_workspace = path.strip_prefix(&environment.workspace);
-            places.push(
-                in_workspace
-                    .map_or_else(|_| place(None, path), |below| place(Some(&RepoName::main()), below)),
-            );
-        }
+        let in_workspace = path.strip_prefix(&environment.workspace);
+        places.push(
+            in_workspace.map_or_else(|_| place(None, path), |below| place(Some(&RepoName::main()), below)),
+        );
         places
-    }
-
-    /// Ties the result to the workspace or the output base, if written text holds its path.
-    pub(super) fn watch_written_text(&self, wide: &str) {
-        let (services, environment) = (self.services(), &self.services().environment);
-        let mentions = |path: &Path| wide.contains(&*widen(path.as_os_str().as_bytes()));
-        if mentions(&environment.workspace) {
-            self.scope.recorder.record(Input::WorkspaceRoot, environment.workspace_digest());
-        }
-        if mentions(&environment.output_base) {
-            self.scope.recorder.record(Input::OutputBase, environment.output_base_digest());
-        }
-        if services.cache_root.as_deref().is_some_and(mentions) {
-            self.run.names_the_cache.set(true);
-        }
     }
 }
 
@@ -116,7 +144,8 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
         #[starlark(require = pos)] path: Value<'v>,
         eval: &mut Evaluator<'v, '_, '_>,
     ) -> anyhow::Result<PathValue> {
-        Context::of(eval)?.path(path).map(PathValue)
+        let context = Context::of(eval)?;
+        Ok(PathValue::new(context.path(path)?, context.observer()))
     }
 
     fn watch<'v>(
@@ -137,9 +166,12 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
         let (context, name) = (Context::of(eval)?, readable(name));
         let environment = &context.services().environment;
         context.scope.recorder.record(Input::Env(name.clone()), environment.variable_digest(&name));
-        Ok(environment
-            .variable(&name)
-            .map_or(default, |value| NoneOr::Other(widen(value.as_bytes()).into_owned())))
+        let Some(value) = environment.variable(&name) else { return Ok(default) };
+        context.observer().note_told(value.as_bytes());
+        if !value.is_empty() {
+            context.observer().note_private_input(|| format!("the variable {name}"));
+        }
+        Ok(NoneOr::Other(widen(value.as_bytes()).into_owned()))
     }
 
     fn report_progress<'v>(
@@ -147,7 +179,7 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
         #[starlark(default = "")] status: &str,
         eval: &mut Evaluator<'v, '_, '_>,
     ) -> anyhow::Result<NoneType> {
-        Context::of(eval)?.status(&crate::download::redact(&readable(status)));
+        Context::of(eval)?.status(&crate::net::redact(&readable(status)));
         Ok(NoneType)
     }
 }

@@ -195,7 +195,7 @@ fn a_reproducible_extension_runs_on_one_machine() {
     );
     first.file("extension.bzl", extension).file("data", "one");
     first.file("MODULE.bazel", "use_repo(use_extension('//:extension.bzl', 'extension'), 'a')\n");
-    upload(&first, &server.url("grpc"), &["@a"]).mentions(RAN);
+    upload(&first, &server.url("grpc"), &["@a", "--remote_repository_cache_upload_extensions"]).mentions(RAN);
     let received = fetch(&machine(&first, "same"), &server.url("grpc"), &["@a"]).omits(RAN);
     assert_eq!(read(received.paths()[0].join("f")), "one");
     first.file("data", "two");

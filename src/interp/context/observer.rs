@@ -1,0 +1,188 @@
+//! Notices what a run learns about where it is and whose it is, beyond the inputs that it names.
+
+use std::collections::BTreeSet;
+use std::ffi::OsString;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Component, Path, PathBuf};
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use memchr::memmem;
+
+use crate::gate::{Accident, Evidence};
+use crate::inputs::{Environment, Input, Recorder};
+use crate::interp::Services;
+use crate::label::RepoName;
+use crate::tasks::lock;
+
+/// Fields are read without an evaluator, so the values that have them carry this.
+#[derive(Debug)]
+pub(super) struct Observer {
+    pub(super) environment: Arc<Environment>,
+    pub(super) recorder: Recorder,
+    cache_root: Option<PathBuf>,
+    seen: Mutex<Seen>,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Seen {
+    pub(super) evidence: Evidence,
+    /// The repositories that its links, its files or its programs' arguments lead into.
+    pub(super) leads_into: BTreeSet<RepoName>,
+    /// Whether a path in the workspace became text, from which any other can be built.
+    pub(super) has_spelled_workspace: bool,
+    /// Whether an input held the workspace's path. In another checkout, that input still means this one.
+    was_told_workspace: bool,
+    /// The absolute paths that it gave as text.
+    written_paths: BTreeSet<PathBuf>,
+}
+
+impl Observer {
+    pub(super) fn new(services: &Services) -> Arc<Self> {
+        Arc::new(Self {
+            environment: Arc::clone(&services.environment),
+            recorder: Recorder::default(),
+            cache_root: services.cache_root.clone(),
+            seen: Mutex::default(),
+        })
+    }
+
+    pub(super) fn seen(&self) -> MutexGuard<'_, Seen> {
+        lock(&self.seen)
+    }
+
+    pub(super) fn note_accident(&self, accident: Accident) {
+        self.seen().evidence.note(accident);
+    }
+
+    /// `what` reads well after "it read".
+    pub(super) fn note_private_input(&self, what: impl FnOnce() -> String) {
+        self.seen().evidence.private_input.get_or_insert_with(what);
+    }
+
+    pub(super) fn tie_to_workspace(&self) {
+        self.recorder.record(Input::WorkspaceRoot, self.environment.workspace_digest());
+    }
+
+    pub(super) fn tie_to_output_base(&self) {
+        self.recorder.record(Input::OutputBase, self.environment.output_base_digest());
+    }
+
+    /// The output base may lie in the workspace, and is no part of it.
+    pub(super) fn is_in_workspace(&self, path: &Path) -> bool {
+        path.starts_with(&self.environment.workspace) && !path.starts_with(&self.environment.output_base)
+    }
+
+    /// The run came from one path to another. Where that is, outside the workspace, depends on the workspace's place.
+    pub(super) fn note_step(&self, from: &Path, to: &Path) {
+        if self.is_in_workspace(from) && !to.starts_with(&self.environment.workspace) {
+            self.tie_to_workspace();
+        }
+    }
+
+    /// The run, or one of its programs, has `path` as text.
+    pub(super) fn note_spelled(&self, path: &Path) {
+        if self.is_in_workspace(path) {
+            self.seen().has_spelled_workspace = true;
+        }
+    }
+
+    /// The run was given `text` by a variable, an attribute or a file.
+    pub(super) fn note_told(&self, text: &[u8]) {
+        if mentions(text, &self.environment.workspace) {
+            self.seen().was_told_workspace = true;
+        }
+    }
+
+    pub(super) fn note_written_path(&self, path: &Path) {
+        if !path.starts_with(&self.environment.output_base) {
+            self.seen().written_paths.insert(path.to_owned());
+        }
+    }
+
+    /// Ties the result to this place, unless a run elsewhere is sure to mean its own counterpart of a watched path
+    /// in the workspace, and the very same path outside of it.
+    pub(super) fn note_watched(&self, path: &Path) {
+        let Environment { workspace, output_base, .. } = &*self.environment;
+        if path.starts_with(output_base) {
+            if self.repo_at(path).is_none() {
+                self.tie_to_output_base();
+            }
+            return;
+        }
+        let seen = self.seen();
+        let is_in_doubt = if path.starts_with(workspace) {
+            !seen.has_spelled_workspace || seen.was_told_workspace
+        } else {
+            let is_near = path.iter().nth(1) == workspace.iter().nth(1) || path.iter().count() <= 2;
+            seen.has_spelled_workspace && is_near
+        };
+        if is_in_doubt && path.ancestors().any(|above| seen.written_paths.contains(above)) {
+            self.tie_to_workspace();
+        }
+    }
+
+    /// `text` becomes part of the result.
+    pub(super) fn note_output(&self, text: &[u8]) {
+        if mentions(text, &self.environment.workspace) {
+            self.tie_to_workspace();
+        }
+        if mentions(text, &self.environment.output_base) {
+            self.tie_to_output_base();
+        }
+        if self.cache_root.as_deref().is_some_and(|cache| mentions(text, &cache.join("contents"))) {
+            self.seen().evidence.names_the_cache = true;
+        }
+        self.note_ways(text);
+    }
+
+    /// A program may come to see `text`, and follow the paths in it.
+    pub(super) fn note_ways(&self, text: &[u8]) {
+        let name_at = |start: usize| {
+            let rest = &text[start..];
+            let length = rest.iter().take_while(|byte| RepoName::may_hold(**byte)).count();
+            RepoName::new(str::from_utf8(&rest[..length]).ok()?).ok().filter(|name| !name.is_main())
+        };
+        for lead in ["external/", "../"] {
+            let names = memmem::find_iter(text, lead).filter_map(|start| name_at(start + lead.len()));
+            self.seen().leads_into.extend(names);
+        }
+    }
+
+    /// The external repository that `path` lies in, and the rest of the path.
+    pub(super) fn repo_at<'p>(&self, path: &'p Path) -> Option<(RepoName, &'p Path)> {
+        let mut names = path.strip_prefix(self.environment.external()).ok()?.iter();
+        Some((RepoName::new(names.next()?.to_str()?).ok()?, names.as_path()))
+    }
+
+    /// Follows every link but those from the output base into the cache, so that no run learns an entry's path.
+    pub(super) fn real_path(&self, path: &Path) -> io::Result<PathBuf> {
+        // This also rules out a loop.
+        let real = fs_err::canonicalize(path)?;
+        let Some(cache) = self.cache_root.as_ref().filter(|cache| real.starts_with(cache)) else {
+            return Ok(real);
+        };
+        let steps = |path: &Path| Vec::from_iter(path.iter().rev().map(OsString::from));
+        let (external, mut ahead, mut here) = (self.environment.external(), steps(path), PathBuf::new());
+        while let Some(step) = ahead.pop() {
+            match Path::new(&step).components().next() {
+                Some(Component::ParentDir) => _ = here.pop(),
+                Some(Component::CurDir) | None => {}
+                Some(_) => {
+                    here.push(step);
+                    if let Ok(target) = std::fs::read_link(&here)
+                        && !(here.parent() == Some(&external) && target.starts_with(cache))
+                    {
+                        here.pop();
+                        ahead.extend(steps(&target));
+                    }
+                }
+            }
+        }
+        Ok(here)
+    }
+}
+
+fn mentions(text: &[u8], path: &Path) -> bool {
+    memmem::find(text, path.as_os_str().as_bytes()).is_some()
+}

@@ -1,0 +1,48 @@
+//! Ends a rule's program if this process is killed, and so cannot end it itself.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command, Stdio};
+
+/// The pipe ends only when this process does. The last line names the process group.
+const SCRIPT: &str = r#"while read -r line; do group=$line; done; test -z "$group" || kill -9 -"$group""#;
+
+/// A shell that waits for this process to die. Dropping it calls it off.
+pub(super) struct Watchdog(Child);
+
+impl Watchdog {
+    /// It shares `lock`, so that the next fetch in this output base starts only once the program has been ended.
+    pub(super) fn start(lock: &File) -> io::Result<Self> {
+        let mut command = Command::new("/bin/sh");
+        command.args(["-c", SCRIPT]).env_clear().current_dir("/").process_group(0);
+        command.stdin(Stdio::piped()).stdout(lock.try_clone()?).stderr(Stdio::null()).spawn().map(Self)
+    }
+}
+
+impl Drop for Watchdog {
+    fn drop(&mut self) {
+        _ = self.0.kill();
+        _ = self.0.wait();
+    }
+}
+
+/// Makes `command` start a session, which has no terminal to prompt on, and report it before the program runs.
+/// It must be spawned while the watchdog lives.
+pub(super) fn detach(command: &mut Command, watchdog: Option<&Watchdog>) {
+    let pipe = watchdog.and_then(|watchdog| watchdog.0.stdin.as_ref()).map(AsRawFd::as_raw_fd);
+    let enlist = move || {
+        let group = rustix::process::setsid()?;
+        if let Some(pipe) = pipe {
+            let mut line = io::Cursor::new([0; 16]);
+            writeln!(line, "{}", group.as_raw_nonzero())?;
+            // SAFETY: the watchdog keeps the descriptor open.
+            let pipe = unsafe { BorrowedFd::borrow_raw(pipe) };
+            rustix::io::write(pipe, &line.get_ref()[..line.position() as usize])?;
+        }
+        Ok(())
+    };
+    // SAFETY: between fork and exec it makes only system calls, and allocates nothing.
+    unsafe { command.pre_exec(enlist) };
+}
