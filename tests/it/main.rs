@@ -25,6 +25,7 @@ mod prewarm;
 mod processes;
 mod rc_files;
 mod recovery;
+mod release_archive;
 mod remote;
 mod rules;
 mod serve;
