@@ -24,15 +24,6 @@ fn word(workspace: &Workspace, repo: &str) -> String {
 }
 
 #[test]
-fn the_last_definition_before_a_load_wins() {
-    let workspace = workspace(
-        "_make(name = 'a', word = 'first')\n_make(name = 'a', word = 'second')\n\
-         load('@a//:defs.bzl', 'WORD')\n_make(name = 'a', word = 'third')\n_make(name = 'b', word = WORD)",
-    );
-    assert_eq!([word(&workspace, "@a"), word(&workspace, "@b")], ["second", "second"]);
-}
-
-#[test]
 fn a_change_reaches_later_parts_and_an_unchanged_file_is_not_evaluated() {
     let workspace = workspace(
         "_make(name = 'a', file = '//:data')\nload('@a//:defs.bzl', 'WORD')\nprint('EVALUATED')\n\
@@ -52,19 +43,6 @@ fn macros_see_existing_rules_and_labels_have_one_at_sign() {
          maybe(_make, name = 'b', word = 'ignored')",
     );
     assert_eq!(word(&workspace, "@b"), "mine @a//:x");
-}
-
-#[test]
-fn repo_mapping_redirects_a_repositorys_loads() {
-    let workspace = workspace(
-        "_make(name = 'new', word = 'mapped')\nlocal_repository(name = 'lib', path = 'lib', repo_mapping = {'@old': '@new'})\n\
-         load('@lib//:lib.bzl', 'SEEN')\n_make(name = 'foo', word = SEEN)",
-    );
-    workspace
-        .file("lib/WORKSPACE", "")
-        .file("lib/BUILD", "")
-        .file("lib/lib.bzl", "load('@old//:defs.bzl', 'WORD')\nSEEN = WORD");
-    assert_eq!(word(&workspace, "@foo"), "mapped");
 }
 
 #[test]

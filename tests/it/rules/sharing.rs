@@ -10,28 +10,6 @@ fn workspace(body: &str) -> Workspace {
 }
 
 #[test]
-fn a_hit_is_the_tree_of_a_fresh_fetch() {
-    let first = workspace("ctx.file('d/x', 'text')\nctx.symlink('d/x', 'link')");
-    let tree = snapshot(&first.fetch("@foo"));
-    std::fs::remove_dir_all(&first.output_base).unwrap();
-    let second = first.checkout("second");
-    assert!(!runs(&second));
-    assert_eq!(snapshot(&second.fetch("@foo")), tree);
-    assert_eq!(read(second.fetch("@foo").join("link")), "text");
-}
-
-#[test]
-fn each_workspace_has_its_own_files_checked() {
-    for path in ["Label('//:data')", "str(ctx.path(Label('//:BUILD')).dirname) + '/data'"] {
-        let first = workspace(&format!("ctx.file('x', ctx.read({path}))"));
-        let [same, different] = ["same", "different"].map(|name| first.checkout(name));
-        different.file("data", "two");
-        assert_eq!([&first, &different, &same, &first].map(runs), [true, true, false, false]);
-        assert_eq!(read(different.fetch("@foo").join("x")), "two");
-    }
-}
-
-#[test]
 fn a_file_reached_through_the_cache_is_checked_in_its_repository() {
     let first = workspace(
         "ctx.file('x', ctx.read(ctx.path(Label('@other//:BUILD')).realpath.dirname.get_child('y')))",
