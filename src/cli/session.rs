@@ -81,7 +81,12 @@ pub(super) struct Fetched {
 impl Context {
     pub(super) fn store(&self, flags: &CacheFlags) -> anyhow::Result<Store> {
         let root = flags.require_root(&self.invocation.places)?;
-        Ok(Store::open(root, flags.limits(), self.reporter.clone(), self.interrupt.clone()))
+        Ok(Store::open(
+            root,
+            flags.limits(&self.invocation.places),
+            self.reporter.clone(),
+            self.interrupt.clone(),
+        ))
     }
 
     pub(super) fn open(&self, options: Options) -> anyhow::Result<Session> {

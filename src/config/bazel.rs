@@ -8,6 +8,7 @@ use md5::{Digest, Md5};
 
 use super::Invocation;
 use super::bazelisk::Bazelisk;
+use super::flags::{CacheFlags, FolderFlag};
 use super::places::Places;
 
 #[derive(Clone, clap::Args)]
@@ -22,22 +23,9 @@ pub(super) struct BazelFlags {
     /// Bazel's output base [default: as Bazel finds it]
     #[arg(long, value_name = "DIR", hide_short_help = true)]
     bazel_output_base: Option<OsString>,
-    /// Bazel's repo contents cache; empty says that it is off [default: as the release does]
-    #[arg(long, value_name = "DIR", hide_short_help = true)]
-    repo_contents_cache: Option<OsString>,
     /// The folder in which Bazel looks for vendored repositories
     #[arg(long, value_name = "DIR", hide_short_help = true)]
     vendor_dir: Option<OsString>,
-}
-
-/// A flag that names a folder, and that an empty value turns off.
-#[allow(dead_code)]
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum FolderFlag {
-    Unset,
-    Empty,
-    /// Absolute.
-    Path(PathBuf),
 }
 
 /// What Bazel is told by its rc files and its command line, as written there. It includes what we ignore.
@@ -72,16 +60,13 @@ impl BazelFlags {
         self,
         invocation: &Invocation,
         workspace: &Path,
-        user_root: Option<&Path>,
+        cache: &CacheFlags,
         bazelisk: Bazelisk,
     ) -> BazelOptions {
         let places = &invocation.places;
         let given = |value: Option<OsString>| value.filter(|value| !value.is_empty());
-        let folder = |value: Option<OsString>| match value {
-            None => FolderFlag::Unset,
-            Some(path) if path.is_empty() => FolderFlag::Empty,
-            Some(path) => FolderFlag::Path(places.resolve_in_workspace(path)),
-        };
+        let user_root = cache.user_root(places).ok();
+        let user_root = user_root.as_deref();
         let by_default = || Some(user_root?.join(hex::encode(Md5::digest(workspace.as_os_str().as_bytes()))));
         BazelOptions {
             program: self.bazel.and_then(|name| program_named(&name, places)),
@@ -89,8 +74,8 @@ impl BazelFlags {
             hands_over: !self.nohand_over,
             output_user_root: user_root.map(Path::to_owned),
             output_base: given(self.bazel_output_base).map(|path| places.resolve(path)).or_else(by_default),
-            repo_contents_cache: folder(self.repo_contents_cache),
-            vendor_dir: folder(self.vendor_dir),
+            repo_contents_cache: cache.repo_contents_cache(places),
+            vendor_dir: FolderFlag::of(self.vendor_dir.as_ref(), places),
             words: invocation.bazel_words.clone(),
         }
     }

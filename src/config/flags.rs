@@ -55,9 +55,35 @@ pub(crate) struct CacheFlags {
     /// Keep the cache within this size, such as 20G
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     repository_cache_max_size: Option<u64>,
+    /// Bazel's repo contents cache, which the limits cover too; empty keeps all trees out of the cache [default: as the release does]
+    #[arg(long, value_name = "DIR", hide_short_help = true)]
+    repo_contents_cache: Option<OsString>,
     /// The folder that holds the default cache and output bases [default: Bazel's own]
     #[arg(long, value_name = "DIR", hide_short_help = true)]
     output_user_root: Option<OsString>,
+}
+
+/// A flag that names a folder, and that an empty value turns off.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum FolderFlag {
+    Unset,
+    Empty,
+    /// Absolute.
+    Path(PathBuf),
+}
+
+impl FolderFlag {
+    pub(super) fn of(value: Option<&OsString>, places: &Places) -> Self {
+        match value {
+            None => Self::Unset,
+            Some(path) if path.is_empty() => Self::Empty,
+            Some(path) => Self::Path(places.resolve_in_workspace(path)),
+        }
+    }
+
+    pub(crate) fn path(&self) -> Option<&Path> {
+        if let Self::Path(path) = self { Some(path) } else { None }
+    }
 }
 
 impl CacheFlags {
@@ -73,8 +99,16 @@ impl CacheFlags {
         })
     }
 
-    pub(crate) fn limits(&self) -> store::Limits {
-        store::Limits { ttl: self.repository_cache_ttl, max_size: self.repository_cache_max_size }
+    pub(crate) fn limits(&self, places: &Places) -> store::Limits {
+        store::Limits {
+            ttl: self.repository_cache_ttl,
+            max_size: self.repository_cache_max_size,
+            bazel_contents: self.repo_contents_cache(places).path().map(Path::to_owned),
+        }
+    }
+
+    pub(super) fn repo_contents_cache(&self, places: &Places) -> FolderFlag {
+        FolderFlag::of(self.repo_contents_cache.as_ref(), places)
     }
 
     pub(crate) fn user_root(&self, places: &Places) -> anyhow::Result<PathBuf> {

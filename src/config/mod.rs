@@ -20,11 +20,11 @@ mod workspace_flags;
 
 pub(crate) use self::arguments::{Invocation, REPOS, parse, parse_launch, place_of_launcher};
 #[allow(unused_imports)]
-pub(crate) use self::bazel::{BazelOptions, BazelWords, FolderFlag};
+pub(crate) use self::bazel::{BazelOptions, BazelWords};
 pub(crate) use self::bazel_line::{BazelLine, switch_in};
 #[allow(unused_imports)]
 pub(crate) use self::bazelisk::{Bazelisk, Choice};
-pub(crate) use self::flags::{CacheFlags, RcFlags};
+pub(crate) use self::flags::{CacheFlags, FolderFlag, RcFlags};
 pub(crate) use self::library::options_in;
 pub(crate) use self::options::Options;
 pub(crate) use self::output_flags::{OutputFlags, When};

@@ -91,7 +91,7 @@ impl WorkspaceFlags {
         let workspace = places.require_workspace()?;
         let user_root = self.cache.user_root(places);
         let (bazelisk, release) = choose_release(self.modules.bazel_version.clone(), places)?;
-        let bazel = self.bazel.options(invocation, workspace, user_root.as_deref().ok(), bazelisk);
+        let bazel = self.bazel.options(invocation, workspace, &self.cache, bazelisk);
         let output_base = match self.output_base.filter(|folder| !folder.is_empty()) {
             Some(folder) => places.resolve(folder),
             None => {
@@ -102,7 +102,7 @@ impl WorkspaceFlags {
         let mut options = Options::new(workspace.to_owned(), output_base, bazel);
         options.repository_cache = self.cache.root(places)?;
         options.warnings = ignored::warnings(&invocation.bazel_words);
-        options.cache_limits = self.cache.limits();
+        options.cache_limits = self.cache.limits(places);
         let limits = &mut options.archive_limits;
         limits.max_size = self.max_unpacked_size.unwrap_or(limits.max_size);
         limits.max_members = self.max_archive_members.unwrap_or(limits.max_members);

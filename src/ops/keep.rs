@@ -1,14 +1,21 @@
 //! Which of the cache's entries and downloads a workspace uses, so that the rest can go.
 
 use std::collections::{BTreeSet, HashSet};
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
 use super::downloads::{downloads, registry_downloads};
+use super::hand_over::HandOver;
+use super::learn::repositories_in;
+use super::select::RepoList;
 use super::status::{Standing, Status, statuses};
+use crate::bazel::Purpose;
 use crate::config::Options;
-use crate::digest::Checksum;
+use crate::digest::{Algorithm, Checksum};
+use crate::fetch::Session;
 use crate::inputs::Provenance;
+use crate::interp::Attributes;
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
 use crate::report::Reporter;
@@ -17,12 +24,13 @@ use crate::store::{EntryId, EntryInfo, Limits};
 #[derive(Default)]
 pub(crate) struct InUse {
     pub(crate) entries: HashSet<EntryId>,
+    /// The trees that Bazel's output base links to.
+    pub(crate) bazel_entries: HashSet<PathBuf>,
     pub(crate) downloads: HashSet<Checksum>,
 }
 
 impl InUse {
-    /// Adds what a fetch with these options would use. Only names that the cache or the output base
-    /// knows are looked up, so that no extension runs just to list repositories that were never fetched.
+    /// Adds what a fetch with these options would use, ours or Bazel's.
     pub(crate) fn add(
         &mut self,
         mut options: Options,
@@ -32,8 +40,26 @@ impl InUse {
         options.download.disable_download = true;
         options.remote = None;
         options.cache_limits = Limits::default();
-        let session = super::open(options, reporter, interrupt)?;
-        self.downloads.extend(registry_downloads(&session)?.into_iter().map(|file| file.checksum));
+        let mut of_bazel = Vec::new();
+        if let Some(base) = &options.bazel.output_base {
+            of_bazel = repositories_in(base, &options.workspace)?;
+            let tree = |name: &RepoName| base.join("external").join(name.as_str()).canonicalize().ok();
+            self.bazel_entries.extend(of_bazel.iter().filter_map(tree));
+        }
+        let [for_bazel, for_fetch] = [Purpose::ForBazel(interrupt), Purpose::Fetch]
+            .map(|purpose| HandOver::new(options.clone(), purpose, interrupt));
+        // Where no release is named, `prewarm` emulates the Bazel at hand and `fetch` does not. So there may be
+        // entries of either kind, and a workspace that only one of them can resolve.
+        if for_bazel.bazel().is_some() && for_fetch.bazel().is_none() {
+            _ = self.add_session(&for_fetch.open(reporter)?, &options.workspace, &[]);
+        }
+        self.add_session(&for_bazel.open(reporter)?, &options.workspace, &of_bazel)
+    }
+
+    /// An extension's repositories are looked up only if the cache, an output base or the workspace's list names
+    /// them, so that no extension runs just to list repositories that were never fetched.
+    fn add_session(&mut self, session: &Session, workspace: &Path, of_bazel: &[RepoName]) -> Result<()> {
+        self.downloads.extend(registry_downloads(session)?.into_iter().map(|file| file.checksum));
 
         let entries = session.store().map(|store| store.entries()).transpose()?.unwrap_or_default();
         let mut names: BTreeSet<_> =
@@ -41,11 +67,17 @@ impl InUse {
         for tree in fs_err::read_dir(session.external())? {
             names.extend(tree?.file_name().to_str().and_then(|name| RepoName::new(name).ok()));
         }
+        names.extend(session.resolver().declared_repos(session.jobs())?.repos);
+        names.extend(of_bazel.iter().cloned());
+        if let Some(list) = RepoList::read(workspace)? {
+            names.extend(list.resolve(session)?.0.repos);
+        }
         let names = Vec::from_iter(names);
-        for (name, status) in names.iter().zip(statuses(&session, &names)?) {
+        for (name, status) in names.iter().zip(statuses(session, &names)?) {
             match status {
                 Ok(Status::Made(_, Standing::Hit(id, provenance))) => self.keep(Some(id), &provenance),
                 Ok(Status::Made(recipe, _)) => {
+                    self.downloads.extend(checksums_in(&recipe.attributes));
                     if let Some(marker) =
                         session.marker(name).filter(|marker| marker.key == recipe.key.digest)
                     {
@@ -67,7 +99,7 @@ impl InUse {
         self.entries.extend(session.repos().iter().filter_map(|repo| Some(repo.entry()?.id())));
         self.entries
             .extend(session.extensions().iter().filter_map(|extension| Some(extension.entry.as_ref()?.id())));
-        self.downloads.extend(downloads(&session).into_iter().map(|(_, record)| record.checksum));
+        self.downloads.extend(downloads(session).into_iter().map(|(_, record)| record.checksum));
         Ok(())
     }
 
@@ -75,4 +107,16 @@ impl InUse {
         self.entries.extend(id);
         self.downloads.extend(provenance.downloads.iter().map(|record| record.checksum.clone()));
     }
+}
+
+/// What a rule that has not run here would download, as far as its call tells.
+fn checksums_in(attributes: &Attributes) -> Vec<Checksum> {
+    let mut checksums = Vec::new();
+    for value in attributes.values() {
+        value.each_text(&mut |text| {
+            let text = text.as_wide();
+            checksums.extend(text.parse().or_else(|_| Checksum::from_hex(Algorithm::Sha256, text)));
+        });
+    }
+    checksums
 }

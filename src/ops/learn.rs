@@ -56,7 +56,7 @@ pub(crate) fn learn(options: &Options, old_lines: OldLines) -> Result<Learned> {
 }
 
 /// Those that Bazel finished, sorted. Each has a marker, or is a link into its contents cache.
-fn repositories_in(output_base: &Path, workspace: &Path) -> Result<Vec<RepoName>> {
+pub(super) fn repositories_in(output_base: &Path, workspace: &Path) -> Result<Vec<RepoName>> {
     let external = output_base.join("external");
     let members = match fs_err::read_dir(&external) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),

@@ -8,6 +8,7 @@ use std::str::FromStr;
 use std::time::UNIX_EPOCH;
 
 use super::files;
+use super::gc::bazel_entries::BazelEntry;
 use crate::digest::{Algorithm, Checksum, Digest};
 
 /// The downloaded bytes, within a download's folder.
@@ -21,6 +22,7 @@ pub(super) const MARKER_PREFIX: &str = "id-";
 pub(super) enum Name {
     Entry(Digest, EntryId),
     Download(Checksum),
+    Bazel(BazelEntry),
 }
 
 pub(super) struct Layout {

@@ -40,11 +40,13 @@ use crate::interrupt::Interrupt;
 use crate::report::Reporter;
 
 /// The limits that the user gave.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Limits {
     /// Without one, [`DEFAULT_TTL`](Self::DEFAULT_TTL) holds.
     pub(crate) ttl: Option<Duration>,
     pub(crate) max_size: Option<u64>,
+    /// A repo contents cache of Bazel's that they cover, besides the one among our entries.
+    pub(crate) bazel_contents: Option<PathBuf>,
 }
 
 impl Limits {
@@ -98,7 +100,7 @@ impl Store {
         nearest.is_some_and(|folder| rustix::fs::access(folder, rustix::fs::Access::WRITE_OK).is_ok())
     }
 
-    pub(crate) fn limits(&self) -> Limits {
-        self.0.limits
+    pub(crate) fn limits(&self) -> &Limits {
+        &self.0.limits
     }
 }

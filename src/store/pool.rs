@@ -57,8 +57,11 @@ pub(super) fn is_file_name(name: &str) -> bool {
 
 /// Removes a pooled file that no tree links to. If one does so this instant, it keeps the bytes.
 pub(super) fn remove_if_unused(pooled: &Path) -> bool {
-    let removed = fs::symlink_metadata(pooled).is_ok_and(|metadata| metadata.nlink() == 1)
-        && fs::remove_file(pooled).is_ok();
+    fs::symlink_metadata(pooled).is_ok_and(|metadata| metadata.nlink() == 1) && remove(pooled)
+}
+
+pub(super) fn remove(pooled: &Path) -> bool {
+    let removed = fs::remove_file(pooled).is_ok();
     if removed && let Some(folder) = pooled.parent() {
         let _ = fs::remove_dir(folder);
     }

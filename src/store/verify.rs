@@ -65,7 +65,7 @@ impl Store {
         let downloads = try_map_on_cores(&inventory.items, |item| {
             self.0.interrupt.check().map(|()| match &item.name {
                 Name::Download(checksum) => self.verify_download(checksum),
-                Name::Entry(..) => None,
+                Name::Entry(..) | Name::Bazel(_) => None,
             })
         })?;
         self.0.interrupt.check()?;

@@ -23,6 +23,15 @@ impl Resolver<'_> {
 
     /// Like [`Self::all_repos`], but runs only the extensions whose names' common start is wanted.
     pub(crate) fn repos_by_prefix(&self, jobs: usize, is_wanted: impl Fn(&str) -> bool) -> Result<Listing> {
+        self.repos_with_groups(jobs, |group| is_wanted(&group.prefix))
+    }
+
+    /// Like [`Self::all_repos`], but runs no extension.
+    pub(crate) fn declared_repos(&self, jobs: usize) -> Result<Listing> {
+        self.repos_with_groups(jobs, |group| matches!(group.kind, GroupKind::RepoRules))
+    }
+
+    fn repos_with_groups(&self, jobs: usize, is_wanted: impl Fn(&Group) -> bool) -> Result<Listing> {
         let (mut repos, mut failures) = (IndexSet::new(), Vec::new());
         if let Some(graph) = self.bzlmod_graph()? {
             repos.extend(
@@ -33,7 +42,7 @@ impl Resolver<'_> {
                     .map(|module| module.repo.clone()),
             );
             let groups: Vec<_> =
-                graph.groups().filter(|group| is_wanted(&group.prefix) && self.can_evaluate(group)).collect();
+                graph.groups().filter(|group| is_wanted(group) && self.can_evaluate(group)).collect();
             let names = |group: &&Group| -> Result<Vec<RepoName>> {
                 let result = self.group_repos(&graph, group)?;
                 result

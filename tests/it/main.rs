@@ -1,6 +1,7 @@
 //! Tests that go through the binary, one module for each area.
 
 mod archives;
+mod bazel_entries;
 mod builtin_rules;
 mod bzlmod;
 mod cases;

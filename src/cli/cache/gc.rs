@@ -73,11 +73,15 @@ impl Gc {
         let mut collection = store.collection(mode);
         if !self.keep_workspace.is_empty() {
             let in_use = in_use(&self.keep_workspace, store.root(), context)?;
-            (collection.entries, collection.downloads) =
-                (Keep::Only(in_use.entries), Keep::Only(in_use.downloads));
+            collection.entries = Keep::Only(in_use.entries);
+            collection.bazel_entries = Keep::Only(in_use.bazel_entries);
+            collection.downloads = Keep::Only(in_use.downloads);
         }
         match self.only {
-            Some(Part::Downloads) => collection.entries = Keep::Only(HashSet::new()),
+            Some(Part::Downloads) => {
+                collection.entries = Keep::Only(HashSet::new());
+                collection.bazel_entries = Keep::Only(HashSet::new());
+            }
             Some(Part::Contents) => collection.downloads = Keep::Only(HashSet::new()),
             None => {}
         }

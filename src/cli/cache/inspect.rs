@@ -16,6 +16,7 @@ pub(super) fn info(store: &Store, context: &Context) -> anyhow::Result<Exit> {
             "path": store.root().to_string_lossy(),
             "size": usage.total(),
             "entries": usage.entries,
+            "bazel_entries": usage.bazel_entries,
             "pool": usage.pool,
             "downloads": usage.downloads,
             "overhead": usage.overhead,
@@ -34,6 +35,7 @@ pub(super) fn info(store: &Store, context: &Context) -> anyhow::Result<Exit> {
         ("Cache", store.root().display().to_string()),
         ("Size", format!("{} ({limit})", human_size(usage.total()))),
         ("Contents", part(usage.entries, "entry", "entries")),
+        ("Bazel's", part(usage.bazel_entries, "entry", "entries")),
         (
             "Pool",
             format!("{}, saving {}", part(usage.pool, "file", "files"), human_size(usage.saved_by_pooling)),

@@ -12,6 +12,7 @@ use crate::store::{Collected, Mode, Removed};
 pub(super) fn report_collected(collected: &Collected, mode: Mode, context: &Context) -> anyhow::Result<Exit> {
     let dry_run = mode == Mode::DryRun;
     let (mut entries, mut downloads, mut lines) = (Vec::new(), Vec::new(), String::new());
+    let mut bazel_entries = Vec::new();
     for removed in &collected.removed {
         match removed {
             Removed::Entry { key, id, repository, size } => {
@@ -23,6 +24,10 @@ pub(super) fn report_collected(collected: &Collected, mode: Mode, context: &Cont
                     repository.as_deref().unwrap_or("unreadable entry")
                 )?;
             }
+            Removed::BazelEntry { tree, size } => {
+                bazel_entries.push(json!({ "path": tree.to_string_lossy(), "size": size }));
+                writeln!(lines, "{:>10}  Bazel's entry {}", human_size(*size), tree.display())?;
+            }
             Removed::Download { checksum, size } => {
                 downloads.push(json!({ "checksum": checksum, "size": size }));
                 writeln!(lines, "{:>10}  download {checksum}", human_size(*size))?;
@@ -33,14 +38,19 @@ pub(super) fn report_collected(collected: &Collected, mode: Mode, context: &Cont
         context.console.print_json(&json!({
             "dry_run": dry_run,
             "entries": entries,
+            "bazel_entries": bazel_entries,
             "downloads": downloads,
             "freed": collected.freed,
             "size": collected.remaining,
-            "in_use": collected.in_use,
+            "in_use": collected.in_use + collected.held_by_bazel,
         }))?;
     } else {
+        let of_bazel = match bazel_entries.len() {
+            0 => String::new(),
+            count => format!(", {count} of Bazel's"),
+        };
         let what = format!(
-            "{} and {}",
+            "{}{of_bazel} and {}",
             counted(entries.len(), "entry", "entries"),
             counted(downloads.len(), "download", "downloads")
         );
@@ -54,6 +64,13 @@ pub(super) fn report_collected(collected: &Collected, mode: Mode, context: &Cont
         context
             .reporter
             .warn(format_args!("{count} in use, and leased until the process that uses them ends"));
+    }
+    if collected.held_by_bazel > 0 {
+        let count = collected.held_by_bazel;
+        context.reporter.warn(format_args!(
+            "{count} of Bazel's entries cannot go while a Bazel command or a prewarm uses the contents cache; \
+             run this again when it has ended"
+        ));
     }
     Ok(report_failures(&collected.failures, context))
 }

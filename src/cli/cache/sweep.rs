@@ -20,13 +20,15 @@ pub(in crate::cli) struct RunSweep {
     unused_since: u64,
     #[arg(long)]
     covers_downloads: bool,
+    #[arg(long)]
+    repo_contents_cache: Option<PathBuf>,
 }
 
 impl RunSweep {
     pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
         let _ = rustix::process::nice(NICENESS);
-        let store =
-            Store::open(self.root, Limits::default(), context.reporter.clone(), context.interrupt.clone());
+        let limits = Limits { bazel_contents: self.repo_contents_cache, ..Limits::default() };
+        let store = Store::open(self.root, limits, context.reporter.clone(), context.interrupt.clone());
         let unused_since = UNIX_EPOCH + Duration::from_millis(self.unused_since);
         let collected = store.sweep(Sweep { unused_since, covers_downloads: self.covers_downloads })?;
         Ok(Exit::of_faults(collected.failures.len()))
@@ -47,6 +49,9 @@ fn detach(store: &Store, sweep: Sweep) -> io::Result<()> {
     let mut command = Command::new(env::current_exe()?);
     command.args(["cache", "sweep", "--ignore_all_rc_files"]).arg(store.root()).arg(unused_since.to_string());
     command.args(sweep.covers_downloads.then_some("--covers_downloads"));
+    if let Some(folder) = &store.limits().bazel_contents {
+        command.arg("--repo_contents_cache").arg(folder);
+    }
     command.current_dir("/").stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
 
     // Whoever started this process may wait for any pipe that it was given to be closed.

@@ -1,15 +1,17 @@
 //! Garbage collection of a whole repository cache, and the removal of chosen entries.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::fs;
 use std::hash::Hash;
 use std::io;
+use std::path::PathBuf;
 use std::time::SystemTime;
 
 use super::delete::Remover;
 use super::index::Index;
 use super::inventory::{EntryInfo, Inventory};
 use super::policy::{Goal, Heap, Item, Mode, Verdict};
+use super::sharing::Sharing;
 use crate::digest::{Checksum, Digest};
 use crate::inputs::FileHasher;
 use crate::store::layout::{EntryId, Name, PAYLOAD};
@@ -38,6 +40,8 @@ pub(crate) struct Collection {
     pub(crate) unused_since: Option<SystemTime>,
     pub(crate) max_size: Option<u64>,
     pub(crate) entries: Keep<EntryId>,
+    /// By their trees, without links. Those that were made from the `entries` that stay need not be named.
+    pub(crate) bazel_entries: Keep<PathBuf>,
     pub(crate) downloads: Keep<Checksum>,
     pub(crate) mode: Mode,
 }
@@ -47,6 +51,7 @@ impl Collection {
         match name {
             Name::Entry(..) => matches!(self.entries, Keep::Everything),
             Name::Download(_) => matches!(self.downloads, Keep::Everything),
+            Name::Bazel(_) => matches!(self.bazel_entries, Keep::Everything),
         }
     }
 
@@ -54,7 +59,26 @@ impl Collection {
         match name {
             Name::Entry(_, id) => self.entries.rejects(id),
             Name::Download(checksum) => self.downloads.rejects(checksum),
+            Name::Bazel(entry) => self.bazel_entries.rejects(&entry.0.canonicalize().unwrap_or_default()),
         }
+    }
+
+    /// What goes however recently it was used. An entry that we gave to Bazel shares the fate of its source, if
+    /// that was chosen to stay or was dropped: a file that is damaged in one is damaged in both.
+    fn rejected(&self, items: &[Item<Name>], sharing: Option<&Sharing>) -> BTreeSet<Name> {
+        let names = items.iter().map(|item| &item.name);
+        let mut rejected: BTreeSet<_> = names.filter(|name| self.rejects(name)).cloned().collect();
+        let Some(sharing) = sharing else { return rejected };
+        if matches!(self.bazel_entries, Keep::Only(_)) {
+            sharing
+                .made_from(|source| !self.rejects(source))
+                .iter()
+                .for_each(|kept| _ = rejected.remove(kept));
+        }
+        let dropped = items.iter().filter(|item| item.used == Stamp::NEVER);
+        let dropped: BTreeSet<_> = dropped.map(|item| &item.name).collect();
+        rejected.extend(sharing.made_from(|source| dropped.contains(source)));
+        rejected
     }
 }
 
@@ -72,6 +96,10 @@ pub(crate) enum Removed {
         checksum: Checksum,
         size: u64,
     },
+    BazelEntry {
+        tree: PathBuf,
+        size: u64,
+    },
 }
 
 #[derive(Debug, Default)]
@@ -82,6 +110,8 @@ pub(crate) struct Collected {
     pub(crate) remaining: u64,
     /// How many things should have gone, but are in use.
     pub(crate) in_use: usize,
+    /// How many of Bazel's entries should have gone, but a Bazel command is running.
+    pub(crate) held_by_bazel: usize,
     /// Why others could not be removed.
     pub(crate) failures: Vec<io::Error>,
 }
@@ -93,13 +123,16 @@ impl Store {
             unused_since: SystemTime::now().checked_sub(self.0.limits.ttl_or_default()),
             max_size: self.0.limits.max_size,
             entries: Keep::WithinLimits,
+            bazel_entries: Keep::WithinLimits,
             downloads: Keep::WithinLimits,
             mode,
         }
     }
 
     pub(crate) fn collect(&self, collection: &Collection) -> io::Result<Collected> {
-        if !self.root().try_exists().map_err(files::at(self.root()))? {
+        if !self.root().try_exists().map_err(files::at(self.root()))?
+            && self.0.limits.bazel_contents.is_none()
+        {
             return Ok(Collected::default());
         }
         self.warn_if_on_network();
@@ -113,13 +146,11 @@ impl Store {
 
     /// Removes entries however recently they were used. One that is in use is never hit again, and goes later.
     pub(crate) fn remove(&self, entries: &[EntryInfo]) -> io::Result<Collected> {
-        let mut collector = Collector::new(self, Mode::Remove);
         for entry in entries {
             self.0.interrupt.check()?;
             record::drop_entry(&self.0.layout.entry(&entry.key, entry.id))?;
-            collector.offer(&Item { used: Stamp::LATEST, name: Name::Entry(entry.key, entry.id), size: 0 });
         }
-        collector.finish(&Collection { unused_since: None, max_size: None, ..self.collection(Mode::Remove) })
+        self.tidy()
     }
 
     /// Removes what is half made or dropped, and brings the index up to date.
@@ -171,11 +202,13 @@ impl<'a> Collector<'a> {
     /// Surveys the cache and evicts. Returns what stays.
     fn pass(&mut self, collection: &Collection) -> io::Result<Vec<Item<Name>>> {
         // What an earlier pass could not remove comes up again.
-        self.collected.in_use = 0;
+        (self.collected.in_use, self.collected.held_by_bazel) = (0, 0);
         self.remover.failures.clear();
 
         let interrupt = &self.store.0.interrupt;
-        let Inventory { items, usage, litter } = self.store.inventory()?;
+        let Inventory { items, usage, litter, sharing } = self.store.inventory()?;
+        let rejected = collection.rejected(&items, sharing.as_ref());
+        self.remover.sharing = sharing;
         let cleared = self.remover.clear(&litter);
         self.collected.freed += cleared;
         let mut total = usage.total().saturating_sub(cleared);
@@ -184,7 +217,7 @@ impl<'a> Collector<'a> {
             interrupt.check()?;
             if collection.spares(&item.name) {
                 survivors.push(item);
-            } else if !collection.rejects(&item.name) {
+            } else if !rejected.contains(&item.name) {
                 limited.push(item);
             } else {
                 match self.offer(&Item { used: Stamp::LATEST, ..item.clone() }) {
@@ -220,8 +253,10 @@ impl<'a> Collector<'a> {
                         Removed::Entry { key, id, repository: self.remover.repository.take(), size }
                     }
                     Name::Download(checksum) => Removed::Download { checksum, size },
+                    Name::Bazel(entry) => Removed::BazelEntry { tree: entry.0, size },
                 });
             }
+            Verdict::InUse if matches!(item.name, Name::Bazel(_)) => self.collected.held_by_bazel += 1,
             Verdict::InUse => self.collected.in_use += 1,
             _ => {}
         }

@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 use super::collection::{Collected, Collection, Keep};
 use super::policy::Mode;
 use crate::store::stamp::Stamp;
-use crate::store::{Limits, Store, files};
+use crate::store::{Store, files};
 
 const INTERVAL: Duration = Duration::from_secs(24 * 60 * 60);
 
@@ -42,7 +42,7 @@ impl Store {
                 File::create_new(&path).ok()?;
             }
         }
-        let covers_downloads = self.0.limits != Limits::default();
+        let covers_downloads = self.0.limits.ttl.is_some() || self.0.limits.max_size.is_some();
         let unused_since = self.0.opened.checked_sub(self.0.limits.ttl_or_default().max(MIN_TTL))?;
         (covers_downloads || self.0.began_empty.get() != Some(&true))
             .then_some(Sweep { unused_since, covers_downloads })
@@ -54,6 +54,7 @@ impl Store {
             unused_since: Some(sweep.unused_since),
             max_size: None,
             entries: Keep::WithinLimits,
+            bazel_entries: Keep::WithinLimits,
             downloads: if sweep.covers_downloads { Keep::WithinLimits } else { Keep::Everything },
             mode: Mode::Remove,
         })

@@ -4,10 +4,11 @@ use std::collections::HashMap;
 use std::fs;
 use std::io;
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::inventory::{self, Litter};
 use super::policy::{Item, Mode, Verdict};
+use super::sharing::Sharing;
 use crate::digest::{Checksum, Digest};
 use crate::store::layout::{EntryId, EntryPaths, MARKER_PREFIX, Name, PAYLOAD, State};
 use crate::store::pool::{self, Poolable};
@@ -22,6 +23,8 @@ pub(super) struct Remover<'a> {
     mode: Mode,
     /// In a dry run, how many links to each pooled file would have gone by now.
     unlinked: HashMap<PathBuf, u64>,
+    /// If the inventory has one, it tells what an entry frees.
+    pub(super) sharing: Option<Sharing>,
     /// Why things are [stuck](Verdict::Stuck).
     pub(super) failures: Vec<io::Error>,
     /// The repository of the entry that was last offered, if its record told.
@@ -30,7 +33,7 @@ pub(super) struct Remover<'a> {
 
 impl<'a> Remover<'a> {
     pub(super) fn new(store: &'a Store, mode: Mode) -> Self {
-        Self { store, mode, unlinked: HashMap::new(), failures: Vec::new(), repository: None }
+        Self { store, mode, unlinked: HashMap::new(), sharing: None, failures: Vec::new(), repository: None }
     }
 
     /// Removes an item, unless it is in use or was used later than it says.
@@ -39,11 +42,29 @@ impl<'a> Remover<'a> {
         let result = match &item.name {
             Name::Entry(key, id) => self.remove_entry(key, *id, item.used),
             Name::Download(checksum) => self.remove_download(checksum, item.used),
+            Name::Bazel(entry) => entry.remove(item.used, self.mode),
         };
-        result.unwrap_or_else(|error| {
-            self.failures.push(error);
-            Verdict::Stuck
-        })
+        match result {
+            Ok(Verdict::Freed(size)) => Verdict::Freed(self.release_measured(&item.name).unwrap_or(size)),
+            Ok(verdict) => verdict,
+            Err(error) => {
+                self.failures.push(error);
+                Verdict::Stuck
+            }
+        }
+    }
+
+    fn release_measured(&mut self, name: &Name) -> Option<u64> {
+        let (freed, pooled) = self.sharing.as_mut()?.release(name)?;
+        if self.mode == Mode::Remove {
+            pooled.iter().for_each(|path| _ = self.remove_pooled(path));
+        }
+        Some(freed)
+    }
+
+    /// Removes a pooled file that no entry links to. Trees outside the cache may, and they keep the bytes.
+    fn remove_pooled(&self, path: &Path) -> bool {
+        if self.sharing.is_some() { pool::remove(path) } else { pool::remove_if_unused(path) }
     }
 
     /// Returns the room that came free, as far as it was counted.
@@ -53,7 +74,8 @@ impl<'a> Remover<'a> {
         }
         litter.files.iter().for_each(|path| files::remove_if_abandoned(path));
         litter.empty_folders.iter().for_each(|path| _ = fs::remove_dir(path));
-        litter.pooled.iter().filter(|(path, _)| pool::remove_if_unused(path)).map(|(_, size)| size).sum()
+        litter.bazel.iter().for_each(|(cache, trees)| _ = cache.clear(trees));
+        litter.pooled.iter().filter(|(path, _)| self.remove_pooled(path)).map(|(_, size)| size).sum()
     }
 
     fn remove_entry(&mut self, key: &Digest, id: EntryId, known_use: Stamp) -> io::Result<Verdict> {
@@ -83,8 +105,9 @@ impl<'a> Remover<'a> {
             return Ok(verdict);
         }
 
+        let unmeasured = open.record.as_ref().filter(|_| self.sharing.is_none());
         let (own, pooled) =
-            open.record.as_ref().map(|record| self.holdings(&paths, &record.header)).unwrap_or_default();
+            unmeasured.map(|record| self.holdings(&paths, &record.header)).unwrap_or_default();
         self.repository = open.record.map(|record| record.provenance.name);
         if self.mode == Mode::Remove {
             record::drop_entry(&paths)?;

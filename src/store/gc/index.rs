@@ -119,7 +119,7 @@ fn fill(connection: &Connection, items: Vec<Item<Name>>, total: u64) -> rusqlite
     )?;
     // In order, each row goes to the last page.
     let mut rows: Vec<_> =
-        items.into_iter().map(|item| (encode(&item.name), item.used.0, item.size)).collect();
+        items.into_iter().filter_map(|item| Some((encode(&item.name)?, item.used.0, item.size))).collect();
     rows.sort_unstable();
     let mut insert = connection.prepare(INSERT)?;
     for (name, used, size) in rows {
@@ -200,15 +200,17 @@ fn sibling(path: &Path, suffix: &str) -> PathBuf {
     name.into()
 }
 
-fn encode(name: &Name) -> Vec<u8> {
-    match name {
+/// Bazel's entries are only part of the total: nothing is evicted by the index where there are any.
+fn encode(name: &Name) -> Option<Vec<u8>> {
+    Some(match name {
+        Name::Bazel(_) => return None,
         Name::Entry(key, id) => [&[ENTRY_TAG][..], &key.0, &id.0].concat(),
         Name::Download(checksum) => {
             let tag =
                 Algorithm::ALL.iter().take_while(|algorithm| **algorithm != checksum.algorithm()).count();
             [&[tag as u8], checksum.bytes()].concat()
         }
-    }
+    })
 }
 
 fn decode(bytes: &[u8]) -> Option<Name> {

@@ -8,7 +8,9 @@ use std::time::{Duration, SystemTime};
 
 use serde::Serialize;
 
+use super::bazel_entries::{BazelCache, BazelEntry};
 use super::policy::Item;
+use super::sharing::{Inode, SharedFile, Sharing};
 use crate::digest::{Algorithm, Checksum, Digest};
 use crate::inputs::Provenance;
 use crate::store::files::{self, BLOCK, Temporary, download_size};
@@ -35,12 +37,14 @@ impl Tally {
     }
 }
 
-/// The room that a cache takes. The four parts add up to the total, which is what the size limit bounds.
+/// The room that a cache takes. The parts add up to the total, which is what the size limit bounds.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 pub(crate) struct Usage {
     pub(crate) downloads: Tally,
     /// Without their pooled files.
     pub(crate) entries: Tally,
+    /// Without the files that they share with our entries or the pool.
+    pub(crate) bazel_entries: Tally,
     pub(crate) pool: Tally,
     /// Folders and bookkeeping.
     pub(crate) overhead: u64,
@@ -50,7 +54,7 @@ pub(crate) struct Usage {
 
 impl Usage {
     pub(crate) fn total(&self) -> u64 {
-        [self.downloads.size, self.entries.size, self.pool.size]
+        [self.downloads.size, self.entries.size, self.bazel_entries.size, self.pool.size]
             .into_iter()
             .fold(self.overhead, u64::saturating_add)
     }
@@ -74,6 +78,8 @@ pub(in crate::store) struct Inventory {
     pub(in crate::store) items: Vec<Item<Name>>,
     pub(in crate::store) usage: Usage,
     pub(in crate::store) litter: Litter,
+    /// `None` if only our entries and the pool share files.
+    pub(in crate::store) sharing: Option<Sharing>,
 }
 
 /// What killed processes may have left.
@@ -84,6 +90,8 @@ pub(in crate::store) struct Litter {
     pub(in crate::store) empty_folders: Vec<PathBuf>,
     /// Pooled files that no tree links to, with their sizes.
     pub(in crate::store) pooled: Vec<(PathBuf, u64)>,
+    /// Bazel's caches that hold trash, or these trees without a record.
+    pub(super) bazel: Vec<(BazelCache, Vec<BazelEntry>)>,
 }
 
 impl Store {
@@ -112,10 +120,15 @@ impl Store {
     pub(in crate::store) fn inventory(&self) -> io::Result<Inventory> {
         let mut inventory = Inventory::default();
         let poolable = self.count_entries(&mut inventory)?;
-        let linked = self.count_pool(&mut inventory)?;
-        // Large files that the pool's link counts do not account for are copies of their own.
-        let usage = &mut inventory.usage;
-        usage.entries.size = usage.entries.size.saturating_add(poolable.saturating_sub(linked));
+        let (linked, pool) = self.count_pool(&mut inventory)?;
+        self.find_bazel_entries(&mut inventory)?;
+        if linked > poolable || inventory.items.iter().any(|item| matches!(item.name, Name::Bazel(_))) {
+            self.measure(&mut inventory, pool)?;
+        } else {
+            // Large files that the pool's link counts do not account for are copies of their own.
+            let usage = &mut inventory.usage;
+            usage.entries.size = usage.entries.size.saturating_add(poolable - linked);
+        }
         self.count_downloads(&mut inventory)?;
         self.count_bookkeeping(&mut inventory)?;
         Ok(inventory)
@@ -176,9 +189,12 @@ impl Store {
         Ok(all_poolable)
     }
 
-    /// Returns the size of all pooled files, holes included, counted once for each tree that links to them.
-    fn count_pool(&self, inventory: &mut Inventory) -> io::Result<u64> {
+    /// Returns the size of all pooled files, holes included, counted once for each tree that links to them;
+    /// and the files.
+    fn count_pool(&self, inventory: &mut Inventory) -> io::Result<(u64, Vec<(Inode, SharedFile)>)> {
         struct PooledFile {
+            path: PathBuf,
+            inode: Inode,
             allocated: u64,
             length: u64,
             trees: u64,
@@ -187,27 +203,36 @@ impl Store {
         let shards = try_map_on_cores(&files::names_in(&pool)?, |shard| -> io::Result<_> {
             self.0.interrupt.check()?;
             let folder = pool.join(shard);
-            let (mut pooled, mut unused) = (Vec::new(), Vec::new());
+            let mut pooled = Vec::new();
             let names = files::names_in(&folder).or_else(unless_forbidden)?;
             for path in names.iter().filter(|name| pool::is_file_name(name)).map(|name| folder.join(name)) {
                 let Ok(metadata) = fs::symlink_metadata(&path) else { continue };
                 let (allocated, trees) = (files::allocated(&metadata), metadata.nlink().saturating_sub(1));
-                pooled.push(PooledFile { allocated, length: metadata.len(), trees });
-                unused.extend((trees == 0).then_some((path, allocated)));
+                pooled.push(PooledFile {
+                    path,
+                    inode: Inode::of(&metadata),
+                    allocated,
+                    length: metadata.len(),
+                    trees,
+                });
             }
-            Ok((room_of(&folder), pooled, unused))
+            Ok((room_of(&folder), pooled))
         })?;
-        let mut linked = 0;
-        for (folder_size, pooled, unused) in shards {
+        let (mut linked, mut all) = (0, Vec::new());
+        for (folder_size, pooled) in shards {
             inventory.usage.overhead += folder_size;
-            inventory.litter.pooled.extend(unused);
             for file in pooled {
                 inventory.usage.pool.add(file.allocated);
                 inventory.usage.saved_by_pooling += file.allocated * file.trees.saturating_sub(1);
                 linked += files::in_blocks(file.length) * file.trees;
+                inventory
+                    .litter
+                    .pooled
+                    .extend((file.trees == 0).then(|| (file.path.clone(), file.allocated)));
+                all.push((file.inode, SharedFile::pooled(file.path, file.allocated)));
             }
         }
-        Ok(linked)
+        Ok((linked, all))
     }
 
     pub(in crate::store) fn count_downloads(&self, inventory: &mut Inventory) -> io::Result<()> {
@@ -257,10 +282,10 @@ pub(in crate::store) fn is_abandoned(path: &Path) -> bool {
     fs::symlink_metadata(path).is_ok_and(|metadata| Stamp::modified(&metadata).age() > ABANDONED_AFTER)
 }
 
-fn room_of(path: &Path) -> u64 {
+pub(super) fn room_of(path: &Path) -> u64 {
     fs::metadata(path).map_or(0, |metadata| files::allocated(&metadata))
 }
 
-fn unless_forbidden(error: io::Error) -> io::Result<Vec<String>> {
+pub(super) fn unless_forbidden(error: io::Error) -> io::Result<Vec<String>> {
     if error.kind() == io::ErrorKind::PermissionDenied { Ok(Vec::new()) } else { Err(error) }
 }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use super::delete::Remover;
 use super::index::Index;
 use super::inventory::Inventory;
-use super::policy::{Goal, Heap, Item, Mode, Queue};
+use super::policy::{Goal, Heap, Item, Mode, Queue, Verdict};
 use crate::store::Store;
 use crate::store::files::{self, Temporary};
 use crate::store::layout::Name;
@@ -40,6 +40,8 @@ pub(in crate::store) struct Bookkeeper {
 struct Books {
     index: Option<Index>,
     surveyed: bool,
+    /// Whether the last inventory found files that are shared with Bazel.
+    shares_files: bool,
     resting_until: Option<Instant>,
 }
 
@@ -49,6 +51,17 @@ enum Addition<'a> {
     /// It is in the cache, and in use.
     Arrived(&'a Item<Name>),
     Expected(u64),
+}
+
+/// The cache is over its limit.
+struct Need {
+    limit: u64,
+    /// The size of the cache, with what is `promised`.
+    total: u64,
+    promised: u64,
+    incoming: u64,
+    /// When the search for room began.
+    started: Instant,
 }
 
 impl Store {
@@ -118,31 +131,36 @@ impl Store {
             ledger.add(item)?;
         }
         let total = ledger.summary.total;
-        ledger.summary.total = self.make_room(books, &mut ledger, total, addition)?;
+        if let Some(need) = self.need(books, total, addition) {
+            if books.shares_files || self.bazel_caches().any(|cache| cache.is_in_use()) {
+                return Err(io::Error::other("only an inventory tells what an entry frees"));
+            }
+            ledger.summary.total =
+                self.make_room(books, &mut ledger, need, Remover::new(self, Mode::Remove))?;
+        }
         ledger.commit()?;
         books.index = Some(index);
         Ok(())
     }
 
     fn account_by_inventory(&self, books: &mut Books, addition: Addition) -> io::Result<()> {
-        let Inventory { items, usage, litter } = self.inventory()?;
+        let started = Instant::now();
+        let Inventory { items, usage, litter, sharing } = self.inventory()?;
         let mut remover = Remover::new(self, Mode::Remove);
+        books.shares_files = sharing.is_some();
+        remover.sharing = sharing;
         let mut total = usage.total().saturating_sub(remover.clear(&litter));
         let mut heap = Heap::new(items);
         total = Goal::TIDY.pursue(&mut heap, total, &self.0.interrupt, |item| remover.remove(item))?;
-        total = self.make_room(books, &mut heap, total, addition)?;
+        if let Some(need) = self.need(books, total, addition) {
+            total = self.make_room(books, &mut heap, Need { started, ..need }, remover)?;
+        }
         Index::write(&self.0.layout.index(), heap.into_survivors(), total)
     }
 
-    /// Evicts from `queue` if the cache, whose size is `total`, is over the limit. Returns its new size.
-    fn make_room(
-        &self,
-        books: &mut Books,
-        queue: &mut impl Queue<Name>,
-        total: u64,
-        addition: Addition,
-    ) -> io::Result<u64> {
-        let Some(limit) = self.0.limits.max_size else { return Ok(total) };
+    /// Whether to evict from a cache whose size is `total`.
+    fn need(&self, books: &Books, total: u64, addition: Addition) -> Option<Need> {
+        let limit = self.0.limits.max_size?;
         self.warn_if_on_network();
         let reservations = self.0.layout.reservations();
         let reserved = files::read_held(&reservations).filter_map(|size| size.parse().ok());
@@ -151,15 +169,25 @@ impl Store {
             Addition::Expected(size) => (size, size),
         };
         let promised = reserved.fold(expected, u64::saturating_add);
-        let needed = total.saturating_add(promised);
-        let started = Instant::now();
-        if needed <= limit || books.resting_until.is_some_and(|end| started < end) {
-            return Ok(total);
-        }
+        let (total, started) = (total.saturating_add(promised), Instant::now());
+        let is_resting = books.resting_until.is_some_and(|end| started < end);
+        (total > limit && !is_resting).then_some(Need { limit, total, promised, incoming, started })
+    }
 
-        let mut remover = Remover::new(self, Mode::Remove);
+    /// Evicts from `queue`, and returns the new size of the cache.
+    fn make_room(
+        &self,
+        books: &mut Books,
+        queue: &mut impl Queue<Name>,
+        Need { limit, total: needed, promised, incoming, started }: Need,
+        mut remover: Remover,
+    ) -> io::Result<u64> {
         let goal = Goal::TIDY.within(Some(limit), needed, incoming);
-        let left = goal.pursue(queue, needed, &self.0.interrupt, |item| remover.remove(item))?;
+        let left = goal.pursue(queue, needed, &self.0.interrupt, |item| match item.name {
+            // This process may have just handed it over, which is as good as a lease.
+            Name::Bazel(_) if item.used >= Stamp::from(self.0.opened) => Verdict::InUse,
+            _ => remover.remove(item),
+        })?;
         let searched = started.elapsed();
         books.resting_until =
             (left == needed && searched > SLOW_SEARCH).then(|| Instant::now() + searched * REST_FACTOR);
