@@ -22,7 +22,7 @@ impl Archive {
 }
 
 /// Files like those of source code: twelve to a folder, mostly small, and compressible.
-fn files(seed: u64, count: usize, largest: f64) -> impl Iterator<Item = (String, Vec<u8>)> {
+pub fn files(seed: u64, count: usize, largest: f64) -> impl Iterator<Item = (String, Vec<u8>)> {
     let mut random = fastrand::Rng::with_seed(seed);
     let words: Vec<String> =
         (0..500).map(|_| (0..random.usize(2..12)).map(|_| random.lowercase()).collect()).collect();
@@ -37,8 +37,12 @@ fn files(seed: u64, count: usize, largest: f64) -> impl Iterator<Item = (String,
 }
 
 pub fn tar_gz(seed: u64, count: usize) -> Result<Archive> {
+    pack(files(seed, count, 6e4))
+}
+
+pub fn pack(files: impl IntoIterator<Item = (String, Vec<u8>)>) -> Result<Archive> {
     let mut builder = tar::Builder::new(GzEncoder::new(Vec::new(), Compression::default()));
-    for (path, contents) in files(seed, count, 6e4) {
+    for (path, contents) in files {
         let mut header = tar::Header::new_gnu();
         header.set_size(contents.len() as u64);
         header.set_mode(0o644);

@@ -5,12 +5,17 @@ use std::time::Duration;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use super::Usage;
+use super::flags::values_of;
 use super::places::Places;
 use super::values::parse_duration;
+use super::{Invocation, Usage};
 use crate::gate::Uploads;
 use crate::net::IdentityFiles;
-use crate::remote::{self, Connection};
+use crate::remote::{self, Address, Connection};
+
+/// Written for Bazel, these flags belong to its remote. They arrive in [`BazelsRemoteFlags`].
+pub(super) const FOR_BAZELS_REMOTE: [&str; 4] =
+    ["remote_header", "tls_certificate", "tls_client_certificate", "tls_client_key"];
 
 #[derive(Clone, clap::Args)]
 #[command(rename_all = "snake_case", next_help_heading = "Remote cache")]
@@ -24,8 +29,26 @@ pub(crate) struct RemoteFlags {
     /// When uploading, also upload the results of module extensions
     #[arg(long, hide_short_help = true)]
     remote_repository_cache_upload_extensions: bool,
+    /// Upload a large tree only whole, and not also file by file
+    #[arg(long, hide_short_help = true)]
+    noremote_repository_cache_upload_files: bool,
     #[command(flatten)]
     connection: ConnectionFlags,
+    #[command(flatten)]
+    bazels: BazelsRemoteFlags,
+}
+
+#[derive(Clone, clap::Args)]
+#[command(rename_all = "snake_case")]
+struct BazelsRemoteFlags {
+    #[arg(long, hide = true)]
+    bazel_remote_header: Vec<String>,
+    #[arg(long, hide = true)]
+    bazel_tls_certificate: Option<OsString>,
+    #[arg(long, hide = true)]
+    bazel_tls_client_certificate: Option<OsString>,
+    #[arg(long, hide = true)]
+    bazel_tls_client_key: Option<OsString>,
 }
 
 // Addresses and headers are checked after clap, whose errors would quote their secrets.
@@ -41,7 +64,7 @@ pub(crate) struct ConnectionFlags {
     /// Give up on a remote that has not answered its first request by then
     #[arg(long, value_name = "DURATION", value_parser = parse_timeout, default_value = "3s", hide_short_help = true)]
     remote_connect_timeout: Duration,
-    /// Give up on a remote when a request makes no progress for this long
+    /// Give up on a remote that makes no progress on any request for this long
     #[arg(long, value_name = "DURATION", value_parser = parse_timeout, default_value = "10s", hide_short_help = true)]
     remote_timeout: Duration,
     /// How often a request is repeated after a passing fault
@@ -59,7 +82,7 @@ pub(crate) struct ConnectionFlags {
 }
 
 impl RemoteFlags {
-    pub(crate) fn settings(self, places: &Places) -> anyhow::Result<Option<remote::Settings>> {
+    pub(crate) fn settings(self, invocation: &Invocation) -> anyhow::Result<Option<remote::Settings>> {
         let Some(url) = self.remote_repository_cache.filter(|url| !url.is_empty()) else { return Ok(None) };
         let uploads =
             match (self.remote_repository_cache_upload, self.remote_repository_cache_upload_extensions) {
@@ -67,8 +90,30 @@ impl RemoteFlags {
                 (true, false) => Uploads::Repositories,
                 (true, true) => Uploads::Extensions,
             };
-        let connection = self.connection.to("--remote_repository_cache", &url, places)?;
-        Ok(Some(remote::Settings { connection, uploads }))
+        let is_bazels = url.parse().is_ok_and(|ours| is_bazels_remote(&ours, &invocation.bazel_words.flags));
+        let flags = if is_bazels { self.bazels.beneath(self.connection) } else { self.connection };
+        let connection = flags.to("--remote_repository_cache", &url, &invocation.places)?;
+        let uploads_files = !self.noremote_repository_cache_upload_files;
+        Ok(Some(remote::Settings { connection, uploads, uploads_files }))
+    }
+}
+
+/// Bazel's cache is its `--remote_cache`, or else its executor.
+fn is_bazels_remote(ours: &Address, words: &[OsString]) -> bool {
+    let last = |flag| values_of(words, &[flag]).pop().filter(|url| !url.is_empty());
+    let bazels = last("remote_cache").or_else(|| last("remote_executor"));
+    bazels.and_then(|url| url.parse().ok()).is_some_and(|bazels| ours.is_same_server(&bazels))
+}
+
+impl BazelsRemoteFlags {
+    fn beneath(self, ours: ConnectionFlags) -> ConnectionFlags {
+        ConnectionFlags {
+            remote_header: [self.bazel_remote_header, ours.remote_header].concat(),
+            tls_certificate: ours.tls_certificate.or(self.bazel_tls_certificate),
+            tls_client_certificate: ours.tls_client_certificate.or(self.bazel_tls_client_certificate),
+            tls_client_key: ours.tls_client_key.or(self.bazel_tls_client_key),
+            ..ours
+        }
     }
 }
 

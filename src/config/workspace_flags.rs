@@ -126,7 +126,7 @@ impl WorkspaceFlags {
         options.resolution.allow_yanked_versions.extend(yanked.map(|list| list.to_string_lossy().into()));
         options.network = self.download.network(workspace, own_env, &invocation.bazel_words.startup);
         options.download = self.download.settings(places);
-        options.remote = self.remote.settings(places)?;
+        options.remote = self.remote.settings(invocation)?;
         Ok(options)
     }
 }

@@ -97,8 +97,9 @@ impl Session {
             ..options.download
         };
         let network = Arc::new(Network::new(options.network, reporter.clone(), interrupt.clone())?);
-        let connect =
-            |settings| Remote::new(settings, Arc::clone(&network), reporter.clone(), interrupt.clone());
+        let connect = |settings| {
+            Remote::new(settings, Arc::clone(&network), store.clone(), reporter.clone(), interrupt.clone())
+        };
         let remote = options.remote.map(connect).transpose()?.map(Arc::new);
         let tier = remote.clone().map(|remote| remote as Arc<dyn BlobTier>);
         let services = Services {

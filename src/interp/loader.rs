@@ -185,7 +185,10 @@ impl Interpreter {
 
     fn bzl_globals(&self) -> &Globals {
         self.bzl_globals.get_or_init(|| {
-            let mut globals = lang::core_globals().with(lang::library).with(rule_api::register);
+            let mut globals = lang::core_globals()
+                .with(lang::library)
+                .with(rule_api::register)
+                .with(super::netrc::functions);
             globals.namespace("native", |members| native::register(members, &self.services.release));
             globals.build()
         })

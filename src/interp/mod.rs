@@ -21,6 +21,7 @@ mod lang;
 mod loader;
 pub(crate) mod module_file;
 mod native;
+mod netrc;
 mod rule_api;
 mod schema;
 mod scope;

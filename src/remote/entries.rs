@@ -3,6 +3,7 @@
 use std::path::{Component, Path};
 use std::sync::Arc;
 
+use super::by_file;
 use super::error::{Error, quoted};
 use super::format::{CandidateList, EntryDescription, Kind, RecordName, Trail, tree_digest};
 use super::link::Link;
@@ -12,6 +13,7 @@ use super::unpack::unpack_tree;
 use crate::archive::Limits;
 use crate::digest::Digest;
 use crate::inputs::{DownloadRecord, Input, Provenance, Recorded};
+use crate::store::SimilarTrees;
 use crate::tree::{self, Draft, Manifest, MemberKind};
 
 /// Distinct lists of inputs for one key. Any number of entries may share a list.
@@ -29,6 +31,7 @@ pub(crate) type ValueOf<'a> = dyn FnMut(&Input) -> Option<Digest> + 'a;
 
 pub(super) fn find(
     link: &Arc<Link>,
+    local: Option<&SimilarTrees>,
     key: &Digest,
     value_of: &mut ValueOf<'_>,
     limits: Limits,
@@ -37,14 +40,35 @@ pub(super) fn find(
     for candidate in link.candidates(*key)?.into_iter().take(MAX_CANDIDATES) {
         let Some((name, inputs)) = follow(link, key, candidate, value_of)? else { continue };
         let Some(entry) = link.description(name)? else { continue };
-        tree::remove(draft.root())?;
-        fs_err::create_dir_all(draft.root())?;
         // The first match decides: a later one may be what a forced fetch replaced.
-        let unpacked = link.noting_damage(name, unpack_tree(link, &entry, limits, draft));
+        let unpacked = link.noting_damage(name, receive(link, local, &entry, limits, draft));
         let manifest = unpacked.inspect_err(|_| _ = tree::remove(draft.root()))?;
         return Ok(Some(Found { inputs, downloads: entry.downloads, manifest }));
     }
     Ok(None)
+}
+
+/// Gets only what `local` lacks if that pays and works, and else the whole tree.
+fn receive(
+    link: &Arc<Link>,
+    local: Option<&SimilarTrees>,
+    entry: &EntryDescription,
+    limits: Limits,
+    draft: &Draft,
+) -> Result<Manifest, Error> {
+    let clear = || tree::remove(draft.root()).and_then(|_| fs_err::create_dir_all(draft.root()));
+    clear()?;
+    match local.map(|local| by_file::receive(link, local, entry, limits, draft)) {
+        Some(Ok(Some(manifest))) => return Ok(manifest),
+        Some(Err(error)) if error.is_lasting() => return Err(error),
+        // Perhaps a local copy was to blame, so this is worth no warning.
+        Some(Err(error)) => {
+            tracing::debug!(repository = entry.name, %error, "getting the whole tree after all");
+            clear()?;
+        }
+        Some(Ok(None)) | None => {}
+    }
+    unpack_tree(link, entry, limits, draft)
 }
 
 /// Looks up the values of a candidate's inputs in order, for as long as they can lead to an entry.
@@ -83,6 +107,7 @@ fn is_well_formed(input: &Input) -> bool {
 }
 
 /// Uploads the tree, then the records that lead to it. Whoever follows them early finds no dead end.
+/// Gives the description that the remote now has.
 pub(super) fn upload(
     link: &Link,
     key: &Digest,
@@ -90,7 +115,7 @@ pub(super) fn upload(
     provenance: &Provenance,
     manifest: impl FnOnce() -> Result<Manifest, Error>,
     existing: Existing,
-) -> Result<(), Error> {
+) -> Result<EntryDescription, Error> {
     let (mut trail, mut checkpoints) = (Trail::new(key), Vec::new());
     for recorded in &provenance.inputs {
         checkpoints.extend(trail.checkpoint_before(&recorded.input));
@@ -98,12 +123,14 @@ pub(super) fn upload(
     }
     let name = trail.entry();
     // Also when it is to be replaced: a remote that is dead should be found out by a small request.
-    let is_there = has_entry(link, name)?;
+    let there = whole_entry(link, name)?;
     // Behind a damaged list, nobody has seen whether the tree is sound.
     let is_suspect =
         link.is_damaged(name) || link.is_damaged(RecordName { kind: Kind::Candidates, key: *key });
     let existing_entry = if is_suspect { Existing::Replace } else { existing };
-    if !is_there || existing_entry == Existing::Replace {
+    let description = if let Some(there) = there.filter(|_| existing_entry == Existing::Keep) {
+        there
+    } else {
         let manifest = manifest()?;
         let link_of = |member: &tree::Member| match &member.kind {
             MemberKind::Link { target } => Some((member.path.as_path().into(), target.as_path().into())),
@@ -118,24 +145,23 @@ pub(super) fn upload(
             downloads: provenance.downloads.clone(),
         };
         link.put_document(name, &description, &description.parts)?;
-    }
+        description
+    };
     for checkpoint in checkpoints {
         if !or_absent(link.has_record(checkpoint))? {
             link.put_record(checkpoint, None, &[], Vec::new())?;
         }
     }
-    list_candidate(
-        link,
-        *key,
-        provenance.inputs.iter().map(|recorded| recorded.input.clone()).collect(),
-        existing,
-    )
+    let inputs = provenance.inputs.iter().map(|recorded| recorded.input.clone()).collect();
+    list_candidate(link, *key, inputs, existing)?;
+    Ok(description)
 }
 
-fn has_entry(link: &Link, name: RecordName) -> Result<bool, Error> {
-    let Some(entry) = or_absent(link.description(name))? else { return Ok(false) };
+fn whole_entry(link: &Link, name: RecordName) -> Result<Option<EntryDescription>, Error> {
+    let Some(entry) = or_absent(link.description(name))? else { return Ok(None) };
     // A plain file server does not look after what a result names.
-    Ok(link.wait(async |client| client.missing(&entry.parts).await)?.is_empty())
+    let is_whole = link.wait(async |client| client.missing(&entry.parts).await)?.is_empty();
+    Ok(is_whole.then_some(entry))
 }
 
 /// Of two machines that do this at once, one may lose its line. Its next fetch adds it again.

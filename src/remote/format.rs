@@ -1,5 +1,5 @@
-//! What is kept on a remote. Later releases must read it, so any change here is a new [`FORMAT`].
-//! `docs/remote.md` describes it.
+//! What is kept on a remote. Later releases must read it, so a kind of record never changes.
+//! `docs/formats.md` describes it.
 //!
 //! A record is an action result. Its action is never run: the command only spells the record's name.
 
@@ -15,10 +15,8 @@ use crate::byte_text::ByteText;
 use crate::digest::{Digest, Fingerprint};
 use crate::inputs::{DownloadRecord, Input, Recorded};
 use crate::label::RepoName;
-use crate::tree::{Manifest, MemberKind};
+use crate::tree::{Manifest, Member, MemberKind};
 
-/// It is part of every record's name, so releases that differ in it do not meet.
-const FORMAT: &str = "1";
 /// The output file of a record.
 pub(super) const CONTENT: &str = "content";
 /// The output folder of an entry. It names the parts of the tree to the server, which keeps them.
@@ -34,6 +32,8 @@ pub(super) enum Kind {
     Checkpoint,
     /// Its content is an [`EntryDescription`].
     Entry,
+    /// Its content is the index of a tree's files, and its key is the [`tree_digest`].
+    Files,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -64,7 +64,17 @@ pub(super) struct EntryDescription {
     pub(super) downloads: Vec<DownloadRecord>,
 }
 
+impl EntryDescription {
+    pub(super) fn packed_size(&self) -> u64 {
+        self.parts.iter().fold(0, |sum, part| sum.saturating_add(part.size))
+    }
+}
+
 impl RecordName {
+    pub(super) fn files_of(entry: &EntryDescription) -> Self {
+        Self { kind: Kind::Files, key: entry.tree }
+    }
+
     pub(super) fn action(self) -> BlobId {
         let [_, _, action] = self.action_blobs();
         action.id
@@ -72,16 +82,18 @@ impl RecordName {
 
     /// The command, the input root and the action, which must be uploaded before a result.
     pub(super) fn action_blobs(self) -> [Outgoing; 3] {
-        let (kind, files, folders): (_, &[&str], &[&str]) = match self.kind {
-            Kind::Download => ("download", &[CONTENT], &[]),
-            Kind::Candidates => ("candidates", &[CONTENT], &[]),
-            Kind::Checkpoint => ("checkpoint", &[], &[]),
-            Kind::Entry => ("entry", &[CONTENT], &[PARTS]),
+        // With the format that brought a kind in its name, a release that does not know it never meets it.
+        let (format, kind, files, folders): (_, _, &[&str], &[&str]) = match self.kind {
+            Kind::Download => ("1", "download", &[CONTENT], &[]),
+            Kind::Candidates => ("1", "candidates", &[CONTENT], &[]),
+            Kind::Checkpoint => ("1", "checkpoint", &[], &[]),
+            Kind::Entry => ("1", "entry", &[CONTENT], &[PARTS]),
+            Kind::Files => ("2", "files", &[CONTENT], &[]),
         };
         let owned = |texts: &[&str]| texts.iter().map(|&text| text.to_owned()).collect();
         #[expect(deprecated, reason = "servers of API version 2.0 know no `output_paths`")]
         let command = api::Command {
-            arguments: owned(&["repofetch", FORMAT, kind, &self.key.to_string()]),
+            arguments: owned(&["repofetch", format, kind, &self.key.to_string()]),
             output_files: owned(files),
             output_directories: owned(folders),
             output_paths: owned(&[files, folders].concat()),
@@ -186,28 +198,31 @@ fn other_repo(input: &Input) -> Option<&RepoName> {
 
 /// A hash of all that a tree holds, whatever the order of its manifest.
 pub(super) fn tree_digest(manifest: &Manifest) -> Digest {
+    let mut fingerprint = Fingerprint::new("repofetch remote tree");
+    in_path_order(manifest).into_iter().for_each(|member| add_member(&mut fingerprint, member));
+    fingerprint.finish()
+}
+
+pub(super) fn in_path_order(manifest: &Manifest) -> Vec<&Member> {
     let mut members: Vec<_> = manifest.members.iter().collect();
     members.sort_unstable_by_key(|member| member.path.as_os_str().as_bytes());
-    let mut fingerprint = Fingerprint::new("repofetch remote tree");
-    for member in members {
-        fingerprint.field(member.path.as_os_str().as_bytes());
-        match &member.kind {
-            MemberKind::Folder => fingerprint.field("folder"),
-            MemberKind::File { digest, executable: false, .. } => fingerprint.field("file").field(digest.0),
-            MemberKind::File { digest, executable: true, .. } => {
-                fingerprint.field("executable").field(digest.0)
-            }
-            MemberKind::Link { target } => fingerprint.field("link").field(target.as_os_str().as_bytes()),
-        };
-    }
-    fingerprint.finish()
+    members
+}
+
+pub(super) fn add_member(fingerprint: &mut Fingerprint, member: &Member) {
+    fingerprint.field(member.path.as_os_str().as_bytes());
+    match &member.kind {
+        MemberKind::Folder => fingerprint.field("folder"),
+        MemberKind::File { digest, executable: false, .. } => fingerprint.field("file").field(digest.0),
+        MemberKind::File { digest, executable: true, .. } => fingerprint.field("executable").field(digest.0),
+        MemberKind::Link { target } => fingerprint.field("link").field(target.as_os_str().as_bytes()),
+    };
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::inputs::Place;
-    use crate::tree::Member;
 
     fn file_in(repo: &str) -> Input {
         Input::File(Place { repo: Some(RepoName::new(repo).unwrap()), path: "a/b".into() })

@@ -133,6 +133,12 @@ impl Link {
         if matches!(error, Error::Vanished | Error::Abandoned) || self.is_abandoned() {
             return;
         }
+        let advice = match error {
+            Error::Unauthorized(_) => {
+                " (headers in .bazelrc go only to the server that its --remote_cache names)"
+            }
+            _ => "",
+        };
         let (is_news, consequence) = match (activity, error.is_lasting()) {
             (Activity::Reading, true) => {
                 self.is_down.store(true, Ordering::Relaxed);
@@ -149,8 +155,10 @@ impl Link {
         };
         tracing::debug!(%error, "the remote cache failed");
         if is_news {
-            self.reporter
-                .warn(format_args!("the remote cache {} {error}; {consequence}", self.server.address()));
+            self.reporter.warn(format_args!(
+                "the remote cache {} {error}{advice}; {consequence}",
+                self.server.address()
+            ));
         }
     }
 }

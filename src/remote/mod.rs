@@ -3,6 +3,7 @@
 //! Nothing here fails a fetch: a remote that is down, slow or wrong costs a warning, and is a miss.
 
 mod blob;
+mod by_file;
 mod client;
 mod downloads;
 mod entries;
@@ -12,6 +13,8 @@ mod link;
 mod pack;
 mod records;
 mod settings;
+#[cfg(test)]
+mod tests;
 mod unpack;
 
 use std::fs::File;
@@ -34,7 +37,7 @@ use crate::gate::{MayUpload, Uploads};
 use crate::interrupt::Interrupt;
 use crate::net::Network;
 use crate::report::{Event, Reporter};
-use crate::store::Entry;
+use crate::store::{Entry, SimilarTrees, Store};
 use crate::tasks::Background;
 use crate::tree::Draft;
 
@@ -45,6 +48,9 @@ pub(crate) struct Remote {
     link: Arc<Link>,
     /// Only an uploader has one.
     uploads: Option<Background>,
+    uploads_files: bool,
+    /// `None` if the local cache is off.
+    local: Option<SimilarTrees>,
     reporter: Reporter,
 }
 
@@ -53,12 +59,14 @@ impl Remote {
     pub(crate) fn new(
         settings: Settings,
         network: Arc<Network>,
+        store: Option<Store>,
         reporter: Reporter,
         interrupt: Interrupt,
     ) -> Result<Self, SetupError> {
         let link = Link::new(settings.connection, network, reporter.clone(), interrupt)?;
         let uploads = (settings.uploads != Uploads::Nothing).then(|| Background::new("upload", MAX_UPLOADS));
-        Ok(Self { link: Arc::new(link), uploads, reporter })
+        let (uploads_files, local) = (settings.uploads_files, store.map(SimilarTrees::new));
+        Ok(Self { link: Arc::new(link), uploads, uploads_files, local, reporter })
     }
 
     /// Looks for an entry whose recorded inputs hold here, and puts its tree in place of the draft's root.
@@ -70,21 +78,21 @@ impl Remote {
         limits: archive::Limits,
         draft: &Draft,
     ) -> Option<Found> {
-        self.link.attempt(Activity::Reading, || entries::find(&self.link, key, value_of, limits, draft))?
+        let find = || entries::find(&self.link, self.local.as_ref(), key, value_of, limits, draft);
+        self.link.attempt(Activity::Reading, find)?
     }
 
     /// Uploads an entry in the background.
     pub(crate) fn upload(&self, _: MayUpload, key: Digest, entry: &Entry, existing: Existing) {
-        let entry = entry.clone();
+        let (entry, uploads_files) = (entry.clone(), self.uploads_files);
         self.in_background(move |link| {
-            entries::upload(
-                link,
-                &key,
-                entry.path(),
-                entry.provenance(),
-                || Ok(entry.checked()?.manifest.clone()),
-                existing,
-            )
+            let manifest = || Ok(entry.checked()?.manifest.clone());
+            let description =
+                entries::upload(link, &key, entry.path(), entry.provenance(), manifest, existing)?;
+            if uploads_files {
+                by_file::upload(link, &description, entry.path(), manifest, existing)?;
+            }
+            Ok(())
         });
     }
 

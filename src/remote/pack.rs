@@ -9,24 +9,46 @@ use super::blob::{BlobId, Outgoing};
 use super::error::Error;
 use super::link::Link;
 use super::records::Existing;
-use crate::digest::Sha256;
-use crate::interrupt::Interrupt;
-use crate::tree::{Manifest, MemberKind, SEALED_MTIME};
+use crate::digest::{Digest, Sha256};
+use crate::tree::{Manifest, Member, MemberKind, SEALED_MTIME};
 
 /// Large enough that a big tree takes few requests, and small enough to hold in memory and to repeat.
 const PART_SIZE: u64 = 32 << 20;
 
-/// Packs the folders and files of the tree at `root`, and uploads each part as soon as it is full.
+/// Packs the folders and files of the tree at `root`. The same tree gives the same bytes, so a server keeps one
+/// copy of a tree that has several keys.
 pub(super) fn upload_parts(
     link: &Link,
     root: &Path,
     manifest: &Manifest,
     existing: Existing,
 ) -> Result<Vec<BlobId>, Error> {
+    upload_compressed(link, existing, |sink| {
+        let mut archive = tar::Builder::new(sink);
+        for member in &manifest.members {
+            link.interrupt.check()?;
+            match member.kind {
+                MemberKind::File { digest, .. } => {
+                    append(&mut archive, member, VerifiedFile::open(&root.join(&member.path), digest)?)?;
+                }
+                _ => append(&mut archive, member, io::empty())?,
+            }
+        }
+        archive.finish()
+    })
+}
+
+/// Compresses what `write` gives, and uploads each part as soon as it is full.
+pub(super) fn upload_compressed(
+    link: &Link,
+    existing: Existing,
+    write: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+) -> Result<Vec<BlobId>, Error> {
     let part_size = link.wait(async |client| client.max_blob_size().await)?.min(PART_SIZE) as usize;
     let mut parts =
         Parts { link, existing, part_size, current: Vec::new(), uploaded: Vec::new(), failure: None };
-    let packed = pack(root, manifest, &mut parts, &link.interrupt);
+    let mut encoder = zstd::Encoder::new(&mut parts, zstd::DEFAULT_COMPRESSION_LEVEL)?;
+    let packed = write(&mut encoder).and_then(|()| encoder.finish().map(drop));
     if let Some(failure) = parts.failure {
         return Err(failure);
     }
@@ -35,33 +57,20 @@ pub(super) fn upload_parts(
     Ok(parts.uploaded)
 }
 
-/// The same tree gives the same bytes, so a server keeps one copy of a tree that has several keys.
-fn pack(root: &Path, manifest: &Manifest, sink: impl Write, interrupt: &Interrupt) -> io::Result<()> {
-    let mut archive = tar::Builder::new(zstd::Encoder::new(sink, zstd::DEFAULT_COMPRESSION_LEVEL)?);
-    for member in &manifest.members {
-        interrupt.check()?;
-        match member.kind {
-            MemberKind::Folder => {
-                archive.append_data(
-                    &mut header(EntryType::Directory, 0o755, 0),
-                    &member.path,
-                    io::empty(),
-                )?;
-            }
-            MemberKind::File { digest, size, executable } => {
-                let path = root.join(&member.path);
-                let mut file = Hashed { file: fs_err::File::open(&path)?, hasher: Sha256::default() };
-                let mut header = header(EntryType::Regular, if executable { 0o755 } else { 0o644 }, size);
-                archive.append_data(&mut header, &member.path, &mut file)?;
-                if file.hasher.finish() != digest {
-                    let problem = format!("{} was changed; run `repofetch cache verify`", path.display());
-                    return Err(io::Error::other(problem));
-                }
-            }
-            MemberKind::Link { .. } => {}
+/// Adds a folder or a file. Links travel in the entry's description.
+pub(super) fn append(
+    archive: &mut tar::Builder<impl Write>,
+    member: &Member,
+    contents: impl Read,
+) -> io::Result<()> {
+    let mut header = match member.kind {
+        MemberKind::Folder => header(EntryType::Directory, 0o755, 0),
+        MemberKind::File { size, executable, .. } => {
+            header(EntryType::Regular, if executable { 0o755 } else { 0o644 }, size)
         }
-    }
-    archive.into_inner()?.finish().map(drop)
+        MemberKind::Link { .. } => return Ok(()),
+    };
+    archive.append_data(&mut header, &member.path, contents)
 }
 
 fn header(kind: EntryType, mode: u32, size: u64) -> Header {
@@ -75,15 +84,27 @@ fn header(kind: EntryType, mode: u32, size: u64) -> Header {
     header
 }
 
-struct Hashed {
+/// A file of an entry. Reading it fails at its end if it is not what the manifest says.
+pub(super) struct VerifiedFile {
     file: fs_err::File,
     hasher: Sha256,
+    digest: Digest,
 }
 
-impl Read for Hashed {
+impl VerifiedFile {
+    pub(super) fn open(path: &Path, digest: Digest) -> io::Result<Self> {
+        Ok(Self { file: fs_err::File::open(path)?, hasher: Sha256::default(), digest })
+    }
+}
+
+impl Read for VerifiedFile {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.file.read(buffer)?;
         self.hasher.update(&buffer[..count]);
+        if count == 0 && !buffer.is_empty() && self.hasher.clone().finish() != self.digest {
+            let path = self.file.path().display();
+            return Err(io::Error::other(format!("{path} was changed; run `repofetch cache verify`")));
+        }
         Ok(count)
     }
 }

@@ -1,5 +1,7 @@
 //! Reads and writes single records.
 
+use std::collections::HashSet;
+
 use serde::de::DeserializeOwned;
 
 use super::blob::{BlobId, Outgoing};
@@ -32,6 +34,14 @@ impl Link {
         content.map(Some).ok_or_else(|| malformed(name, "it names no content"))
     }
 
+    pub(super) fn content_bytes(&self, name: RecordName) -> Result<Option<Vec<u8>>, Error> {
+        match self.content(name, Some(CONTENT))? {
+            Some((blob, bytes)) if BlobId::of(&bytes) == blob => Ok(Some(bytes)),
+            Some((blob, _)) => self.wait(async |client| client.read(blob).await).map(Some),
+            None => Ok(None),
+        }
+    }
+
     pub(super) fn download_record(&self, key: Digest) -> Result<Option<BlobId>, Error> {
         Ok(self.content(RecordName { kind: Kind::Download, key }, None)?.map(|(blob, _)| blob))
     }
@@ -53,10 +63,7 @@ impl Link {
         key_of: fn(&T) -> Digest,
     ) -> Result<Option<T>, Error> {
         let read = || {
-            let Some((blob, mut bytes)) = self.content(name, Some(CONTENT))? else { return Ok(None) };
-            if BlobId::of(&bytes) != blob {
-                bytes = self.wait(async |client| client.read(blob).await)?;
-            }
+            let Some(bytes) = self.content_bytes(name)? else { return Ok(None) };
             let document = serde_json::from_slice(&bytes).map_err(|error| malformed(name, &quoted(error)))?;
             if key_of(&document) != name.key {
                 return Err(malformed(name, "it belongs to another key"));
@@ -72,7 +79,8 @@ impl Link {
     pub(super) fn put_blobs(&self, mut blobs: Vec<Outgoing>, existing: Existing) -> Result<(), Error> {
         self.wait(async |client| {
             if existing == Existing::Keep {
-                let missing = client.missing(&blobs.iter().map(|blob| blob.id).collect::<Vec<_>>()).await?;
+                let ids: Vec<_> = blobs.iter().map(|blob| blob.id).collect();
+                let missing: HashSet<_> = client.missing(&ids).await?.into_iter().collect();
                 blobs.retain(|blob| missing.contains(&blob.id));
             }
             client.put(blobs).await

@@ -15,6 +15,8 @@ use crate::net::{self, IdentityFiles, take_login};
 pub(crate) struct Settings {
     pub(crate) connection: Connection,
     pub(crate) uploads: Uploads,
+    /// Whether a large tree goes up file by file, as well as whole.
+    pub(crate) uploads_files: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -58,6 +60,13 @@ pub(crate) struct Address {
     pub(super) url: Url,
     /// From the user and password in the URL.
     pub(super) authorization: Option<HeaderValue>,
+}
+
+impl Address {
+    /// The same host and port, and both with TLS or both without. One port may speak both protocols.
+    pub(crate) fn is_same_server(&self, other: &Self) -> bool {
+        self.url.origin() == other.url.origin()
+    }
 }
 
 impl FromStr for Address {

@@ -17,6 +17,9 @@ use crate::tree::{self, Draft, Manifest, SealError};
 /// How far receiving may run ahead of unpacking. A chunk has up to a few hundred KiB.
 const CHUNKS_AHEAD: usize = 16;
 
+/// It is never empty.
+pub(super) type Chunk = Result<Bytes, Error>;
+
 /// Fills the draft's root, which must be an empty folder, and seals it. A failure may leave anything there.
 pub(super) fn unpack_tree(
     link: &Arc<Link>,
@@ -24,17 +27,31 @@ pub(super) fn unpack_tree(
     limits: Limits,
     draft: &Draft,
 ) -> Result<Manifest, Error> {
-    let wrong = |problem: &dyn ToString| {
-        Error::Wrong(format!("the tree of {}: {}", quoted(&entry.name), quoted(problem.to_string())))
-    };
-    let (failures, failure) = mpsc::channel();
-    let (sender, chunks) = channel(CHUNKS_AHEAD);
+    let (sender, chunks) = chunk_channel();
     link.wait(async |client| {
         tokio::spawn(receive(client.clone(), entry.parts.clone(), sender));
         Ok(())
     })?;
+    unpack_chunks(link, entry, ("tree.tar.zst", chunks), limits, draft)
+}
+
+pub(super) fn chunk_channel() -> (Sender<Chunk>, Receiver<Chunk>) {
+    channel(CHUNKS_AHEAD)
+}
+
+/// Like [`unpack_tree`], from an archive that arrives through a channel and has the format of its name.
+pub(super) fn unpack_chunks(
+    link: &Arc<Link>,
+    entry: &EntryDescription,
+    (file_name, chunks): (&str, Receiver<Chunk>),
+    limits: Limits,
+    draft: &Draft,
+) -> Result<Manifest, Error> {
+    let wrong = |problem: &dyn ToString| {
+        Error::Wrong(format!("the tree of {}: {}", quoted(&entry.name), quoted(problem.to_string())))
+    };
+    let (failures, failure) = mpsc::channel();
     let parts = Parts { link: Arc::clone(link), chunks, chunk: Bytes::new(), failures };
-    let file_name = "tree.tar.zst";
     let options = archive::Options {
         format: Format::from_file_name(file_name).map_err(io::Error::other)?,
         file_name: file_name.to_owned(),
@@ -62,7 +79,7 @@ pub(super) fn unpack_tree(
 }
 
 /// Receives and hashes the parts beside the thread that decompresses them, which is the bottleneck.
-async fn receive(client: Client, parts: Vec<BlobId>, chunks: Sender<Result<Bytes, Error>>) {
+async fn receive(client: Client, parts: Vec<BlobId>, chunks: Sender<Chunk>) {
     let pass_on = async {
         for part in parts {
             let mut reader = client.open_packed(part).await?.ok_or(Error::Vanished)?;
@@ -80,7 +97,7 @@ async fn receive(client: Client, parts: Vec<BlobId>, chunks: Sender<Result<Bytes
 /// The parts one after the other, as they arrive.
 struct Parts {
     link: Arc<Link>,
-    chunks: Receiver<Result<Bytes, Error>>,
+    chunks: Receiver<Chunk>,
     chunk: Bytes,
     /// The readers above this one keep only an error's text.
     failures: mpsc::Sender<Error>,

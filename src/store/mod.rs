@@ -23,6 +23,7 @@ mod manifest_file;
 mod pool;
 mod publish;
 mod record;
+mod similar;
 mod stamp;
 mod verify;
 mod whole_mark;
@@ -36,6 +37,7 @@ pub(crate) use self::entry::{Candidate, Entry};
 pub(crate) use self::gc::{Collected, Collection, EntryInfo, Keep, Mode, Removed, Sweep, Tally};
 pub(crate) use self::layout::EntryId;
 pub(crate) use self::locks::{KeyLock, Patience};
+pub(crate) use self::similar::SimilarTrees;
 use crate::interrupt::Interrupt;
 use crate::report::Reporter;
 

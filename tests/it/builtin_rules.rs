@@ -271,7 +271,7 @@ fn local_repositories_follow_their_folder_and_leave_it_alone() {
 #[test]
 fn any_layout_and_encoding_of_a_netrc_file_gives_its_logins() {
     let gaps = [" ", "\t", "\n", "\r\n", "\n\n  ", "\n# machine a password no\n"];
-    let values = ["login", "machine", "default", "macdef", "x#", "two  words", "a\"b", "\\"];
+    let values = ["login", "machine", "default", "macdef", "x#", "пароль", "two  words", "a\"b", "\\"];
     let mut random = fastrand::Rng::with_seed(1);
     let (workspace, mut expected) = (Workspace::new(), Vec::new());
     for index in 0..100 {
@@ -311,7 +311,6 @@ fn a_netrc_file_fills_the_header_and_its_mistakes_show_no_password() {
         assert_eq!(server.requests()[0].headers["authorization"], header);
     }
     fetch_with("\nmachine a password be hush").fails().mentions(".netrc:2").omits("hush");
-    fetch_with("#\0 \0\x1f\x04").fails().mentions("UTF-16");
 }
 
 #[test]

@@ -30,6 +30,7 @@ struct Site {
     /// The first line of each request to the proxy that had the login.
     proxied: Arc<Mutex<Vec<String>>>,
     authority_pem: String,
+    authority_der: Vec<u8>,
     _runtime: Runtime,
 }
 
@@ -55,7 +56,15 @@ impl Site {
         let proxied = Arc::<Mutex<Vec<String>>>::default();
         let log = Arc::clone(&proxied);
         let proxy = listen(&runtime, move |stream| proxy(stream, plain, secure, Arc::clone(&log)));
-        Self { files, secure, proxy, proxied, authority_pem: authority.pem(), _runtime: runtime }
+        Self {
+            files,
+            secure,
+            proxy,
+            proxied,
+            authority_pem: authority.pem(),
+            authority_der: authority.der().to_vec(),
+            _runtime: runtime,
+        }
     }
 
     /// A workspace that trusts `authority_pem`, and whose `@foo` downloads `/f` without a checksum.
@@ -194,4 +203,25 @@ fn no_proxy_exempts_hosts() {
         workspace.fetch("@foo");
     }
     assert!(site.proxied().is_empty());
+}
+
+#[test]
+fn bazelrc_can_give_the_proxy_and_the_trust_store_as_java_properties() {
+    let site = Site::certified_for("127.0.0.1");
+    let workspace = site.workspace(&authority("another authority").pem());
+    let head = b"\xFE\xED\xFE\xED\0\0\0\x02\0\0\0\x01\0\0\0\x02\0\x02ca\0\0\0\0\0\0\0\0\0\x05X.509";
+    let length = u32::try_from(site.authority_der.len()).unwrap().to_be_bytes();
+    let properties = [
+        "javax.net.ssl.trustStore=tools/company.jks",
+        "https.proxyHost=127.0.0.1",
+        &format!("https.proxyPort={}", site.proxy.port()),
+        "https.proxyUser=ann",
+        "https.proxyPassword=p@ss",
+    ];
+    workspace.file(".bazelrc", properties.map(|each| format!("startup --host_jvm_args -D{each}\n")).concat());
+    workspace.run(&["fetch", "@foo"]).fails().mentions("company.jks").mentions("SSL_CERT_FILE");
+
+    workspace.file("tools/company.jks", [&head[..], &length, &site.authority_der].concat());
+    assert_eq!(read(workspace.fetch("@foo").join("f")), PAYLOAD);
+    assert_eq!(site.proxied().len(), 2);
 }

@@ -14,6 +14,7 @@ use self::files::{Dialect, Entry};
 pub(crate) use self::syntax::{GENERATED, quote};
 use super::bazel_line::{BazelLine, inherited_by};
 use super::places::Places;
+use super::remote_flags::FOR_BAZELS_REMOTE;
 use super::spelling::{Flag, FlagTable, Setting, is_on, split_at_equals};
 use super::{BazelWords, Usage, hints};
 use crate::text;
@@ -267,6 +268,9 @@ impl<'a> RcFiles<'a> {
             && !of_fetch().names().any(|name| name == flag.name)
         {
             return Vec::new();
+        }
+        if FOR_BAZELS_REMOTE.contains(&flag.name.as_str()) {
+            return vec![Flag { name: format!("bazel_{}", flag.name), ..flag }];
         }
         let Some(base) = flag.value_of("output_base") else { return vec![flag] };
         // Sharing Bazel's output base would undo its work.

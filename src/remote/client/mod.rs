@@ -143,7 +143,6 @@ impl Client {
     }
 
     /// Reads blobs that are compressed already into memory, in their order and with few round trips.
-    #[allow(dead_code)]
     pub(super) async fn read_packed(&self, blobs: &[BlobId]) -> Result<Vec<Bytes>, Error> {
         let alone = |blob: BlobId| self.read_with(blob, Compression::None).map_ok(Bytes::from);
         let Transport::Grpc(grpc) = &*self.0 else {
@@ -160,7 +159,6 @@ impl Client {
     }
 
     /// What asking for one more blob of a list costs, as the bytes that could have come in that time.
-    #[allow(dead_code)]
     pub(super) fn cost_of_a_blob(&self) -> u64 {
         match &*self.0 {
             Transport::Grpc(_) => 256,

@@ -3,6 +3,9 @@
 mod access;
 mod faults;
 mod inputs;
+mod networks;
+mod s3;
+mod versions;
 
 use std::collections::BTreeMap;
 use std::os::unix::ffi::OsStrExt;
@@ -101,12 +104,15 @@ fn through_serve() {
 fn through_nginx() {
     let server = CacheServer::nginx();
     one_fetch_serves_another_machine(&format!("{}/team", server.url("http")));
+    versions::Remote::on(&server, "http").moves_only_the_changed_files();
 }
 
 #[test]
 #[ignore = "needs buildbox-casd"]
 fn through_real_buildbox_casd() {
-    one_fetch_serves_another_machine(&CacheServer::buildbox_casd().url("grpc"));
+    let server = CacheServer::buildbox_casd();
+    one_fetch_serves_another_machine(&server.url("grpc"));
+    versions::Remote::on(&server, "grpc").moves_only_the_changed_files();
 }
 
 #[test]

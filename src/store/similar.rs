@@ -1,0 +1,54 @@
+//! Finds the files that the cache already has of a tree that is about to arrive.
+//!
+//! Nothing here is leased, renewed or checked: whoever copies a file must verify what comes of it.
+
+use std::cmp::Reverse;
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+
+use super::pool::Poolable;
+use super::record::Found;
+use super::{EntryInfo, Store, manifest_file};
+use crate::tree::Manifest;
+
+/// Each costs the reading of a manifest.
+const MAX_TREES: usize = 3;
+
+pub(crate) struct SimilarTrees {
+    store: Store,
+    /// Listed once, when the first large tree arrives.
+    entries: OnceLock<Vec<EntryInfo>>,
+}
+
+impl SimilarTrees {
+    pub(crate) fn new(store: Store) -> Self {
+        Self { store, entries: OnceLock::new() }
+    }
+
+    /// The roots and manifests of other versions of a repository: entries whose names differ at most in digits.
+    pub(crate) fn to(&self, name: &str) -> Vec<(&Path, Manifest)> {
+        let stem = |name: &str| name.replace(|c: char| c.is_ascii_digit(), "");
+        let (entries, wanted) =
+            (self.entries.get_or_init(|| self.store.entries().unwrap_or_default()), stem(name));
+        let mut similar: Vec<_> =
+            entries.iter().filter(|entry| stem(&entry.provenance.name) == wanted).collect();
+        similar.sort_by_key(|entry| (entry.provenance.name != name, Reverse(entry.last_use)));
+        let trees =
+            similar.into_iter().filter_map(|entry| Some((entry.path.as_path(), self.manifest(entry)?)));
+        trees.take(MAX_TREES).collect()
+    }
+
+    fn manifest(&self, entry: &EntryInfo) -> Option<Manifest> {
+        let paths = self.store.0.layout.entry(&entry.key, entry.id);
+        let Found::Ours(open) = Found::at(&paths) else { return None };
+        manifest_file::read(&paths.manifest(), &open.record?.header.manifest).ok()
+    }
+
+    /// For each member that the pool has, whichever repository it came with: its path, and the pool's file.
+    pub(crate) fn pooled<'a>(&self, manifest: &'a Manifest) -> HashMap<&'a Path, PathBuf> {
+        let pool = self.store.0.layout.pool();
+        let places = Poolable::all_in(manifest).map(|file| (file.path, file.place_in(&pool)));
+        places.filter(|(_, place)| place.is_file()).collect()
+    }
+}
