@@ -55,6 +55,8 @@ pub(crate) enum Event<'a> {
     Finished {
         job: &'a str,
         outcome: Outcome,
+        /// Whether its rule runs on every fetch, so that this is no news.
+        is_local: bool,
         elapsed: Duration,
     },
     /// A repository that was asked for will not be ready. The error goes to whoever asked.

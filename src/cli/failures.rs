@@ -14,7 +14,7 @@ use crate::failure::causes;
 use crate::net::redact;
 
 /// In the output base.
-pub(super) const LOG_FILE: &str = "failures.log";
+const LOG_FILE: &str = "failures.log";
 
 const MAX_CAUSES: usize = 8;
 /// The lines that all causes share, unless that leaves too few for each.
@@ -97,16 +97,12 @@ pub(super) fn innermost(error: &anyhow::Error) -> String {
 /// The words of the innermost error, less those that differ from one repository to the next.
 fn cause_of((name, error): &Failed<'_>) -> String {
     let own_name = name.rsplit(['@', '+', '~']).find(|part| !part.is_empty()).unwrap_or_default();
-    let blur = |word: &str| {
+    let is_common = |word: &&str| {
         let bare = word.trim_matches(|c: char| !c.is_alphanumeric());
         let is_figure = bare.len() > 5 && bare.contains(|c: char| c.is_ascii_digit());
-        match word.split_once("://") {
-            Some((_, rest)) => rest.split('/').next().unwrap_or_default().to_owned(),
-            None if bare == own_name || is_figure || word.contains(['/', '@', '+', '~']) => String::new(),
-            None => word.to_owned(),
-        }
+        bare != own_name && !is_figure && !word.contains(['/', '@', '+', '~'])
     };
-    innermost(error).split_whitespace().map(blur).collect::<Vec<_>>().join(" ")
+    innermost(error).split_whitespace().filter(is_common).collect::<Vec<_>>().join(" ")
 }
 
 /// The start says what failed, and the end of a program's output says why.

@@ -2,6 +2,7 @@
 
 mod bazelrc;
 mod cache;
+mod clean;
 mod console;
 mod downloads;
 mod exit;
@@ -72,7 +73,7 @@ enum Command {
     Fetch(Box<fetch::Fetch>),
     /// Fetch repositories, then run a command while nothing can evict them
     Run(Box<run::Run>),
-    /// Fill the cache for CI and for Bazel, and report what still needs the network
+    /// Fill our cache and Bazel's, and report what is left to do
     Prewarm(Box<prewarm::Prewarm>),
     /// Prewarm what repofetch.repos lists, and then run Bazel
     Bazel(Box<launch::Bazel>),
@@ -95,6 +96,8 @@ enum Command {
     /// Look after the cache
     #[command(subcommand, after_help = CACHE_EXAMPLES)]
     Cache(cache::CacheCommand),
+    /// Remove this workspace's output base
+    Clean(Box<clean::Clean>),
     /// Run a cache server for repofetch and Bazel, and print its URLs
     Serve(Box<serve::Serve>),
     /// Print a completion script for a shell
@@ -121,6 +124,7 @@ impl Command {
             Self::Explain(command) => command.run(context),
             Self::Downloads(command) => command.run(context),
             Self::Cache(command) => command.run(context),
+            Self::Clean(command) => command.run(context),
             Self::Serve(command) => command.run(context),
             Self::Completions(command) => command.run(context),
             Self::Man(command) => command.run(context),

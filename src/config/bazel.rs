@@ -29,7 +29,6 @@ pub(super) struct BazelFlags {
 }
 
 /// What Bazel is told by its rc files and its command line, as written there. It includes what we ignore.
-#[allow(dead_code)]
 #[derive(Clone, Debug, Default)]
 pub(crate) struct BazelWords {
     /// The startup options, those of rc files first.
@@ -40,15 +39,12 @@ pub(crate) struct BazelWords {
 }
 
 #[derive(Clone, Debug)]
-#[allow(dead_code)]
 pub(crate) struct BazelOptions {
     /// `--bazel`: an absolute path, or a bare name to look for on the `PATH`.
     pub(crate) program: Option<PathBuf>,
     pub(crate) bazelisk: Bazelisk,
     pub(crate) hands_over: bool,
-    /// `None` if no flag names it and there is no home folder.
-    pub(crate) output_user_root: Option<PathBuf>,
-    /// Likewise. It need not exist, and its links are not followed.
+    /// `None` if no flag names it and there is no home folder. It need not exist, and its links are not followed.
     pub(crate) output_base: Option<PathBuf>,
     pub(crate) repo_contents_cache: FolderFlag,
     pub(crate) vendor_dir: FolderFlag,
@@ -72,7 +68,6 @@ impl BazelFlags {
             program: self.bazel.and_then(|name| program_named(&name, places)),
             bazelisk,
             hands_over: !self.nohand_over,
-            output_user_root: user_root.map(Path::to_owned),
             output_base: given(self.bazel_output_base).map(|path| places.resolve(path)).or_else(by_default),
             repo_contents_cache: cache.repo_contents_cache(places),
             vendor_dir: FolderFlag::of(self.vendor_dir.as_ref(), places),

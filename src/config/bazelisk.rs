@@ -29,7 +29,6 @@ pub(crate) enum Choice {
 
 /// What Bazelisk would do here.
 #[derive(Clone, Debug, Default)]
-#[allow(dead_code)]
 pub(crate) struct Bazelisk {
     pub(crate) choice: Choice,
     /// The variable or the file that made the choice.

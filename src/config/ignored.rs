@@ -2,8 +2,9 @@
 
 use std::ffi::OsString;
 
-use super::BazelWords;
 use super::spelling::{parse_boolean, split_at_equals};
+use super::{BazelOptions, FolderFlag};
+use crate::text;
 
 /// The setting under which a flag changes nothing.
 #[derive(Clone, Copy)]
@@ -13,14 +14,13 @@ enum Harmless {
 }
 
 /// Each flag's name without `experimental_`, and what happens in spite of it.
-const FLAGS: [(&str, Harmless, &str); 11] = [
+const FLAGS: [(&str, Harmless, &str); 10] = [
     ("remote_downloader", Harmless::Value(""), "downloads go straight to their URLs"),
     ("repo_remote_exec", Harmless::Switch(false), "rules run their programs on this machine"),
     ("repository_ctx_execute_wasm", Harmless::Switch(false), "rules find no execute_wasm"),
     ("resolved_file_instead_of_workspace", Harmless::Value(""), "the WORKSPACE file is read"),
     ("sibling_repository_layout", Harmless::Switch(false), "a label's workspace_root starts with external/"),
     ("package_path", Harmless::Value("%workspace%"), "labels lead into the workspace"),
-    ("deleted_packages", Harmless::Value(""), "every package counts"),
     ("invocation_policy", Harmless::Value(""), "only rc files and the command line set flags"),
     (
         "incompatible_unambiguous_label_stringification",
@@ -32,17 +32,29 @@ const FLAGS: [(&str, Harmless, &str); 11] = [
 ];
 
 /// One warning for each of those flags that is in force. It quotes no value, which may hold a secret.
-pub(super) fn warnings(words: &BazelWords) -> Vec<String> {
-    let words: Vec<_> = words.startup.iter().chain(&words.flags).collect();
-    let warning = |(name, harmless, instead): &(&str, Harmless, &str)| {
-        let uses = words.iter().enumerate().rev();
-        let (written, is_harmless) = uses
-            .filter_map(|(place, word)| read(name, *harmless, word, words.get(place + 1).copied()))
-            .next()?;
-        (!is_harmless)
-            .then(|| format!("{written} is ignored, so a result may differ from Bazel's: {instead}"))
+pub(super) fn warnings(bazel: &BazelOptions) -> Vec<String> {
+    let words: Vec<_> = bazel.words.startup.iter().chain(&bazel.words.flags).collect();
+    let in_force = |name: &str, harmless| {
+        let mut uses = words.iter().enumerate().rev();
+        let last = uses.find_map(|(place, word)| read(name, harmless, word, words.get(place + 1).copied()));
+        last.filter(|(_, is_harmless)| !is_harmless).map(|(written, _)| written)
     };
-    FLAGS.iter().filter_map(warning).collect()
+    // Many projects allow remote execution for everyone, and name an executor only in their CI.
+    let has_executor = in_force("remote_executor", Harmless::Value("")).is_some();
+    let flags = FLAGS.iter().filter(|(name, ..)| has_executor || *name != "repo_remote_exec");
+    let flags = flags.filter_map(|(name, harmless, instead)| Some((in_force(name, *harmless)?, *instead)));
+    let pins = has_pins(&bazel.vendor_dir)
+        .then_some(("--vendor_dir", "what VENDOR.bazel pins is fetched as defined"));
+    let warning =
+        |(written, instead)| format!("{written} is ignored, so a result may differ from Bazel's: {instead}");
+    flags.chain(pins).map(warning).collect()
+}
+
+/// Bazel uses a pinned tree whatever its definition says.
+fn has_pins(vendor_dir: &FolderFlag) -> bool {
+    let FolderFlag::Path(folder) = vendor_dir else { return false };
+    let file = text::read(&folder.join("VENDOR.bazel")).unwrap_or_default();
+    file.lines().any(|line| line.trim_start().starts_with("pin("))
 }
 
 /// If `word` sets the flag `name`: how it is spelt, and whether the setting is harmless.

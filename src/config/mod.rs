@@ -19,11 +19,9 @@ mod values;
 mod workspace_flags;
 
 pub(crate) use self::arguments::{Invocation, REPOS, parse, parse_launch, place_of_launcher};
-#[allow(unused_imports)]
 pub(crate) use self::bazel::{BazelOptions, BazelWords};
 pub(crate) use self::bazel_line::{BazelLine, switch_in};
-#[allow(unused_imports)]
-pub(crate) use self::bazelisk::{Bazelisk, Choice};
+pub(crate) use self::bazelisk::Choice;
 pub(crate) use self::flags::{CacheFlags, FolderFlag, RcFlags};
 pub(crate) use self::library::options_in;
 pub(crate) use self::options::Options;

@@ -101,7 +101,7 @@ impl WorkspaceFlags {
         };
         let mut options = Options::new(workspace.to_owned(), output_base, bazel);
         options.repository_cache = self.cache.root(places)?;
-        options.warnings = ignored::warnings(&invocation.bazel_words);
+        options.warnings = ignored::warnings(&options.bazel);
         options.cache_limits = self.cache.limits(places);
         let limits = &mut options.archive_limits;
         limits.max_size = self.max_unpacked_size.unwrap_or(limits.max_size);

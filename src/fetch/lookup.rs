@@ -32,8 +32,10 @@ impl<'a> Lookup<'a> {
     pub(super) fn find_or_lock(self, job: &str) -> Result<Finding> {
         let find = || self.hits().find_map(Candidate::lease);
         if let Some(entry) = find() {
+            tracing::debug!(job, key = %self.key, entry = %entry.id(), "hit");
             return Ok(Finding::Hit(entry));
         }
+        tracing::debug!(job, key = %self.key, "miss");
         let lock = self.session.in_view(job, || self.lock())?;
         Ok(find().map_or(Finding::Miss(lock), Finding::Hit))
     }
@@ -52,7 +54,12 @@ impl<'a> Lookup<'a> {
     }
 
     fn holds(self, candidate: &Candidate) -> bool {
-        self.session.resolver().holds(&candidate.provenance().inputs)
+        let made = candidate.provenance();
+        let change = self.session.resolver().first_change(&made.inputs);
+        if let Some(changed) = change {
+            tracing::debug!(name = made.name, entry = %candidate.id(), input = %changed.input, "a candidate differs");
+        }
+        change.is_none()
     }
 
     /// The entries that would be hits here, which a forced fetch replaces.

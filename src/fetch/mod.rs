@@ -16,6 +16,7 @@ mod sharing;
 mod writable;
 
 pub(crate) use self::extension::Evaluation;
+pub(crate) use self::output_base::OutputBase;
 pub(crate) use self::recipe::Recipe;
 pub(crate) use self::repo::{Home, Repo};
 pub(crate) use self::secrets::Secrets;

@@ -8,12 +8,15 @@
 //! repofetch-scratch/       what is being made or replaced; emptied when the folder is opened
 //! lock
 //! ```
+//!
+//! Commands keep a few files of their own there. `ops/clean.rs` lists every name.
 
 use std::fs::{File, TryLockError};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
+use std::time::Instant;
 
 use anyhow::{Context, Result, bail};
 
@@ -58,7 +61,7 @@ pub(super) struct SetAside {
 }
 
 impl OutputBase {
-    pub(super) fn open(path: &Path, reporter: &Reporter, interrupt: &Interrupt) -> Result<Self> {
+    pub(crate) fn open(path: &Path, reporter: &Reporter, interrupt: &Interrupt) -> Result<Self> {
         if path.join("DO_NOT_BUILD_HERE").exists() {
             bail!(
                 "{} is an output base of Bazel's; give --output_base a folder for repofetch alone",
@@ -67,9 +70,16 @@ impl OutputBase {
         }
         let context =
             || format!("cannot use the output base {}; choose another with --output_base", path.display());
+        let lock = loop {
+            fs_err::create_dir_all(path).with_context(context)?;
+            let lock = lock(&path.join("lock"), reporter, interrupt).with_context(context)?;
+            // `clean` may have removed it while we waited.
+            if lock.metadata()?.nlink() > 0 {
+                break lock;
+            }
+        };
         fs_err::create_dir_all(path.join("external")).with_context(context)?;
         let root = fs_err::canonicalize(path)?;
-        let lock = lock(&root.join("lock"), reporter, interrupt).with_context(context)?;
         let base = Self { root, lock: Arc::new(lock), replacing: Mutex::default() };
         tree::remove(&base.scratch()).with_context(context)?;
         Ok(base)
@@ -214,9 +224,14 @@ fn move_away(from: &Path, to: &Path) -> io::Result<()> {
 fn lock(path: &Path, reporter: &Reporter, interrupt: &Interrupt) -> Result<File> {
     let file: File =
         fs_err::OpenOptions::new().read(true).write(true).create(true).truncate(false).open(path)?.into();
+    let started = Instant::now();
     for round in 0.. {
         match file.try_lock() {
-            Ok(()) => break,
+            Ok(()) if round == 0 => break,
+            Ok(()) => {
+                tracing::debug!(waited = ?started.elapsed(), "waited for the output base");
+                break;
+            }
             Err(TryLockError::Error(error)) => return Err(error.into()),
             Err(TryLockError::WouldBlock) => interrupt.check()?,
         }

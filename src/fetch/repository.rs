@@ -68,6 +68,7 @@ impl<'a> RepoFetch<'a> {
                 Finding::Miss(lock) => (lock, Vec::new()),
             }
         };
+        tracing::debug!(job = self.job, is_local, is_forced, "making it anew");
         let old = output_base.set_aside(name)?;
         let made = self.session.in_view(&self.job, || {
             if !is_local

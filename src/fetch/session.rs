@@ -263,7 +263,7 @@ impl Session {
     fn make_ready(&self, name: &RepoName) -> Result<Repo> {
         self.services().interrupt.check()?;
         let path = self.services().environment.repo_path(name);
-        let mut started = Instant::now();
+        let (mut started, mut is_local) = (Instant::now(), false);
         let (outcome, key, home) = if name.is_main() {
             (Outcome::UpToDate, None, Home::Given)
         } else if let Some(folder) = self.override_of(name)? {
@@ -273,7 +273,7 @@ impl Session {
             (self.write_bazel_tools(name)?, None, Home::Given)
         } else {
             let recipe = self.recipe(name)?;
-            started = Instant::now();
+            (started, is_local) = (Instant::now(), recipe.schema.local);
             let made = RepoFetch::new(self, &recipe).run();
             let (outcome, home) = made.map_err(|error| recipe::failure(name, &recipe.definition, error))?;
             (outcome, Some(recipe.key.digest), home)
@@ -285,6 +285,7 @@ impl Session {
         self.services().reporter.send(Event::Finished {
             job: &name.to_string(),
             outcome,
+            is_local,
             elapsed: started.elapsed(),
         });
         Ok(Repo { name: name.clone(), path, real_path, outcome, key, home })

@@ -18,6 +18,7 @@ use super::source::{self, FileKind};
 use super::{Host, Interpreter, Symbol, lang, native, traceback};
 use crate::byte_text::readable;
 use crate::digest::{Digest, Fingerprint, Sha256};
+use crate::failure::reword;
 use crate::inputs::{Recorded, Recorder};
 use crate::label::{Label, RepoName};
 use crate::text;
@@ -216,7 +217,7 @@ pub(super) fn evaluate(
             .resolve(&readable(load.module_id), file)
             .and_then(|label| scope.interpreter.load(scope.host, &label))
             .map_err(|error| {
-                anyhow::anyhow!("{error:#}\n    loaded at {}", traceback::location(&load.span))
+                reword(format!("{error:#}\n    loaded at {}", traceback::location(&load.span)), error)
             })?;
         scope.recorder.extend(&loaded.inputs);
         if let Activity::Load(loading) = scope.activity {

@@ -1,5 +1,6 @@
 //! One file or folder for each thing that a user asks. Each works through sessions, and prints nothing.
 
+pub(crate) mod clean;
 pub(crate) mod downloads;
 pub(crate) mod explain;
 pub(crate) mod hand_over;

@@ -55,7 +55,7 @@ impl Store {
                 Err(error) if files::is_read_only(&error) => return Ok(None),
                 result => result?,
             };
-            if !wait.lock(&file, announce)? {
+            if !wait.lock(&file, &path, announce)? {
                 return Ok(None);
             }
             if file.metadata()?.nlink() > 0 {
@@ -72,7 +72,7 @@ impl Store {
     pub(super) fn lock_index(&self) -> io::Result<File> {
         let path = self.0.layout.index_lock();
         let file = open_lock(&path)?;
-        Wait::new(Patience::Unlimited, QUIET_WAIT_FOR_INDEX, &self.0.interrupt).lock(&file, || {
+        Wait::new(Patience::Unlimited, QUIET_WAIT_FOR_INDEX, &self.0.interrupt).lock(&file, &path, || {
             self.0.reporter.note(format_args!("waiting for the process that holds {}", path.display()));
         })?;
         Ok(file)
@@ -105,17 +105,23 @@ impl<'a> Wait<'a> {
     }
 
     /// False if patience ran out.
-    fn lock(&mut self, file: &File, announce: impl Fn()) -> io::Result<bool> {
+    fn lock(&mut self, file: &File, path: &Path, announce: impl Fn()) -> io::Result<bool> {
+        let mut has_waited = false;
         while !files::seize(file) {
+            has_waited = true;
             self.interrupt.check()?;
             let waited = self.started.elapsed();
             if matches!(self.patience, Patience::AtMost(limit) if waited >= limit) {
+                tracing::debug!(lock = %path.display(), ?waited, "gave up waiting for a lock");
                 return Ok(false);
             }
             if self.quiet.take_if(|quiet| waited >= *quiet).is_some() {
                 announce();
             }
             thread::sleep((waited / 8).clamp(FIRST_PAUSE, LONGEST_PAUSE));
+        }
+        if has_waited {
+            tracing::debug!(lock = %path.display(), waited = ?self.started.elapsed(), "waited for a lock");
         }
         Ok(true)
     }

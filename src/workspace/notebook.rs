@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Resolver;
 use crate::digest::{Digest, Fingerprint};
-use crate::inputs::{Input, Place, Recorded, Recorder};
+use crate::inputs::{Place, Recorded, Recorder};
 use crate::interp::Services;
 use crate::tasks::lock;
 
@@ -67,10 +67,7 @@ impl Resolver<'_> {
     }
 
     pub(crate) fn consult_inputs(&self, inputs: &[Recorded]) {
-        self.consult(inputs.iter().filter_map(|recorded| match &recorded.input {
-            Input::File(place) | Input::Listing(place) | Input::Tree(place) => Some(place),
-            _ => None,
-        }));
+        self.consult(inputs.iter().filter_map(|recorded| recorded.input.place()));
     }
 
     /// The places that this run's conclusions and checks rest on, so far.

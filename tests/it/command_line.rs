@@ -177,3 +177,11 @@ fn bash_completes_flags() {
     write(&file, script);
     assert_eq!(Outcome::of(Command::new("bash").args(["-c", ask]).arg(file.path())).stdout, "--distdir\n");
 }
+
+#[test]
+fn the_flag_reference_is_current() {
+    let made =
+        Workspace::new().run(&["man", "--markdown"]).succeeds().mentions("`--keep_going`, `-k`").stdout;
+    let page = read(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/flags.md"));
+    assert!(made == page, "run `cargo run -- man --markdown > docs/flags.md`");
+}

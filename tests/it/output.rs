@@ -16,6 +16,11 @@ fn hits_are_one_line_unless_asked_for() {
     let workspace = Workspace::new();
     add_many(&workspace, "shared", 40, "ctx.file('x'); return ctx.repo_metadata(reproducible = True)");
     add_many(&workspace, "own", 40, "ctx.file('x')");
+    add_many(&workspace, "local", 10, "ctx.file('x')");
+    workspace.file(
+        "local.bzl",
+        read(workspace.root.join("local.bzl")).replace("(_impl)", "(_impl, local = True)"),
+    );
     workspace.run(&["prewarm", "--all"]).succeeds();
     let again = workspace.run(&["prewarm", "--all"]).succeeds().mentions("40 hit").mentions("and 36 more");
     assert_eq!(again.stderr.lines().count(), 1, "{again}");
@@ -66,7 +71,7 @@ fn an_ignored_flag_that_can_change_a_tree_costs_one_warning() {
     let workspace = Workspace::new();
     workspace.rule("foo", "ctx.file('x')").file(
         ".bazelrc",
-        "common --experimental_remote_downloader grpcs://user:sesame@localhost --jobs=4\n\
+        "common --experimental_remote_downloader grpcs://user:sesame@localhost --remote_executor=localhost\n\
          build --experimental_repo_remote_exec --incompatible_unambiguous_label_stringification\n\
          build:plain --experimental_remote_downloader= --noexperimental_repo_remote_exec\n",
     );
@@ -74,6 +79,16 @@ fn an_ignored_flag_that_can_change_a_tree_costs_one_warning() {
     assert_eq!(outcome.stderr.matches("warning:").count(), 2, "{outcome}");
     outcome.mentions("--experimental_remote_downloader is ignored");
     workspace.run(&["fetch", "@foo", "--config=plain"]).succeeds().omits("warning");
+    workspace.file(".bazelrc", "common --experimental_repo_remote_exec --vendor_dir=vendor");
+    workspace
+        .file("vendor/VENDOR.bazel", "# pin('@@a+')")
+        .run(&["fetch", "@foo"])
+        .succeeds()
+        .omits("warning");
+    workspace
+        .file("vendor/VENDOR.bazel", "pin('@@a+')")
+        .run(&["fetch", "@foo"])
+        .mentions("--vendor_dir is ignored");
 }
 
 #[test]
@@ -84,7 +99,10 @@ fn the_log_can_be_narrowed_and_holds_no_secret() {
     workspace.http_archive("a", &archive, "");
     let args = ["fetch", "@a", "--force", "--repo_env=TOKEN=sesame"];
     workspace.run(&args).succeeds().omits("DEBUG");
-    workspace.run(&[&args[..], &["-v"]].concat()).succeeds().mentions("DEBUG repofetch::").omits("sesame");
+    workspace.run(&[&args[..], &["-v"]].concat()).succeeds().omits("sesame");
+    workspace.rule("b", "ctx.execute(['true', 'sesame'], environment = {'T': 'sesame'})");
+    let log = workspace.run(&["fetch", "@a", "@b", "-v", "--repository_cache=../other"]).succeeds();
+    log.mentions("request").mentions("miss").mentions("ran a program").mentions("published").omits("sesame");
     workspace.set_env("REPOFETCH_LOG", "store=trace");
     workspace.run(&args).succeeds().omits("repofetch::fetch");
     workspace.set_env("REPOFETCH_LOG", "trace");

@@ -37,7 +37,7 @@ pub(super) enum Mode {
 pub(super) enum Detail {
     /// Only warnings.
     Progress,
-    /// All but hits, which are counted.
+    /// All but hits and rules that always run, which are counted.
     Work,
     All,
 }
@@ -58,8 +58,8 @@ pub(super) struct Screen {
     failed: usize,
     /// Each is shown once, though a command may open its workspace several times.
     warnings: HashSet<String>,
-    /// The line of a hit that has been the only outcome so far.
-    only_hit: Option<String>,
+    /// The first line that was held back. It is shown if no other outcome follows.
+    held_back: Option<String>,
     /// Of the terminal, when it was last looked at. A log has no limit.
     columns: Option<usize>,
 }
@@ -90,7 +90,7 @@ impl Screen {
             tally: Vec::new(),
             failed: 0,
             warnings: HashSet::new(),
-            only_hit: None,
+            held_back: None,
             columns: (mode == Mode::Bars).then(|| Term::stderr().size().1.into()),
         }
     }
@@ -108,7 +108,10 @@ impl Screen {
         match event {
             Event::Started { .. } => self.busy = true,
             _ if self.detail == Detail::Progress && !matches!(event, Event::Warning(_)) => {}
-            Event::Finished { job, outcome, elapsed } => self.finished(job, outcome, elapsed),
+            Event::Finished { job, outcome, is_local, elapsed } => {
+                let is_news = outcome == Outcome::Fetched && !is_local;
+                self.finished(job, outcome, elapsed, is_news || self.detail == Detail::All);
+            }
             Event::Failed { job } => {
                 self.failed += 1;
                 if self.detail == Detail::All || self.failed <= MAX_FAILED_LINES {
@@ -129,13 +132,12 @@ impl Screen {
         }
     }
 
-    fn finished(&mut self, job: &str, outcome: Outcome, elapsed: Duration) {
+    fn finished(&mut self, job: &str, outcome: Outcome, elapsed: Duration, is_shown: bool) {
         let is_first = self.tally.is_empty();
         match self.tally.iter_mut().find(|(counted, _)| *counted == outcome) {
             Some((_, count)) => *count += 1,
             None => self.tally.push((outcome, 1)),
         }
-        let is_shown = self.detail == Detail::All || outcome == Outcome::Fetched;
         if !is_shown && !is_first {
             return;
         }
@@ -144,7 +146,7 @@ impl Screen {
         let ending =
             if elapsed.as_millis() == 0 { String::new() } else { format!(" in {}", human_duration(elapsed)) };
         let line = self.last_line(verb, job, &ending);
-        if is_shown { self.add_lines(&line) } else { self.only_hit = Some(line) }
+        if is_shown { self.add_lines(&line) } else { self.held_back = Some(line) }
     }
 
     /// A repository's last line.
@@ -199,7 +201,7 @@ impl Screen {
     pub(super) fn summarize(&mut self) {
         let (tally, failed) = (std::mem::take(&mut self.tally), std::mem::take(&mut self.failed));
         let total = failed + tally.iter().map(|(_, count)| count).sum::<usize>();
-        self.pending.extend(self.only_hit.take().filter(|_| total == 1).unwrap_or_default().as_bytes());
+        self.pending.extend(self.held_back.take().filter(|_| total == 1).unwrap_or_default().as_bytes());
         if total > 1 && self.mode != Mode::Quiet {
             let mut parts: Vec<_> = tally
                 .into_iter()
