@@ -7,7 +7,9 @@ use std::sync::Arc;
 use super::{Context, Exit};
 use crate::config::{ConnectionFlags, parse_size};
 use crate::net::{self, IdentityFiles, Network};
-use crate::serve::{AnonymousWrites, Server, Settings, TlsSettings, UpstreamSettings, UpstreamWrites};
+use crate::serve::{
+    AllowedHost, AnonymousWrites, Server, Settings, TlsSettings, UpstreamSettings, UpstreamWrites,
+};
 
 #[derive(clap::Args)]
 #[command(rename_all = "snake_case", after_help = EXAMPLES)]
@@ -24,6 +26,9 @@ pub(super) struct Serve {
     /// Refuse larger blobs
     #[arg(long, value_name = "SIZE", value_parser = parse_size, default_value = "32G")]
     max_blob_size: u64,
+    /// Download from this HOST, HOST:PORT or *.DOMAIN for Bazel's remote downloader; repeatable
+    #[arg(long, value_name = "HOST")]
+    fetch_from: Vec<AllowedHost>,
     #[command(flatten)]
     access: AccessFlags,
     #[command(flatten)]
@@ -84,7 +89,13 @@ Examples:
 
 impl Serve {
     pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
-        let Self { dir, listen, max_size, max_blob_size, access, upstream } = self;
+        let Self { dir, listen, max_size, max_blob_size, fetch_from, access, upstream } = self;
+        let network = net::Settings {
+            env: std::env::vars_os().collect(),
+            workspace: context.invocation.places.resolve_in_workspace("."),
+            credential_helpers: upstream.credential_helper.clone(),
+            ..Default::default()
+        };
         let file = |path: Option<PathBuf>| path.map(|path| context.invocation.places.resolve(path));
         let tls =
             file(access.tls_cert_file).zip(file(access.tls_key_file)).map(|(certificate, key)| TlsSettings {
@@ -106,6 +117,8 @@ impl Serve {
             },
             tls,
             upstream: upstream.settings(context)?,
+            allowed_hosts: fetch_from,
+            network: Arc::new(Network::new(network, context.reporter.clone(), context.interrupt.clone())?),
         };
         let server = Server::start(settings, context.reporter.clone(), context.interrupt.clone())?;
         let address = server.address();
@@ -125,16 +138,8 @@ impl Serve {
 impl UpstreamFlags {
     fn settings(self, context: &Context) -> anyhow::Result<Option<UpstreamSettings>> {
         let Some(url) = self.upstream.filter(|url| !url.is_empty()) else { return Ok(None) };
-        let settings = net::Settings {
-            env: std::env::vars_os().collect(),
-            workspace: context.invocation.places.resolve_in_workspace("."),
-            credential_helpers: self.credential_helper,
-            ..Default::default()
-        };
-        let network = Network::new(settings, context.reporter.clone(), context.interrupt.clone())?;
         Ok(Some(UpstreamSettings {
             connection: self.connection.to("--upstream", &url, &context.invocation.places)?,
-            network: Arc::new(network),
             writes: match self.upstream_writes {
                 When::AtOnce => UpstreamWrites::AtOnce,
                 When::OnEviction => UpstreamWrites::OnEviction,

@@ -5,6 +5,7 @@
 mod blob;
 mod by_file;
 mod client;
+mod download_record;
 mod downloads;
 mod entries;
 mod error;
@@ -25,6 +26,7 @@ use self::link::{Activity, Link};
 pub(crate) use self::{
     blob::{BlobId, MalformedDigest, Outgoing, parse_hash, signed},
     client::{BlobReader, Client, MAX_MESSAGE_SIZE, Server},
+    download_record::DownloadAction,
     entries::{Found, ValueOf},
     error::Error,
     records::Existing,

@@ -21,6 +21,7 @@ use super::access::Access;
 use super::cache::Cache;
 use super::grpc::Grpc;
 use super::http as http_protocol;
+use super::origins::Origins;
 use super::socket::{FileQueue, Socket};
 use crate::interrupt::Interrupt;
 
@@ -44,7 +45,7 @@ pub(super) struct Connections {
 }
 
 impl Connections {
-    pub(super) fn new(cache: Arc<Cache>, access: Access, tls: Option<TlsAcceptor>) -> Self {
+    pub(super) fn new(cache: Arc<Cache>, origins: Origins, access: Access, tls: Option<TlsAcceptor>) -> Self {
         let mut protocols = Builder::new(TokioExecutor::new());
         // `writev` keeps hyper from copying a body, on which `Socket` relies.
         protocols.http1().writev(true).timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT);
@@ -55,7 +56,7 @@ impl Connections {
             .max_concurrent_streams(MAX_STREAMS)
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW);
-        Self { grpc: Grpc::new(Arc::clone(&cache)), cache, access, tls, protocols }
+        Self { grpc: Grpc::new(Arc::clone(&cache), origins), cache, access, tls, protocols }
     }
 
     /// Serves until `interrupt`, and then lets the requests in progress end.

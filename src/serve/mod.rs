@@ -5,6 +5,7 @@
 //! another thread would wake. Only evicting, and work on many files, moves aside.
 
 mod access;
+mod assets;
 mod cache;
 mod compression;
 mod connections;
@@ -14,6 +15,7 @@ mod grpc;
 mod http;
 mod log;
 mod metrics;
+mod origins;
 mod range;
 mod reading;
 mod results;
@@ -40,6 +42,8 @@ pub(crate) use self::error::StartError;
 use self::evicted::Evicted;
 use self::log::Log;
 use self::metrics::Metrics;
+pub(crate) use self::origins::AllowedHost;
+use self::origins::Origins;
 use self::resumable::Resumable;
 pub(crate) use self::settings::{AnonymousWrites, Settings, TlsSettings, UpstreamSettings, UpstreamWrites};
 use self::upstream::Upstream;
@@ -77,7 +81,9 @@ impl Server {
         }
         let connections = {
             let _context = runtime.enter();
-            Arc::new(Connections::new(open_cache(settings, Log::new(reporter), &interrupt)?, access, tls))
+            let origins = Origins::new(settings.allowed_hosts.clone(), &settings.network);
+            let cache = open_cache(settings, Log::new(reporter), &interrupt)?;
+            Arc::new(Connections::new(cache, origins, access, tls))
         };
         Ok(Self { listener, address, connections, interrupt, runtime })
     }
@@ -107,7 +113,8 @@ fn raise_limit_on_open_files() {
 
 fn open_cache(settings: Settings, log: Log, interrupt: &Interrupt) -> Result<Arc<Cache>, StartError> {
     let metrics = Arc::<Metrics>::default();
-    let connect = |settings| Upstream::new(settings, log.clone(), Arc::clone(&metrics));
+    let connect =
+        |upstream| Upstream::new(upstream, Arc::clone(&settings.network), log.clone(), Arc::clone(&metrics));
     let upstream = settings.upstream.map(connect).transpose()?;
     let passes_victims =
         upstream.as_ref().is_some_and(|upstream| upstream.writes == UpstreamWrites::OnEviction);

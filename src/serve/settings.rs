@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::origins::AllowedHost;
 use crate::net::{IdentityFiles, Network};
 use crate::remote::Connection;
 
@@ -17,6 +18,9 @@ pub(crate) struct Settings {
     pub(crate) anonymous_writes: AnonymousWrites,
     pub(crate) tls: Option<TlsSettings>,
     pub(crate) upstream: Option<UpstreamSettings>,
+    /// Where `FetchBlob` may download from.
+    pub(crate) allowed_hosts: Vec<AllowedHost>,
+    pub(crate) network: Arc<Network>,
 }
 
 /// Where a server that has no tokens takes writes.
@@ -34,7 +38,6 @@ pub(crate) struct TlsSettings {
 
 pub(crate) struct UpstreamSettings {
     pub(crate) connection: Connection,
-    pub(crate) network: Arc<Network>,
     pub(crate) writes: UpstreamWrites,
 }
 

@@ -8,6 +8,7 @@ use super::log::Log;
 use super::metrics::Metrics;
 use super::settings::{UpstreamSettings, UpstreamWrites};
 use crate::digest::Digest;
+use crate::net::Network;
 use crate::remote::{Address, BlobId, Client, Error, Server, SetupError};
 use crate::tasks::lock;
 
@@ -31,10 +32,11 @@ pub(super) struct Upstream {
 impl Upstream {
     pub(super) fn new(
         settings: UpstreamSettings,
+        network: Arc<Network>,
         log: Log,
         metrics: Arc<Metrics>,
     ) -> Result<Self, SetupError> {
-        let UpstreamSettings { connection, network, writes } = settings;
+        let UpstreamSettings { connection, writes } = settings;
         Ok(Self {
             client: Client::new(Server::new(connection.clone(), network)?)?,
             writes,

@@ -1,5 +1,6 @@
 //! One client for both protocols: blobs by their digest, and action results.
 
+mod assets;
 mod calls;
 mod capabilities;
 mod compression;

@@ -1,12 +1,14 @@
-//! The cache services of the Remote Execution API.
+//! The cache services of the Remote Execution API, and the Remote Asset API.
 
 mod action_cache;
 mod byte_stream;
 mod capabilities;
+mod fetch;
 mod storage;
 
 use std::sync::Arc;
 
+use bazel_remote_apis::build::bazel::remote::asset::v1::fetch_server::FetchServer;
 use bazel_remote_apis::build::bazel::remote::execution::v2 as api;
 use bazel_remote_apis::google::bytestream::byte_stream_server::ByteStreamServer;
 use http::{Request, Response};
@@ -21,16 +23,26 @@ use self::api::action_cache_server::ActionCacheServer;
 use self::api::capabilities_server::CapabilitiesServer;
 use self::api::content_addressable_storage_server::ContentAddressableStorageServer;
 use super::access::{Access, Rights};
+use super::assets::Assets;
 use super::cache::Cache;
 use super::error::Failure;
+use super::origins::Origins;
 use crate::remote::{BlobId, MAX_MESSAGE_SIZE};
 
 /// Of the blobs in one batch. The rest of the 4 MiB that clients allow a message is for their digests.
 const MAX_BATCH_SIZE: u64 = 3 << 20;
 
 /// Every other method needs the right to write.
-const READING_METHODS: [&str; 6] =
-    ["GetCapabilities", "GetActionResult", "FindMissingBlobs", "BatchReadBlobs", "GetTree", "Read"];
+const READING_METHODS: [&str; 8] = [
+    "GetCapabilities",
+    "GetActionResult",
+    "FindMissingBlobs",
+    "BatchReadBlobs",
+    "GetTree",
+    "Read",
+    "FetchBlob",
+    "FetchDirectory",
+];
 
 type Reply<T> = Result<tonic::Response<T>, Status>;
 
@@ -39,16 +51,19 @@ pub(super) struct Grpc {
     routes: TowerToHyperService<Routes>,
 }
 
-/// Implements all four services.
+/// Implements all the services.
 struct Services {
+    assets: Assets,
     cache: Arc<Cache>,
 }
 
 impl Grpc {
-    pub(super) fn new(cache: Arc<Cache>) -> Self {
-        let services = Arc::new(Services { cache: Arc::clone(&cache) });
+    pub(super) fn new(cache: Arc<Cache>, origins: Origins) -> Self {
+        let assets = Assets::new(Arc::clone(&cache), origins);
+        let services = Arc::new(Services { assets, cache: Arc::clone(&cache) });
         let limit = MAX_MESSAGE_SIZE;
         let routes = Routes::new(CapabilitiesServer::from_arc(Arc::clone(&services)))
+            .add_service(FetchServer::from_arc(Arc::clone(&services)))
             .add_service(ActionCacheServer::from_arc(Arc::clone(&services)).max_decoding_message_size(limit))
             .add_service(ByteStreamServer::from_arc(Arc::clone(&services)).max_decoding_message_size(limit))
             .add_service(

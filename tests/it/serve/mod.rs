@@ -1,5 +1,6 @@
 //! `repofetch serve`, through both of its protocols.
 
+mod assets;
 mod grpc;
 mod http;
 mod real_bazel;

@@ -1,6 +1,7 @@
-//! Bazel itself, with `serve` as its `--remote_cache`.
+//! Bazel itself, with `serve` as its `--remote_cache` and its remote downloader.
 
-use crate::support::{Bazel, CacheServer, Workspace, bazel_tests, read};
+use super::assets::allow;
+use crate::support::{Archive, Bazel, CacheServer, Server, Workspace, bazel_tests, read};
 
 /// A small file, one that needs ByteStream, and a folder.
 const RULES: &str = r#"
@@ -39,4 +40,35 @@ fn a_second_build_is_all_hits_over_either_protocol_and_with_zstd(bazel: &Bazel) 
         assert_eq!(read(workspace.root.join("bazel-bin/small")), first);
         assert_eq!(read(workspace.root.join("bazel-bin/folder/sub/a")), "a\n");
     }
+}
+
+bazel_tests!(it_is_a_remote_downloader);
+fn it_is_a_remote_downloader(bazel: &Bazel) {
+    let (origin, uploader) = (Server::start(), Workspace::new().with_cache("uploader"));
+    let [uploaded, new] = ["uploaded", "new"]
+        .map(|name| origin.serve(&format!("/{name}.tar"), Archive::of(&[("f", name), ("BUILD", "")]).tar()));
+    let server = CacheServer::serve(&[]);
+    let remote = format!("--remote_repository_cache={}", server.url("grpc"));
+    uploader.http_archive("uploaded", &uploaded, "");
+    uploader.run(&["fetch", "@uploaded", &remote, "--remote_repository_cache_upload"]).succeeds();
+    origin.requests();
+
+    let workspace = Workspace::new().with_bazel(bazel);
+    workspace.http_archive("uploaded", &uploaded, "").http_archive("new", &new, "");
+    let fetch = |server: &CacheServer, repo: &str| {
+        let flags = ["remote_cache", "experimental_remote_downloader"]
+            .map(|flag| format!("--{flag}={}", server.url("grpc")));
+        workspace.bazel(&["fetch", "--force", "--repository_cache=", repo, &flags[0], &flags[1]])
+    };
+    fetch(&server, "--repo=@uploaded").succeeds();
+    assert!(!fetch(&server, "--repo=@new").mentions("--fetch_from").status.success());
+    assert!(origin.requests().is_empty());
+
+    let server = server.restart(&[&allow(&origin)]);
+    (0..2).for_each(|_| _ = fetch(&server, "--repo=@new").succeeds());
+    let requests = origin.requests();
+    assert!(
+        requests.len() == 1 && requests[0].headers["user-agent"].starts_with("repofetch"),
+        "{requests:?}"
+    );
 }

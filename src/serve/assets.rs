@@ -1,0 +1,177 @@
+//! Finds a download by its checksum: in the store, in the upstream, or at one of its URLs.
+//!
+//! A download is noted under its checksum and canonical ID in the records that `fetch` uses on a remote cache.
+//! So what one teammate's repofetch uploads serves another's Bazel, and the other way round.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, Weak};
+
+use http::HeaderMap;
+use tokio::sync::{OwnedMutexGuard, Semaphore};
+use tonic::Status;
+
+use super::cache::Cache;
+use super::compression::Compression;
+use super::error::Failure;
+use super::origins::Origins;
+use super::upload::Upload;
+use crate::digest::{Checksum, ChecksumHasher, Digest};
+use crate::download::BlobName;
+use crate::net::{Target, redact};
+use crate::remote::{BlobId, DownloadAction};
+use crate::tasks::lock;
+
+const MAX_DOWNLOADS: usize = 32;
+
+/// What a client asks for.
+pub(super) struct Asset {
+    /// Each with the headers that the client would send there.
+    pub(super) urls: Vec<(String, HeaderMap)>,
+    pub(super) checksum: Option<Checksum>,
+    pub(super) canonical_id: String,
+}
+
+pub(super) struct Assets {
+    cache: Arc<Cache>,
+    origins: Origins,
+    downloads: Semaphore,
+    /// Of the clients that want one download at the same time, all but the first wait here.
+    turns: Mutex<HashMap<Digest, Weak<tokio::sync::Mutex<()>>>>,
+}
+
+impl Assets {
+    pub(super) fn new(cache: Arc<Cache>, origins: Origins) -> Self {
+        Self { cache, origins, downloads: Semaphore::new(MAX_DOWNLOADS), turns: Mutex::default() }
+    }
+
+    /// Also gives the URL, if one was downloaded from.
+    pub(super) async fn fetch<'a>(&self, asset: &'a Asset) -> Result<(BlobId, &'a str), Status> {
+        let Some(checksum) = &asset.checksum else { return self.download_any(asset).await };
+        let name = BlobName::new(checksum, &asset.canonical_id);
+        let _turn = self.turn(name.key()).await;
+        // A new canonical ID is there to catch a checksum that someone forgot to update. Only a download can.
+        let may_download = asset.urls.iter().any(|(url, _)| self.origins.target(url).is_some());
+        let is_doubted = may_download && !asset.canonical_id.is_empty();
+        let known = if is_doubted { self.recorded(&name, checksum).await } else { self.find(checksum).await };
+        if let Some(blob) = known {
+            return Ok((blob, ""));
+        }
+        match self.download_any(asset).await {
+            Ok((blob, url)) => {
+                for name in BlobName::all(checksum, &asset.canonical_id) {
+                    // The client is served whether or not this works out.
+                    _ = self.record(&name, blob).await;
+                }
+                Ok((blob, url))
+            }
+            Err(status) if is_doubted && status.code() != WRONG_CHECKSUM => {
+                self.find(checksum).await.map(|blob| (blob, "")).ok_or(status)
+            }
+            Err(status) => Err(status),
+        }
+    }
+
+    async fn turn(&self, key: Digest) -> OwnedMutexGuard<()> {
+        let turn = {
+            let mut turns = lock(&self.turns);
+            turns.retain(|_, turn| turn.strong_count() > 0);
+            let turn = turns.get(&key).and_then(Weak::upgrade).unwrap_or_default();
+            turns.insert(key, Arc::downgrade(&turn));
+            turn
+        };
+        turn.lock_owned().await
+    }
+
+    /// Any blob with this checksum.
+    async fn find(&self, checksum: &Checksum) -> Option<BlobId> {
+        if let Some(digest) = checksum.as_sha256()
+            && let Some(size) = self.cache.open(digest, None).await.ok().and_then(|source| source.size())
+        {
+            return Some(BlobId { digest, size });
+        }
+        if let Some(blob) = self.recorded(&BlobName::new(checksum, ""), checksum).await {
+            return Some(blob);
+        }
+        let upstream = self.cache.upstream.as_ref()?;
+        upstream
+            .read(upstream.client.find_by_checksum(checksum))
+            .await?
+            .filter(|blob| could_have(blob, checksum))
+    }
+
+    async fn recorded(&self, name: &BlobName, checksum: &Checksum) -> Option<BlobId> {
+        let action = DownloadAction::of(name).id();
+        let result = self.cache.result(action.digest, Some(action.size)).await.ok()?;
+        let blob = DownloadAction::download_in(&result).filter(|blob| could_have(blob, checksum))?;
+        // Opening it finds damage while there is still a URL to turn to.
+        self.cache.open(blob.digest, Some(blob.size)).await.ok().map(|_| blob)
+    }
+
+    async fn record(&self, name: &BlobName, blob: BlobId) -> Result<(), Failure> {
+        let action = DownloadAction::of(name);
+        for message in action.messages().map_err(Failure::invalid)? {
+            let id = BlobId::of(&message);
+            let mut upload = Upload::begin(&self.cache, id, Compression::Identity).await?;
+            upload.receive(message).await?;
+            upload.finish().await?;
+        }
+        let BlobId { digest, size } = action.id();
+        self.cache.put_result(digest, Some(size), &DownloadAction::result(blob)).await
+    }
+
+    async fn download_any<'a>(&self, asset: &'a Asset) -> Result<(BlobId, &'a str), Status> {
+        let mut failure =
+            Status::not_found("it is not in the cache, and --fetch_from allows none of its URLs");
+        for (url, headers) in &asset.urls {
+            let Some(target) = self.origins.target(url) else { continue };
+            let place = redact(target.place());
+            match self.download(target, headers.clone(), asset.checksum.as_ref()).await {
+                Ok(blob) => return Ok((blob, url)),
+                Err(_) if failure.code() == WRONG_CHECKSUM => {}
+                Err(status) => failure = Status::new(status.code(), format!("{place}: {}", status.message())),
+            }
+        }
+        Err(failure)
+    }
+
+    async fn download(
+        &self,
+        target: Target,
+        headers: HeaderMap,
+        checksum: Option<&Checksum>,
+    ) -> Result<BlobId, Status> {
+        let _turn = self.downloads.acquire().await;
+        let mut download = self.origins.open(target, headers).await?;
+        self.cache.check_size(download.announced_size().unwrap_or_default())?;
+        let mut writer = self.cache.writer()?;
+        let other = checksum.filter(|checksum| checksum.as_sha256().is_none());
+        let mut hasher = other.map(|checksum| ChecksumHasher::new(checksum.algorithm()));
+        while let Some(chunk) = download.next().await? {
+            self.cache.check_size(writer.written() + chunk.len() as u64)?;
+            self.cache.write(&mut writer, &chunk).await?;
+            hasher.iter_mut().for_each(|hasher| hasher.update(&chunk));
+        }
+        let blob = BlobId { digest: writer.digest(), size: writer.written() };
+        let actual = hasher.map_or_else(|| blob.digest.into(), ChecksumHasher::finish);
+        match checksum {
+            Some(wanted) if *wanted != actual => {
+                return Err(Status::new(
+                    WRONG_CHECKSUM,
+                    format!("the checksum is {actual}, and should be {wanted}"),
+                ));
+            }
+            Some(_) => self.cache.commit(writer, blob).await?,
+            // Nobody else can ask for it.
+            None => self.cache.keep(writer, blob)?,
+        }
+        Ok(blob)
+    }
+}
+
+/// What the Remote Asset API prescribes.
+const WRONG_CHECKSUM: tonic::Code = tonic::Code::Aborted;
+
+/// Any other kind of checksum is left to the client, which checks what it gets.
+fn could_have(blob: &BlobId, checksum: &Checksum) -> bool {
+    checksum.as_sha256().is_none_or(|digest| digest == blob.digest)
+}

@@ -1,0 +1,109 @@
+//! The Fetch service of the Remote Asset API, which Bazel's `--remote_downloader` calls.
+
+use std::time::Duration;
+
+use bazel_remote_apis::build::bazel::remote::asset::v1 as asset;
+use bazel_remote_apis::google::rpc;
+use http::HeaderMap;
+use http::header::{self, HeaderName};
+use tokio::time::timeout;
+use tonic::{Request, Response, Status};
+
+use super::{Reply, Services, api, require_sha256};
+use crate::digest::Checksum;
+use crate::net::secret_header;
+use crate::serve::assets::Asset;
+use crate::serve::error::Failure;
+
+/// With these a client could reach another site on an allowed host, or get other bytes than the file's.
+const OUR_HEADERS: [HeaderName; 8] = [
+    header::HOST,
+    header::ACCEPT_ENCODING,
+    header::CONNECTION,
+    header::CONTENT_LENGTH,
+    header::PROXY_AUTHORIZATION,
+    header::RANGE,
+    header::TRANSFER_ENCODING,
+    header::UPGRADE,
+];
+
+#[tonic::async_trait]
+impl asset::fetch_server::Fetch for Services {
+    /// `oldest_content_accepted` always holds: a checksum pins the bytes, and without one nothing is reused.
+    async fn fetch_blob(&self, request: Request<asset::FetchBlobRequest>) -> Reply<asset::FetchBlobResponse> {
+        let request = request.into_inner();
+        require_sha256(request.digest_function)?;
+        let asset = parse(request.uris, &request.qualifiers)?;
+        let limit = request.timeout.and_then(|limit| {
+            let seconds = Duration::from_secs(limit.seconds.try_into().ok()?);
+            Some(seconds + Duration::from_nanos(limit.nanos.try_into().ok()?))
+                .filter(|limit| !limit.is_zero())
+        });
+        let fetched = timeout(limit.unwrap_or(Duration::MAX), self.assets.fetch(&asset)).await;
+        let mut response = asset::FetchBlobResponse::default();
+        let status =
+            match fetched.unwrap_or_else(|_| Err(Status::deadline_exceeded("the timeout has passed"))) {
+                Ok((blob, url)) => {
+                    response.blob_digest = Some(blob.to_api());
+                    response.digest_function = api::digest_function::Value::Sha256.into();
+                    response.uri = if url.is_empty() { &asset.urls[0].0 } else { url }.to_owned();
+                    Status::ok("")
+                }
+                Err(status) => status,
+            };
+        let (code, message) = (status.code().into(), status.message().to_owned());
+        response.status = Some(rpc::Status { code, message, details: Vec::new() });
+        Ok(Response::new(response))
+    }
+
+    async fn fetch_directory(
+        &self,
+        _: Request<asset::FetchDirectoryRequest>,
+    ) -> Reply<asset::FetchDirectoryResponse> {
+        Err(Status::unimplemented("this server fetches only blobs"))
+    }
+}
+
+fn parse(urls: Vec<String>, qualifiers: &[asset::Qualifier]) -> Result<Asset, Failure> {
+    if urls.is_empty() {
+        return Err(Failure::invalid("a request needs a URI"));
+    }
+    let urls = urls.into_iter().map(|url| (url, HeaderMap::new())).collect();
+    let mut asset = Asset { urls, checksum: None, canonical_id: String::new() };
+    // A header for one URL comes last, and so replaces one for all.
+    let mut qualifiers = Vec::from_iter(qualifiers);
+    qualifiers.sort_by_key(|qualifier| qualifier.name.starts_with("http_header_url:"));
+    for asset::Qualifier { name, value } in qualifiers {
+        let unsupported = || Failure::invalid(format_args!("the qualifier {name:?} is not supported"));
+        let (urls, header) = match name.split(':').collect::<Vec<_>>()[..] {
+            ["checksum.sri"] => {
+                asset.checksum = Some(strongest(value)?);
+                continue;
+            }
+            ["bazel.canonical_id"] => {
+                asset.canonical_id = value.clone();
+                continue;
+            }
+            ["resource_type"] => continue,
+            ["http_header", header] => (Some(&mut asset.urls[..]), header),
+            ["http_header_url", index, header] => {
+                let url = index.parse().ok().and_then(|index: usize| asset.urls.get_mut(index));
+                (url.map(std::slice::from_mut), header)
+            }
+            _ => return Err(unsupported()),
+        };
+        let header: HeaderName = header.parse().map_err(|_| unsupported())?;
+        let (urls, value) = urls.zip(secret_header(value)).ok_or_else(unsupported)?;
+        if !OUR_HEADERS.contains(&header) {
+            urls.iter_mut().for_each(|(_, headers)| _ = headers.insert(&header, value.clone()));
+        }
+    }
+    Ok(asset)
+}
+
+/// Subresource Integrity allows a list, of which the strongest counts.
+fn strongest(integrity: &str) -> Result<Checksum, Failure> {
+    let checksums = integrity.split_whitespace().filter_map(|text| text.parse::<Checksum>().ok());
+    let strongest = checksums.max_by_key(|checksum| checksum.algorithm().byte_count());
+    strongest.ok_or_else(|| Failure::invalid("checksum.sri holds no checksum such as sha256-<base64>"))
+}
