@@ -27,6 +27,7 @@ mod download;
 mod failure;
 mod fetch;
 mod gate;
+mod git;
 mod inputs;
 mod interp;
 mod interrupt;

@@ -1,7 +1,7 @@
 //! Times repofetch beside its peers on archives served from loopback, and prints the ratios.
 //!
 //! ```sh
-//! cargo bench                        # made-up archives of three shapes, then latency and growth
+//! cargo bench                        # made-up archives of three shapes, then latency, growth and git
 //! cargo bench -- many growth         # only some of these
 //! cargo bench -- path/to/archives    # a folder of .tar.gz, .tar.xz or .zip files of your own
 //! ```
@@ -9,6 +9,9 @@
 //! The peer is `curl`, `sha256sum`, and `tar` or `unzip`, with one archive for each core at a time.
 
 mod corpus;
+mod git;
+#[path = "../../tests/it/support/git_server.rs"]
+mod git_server;
 mod round;
 mod server;
 
@@ -26,7 +29,7 @@ const LATENCY: Duration = Duration::from_millis(100);
 fn main() -> Result<()> {
     let mut names: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
     if names.is_empty() {
-        names = ["many", "gz", "zip", "latency", "growth"].map(String::from).into();
+        names = ["many", "gz", "zip", "latency", "growth", "git"].map(String::from).into();
     }
     // It is emptied only at the end, since deleting slows the runs that follow.
     let scratch = tempfile::tempdir()?;
@@ -37,6 +40,7 @@ fn main() -> Result<()> {
             "zip" => compare(name, vec![corpus::zip(1_500)?], scratch.path()),
             "latency" => latency(scratch.path()),
             "growth" => growth(scratch.path()),
+            "git" => git::run(scratch.path()),
             folder => compare(name, corpus::read(folder.as_ref())?, scratch.path()),
         }?;
     }

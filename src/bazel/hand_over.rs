@@ -16,7 +16,7 @@ use super::{Installation, Obstacle, probe};
 use crate::config::{FolderFlag, Options};
 use crate::digest::Digest;
 use crate::fetch::{Home, Repo, Session};
-use crate::inputs::{Input, Platform};
+use crate::inputs::{GitSetting, Input, Platform};
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
 use crate::report::Outcome;
@@ -175,7 +175,10 @@ impl Receiver {
         let inputs = repo.provenance().map_or(&[][..], |made| &made.inputs);
         let record = Record::new(hash, self.hasher.format, &call, inputs, session.resolver())?;
         let is_for_this_user = record.lines.iter().any(Watched::shows_variable)
-            || inputs.iter().any(|recorded| recorded.input == Input::WorkspaceRoot);
+            || inputs.iter().any(|recorded| match recorded.input {
+                Input::Git(_) => recorded.value != GitSetting::untouched(),
+                _ => recorded.input == Input::WorkspaceRoot,
+            });
         if self.contents.is_some() && repo.entry().is_some() && !is_for_this_user {
             return Ok(Step::Add(Place::ContentsCache, Box::new((self.tree(session, repo)?, record))));
         }

@@ -83,7 +83,7 @@ fn is_listed(input: &Input, call: &BazelCall) -> bool {
         // Bazel would have to read all of `WORKSPACE` to check it, and that may need this repository.
         Input::Mapping { .. } => call.origin != Origin::WorkspaceFile,
         // These decide where the tree may go.
-        Input::Platform | Input::WorkspaceRoot => false,
+        Input::Platform | Input::WorkspaceRoot | Input::Git(_) => false,
         _ => true,
     }
 }

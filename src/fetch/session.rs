@@ -20,6 +20,7 @@ use crate::digest::Digest;
 use crate::download::{self, BlobTier, Downloader};
 use crate::failure;
 use crate::gate::{Gate, Reason};
+use crate::git::Git;
 use crate::inputs::{Environment, FileHasher};
 use crate::interp::{NeedsItsPlatform, Services};
 use crate::interrupt::Interrupt;
@@ -115,6 +116,7 @@ impl Session {
                 reporter.clone(),
                 interrupt.clone(),
             )?,
+            git: Git::new(Arc::clone(&environment), store.clone()),
             archive_limits: options.archive_limits,
             max_heap_size: options.max_starlark_memory,
             environment,

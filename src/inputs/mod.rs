@@ -2,6 +2,7 @@
 
 mod environment;
 mod files;
+mod git;
 mod key;
 mod recorder;
 
@@ -15,6 +16,7 @@ use crate::label::RepoName;
 
 pub(crate) use environment::{Environment, Platform};
 pub(crate) use files::FileHasher;
+pub(crate) use git::GitSetting;
 pub(crate) use key::{Key, KeyBuilder, Outline};
 pub(crate) use recorder::Recorder;
 
@@ -50,6 +52,7 @@ pub(crate) enum Input {
     WorkspaceRoot,
     OutputBase,
     Platform,
+    Git(GitSetting),
 }
 
 /// An input, and a hash of the value that it had.
@@ -144,6 +147,7 @@ impl fmt::Display for Input {
             Self::WorkspaceRoot => f.write_str("path of the workspace"),
             Self::OutputBase => f.write_str("path of the output base"),
             Self::Platform => f.write_str("platform"),
+            Self::Git(setting) => setting.fmt(f),
         }
     }
 }

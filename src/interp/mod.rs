@@ -49,6 +49,7 @@ pub(crate) use self::tools::{Embedded, Tools};
 pub(crate) use self::workspace_file::{Chunk, ChunkEnd, WorkspaceSource};
 use crate::archive;
 use crate::download::Downloader;
+use crate::git::Git;
 use crate::inputs::{Environment, FileHasher};
 use crate::interrupt::Interrupt;
 use crate::label::{Label, LabelRepo, RepoName};
@@ -79,6 +80,7 @@ pub(crate) struct Services {
     pub(crate) label_style: LabelStyle,
     pub(crate) hasher: FileHasher,
     pub(crate) downloader: Downloader,
+    pub(crate) git: Git,
     pub(crate) archive_limits: archive::Limits,
     /// How many bytes of values one evaluation may make.
     pub(crate) max_heap_size: u64,

@@ -35,6 +35,7 @@ impl Resolver<'_> {
             Input::WorkspaceRoot => environment.workspace_digest(),
             Input::OutputBase => environment.output_base_digest(),
             Input::Platform => environment.platform.digest(),
+            Input::Git(setting) => self.services().git.value_of(setting)?,
         })
     }
 

@@ -7,7 +7,7 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::support::{Archive, Outcome, Server, Workspace, noise, read, snapshot};
+use crate::support::{Archive, GitServer, Outcome, Server, Workspace, noise, read, snapshot};
 
 const TEAM: u32 = 61_000;
 const FIRST_USER: u32 = 61_001;
@@ -108,6 +108,30 @@ fn a_read_only_cache_serves_hits_and_misses_go_to_the_output_base() {
     // The first hit checked the tree, which needs the manifest. Later ones do not.
     fs::set_permissions(entry.with_extension("manifest"), Permissions::from_mode(0o000)).unwrap();
     assert_eq!(user.fetch("@a"), entry);
+}
+
+#[test]
+fn a_read_only_cache_serves_the_git_commits_that_it_has() {
+    let template = Workspace::new();
+    let commit = |text: &str| {
+        let script = "git init -q ../origin; cd ../origin; echo $0 > f; git add f
+            git -c user.name=a -c user.email=a commit -qm a; git rev-parse HEAD";
+        Outcome::of(template.program("sh").args(["-ec", script, text])).succeeds().stdout.trim().to_owned()
+    };
+    let server = GitServer::start(&template.outside("")).unwrap();
+    let mut module =
+        "git = use_repo_rule('@bazel_tools//tools/build_defs/repo:git.bzl', 'git_repository')\n".to_owned();
+    let (old, new) = (commit("old"), commit("new"));
+    for (name, commit) in [("a", &old), ("b", &old), ("c", &new)] {
+        module +=
+            &format!("git(name = '{name}', remote = '{}', commit = '{commit}')\n", server.url("origin"));
+    }
+    template.file("MODULE.bazel", module).fetch("@a");
+    let user = User::new(&template, FIRST_USER, 0o022);
+    chmod("a-w", &template.cache);
+    server.sent();
+    assert_eq!((read(user.fetch("@b").join("f")), server.sent()), ("old\n".into(), 0));
+    assert_eq!(read(user.fetch("@c").join("f")), "new\n");
 }
 
 #[test]

@@ -23,6 +23,7 @@ use super::process::{self, Program};
 use crate::archive::Form;
 use crate::byte_text::{to_os_string, widen};
 use crate::gate::Accident;
+use crate::git::{Call, Outcome};
 use crate::inputs::{Input, Platform};
 use crate::interp::lang::Struct;
 use crate::report::Event;
@@ -74,6 +75,20 @@ impl Context<'_, '_> {
         self.run.form.set(Form::AsArchived);
         self.run.has_run_programs.set(true);
         Ok(())
+    }
+
+    fn run_program(&self, call: &Call, timeout: Duration, echo: &dyn Fn(&[u8])) -> Outcome {
+        let Call { program: name, arguments, variables, folder } = call.clone();
+        let program = Program { name, arguments, variables, folder, timeout };
+        let mut outputs = [Vec::new(), Vec::new()];
+        let ended = program.run(&mut outputs, echo, &self.run.output_base_lock, &self.services().interrupt);
+        let code = self.return_code(&program, &ended);
+        // Arguments may hold secrets.
+        tracing::debug!(job = self.run.job, program = ?program.name, code, "ran a program");
+        if let Err(error) = ended {
+            outputs[1].extend(error.to_string().bytes());
+        }
+        Outcome { code, outputs }
     }
 
     /// Bazel's `return_code`. A program that was cut short, as on a slow or full machine, is an accident.
@@ -136,14 +151,10 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
                 services.reporter.send(Event::Output(bytes));
             }
         };
-        let mut outputs = [Vec::new(), Vec::new()];
-        let outcome = program.run(&mut outputs, &echo, &context.run.output_base_lock, &services.interrupt);
-        let code = context.return_code(&program, &outcome);
-        // Arguments may hold secrets.
-        tracing::debug!(job = context.run.job, program = ?program.name, code, "ran a program");
-        if let Err(error) = outcome {
-            outputs[1].extend(error.to_string().bytes());
-        }
+        let Program { name, arguments, variables, folder, timeout } = program;
+        let call = Call { program: name, arguments, variables, folder };
+        let Outcome { code, outputs } =
+            context.with_git(call, &|call| context.run_program(call, timeout, &echo));
         services.interrupt.check()?;
         let [stdout, stderr] = outputs.map(|bytes| heap.alloc(&*widen(&bytes)));
         Ok(Struct::new([("return_code", heap.alloc(code)), ("stdout", stdout), ("stderr", stderr)]))

@@ -6,6 +6,7 @@ mod execute;
 mod extension;
 mod facts;
 mod files;
+mod git;
 mod observer;
 mod os;
 mod path;
@@ -36,6 +37,7 @@ use super::scope::{Activity, Scope};
 use super::{Services, traceback};
 use crate::archive::Form;
 use crate::gate::{Accident, Evidence, Promise};
+use crate::git::BuiltinRule;
 use crate::inputs::{DownloadRecord, Recorded};
 use crate::label::RepoName;
 use crate::report::Event;
@@ -49,6 +51,7 @@ pub(super) struct Run {
     /// How to unpack an archive that has a checksum: sealed, while the tree may yet be shared as it is.
     form: Cell<Form>,
     has_run_programs: Cell<bool>,
+    builtin_rule: Option<BuiltinRule>,
     observer: Arc<Observer>,
     output_base_lock: Arc<File>,
     /// The other repositories that it reached, and where their files really are.
@@ -87,6 +90,7 @@ impl Run {
             output_base_lock: site.output_base_lock,
             form: Cell::new(form),
             has_run_programs: Cell::new(false),
+            builtin_rule: None,
             observer: Observer::new(services),
             repos: RefCell::default(),
             downloads: RefCell::default(),
@@ -102,6 +106,9 @@ impl Run {
         let recorder = &self.observer.recorder;
         if let Some(input) = recorder.first_change() {
             self.observer.note_accident(Accident::InputChanged(input.to_string()));
+        }
+        if let Some(accident) = git::accident(self.builtin_rule.as_ref()) {
+            self.observer.note_accident(accident);
         }
         let seen = std::mem::take(&mut *self.observer.seen());
         Trace {

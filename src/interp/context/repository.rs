@@ -48,7 +48,8 @@ enum Sharing {
 impl Interpreter {
     pub(crate) fn run_rule(&self, host: &dyn Host, call: RuleCall) -> Result<Trace> {
         let rule = self.symbol(host, call.rule)?;
-        let run = Run::new(call.name.to_string(), call.site, call.form, &self.services);
+        let mut run = Run::new(call.name.to_string(), call.site, call.form, &self.services);
+        run.builtin_rule = super::git::builtin_rule(call.rule, call.attributes);
         let scope = Scope {
             interpreter: self,
             host,

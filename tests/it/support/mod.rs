@@ -3,6 +3,7 @@
 mod archive;
 mod bazel;
 mod caches;
+mod git_server;
 mod peers;
 mod process;
 mod random_tree;
@@ -23,6 +24,7 @@ pub use self::archive::Archive;
 pub(crate) use self::bazel::bazel_tests;
 pub use self::bazel::{Bazel, Release};
 pub use self::caches::{CacheServer, Mishap, Proxy, Reply, noise};
+pub use self::git_server::GitServer;
 pub use self::peers::{path_without_bazel, peer};
 pub use self::process::{Outcome, Running, is_alive, wait_until};
 pub use self::random_tree::{Node, Tree};

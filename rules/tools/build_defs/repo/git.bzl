@@ -35,7 +35,7 @@ def _link_prefix(ctx, checkout):
 def _git_repository(ctx):
     check_build_file(ctx)
     revisions = [revision for revision in (ctx.attr.commit, ctx.attr.tag, ctx.attr.branch) if revision]
-    if len(revisions) > 1 or not (revisions or release_is_at_least(9)):
+    if len(revisions) > 1 or not (revisions or release_is_at_least(8, 5)):
         fail("give exactly one of commit, tag and branch")
 
     checkout = ctx.path(".tmp_git_root" if ctx.attr.strip_prefix else ".")

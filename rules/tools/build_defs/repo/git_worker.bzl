@@ -4,9 +4,11 @@ Rulesets also call the single steps. Their `git_repo` is a struct of `directory`
 `reset_ref` and `shallow`, an option for `git fetch` or empty.
 """
 
+load("//tools/build_defs/repo/private:release.bzl", "release_is_at_least")
+
 _TIMEOUT_SECONDS = 3600
 
-# Git sets these for hooks. They would lead it to the user's own clone.
+# Git sets these for hooks. They would lead it to the user's own clone, or bring the settings of an outer `git -c`.
 _ENVIRONMENT = {
     "GIT_" + name: None
     for name in [
@@ -25,7 +27,7 @@ _ENVIRONMENT = {
         "REPLACE_REF_BASE",
         "SHALLOW_FILE",
         "WORK_TREE",
-    ]
+    ] + (["CONFIG_COUNT", "CONFIG_PARAMETERS"] if release_is_at_least(8) else [])
 }
 
 _SETTINGS = [

@@ -1,6 +1,12 @@
 //! `git_repository`, against repositories on disk.
 
+mod objects;
+mod settings;
+
+use std::os::fd::{FromRawFd, OwnedFd};
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
+use std::ptr::null_mut;
 
 use crate::support::{Outcome, Workspace, read, write};
 
@@ -28,6 +34,13 @@ impl Origin {
         let mut shell = self.workspace.program("sh");
         shell.args(["-ec", script]).current_dir(&self.folder).envs(identity);
         Outcome::of(&mut shell).succeeds().stdout.trim().to_owned()
+    }
+
+    /// Commits what `script` changes, and gives the hash.
+    fn commit(&self, script: &str) -> String {
+        self.shell(&format!(
+            "{{ {script}; }} >&2; git add -A; git commit -qm more --allow-empty; git rev-parse HEAD"
+        ))
     }
 
     fn define(&self, attributes: &str) -> &Workspace {
@@ -107,7 +120,11 @@ fn submodules_come_as_deep_as_asked_and_a_missing_one_fails() {
         assert_eq!(["inner/top", "inner/leaf/top"].map(|path| folder.join(path).exists()), expected);
     }
     origin.shell("mv ../inner ../away");
-    origin.define("init_submodules = True").run(&["fetch", "@foo"]).fails().mentions("submodule");
+    origin
+        .define("init_submodules = True")
+        .run(&["fetch", "@foo", "--repository_cache="])
+        .fails()
+        .mentions("submodule");
 }
 
 #[test]
@@ -145,6 +162,27 @@ fn mistakes_are_named() {
     ] {
         origin.define(attributes).run(&["fetch", "@foo"]).fails().mentions(complaint);
     }
+}
+
+#[test]
+fn a_prompt_fails_at_once_even_on_a_terminal() {
+    let mut origin = Origin::new();
+    origin
+        .workspace
+        .executable("ssh", "#!/bin/sh\nread answer </dev/tty || echo 'could not ask' >&2; exit 1\n");
+    origin.workspace.set_env("GIT_SSH", origin.workspace.root.join("ssh"));
+    let mut fetch = origin.define_with("remote = 'localhost:a.git', tag = 'v1'").command(&["fetch", "@foo"]);
+    let (mut outer, mut inner) = (0, 0);
+    // SAFETY: the two pointers are valid, and between fork and exec this makes only system calls.
+    let _terminal = unsafe {
+        assert_eq!(libc::openpty(&mut outer, &mut inner, null_mut(), null_mut(), null_mut()), 0);
+        fetch.pre_exec(move || match libc::setsid() < 0 || libc::ioctl(inner, libc::TIOCSCTTY as _, 0) < 0 {
+            true => Err(std::io::Error::last_os_error()),
+            false => Ok(()),
+        });
+        [outer, inner].map(|end| OwnedFd::from_raw_fd(end))
+    };
+    Outcome::of(&mut fetch).fails().mentions("could not ask");
 }
 
 #[test]

@@ -1,0 +1,115 @@
+//! git's configuration, as it holds outside of any clone.
+
+use std::ffi::OsStr;
+use std::io::{self, ErrorKind};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use super::call::Variables;
+
+/// git's own limit.
+const MAX_INCLUDE_DEPTH: usize = 10;
+
+pub(super) struct Config {
+    /// In the order in which git reads them.
+    pub(super) entries: Vec<Entry>,
+    pub(super) variables: Variables,
+}
+
+pub(super) struct Entry {
+    /// The section and the name are in lower case.
+    pub(super) key: String,
+    pub(super) value: String,
+    pub(super) scope: Scope,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Scope {
+    Always,
+    /// From an outer git, through variables that some releases of Bazel remove.
+    Inherited,
+    /// Only in some clones: under this `includeIf`, or from a template.
+    Conditional(String),
+}
+
+impl Config {
+    /// Without git it is empty, so such a machine takes the trees that git's defaults give.
+    pub(super) fn load(variables: &Variables) -> io::Result<Self> {
+        let mut config = Self { entries: Vec::new(), variables: variables.clone() };
+        match config.read(None, &Scope::Always, 0) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(config),
+            result => result?,
+        }
+        for template in config.templates() {
+            config.read(Some(&template.join("config")), &Scope::Conditional("template".into()), 1)?;
+        }
+        Ok(config)
+    }
+
+    fn read(&mut self, file: Option<&Path>, scope: &Scope, depth: usize) -> io::Result<()> {
+        if depth > MAX_INCLUDE_DEPTH || file.is_some_and(|file| !file.is_file()) {
+            return Ok(());
+        }
+        let mut git = Command::new("git");
+        git.args(["config", "--list", "--includes", "--show-origin", "-z"]);
+        git.args(file.into_iter().flat_map(|file| [OsStr::new("--file"), file.as_os_str()]));
+        git.env_clear().envs(&self.variables).env_remove("GIT_CONFIG").env("GIT_DIR", "/dev/null");
+        let output = git.current_dir("/").stdin(Stdio::null()).output()?;
+        if !output.status.success() {
+            return Err(io::Error::other(String::from_utf8_lossy(&output.stderr).trim().to_owned()));
+        }
+        let mut fields = output.stdout.split(|&byte| byte == 0);
+        while let (Some(origin), Some(entry)) = (fields.next(), fields.next()) {
+            let entry = String::from_utf8_lossy(entry);
+            let (key, value) = entry.split_once('\n').unwrap_or((&entry, "true"));
+            let origin = origin.strip_prefix(b"file:").map(|path| Path::new(OsStr::from_bytes(path)));
+            if key.starts_with("includeif.") {
+                let folder = origin.and_then(Path::parent).unwrap_or(Path::new("/"));
+                let included = folder.join(self.expand(value));
+                self.read(Some(&included), &Scope::Conditional(key.to_owned()), depth + 1)?;
+            } else {
+                let scope = if origin.is_some() { scope.clone() } else { Scope::Inherited };
+                self.entries.push(Entry { key: key.to_owned(), value: value.to_owned(), scope });
+            }
+        }
+        Ok(())
+    }
+
+    /// The entries for `key` that may hold in some clone: the last that holds always, and all others.
+    pub(super) fn candidates(&self, key: &str) -> Vec<&Entry> {
+        let all = || self.entries.iter().filter(|entry| entry.key == key);
+        let last = all().rfind(|entry| entry.scope == Scope::Always);
+        last.into_iter().chain(all().filter(|entry| entry.scope != Scope::Always)).collect()
+    }
+
+    pub(super) fn variable(&self, name: &str) -> Option<&OsStr> {
+        self.variables.get(OsStr::new(name)).map(AsRef::as_ref).filter(|value: &&OsStr| !value.is_empty())
+    }
+
+    pub(super) fn expand(&self, path: &str) -> PathBuf {
+        match (path.strip_prefix("~/"), self.variable("HOME")) {
+            (Some(rest), Some(home)) => Path::new(home).join(rest),
+            _ => path.into(),
+        }
+    }
+
+    /// The user's own folders from which `git init` may copy.
+    pub(super) fn templates(&self) -> Vec<PathBuf> {
+        match self.variable("GIT_TEMPLATE_DIR") {
+            Some(folder) => vec![folder.into()],
+            None => {
+                self.candidates("init.templatedir").iter().map(|entry| self.expand(&entry.value)).collect()
+            }
+        }
+    }
+}
+
+/// `None` for what is no boolean to git.
+pub(super) fn boolean(value: &str) -> Option<bool> {
+    match value.to_ascii_lowercase().as_str() {
+        "true" | "yes" | "on" => Some(true),
+        "false" | "no" | "off" | "" => Some(false),
+        number => number.parse::<i64>().ok().map(|number| number != 0),
+    }
+}

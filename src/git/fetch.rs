@@ -1,0 +1,190 @@
+//! A fetch that starts from the packs in the cache, and adds one for what it got.
+//!
+//! The packs are copied into the clone, so nothing that git does there reaches the cache. Their commits become
+//! shallow roots with a ref each. git then tells the server that it has them, and gets only the difference.
+
+use std::fs::File;
+use std::io;
+use std::path::PathBuf;
+
+use super::call::Outcome;
+use super::packs::{Pack, Remote, is_hash};
+use super::repository::Repository;
+use super::step::Fetch;
+use crate::store::Store;
+
+/// A chain this long is replaced by one pack, with the [`KEPT_COMMITS`] that came last.
+const MAX_PACKS: usize = 32;
+const KEPT_COMMITS: usize = 16;
+
+/// The clone is short-lived, and its packs must stay as they are.
+const NO_UPKEEP: [&str; 4] = ["-c", "gc.auto=0", "-c", "maintenance.auto=false"];
+
+/// `wanted` names the commit once `fetch` has succeeded, and `as_asked` runs it with no help from the cache.
+pub(super) fn fetch(
+    store: &Store,
+    repository: &Repository,
+    fetch: &Fetch,
+    wanted: &str,
+    as_asked: &dyn Fn() -> Outcome,
+) -> Outcome {
+    let Ok(mut seeds) = Seeds::new(store, repository) else { return as_asked() };
+    if seeds.supply(wanted) {
+        return Outcome::default();
+    }
+    // Storing a partial clone's commit would fetch all that was left out.
+    if fetch.is_partial {
+        return as_asked();
+    }
+    let lock = seeds.remote.lock().ok().flatten();
+    if seeds.supply(wanted) {
+        return Outcome::default();
+    }
+    let packs = seeds.remote.packs();
+    let outcome = if seeds.plant(&packs) {
+        let depth = if fetch.is_shallow { "--depth=1" } else { "--unshallow" };
+        let mut outcome =
+            repository.run(&[&NO_UPKEEP[..], &["fetch", depth, "origin"], &fetch.refspecs].concat());
+        if !outcome.is_success() {
+            seeds.uproot();
+        }
+        // After a shallow fetch has failed, the rule itself tries a deep one. A plain file server can do neither
+        // with shallow roots, but what it gives is still stored as a difference.
+        if !outcome.is_success() && !fetch.is_shallow {
+            outcome = as_asked();
+            _ = outcome.is_success() && seeds.plant(&packs);
+        }
+        outcome
+    } else {
+        as_asked()
+    };
+    if outcome.is_success() && lock.is_some() {
+        // The tree does not depend on this.
+        _ = seeds.store(wanted).inspect_err(|error| tracing::debug!(%error, "a git commit was not stored"));
+    }
+    outcome
+}
+
+/// The packs that a clone has from the cache.
+struct Seeds<'a> {
+    repository: &'a Repository<'a>,
+    remote: Remote<'a>,
+    git_dir: PathBuf,
+    planted: Vec<Pack>,
+    /// Keeps the planted packs from being evicted to make room for the next.
+    leases: Vec<File>,
+}
+
+impl<'a> Seeds<'a> {
+    fn new(store: &'a Store, repository: &'a Repository) -> io::Result<Self> {
+        let url = repository.ask(&["ls-remote", "--get-url", "origin"])?;
+        let remote = Remote::new(store, &url, repository.folder());
+        let git_dir = repository.git_dir()?;
+        if git_dir.join("shallow").exists() {
+            return Err(io::Error::other("the clone is not new"));
+        }
+        Ok(Self { repository, remote, git_dir, planted: Vec::new(), leases: Vec::new() })
+    }
+
+    /// Whether the clone now has `commit` and its files, with no word to the remote.
+    fn supply(&mut self, commit: &str) -> bool {
+        // Any other name may mean another commit by now.
+        if !is_hash(commit) {
+            return false;
+        }
+        let (commit, packs) = (commit.to_ascii_lowercase(), self.remote.packs());
+        let Some(last) = packs.iter().position(|pack| pack.commits.contains(&commit)) else { return false };
+        let is_there = self.plant(&packs[..=last]) && self.commits().contains(&&commit);
+        if !is_there {
+            self.uproot();
+        }
+        tracing::debug!(commit, is_there, "looked for a git commit in the cache");
+        is_there
+    }
+
+    /// Copies `packs` into the clone, up to the first that is missing or damaged. False if there was none.
+    fn plant(&mut self, packs: &[Pack]) -> bool {
+        for pack in packs {
+            let (Some(objects), Some(index)) = (self.remote.open(&pack.pack), self.remote.open(&pack.index))
+            else {
+                break;
+            };
+            self.planted.push(pack.clone());
+            let copy = |mut file: &File, kind| io::copy(&mut file, &mut File::create(self.path(pack, kind))?);
+            if File::create(self.path(pack, "keep"))
+                .and(copy(&objects, "pack"))
+                .and(copy(&index, "idx"))
+                .is_err()
+            {
+                self.uproot();
+                return false;
+            }
+            self.leases.extend([objects, index]);
+        }
+        if !self.planted.is_empty() && self.announce().is_err() {
+            self.uproot();
+        }
+        !self.planted.is_empty()
+    }
+
+    fn announce(&self) -> io::Result<()> {
+        std::fs::write(self.git_dir.join("shallow"), self.lines(|commit| commit.to_owned()))?;
+        let refs = self.lines(|commit| format!("update refs/cached/{commit} {commit}"));
+        self.repository.feed(&["update-ref", "--stdin"], &refs).map(drop)
+    }
+
+    /// Leaves the clone as it was, since a deep fetch would stop at the shallow roots.
+    fn uproot(&mut self) {
+        if self.planted.is_empty() {
+            return;
+        }
+        let refs = self.lines(|commit| format!("delete refs/cached/{commit}"));
+        _ = self.repository.feed(&["update-ref", "--stdin"], &refs);
+        _ = std::fs::remove_file(self.git_dir.join("shallow"));
+        for pack in std::mem::take(&mut self.planted) {
+            ["idx", "pack", "keep"].iter().for_each(|kind| _ = std::fs::remove_file(self.path(&pack, kind)));
+        }
+        self.leases.clear();
+    }
+
+    /// Adds the commit that `revision` names to the chain. The caller holds the remote's lock.
+    fn store(&self, revision: &str) -> io::Result<()> {
+        let commit = self.repository.commit(revision)?;
+        let known = self.commits();
+        if known.contains(&&commit) {
+            return Ok(());
+        }
+        let (mut packs, mut commits, only_new) = if self.planted.len() < MAX_PACKS {
+            (self.planted.clone(), Vec::new(), "--honor-pack-keep")
+        } else {
+            let kept = known[known.len().saturating_sub(KEPT_COMMITS - 1)..].iter().copied().cloned();
+            (Vec::new(), kept.collect(), "--no-honor-pack-keep")
+        };
+        commits.push(commit);
+
+        let folder = tempfile::tempdir_in(&self.git_dir)?;
+        let prefix = folder.path().join("new").to_string_lossy().into_owned();
+        let roots: String = commits.iter().map(|commit| format!("--shallow {commit}\n{commit}\n")).collect();
+        // With no window, objects are copied as the server packed them.
+        let command = ["-c", "pack.packSizeLimit=0", "pack-objects", "-q", "--revs", "--window=0"];
+        let name = self
+            .repository
+            .feed(&[&command[..], &["--delta-base-offset", only_new, &prefix]].concat(), &roots)?;
+        let name = String::from_utf8_lossy(name.trim_ascii());
+        let put = |kind| self.remote.put(File::open(format!("{prefix}-{name}.{kind}"))?);
+        packs.push(Pack { pack: put("pack")?, index: put("idx")?, commits });
+        self.remote.set_packs(packs)
+    }
+
+    fn commits(&self) -> Vec<&String> {
+        self.planted.iter().flat_map(|pack| &pack.commits).collect()
+    }
+
+    fn lines(&self, line: impl Fn(&str) -> String) -> String {
+        self.commits().into_iter().map(|commit| line(commit) + "\n").collect()
+    }
+
+    fn path(&self, pack: &Pack, kind: &str) -> PathBuf {
+        self.git_dir.join(format!("objects/pack/pack-{}.{kind}", pack.pack))
+    }
+}

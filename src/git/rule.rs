@@ -1,0 +1,108 @@
+//! One run of a rule of `@bazel_tools`: what its programs depend on, and which of them the cache can help.
+
+use std::cell::RefCell;
+
+use super::call::{Call, Outcome, Runner};
+use super::repository::Repository;
+use super::step::{self, CommandLine, Step};
+use super::{Git, fetch, settings, submodules};
+use crate::inputs::{GitSetting, Input, Recorder};
+
+/// Whether a rule can see more of a clone than the files of its commit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum History {
+    Unseen,
+    /// It has commands of the user's, which may run `git describe`. It gets a clone as fresh as Bazel's.
+    Visible,
+}
+
+pub(crate) struct BuiltinRule {
+    history: History,
+    state: RefCell<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// The commit, by the name that the rule first asked for. A later attempt fetches all branches to get it.
+    wanted: Option<String>,
+    unpredictable: Option<String>,
+    lacks_submodules: bool,
+}
+
+impl BuiltinRule {
+    pub(crate) fn new(history: History) -> Self {
+        Self { history, state: RefCell::default() }
+    }
+
+    /// Why the tree must not be shared, whatever the rule says.
+    pub(crate) fn accident(&self) -> Option<String> {
+        let state = self.state.borrow();
+        // Bazel's rule takes no notice of this.
+        let failure = state.lacks_submodules.then(|| "git could not get a submodule".to_owned());
+        failure.or_else(|| state.unpredictable.clone())
+    }
+
+    /// Gives the outcome of `run(call)`, and records the settings that it depends on.
+    pub(crate) fn execute(&self, git: &Git, recorder: &Recorder, call: &Call, run: Runner) -> Outcome {
+        let record = |setting| self.record(git, recorder, setting);
+        if step::may_apply_patches(call) {
+            record(GitSetting::Checkout);
+            record(GitSetting::Apply);
+        }
+        let Some(line) = CommandLine::of(call) else { return run(call) };
+        let repository = Repository::of(call, line.settings, run);
+        let store = git.store.as_ref().filter(|_| self.history == History::Unseen);
+        let outcome = match (line.step(), store) {
+            (Step::Fetch(request), Some(store)) => {
+                let wanted = self.wanted(&request.refspecs);
+                return fetch::fetch(store, &repository, &request, &wanted, &|| run(call));
+            }
+            (Step::Fetch(_) | Step::Other, _) => return run(call),
+            (Step::Reset, _) => run(call),
+            (Step::UpdateSubmodules { recursive }, store) => {
+                record(GitSetting::Submodules);
+                let through = |store| submodules::update(store, &repository, &line.words, recursive);
+                let outcome = store.map_or_else(|| run(call), through);
+                self.state.borrow_mut().lacks_submodules = !outcome.is_success();
+                outcome
+            }
+        };
+        record(GitSetting::Checkout);
+        let mut filters = git.settings().map(settings::Settings::filters).unwrap_or_default();
+        filters.extend(self.filters_of(&repository));
+        filters.into_iter().map(GitSetting::Filter).for_each(record);
+        outcome
+    }
+
+    fn wanted(&self, refspecs: &[&str]) -> String {
+        let local_name = || refspecs[0].rsplit(':').next().unwrap_or_default().to_owned();
+        self.state.borrow_mut().wanted.get_or_insert_with(local_name).clone()
+    }
+
+    fn record(&self, git: &Git, recorder: &Recorder, setting: GitSetting) {
+        let effect = match git.settings() {
+            Ok(settings) => settings.effect(&setting),
+            Err(error) => return self.doubt(error.to_string()),
+        };
+        recorder.record(Input::Git(setting), effect.digest());
+        if effect.is_conditional {
+            recorder.record(Input::OutputBase, git.environment.output_base_digest());
+        }
+        effect.unpredictable.into_iter().for_each(|reason| self.doubt(reason));
+    }
+
+    /// The filters that the attributes in a checkout and its submodules name.
+    fn filters_of(&self, repository: &Repository) -> Vec<String> {
+        const NO_MATCH: i32 = 1;
+        let options = ["--cached", "--recurse-submodules", "--no-color", "-ahF", "filter="];
+        let found = repository.run(&[&["grep"], &options[..], &["--", "*.gitattributes"]].concat());
+        if !found.is_success() && found.code != NO_MATCH {
+            self.doubt("git cannot tell which filters the tree uses".into());
+        }
+        settings::filters_in(&String::from_utf8_lossy(&found.outputs[0])).collect()
+    }
+
+    fn doubt(&self, reason: String) {
+        self.state.borrow_mut().unpredictable.get_or_insert(reason);
+    }
+}

@@ -1,0 +1,227 @@
+//! Which of the user's settings can shape a tree.
+//!
+//! Identities, proxies, credentials, aliases and the like cannot, and a value that does what git's default does
+//! counts as none. So most users record the same values, and share their trees.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use super::call::Variables;
+use super::config::{Config, Entry, Scope, boolean};
+use crate::digest::{Digest, Fingerprint};
+use crate::inputs::GitSetting;
+
+/// Each key with the values that give the files of git's default.
+type Keys = &'static [(&'static str, &'static [&'static str])];
+
+const CHECKOUT: Keys = &[
+    ("core.autocrlf", &["false", "input"]),
+    ("core.eol", &["lf", "native"]),
+    ("core.symlinks", &["true"]),
+    ("core.sparsecheckout", &["false"]),
+    ("core.ignorecase", &["false"]),
+    ("attr.tree", &[]),
+];
+const APPLY: Keys =
+    &[("apply.whitespace", &["warn", "nowarn"]), ("apply.ignorewhitespace", &["false", "none", "never"])];
+const LFS: Keys = &[("lfs.fetchinclude", &["false"]), ("lfs.fetchexclude", &["false"])];
+
+const CONVERTING_ATTRIBUTES: [&str; 7] =
+    ["text", "eol", "crlf", "binary", "ident", "filter", "working-tree-encoding"];
+
+pub(super) struct Settings {
+    config: Config,
+    /// The lines of the user's attribute files that can change contents, with the setting that names the file.
+    attributes: Vec<(String, Scope)>,
+}
+
+/// How one group of settings departs from git's defaults.
+#[derive(Default)]
+pub(super) struct Effect {
+    departures: Vec<String>,
+    /// Whether one of them holds only in some folders.
+    pub(super) is_conditional: bool,
+    /// Why no record of settings can tell what comes out.
+    pub(super) unpredictable: Option<String>,
+}
+
+impl Effect {
+    pub(super) fn digest(&self) -> Digest {
+        if self.departures.is_empty() {
+            return GitSetting::untouched();
+        }
+        let mut fingerprint = Fingerprint::new("git settings");
+        self.departures.iter().for_each(|departure| _ = fingerprint.field(departure));
+        fingerprint.finish()
+    }
+
+    fn add(&mut self, name: &str, value: &str, scope: &Scope) {
+        let condition = match scope {
+            Scope::Always => "",
+            Scope::Inherited => "inherited",
+            Scope::Conditional(condition) => {
+                self.is_conditional = true;
+                condition
+            }
+        };
+        self.departures.extend([name, value, condition].map(str::to_owned));
+    }
+
+    fn add_unpredictable(&mut self, reason: String) {
+        self.add("unpredictable", &reason, &Scope::Always);
+        self.unpredictable = Some(reason);
+    }
+}
+
+impl Settings {
+    pub(super) fn load(variables: &Variables) -> io::Result<Self> {
+        let config = Config::load(variables)?;
+        let mut attributes = Vec::new();
+        for (file, scope) in attribute_files(&config) {
+            // git, too, passes over a file that it cannot read.
+            let text = std::fs::read(file).unwrap_or_default();
+            let lines = converting_lines(&String::from_utf8_lossy(&text));
+            attributes.extend(lines.into_iter().map(|line| (line, scope.clone())));
+        }
+        Ok(Self { config, attributes })
+    }
+
+    /// The filters that the user's own attributes name.
+    pub(super) fn filters(&self) -> BTreeSet<String> {
+        self.attributes.iter().flat_map(|(line, _)| filters_in(line)).collect()
+    }
+
+    pub(super) fn effect(&self, setting: &GitSetting) -> Effect {
+        let mut effect = Effect::default();
+        match setting {
+            GitSetting::Checkout => {
+                self.add_keys(&mut effect, CHECKOUT);
+                self.add_variable(&mut effect, "GIT_ATTR_SOURCE");
+                self.attributes.iter().for_each(|(line, scope)| effect.add("attributes", line, scope));
+                self.add_hook(&mut effect, "post-index-change");
+                self.add_hook(&mut effect, "reference-transaction");
+                if self.config.templates().iter().any(|folder| folder.join("info/sparse-checkout").exists()) {
+                    effect.add_unpredictable("git's template has patterns for a sparse checkout".into());
+                }
+            }
+            GitSetting::Submodules => {
+                let selects = |entry: &&Entry| {
+                    entry.key.starts_with("submodule.")
+                        && [".active", ".update"].iter().any(|name| entry.key.ends_with(name))
+                };
+                for Entry { key, value, scope } in self.config.entries.iter().filter(selects) {
+                    effect.add(key, value, scope);
+                }
+                self.add_hook(&mut effect, "post-checkout");
+            }
+            GitSetting::Apply => {
+                self.add_keys(&mut effect, APPLY);
+                // It says which errors are mended, if any are.
+                if !effect.departures.is_empty() {
+                    self.add_keys(&mut effect, &[("core.whitespace", &[])]);
+                }
+            }
+            GitSetting::Filter(name) => self.add_filter(&mut effect, name),
+        }
+        effect
+    }
+
+    fn add_keys(&self, effect: &mut Effect, keys: &[(&str, &[&str])]) {
+        for (key, defaults) in keys {
+            let entries = self.config.candidates(key);
+            // A default that follows a departure may undo it.
+            for entry in entries.iter().skip_while(|entry| defaults.contains(&normal(&entry.value))) {
+                effect.add(key, normal(&entry.value), &entry.scope);
+            }
+        }
+    }
+
+    fn add_variable(&self, effect: &mut Effect, name: &str) {
+        let value = self.config.variable(name).unwrap_or_default().to_string_lossy();
+        if normal(&value) != "false" {
+            effect.add(name, normal(&value), &Scope::Always);
+        }
+    }
+
+    fn add_hook(&self, effect: &mut Effect, name: &str) {
+        let chosen = self.config.candidates("core.hookspath");
+        let chosen = chosen.iter().map(|entry| self.config.expand(&entry.value));
+        let mut folders = chosen.chain(self.config.templates().into_iter().map(|path| path.join("hooks")));
+        // A relative folder lies in the tree that is checked out.
+        if folders.any(|folder| folder.is_relative() || folder.join(name).is_file()) {
+            effect.add_unpredictable(format!("git is set up to run a {name} hook"));
+        }
+    }
+
+    /// A filter is a program of the user's, which may decrypt with their key. Only Git LFS is known to
+    /// give the same files to all, and only while its failures are errors.
+    fn add_filter(&self, effect: &mut Effect, name: &str) {
+        let [smudge, process, required] =
+            ["smudge", "process", "required"].map(|key| format!("filter.{name}.{key}"));
+        self.add_keys(effect, &[(&smudge, &["false", "cat"]), (&process, &["false"])]);
+        if effect.departures.is_empty() {
+            return;
+        }
+        if name != "lfs" {
+            return effect.add_unpredictable(format!("git ran this user's program for the filter {name}"));
+        }
+        self.add_keys(effect, LFS);
+        self.add_variable(effect, "GIT_LFS_SKIP_SMUDGE");
+        let values = |key| self.config.candidates(key).into_iter().map(|entry| normal(&entry.value));
+        let skips =
+            self.config.variable("GIT_LFS_SKIP_DOWNLOAD_ERRORS").unwrap_or_default().to_string_lossy();
+        if values(&required).next().is_none()
+            || values(&required).any(|value| value != "true")
+            || values("lfs.skipdownloaderrors").chain([normal(&skips)]).any(|value| value != "false")
+        {
+            effect.add_unpredictable("Git LFS is set up to pass over its failures".into());
+        }
+    }
+}
+
+/// Spells every boolean as `true` or `false`. An empty value is false.
+fn normal(value: &str) -> &str {
+    boolean(value).map_or(value, |value| if value { "true" } else { "false" })
+}
+
+/// From the weakest to the strongest.
+fn attribute_files(config: &Config) -> Vec<(PathBuf, Scope)> {
+    let mut files = Vec::new();
+    if config.variable("GIT_ATTR_NOSYSTEM").is_none_or(|value| normal(&value.to_string_lossy()) != "true") {
+        let mut path = std::env::split_paths(config.variable("PATH").unwrap_or_default());
+        let prefix = path.find(|folder| folder.join("git").is_file());
+        let prefix = prefix.as_deref().and_then(Path::parent).filter(|prefix| *prefix != Path::new("/usr"));
+        files.push((prefix.unwrap_or(Path::new("/")).join("etc/gitattributes"), Scope::Always));
+    }
+    let chosen = config.candidates("core.attributesfile");
+    if chosen.iter().all(|entry| entry.scope != Scope::Always) {
+        let folder =
+            config.variable("XDG_CONFIG_HOME").map_or_else(|| config.expand("~/.config"), Into::into);
+        files.push((folder.join("git/attributes"), Scope::Always));
+    }
+    files.extend(chosen.iter().map(|entry| (config.expand(&entry.value), entry.scope.clone())));
+    let template = |folder: PathBuf| (folder.join("info/attributes"), Scope::Conditional("template".into()));
+    files.extend(config.templates().into_iter().map(template));
+    files
+}
+
+/// Leaves out the lines that only choose how to diff, merge or export.
+fn converting_lines(text: &str) -> Vec<String> {
+    let lines = || text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
+    let converts = |line: &str| {
+        line.split_whitespace().skip(1).any(|attribute| {
+            let name = attribute.trim_start_matches(['-', '!']).split('=').next().unwrap_or_default();
+            CONVERTING_ATTRIBUTES.contains(&name)
+        })
+    };
+    let has_macro = lines().any(|line| line.starts_with("[attr]") && converts(line));
+    lines().filter(|line| has_macro || converts(line)).map(str::to_owned).collect()
+}
+
+/// The filters that lines of attributes name.
+pub(super) fn filters_in(text: &str) -> impl Iterator<Item = String> {
+    let words =
+        text.lines().filter(|line| !line.trim_start().starts_with('#')).flat_map(str::split_whitespace);
+    words.filter_map(|word| word.strip_prefix("filter=")).map(str::to_owned)
+}
