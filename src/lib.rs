@@ -17,7 +17,6 @@
 
 mod api;
 mod archive;
-#[allow(dead_code)]
 mod bazel;
 mod byte_text;
 mod cli;

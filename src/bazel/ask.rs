@@ -13,7 +13,7 @@ use rustix::process::{Pid, Signal};
 use serde::{Deserialize, Serialize};
 
 use super::find::downloaded;
-use super::{Installation, Purpose};
+use super::{Installation, NOTES, Purpose};
 use crate::config::Options;
 use crate::interrupt::Interrupt;
 use crate::release::Release;
@@ -45,7 +45,7 @@ pub(super) fn installation(
 ) -> Result<Installation, String> {
     let stamp = program.metadata().map(|file| (file.size(), file.mtime(), file.mtime_nsec())).ok();
     let question = format!("{} {stamp:?} {:?}", program.display(), options.bazel.bazelisk.choice);
-    let path = options.output_base.join("bazel.json");
+    let path = options.output_base.join(NOTES).join("answer.json");
     let is_recent = || {
         path.metadata()
             .and_then(|file| file.modified())
@@ -73,7 +73,7 @@ pub(super) fn installation(
     let answer = Answer { question, location };
     if interrupt.check().is_ok() {
         // It only saves time.
-        _ = std::fs::create_dir_all(&options.output_base)
+        _ = std::fs::create_dir_all(options.output_base.join(NOTES))
             .and_then(|()| std::fs::write(&path, serde_json::to_vec(&answer)?));
     }
     let location = answer.location?;

@@ -11,7 +11,6 @@ use super::record::Record;
 use crate::digest::Digest;
 use crate::interrupt::Interrupt;
 use crate::record_lock::{Access, RecordLock};
-use crate::workspace::Resolver;
 
 const RECORD_EXTENSION: &str = "recorded_inputs";
 
@@ -30,12 +29,11 @@ impl ContentsCache {
     }
 
     /// The record that Bazel would take, if there is one.
-    pub(super) fn find(&self, hash: Digest, resolver: Resolver) -> Option<PathBuf> {
+    pub(super) fn find(&self, hash: Digest, holds: impl Fn(&Record) -> bool) -> Option<PathBuf> {
         let paths =
             std::fs::read_dir(self.root.join(hash.to_string())).ok()?.flatten().map(|entry| entry.path());
         paths.filter(|path| path.extension().is_some_and(|end| end == RECORD_EXTENSION)).find(|path| {
-            path.with_extension("").is_dir()
-                && Record::read(path).is_some_and(|record| record.holds(hash, resolver))
+            path.with_extension("").is_dir() && Record::read(path).is_some_and(|record| holds(&record))
         })
     }
 

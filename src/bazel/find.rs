@@ -1,11 +1,12 @@
 //! Finds the Bazel that the user would run, from files alone where that can be done.
 
 use std::env;
+use std::ffi::OsStr;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::{Installation, Obstacle, ask};
+use super::{Installation, NOTES, Obstacle, ask};
 use crate::config::{Choice, Options};
 use crate::interp::Tools;
 use crate::interrupt::Interrupt;
@@ -25,10 +26,32 @@ pub(crate) enum Purpose<'a> {
 
 /// Finds the user's Bazel, and has `options` emulate its release and run its `@bazel_tools`.
 pub(crate) fn adopt(options: &mut Options, purpose: Purpose) -> Result<Arc<Installation>, Obstacle> {
-    let installation = Arc::new(find(options, purpose).map_err(Obstacle::NoBazel)?);
+    let mut installation = find(options, purpose).map_err(Obstacle::NoBazel)?;
+    installation.take_label_of_server(&options.output_base.join(NOTES));
+    tracing::debug!(program = %installation.program.display(), release = %installation.release, "found Bazel");
+    add_bazelisk_path(options, &installation.program);
+    let installation = Arc::new(installation);
+    options.resolution.has_bazel = true;
     options.resolution.release = Some(installation.release.clone());
     options.tools = Tools::OfBazel(Arc::clone(&installation) as _);
     Ok(installation)
+}
+
+/// Bazelisk puts the folder of what it runs in front of the `PATH`, and some rules have that in their hash.
+fn add_bazelisk_path(options: &mut Options, program: &Path) {
+    let is_download = options.bazel.bazelisk.home.as_ref().is_some_and(|home| program.starts_with(home));
+    let name = OsStr::new("PATH");
+    let path =
+        options.env.get(name).filter(|path| is_download && options.network.env.get(name) == Some(path));
+    // With this variable, we are the wrapper that Bazelisk ran.
+    let Some(path) = path.filter(|_| !options.network.env.contains_key(OsStr::new("BAZEL_REAL"))) else {
+        return;
+    };
+    let wrapper = Some(options.workspace.join("tools/bazel")).filter(|wrapper| wrapper.is_file());
+    let folder = wrapper.as_deref().unwrap_or(program).parent().map(Path::to_owned);
+    if let Ok(path) = env::join_paths(folder.into_iter().chain(env::split_paths(path))) {
+        options.env.insert(name.to_owned(), path);
+    }
 }
 
 fn find(options: &Options, purpose: Purpose) -> Result<Installation, String> {
@@ -112,10 +135,11 @@ fn behind_script(script: &Path, wanted: Option<&Release>) -> Option<Installation
     let beside =
         versioned.into_iter().chain(["bazel-real".to_owned()]).filter(|_| text.contains("bazel-real"));
     let mut found: Vec<_> = (named.chain(beside.map(|name| real.with_file_name(name))))
-        .filter(|path| path.is_file())
         .filter_map(|path| Installation::open(&path, script))
         .filter(|found| wanted.is_none_or(|wanted| wanted.admits(&found.release)))
         .collect();
+    // Where it names both the program and its install base, the latter is quicker to read.
+    found.sort_by_key(|found| (found.release.numbers(), !found.is_unpacked()));
     found.dedup_by(|one, other| one.release == other.release);
     found.pop().filter(|_| found.is_empty())
 }

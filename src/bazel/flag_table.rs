@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::java_class::Class;
+
 /// The keys of booleans. Each has a mark for 7.7.1, 8.7.0 and 9.0.0: on by default, off, or absent.
 const BOOLEANS: &[(&[u8; 3], &str)] = &[
     (
@@ -81,6 +83,9 @@ const AUTOLOADS_OF_8: &str = "+@rules_android +@rules_python +JavaInfo +JavaPlug
     @rules_shell ProguardSpecProvider java_binary java_import java_library java_package_configuration \
     java_plugin java_runtime java_test java_toolchain";
 
+/// On by default, though its key has the sign for off.
+pub(super) const BYTE_STRINGS: &str = "internal_bazel_only_utf_8_byte_strings";
+
 pub(super) const AUTOLOADS: &str = "incompatible_autoload_externally";
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -133,40 +138,14 @@ impl FlagTable {
 
     /// Reads the table from the class that declares the flags. There, a boolean's key has its default as a sign.
     pub(super) fn from_class(class: &[u8]) -> Option<Self> {
-        let strings = class_strings(class)?;
-        let is_key = |key: &str| {
-            key.contains('_') && key.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_'))
-        };
-        let booleans = strings.iter().filter_map(|string| {
-            let key = string.strip_prefix(['+', '-']).filter(|key| is_key(key))?;
-            Some((key.to_owned(), Setting::Flag(string.starts_with('+'))))
+        let class = Class::read(class)?;
+        let booleans = class.strings_before_a_field().filter_map(|string| {
+            let key = string.strip_prefix(['+', '-'])?;
+            Some((key.to_owned(), Setting::Flag(string.starts_with('+') || key == BYTE_STRINGS)))
         });
-        let autoloads =
-            strings.iter().find(|string| string.contains("@rules_python,") && !string.contains(' '));
+        let autoloads = class.texts().find(|text| text.contains("@rules_python,") && !text.contains(' '));
         let others = others(Setting::names(autoloads.into_iter().flat_map(|list| list.split(','))));
-        let others = others.into_iter().filter(|(_, key, _)| strings.contains(key));
+        let others = others.into_iter().filter(|(_, key, _)| class.texts().any(|text| text == *key));
         Some(Self(others.map(|(_, key, default)| (key.to_owned(), default)).chain(booleans).collect()))
     }
-}
-
-/// The strings in the constant pool of a Java class.
-fn class_strings(class: &[u8]) -> Option<Vec<&str>> {
-    let number = |bytes: &[u8]| Some(usize::from(u16::from_be_bytes(*bytes.first_chunk()?)));
-    let (count, mut rest) = (number(class.get(8..)?)?, class.get(10..)?);
-    let (mut strings, mut slot) = (Vec::new(), 1);
-    while slot < count {
-        let (tag, body) = rest.split_first()?;
-        let (size, slots) = match tag {
-            1 => (2 + number(body)?, 1),
-            5 | 6 => (8, 2),
-            3 | 4 | 9..=12 | 17 | 18 => (4, 1),
-            15 => (3, 1),
-            _ => (2, 1),
-        };
-        if *tag == 1 {
-            strings.extend(str::from_utf8(body.get(2..size)?));
-        }
-        (rest, slot) = (body.get(size..)?, slot + slots);
-    }
-    Some(strings)
 }

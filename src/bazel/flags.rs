@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ffi::OsString;
 
 use super::Obstacle;
-use super::flag_table::{FlagTable, Setting};
+use super::flag_table::{BYTE_STRINGS, FlagTable, Setting};
 use crate::digest::JavaFingerprint;
 
 /// Flags whose key is not their name. The old names of flags are here too.
@@ -15,7 +15,7 @@ const KEYS: [(&str, &str); 7] = [
     ("incompatible_merge_fixed_and_default_shell_env", "experimental_merge_fixed_and_default_shell_env"),
     ("incompatible_use_cc_configure_from_rules_cc", "incompatible_use_cc_configure_from_rules"),
     ("internal_starlark_flag_test_canary", "print_test_marker"),
-    ("internal_starlark_utf_8_byte_strings", "internal_bazel_only_utf_8_byte_strings"),
+    ("internal_starlark_utf_8_byte_strings", BYTE_STRINGS),
 ];
 
 /// With another value, these make Bazel run rules or describe them in ways that we do not follow.
@@ -26,7 +26,7 @@ const NOT_FOLLOWED: [&str; 7] = [
     "experimental_sibling_repository_layout",
     "incompatible_unambiguous_label_stringification",
     "incompatible_use_cc_configure_from_rules",
-    "internal_bazel_only_utf_8_byte_strings",
+    BYTE_STRINGS,
 ];
 
 pub(super) struct Flags<'a> {
@@ -75,7 +75,10 @@ impl<'a> Flags<'a> {
             let sign = if let Setting::Flag(is_on) = value { ["+", "-"][usize::from(*is_on)] } else { "" };
             string_code(&format!("{sign}{key}")) ^ code(value)
         };
-        self.changes.iter().map(entry).fold(0, i32::wrapping_add)
+        // Java counts as a change whatever differs from its key's sign.
+        let always =
+            self.table.0.contains_key(BYTE_STRINGS).then(|| entry((&BYTE_STRINGS, &Setting::Flag(true))));
+        self.changes.iter().map(entry).chain(always).fold(0, i32::wrapping_add)
     }
 
     /// The digest of all values, as later releases use it.

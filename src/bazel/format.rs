@@ -5,10 +5,11 @@ use serde::{Deserialize, Serialize};
 use super::flag_table::FlagTable;
 use crate::release::Release;
 
-/// The releases whose records have been compared with ours, in the order of the flag table's marks.
-const LISTED: [([u32; 3], Format); 3] = [
+/// The releases whose records have been compared with ours, each with its `lockFileVersion`, in the order of the flag table's marks.
+const LISTED: [([u32; 3], u32, Format); 3] = [
     (
         [7, 7, 1],
+        13,
         Format {
             call: CallForm::Message,
             has_flag_digest: false,
@@ -18,6 +19,7 @@ const LISTED: [([u32; 3], Format); 3] = [
     ),
     (
         [8, 7, 0],
+        24,
         Format {
             call: CallForm::Message,
             has_flag_digest: true,
@@ -27,6 +29,7 @@ const LISTED: [([u32; 3], Format); 3] = [
     ),
     (
         [9, 0, 0],
+        26,
         Format {
             call: CallForm::Fields,
             has_flag_digest: true,
@@ -73,6 +76,8 @@ pub(super) struct Dialect {
     pub(super) format: Format,
     pub(super) flags: FlagTable,
     pub(super) contents_cache: ContentsCacheUse,
+    /// Its `lockFileVersion`.
+    pub(super) lock_format: u32,
 }
 
 impl Format {
@@ -102,9 +107,9 @@ impl ContentsCacheUse {
 impl Dialect {
     pub(super) fn listed(release: &Release) -> Option<Self> {
         let column =
-            LISTED.iter().position(|(numbers, _)| *numbers == release.numbers() && release.is_final())?;
-        let format = LISTED[column].1;
+            LISTED.iter().position(|(numbers, ..)| *numbers == release.numbers() && release.is_final())?;
+        let (_, lock_format, format) = LISTED[column];
         let contents_cache = ContentsCacheUse::of(release, format.call == CallForm::Fields);
-        Some(Self { format, flags: FlagTable::listed(column), contents_cache })
+        Some(Self { format, flags: FlagTable::listed(column), contents_cache, lock_format })
     }
 }

@@ -1,225 +1,139 @@
-//! Decides for each repository whether Bazel can have its tree, and where, and puts it there.
+//! Gives Bazel the trees and the extensions' results of a session.
 
-use std::path::PathBuf;
+use std::sync::Arc;
 
 use anyhow::Result;
 
 use super::contents_cache::ContentsCache;
-use super::copy::{Move, Tree};
-use super::flags::Flags;
-use super::format::ContentsCacheUse;
-use super::hash::Hasher;
+use super::copy::Tree;
 use super::output_base::{Held, OutputBase};
+use super::receiver::{Made, Plan};
 use super::record::Record;
 use super::spent::Spent;
-use super::{Installation, Obstacle, probe};
-use crate::config::{FolderFlag, Options};
-use crate::digest::Digest;
+use super::{Obstacle, Place, Receiver};
 use crate::fetch::{Home, Repo, Session};
-use crate::inputs::{GitSetting, Input, Platform};
-use crate::interrupt::Interrupt;
+use crate::gate::Cause;
 use crate::label::RepoName;
 use crate::report::Outcome;
 use crate::tasks::{core_count, parallel_map};
-use crate::workspace::{BazelCall, Watched};
-
-/// Where Bazel finds a tree.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Place {
-    ContentsCache,
-    OutputBase,
-}
+use crate::text;
 
 pub(crate) struct Delivery {
     pub(crate) name: RepoName,
     pub(crate) result: Result<Place, Obstacle>,
 }
 
-/// The caches of one Bazel, under the flags that it will be given.
-pub(crate) struct Receiver {
-    hasher: Hasher,
-    contents: Option<ContentsCache>,
-    base: Option<OutputBase>,
-    /// Bazel 9 refuses to start with this.
-    pub(crate) contents_in_workspace: Option<PathBuf>,
+/// How far a repository has come before the output base is locked.
+enum Progress {
+    Done(Place),
+    ForOutputBase(Box<(Tree, Record)>),
 }
 
-/// What is to be done with a repository.
-enum Step {
-    Has(Place),
-    Add(Place, Box<(Tree, Record)>),
+/// Covers all that the session has made ready. `before_output_base` may wait for whoever is using that.
+pub(crate) fn hand_over(
+    receiver: &Receiver,
+    session: &Session,
+    before_output_base: impl FnOnce(),
+) -> Result<Vec<Delivery>> {
+    let (services, spent, mut repos) = (session.services(), Spent::read(session), session.repos());
+    repos.retain(|repo| repo.provenance().is_some() && repo.name.as_str() != "local_config_platform");
+    let progress = parallel_map(&repos, core_count(), |repo| begin(receiver, session, repo, &spent))?;
+
+    let lock_file = receiver.base.as_ref().and_then(|base| LockFile::extended(receiver, base, session));
+    let needs_base =
+        lock_file.is_some() || progress.iter().any(|one| matches!(one, Ok(Progress::ForOutputBase(_))));
+    let held = receiver.base.as_ref().filter(|_| needs_base).ok_or(Obstacle::NoOutputBase).and_then(|base| {
+        before_output_base();
+        base.hold(&services.reporter, &services.interrupt)
+    });
+    let finish = |(repo, progress): &(&Arc<Repo>, &Result<Progress, Obstacle>)| match progress
+        .as_ref()
+        .map_err(Clone::clone)?
+    {
+        Progress::Done(place) => Ok(*place),
+        Progress::ForOutputBase(new) => {
+            held.as_ref().map_err(Clone::clone)?.add(&repo.name, &new.0, &new.1).map(|()| Place::OutputBase)
+        }
+    };
+    let results = parallel_map(&Vec::from_iter(repos.iter().zip(&progress)), core_count(), finish)?;
+    if let (Ok(held), Some(lock_file)) = (&held, lock_file) {
+        lock_file.write(held);
+    }
+
+    let had = repos.iter().zip(&results).map(|(repo, result)| (repo, result.is_ok()));
+    let news =
+        had.filter(|(repo, has_it)| !is_promised(repo) && (*has_it || repo.outcome == Outcome::Fetched));
+    spent.update(news.map(|(repo, has_it)| (&repo.name, has_it)))?;
+    services.interrupt.check()?;
+    let delivery = |(repo, result): (&Arc<Repo>, Result<Place, Obstacle>)| {
+        tracing::debug!(repo = %repo.name, ?result, "handed over");
+        Delivery { name: repo.name.clone(), result }
+    };
+    Ok(repos.iter().zip(results).map(delivery).collect())
 }
 
-impl Receiver {
-    /// For a release that is not listed, this may run Bazel once.
-    pub(crate) fn new(
-        bazel: &Installation,
-        options: &Options,
-        interrupt: &Interrupt,
-    ) -> Result<Self, Obstacle> {
-        let words = &options.bazel.words;
-        if !options.bazel.hands_over {
-            return Err(Obstacle::TurnedOff);
+fn begin(receiver: &Receiver, session: &Session, repo: &Repo, spent: &Spent) -> Result<Progress, Obstacle> {
+    let interrupt = &session.services().interrupt;
+    interrupt.check().map_err(std::io::Error::from)?;
+    let made = match &repo.home {
+        Home::Shared(entry) => Made::Shared(entry.provenance()),
+        Home::Unshared(provenance, reason) => Made::Unshared(provenance, reason),
+        Home::Given => Made::NotYet,
+    };
+    let (place, record) = match receiver.plan(session, &repo.name, made)? {
+        Plan::Has(place, record) => {
+            record.inspect(|path| ContentsCache::renew(path));
+            return Ok(Progress::Done(place));
         }
-        if options.platform != Platform::host() {
-            return Err(Obstacle::OtherPlatform);
+        Plan::Lacks => return Err(Obstacle::Failed("no rule makes it".into())),
+        Plan::Add(place, record) => (place, record),
+    };
+    let tree = match repo.entry() {
+        Some(entry) => entry.checked().map(|tree| Tree::of_entry(tree.root, tree.manifest))?,
+        None => receiver.unshared_tree(session, &repo.name)?,
+    };
+    match receiver.contents.as_ref().filter(|_| place == Place::ContentsCache) {
+        Some(contents) => contents.add(&tree, &record, interrupt).map(|()| Progress::Done(place)),
+        None if !is_promised(repo) && repo.outcome != Outcome::Fetched && spent.contains(&repo.name) => {
+            Err(Obstacle::Spent)
         }
-        let digest =
-            words.startup.iter().rev().find_map(|word| word.to_str()?.strip_prefix("--digest_function="));
-        if digest.is_some_and(|name| !["sha256", "sha-256"].contains(&&*name.to_lowercase())) {
-            return Err(Obstacle::Flag("digest_function".to_owned()));
-        }
-        let dialect = probe::dialect(bazel, options, interrupt)?;
-        let contents = match (&options.bazel.repo_contents_cache, dialect.contents_cache) {
-            (_, ContentsCacheUse::Never) | (FolderFlag::Empty, _) => None,
-            (FolderFlag::Path(path), _) => Some(path.clone()),
-            (FolderFlag::Unset, ContentsCacheUse::WithFlag) => None,
-            (FolderFlag::Unset, _) => options.repository_cache.as_ref().map(|cache| cache.join("contents")),
-        };
-        let contents_in_workspace = contents.clone().filter(|path| path.starts_with(&options.workspace));
-        Ok(Self {
-            hasher: Hasher::new(dialect.format, &bazel.release, &Flags::read(&dialect.flags, &words.flags)?),
-            contents: contents.filter(|_| contents_in_workspace.is_none()).map(ContentsCache::new),
-            base: options.bazel.output_base.clone().map(OutputBase::new),
-            contents_in_workspace,
-        })
+        None => Ok(Progress::ForOutputBase(Box::new((tree, record)))),
     }
+}
 
-    /// Whether Bazel has a repository already. This fetches only what it takes to tell.
-    pub(crate) fn has(&self, session: &Session, name: &RepoName) -> Result<bool, Obstacle> {
-        let (_, hash) = self.identify(session, name)?;
-        Ok(self.find(session, name, hash).is_some())
-    }
+fn is_promised(repo: &Repo) -> bool {
+    !matches!(&repo.home, Home::Unshared(_, reason) if !reason.is_promised())
+}
 
-    /// Where a repository is, or would go. This writes nothing.
-    pub(crate) fn foresee(&self, session: &Session, repo: &Repo) -> Result<Place, Obstacle> {
-        let (Step::Has(place) | Step::Add(place, _)) = self.step(session, repo, &Spent::read(session))?;
-        Ok(place)
-    }
+/// The lock file in Bazel's output base, as it was and with our results added.
+struct LockFile<'a> {
+    base: &'a OutputBase,
+    old: String,
+    new: String,
+}
 
-    /// Gives Bazel all that the session has made ready. `before_output_base` may wait for whoever is using that.
-    pub(crate) fn hand_over(
-        &self,
-        session: &Session,
-        before_output_base: impl FnOnce(),
-    ) -> Result<Vec<Delivery>> {
-        let services = session.services();
-        let mut repos = session.repos();
-        repos.retain(|repo| repo.provenance().is_some() && repo.name.as_str() != "local_config_platform");
-        let spent = Spent::read(session);
-        let steps = parallel_map(&repos, core_count(), |repo| {
-            services.interrupt.check().map_err(std::io::Error::from)?;
-            match (self.step(session, repo, &spent)?, &self.contents) {
-                (Step::Add(Place::ContentsCache, new), Some(contents)) => contents
-                    .add(&new.0, &new.1, &services.interrupt)
-                    .map(|()| Step::Has(Place::ContentsCache)),
-                (step, _) => Ok(step),
-            }
-        })?;
-
-        let pins = self.new_lock_file(session);
-        let needs_base = pins.is_some() || steps.iter().any(|step| matches!(step, Ok(Step::Add(..))));
-        let held = self.base.as_ref().filter(|_| needs_base).ok_or(Obstacle::NoOutputBase).and_then(|base| {
-            before_output_base();
-            base.hold(&services.reporter, &services.interrupt)
+impl<'a> LockFile<'a> {
+    fn extended(receiver: &Receiver, base: &'a OutputBase, session: &Session) -> Option<Self> {
+        let mut evaluations = session.extensions();
+        evaluations.retain(|one| {
+            one.not_shared
+                .as_ref()
+                .is_none_or(|reason| !reason.is_accident() && *reason.cause() != Cause::NamesTheCache)
         });
-        let work = Vec::from_iter(repos.iter().zip(&steps));
-        let deliveries = parallel_map(&work, core_count(), |(repo, step)| Delivery {
-            name: repo.name.clone(),
-            result: step.as_ref().map_err(Clone::clone).and_then(|step| match step {
-                Step::Has(place) => Ok(*place),
-                Step::Add(place, new) => {
-                    held.as_ref().map_err(Clone::clone)?.add(&repo.name, &new.0, &new.1).map(|()| *place)
-                }
-            }),
-        })?;
-        if let (Ok(held), Some(_)) = (&held, pins) {
-            self.write_lock_file(session, held);
+        let results = Vec::from_iter(evaluations.into_iter().map(|one| one.result));
+        if results.is_empty() || base.has_server_with_lock_file() {
+            return None;
         }
-
-        let had = repos
-            .iter()
-            .zip(&deliveries)
-            .filter(|(repo, delivery)| delivery.result.is_ok() && !is_reproducible(repo));
-        spent.add(had.map(|(repo, _)| repo.name.clone()))?;
-        services.interrupt.check()?;
-        Ok(deliveries)
+        let old = text::read(&base.lock_file()).unwrap_or_default();
+        let new = session.resolver().hidden_lock_file(&old, receiver.lock_format, &results)?;
+        Some(Self { base, old, new })
     }
 
-    fn identify(&self, session: &Session, name: &RepoName) -> Result<(BazelCall, Digest), Obstacle> {
-        let call = session.resolver().bazel_call(name)?;
-        if call.schema.local {
-            return Err(Obstacle::Local);
+    /// Without it Bazel only runs the extensions, so a failure is passed over.
+    fn write(&self, held: &Held) {
+        let path = self.base.lock_file();
+        if !self.base.has_server_with_lock_file() && text::read(&path).unwrap_or_default() == self.old {
+            _ = held.put(&path, self.new.as_bytes());
         }
-        let hash = self.hasher.hash(&call, &session.services().environment)?;
-        Ok((call, hash))
     }
-
-    /// With the record's path, if that is in the contents cache.
-    fn find(&self, session: &Session, name: &RepoName, hash: Digest) -> Option<(Place, Option<PathBuf>)> {
-        if self.base.as_ref().is_some_and(|base| base.has(name, hash, session.resolver())) {
-            return Some((Place::OutputBase, None));
-        }
-        Some((Place::ContentsCache, Some(self.contents.as_ref()?.find(hash, session.resolver())?)))
-    }
-
-    fn step(&self, session: &Session, repo: &Repo, spent: &Spent) -> Result<Step, Obstacle> {
-        let (call, hash) = self.identify(session, &repo.name)?;
-        if let Some((place, record)) = self.find(session, &repo.name, hash) {
-            record.as_deref().map(ContentsCache::renew);
-            return Ok(Step::Has(place));
-        }
-        if repo.names_the_output_base() {
-            return Err(Obstacle::NamesOurFolders);
-        }
-        let inputs = repo.provenance().map_or(&[][..], |made| &made.inputs);
-        let record = Record::new(hash, self.hasher.format, &call, inputs, session.resolver())?;
-        let is_for_this_user = record.lines.iter().any(Watched::shows_variable)
-            || inputs.iter().any(|recorded| match recorded.input {
-                Input::Git(_) => recorded.value != GitSetting::untouched(),
-                _ => recorded.input == Input::WorkspaceRoot,
-            });
-        if self.contents.is_some() && repo.entry().is_some() && !is_for_this_user {
-            return Ok(Step::Add(Place::ContentsCache, Box::new((self.tree(session, repo)?, record))));
-        }
-        if self.base.as_ref().ok_or(Obstacle::NoOutputBase)?.is_remembered(&repo.name) {
-            return Err(Obstacle::ServerRemembers);
-        }
-        let tree = self.tree(session, repo)?;
-        if !is_reproducible(repo) && repo.outcome != Outcome::Fetched && spent.contains(&repo.name) {
-            return Err(Obstacle::Spent);
-        }
-        Ok(Step::Add(Place::OutputBase, Box::new((tree, record))))
-    }
-
-    fn tree(&self, session: &Session, repo: &Repo) -> Result<Tree, Obstacle> {
-        let services = session.services();
-        let moving = Move {
-            ours: [&services.environment.output_base]
-                .into_iter()
-                .chain(&services.cache_root)
-                .map(|path| &**path)
-                .collect(),
-            our_external: services.environment.external(),
-            their_external: self.base.as_ref().map(OutputBase::external).unwrap_or_default(),
-        };
-        let tree = Tree::of_folder(
-            if let Home::Shared(entry) = &repo.home { entry.path() } else { &repo.path },
-            &moving,
-        )?;
-        if session.marker(&repo.name).is_some_and(|marker| marker.has_run_programs) {
-            tree.check_text(&moving)?;
-        }
-        Ok(tree)
-    }
-
-    fn new_lock_file(&self, _: &Session) -> Option<()> {
-        None
-    }
-
-    fn write_lock_file(&self, _: &Session, _: &Held) {}
-}
-
-fn is_reproducible(repo: &Repo) -> bool {
-    repo.entry().is_some()
 }

@@ -101,15 +101,7 @@ fn to_json(value: &AttrValue) -> Option<Json> {
         AttrValue::Label(label) => label.to_string().into(),
         AttrValue::List(items) => items.iter().map(to_json).collect::<Option<_>>()?,
         AttrValue::Dict(entries) => {
-            let entry = |(key, item): &(_, _)| {
-                // A key is written as Java prints it.
-                let key = if let AttrValue::Label(label) = key {
-                    label_text(label)
-                } else {
-                    to_json(key)?.as_str()?.to_owned()
-                };
-                Some((key, to_json(item)?))
-            };
+            let entry = |(key, item): &(_, _)| Some((to_json(key)?.as_str()?.to_owned(), to_json(item)?));
             Json::Object(entries.iter().map(entry).collect::<Option<_>>()?)
         }
     })

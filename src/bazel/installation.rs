@@ -20,8 +20,8 @@ type Zip = ZipArchive<BufReader<File>>;
 const KEY_FILE: &str = "install_base_key";
 const SERVER_JAR: &str = "A-server.jar";
 
-/// The parts of Bazel's own `WORKSPACE` text, in its order. The one that defines `@bazel_tools` is left out.
-const WORKSPACE_PARTS: &str = "rules_java_builtin coverage jdk android_remote_tools local_config_platform \
+/// The parts of the text that Bazel adds to `WORKSPACE`, in its order.
+const WORKSPACE_PARTS: &str = "coverage jdk android_remote_tools local_config_platform \
     cc_configure xcode_configure sh_configure rules_license rules_suffix";
 
 pub(crate) struct Installation {
@@ -50,6 +50,35 @@ impl Installation {
         let label = String::from_utf8(files.read("build-label.txt").ok()??).ok()?;
         let identity = Fingerprint::new("bazel").field(&label).field(files.read(KEY_FILE).ok()??).finish();
         Some(Self { program: program.to_owned(), release: label.trim().parse().ok()?, identity, files })
+    }
+
+    pub(super) fn is_unpacked(&self) -> bool {
+        matches!(self.files, Files::InstallBase(_))
+    }
+
+    /// Rules see the label that the server has, which whoever unpacked a distribution's build may have tidied.
+    /// Reading it takes a while, so it is remembered in `folder`.
+    pub(super) fn take_label_of_server(&mut self, folder: &Path) {
+        let Files::InstallBase(root) = &self.files else { return };
+        if self.release == self.release.without_build_note() {
+            return;
+        }
+        let jar = root.join(SERVER_JAR).metadata().map(|jar| jar.len()).unwrap_or_default();
+        let path = folder.join(format!("label-{:.16}-{jar}", self.identity));
+        let read = || {
+            let properties = self.server_files(&["build-data.properties".to_owned()]).ok()?.pop()?;
+            let label = str::from_utf8(&properties)
+                .ok()?
+                .lines()
+                .find_map(|line| line.strip_prefix("build.label="))?;
+            _ = std::fs::create_dir_all(folder).and_then(|()| std::fs::write(&path, label));
+            label.parse().ok()
+        };
+        if let Some(release) =
+            std::fs::read_to_string(&path).ok().and_then(|label| label.parse().ok()).or_else(read)
+        {
+            self.release = release;
+        }
     }
 
     /// Reads the members of the server's jar whose names end in these, in that order.

@@ -13,17 +13,23 @@ mod format;
 mod hand_over;
 mod hash;
 mod installation;
+mod java_class;
 mod obstacle;
 mod output_base;
 mod probe;
+mod receiver;
 mod record;
 mod rule_message;
 mod server;
 mod spent;
 
 pub(crate) use self::find::{Purpose, adopt};
-pub(crate) use self::hand_over::{Delivery, Place, Receiver};
+pub(crate) use self::hand_over::{Delivery, hand_over};
 pub(crate) use self::installation::Installation;
 pub(crate) use self::obstacle::Obstacle;
+pub(crate) use self::receiver::{Made, Place, Prospect, Receiver};
 pub(crate) use self::server::has_server;
 pub(crate) use self::spent::forget_spent;
+
+/// The folder of our own output base that holds what we know of Bazel.
+const NOTES: &str = "bazel";

@@ -14,6 +14,8 @@ pub(crate) enum Obstacle {
     OtherPlatform,
     #[error("Bazel {0} keeps its records in a form that repofetch does not know")]
     UnknownFormat(String),
+    #[error("how Bazel {0} keeps its records is not known until `repofetch prewarm` has tried it")]
+    NotProbed(String),
     #[error("the trial run that shows how Bazel {0} keeps its records failed: {1}")]
     ProbeFailed(String, String),
     #[error("repofetch cannot follow --{0}, which enters Bazel's hashes")]

@@ -11,13 +11,11 @@ use super::Obstacle;
 use super::copy::Tree;
 use super::record::Record;
 use super::server::Server;
-use crate::digest::Digest;
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
 use crate::record_lock::{Access, RecordLock};
 use crate::report::Reporter;
 use crate::tree;
-use crate::workspace::Resolver;
 
 /// Long enough for a server to start, or for a short command. A build is not waited out.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -36,8 +34,12 @@ pub(super) struct Held<'a> {
 }
 
 impl OutputBase {
-    pub(super) fn new(root: PathBuf) -> Self {
-        Self { root }
+    pub(super) fn new(root: &Path) -> Self {
+        Self { root: tree::without_links(root) }
+    }
+
+    pub(super) fn root(&self) -> &Path {
+        &self.root
     }
 
     pub(super) fn external(&self) -> PathBuf {
@@ -61,14 +63,18 @@ impl OutputBase {
     }
 
     /// Whether Bazel would take the tree that is there.
-    pub(super) fn has(&self, name: &RepoName, hash: Digest, resolver: Resolver) -> bool {
-        Record::read(&self.marker(name)).is_some_and(|record| record.holds(hash, resolver))
-            && self.tree(name).is_dir()
+    pub(super) fn has(&self, name: &RepoName, holds: impl Fn(&Record) -> bool) -> bool {
+        Record::read(&self.marker(name)).is_some_and(|record| holds(&record)) && self.tree(name).is_dir()
     }
 
     /// Whether a server is running that may remember what is in the repository's place.
     pub(super) fn is_remembered(&self, name: &RepoName) -> bool {
         self.is_occupied(name) && Server::of(&self.root).is_some()
+    }
+
+    /// A server keeps its own copy of the lock file, and would write over ours.
+    pub(super) fn has_server_with_lock_file(&self) -> bool {
+        self.lock_file().exists() && Server::of(&self.root).is_some()
     }
 
     fn is_occupied(&self, name: &RepoName) -> bool {
@@ -130,11 +136,6 @@ impl Held<'_> {
         }
         rename_if_absent(&staged, &place)?;
         Ok(self.put(&marker, &record.to_bytes())?)
-    }
-
-    /// A server keeps its own copy of the lock file, and would write over ours.
-    pub(super) fn may_replace_lock_file(&self) -> bool {
-        !self.has_server || !self.base.lock_file().exists()
     }
 
     /// Makes or replaces a file in one step. It may spell out variables, so only its owner reads it.

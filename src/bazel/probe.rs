@@ -14,13 +14,13 @@ use super::flags::Flags;
 use super::format::{ContentsCacheUse, Dialect, Format};
 use super::hash::Hasher;
 use super::record::Record;
-use super::{Installation, Obstacle, ask};
+use super::{Installation, NOTES, Obstacle, ask};
 use crate::config::Options;
 use crate::fetch::{Attempt, Plan, Session};
 use crate::interp::Embedded;
 use crate::interrupt::Interrupt;
 use crate::report::Reporter;
-use crate::workspace::Settings;
+use crate::workspace::{Settings, lock_format};
 
 /// It has an attribute of each common type, and an input of each kind.
 const RULE: &str = r#"
@@ -55,18 +55,22 @@ const VARIABLES: [(&str, &str); 2] = [("PROBE_SET", "a b"), ("PROBE_READ", "c")]
 pub(super) fn dialect(
     bazel: &Installation,
     options: &Options,
-    interrupt: &Interrupt,
+    interrupt: Option<&Interrupt>,
 ) -> Result<Dialect, Obstacle> {
     if let Some(dialect) = Dialect::listed(&bazel.release) {
         return Ok(dialect);
     }
-    let folder = options.repository_cache.as_ref().unwrap_or(&options.output_base).join("probes");
+    let folder = options
+        .repository_cache
+        .as_ref()
+        .map_or_else(|| options.output_base.join(NOTES), |cache| cache.join("probes"));
     let path = folder.join(format!("{:.32}-{}.json", bazel.identity(), env!("CARGO_PKG_VERSION")));
     let remembered = std::fs::read(&path).ok().and_then(|json| serde_json::from_slice(&json).ok());
     let dialect: Option<Dialect> = match remembered {
         Some(dialect) => dialect,
         None => {
             let failed = |error| Obstacle::ProbeFailed(bazel.release.to_string(), format!("{error:#}"));
+            let interrupt = interrupt.ok_or_else(|| Obstacle::NotProbed(bazel.release.to_string()))?;
             let dialect = probe(bazel, options, interrupt).map_err(failed)?;
             // It only saves time, and one that is cut short does not parse.
             _ = std::fs::create_dir_all(&folder)
@@ -93,7 +97,7 @@ fn probe(bazel: &Installation, options: &Options, interrupt: &Interrupt) -> Resu
         words.push(format!("--{AUTOLOADS}=").into());
     }
     let mut command = ask::in_batch(options, &bazel.program, &scratch.0.join("bazel"));
-    command.args(["fetch", "--repo=@probe", "--lockfile_mode=off", "--repository_disable_download"]);
+    command.args(["fetch", "--repo=@probe", "--repository_disable_download"]);
     command.arg(format!("--repository_cache={}/cache", scratch.0.display()));
     command.arg(format!("--registry=file://{}/no-registry", scratch.0.display()));
     ask::run(command.args(&words).envs(VARIABLES).current_dir(&workspace), interrupt)?;
@@ -118,14 +122,16 @@ fn probe(bazel: &Installation, options: &Options, interrupt: &Interrupt) -> Resu
     let Some(theirs) = cached.or(marked) else { return Ok(None) };
     let fits = |format: &Format| {
         let hash = Hasher::new(*format, &bazel.release, &flags).hash(&call, &session.services().environment);
-        let record = hash.and_then(|hash| Record::new(hash, *format, &call, inputs, session.resolver()));
+        let record =
+            hash.and_then(|hash| Record::new(hash, *format, &call, inputs, session.resolver(), None));
         record.is_ok_and(|ours| {
             ours.hash == theirs.hash
                 && BTreeSet::from_iter(ours.lines) == BTreeSet::from_iter(theirs.lines.clone())
         })
     };
     let format = Format::candidates().find(fits);
-    Ok(format.map(|format| Dialect { format, flags: table, contents_cache }))
+    let lock_format = lock_format(&session.services().environment.workspace).unwrap_or_default();
+    Ok(format.map(|format| Dialect { format, flags: table, contents_cache, lock_format }))
 }
 
 /// Every module that `@bazel_tools` depends on is an empty one, so no registry is needed.
@@ -140,8 +146,9 @@ fn write_workspace(root: &Path, bazel: &Installation) -> Result<()> {
         ["BUILD", "data", "folder/file", "folder/below/file"].map(|name| (name.to_owned(), String::new())),
     );
     let mut module = MODULE.to_owned();
-    let dependency = Regex::new(r#"bazel_dep\(\s*name = "([\w.-]+)""#)?;
-    for (_, [name]) in dependency.captures_iter(&tools).map(|found| found.extract()) {
+    let dependency = Regex::new(r#"bazel_dep\(\s*name = "([\w.-]+)"[^)]*"#)?;
+    let calls = dependency.captures_iter(&tools).map(|found| found.extract());
+    for (_, [name]) in calls.filter(|(call, _)| !call.contains("repo_name = None")) {
         writeln!(module, "local_path_override(module_name = {name:?}, path = \"modules/{name}\")")?;
         files.push((format!("modules/{name}/MODULE.bazel"), format!("module(name = {name:?})")));
     }

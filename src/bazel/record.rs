@@ -9,6 +9,7 @@ use super::format::{CallForm, Format};
 use crate::byte_text::{narrow, widen};
 use crate::digest::Digest;
 use crate::inputs::{Input, Recorded};
+use crate::interp::Host;
 use crate::label::LabelRepo;
 use crate::text;
 use crate::workspace::{BazelCall, Origin, Resolver, Watched};
@@ -26,6 +27,7 @@ impl Record {
         call: &BazelCall,
         inputs: &[Recorded],
         resolver: Resolver,
+        base: Option<&Path>,
     ) -> Result<Self, Obstacle> {
         let unsayable = |input: &Input, error| Obstacle::Input(input.to_string(), format!("{error:#}"));
         let mut lines = IndexSet::new();
@@ -33,15 +35,19 @@ impl Record {
             lines.insert(resolver.watched(&input).map_err(|error| unsayable(&input, error))?);
         }
         for recorded in inputs.iter().filter(|recorded| is_listed(&recorded.input, call)) {
-            lines.insert(resolver.watched_then(recorded).map_err(|error| unsayable(&recorded.input, error))?);
-        }
-        if format.call != CallForm::Fields {
-            for line in &lines {
-                if let Some(Input::Mapping { from, apparent }) = line.input()
-                    && !matches!(crate::interp::Host::map(&resolver, &from, &apparent)?, LabelRepo::Known(_))
-                {
-                    return Err(Obstacle::NotVisible(apparent));
+            let line = match (&recorded.input, base) {
+                (Input::PortableFile(place), Some(base)) => {
+                    resolver.watched_in_other_base(place, recorded.value, base)
                 }
+                _ => resolver.watched_then(recorded),
+            };
+            lines.insert(line.map_err(|error| unsayable(&recorded.input, error))?);
+        }
+        for input in lines.iter().filter(|_| format.call != CallForm::Fields).filter_map(Watched::input) {
+            if let Input::Mapping { from, apparent } = input
+                && let LabelRepo::NotVisible { apparent, .. } = resolver.map(&from, &apparent)?
+            {
+                return Err(Obstacle::NotVisible(apparent));
             }
         }
         Ok(Self { hash, lines: lines.into_iter().collect() })
@@ -57,11 +63,6 @@ impl Record {
         })
     }
 
-    /// Whether Bazel would take it for a repository with this hash.
-    pub(super) fn holds(&self, hash: Digest, resolver: Resolver) -> bool {
-        self.hash == hash && resolver.first_outdated(&self.lines).is_none()
-    }
-
     pub(super) fn to_bytes(&self) -> Vec<u8> {
         let lines: String = self.lines.iter().map(|line| format!("{line}\n")).collect();
         narrow(&format!("{}\n{lines}", self.hash)).into_owned()
@@ -69,7 +70,7 @@ impl Record {
 }
 
 /// What is known before the rule runs, but is not in the hash.
-pub(super) fn declared_inputs(format: Format, call: &BazelCall) -> impl Iterator<Item = Input> {
+fn declared_inputs(format: Format, call: &BazelCall) -> impl Iterator<Item = Input> {
     let variables =
         call.schema.environ.iter().filter(move |_| !format.hashes_variables).cloned().map(Input::Env);
     let names = call.names.iter().filter(move |_| format.call != CallForm::Fields);
@@ -82,8 +83,6 @@ fn is_listed(input: &Input, call: &BazelCall) -> bool {
     match input {
         // Bazel would have to read all of `WORKSPACE` to check it, and that may need this repository.
         Input::Mapping { .. } => call.origin != Origin::WorkspaceFile,
-        // These decide where the tree may go.
-        Input::Platform | Input::WorkspaceRoot | Input::Git(_) => false,
-        _ => true,
+        other => Watched::covers(other),
     }
 }

@@ -112,7 +112,7 @@ pub(super) fn encode(call: &BazelCall, code: Digest, style: Style) -> Result<Vec
     add("$configure", Some(BOOL), &AttrValue::Bool(call.schema.configure), false)?;
     add("$environ", Some(STRINGS), &call.schema.environ.iter().map(String::as_str).collect(), false)?;
     for (name, kind, default) in common() {
-        if let Some((value, is_explicit)) = common_value(call, name, default, style) {
+        if let Some((value, is_explicit)) = common_value(call, name, default) {
             add(name, Some(kind), &value, is_explicit)?;
         }
     }
@@ -136,16 +136,9 @@ pub(super) fn encode(call: &BazelCall, code: Digest, style: Style) -> Result<Vec
     Ok(message)
 }
 
-fn common_value(
-    call: &BazelCall,
-    name: &str,
-    default: Option<AttrValue>,
-    style: Style,
-) -> Option<(AttrValue, bool)> {
+fn common_value(call: &BazelCall, name: &str, default: Option<AttrValue>) -> Option<(AttrValue, bool)> {
     let given = match (&call.within_macro, name) {
-        (Some(_), "generator_name") => {
-            Some(if style.is_first_series { "" } else { call.name.as_str() }.into())
-        }
+        (Some(_), "generator_name") => Some(call.name.as_str().into()),
         (Some(function), "generator_function") => Some((&**function).into()),
         // Bazel cuts the path at the name of the package, `external`, and has nothing if that is not in it.
         (Some(_), "generator_location") => Some(AttrValue::None),

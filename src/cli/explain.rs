@@ -7,9 +7,11 @@ use serde_json::{Map, Value, json};
 
 use super::list::status_name;
 use super::session::Repos;
-use super::{Context, Exit, Usage};
+use super::{Context, Exit, Usage, handed};
+use crate::bazel::Purpose;
 use crate::config::WorkspaceFlags;
 use crate::ops::explain::{Explanation, ExtensionExplanation, ExtensionState, Nearest, explain};
+use crate::ops::hand_over::HandOver;
 use crate::ops::select::select;
 use crate::ops::status::{Standing, Status, statuses};
 
@@ -38,7 +40,9 @@ impl Explain {
         if names.is_empty() {
             return Err(Usage::error("name a repository, as in `repofetch explain @zlib`"));
         }
-        let session = context.open(self.workspace.options(&context.invocation)?.for_report())?;
+        let options = self.workspace.options(&context.invocation)?.for_report();
+        let hand_over = HandOver::new(options, Purpose::Fetch, &context.interrupt);
+        let session = hand_over.open(&context.reporter)?;
         let names = select(&session, &names)?.repos;
         let (mut texts, mut json) = (Vec::new(), Vec::new());
         for (name, status) in names.iter().zip(statuses(&session, &names)?) {
@@ -49,7 +53,11 @@ impl Explain {
             ]);
             if let Status::Made(recipe, standing) = &status {
                 let explanation = explain(&session, recipe, standing)?;
-                texts.push(format!("{name} {}\n{}", verdict(standing, &explanation), details(&explanation)?));
+                let prospect = hand_over.prospect(&session, name, standing);
+                let (of_bazel, bazel_json) = handed::describe_prospect(hand_over.bazel(), &prospect);
+                let verdict = verdict(standing, &explanation);
+                texts.push(format!("{name} {verdict}\n{of_bazel}\n{}", details(&explanation)?));
+                fields.insert("bazel".into(), bazel_json);
                 if let Value::Object(more) = serde_json::to_value(&explanation)? {
                     fields.extend(more);
                 }

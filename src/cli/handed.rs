@@ -1,12 +1,13 @@
 //! Tells what Bazel will find done, and why not the rest.
 
 use std::fmt::Write;
+use std::sync::Arc;
 
 use serde_json::{Value, json};
 
 use super::summary::write_section;
 use super::values::counted;
-use crate::bazel::{Installation, Obstacle, Place};
+use crate::bazel::{Installation, Obstacle, Place, Prospect};
 use crate::ops::hand_over::Handed;
 
 pub(super) fn write_summary(text: &mut String, handed: &Handed, in_full: bool) -> std::fmt::Result {
@@ -47,18 +48,44 @@ pub(super) fn to_json(handed: &Handed) -> Value {
     json
 }
 
-pub(super) fn found_json(bazel: Option<&Installation>) -> Value {
+/// For one repository: a sentence, and the same as JSON.
+pub(super) fn describe_prospect(
+    bazel: Option<&Arc<Installation>>,
+    prospect: &Result<Prospect, Obstacle>,
+) -> (String, Value) {
+    let who = bazel.map_or_else(
+        || "Bazel".to_owned(),
+        |bazel| format!("{} ({})", name_of(bazel), bazel.program.display()),
+    );
+    let words = |place| place_key(place).replace('_', " ");
+    let (text, place) = match *prospect {
+        Ok(Prospect::Has(place)) => (format!("{who} has it in its {}.", words(place)), Some(place)),
+        Ok(Prospect::Lacks(Some(place))) => (
+            format!("{who} does not have it yet; `repofetch prewarm` puts it in its {}.", words(place)),
+            Some(place),
+        ),
+        Ok(Prospect::Lacks(None)) => (format!("{who} does not have it yet."), None),
+        Err(ref obstacle) => (format!("{who} is not given it: {obstacle}."), None),
+    };
+    let mut json = found_json(bazel.map(|bazel| &**bazel));
+    json["has_it"] = matches!(prospect, Ok(Prospect::Has(_))).into();
+    json["place"] = place.map(place_key).into();
+    json["reason"] = prospect.as_ref().err().map(Obstacle::to_string).into();
+    (text, json)
+}
+
+fn found_json(bazel: Option<&Installation>) -> Value {
     json!({
         "program": bazel.map(|bazel| bazel.program.to_string_lossy()),
         "release": bazel.map(|bazel| bazel.release.to_string()),
     })
 }
 
-pub(super) fn name_of(bazel: &Installation) -> String {
+fn name_of(bazel: &Installation) -> String {
     format!("Bazel {}", bazel.release.without_build_note())
 }
 
-pub(super) fn place_key(place: Place) -> &'static str {
+fn place_key(place: Place) -> &'static str {
     match place {
         Place::ContentsCache => "contents_cache",
         Place::OutputBase => "output_base",

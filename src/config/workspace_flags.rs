@@ -238,6 +238,7 @@ struct ModuleFlags {
 impl ModuleFlags {
     fn settings(self, places: &Places) -> workspace::Settings {
         workspace::Settings {
+            has_bazel: false,
             release: self.bazel_version,
             registries: self.registry,
             module_mirrors: self.module_mirrors,

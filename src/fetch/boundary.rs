@@ -6,7 +6,8 @@ use anyhow::{Context, Result, bail};
 
 use crate::workspace::{BOUNDARY_FILES, has_boundary};
 
-pub(super) fn add_boundary(root: &Path) -> Result<()> {
+/// Bazel adds a `WORKSPACE` file too, if it reads those.
+pub(super) fn add_boundary(root: &Path, with_workspace_file: bool) -> Result<()> {
     if has_boundary(root) {
         return Ok(());
     }
@@ -16,8 +17,10 @@ pub(super) fn add_boundary(root: &Path) -> Result<()> {
     if let Ok(target) = root.read_link() {
         bail!("{} has none of {}; add one, which may be empty", target.display(), BOUNDARY_FILES.join(", "));
     }
-    // It may be there as a dangling link, which must not be written through.
-    let path = root.join("REPO.bazel");
-    _ = std::fs::remove_file(&path);
-    fs_err::File::create_new(path).map(drop).context("cannot mark the folder as a repository")
+    for name in ["REPO.bazel"].into_iter().chain(with_workspace_file.then_some("WORKSPACE")) {
+        // It may be there as a dangling link, which must not be written through.
+        _ = std::fs::remove_file(root.join(name));
+        fs_err::File::create_new(root.join(name)).context("cannot mark the folder as a repository")?;
+    }
+    Ok(())
 }

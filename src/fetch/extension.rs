@@ -19,7 +19,7 @@ use super::sharing::{Shared, Sharing};
 use crate::digest::{Digest, Fingerprint};
 use crate::gate::{Kind, Reason};
 use crate::inputs::{DownloadRecord, Provenance, Recorded};
-use crate::interp::{ExtensionCall, ExtensionOutput, RepoSpec};
+use crate::interp::{ExtensionCall, ExtensionMetadata, ExtensionOutput, RepoSpec};
 use crate::remote::{Existing, Found};
 use crate::report::Outcome;
 use crate::store::{Entry, EntryId};
@@ -35,6 +35,7 @@ const FORMAT: u32 = 2;
 struct SharedResult {
     format: u32,
     repos: IndexMap<String, Arc<RepoSpec>>,
+    metadata: ExtensionMetadata,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -166,13 +167,20 @@ impl<'a> ExtensionFetch<'a> {
         let output = session
             .in_view(&self.job, || session.workspace.interpreter.run_extension(&session.resolver(), call));
         tree::remove(draft.root())?;
-        let ExtensionOutput { repos, mut trace } = output?;
+        let ExtensionOutput { repos, metadata, mut trace } = output?;
         let verdict = self.sharing().judge(&plan.symbol, started, &mut trace)?;
-        let result =
-            Arc::new(ExtensionRepos { repos, provenance: self.provenance(trace.inputs, trace.downloads) });
+        let result = Arc::new(ExtensionRepos {
+            repos,
+            metadata,
+            provenance: self.provenance(trace.inputs, trace.downloads),
+        });
         let shared = match verdict {
             Ok(pass) => {
-                let stored = SharedResult { format: FORMAT, repos: result.repos.clone() };
+                let stored = SharedResult {
+                    format: FORMAT,
+                    repos: result.repos.clone(),
+                    metadata: result.metadata.clone(),
+                };
                 fs_err::create_dir_all(draft.root())?;
                 fs_err::write(draft.root().join(FILE_NAME), serde_json::to_vec(&stored)?)?;
                 self.sharing().publish(pass, &draft, draft.seal()?, &result.provenance, replaces)?
@@ -230,5 +238,6 @@ pub(super) fn name_within<'n>(prefix: &str, repo: &'n str) -> Option<&'n str> {
 
 fn read_shared(tree: &Path, provenance: Provenance) -> Option<Arc<ExtensionRepos>> {
     let stored: SharedResult = serde_json::from_slice(&std::fs::read(tree.join(FILE_NAME)).ok()?).ok()?;
-    (stored.format == FORMAT).then(|| Arc::new(ExtensionRepos { repos: stored.repos, provenance }))
+    (stored.format == FORMAT)
+        .then(|| Arc::new(ExtensionRepos { repos: stored.repos, metadata: stored.metadata, provenance }))
 }

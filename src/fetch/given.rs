@@ -47,7 +47,7 @@ impl Session {
         }
         let old = self.output_base.set_aside(name)?;
         tools.unpack(&root)?;
-        add_boundary(&root)?;
+        add_boundary(&root, false)?;
         fs_err::write(marker, identity)?;
         old.discard();
         Ok(Outcome::Fetched)

@@ -1,5 +1,6 @@
 //! Makes repositories ready: from the output base, the cache or the remote tier, or by running rules.
 
+mod bazel_rules;
 mod boundary;
 mod extension;
 mod given;

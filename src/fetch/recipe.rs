@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::Result;
 
 use super::Session;
-use crate::digest::Fingerprint;
+use crate::digest::{Digest, Fingerprint};
 use crate::inputs::{Key, Provenance};
 use crate::interp::{Attributes, RuleSchema};
 use crate::label::RepoName;
@@ -45,6 +45,9 @@ impl Session {
         };
         let (attributes, schema, code) = check().map_err(|error| failure(name, &definition, error))?;
         let mut key = resolver.key_builder("repository", name.as_str(), rule, &code, &schema.environ);
+        if resolver.bazel_reads_workspace_files() {
+            key.part("boundary files", Digest::of("WORKSPACE"));
+        }
         // The code covers the defaults, so only the other values need a part.
         for (name, value) in &attributes {
             let mut fingerprint = Fingerprint::new("attribute");

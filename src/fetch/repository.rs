@@ -147,7 +147,10 @@ impl<'a> RepoFetch<'a> {
         };
         let started = SystemTime::now();
         let mut trace = session.workspace.interpreter.run_rule(&session.resolver(), call)?;
-        add_boundary(draft.root())?;
+        add_boundary(draft.root(), session.resolver().bazel_reads_workspace_files())?;
+        if session.services().tools.bazel().is_some() {
+            super::bazel_rules::judge(&definition.spec.rule, attributes, &mut trace);
+        }
         if schema.local {
             trace.evidence.promise = Promise::Local;
         }

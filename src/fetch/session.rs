@@ -1,7 +1,7 @@
 //! One run on one workspace.
 
 use std::collections::HashSet;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
@@ -87,7 +87,7 @@ impl Session {
             release = %flavor.release,
             "opened the workspace"
         );
-        let cache_root = options.repository_cache.as_deref().map(without_links);
+        let cache_root = options.repository_cache.as_deref().map(crate::tree::without_links);
         let store = cache_root
             .clone()
             .map(|root| Store::open(root, options.cache_limits, reporter.clone(), interrupt.clone()));
@@ -378,12 +378,4 @@ impl Fetcher for Session {
 /// Whether a rule or an extension stopped because it would have run a program for another platform.
 pub(crate) fn needs_its_platform(error: &anyhow::Error) -> bool {
     failure::find::<NeedsItsPlatform>(error).is_some()
-}
-
-/// A path with its links followed, as far as it exists.
-fn without_links(path: &Path) -> PathBuf {
-    let resolve = |above: &Path| {
-        Some(above.canonicalize().ok()?.join(path.strip_prefix(above).ok()?).components().collect())
-    };
-    path.ancestors().find_map(resolve).unwrap_or_else(|| path.to_owned())
 }

@@ -37,6 +37,7 @@ use anyhow::Result;
 use starlark::environment::Globals;
 
 pub(crate) use self::attributes::{AttrValue, Attributes};
+pub(crate) use self::context::{DirectDeps, ExtensionMetadata};
 pub(crate) use self::context::{
     ExtensionCall, ExtensionOutput, ModuleView, NeedsItsPlatform, RuleCall, Site, TagView, Trace,
 };
@@ -87,6 +88,13 @@ pub(crate) struct Services {
     pub(crate) cache_root: Option<PathBuf>,
     pub(crate) reporter: Reporter,
     pub(crate) interrupt: Interrupt,
+}
+
+impl Services {
+    /// Where the folders of Bazel's install base that `WORKSPACE` uses are unpacked.
+    pub(crate) fn embedded_folder(&self) -> PathBuf {
+        self.environment.output_base.join(format!("bazel/{:.16}", self.tools.identity()))
+    }
 }
 
 /// Loads each `.bzl` file once, for all threads. It costs nothing until it evaluates something.

@@ -24,8 +24,7 @@ pub(crate) trait Embedded: Send + Sync {
     /// Writes a top folder of the install base, such as `embedded_tools`, to `root`.
     fn unpack(&self, folder: &str, root: &Path) -> io::Result<()>;
 
-    /// The Starlark that Bazel puts before and after the user's `WORKSPACE`.
-    #[allow(dead_code)]
+    /// The Starlark that Bazel puts after the user's `WORKSPACE`.
     fn workspace_additions(&self) -> io::Result<String>;
 }
 

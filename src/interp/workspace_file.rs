@@ -7,13 +7,14 @@ use anyhow::Result;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use starlark::environment::{FrozenModule, Globals, GlobalsBuilder};
+use starlark::eval::Evaluator;
 use starlark::starlark_module;
 use starlark::values::Value;
 use starlark::values::none::NoneType;
 use starlark_syntax::syntax::ast::{AstLiteral, Expr, Stmt};
 use starlark_syntax::syntax::top_level_stmts::top_level_stmts;
 
-use super::definitions::{Definitions, check_repo_name};
+use super::definitions::{Definitions, Symbol, check_repo_name, define};
 use super::scope::{Activity, Scope};
 use super::source::{self, FileKind};
 use super::{Attributes, Host, Interpreter, RepoSpec, lang, loader, native};
@@ -111,6 +112,8 @@ impl Interpreter {
             let mut globals =
                 lang::core_globals().with(lang::library).with(native::workspace_functions).with(functions);
             globals.set("__workspace_dir__", ByteText::from(environment.workspace.as_path()).as_wide());
+            globals
+                .set("__embedded_dir__", ByteText::from(self.services.embedded_folder().as_path()).as_wide());
             for rule in ["android_sdk_repository", "android_ndk_repository"] {
                 globals.set(rule, lang::Inert::new(rule));
             }
@@ -121,6 +124,11 @@ impl Interpreter {
 
 #[starlark_module]
 fn functions(globals: &mut GlobalsBuilder) {
+    fn local_config_platform(name: &str, eval: &mut Evaluator) -> anyhow::Result<NoneType> {
+        let rule = Symbol::builtin("host.bzl", "local_config_platform");
+        define(rule, None, [("name".to_owned(), name.into())].into(), eval).map(|()| NoneType)
+    }
+
     fn workspace<'v>(
         name: &str,
         #[starlark(require = named)] managed_directories: Option<Value<'v>>,

@@ -12,12 +12,11 @@ use crate::tree;
 
 /// All that an output base may hold. `--output_base` may name a folder that has other things too.
 /// The lock comes last, as others may start work once it is gone.
-const OURS: [&str; 10] = [
-    "bazel.json",
+const OURS: [&str; 9] = [
+    "bazel",
     "extensions",
     "external",
     "failures.log",
-    "handed-over.json",
     "launched.json",
     "notes",
     "repofetch-scratch",

@@ -5,7 +5,10 @@ use std::sync::{Arc, OnceLock};
 
 use anyhow::Result;
 
-use crate::bazel::{Delivery, Installation, Obstacle, Purpose, Receiver, adopt};
+use super::status::Standing;
+use crate::bazel::{
+    Delivery, Installation, Made, Obstacle, Prospect, Purpose, Receiver, adopt, forget_spent, hand_over,
+};
 use crate::config::Options;
 use crate::fetch::Session;
 use crate::interrupt::Interrupt;
@@ -18,6 +21,7 @@ pub(crate) struct HandOver {
     bazel: Result<Arc<Installation>, Obstacle>,
     receiver: OnceLock<Result<Receiver, Obstacle>>,
     interrupt: Interrupt,
+    may_run_bazel: bool,
 }
 
 /// What Bazel will find.
@@ -32,7 +36,13 @@ pub(crate) struct Handed {
 impl HandOver {
     pub(crate) fn new(mut options: Options, purpose: Purpose, interrupt: &Interrupt) -> Self {
         let bazel = adopt(&mut options, purpose);
-        Self { options, bazel, receiver: OnceLock::new(), interrupt: interrupt.clone() }
+        Self {
+            options,
+            bazel,
+            receiver: OnceLock::new(),
+            interrupt: interrupt.clone(),
+            may_run_bazel: matches!(purpose, Purpose::ForBazel(_)),
+        }
     }
 
     pub(crate) fn open(&self, reporter: &Reporter) -> Result<Session> {
@@ -44,21 +54,44 @@ impl HandOver {
     }
 
     pub(crate) fn receiver(&self) -> Result<&Receiver, Obstacle> {
-        let new =
-            || Receiver::new(self.bazel.as_ref().map_err(Clone::clone)?, &self.options, &self.interrupt);
+        let new = || {
+            Receiver::new(
+                self.bazel.as_ref().map_err(Clone::clone)?,
+                &self.options,
+                Some(&self.interrupt).filter(|_| self.may_run_bazel),
+            )
+        };
         self.receiver.get_or_init(new).as_ref().map_err(Clone::clone)
     }
 
     /// Runs `fetch` for Bazel. A release that is not listed is probed meanwhile.
     pub(crate) fn fetching<T>(&self, session: &Session, fetch: impl FnOnce() -> T) -> T {
-        crate::bazel::forget_spent(session, &self.options);
+        forget_spent(session, &self.options);
         crate::tasks::while_preparing(|| _ = self.receiver(), fetch)
     }
 
     /// Whether fetching a repository would gain Bazel nothing, as it has it or must run its rule anyway.
     pub(crate) fn is_needless(&self, session: &Session, name: &RepoName) -> bool {
-        let has = self.receiver().and_then(|receiver| receiver.has(session, name));
-        matches!(has, Ok(true) | Err(Obstacle::Local))
+        matches!(
+            self.prospect(session, name, &Standing::Miss),
+            Ok(Prospect::Has(_)) | Err(Obstacle::Local | Obstacle::ServerRemembers)
+        )
+    }
+
+    /// What Bazel would find of a repository now. This writes nothing.
+    pub(crate) fn prospect(
+        &self,
+        session: &Session,
+        name: &RepoName,
+        standing: &Standing,
+    ) -> Result<Prospect, Obstacle> {
+        let marker = matches!(standing, Standing::UpToDate(_)).then(|| session.marker(name)).flatten();
+        let made = match (standing, &marker) {
+            (Standing::Hit(_, provenance), _) => Made::Shared(provenance),
+            (_, Some(marker)) => Made::Unshared(&marker.provenance, &marker.reason),
+            _ => Made::NotYet,
+        };
+        self.receiver()?.prospect(session, name, made)
     }
 
     /// Hands over all that the session has made ready. `before_output_base` is called before that is locked.
@@ -68,7 +101,7 @@ impl HandOver {
             bazel: self.bazel().cloned(),
             contents_in_workspace: receiver.as_ref().ok().and_then(|it| it.contents_in_workspace.clone()),
             deliveries: match receiver {
-                Ok(receiver) => Ok(receiver.hand_over(session, before_output_base)?),
+                Ok(receiver) => Ok(hand_over(receiver, session, before_output_base)?),
                 Err(obstacle) => Err(obstacle),
             },
         })

@@ -110,6 +110,14 @@ impl PathError {
     }
 }
 
+/// A path with its links followed, as far as it exists.
+pub(crate) fn without_links(path: &Path) -> PathBuf {
+    let resolve = |above: &Path| {
+        Some(above.canonicalize().ok()?.join(path.strip_prefix(above).ok()?).components().collect())
+    };
+    path.ancestors().find_map(resolve).unwrap_or_else(|| path.to_owned())
+}
+
 #[cfg(test)]
 mod tests {
     use std::os::unix::fs::symlink;

@@ -11,7 +11,7 @@ mod search;
 mod walk;
 
 pub(crate) use {
-    confine::{PathError, resolve, writable_path},
+    confine::{PathError, resolve, without_links, writable_path},
     copy::{Access, copy, replicate},
     draft::{Draft, SealedFile},
     manifest::{Manifest, Member, MemberKind, SEALED_MTIME},

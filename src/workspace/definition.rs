@@ -3,16 +3,16 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, bail};
 
-use super::NO_SUCH_REPOSITORY;
+use super::NoSuchRepository;
 use super::Resolver;
 use super::modules::{GroupKind, Owner};
 use crate::digest::Digest;
 use crate::inputs::KeyBuilder;
 use crate::interp::{AttrValue, Attributes, Code, Host, RepoSpec, RuleSchema, Symbol};
 use crate::label::{Label, LabelRepo, RepoName, WrittenLabel};
-use crate::text;
+use crate::{failure, text};
 
 /// The call of a rule that makes a repository.
 pub(crate) struct Definition {
@@ -68,13 +68,12 @@ impl Resolver<'_> {
             }
             Some((graph, Owner::Group(group, name))) => {
                 let repos = &self.group_repos(graph, group)?.repos;
-                let missing =
-                    || format!("{NO_SUCH_REPOSITORY} {repo}{}", text::suggestion(name, repos.keys()));
+                let missing = || NoSuchRepository(format!("{repo}{}", text::suggestion(name, repos.keys())));
                 let base = match &group.kind {
                     GroupKind::Extension { symbol, .. } => symbol.file.clone(),
                     GroupKind::RepoRules => Label::top_file(group.host.clone(), "MODULE.bazel"),
                 };
-                let spec = Arc::clone(repos.get(name).with_context(missing)?);
+                let spec = Arc::clone(repos.get(name).ok_or_else(missing)?);
                 return Ok(Definition {
                     original_name: name.to_owned(),
                     spec,
@@ -85,9 +84,9 @@ impl Resolver<'_> {
             }
             None => {}
         }
-        let spec = self
-            .legacy_spec(repo.as_str())
-            .map_err(|error| anyhow!("WORKSPACE fails before it defines @{}: {error:#}", repo.as_str()))?;
+        let spec = self.legacy_spec(repo.as_str()).map_err(|error| {
+            failure::reword(format!("WORKSPACE fails before it defines @{}: {error:#}", repo.as_str()), error)
+        })?;
         match spec
             .or_else(|| self.local_config_platform().filter(|_| repo.as_str() == "local_config_platform"))
         {
@@ -101,7 +100,10 @@ impl Resolver<'_> {
                     .legacy_chunks()
                     .flatten()
                     .flat_map(|chunk| chunk.repos.keys().cloned().collect::<Vec<_>>());
-                bail!("{NO_SUCH_REPOSITORY} {repo}{}", text::suggestion(repo.as_str(), modules.chain(legacy)))
+                bail!(NoSuchRepository(format!(
+                    "{repo}{}",
+                    text::suggestion(repo.as_str(), modules.chain(legacy))
+                )))
             }
         }
     }

@@ -14,6 +14,7 @@ pub(crate) struct Flavor {
     pub(super) has_bzlmod: bool,
     /// The name of the `WORKSPACE` file, if one counts.
     pub(super) workspace_file: Option<&'static str>,
+    label_style: LabelStyle,
 }
 
 impl Flavor {
@@ -23,16 +24,22 @@ impl Flavor {
         let has_module = exists(&"MODULE.bazel");
         let classic = ["WORKSPACE.bazel", "WORKSPACE"].into_iter().find(exists);
         let has_bzlmod = settings.enable_bzlmod.unwrap_or(has_module || classic.is_none());
-        let by_default = !has_bzlmod || !has_module || release.series().reads_workspace_file;
+        let by_default =
+            !has_bzlmod || (!has_module && classic.is_some()) || release.series().reads_workspace_file;
         let workspace_file = Some("WORKSPACE.bzlmod")
             .filter(|name| has_bzlmod && exists(name))
             .or(classic)
+            // Bazel adds its own repositories even to a file that is not there.
+            .or(Some("WORKSPACE").filter(|_| settings.has_bazel))
             .filter(|_| settings.enable_workspace.unwrap_or(by_default));
-        Ok(Self { release, has_bzlmod, workspace_file })
+        // Bazel has Bzlmod on even where there is no module file.
+        let is_bzlmod_on = has_bzlmod || (settings.has_bazel && settings.enable_bzlmod.is_none());
+        let label_style = if is_bzlmod_on { LabelStyle::Bzlmod } else { LabelStyle::Workspace };
+        Ok(Self { release, has_bzlmod, workspace_file, label_style })
     }
 
     pub(crate) fn label_style(&self) -> LabelStyle {
-        if self.has_bzlmod { LabelStyle::Bzlmod } else { LabelStyle::Workspace }
+        self.label_style
     }
 }
 

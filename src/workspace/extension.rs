@@ -13,7 +13,7 @@ use super::{ModuleGraph, Resolver};
 use crate::digest::{Digest, Fingerprint};
 use crate::inputs::{Key, Provenance};
 use crate::interp::module_file::{Tag, Usage};
-use crate::interp::{ExtensionSchema, ModuleView, RepoSpec, Symbol, TagView};
+use crate::interp::{ExtensionMetadata, ExtensionSchema, ModuleView, RepoSpec, Symbol, TagView};
 use crate::label::Label;
 use crate::{failure, text};
 
@@ -30,9 +30,10 @@ pub(crate) struct ExtensionPlan {
 }
 
 /// What an extension defined, by the names that it gave.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct ExtensionRepos {
     pub(crate) repos: IndexMap<String, Arc<RepoSpec>>,
+    pub(crate) metadata: ExtensionMetadata,
     pub(crate) provenance: Provenance,
 }
 
@@ -66,12 +67,12 @@ impl Resolver<'_> {
                 repos.insert(name, Arc::new(spec));
             }
         }
-        Ok(Arc::new(ExtensionRepos { repos, provenance: Provenance::default() }))
+        Ok(Arc::new(ExtensionRepos { repos, ..ExtensionRepos::default() }))
     }
 
     fn evaluate(&self, graph: &ModuleGraph, group: &Group, symbol: &Symbol) -> Result<Arc<ExtensionRepos>> {
         let result = match self.pin(graph, group, symbol)? {
-            Pin::Holds(repos) => Arc::new(ExtensionRepos { repos, provenance: Provenance::default() }),
+            Pin::Holds(repos) => Arc::new(ExtensionRepos { repos, ..ExtensionRepos::default() }),
             pin => {
                 self.check_before_run(&pin)?;
                 let result = self.fetcher.evaluate(&self.plan(graph, group, symbol)?)?;

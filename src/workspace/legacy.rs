@@ -1,6 +1,8 @@
 //! Finds repositories in `WORKSPACE`, evaluating no more of it than that takes.
 
 use std::fmt;
+use std::io::ErrorKind;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
@@ -8,15 +10,22 @@ use anyhow::{Context, Result};
 use super::Resolver;
 use crate::digest::{Digest, Fingerprint};
 use crate::inputs::{Recorded, Recorder};
-use crate::interp::{Chunk, ChunkEnd, RepoSpec, WorkspaceSource};
+use crate::interp::{AttrValue, Chunk, ChunkEnd, RepoSpec, Symbol, WorkspaceSource};
 use crate::label::{Label, RepoName};
 use crate::tasks::Memo;
 use crate::text;
 
+/// What Bazel calls the text that it adds.
+const ADDITIONS: &str = "DEFAULT.WORKSPACE.SUFFIX";
+
+/// Bazel 7 carries a copy of rules_java under this name, and defines it before the user's file.
+pub(super) const BUILTIN_JAVA: &str = "rules_java_builtin";
+
 #[derive(Default)]
 pub(super) struct State {
-    contents: Memo<&'static str, Arc<Contents>>,
+    text: Memo<&'static str, Arc<Text>>,
     source: Memo<&'static str, Arc<WorkspaceSource>>,
+    embedded: Memo<&'static str, PathBuf>,
     name: Memo<&'static str, Option<String>>,
     /// What each chunk defines, which may come from the notebook.
     parts: Memo<Position, Arc<Part>>,
@@ -24,17 +33,32 @@ pub(super) struct State {
     evaluated: Memo<Position, Arc<Evaluated>>,
 }
 
-struct Contents {
+struct Text {
     bytes: Vec<u8>,
     digest: Digest,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-struct Position(usize);
+/// Which chunk. Those of the text that Bazel adds come after the user's.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
+struct Position {
+    index: usize,
+    /// For a chunk of Bazel's, how many the user's file has.
+    after: Option<usize>,
+}
+
+impl Position {
+    fn earlier(self) -> Option<Self> {
+        match (self.index.checked_sub(1), self.after) {
+            (Some(index), after) => Some(Self { index, after }),
+            (None, after) => Some(Self { index: after? - 1, after: None }),
+        }
+    }
+}
 
 impl fmt::Display for Position {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "part {} of WORKSPACE", self.0 + 1)
+        let file = if self.after.is_some() { ADDITIONS } else { "WORKSPACE" };
+        write!(f, "part {} of {file}", self.index + 1)
     }
 }
 
@@ -53,7 +77,13 @@ struct Evaluated {
 impl Resolver<'_> {
     /// The first chunk that defines a name decides.
     pub(super) fn legacy_spec(&self, name: &str) -> Result<Option<Arc<RepoSpec>>> {
-        for chunk in self.legacy_chunks() {
+        if name == BUILTIN_JAVA && self.has_builtin_java() {
+            return self.builtin_java().map(Some);
+        }
+        // Evaluating the additions may fetch whole rulesets.
+        let may_be_added =
+            self.has_additions() && !name.contains(['+', '~']) && name != "local_config_platform";
+        for chunk in self.chunks(may_be_added) {
             if let Some(spec) = chunk?.repos.get(name) {
                 return Ok(Some(Arc::clone(spec)));
             }
@@ -61,34 +91,78 @@ impl Resolver<'_> {
         Ok(None)
     }
 
-    /// The chunks in order. None follows a failure.
+    /// False if no Bazel was found.
+    pub(crate) fn bazel_reads_workspace_files(&self) -> bool {
+        let by_default = self.services().release.series().reads_workspace_file;
+        self.settings().has_bazel && self.settings().enable_workspace.unwrap_or(by_default)
+    }
+
+    fn has_additions(&self) -> bool {
+        self.services().tools.bazel().is_some()
+            && self.workspace.flavor.workspace_file.is_some_and(|file| file != "WORKSPACE.bzlmod")
+    }
+
+    pub(super) fn has_builtin_java(&self) -> bool {
+        self.has_additions() && self.services().release.numbers()[0] == 7
+    }
+
+    /// The chunks of the user's file in order. None follows a failure.
     pub(super) fn legacy_chunks(&self) -> impl Iterator<Item = Result<Arc<Chunk>>> {
-        let mut next = self.workspace.flavor.workspace_file.map(|_| 0);
+        self.chunks(false)
+    }
+
+    fn chunks(&self, with_additions: bool) -> impl Iterator<Item = Result<Arc<Chunk>>> {
+        let mut next = self.workspace.flavor.workspace_file.map(|_| Position::default());
         std::iter::from_fn(move || {
-            let index = next?;
-            let part = self.part(index);
-            next = part.as_ref().is_ok_and(|part| !part.chunk.is_last).then_some(index + 1);
+            let (position, index) = (next?, next?.index + 1);
+            let part = self.part(position);
+            next = match part.as_ref().map(|part| part.chunk.is_last) {
+                Ok(false) => Some(Position { index, ..position }),
+                Ok(true) if with_additions && position.after.is_none() => {
+                    Some(Position { index: 0, after: Some(index) })
+                }
+                _ => None,
+            };
             Some(part.map(|part| Arc::clone(&part.chunk)))
+        })
+    }
+
+    fn builtin_java(&self) -> Result<Arc<RepoSpec>> {
+        let path = AttrValue::Text(self.embedded("rules_java")?.as_path().into());
+        let rule = Symbol::builtin("local.bzl", "local_repository");
+        let mut spec = RepoSpec::new(rule, [("path".to_owned(), path)].into(), "<built-in>".to_owned());
+        spec.repo_mapping.insert("rules_java".to_owned(), RepoName::new(BUILTIN_JAVA)?);
+        Ok(Arc::new(spec))
+    }
+
+    /// Unpacks a folder of Bazel's install base, unless it is there.
+    fn embedded(&self, folder: &'static str) -> Result<PathBuf> {
+        self.workspace.legacy.embedded.get(&folder, || {
+            let (root, bazel) = (self.services().embedded_folder(), self.services().tools.bazel());
+            if let Some(bazel) = bazel.filter(|_| !root.join(folder).exists()) {
+                fs_err::create_dir_all(&root)?;
+                let staged = tempfile::tempdir_in(&root)?;
+                bazel.unpack(folder, &staged.path().join(folder))?;
+                fs_err::rename(staged.path().join(folder), root.join(folder))?;
+            }
+            Ok(root.join(folder))
         })
     }
 
     pub(super) fn legacy_name(&self) -> Result<Option<String>> {
         self.workspace.legacy.name.get(&"the name in WORKSPACE", || {
-            Ok(self
-                .conclude("WORKSPACE", &self.contents()?.digest, |_| Ok(self.source()?.name.clone()))?
-                .value)
+            Ok(self.conclude("WORKSPACE", &self.text()?.digest, |_| Ok(self.source()?.name.clone()))?.value)
         })
     }
 
-    fn part(&self, index: usize) -> Result<Arc<Part>> {
-        let position = Position(index);
+    fn part(&self, position: Position) -> Result<Arc<Part>> {
         self.workspace.legacy.parts.get(&position, || {
-            let key = match index.checked_sub(1) {
+            let key = match position.earlier() {
                 Some(earlier) => self.part(earlier)?.digest,
-                None => self.contents()?.digest,
+                None => self.text()?.digest,
             };
             let note = self.conclude(&position.to_string(), &key, |recorder| {
-                let evaluated = self.evaluated(index)?;
+                let evaluated = self.evaluated(position)?;
                 recorder.extend(&evaluated.inputs);
                 Ok(Arc::clone(&evaluated.chunk))
             })?;
@@ -98,13 +172,14 @@ impl Resolver<'_> {
         })
     }
 
-    fn evaluated(&self, index: usize) -> Result<Arc<Evaluated>> {
-        self.workspace.legacy.evaluated.get(&Position(index), || {
-            let earlier = index.checked_sub(1).map(|earlier| self.evaluated(earlier)).transpose()?;
-            let (source, recorder) = (self.source()?, Recorder::default());
+    fn evaluated(&self, position: Position) -> Result<Arc<Evaluated>> {
+        self.workspace.legacy.evaluated.get(&position, || {
+            let earlier = position.earlier().map(|earlier| self.evaluated(earlier)).transpose()?;
+            let source = if position.after.is_some() { self.additions()? } else { self.source()? };
+            let recorder = Recorder::default();
             let earlier = earlier.as_ref().map(|earlier| &earlier.end);
             let (chunk, end) =
-                self.interpreter().workspace_chunk(self, &source, index, earlier, &recorder)?;
+                self.interpreter().workspace_chunk(self, &source, position.index, earlier, &recorder)?;
             Ok(Arc::new(Evaluated { chunk: Arc::new(chunk), end, inputs: recorder.inputs() }))
         })
     }
@@ -113,21 +188,33 @@ impl Resolver<'_> {
         self.workspace.flavor.workspace_file.context("there is no WORKSPACE file")
     }
 
-    fn contents(&self) -> Result<Arc<Contents>> {
-        self.workspace.legacy.contents.get(&"WORKSPACE", || {
+    fn text(&self) -> Result<Arc<Text>> {
+        self.workspace.legacy.text.get(&"WORKSPACE", || {
             let (name, root) = (self.file_name()?, &self.services().environment.workspace);
-            let bytes = text::read_bytes(&root.join(name), text::MAX_FILE_SIZE)?;
+            let bytes = match text::read_bytes(&root.join(name), text::MAX_FILE_SIZE) {
+                Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
+                other => other?,
+            };
             // The file can use the path of its folder, as `__workspace_dir__`.
             let root = self.services().environment.workspace_digest();
             let digest = Fingerprint::new(name).field(&bytes).field(root.0).finish();
-            Ok(Arc::new(Contents { bytes, digest }))
+            Ok(Arc::new(Text { bytes, digest }))
         })
     }
 
     fn source(&self) -> Result<Arc<WorkspaceSource>> {
         self.workspace.legacy.source.get(&"WORKSPACE", || {
             let file = Label::top_file(RepoName::main(), self.file_name()?);
-            WorkspaceSource::parse(file, &self.contents()?.bytes).map(Arc::new)
+            WorkspaceSource::parse(file, &self.text()?.bytes).map(Arc::new)
+        })
+    }
+
+    fn additions(&self) -> Result<Arc<WorkspaceSource>> {
+        self.workspace.legacy.source.get(&ADDITIONS, || {
+            let text = self.services().tools.bazel().context("no Bazel was found")?.workspace_additions()?;
+            self.embedded("platforms")?;
+            WorkspaceSource::parse(Label::top_file(RepoName::main(), ADDITIONS), text.as_bytes())
+                .map(Arc::new)
         })
     }
 }

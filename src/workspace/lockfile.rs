@@ -30,7 +30,7 @@ pub(super) struct Lockfile {
 }
 
 /// The `lockFileVersion`, which Bazel writes first. The rest may be megabytes, and is not read.
-pub(super) fn format(workspace: &Path) -> Option<u32> {
+pub(crate) fn format(workspace: &Path) -> Option<u32> {
     let mut start = Vec::new();
     std::fs::File::open(workspace.join(FILE_NAME)).ok()?.take(512).read_to_end(&mut start).ok()?;
     let start = text::decode(&start);

@@ -5,18 +5,16 @@ use std::sync::Arc;
 
 use anyhow::{Result, bail};
 
+use super::legacy::BUILTIN_JAVA;
 use super::modules::Owner;
 use super::{ModuleGraph, Resolver};
 use crate::interp::Host;
 use crate::label::{Label, LabelRepo, RepoName, WrittenLabel};
 use crate::text;
 
-/// How the error starts for a name that the workspace does not define.
-pub(super) const NO_SUCH_REPOSITORY: &str = "there is no repository";
-
 /// The workspace defines no such name. It holds the name, and any advice.
 #[derive(Debug, thiserror::Error)]
-#[error("{NO_SUCH_REPOSITORY} {0}")]
+#[error("there is no repository {0}")]
 pub(crate) struct NoSuchRepository(pub(super) String);
 
 impl Host for Resolver<'_> {
@@ -57,6 +55,10 @@ impl Resolver<'_> {
                 }
                 None => self.lookup(&group.host, apparent)?,
             },
+            // Without Bzlmod, Bazel 7 gives its tools the copy that it carries.
+            None if from.is_bazel_tools() && apparent == "rules_java" && self.has_builtin_java() => {
+                Some(RepoName::new(BUILTIN_JAVA)?)
+            }
             None if from.is_main() || from.is_bazel_tools() => None,
             None => {
                 // An overridden repository need not have a definition, or have it yet.

@@ -29,6 +29,8 @@ pub(crate) enum CompatibilityCheck {
 pub(crate) struct Settings {
     /// `--bazel_version`. Without it, `USE_BAZEL_VERSION`, `.bazelversion` or the lock file decide.
     pub(crate) release: Option<Release>,
+    /// Whether the user's Bazel was found. If so, `WORKSPACE` is read as that would read it.
+    pub(crate) has_bazel: bool,
     /// `--registry`. Without any, the Bazel Central Registry serves. `%workspace%` is filled in.
     pub(crate) registries: Vec<String>,
     /// Each `--module_mirrors` as it was given: `[<registry>=]<url>,...`.

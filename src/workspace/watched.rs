@@ -8,7 +8,7 @@ use anyhow::{Result, bail};
 use indexmap::IndexSet;
 
 use super::Resolver;
-use crate::byte_text::{ByteText, readable, widen};
+use crate::byte_text::{ByteText, narrow, readable, widen};
 use crate::digest::{Digest, JavaFingerprint};
 use crate::inputs::{FileHasher, Input, Place, Recorded};
 use crate::interp::Host;
@@ -27,6 +27,11 @@ impl Watched {
     pub(crate) fn parse(line: &str) -> Option<Self> {
         let (key, value) = line.split_once(' ')?;
         Some(Self { key: unescape(key), value: (value != "\\0").then(|| unescape(value)) })
+    }
+
+    /// False for the inputs that Bazel does not check. They decide only where a result may go.
+    pub(crate) fn covers(input: &Input) -> bool {
+        !matches!(input, Input::Platform | Input::WorkspaceRoot | Input::Git(_))
     }
 
     /// Whether it spells out the value of a variable, which may be a secret.
@@ -139,10 +144,25 @@ impl Resolver<'_> {
         Ok(watched)
     }
 
+    /// What Bazel would have recorded of a file that holds the path of our output base, where its own has `base`.
+    pub(crate) fn watched_in_other_base(&self, place: &Place, then: Digest, base: &Path) -> Result<Watched> {
+        let (ours, contents) = (&self.services().environment.output_base, fs_err::read(self.locate(place)?)?);
+        if FileHasher::portable(&contents, ours) != Some(then) {
+            bail!("it has changed since");
+        }
+        let [contents, ours, base] =
+            [&contents, ours.as_os_str().as_bytes(), base.as_os_str().as_bytes()].map(widen);
+        let digest = Digest::of(narrow(&contents.replace(&*ours, &base)));
+        Ok(Watched { key: key("FILE", place), value: Some(digest.to_string()) })
+    }
+
     /// The first that has another value now, or that we cannot check.
-    pub(crate) fn first_outdated<'a>(&self, lines: &'a [Watched]) -> Option<&'a Watched> {
+    pub(crate) fn first_outdated<'a>(
+        &self,
+        lines: impl IntoIterator<Item = &'a Watched>,
+    ) -> Option<&'a Watched> {
         lines
-            .iter()
+            .into_iter()
             .find(|line| line.input().and_then(|input| self.watched(&input).ok()).as_ref() != Some(*line))
     }
 

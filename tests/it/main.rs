@@ -12,6 +12,7 @@ mod downloads;
 mod eviction;
 mod formats;
 mod git;
+mod hand_over;
 mod handoff;
 mod https;
 mod inspect;

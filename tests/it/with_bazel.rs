@@ -69,12 +69,12 @@ ext = module_extension(lambda ctx: generate(name = "generated"))
     }
 }
 
-bazel_tests!(builds_offline_after_prewarm);
-fn builds_offline_after_prewarm(bazel: &Bazel) {
+bazel_tests!(builds_offline_from_downloads_alone);
+fn builds_offline_from_downloads_alone(bazel: &Bazel) {
     let mut project = Project::new(bazel);
     project.repofetch(&["fetch"]);
     project.workspace.run(&["cache", "gc", "--only=contents"]).succeeds();
-    project.repofetch(&["prewarm"]).mentions("3 hit");
+    project.repofetch(&["prewarm", "--nohand_over"]).omits("fetched @@lib");
     project.archives = None;
     project.build("cache", &["--repository_disable_download"]).mentions(RULE_RAN);
 }

@@ -10,11 +10,12 @@ use serde_json::Value as Json;
 use starlark::environment::{Methods, MethodsBuilder, Module};
 use starlark::values::list::AllocList;
 use starlark::values::{
-    FrozenValue, NoSerialize, ProvidesStaticType, StarlarkValue, Value, ValueLike, starlark_value,
+    FrozenValue, Heap, NoSerialize, ProvidesStaticType, StarlarkValue, Value, ValueLike, starlark_value,
 };
 use starlark::{methods_static, starlark_module, starlark_simple_value};
 
 use super::facts::Facts;
+use super::metadata::{DirectDeps, ExtensionMetadata, MetadataValue, facts_from_starlark};
 use super::os::Os;
 use super::tags::{ModuleView, TagValue, module_value};
 use super::{Run, Site, Trace};
@@ -40,6 +41,7 @@ pub(crate) struct ExtensionCall<'a> {
 
 pub(crate) struct ExtensionOutput {
     pub(crate) repos: IndexMap<String, Arc<RepoSpec>>,
+    pub(crate) metadata: ExtensionMetadata,
     pub(crate) trace: Trace,
 }
 
@@ -50,7 +52,7 @@ impl Interpreter {
         let run = Run::new(call.job, call.site, Form::AsArchived, &self.services);
         let activity = Activity::Extension(&run, &definitions);
         let scope = Scope { interpreter: self, host, recorder: &run.observer.recorder, activity };
-        let is_reproducible = Module::with_temp_heap(|module| {
+        let metadata = Module::with_temp_heap(|module| {
             let extension = Extension::from_value(module.heap().access_owned_frozen_value(&extension));
             let extension =
                 extension.with_context(|| format!("{} is no module extension", call.extension))?;
@@ -66,9 +68,9 @@ impl Interpreter {
                 os: Os(Arc::clone(&run.observer)),
             });
             let result = super::call(extension.implementation, context, &mut scope.evaluator(&module)?)?;
-            match result.downcast_ref::<ExtensionMetadata>() {
-                Some(metadata) => Ok(metadata.is_reproducible),
-                None if result.is_none() => Ok(false),
+            match result.downcast_ref() {
+                Some(MetadataValue(metadata)) => Ok(metadata.clone()),
+                None if result.is_none() => Ok(ExtensionMetadata::default()),
                 None => bail!(
                     "an extension must return None or extension_metadata(), not a {}",
                     result.get_type()
@@ -84,21 +86,12 @@ impl Interpreter {
                 }
             });
         }
-        let promise = if is_reproducible { Promise::Reproducible } else { Promise::None };
-        Ok(ExtensionOutput { repos, trace: run.trace(promise) })
+        // Facts are stored with the result, so what they hold counts as output too.
+        run.observer.note_output(&serde_json::to_vec(&metadata.facts)?);
+        let promise = if metadata.is_reproducible { Promise::Reproducible } else { Promise::None };
+        Ok(ExtensionOutput { repos, metadata, trace: run.trace(promise) })
     }
 }
-
-#[derive(Debug, ProvidesStaticType, NoSerialize, Allocative)]
-struct ExtensionMetadata {
-    is_reproducible: bool,
-}
-
-starlark_simple_value!(ExtensionMetadata);
-display_as!(ExtensionMetadata, "<extension_metadata>");
-
-#[starlark_value(type = "extension_metadata")]
-impl<'v> StarlarkValue<'v> for ExtensionMetadata {}
 
 #[derive(Debug, ProvidesStaticType, NoSerialize, Allocative)]
 struct ModuleContext {
@@ -169,9 +162,13 @@ fn methods(builder: &mut MethodsBuilder) {
         #[starlark(require = named)] root_module_direct_dev_deps: Option<Value<'v>>,
         #[starlark(require = named, default = false)] reproducible: bool,
         #[starlark(require = named)] facts: Option<Value<'v>>,
-    ) -> anyhow::Result<ExtensionMetadata> {
-        // These serve `bazel mod tidy` and the lock file, and repofetch writes to neither.
-        _ = (root_module_direct_deps, root_module_direct_dev_deps, facts);
-        Ok(ExtensionMetadata { is_reproducible: reproducible })
+        heap: Heap<'v>,
+    ) -> anyhow::Result<MetadataValue> {
+        Ok(MetadataValue(ExtensionMetadata {
+            is_reproducible: reproducible,
+            direct_deps: DirectDeps::from_starlark(root_module_direct_deps)?,
+            direct_dev_deps: DirectDeps::from_starlark(root_module_direct_dev_deps)?,
+            facts: facts_from_starlark(facts, heap)?,
+        }))
     }
 }

@@ -7,6 +7,7 @@ mod extension;
 mod facts;
 mod files;
 mod git;
+mod metadata;
 mod observer;
 mod os;
 mod path;
@@ -30,6 +31,7 @@ use starlark::values::Value;
 
 pub(crate) use self::execute::NeedsItsPlatform;
 pub(crate) use self::extension::{ExtensionCall, ExtensionOutput};
+pub(crate) use self::metadata::{DirectDeps, ExtensionMetadata};
 use self::observer::Observer;
 pub(crate) use self::repository::RuleCall;
 pub(crate) use self::tags::{ModuleView, TagView};

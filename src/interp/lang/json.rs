@@ -72,7 +72,7 @@ pub(in crate::interp) fn from_json<'v>(json: &Json, heap: Heap<'v>) -> Value<'v>
     }
 }
 
-pub(super) fn encode<'v>(value: Value<'v>, heap: Heap<'v>) -> Result<String> {
+pub(in crate::interp) fn encode<'v>(value: Value<'v>, heap: Heap<'v>) -> Result<String> {
     let mut encoder = Encoder { out: String::new(), heap };
     encoder.value(value, 0)?;
     Ok(encoder.out)

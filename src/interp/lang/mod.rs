@@ -28,7 +28,7 @@ use crate::byte_text::readable;
 
 pub(super) use depset::Depset;
 pub(super) use inert::Inert;
-pub(super) use json::from_json;
+pub(super) use json::{encode as to_json_text, from_json};
 pub(crate) use label::LabelStyle;
 pub(super) use label::{LabelValue, label_from_caller};
 pub(super) use methods::{ADAPTED_METHODS, STRUCT_METHODS};

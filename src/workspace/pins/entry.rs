@@ -8,7 +8,6 @@ use serde::Deserialize;
 use serde_json::{Map, Value as Json};
 
 use super::values::{self, Spelling};
-use crate::byte_text::widen;
 use crate::interp::{RepoSpec, Symbol};
 use crate::label::Label;
 use crate::workspace::{Watched, lockfile};
@@ -39,8 +38,8 @@ struct Spec {
 
 impl Entry {
     /// Files come last, since a mapping may be what leads to one.
-    pub(super) fn inputs(&self) -> Vec<Watched> {
-        let wide = |text: &str| widen(text.as_bytes()).into_owned();
+    pub(super) fn inputs(&self, spelling: Spelling) -> Vec<Watched> {
+        let wide = |text: &str| spelling.read(text).as_wide().to_owned();
         let line =
             |key: String, value: Option<&String>| Watched { key: wide(&key), value: value.map(|v| wide(v)) };
         let lines = self.recorded_inputs.iter().map(|text| {
@@ -59,12 +58,16 @@ impl Entry {
         lines.chain(variables).chain(mappings).chain(paths).collect()
     }
 
-    pub(super) fn repos(&self, extension: &Symbol) -> Result<IndexMap<String, Arc<RepoSpec>>> {
+    pub(super) fn repos(
+        &self,
+        extension: &Symbol,
+        spelling: Spelling,
+    ) -> Result<IndexMap<String, Arc<RepoSpec>>> {
         let location = format!("the pin of {extension} in {}", lockfile::FILE_NAME);
         let repo = |(name, spec): (&String, &Spec)| {
             Ok((
                 name.clone(),
-                Arc::new(spec.read(&location).with_context(|| format!("its repository {name}"))?),
+                Arc::new(spec.read(&location, spelling).with_context(|| format!("its repository {name}"))?),
             ))
         };
         self.generated_repo_specs.iter().map(repo).collect()
@@ -72,13 +75,10 @@ impl Entry {
 }
 
 impl Spec {
-    fn read(&self, location: &str) -> Result<RepoSpec> {
-        let (file, name, spelling) = match &self.repo_rule_id {
-            Some(id) => {
-                let (file, name) = id.rsplit_once('%').context("it names no rule")?;
-                (file, name, Spelling::Unicode)
-            }
-            None => (self.bzl_file.as_str(), self.rule_class_name.as_str(), Spelling::Bytes),
+    fn read(&self, location: &str, spelling: Spelling) -> Result<RepoSpec> {
+        let (file, name) = match &self.repo_rule_id {
+            Some(id) => id.rsplit_once('%').context("it names no rule")?,
+            None => (self.bzl_file.as_str(), self.rule_class_name.as_str()),
         };
         let rule = Symbol { file: Label::parse_canonical(file)?, name: name.to_owned() };
         Ok(RepoSpec::new(rule, values::from_json(&self.attributes, spelling)?, location.to_owned()))

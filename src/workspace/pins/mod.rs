@@ -2,6 +2,7 @@
 
 mod compare;
 mod entry;
+mod hidden;
 mod usages;
 mod values;
 
@@ -14,6 +15,8 @@ use indexmap::IndexMap;
 
 use self::entry::Entry;
 pub(crate) use self::usages::as_gson;
+use self::values::Spelling;
+use super::lockfile::Lockfile;
 use super::modules::{Group, GroupKind};
 use super::{ExtensionRepos, LockfileMode, ModuleGraph, Resolver, lockfile};
 use crate::inputs::Platform;
@@ -26,6 +29,8 @@ const ADVICE: &str = "`bazel mod deps --lockfile_mode=update` brings the file up
 
 pub(super) enum Pin {
     Absent,
+    /// There may be one, but we do not look.
+    Ignored,
     Holds(IndexMap<String, Arc<RepoSpec>>),
     /// With what has changed.
     Outdated(String),
@@ -36,16 +41,27 @@ pub(super) enum Pin {
 impl Resolver<'_> {
     pub(super) fn pin(&self, graph: &ModuleGraph, group: &Group, extension: &Symbol) -> Result<Pin> {
         if matches!(group.kind, GroupKind::Extension { is_isolated: true, .. }) {
-            return Ok(Pin::Absent);
+            return Ok(Pin::Ignored);
         }
-        let (lockfile, code) = (self.lockfile()?, self.code(&extension.file)?);
+        self.pin_in(self.lockfile()?, graph, group, extension)
+    }
+
+    fn pin_in(
+        &self,
+        lockfile: &Lockfile,
+        graph: &ModuleGraph,
+        group: &Group,
+        extension: &Symbol,
+    ) -> Result<Pin> {
+        let code = self.code(&extension.file)?;
         let factors = factors(code.extension(extension)?, &self.services().environment.platform);
         let Some(text) = lockfile.pin(extension, &factors) else { return Ok(Pin::Absent) };
         let Ok(entry) = serde_json::from_str::<Entry>(text) else {
             return Ok(Pin::Outdated("its pin cannot be read".to_owned()));
         };
-        let repos = || entry.repos(extension);
-        let unchecked = || Ok(repos().map_or(Pin::Absent, Pin::Unchecked));
+        let spelling = Spelling::of_results(lockfile.format);
+        let repos = || entry.repos(extension, spelling);
+        let unchecked = || Ok(repos().map_or(Pin::Ignored, Pin::Unchecked));
         let Some(digest) =
             code.bazel_digest.filter(|_| self.services().release.reads_lock_format(lockfile.format))
         else {
@@ -54,7 +70,7 @@ impl Resolver<'_> {
         if BASE64_STANDARD.encode(digest.0) != entry.bzl_transitive_digest {
             return Ok(Pin::Outdated("its .bzl files have changed".to_owned()));
         }
-        if usages::digest(graph, group)
+        if usages::digest(graph, group, lockfile.format)
             .ok()
             .is_none_or(|ours| BASE64_STANDARD.encode(ours.0) != entry.usages_digest)
         {
@@ -67,7 +83,7 @@ impl Resolver<'_> {
                 unchecked()
             };
         }
-        if let Some(changed) = self.first_outdated(&entry.inputs()) {
+        if let Some(changed) = self.first_outdated(&entry.inputs(spelling)) {
             let what = changed.input().map_or_else(|| "input".to_owned(), |input| input.to_string());
             return Ok(Pin::Outdated(format!("the {what} has changed")));
         }
@@ -92,6 +108,9 @@ impl Resolver<'_> {
         result: &ExtensionRepos,
     ) -> Result<()> {
         let is_strict = self.settings().lockfile_mode == LockfileMode::Error;
+        if is_strict && matches!(pin, Pin::Absent) && !result.metadata.is_reproducible {
+            bail!("it is not reproducible, and {} has no pin for it; {ADVICE}", lockfile::FILE_NAME);
+        }
         if let Pin::Unchecked(pinned) = pin
             && let Some(difference) = compare::difference(pinned, &result.repos)
         {

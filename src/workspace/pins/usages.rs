@@ -3,19 +3,19 @@
 use anyhow::Result;
 use serde_json::{Map, Value as Json, json};
 
-use super::values;
+use super::values::{self, Spelling};
 use crate::digest::Digest;
 use crate::interp::module_file::{Tag, Usage};
 use crate::label::{Label, LabelRepo, RepoName, WrittenLabel};
 use crate::workspace::modules::Group;
 use crate::workspace::{Module, ModuleGraph};
 
-pub(super) fn digest(graph: &ModuleGraph, group: &Group) -> Result<Digest> {
+pub(super) fn digest(graph: &ModuleGraph, group: &Group, format: u32) -> Result<Digest> {
     let (mut usages, mut modules, mut overrides) = (Map::new(), Vec::new(), Map::new());
     for (module, usage) in group.usages(graph) {
         let key = module.key_in_lock_file();
         modules.push(json!({ "name": module.file.name, "version": module.file.version, "key": key }));
-        usages.insert(key, usage_json(module, usage)?);
+        usages.insert(key, usage_json(module, usage, Spelling::of_tags(format))?);
         for name in usage.replacements.keys() {
             overrides.insert(name.clone(), group.replacements.get(name).map(RepoName::as_str).into());
         }
@@ -38,11 +38,11 @@ pub(crate) fn as_gson(value: &Json) -> String {
     value.to_string().replace('\u{2028}', "\\u2028").replace('\u{2029}', "\\u2029")
 }
 
-fn usage_json(module: &Module, usage: &Usage) -> Result<Json> {
+fn usage_json(module: &Module, usage: &Usage, spelling: Spelling) -> Result<Json> {
     let tag = |tag: &Tag| {
         Ok(json!({
             "tagName": tag.class,
-            "attributeValues": values::to_json(&tag.attributes)?,
+            "attributeValues": values::to_json(&tag.attributes, spelling)?,
             "devDependency": tag.is_dev,
             "location": { "file": "<builtin>", "line": 0, "column": 0 },
         }))

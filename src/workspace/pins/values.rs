@@ -11,38 +11,66 @@ use crate::label::Label;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Spelling {
     Unicode,
-    /// One character for each byte, as Bazel 7 writes what a `.bzl` file gave.
+    /// One character for each byte.
     Bytes,
 }
 
-/// Bazel leaves out what is `None`.
-pub(super) fn to_json(attributes: &Attributes) -> Result<Map<String, Json>> {
-    let given = attributes.iter().filter(|(_, value)| **value != AttrValue::None);
-    given.map(|(name, value)| Ok((name.clone(), value_to_json(value)?))).collect()
+impl Spelling {
+    /// Of what an extension gave, in a lock file of this format.
+    pub(super) fn of_results(format: u32) -> Self {
+        if format < 26 { Self::Bytes } else { Self::Unicode }
+    }
+
+    /// Of what a module file gave, which Bazel 7 reads as UTF-8.
+    pub(super) fn of_tags(format: u32) -> Self {
+        if format <= 13 { Self::Unicode } else { Self::of_results(format) }
+    }
+
+    /// `None` if the bytes have no such spelling.
+    pub(super) fn write(self, wide: &str) -> Option<String> {
+        if self == Self::Bytes {
+            Some(wide.to_owned())
+        } else {
+            String::from_utf8(narrow(wide).into_owned()).ok()
+        }
+    }
+
+    pub(super) fn read(self, text: &str) -> ByteText {
+        let is_bytes = self == Self::Bytes && text.chars().all(|c| u8::try_from(c).is_ok());
+        if is_bytes { ByteText::from_wide(text) } else { text.into() }
+    }
 }
 
-fn value_to_json(value: &AttrValue) -> Result<Json> {
+/// Bazel leaves out what is `None`.
+pub(super) fn to_json(attributes: &Attributes, spelling: Spelling) -> Result<Map<String, Json>> {
+    let given = attributes.iter().filter(|(_, value)| **value != AttrValue::None);
+    given.map(|(name, value)| Ok((name.clone(), value_to_json(value, spelling)?))).collect()
+}
+
+fn value_to_json(value: &AttrValue, spelling: Spelling) -> Result<Json> {
     Ok(match value {
         AttrValue::None => Json::Null,
         AttrValue::Bool(flag) => (*flag).into(),
         AttrValue::Int(number) => (*number).into(),
-        AttrValue::Text(_) | AttrValue::Label(_) => spell(value)?.into(),
-        AttrValue::List(items) => items.iter().map(value_to_json).collect::<Result<_>>()?,
+        AttrValue::Text(_) | AttrValue::Label(_) => spell(value, spelling)?.into(),
+        AttrValue::List(items) => {
+            items.iter().map(|item| value_to_json(item, spelling)).collect::<Result<_>>()?
+        }
         AttrValue::Dict(entries) => Json::Object(
             entries
                 .iter()
-                .map(|(key, item)| Ok((spell(key)?, value_to_json(item)?)))
+                .map(|(key, item)| Ok((spell(key, spelling)?, value_to_json(item, spelling)?)))
                 .collect::<Result<_>>()?,
         ),
     })
 }
 
 /// A label starts with `@@`. Text that would look like one is in single quotes, as is text in quotes.
-fn spell(value: &AttrValue) -> Result<String> {
+fn spell(value: &AttrValue, spelling: Spelling) -> Result<String> {
     match value {
         AttrValue::Label(label) => label.repo().map(|_| label.to_string()).map_err(Into::into),
         AttrValue::Text(text) => {
-            let text = String::from_utf8(narrow(text.as_wide()).into_owned())?;
+            let text = spelling.write(text.as_wide()).context("a string is not UTF-8")?;
             let needs_quotes = text.starts_with("@@") || (text.starts_with('\'') && text.ends_with('\''));
             Ok(if needs_quotes { format!("'{text}'") } else { text })
         }
@@ -77,8 +105,7 @@ fn read(text: &str, spelling: Spelling) -> Result<AttrValue> {
         return Ok(AttrValue::Label(Label::parse_canonical(text)?));
     }
     let text = text.strip_prefix('\'').and_then(|rest| rest.strip_suffix('\'')).unwrap_or(text);
-    let is_bytes = spelling == Spelling::Bytes && text.chars().all(|c| u8::try_from(c).is_ok());
-    Ok(AttrValue::Text(if is_bytes { ByteText::from_wide(text) } else { text.into() }))
+    Ok(AttrValue::Text(spelling.read(text)))
 }
 
 #[cfg(test)]
@@ -90,7 +117,7 @@ mod tests {
         let label = AttrValue::Label(Label::parse_canonical("@@a+//:b").unwrap());
         let values = [label, "@@a+//:b".into(), "'quoted'".into(), "'".into(), "日本".into()];
         let attributes = Attributes::from([("all".to_owned(), AttrValue::List(values.into()))]);
-        let json = to_json(&attributes).unwrap();
+        let json = to_json(&attributes, Spelling::Unicode).unwrap();
         assert_eq!(json["all"].to_string(), r#"["@@a+//:b","'@@a+//:b'","''quoted''","'''","日本"]"#);
         assert_eq!(from_json(&json, Spelling::Unicode).unwrap(), attributes);
     }

@@ -1,0 +1,169 @@
+//! The lock file in Bazel's output base, which holds the results of reproducible extensions.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail};
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use indexmap::IndexSet;
+use serde_json::{Map, Value as Json, json};
+
+use super::values::Spelling;
+use super::{Pin, factors, usages, values};
+use crate::byte_text::readable;
+use crate::inputs::Input;
+use crate::interp::{AttrValue, DirectDeps, ExtensionMetadata, Symbol};
+use crate::workspace::lockfile::Lockfile;
+use crate::workspace::modules::{Group, GroupKind};
+use crate::workspace::{ExtensionRepos, LockfileMode, ModuleGraph, Resolver, Watched};
+
+/// The `lockFileVersion`s that we write. From the second on, inputs are lines, as in a marker.
+const FORMATS: [u32; 2] = [24, 26];
+
+impl Resolver<'_> {
+    /// The text of that file with these results added. `None` if there is nothing to add.
+    pub(crate) fn hidden_lock_file(
+        &self,
+        current: &str,
+        format: u32,
+        results: &[Arc<ExtensionRepos>],
+    ) -> Option<String> {
+        if !FORMATS.contains(&format) || self.settings().lockfile_mode == LockfileMode::Off {
+            return None;
+        }
+        let graph = self.bzlmod_graph().ok()??;
+        let old = serde_json::from_str::<Lockfile>(current).ok().filter(|old| old.format == format);
+        let mut new = Vec::new();
+        for result in results.iter().filter(|result| result.metadata.is_reproducible) {
+            let group = graph.groups().find(|group| group.prefix == result.provenance.name)?;
+            let GroupKind::Extension { symbol, is_isolated: false } = &group.kind else { continue };
+            if old
+                .as_ref()
+                .is_some_and(|old| matches!(self.pin_in(old, &graph, group, symbol), Ok(Pin::Holds(_))))
+            {
+                continue;
+            }
+            match self.new_pin(&graph, group, symbol, result, format) {
+                Ok((factors, pin)) => new.push((symbol, factors, pin)),
+                Err(error) => {
+                    tracing::debug!(extension = %symbol, %error, "Bazel will run this extension itself")
+                }
+            }
+        }
+        if new.is_empty() {
+            return None;
+        }
+        let mut file = old.and_then(|_| serde_json::from_str(current).ok()).unwrap_or_else(|| {
+            json!({ "lockFileVersion": format, "registryFileHashes": {}, "selectedYankedVersions": {}, "facts": {} })
+        });
+        for (symbol, factors, pin) in new {
+            let id = symbol.to_string();
+            let id = if id.starts_with("@@//") { &id[2..] } else { &id };
+            // Results for other platforms may be of other code, and Bazel wants all of one extension to agree.
+            file["moduleExtensions"][id] = json!({ factors: pin });
+        }
+        serde_json::to_string_pretty(&file).ok()
+    }
+
+    fn new_pin(
+        &self,
+        graph: &ModuleGraph,
+        group: &Group,
+        extension: &Symbol,
+        result: &ExtensionRepos,
+        format: u32,
+    ) -> Result<(String, Json)> {
+        let code = self.code(&extension.file)?;
+        let schema = code.extension(extension)?;
+        if !result.metadata.facts.is_empty()
+            && result.metadata.facts != self.lockfile()?.facts(extension, schema.facts_version)
+        {
+            bail!("it has new facts, which only a run puts in the workspace's lock file");
+        }
+        let mut inputs = IndexSet::new();
+        let names = code
+            .names
+            .iter()
+            .map(|name| Input::Mapping { from: name.from.clone(), apparent: name.apparent.clone() });
+        for input in schema.environ.iter().cloned().map(Input::Env).chain(names) {
+            inputs.insert(self.watched(&input)?);
+        }
+        for recorded in result.provenance.inputs.iter().filter(|recorded| Watched::covers(&recorded.input)) {
+            inputs.insert(self.watched_then(recorded).with_context(|| recorded.input.to_string())?);
+        }
+        let mut pin = json!({
+            "bzlTransitiveDigest": BASE64_STANDARD.encode(code.bazel_digest.context("Bazel has other code")?.0),
+            "usagesDigest": BASE64_STANDARD.encode(usages::digest(graph, group, format)?.0),
+        });
+        if format == FORMATS[0] {
+            add_tables(&mut pin, &inputs)?;
+        } else {
+            pin["recordedInputs"] = inputs.iter().map(|line| readable(&line.to_string())).collect();
+        }
+        let specs = result.repos.keys().map(|name| Ok((name.clone(), self.spec_json(group, name, format)?)));
+        pin["generatedRepoSpecs"] = specs.collect::<Result<Map<_, _>>>()?.into();
+        pin["moduleExtensionMetadata"] = metadata_json(&result.metadata)?;
+        Ok((factors(schema, &self.services().environment.platform), pin))
+    }
+
+    fn spec_json(&self, group: &Group, name: &str, format: u32) -> Result<Json> {
+        let mut call = self.bazel_call(&group.repo(name)?)?;
+        if format == FORMATS[0] {
+            for (name, _, default) in call.schema.attributes.declared() {
+                if let Some(value @ AttrValue::None) = call.attributes.get_mut(name) {
+                    value.clone_from(default);
+                }
+            }
+        }
+        // Bazel 9 drops what is not declared, and Bazel 8 would want it converted.
+        if format == FORMATS[0] && call.attributes.keys().any(|name| !call.schema.attributes.declares(name)) {
+            bail!("{name} is given an attribute that its rule does not declare");
+        }
+        call.attributes.retain(|name, _| call.schema.attributes.declares(name));
+        Ok(
+            json!({ "repoRuleId": call.rule.to_string(), "attributes": values::to_json(&call.attributes, Spelling::of_results(format))? }),
+        )
+    }
+}
+
+fn add_tables(pin: &mut Json, inputs: &IndexSet<Watched>) -> Result<()> {
+    let (mut files, mut listings, mut variables, mut names) =
+        (Map::new(), Map::new(), Map::new(), Vec::new());
+    for line in inputs {
+        let (key, value) = (&line.key, Json::from(line.value.clone()));
+        match key.split_once(':') {
+            Some(("FILE", path)) => _ = files.insert(path.to_owned(), value),
+            Some(("DIRENTS", path)) => _ = listings.insert(path.to_owned(), value),
+            Some(("ENV", name)) => _ = variables.insert(name.to_owned(), value),
+            Some(("REPO_MAPPING", name)) => {
+                names.extend(name.split_once(',').map(|(from, apparent)| json!([from, apparent, value])))
+            }
+            _ => bail!("this format cannot hold the input {key}"),
+        }
+    }
+    pin["recordedFileInputs"] = files.into();
+    pin["recordedDirentsInputs"] = listings.into();
+    pin["envVariables"] = variables.into();
+    pin["recordedRepoMappingEntries"] = names.into();
+    Ok(())
+}
+
+/// `bazel mod tidy` edits the user's `use_repo` calls by this.
+fn metadata_json(metadata: &ExtensionMetadata) -> Result<Json> {
+    let mut json = json!({ "useAllRepos": "NO", "reproducible": true });
+    match (&metadata.direct_deps, &metadata.direct_dev_deps) {
+        (None, None) => {}
+        (Some(DirectDeps::All), Some(DirectDeps::Named(none))) if none.is_empty() => {
+            json["useAllRepos"] = "REGULAR".into()
+        }
+        (Some(DirectDeps::Named(none)), Some(DirectDeps::All)) if none.is_empty() => {
+            json["useAllRepos"] = "DEV".into()
+        }
+        (Some(DirectDeps::Named(deps)), Some(DirectDeps::Named(dev_deps))) => {
+            json["explicitRootModuleDirectDeps"] = deps.clone().into();
+            json["explicitRootModuleDirectDevDeps"] = dev_deps.clone().into();
+        }
+        _ => bail!("Bazel refuses its root_module_direct_deps"),
+    }
+    Ok(json)
+}

@@ -1,0 +1,3 @@
+load("@main//:rule.bzl", "kinds")
+
+renamed = kinds

@@ -1,0 +1,1 @@
+DATA = Label("@main//:data")

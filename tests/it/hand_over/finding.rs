@@ -1,0 +1,94 @@
+//! Which Bazel is found, and whose `@bazel_tools` then runs.
+
+use super::{fate, prewarm, write_lookalike};
+use crate::support::{Workspace, path_without_bazel, read, write};
+
+/// `bin` is on the `PATH`, and `@origin` loads a file that only the lookalike has.
+fn workspace() -> Workspace {
+    let mut workspace = Workspace::new();
+    let folders = [workspace.root.join("bin")].into_iter().chain(std::env::split_paths(path_without_bazel()));
+    workspace.set_env("PATH", std::env::join_paths(folders).unwrap());
+    workspace
+        .shared_rule("origin", "ctx.file('out', ORIGIN + ' ' + native.bazel_version)")
+        .rule("plain", "ctx.file('out')");
+    let rule = read(workspace.root.join("origin.bzl"));
+    workspace.file("origin.bzl", format!("load('@bazel_tools//tools:origin.bzl', 'ORIGIN')\n{rule}"));
+    workspace
+}
+
+fn download(workspace: &Workspace, version: &str) -> std::path::PathBuf {
+    let downloads = workspace.home.join(".cache/bazelisk/downloads");
+    let arch = if cfg!(target_arch = "aarch64") { "arm64" } else { "x86_64" };
+    write(downloads.join(format!("metadata/bazelbuild/bazel-{version}-linux-{arch}")), version);
+    let program = downloads.join(format!("sha256/{version}/bin/bazel"));
+    write_lookalike(&program, version);
+    program
+}
+
+#[test]
+fn fetch_uses_the_bazel_at_hand_only_if_its_release_is_named() {
+    let workspace = workspace();
+    write_lookalike(&workspace.root.join("bin/bazel"), "9.0.0-homebrew");
+    workspace.run(&["fetch", "@origin"]).fails().mentions("--bazel");
+    assert_eq!(prewarm(&workspace, &["@origin"])["release"], "9.0.0-homebrew");
+    workspace.file(".bazelversion", "9.x");
+    assert_eq!(read(workspace.fetch("@origin").join("out")), "the text of Bazel 9.0.0-homebrew");
+}
+
+#[test]
+fn another_release_or_none_gets_only_downloads() {
+    let workspace = workspace();
+    workspace
+        .run(&["prewarm", "@plain"])
+        .succeeds()
+        .mentions("gets only the downloads")
+        .mentions("no bazel on the PATH");
+    write_lookalike(&workspace.root.join("bin/bazel"), "8.7.0");
+    assert!(fate(&prewarm(&workspace, &["@plain", "--bazel=absent"]), "plain").contains("no program absent"));
+    workspace.file(".bazelversion", "9.0.0");
+    let stand_ins = crate::support::Release::named("9").stand_ins(&workspace.outside("modules"));
+    workspace.file(".bazelrc", format!("common {}", stand_ins.join(" ")));
+    assert!(
+        fate(&prewarm(&workspace, &["@plain"]), "plain")
+            .ends_with("is Bazel 8.7.0, but the workspace asks for 9.0.0")
+    );
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_download_of_bazelisk_comes_before_the_path_and_is_put_in_front_of_it() {
+    let workspace = workspace();
+    write_lookalike(&workspace.root.join("bin/bazel"), "8.7.0");
+    let program = download(&workspace, "9.0.0");
+    workspace.file(".bazelversion", "9.0.0").rule("path", "ctx.file('out', ctx.getenv('PATH'))");
+    assert_eq!(prewarm(&workspace, &["@origin"])["program"], program.to_str().unwrap());
+    assert!(
+        read(workspace.fetch("@path").join("out")).starts_with(program.parent().unwrap().to_str().unwrap())
+    );
+}
+
+#[test]
+fn a_script_that_names_its_bazel_is_read_and_not_run() {
+    let workspace = workspace();
+    write_lookalike(&workspace.outside("opt/bazel-real"), "9.0.0");
+    let script =
+        format!("#!/bin/sh\ntouch ran\nexec \"{}\" \"$@\"\n", workspace.outside("opt/bazel-real").display());
+    workspace.executable("bin/bazel", script);
+    assert_eq!(fate(&prewarm(&workspace, &["@origin"]), "origin"), "contents_cache");
+    assert!(!workspace.root.join("ran").exists());
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_launcher_is_asked_once() {
+    let workspace = workspace();
+    download(&workspace, "9.0.0");
+    workspace.executable("bin/bazel", "#!/bin/sh\necho \"$@\" >> asked\necho bazel 9.0.0\n");
+    for _ in 0..2 {
+        assert_eq!(prewarm(&workspace, &["@origin"])["release"], "9.0.0");
+    }
+    assert_eq!(read(workspace.root.join("asked")), "--version\n");
+
+    workspace.executable("bin/bazel", "#!/bin/sh\necho no network >&2\nexit 3\n");
+    assert!(fate(&prewarm(&workspace, &["@plain"]), "plain").contains("no network"));
+}

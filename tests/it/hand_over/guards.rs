@@ -1,0 +1,150 @@
+//! Which trees go where, and which go nowhere.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+
+use super::{bazel_fetch, fate, prewarm, with_lookalike};
+use crate::support::{Bazel, Running, Workspace, bazel_tests, files_below, read, wait_until, write};
+
+fn in_bazel(workspace: &Workspace, name: &str) -> PathBuf {
+    workspace.bazel_output_base().join(format!("external/+make+{name}"))
+}
+
+fn contents_records(workspace: &Workspace) -> Vec<PathBuf> {
+    let mut files = files_below(&workspace.cache.join("contents"));
+    files.retain(|file| file.extension().is_some_and(|end| end == "recorded_inputs"));
+    files
+}
+
+#[test]
+fn only_a_promised_tree_that_is_the_same_for_all_enters_the_contents_cache() {
+    let mut workspace = with_lookalike(Workspace::new(), "9");
+    workspace.set_env("TOKEN", "hunter2");
+    for (rule, is_promised, expected) in [
+        ("ctx.file('x', ctx.getenv('UNSET', 'text'))", true, "contents_cache"),
+        ("ctx.file('x')", false, "output_base"),
+        ("ctx.file('x', str(len(ctx.getenv('TOKEN'))))", true, "output_base"),
+        ("ctx.file('x', str(ctx.workspace_root))", true, "output_base"),
+        ("ctx.file('x', str(ctx.path('.')))", true, "the tree holds a path of repofetch's own"),
+        ("ctx.execute(['sh', '-c', 'pwd > x'])", false, "the tree holds a path of repofetch's own"),
+        ("ctx.file('x'); ctx.download('file:///absent', 'y', allow_fail = True)", true, "failed"),
+    ] {
+        workspace.file("MODULE.bazel", "");
+        if is_promised {
+            workspace.shared_rule("foo", rule)
+        } else {
+            workspace.rule("foo", rule)
+        };
+        let fate = fate(&prewarm(&workspace, &["@foo"]), "foo");
+        assert!(fate.contains(expected), "{rule}: {fate}");
+    }
+    let [record] = &contents_records(&workspace)[..] else { panic!("there is not just one record") };
+    assert!(read(record).ends_with("\nENV:UNSET \\0\n"));
+}
+
+#[test]
+fn bazel_gets_folders_of_its_own_with_our_files() {
+    let workspace = with_lookalike(Workspace::new(), "9");
+    workspace.shared_rule("foo", "ctx.file('below/x', 'text')");
+    for _ in 0..2 {
+        prewarm(&workspace, &["@foo"]);
+    }
+    let [record] = &contents_records(&workspace)[..] else { panic!("there is not just one record") };
+    let inodes = |name: &str| {
+        [record.with_extension(""), workspace.fetch("@foo")]
+            .map(|root| root.join(name).metadata().unwrap().ino())
+    };
+    assert!(matches!(inodes("below/x"), [theirs, ours] if theirs == ours));
+    assert!(matches!(inodes("below"), [theirs, ours] if theirs != ours));
+}
+
+#[test]
+fn flags_move_or_stop_the_hand_over() {
+    let workspace = with_lookalike(Workspace::new(), "9");
+    workspace.shared_rule("foo", "ctx.file('x')");
+    assert_eq!(fate(&prewarm(&workspace, &["@foo", "--nohand_over"]), "foo"), "--nohand_over is set");
+    assert!(
+        fate(&prewarm(&workspace, &["@foo", "--platform=freebsd/arm"]), "foo").contains("another platform")
+    );
+    workspace.file(".bazelrc", "build --experimental_sibling_repository_layout");
+    workspace
+        .run(&["prewarm", "@foo"])
+        .succeeds()
+        .mentions("cannot follow --experimental_sibling_repository_layout");
+    assert_eq!(contents_records(&workspace), [] as [PathBuf; 0]);
+
+    workspace
+        .file(".bazelrc", format!("common --repo_contents_cache={}", workspace.outside("moved").display()));
+    assert_eq!(fate(&prewarm(&workspace, &["@foo"]), "foo"), "contents_cache");
+    assert!(files_below(&workspace.outside("moved")).iter().any(|file| file.ends_with("x")));
+    workspace.file(".bazelrc", "common --repo_contents_cache=");
+    assert_eq!(fate(&prewarm(&workspace, &["@foo"]), "foo"), "output_base");
+}
+
+#[test]
+fn a_link_to_another_repository_leads_to_that_of_bazel() {
+    let workspace = with_lookalike(Workspace::new(), "9");
+    workspace
+        .shared_rule("one", "ctx.file('BUILD')")
+        .rule("two", "ctx.symlink(Label('@one//:BUILD'), 'link')");
+    prewarm(&workspace, &["@two"]);
+    let external = workspace.bazel_output_base().join("external");
+    assert_eq!(
+        external.join("+make2+two/link").read_link().unwrap(),
+        in_bazel(&workspace, "one").join("BUILD")
+    );
+}
+
+#[test]
+fn a_rule_that_is_not_reproducible_runs_again_once_bazel_has_dropped_its_tree() {
+    let workspace = with_lookalike(Workspace::new(), "9");
+    let compiler = workspace.outside("compiler");
+    workspace.rule("foo", &format!("ctx.file('x', ctx.execute(['cat', '{}']).stdout)", compiler.display()));
+    for (version, expected) in [("old", "old"), ("new", "old")] {
+        write(&compiler, version);
+        prewarm(&workspace, &["@foo"]);
+        assert_eq!(read(in_bazel(&workspace, "foo").join("x")), expected);
+    }
+    std::fs::remove_dir_all(workspace.bazel_output_base()).unwrap();
+    prewarm(&workspace, &["@foo"]);
+    assert_eq!(read(in_bazel(&workspace, "foo").join("x")), "new");
+}
+
+#[test]
+fn explain_tells_what_bazel_will_do() {
+    let workspace = with_lookalike(Workspace::new(), "9");
+    workspace.shared_rule("foo", "ctx.file('x')").rule("bar", "ctx.file('x', str(ctx.path('.')))");
+    workspace.run(&["explain", "@foo"]).succeeds().mentions("Bazel 9.0.0").mentions("does not have it");
+    prewarm(&workspace, &["@foo", "@bar"]);
+    workspace.run(&["explain", "@foo"]).succeeds().mentions("has it in its contents cache");
+    workspace.run(&["explain", "@bar"]).succeeds().mentions("a path of repofetch's own");
+}
+
+bazel_tests!(nothing_is_written_under_a_command_or_replaced_under_a_server: bazel_8);
+fn nothing_is_written_under_a_command_or_replaced_under_a_server(bazel: &Bazel) {
+    let workspace = Workspace::new().with_bazel(bazel);
+    let [started, go] = ["started", "go"].map(|name| workspace.outside(name));
+    let wait = format!("touch {}; until test -e {}; do sleep 0.1; done", started.display(), go.display());
+    workspace.rule("slow", &format!("ctx.file('x'); ctx.execute(['sh', '-c', {wait:?}])"));
+    workspace
+        .file("data", "one")
+        .rule("foo", "print('the rule ran'); ctx.file('x', ctx.read(Label('//:data')))");
+
+    let command = Running::start(workspace.program("bazel").args(["fetch", "--repo=@slow"]));
+    wait_until("Bazel runs the rule", || started.exists());
+    workspace
+        .run(&["prewarm", "@foo"])
+        .succeeds()
+        .mentions("waiting for a command of the Bazel server")
+        .mentions("0 of 1");
+    write(go, "");
+    command.finish().succeeds();
+
+    assert_eq!(fate(&prewarm(&workspace, &["@foo"]), "foo"), "output_base");
+    bazel_fetch(&workspace, &["@foo"]).omits("the rule ran");
+    workspace.file("data", "two");
+    assert!(fate(&prewarm(&workspace, &["@foo"]), "foo").contains("server is running"));
+    workspace.bazel(&["shutdown"]).succeeds();
+    assert_eq!(fate(&prewarm(&workspace, &["@foo"]), "foo"), "output_base");
+    bazel_fetch(&workspace, &["@foo"]).omits("the rule ran");
+}
