@@ -78,6 +78,8 @@ fn does_nothing_where_nothing_is_fetched() {
     for args in idle {
         assert_eq!(launch(&workspace, args).stderr, "", "{args:?}");
     }
+    workspace.file("vendor/+make+foo/REPO.bazel", "");
+    assert_eq!(launch(&workspace, &["build", "--vendor_dir=vendor"]).stderr, "");
     std::fs::remove_file(workspace.root.join("repofetch.repos")).unwrap();
     assert_eq!(launch(&workspace, &["build"]).stderr, "");
     std::fs::remove_file(workspace.root.join("MODULE.bazel")).unwrap();
@@ -183,6 +185,28 @@ fn never_calls_itself_in_a_loop() {
 }
 
 #[test]
+fn the_manuals_wrapper_prewarms_once_behind_bazelisk() {
+    let mut workspace = workspace();
+    let runs = add_counted_rule(&workspace);
+    let page = read(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/commands.md"));
+    let wrapper = page.split("```sh\n").find(|block| block.contains("\"$BAZEL_REAL\"")).unwrap();
+    workspace.executable("tools/bazel", wrapper.split("```").next().unwrap());
+    // As Bazelisk does.
+    workspace.executable("bin/bazel", "#!/bin/sh\nBAZEL_REAL=$PWD/bin2/bazel tools/bazel \"$@\"\n");
+    let plain =
+        |workspace: &Workspace| Outcome::of(workspace.program("bazel").args(["--nosystem_rc", "build"]));
+    plain(&workspace).exits_with(7);
+    assert_eq!(read(&runs), "");
+
+    symlink(REPOFETCH, workspace.root.join("bin/repofetch")).unwrap();
+    plain(&workspace).exits_with(7).mentions("[--nosystem_rc][build]");
+    assert_eq!(read(&runs), "plain\n");
+    workspace.set_env("REPOFETCH_LOG", "debug");
+    let twice = launch(&workspace, &["--nosystem_rc", "build"]);
+    assert_eq!(twice.stderr.matches("opened the workspace").count(), 1, "{twice}");
+}
+
+#[test]
 fn says_when_there_is_no_bazel() {
     let workspace = Workspace::new();
     workspace.run(&["bazel", "build"]).exits_with(127).mentions("no bazel on the PATH");
@@ -208,4 +232,8 @@ fn real_bazel_finds_its_server_started_and_the_rule_run(bazel: &Bazel) {
 
     workspace.file("data", "er").run(&fetch).succeeds();
     assert!(read(&runs).ends_with("plainer\n"));
+
+    workspace.bazel(&[fetch[2], "shutdown"]).succeeds();
+    workspace.file("data", "est").run(&fetch).succeeds().mentions("gave Bazel 1 repository");
+    assert!(read(&runs).ends_with("plainer\nplainest\n"), "{}", read(&runs));
 }

@@ -47,6 +47,8 @@ pub(in crate::cli) fn start_sweep(store: &Store) {
 fn detach(store: &Store, sweep: Sweep) -> io::Result<()> {
     let unused_since = sweep.unused_since.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis();
     let mut command = Command::new(env::current_exe()?);
+    // Under the name `bazel` it would be the launcher.
+    command.arg0("repofetch");
     command.args(["cache", "sweep", "--ignore_all_rc_files"]).arg(store.root()).arg(unused_since.to_string());
     command.args(sweep.covers_downloads.then_some("--covers_downloads"));
     if let Some(folder) = &store.limits().bazel_contents {

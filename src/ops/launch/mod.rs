@@ -16,7 +16,7 @@ use self::server::ServerStart;
 use super::hand_over::{HandOver, Handed};
 use super::select::{LIST_FILE, RepoList, subject};
 use crate::bazel::{Obstacle, Purpose};
-use crate::config::{Options, switch_in};
+use crate::config::{FolderFlag, Options, switch_in};
 use crate::fetch::{Attempt, Plan, Session};
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
@@ -62,6 +62,7 @@ pub(crate) fn prepare(
         bail!("there is no cache to fill, since --repository_cache is empty");
     }
     let server = Arc::new(ServerStart::plan(launch, &options, interrupt));
+    let vendor_dir = options.bazel.vendor_dir.clone();
     options.bazel.program = Some(launch.program.clone());
     let hand_over = HandOver::new(options, Purpose::ForBazel(interrupt), interrupt);
     if hand_over.bazel().is_none() {
@@ -75,8 +76,12 @@ pub(crate) fn prepare(
         }
         outer.send(event);
     }))?;
+    let is_needless = |name: &RepoName| {
+        matches!(&vendor_dir, FolderFlag::Path(folder) if folder.join(name.as_str()).is_dir())
+            || hand_over.is_needless(&session, name)
+    };
     let prepared =
-        hand_over.fetching(&session, || fetch_listed(&session, &list, &hand_over)).and_then(|prepared| {
+        hand_over.fetching(&session, || fetch_listed(&session, &list, is_needless)).and_then(|prepared| {
             let handed = hand_over.finish(&session, || server.finish())?;
             Ok(prepared.with(&session, handed))
         });
@@ -88,10 +93,14 @@ pub(crate) fn prepare(
     prepared
 }
 
-fn fetch_listed(session: &Session, list: &RepoList, hand_over: &HandOver) -> Result<Prepared> {
+fn fetch_listed(
+    session: &Session,
+    list: &RepoList,
+    is_needless: impl Fn(&RepoName) -> bool + Sync,
+) -> Result<Prepared> {
     let (listing, mut unknown) = list.resolve(session)?;
     let mut failures: Vec<_> = listing.failures.into_iter().map(|error| (subject(&error), error)).collect();
-    let skips = |name: &RepoName| session.lacks(name) || hand_over.is_needless(session, name);
+    let skips = |name: &RepoName| session.lacks(name) || is_needless(name);
     let attempts =
         session.fetch_unless(&listing.repos, Plan { keep_going: true, ..Plan::default() }, skips)?;
     let mut fetched = HashSet::new();

@@ -1,5 +1,6 @@
 //! Starts Bazel's server while repositories are fetched.
 
+use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
@@ -29,8 +30,11 @@ impl ServerStart {
         // With the build's startup options the server is not restarted, and `version` looks at no repository.
         let mut command = launch.command_with(&[&launch.line.startup[..], &["version".into()]].concat());
         command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
+        // While a server runs, no tree in its output base is replaced.
+        let is_bare =
+            |base: &Path| base.join("external").read_dir().map_or(true, |mut trees| trees.next().is_none());
         let is_needed = switch_in(&options.bazel.words.startup, "batch") != Some(true)
-            && options.bazel.output_base.as_deref().is_some_and(|base| !has_server(base));
+            && options.bazel.output_base.as_deref().is_some_and(|base| is_bare(base) && !has_server(base));
         let state = if is_needed { State::Planned(Box::new(command)) } else { State::Over };
         Self { state: Mutex::new(state), interrupt: interrupt.clone() }
     }
