@@ -132,7 +132,7 @@ pub(super) fn run(command: &mut Command, interrupt: &Interrupt) -> Result<String
     let printed = String::from_utf8_lossy(&printed).into_owned();
     if !status.success() {
         let line = printed.lines().find(|line| line.starts_with("ERROR")).or_else(|| printed.lines().last());
-        bail!("{status}: {}", crate::download::redact(line.unwrap_or("it printed nothing")));
+        bail!("{status}: {}", crate::net::redact(line.unwrap_or("it printed nothing")));
     }
     Ok(printed)
 }

@@ -10,6 +10,7 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use http_body_util::{BodyExt, StreamBody};
 use hyper::body::Frame;
 use prost::Message;
+use tokio::sync::Semaphore;
 
 use super::calls::Calls;
 use super::compression::Compression;
@@ -30,6 +31,8 @@ pub(super) struct Http {
     client: HttpClient,
     /// For the other origins that it redirects to.
     elsewhere: HttpClient,
+    /// Shared by all lists of blobs, or many trees at once would open a thousand connections.
+    turns: Semaphore,
     was_forbidden: AtomicBool,
     was_admitted: AtomicBool,
 }
@@ -60,9 +63,16 @@ impl Http {
             client: HttpClient::new(&calls.server.connector),
             elsewhere: HttpClient::new(&calls.server.elsewhere),
             calls,
+            turns: Semaphore::new(PARALLEL_REQUESTS),
             was_forbidden: AtomicBool::new(false),
             was_admitted: AtomicBool::new(false),
         }
+    }
+
+    /// Runs the request for one blob of a list.
+    pub(super) async fn in_turn<T>(&self, request: impl Future<Output = T>) -> T {
+        let _turn = self.turns.acquire().await;
+        request.await
     }
 
     pub(super) fn was_always_forbidden(&self) -> bool {
@@ -86,7 +96,7 @@ impl Http {
 
     pub(super) async fn missing(&self, blobs: Vec<BlobId>) -> Result<Vec<BlobId>, Error> {
         stream::iter(blobs)
-            .map(|blob| async move { Ok((!self.has(blob).await?).then_some(blob)) })
+            .map(|blob| async move { Ok((!self.in_turn(self.has(blob)).await?).then_some(blob)) })
             .buffered(PARALLEL_REQUESTS)
             .try_filter_map(|missing| ready(Ok(missing)))
             .try_collect()
@@ -100,7 +110,7 @@ impl Http {
 
     pub(super) async fn put(&self, blobs: Vec<Outgoing>) -> Result<(), Error> {
         stream::iter(blobs)
-            .map(|blob| self.put_one("cas", blob.id.digest, blob))
+            .map(|blob| self.in_turn(self.put_one("cas", blob.id.digest, blob)))
             .buffer_unordered(PARALLEL_REQUESTS)
             .try_collect()
             .await

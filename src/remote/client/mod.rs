@@ -31,8 +31,8 @@ use crate::digest::Digest;
 
 /// The largest action result, or other message, that is taken from the network.
 pub(crate) const MAX_MESSAGE_SIZE: usize = 64 << 20;
-/// How many requests for one list of blobs go side by side.
-const PARALLEL_REQUESTS: usize = 16;
+/// How many requests for a list of blobs go side by side.
+const PARALLEL_REQUESTS: usize = 32;
 
 /// Clones share their connections.
 #[derive(Clone)]
@@ -146,8 +146,12 @@ impl Client {
     /// Reads blobs that are compressed already into memory, in their order and with few round trips.
     pub(super) async fn read_packed(&self, blobs: &[BlobId]) -> Result<Vec<Bytes>, Error> {
         let alone = |blob: BlobId| self.read_with(blob, Compression::None).map_ok(Bytes::from);
-        let Transport::Grpc(grpc) = &*self.0 else {
-            return stream::iter(blobs.to_vec()).map(alone).buffered(PARALLEL_REQUESTS).try_collect().await;
+        let grpc = match &*self.0 {
+            Transport::Grpc(grpc) => grpc,
+            Transport::Http(http) => {
+                let reads = stream::iter(blobs.to_vec()).map(|blob| http.in_turn(alone(blob)));
+                return reads.buffered(PARALLEL_REQUESTS).try_collect().await;
+            }
         };
         let read = |batch: Vec<BlobId>| async move {
             match batch[..] {
