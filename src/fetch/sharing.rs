@@ -1,5 +1,6 @@
 //! Takes a result through the gate and into the cache, to a remote, and back from one.
 
+use std::collections::HashSet;
 use std::io::ErrorKind;
 use std::time::SystemTime;
 
@@ -8,7 +9,7 @@ use anyhow::Result;
 use super::Session;
 use crate::digest::Digest;
 use crate::gate::{Accident, Cause, Kind, Pass, Promise, Reason, Subject};
-use crate::inputs::{Input, Place, Provenance, Recorded, Recorder};
+use crate::inputs::{FileHasher, Input, Place, Provenance, Recorded, Recorder};
 use crate::interp::{Symbol, Trace};
 use crate::remote::{Existing, Found};
 use crate::store::{Entry, EntryId};
@@ -35,16 +36,36 @@ impl Sharing<'_> {
         trace: &mut Trace,
     ) -> Result<Result<Pass, Reason>> {
         // Any other result is kept with the values that it read, so a change makes it stale by itself.
-        if trace.evidence.promise == Promise::Reproducible
-            && let Some(accident) = self.disturbance(symbol, started, trace)?
-        {
-            trace.evidence.note(accident);
+        if trace.evidence.promise == Promise::Reproducible {
+            if let Some(accident) = self.disturbance(symbol, started, trace)? {
+                trace.evidence.note(accident);
+            }
+            self.record_implied_inputs(trace);
         }
         let verdict = self.session.gate.judge(Subject::Made(self.kind, &trace.evidence));
         if let Err(reason) = &verdict {
             tracing::debug!(job = self.job, %reason, "not shared");
         }
         Ok(verdict)
+    }
+
+    fn record_implied_inputs(self, trace: &mut Trace) {
+        let recorded: HashSet<_> = trace.inputs.iter().map(|recorded| recorded.input.clone()).collect();
+        for (input, was_there) in std::mem::take(&mut trace.implied) {
+            // Its own files are no inputs, and asking about one of another repository must not fetch that.
+            let repo = input.place().and_then(|place| place.repo.as_ref());
+            if recorded.contains(&input)
+                || repo.is_some_and(|repo| !repo.is_main() && !trace.reached.contains(repo))
+            {
+                continue;
+            }
+            // One that cannot be read has no value here, and would have none for the next fetch.
+            let Ok(value) = self.session.resolver().value_of(&input) else { continue };
+            if was_there == (value == FileHasher::absent()) {
+                trace.evidence.note(Accident::InputChanged(input.to_string()));
+            }
+            trace.inputs.push(Recorded { input, value });
+        }
     }
 
     fn disturbance(self, symbol: &Symbol, started: SystemTime, trace: &Trace) -> Result<Option<Accident>> {

@@ -40,7 +40,7 @@ use super::{Services, traceback};
 use crate::archive::Form;
 use crate::gate::{Accident, Evidence, Promise};
 use crate::git::BuiltinRule;
-use crate::inputs::{DownloadRecord, Recorded};
+use crate::inputs::{DownloadRecord, Input, Recorded};
 use crate::label::RepoName;
 use crate::report::Event;
 use crate::tree::Draft;
@@ -74,6 +74,8 @@ pub(crate) struct Site {
 pub(crate) struct Trace {
     pub(crate) evidence: Evidence,
     pub(crate) inputs: Vec<Recorded>,
+    /// Inputs that Bazel does not watch, but that must hold for whoever else gets the result. Each has whether it was there.
+    pub(crate) implied: IndexMap<Input, bool>,
     pub(crate) downloads: Vec<DownloadRecord>,
     /// The other repositories that were made ready for it.
     pub(crate) reached: Vec<RepoName>,
@@ -116,6 +118,7 @@ impl Run {
         Trace {
             evidence: Evidence { promise, ..seen.evidence },
             inputs: recorder.inputs(),
+            implied: seen.implied,
             downloads: self.downloads.take(),
             reached: self.repos.take().into_keys().collect(),
             leads_into: seen.leads_into,

@@ -7,10 +7,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard};
 
+use indexmap::IndexMap;
 use memchr::memmem;
 
 use crate::gate::{Accident, Evidence};
-use crate::inputs::{Environment, Input, Recorder};
+use crate::inputs::{Environment, Input, Place, Recorder};
 use crate::interp::Services;
 use crate::label::RepoName;
 use crate::tasks::lock;
@@ -27,6 +28,8 @@ pub(super) struct Observer {
 #[derive(Debug, Default)]
 pub(super) struct Seen {
     pub(super) evidence: Evidence,
+    /// As in [`Trace`](super::Trace).
+    pub(super) implied: IndexMap<Input, bool>,
     /// The repositories that its links, its files or its programs' arguments lead into.
     pub(super) leads_into: BTreeSet<RepoName>,
     /// Whether a path in the workspace became text, from which any other can be built.
@@ -103,22 +106,63 @@ impl Observer {
     /// Ties the result to this place, unless a run elsewhere is sure to mean its own counterpart of a watched path
     /// in the workspace, and the very same path outside of it.
     pub(super) fn note_watched(&self, path: &Path) {
-        let Environment { workspace, output_base, .. } = &*self.environment;
-        if path.starts_with(output_base) {
-            if self.repo_at(path).is_none() {
-                self.tie_to_output_base();
+        if !path.starts_with(&self.environment.output_base) {
+            if self.is_in_doubt(path) {
+                self.tie_to_workspace();
             }
-            return;
+        } else if self.repo_at(path).is_none() {
+            self.tie_to_output_base();
         }
-        let seen = self.seen();
-        let is_in_doubt = if path.starts_with(workspace) {
+    }
+
+    fn is_in_doubt(&self, path: &Path) -> bool {
+        let (workspace, seen) = (&self.environment.workspace, self.seen());
+        let is_ambiguous = if path.starts_with(workspace) {
             !seen.has_spelled_workspace || seen.was_told_workspace
         } else {
             let is_near = path.iter().nth(1) == workspace.iter().nth(1) || path.iter().count() <= 2;
             seen.has_spelled_workspace && is_near
         };
-        if is_in_doubt && path.ancestors().any(|above| seen.written_paths.contains(above)) {
-            self.tie_to_workspace();
+        is_ambiguous && path.ancestors().any(|above| seen.written_paths.contains(above))
+    }
+
+    /// The run has asked whether something is at `path`.
+    pub(super) fn note_probed(&self, path: &Path, is_there: bool) {
+        if let Some(input) = self.file_in_a_repo(path) {
+            self.seen().implied.entry(input).or_insert(is_there);
+        }
+    }
+
+    /// The run has said that `path` is no input, as it does for credentials.
+    pub(super) fn note_unwatched(&self, path: &Path) {
+        if let Some(input) = self.file_in_a_repo(path) {
+            self.seen().implied.shift_remove(&input);
+        }
+    }
+
+    fn file_in_a_repo(&self, path: &Path) -> Option<Input> {
+        let in_workspace = || {
+            let below = path.strip_prefix(&self.environment.workspace).ok()?;
+            (self.is_in_workspace(path) && !self.is_in_doubt(path)).then(|| (RepoName::main(), below))
+        };
+        let (repo, below) = self.repo_at(path).or_else(in_workspace)?;
+        Some(Input::File(Place { repo: Some(repo), path: below.into() }))
+    }
+
+    pub(super) fn note_implied_variable(&self, name: &str) {
+        self.seen().implied.insert(Input::Env(name.to_owned()), true);
+    }
+
+    /// A built-in rule promises its tree for all, so the variables that a shell command of the user's names are inputs.
+    pub(super) fn note_shell_command(&self, command: &str) {
+        /// The shell sets these itself.
+        const ITS_OWN: [&str; 2] = ["PWD", "OLDPWD"];
+        for rest in command.split('$').skip(1) {
+            let name =
+                rest.trim_start_matches('{').split(|c: char| !c.is_ascii_alphanumeric() && c != '_').next();
+            let is_variable =
+                |name: &&str| name.starts_with(|c: char| !c.is_ascii_digit()) && !ITS_OWN.contains(name);
+            name.filter(is_variable).inspect(|name| self.note_implied_variable(name));
         }
     }
 

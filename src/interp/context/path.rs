@@ -130,12 +130,19 @@ fn methods(builder: &mut MethodsBuilder) {
 
     #[starlark(attribute)]
     fn exists(this: &PathValue) -> anyhow::Result<bool> {
-        Ok(this.path.exists())
+        let exists = this.path.exists();
+        this.observer.note_probed(&this.path, exists);
+        Ok(exists)
     }
 
     #[starlark(attribute)]
     fn is_dir(this: &PathValue) -> anyhow::Result<bool> {
-        Ok(this.path.is_dir())
+        let metadata = this.path.metadata();
+        // A walk asks this of every file, and does not depend on their contents.
+        if !metadata.as_ref().is_ok_and(|found| found.is_file()) {
+            this.observer.note_probed(&this.path, metadata.is_ok());
+        }
+        Ok(metadata.is_ok_and(|found| found.is_dir()))
     }
 
     #[starlark(attribute)]

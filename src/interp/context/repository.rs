@@ -59,6 +59,9 @@ impl Interpreter {
         for value in call.attributes.values() {
             value.each_text(&mut |text| run.observer.note_told(&narrow(text.as_wide())));
         }
+        if let Some(commands) = call.attributes.get("patch_cmds").filter(|_| run.builtin_rule.is_some()) {
+            commands.each_text(&mut |command| run.observer.note_shell_command(command.as_wide()));
+        }
         let sharing = Module::with_temp_heap(|module| {
             let rule = RepoRule::from_value(module.heap().access_owned_frozen_value(&rule));
             let rule = rule.with_context(|| format!("{} is no repository rule", call.rule))?;

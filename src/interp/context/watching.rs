@@ -101,7 +101,10 @@ impl Context<'_, '_> {
         value: impl FnOnce() -> io::Result<Digest>,
     ) -> Result<()> {
         let places = match (watch, path.starts_with(self.root())) {
-            (Watch::No, _) => return Ok(()),
+            (Watch::No, _) => {
+                self.observer().note_unwatched(path);
+                return Ok(());
+            }
             (Watch::Yes, true) => bail!("cannot watch {}, which is in the working directory", path.display()),
             // The run's own link may lead to another's file.
             (Watch::Auto, true) => match self.observer().real_path(path) {

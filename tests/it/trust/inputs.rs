@@ -3,7 +3,7 @@
 use std::fs;
 
 use super::sharing;
-use crate::support::{Server, Workspace, read, write};
+use crate::support::{Archive, Server, Workspace, read, write};
 
 #[test]
 fn an_edit_that_is_undone_before_the_rule_ends_is_noticed() {
@@ -127,4 +127,30 @@ fn a_tree_made_after_a_forgiven_failure_is_not_shared() {
         &format!("ctx.file('x')\nctx.download('{url}', 'y', sha256 = '0' * 64, allow_fail = True)"),
     );
     assert!(sharing(&workspace, "@foo").unwrap_err().contains("after a download failed"));
+}
+
+#[test]
+fn whether_a_file_of_a_repository_exists_is_an_input_of_a_shared_tree() {
+    for (repo, question) in [("", "exists"), ("", "is_dir"), ("@other", "exists")] {
+        let first = Workspace::new();
+        let answer = format!("ctx.path(Label('{repo}//:BUILD')).dirname.get_child('optional').{question}");
+        first
+            .shared_rule("other", "ctx.file('BUILD')")
+            .shared_rule("foo", &format!("ctx.file('x', str({answer}))"));
+        assert_eq!(read(first.fetch("@foo").join("x")), "False");
+        let second = first.checkout("second");
+        second.file("optional/file", "").shared_rule("other", "ctx.file('BUILD')\nctx.file('optional')");
+        assert_eq!(read(second.fetch("@foo").join("x")), "True", "{answer}");
+    }
+}
+
+#[test]
+fn a_variable_that_a_patch_command_names_is_an_input() {
+    let (first, server) = (Workspace::new(), Server::start());
+    let archive = server.serve("/a.tar", Archive::of(&[("a", "")]).tar());
+    first.http_archive("foo", &archive, "patch_cmds = ['printf %s \"${FLAVOR:-plain}\" > x']").fetch("@foo");
+    let mut second = first.checkout("second");
+    assert_eq!(second.fetch("@foo").canonicalize().unwrap(), first.fetch("@foo").canonicalize().unwrap());
+    second.set_env("FLAVOR", "mine");
+    assert_eq!(read(second.fetch("@foo").join("x")), "mine");
 }
