@@ -5,9 +5,9 @@
 use std::io::{BufRead, Read};
 use std::time::Duration;
 
-use super::contents::{Length, PLAIN_MODE, number, read_header, read_metadata, until_nul};
 use super::error::Problem;
 use super::format::wrong_format;
+use super::member_data::{Length, PLAIN_MODE, number, read_header, read_metadata, until_nul};
 use super::unpacker::Unpacker;
 use crate::tree::FileAttributes;
 

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use liblzma::stream::{Action, MtStreamBuilder, Status, Stream};
 
-use super::contents::PLAIN_MODE;
 use super::error::Problem;
 use super::format::{Compression, wrong_format};
+use super::member_data::PLAIN_MODE;
 use crate::tasks::core_count;
 use crate::tree::FileAttributes;
 
@@ -28,13 +28,14 @@ enum Decoder {
     Xz(Box<XzDecoder>),
     Zstd(zstd::stream::read::Decoder<'static, Input>),
     Bzip2(bzip2::bufread::BzDecoder<Input>),
+    Brotli(Box<brotli_decompressor::Decompressor<Input>>),
 }
 
 impl Decompressor {
     pub(super) fn new(compression: Compression, source: Box<dyn Read>) -> Result<Self, Problem> {
         let mut input = Input { source, buffer: vec![0; INPUT_BUFFER_SIZE].into(), start: 0, end: 0 };
         let head = input.peek(Compression::MAGIC_LENGTH).map_err(Problem::damaged)?;
-        if !compression.begins(head) {
+        if !compression.begins(head) && compression != Compression::Brotli {
             return Err(wrong_format(compression.description(), head));
         }
         Ok(Self { compression, decoder: Some(Decoder::new(compression, input).map_err(Problem::damaged)?) })
@@ -77,6 +78,7 @@ impl Read for Decompressor {
                 Some(Decoder::Xz(decoder)) => decoder.read(buffer)?,
                 Some(Decoder::Zstd(decoder)) => decoder.read(buffer)?,
                 Some(Decoder::Bzip2(decoder)) => decoder.read(buffer)?,
+                Some(Decoder::Brotli(decoder)) => decoder.read(buffer)?,
             };
             if count > 0 || buffer.is_empty() {
                 return Ok(count);
@@ -91,6 +93,9 @@ impl Decoder {
         Ok(match compression {
             Compression::Gzip => Self::Gzip(Box::new(flate2::bufread::GzDecoder::new(input))),
             Compression::Bzip2 => Self::Bzip2(bzip2::bufread::BzDecoder::new(input)),
+            Compression::Brotli => {
+                Self::Brotli(Box::new(brotli_decompressor::Decompressor::new(input, INPUT_BUFFER_SIZE)))
+            }
             Compression::Zstd => {
                 let mut decoder = zstd::stream::read::Decoder::with_buffer(input)?.single_frame();
                 decoder.window_log_max(MAX_DICTIONARY_LOG)?;
@@ -113,6 +118,7 @@ impl Decoder {
             Self::Xz(decoder) => decoder.input,
             Self::Zstd(decoder) => decoder.finish(),
             Self::Bzip2(decoder) => decoder.into_inner(),
+            Self::Brotli(decoder) => decoder.into_inner(),
         }
     }
 }

@@ -19,10 +19,11 @@ pub(crate) enum Compression {
     Xz,
     Zstd,
     Bzip2,
+    Brotli,
 }
 
 /// The first that fits holds.
-const ENDINGS: [(&str, Format); 22] = [
+const ENDINGS: [(&str, Format); 24] = [
     ("zip", Format::Zip),
     ("jar", Format::Zip),
     ("war", Format::Zip),
@@ -38,10 +39,12 @@ const ENDINGS: [(&str, Format); 22] = [
     ("tzst", Format::Tar(Some(Compression::Zstd))),
     ("tar.bz2", Format::Tar(Some(Compression::Bzip2))),
     ("tbz", Format::Tar(Some(Compression::Bzip2))),
+    ("tar.br", Format::Tar(Some(Compression::Brotli))),
     ("gz", Format::Single(Compression::Gzip)),
     ("xz", Format::Single(Compression::Xz)),
     ("zst", Format::Single(Compression::Zstd)),
     ("bz2", Format::Single(Compression::Bzip2)),
+    ("br", Format::Single(Compression::Brotli)),
     ("ar", Format::Ar),
     ("deb", Format::Ar),
     ("7z", Format::SevenZip),
@@ -65,7 +68,7 @@ impl Compression {
     /// The most bytes that [`Self::begins`] looks at.
     pub(super) const MAGIC_LENGTH: usize = 6;
 
-    /// Whether a stream of this kind begins with these bytes.
+    /// Whether a stream of this kind begins with these bytes. Brotli has no mark, so there is no telling.
     pub(super) fn begins(self, head: &[u8]) -> bool {
         matches!(
             (self, head),
@@ -82,6 +85,7 @@ impl Compression {
             Self::Xz => "an xz file",
             Self::Zstd => "a zstd file",
             Self::Bzip2 => "a bzip2 file",
+            Self::Brotli => "a brotli file",
         }
     }
 }

@@ -6,11 +6,10 @@
 
 mod ar;
 mod compression;
-mod contents;
-mod crew;
 mod error;
 mod format;
 mod layout;
+mod member_data;
 mod output;
 mod placement;
 mod seven_zip;
@@ -26,13 +25,13 @@ use std::io::{self, Read, Seek};
 use std::path::Path;
 
 use self::compression::Decompressor;
-use self::crew::{Core, Crew};
 use self::error::Problem;
 use self::layout::Layout;
 use self::output::Output;
 use self::unpacker::Unpacker;
 pub(crate) use self::{error::Error, format::Format, staged::Staged};
 use crate::interrupt::Interrupt;
+use crate::tasks::{Core, Helpers};
 use crate::tree::Draft;
 
 pub(crate) struct Options {
@@ -107,11 +106,11 @@ fn read(
 ) -> Result<(), Problem> {
     let _core = Core::occupy();
     std::thread::scope(|scope| {
-        let mut unpacker = Unpacker::new(layout, Crew::new(scope), interrupt);
+        let mut unpacker = Unpacker::new(layout, Helpers::new(scope), interrupt);
         match options.format {
-            Format::Tar(None) => tar::read(&mut contents::buffered(source.into_stream()), &mut unpacker)?,
+            Format::Tar(None) => tar::read(&mut member_data::buffered(source.into_stream()), &mut unpacker)?,
             Format::Tar(Some(compression)) => {
-                let mut stream = contents::buffered(Decompressor::new(compression, source.into_stream())?);
+                let mut stream = member_data::buffered(Decompressor::new(compression, source.into_stream())?);
                 tar::read(&mut stream, &mut unpacker)?;
                 // A compressed stream has its checksum at the very end.
                 unpacker.skip(&mut stream)?;
@@ -123,10 +122,10 @@ fn read(
                     &name,
                     attributes,
                     unpacker.any_length(),
-                    &mut contents::buffered(stream),
+                    &mut member_data::buffered(stream),
                 )?;
             }
-            Format::Ar => ar::read(&mut contents::buffered(source.into_stream()), &mut unpacker)?,
+            Format::Ar => ar::read(&mut member_data::buffered(source.into_stream()), &mut unpacker)?,
             Format::Zip => zip::read(source.into_file(scratch)?, &mut unpacker)?,
             Format::SevenZip => seven_zip::read(source.into_file(scratch)?, &mut unpacker)?,
         }

@@ -10,8 +10,8 @@ use rustix::fs::{AtFlags, FileType, Mode, OFlags, RawMode};
 use rustix::io::Errno;
 
 use super::Form;
-use super::contents::Contents;
 use super::error::{Problem, shown};
+use super::member_data::MemberData;
 use crate::digest::Sha256;
 use crate::tasks::lock;
 use crate::tree::{FileAttributes, SealedFile};
@@ -74,7 +74,7 @@ impl Output {
         &self,
         path: &[u8],
         attributes: FileAttributes,
-        contents: Contents,
+        contents: MemberData,
     ) -> Result<(), Problem> {
         let mut file = self.create_file(path, attributes)?;
         contents.for_each_chunk(|chunk| file.write(chunk))?;

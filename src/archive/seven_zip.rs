@@ -7,9 +7,9 @@ use std::time::Duration;
 use sevenz_rust2::{ArchiveEntry, ArchiveReader, Password};
 
 use super::compression::MAX_DICTIONARY_LOG;
-use super::contents::{PLAIN_MODE, buffered, buffered_for};
 use super::error::Problem;
 use super::format::wrong_format;
+use super::member_data::{PLAIN_MODE, buffered, buffered_for};
 use super::unpacker::Unpacker;
 use crate::tree::FileAttributes;
 

@@ -5,16 +5,16 @@ use std::mem;
 use std::ops::Range;
 use std::thread;
 
-use super::contents::{Contents, Length};
-use super::crew::{self, Crew};
 use super::error::Problem;
 use super::layout::Layout;
+use super::member_data::{Length, MemberData};
 use super::output::{NewFile, Output};
 use super::placement::parent;
 use crate::interrupt::Interrupt;
+use crate::tasks::{self, Helpers};
 use crate::tree::FileAttributes;
 
-/// A file up to this size is handed to the crew whole. A larger one passes through in chunks.
+/// A file up to this size is handed to a helper whole. A larger one passes through in chunks.
 const MAX_BATCHED_FILE_SIZE: u64 = 1 << 20;
 /// A job has about this many bytes, unless it is one larger file.
 const JOB_SIZE: u64 = 256 << 10;
@@ -22,7 +22,7 @@ const CHUNKS_IN_FLIGHT: usize = 16;
 
 pub(super) struct Unpacker<'scope, 'env> {
     pub(super) layout: Layout<'env>,
-    pub(super) crew: Crew<'scope, 'env>,
+    pub(super) helpers: Helpers<'scope, 'env, Problem>,
     pub(super) interrupt: &'env Interrupt,
     batch: Batch,
 }
@@ -35,8 +35,12 @@ struct Batch {
 }
 
 impl<'scope, 'env> Unpacker<'scope, 'env> {
-    pub(super) fn new(layout: Layout<'env>, crew: Crew<'scope, 'env>, interrupt: &'env Interrupt) -> Self {
-        Self { layout, crew, interrupt, batch: Batch::default() }
+    pub(super) fn new(
+        layout: Layout<'env>,
+        helpers: Helpers<'scope, 'env, Problem>,
+        interrupt: &'env Interrupt,
+    ) -> Self {
+        Self { layout, helpers, interrupt, batch: Batch::default() }
     }
 
     /// Reads `reader` to its end, which must come after `size` bytes.
@@ -47,7 +51,7 @@ impl<'scope, 'env> Unpacker<'scope, 'env> {
         size: u64,
         reader: &mut dyn BufRead,
     ) -> Result<(), Problem> {
-        let contents = Contents { reader, length: Length::Exactly(size), interrupt: self.interrupt };
+        let contents = MemberData { reader, length: Length::Exactly(size), interrupt: self.interrupt };
         match self.layout.admit(name, size)? {
             Some(path) => self.write(path, attributes, contents),
             None => contents.skip(),
@@ -65,7 +69,7 @@ impl<'scope, 'env> Unpacker<'scope, 'env> {
         self.layout.count(length.known().unwrap_or(0))?;
         let path = self.layout.placement.place_whole(name)?;
         self.layout.create_parents(&path)?;
-        self.write(path, attributes, Contents { reader, length, interrupt: self.interrupt })
+        self.write(path, attributes, MemberData { reader, length, interrupt: self.interrupt })
     }
 
     pub(super) fn link(&mut self, name: &[u8], target: &[u8]) -> Result<(), Problem> {
@@ -80,7 +84,7 @@ impl<'scope, 'env> Unpacker<'scope, 'env> {
 
     /// Reads `reader` to its end, for nothing.
     pub(super) fn skip(&self, reader: &mut dyn BufRead) -> Result<(), Problem> {
-        Contents { reader, length: self.any_length(), interrupt: self.interrupt }.skip()
+        MemberData { reader, length: self.any_length(), interrupt: self.interrupt }.skip()
     }
 
     pub(super) fn any_length(&self) -> Length {
@@ -96,21 +100,21 @@ impl<'scope, 'env> Unpacker<'scope, 'env> {
         &mut self,
         path: Vec<u8>,
         attributes: FileAttributes,
-        contents: Contents,
+        contents: MemberData,
     ) -> Result<(), Problem> {
         self.claim(&path)?;
         let size = contents.length.known();
-        if !self.crew.has_helpers() && (self.layout.is_worth_sharing() || size.is_none()) {
-            self.crew.recruit();
+        if !self.helpers.has_any() && (self.layout.is_worth_sharing() || size.is_none()) {
+            self.helpers.recruit();
         }
-        if !self.crew.has_helpers() {
+        if !self.helpers.has_any() {
             return self.layout.output.write_file(&path, attributes, contents);
         }
         let Some(size) = size.filter(|size| *size <= MAX_BATCHED_FILE_SIZE) else {
             return write_on_the_side(self.layout.output.create_file(&path, attributes)?, contents);
         };
         if self.batch.ends_before(&path, size) {
-            self.crew.recruit();
+            self.helpers.recruit();
             self.hand_over_batch()?;
         }
         self.batch.add(path, attributes, size, contents)
@@ -123,13 +127,13 @@ impl<'scope, 'env> Unpacker<'scope, 'env> {
 
     fn catch_up(&mut self) -> Result<(), Problem> {
         self.hand_over_batch()?;
-        self.crew.finish()?;
+        self.helpers.finish()?;
         self.layout.create_hard_links()
     }
 
     fn hand_over_batch(&mut self) -> Result<(), Problem> {
         let (batch, output) = (mem::take(&mut self.batch), self.layout.output);
-        self.crew.run(move || batch.write(output))
+        self.helpers.run(move || batch.write(output))
     }
 }
 
@@ -150,7 +154,7 @@ impl Batch {
         path: Vec<u8>,
         attributes: FileAttributes,
         size: u64,
-        contents: Contents,
+        contents: MemberData,
     ) -> Result<(), Problem> {
         if self.files.is_empty() {
             // One allocation, and most often of one size, which the allocator can use again.
@@ -176,7 +180,7 @@ impl Batch {
 }
 
 /// Decompresses on this thread, and hashes and writes on another.
-fn write_on_the_side(mut file: NewFile, contents: Contents) -> Result<(), Problem> {
+fn write_on_the_side(mut file: NewFile, contents: MemberData) -> Result<(), Problem> {
     let (sender, chunks) = crossbeam_channel::bounded::<Vec<u8>>(CHUNKS_IN_FLIGHT);
     thread::scope(|scope| {
         let write =
@@ -185,6 +189,6 @@ fn write_on_the_side(mut file: NewFile, contents: Contents) -> Result<(), Proble
         // Sending fails only once the writer has, and its error comes first.
         let read =
             contents.for_each_chunk(move |chunk| sender.send(chunk.to_vec()).map_err(Problem::damaged));
-        crew::join(writer).and(read)
+        tasks::join(writer).and(read)
     })
 }

@@ -11,10 +11,10 @@ use zip::read::ZipFileEntry;
 use zip::result::ZipError;
 use zip::{DateTime, System, ZipArchive};
 
-use super::contents::{Contents, Length, buffered_for, read_metadata};
 use super::error::{Problem, shown};
 use super::format::wrong_format;
 use super::layout::Layout;
+use super::member_data::{Length, MemberData, buffered_for, read_metadata};
 use super::output::Output;
 use super::placement::link_leaves;
 use super::shared_file::SharedFile;
@@ -50,10 +50,10 @@ pub(super) fn read(file: File, unpacker: &mut Unpacker) -> Result<(), Problem> {
     let (output, interrupt) = (unpacker.layout.output, unpacker.interrupt);
     for job in jobs(files) {
         if unpacker.layout.is_worth_sharing() {
-            unpacker.crew.recruit();
+            unpacker.helpers.recruit();
         }
         let archive = archive.clone();
-        unpacker.crew.run(move || job.write(archive, output, interrupt))?;
+        unpacker.helpers.run(move || job.write(archive, output, interrupt))?;
     }
     Ok(())
 }
@@ -125,7 +125,7 @@ impl Job {
         for (path, member) in self.files {
             let reader = archive.by_index(member.index).map_err(|error| problem(&path, error))?;
             let reader = &mut buffered_for(member.size, reader);
-            let contents = Contents { reader, length: Length::Exactly(member.size), interrupt };
+            let contents = MemberData { reader, length: Length::Exactly(member.size), interrupt };
             output.write_file(&path, member.attributes, contents).map_err(|problem| match problem {
                 Problem::Damaged(reason) => Problem::Damaged(format!("{}: {reason}", shown(&path))),
                 problem => problem,

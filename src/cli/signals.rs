@@ -35,6 +35,7 @@ struct State {
 
 impl Signals {
     pub(super) fn install(interrupt: Interrupt) -> io::Result<Self> {
+        crate::tasks::report_stack_overflows();
         let state = Arc::new(State {
             interrupt,
             started: Instant::now(),

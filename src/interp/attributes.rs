@@ -43,7 +43,7 @@ impl AttrValue {
             return Ok(Self::Text(ByteText::from_wide(text)));
         }
         if let Some(depset) = Depset::from_value(value).filter(|_| depth < MAX_DEPTH) {
-            return depset.items().iter().copied().map(inner).collect::<Result<_>>().map(Self::List);
+            return depset.items().map(inner).collect::<Result<_>>().map(Self::List);
         }
         if let Some(label) = value.downcast_ref::<LabelValue>() {
             return Ok(Self::Label(label.label.clone()));
@@ -59,9 +59,9 @@ impl AttrValue {
             ),
             // No attribute holds a dict within, so one there can only stand for the list of its keys.
             ("list" | "tuple" | "range" | "set" | "dict", _) if depth < MAX_DEPTH => Self::List(
-                value
-                    .iterate(heap)
+                super::lang::items(value, heap)
                     .map_err(starlark::Error::into_anyhow)?
+                    .into_iter()
                     .map(inner)
                     .collect::<Result<_>>()?,
             ),

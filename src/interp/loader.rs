@@ -190,7 +190,9 @@ impl Interpreter {
                 .with(lang::library)
                 .with(rule_api::register)
                 .with(super::netrc::functions);
-            globals.namespace("native", |members| native::register(members, &self.services.release));
+            lang::namespace(&mut globals, "native", |members| {
+                native::register(members, &self.services.release)
+            });
             globals.build()
         })
     }
@@ -241,8 +243,9 @@ pub(super) fn evaluate(
         drop(eval);
         // A frozen module lists only its public names.
         let names: Vec<_> = module.names_and_visibilities().map(|(name, _)| name.as_str()).collect();
-        if let Some(name) =
-            names.iter().find(|name| module.get(name).is_some_and(|value| !lang::is_shallow(value)))
+        if let Some(name) = names
+            .iter()
+            .find(|name| module.get(name).is_some_and(|value| !lang::is_shallow(value, module.heap())))
         {
             bail!("{file}: the value of {name} nests more than {} deep", lang::MAX_VALUE_DEPTH);
         }

@@ -15,32 +15,15 @@ use super::lang::Inert;
 use super::scope::{Activity, Scope};
 use super::{AttrValue, Attributes, attributes};
 use crate::byte_text::widen;
-use crate::release::Release;
+use crate::release::{self, Release};
 
-/// What only `BUILD` files can call. Rulesets probe for these, so no other name may be there.
-const BUILD_MEMBERS: &str = "
-    glob subpackages exports_files package package_group licenses package_name repository_name repo_name
-    package_relative_label package_default_visibility module_name module_version
-    action_listener alias config_feature_flag config_setting constraint_setting constraint_value environment
-    extra_action filegroup genquery genrule label_flag label_setting platform starlark_doc_extract test_suite
-    toolchain toolchain_type
-    cc_binary cc_import cc_library cc_proto_library cc_shared_library cc_static_library cc_test cc_toolchain
-    cc_toolchain_alias cc_toolchain_suite cc_libc_top_alias fdo_prefetch_hints fdo_profile memprof_profile
-    propeller_optimize objc_import objc_library j2objc_library available_xcodes xcode_config xcode_config_alias
-    xcode_version java_binary java_import java_library java_lite_proto_library java_package_configuration
-    java_plugin java_plugins_flag_alias java_proto_library java_runtime java_test java_toolchain proto_lang_toolchain
-    proto_library py_binary py_library py_runtime py_test sh_binary sh_library sh_test aar_import android_binary
-    android_library android_local_test android_sdk android_tools_defaults_jar android_sdk_repository
-    android_ndk_repository
-";
-
+/// Has the members of every release. Those that only `BUILD` files can call do nothing.
 pub(super) fn register(members: &mut GlobalsBuilder, release: &Release) {
-    workspace_functions(members);
-    members.set("bazel_version", release.to_string());
-    let legacy = release.series().has_legacy_globals.then_some("legacy_globals");
-    for name in BUILD_MEMBERS.split_whitespace().chain(legacy) {
+    for name in release::members_in_any("native") {
         members.set(name, Inert::new(name));
     }
+    workspace_functions(members);
+    members.set("bazel_version", release.to_string());
 }
 
 #[starlark_module]

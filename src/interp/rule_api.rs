@@ -20,7 +20,7 @@ use starlark::{starlark_complex_value, starlark_module, starlark_simple_value};
 
 use super::attributes::{self, AttrValue};
 use super::definitions::{self, Symbol};
-use super::lang::label_from_caller;
+use super::lang::{self, label_from_caller};
 use super::loader::ApparentName;
 use super::schema::{Attribute, Kind, Schema};
 use super::scope::{Activity, Scope};
@@ -66,7 +66,7 @@ pub(super) fn register(globals: &mut GlobalsBuilder) {
         ("string_list", list(Kind::Text)),
         ("string_list_dict", dict(Kind::Text, list(Kind::Text))),
     ];
-    globals.namespace("attr", |members| {
+    lang::namespace(globals, "attr", |members| {
         kinds.into_iter().for_each(|(name, kind)| members.set(name, AttrFunction(kind)))
     });
 }

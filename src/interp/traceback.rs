@@ -9,10 +9,10 @@ use starlark::codemap::FileSpan;
 use starlark::eval::Evaluator;
 use starlark::{Error, ErrorKind};
 
-use super::lang::ADAPTER;
+use super::lang::adapters;
 use crate::byte_text;
-use crate::download::redact;
 use crate::failure::reword;
+use crate::net::redact;
 
 /// Frames shown of a longer stack.
 const MAX_FRAMES: usize = 30;
@@ -59,7 +59,7 @@ pub(super) fn render(error: Error) -> anyhow::Error {
         }
         let start = span.resolve_span().begin;
         if matches!(error.kind(), ErrorKind::Parser(_))
-            && !span.file.source_line(start.line).contains(ADAPTER)
+            && !span.file.source_line(start.line).contains(adapters::PREFIX)
         {
             _ = write!(place, ":{}", start.column + 1);
         }

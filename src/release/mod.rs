@@ -1,5 +1,7 @@
-//! The Bazel release that is emulated.
+//! The Bazel release that is emulated. All that differs between releases is data in this folder.
 
+mod features;
+mod members;
 mod series;
 
 use std::cmp::Ordering;
@@ -8,8 +10,9 @@ use std::str::FromStr;
 
 use indexmap::IndexMap;
 
+pub(crate) use self::features::Feature;
 pub(crate) use self::series::{Levels, RepoRuleGroups, Series, ToolsDep};
-use self::series::{NEVER, NEWEST, SERIES};
+use self::series::{NEWEST, SERIES};
 
 /// A release of Bazel. It displays as `native.bazel_version` gives it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -64,6 +67,16 @@ impl Release {
         }
     }
 
+    /// Whether it surely passes over a lock file of this format. A release that we have not met may have a new one.
+    pub(crate) fn ignores_lock_format(&self, format: u32) -> bool {
+        let series = self.series();
+        let is_new = series.lock_formats.iter().all(|(known, _)| *known < format);
+        let may_be_new = self.certainty != Certainty::Exact || self.numbers > series.assumed;
+        let is_of_later_series =
+            SERIES.iter().any(|later| later.major > series.major && later.lock_formats[0].0 <= format);
+        !self.reads_lock_format(format) && !(is_new && may_be_new && !is_of_later_series)
+    }
+
     pub(crate) fn numbers(&self) -> [u32; 3] {
         self.numbers
     }
@@ -97,7 +110,7 @@ impl Release {
         if self.certainty == Certainty::Exact {
             [self.numbers; 2]
         } else {
-            [[major, 0, 0], [major, NEVER, 0]]
+            [[major, 0, 0], [major, u32::MAX, 0]]
         }
     }
 
@@ -119,8 +132,25 @@ impl Release {
         self.certainty != Certainty::None
     }
 
+    pub(crate) fn has(&self, feature: Feature) -> bool {
+        feature.releases().include(self.numbers)
+    }
+
+    /// Whether a Starlark type or global has a member, if releases differ in that and this one is named.
+    pub(crate) fn has_member(&self, owner: &str, member: &str) -> Option<bool> {
+        let (_, releases) = members::of(owner).find(|(name, _)| *name == member)?;
+        self.is_named().then(|| releases.include(self.numbers))
+    }
+
+    /// Those for which [`Self::has_member`] says yes.
+    pub(crate) fn members(&self, owner: &str) -> impl Iterator<Item = &'static str> {
+        let present =
+            members::of(owner).filter(|(_, releases)| self.is_named() && releases.include(self.numbers));
+        present.map(|(name, _)| name)
+    }
+
     pub(crate) fn levels(&self) -> Levels {
-        match (self.reaches(self.series().levels_end), self.numbers >= [8, 5, 0]) {
+        match (self.has(Feature::IgnoredLevels), self.has(Feature::LevelsOfNodeps)) {
             (true, _) => Levels::Ignored,
             (false, false) => Levels::OfDeps,
             (false, true) => Levels::OfDepsAndNodeps,
@@ -129,12 +159,13 @@ impl Release {
 
     /// How many lines of a hunk's context may differ at each end.
     pub(crate) fn patch_fuzz(&self) -> usize {
-        if self.reaches(self.series().fuzz_begins) { 2 } else { 0 }
+        if self.has(Feature::PatchFuzz) { 2 } else { 0 }
     }
+}
 
-    fn reaches(&self, minor: u32) -> bool {
-        self.numbers >= [self.series().major, minor, 0]
-    }
+/// The members that a Starlark global has in any release.
+pub(crate) fn members_in_any(owner: &str) -> impl Iterator<Item = &'static str> {
+    members::of(owner).map(|(name, _)| name)
 }
 
 impl FromStr for Release {
@@ -195,5 +226,20 @@ mod tests {
             [true, true, false, true, false]
         );
         assert_eq!(Release::from_lock_format(18).unwrap().numbers()[0], 8);
+        let has_it =
+            |text: &str| text.parse::<Release>().unwrap().has_member("repository_ctx", "original_name");
+        assert_eq!(
+            ["7.6.1", "7.7.0", "8.0.1", "8.1.0", "9.0.0"].map(has_it),
+            [false, true, false, true, true].map(Some)
+        );
+    }
+
+    #[test]
+    fn only_a_release_that_is_new_to_us_may_have_a_new_lock_format() {
+        let ignores = |text: &str, format| text.parse::<Release>().unwrap().ignores_lock_format(format);
+        assert!(ignores("9.0.0", 11) && ignores("9.0.0", 30) && ignores("8.4.2", 24) && ignores("8.x", 26));
+        assert!(
+            !ignores("9.0.0", 26) && !ignores("9.5.0", 30) && !ignores("8.x", 25) && !ignores("10.0.0", 40)
+        );
     }
 }

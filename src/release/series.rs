@@ -1,4 +1,4 @@
-//! All that differs from one release of Bazel to the next.
+//! What is fixed for a whole major release of Bazel, and what `@bazel_tools` depends on in each.
 
 /// A dependency of `@bazel_tools`.
 #[derive(Clone, Copy)]
@@ -47,22 +47,15 @@ pub(crate) struct Series {
     pub(super) assumed: [u32; 3],
     /// Each `lockFileVersion`, with the release to assume for it.
     pub(super) lock_formats: &'static [(u32, [u32; 3])],
-    /// The first minor release in which compatibility levels count for nothing.
-    pub(super) levels_end: u32,
-    /// The first minor release whose patches may leave out context.
-    pub(super) fuzz_begins: u32,
     pub(crate) plus_in_names: bool,
     pub(crate) repo_rule_groups: RepoRuleGroups,
     pub(crate) reads_workspace_file: bool,
     pub(crate) has_local_config_platform: bool,
-    pub(crate) has_legacy_globals: bool,
     /// The dependencies of `@bazel_tools` in its first release.
     pub(super) tools_deps: &'static [ToolsDep],
     /// Each that a later release raised or added, as the lock files of that release show.
     pub(super) tools_updates: &'static [([u32; 3], ToolsDep)],
 }
-
-pub(super) const NEVER: u32 = u32::MAX;
 
 /// Oldest first. A release outside the table is treated as the nearest in it.
 pub(super) const SERIES: [Series; 3] = [
@@ -70,13 +63,10 @@ pub(super) const SERIES: [Series; 3] = [
         major: 7,
         assumed: [7, 7, 1],
         lock_formats: &[(3, [7, 0, 2]), (6, [7, 1, 2]), (11, [7, 4, 1]), (13, [7, 7, 1])],
-        levels_end: NEVER,
-        fuzz_begins: NEVER,
         plus_in_names: false,
         repo_rule_groups: RepoRuleGroups::One,
         reads_workspace_file: true,
         has_local_config_platform: true,
-        has_legacy_globals: false,
         tools_deps: &[
             dep("rules_cc", "0.0.9"),
             dep("rules_java", "7.6.5"),
@@ -96,15 +86,12 @@ pub(super) const SERIES: [Series; 3] = [
     },
     Series {
         major: 8,
-        assumed: [8, 5, 0],
+        assumed: [8, 7, 0],
         lock_formats: &[(16, [8, 0, 1]), (18, [8, 4, 2]), (24, [8, 5, 0])],
-        levels_end: 6,
-        fuzz_begins: NEVER,
         plus_in_names: true,
         repo_rule_groups: RepoRuleGroups::Numbered,
         reads_workspace_file: false,
         has_local_config_platform: true,
-        has_legacy_globals: true,
         tools_deps: &[
             dep("rules_license", "1.0.0"),
             dep("buildozer", "7.1.2"),
@@ -134,13 +121,10 @@ pub(super) const SERIES: [Series; 3] = [
         major: 9,
         assumed: [9, 1, 0],
         lock_formats: &[(26, [9, 0, 0]), (28, [9, 2, 0])],
-        levels_end: 1,
-        fuzz_begins: 1,
         plus_in_names: true,
         repo_rule_groups: RepoRuleGroups::Named,
         reads_workspace_file: false,
         has_local_config_platform: false,
-        has_legacy_globals: true,
         tools_deps: &[
             dep("rules_license", "1.0.0"),
             dep("buildozer", "8.2.1"),

@@ -1,4 +1,6 @@
 //! Runs jobs that nobody waits for at once, on threads that exist only while there is work.
+//!
+//! Tokio's pool for blocking work panics when the system has no thread to give, and cannot tell when it is idle.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Condvar, Mutex};

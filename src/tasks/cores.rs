@@ -1,16 +1,11 @@
-//! Spreads work on many files over the cores. Unlike [`parallel_map`](super::parallel_map), it is for work that
-//! waits for nothing but the disk.
+//! Counts the cores that are at work on files, over the whole process.
 
 use std::num::NonZero;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 
-/// Fewer items than this are not worth a thread.
-const ITEMS_PER_THREAD: usize = 16;
-
-/// More threads than this only queue up in the file system.
-const MAX_THREADS: usize = 16;
+static BUSY_CORES: AtomicUsize = AtomicUsize::new(0);
 
 /// Finding it out reads several files, so that is done once.
 pub(crate) fn core_count() -> usize {
@@ -18,30 +13,31 @@ pub(crate) fn core_count() -> usize {
     *COUNT
 }
 
-/// Applies `work` to every item, and stops at the first error. Results come in no particular order.
-pub(crate) fn try_map_on_cores<T: Sync, R: Send, E: Send>(
-    items: &[T],
-    work: impl Fn(&T) -> Result<R, E> + Sync,
-) -> Result<Vec<R>, E> {
-    let wanted = (items.len() / ITEMS_PER_THREAD).min(MAX_THREADS);
-    if wanted < 2 {
-        return items.iter().map(work).collect();
+/// Counts a thread as busy, until it is dropped.
+pub(crate) struct Core(());
+
+impl Core {
+    pub(crate) fn occupy() -> Self {
+        BUSY_CORES.fetch_add(1, Ordering::Relaxed);
+        Self(())
     }
-    let threads = wanted.min(core_count());
-    let next = AtomicUsize::new(0);
-    let drain = || -> Result<Vec<R>, E> {
-        std::iter::from_fn(|| items.get(next.fetch_add(1, Ordering::Relaxed)))
-            .map(|item| work(item).inspect_err(|_| next.store(items.len(), Ordering::Relaxed)))
-            .collect()
-    };
-    thread::scope(|scope| {
-        // If a thread cannot be had, the others do its share.
-        let others: Vec<_> =
-            (1..threads).filter_map(|_| thread::Builder::new().spawn_scoped(scope, drain).ok()).collect();
-        let mut results = drain()?;
-        for other in others {
-            results.extend(other.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?);
-        }
-        Ok(results)
-    })
+
+    pub(super) fn occupy_if_idle() -> Option<Self> {
+        let one_more = |busy| (busy < core_count()).then_some(busy + 1);
+        BUSY_CORES.fetch_update(Ordering::Relaxed, Ordering::Relaxed, one_more).ok().map(|_| Self(()))
+    }
+
+    /// Gives up the calling thread's core for the length of a wait.
+    pub(crate) fn idle<T>(wait: impl FnOnce() -> T) -> T {
+        BUSY_CORES.fetch_sub(1, Ordering::Relaxed);
+        let result = wait();
+        BUSY_CORES.fetch_add(1, Ordering::Relaxed);
+        result
+    }
+}
+
+impl Drop for Core {
+    fn drop(&mut self) {
+        BUSY_CORES.fetch_sub(1, Ordering::Relaxed);
+    }
 }

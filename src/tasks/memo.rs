@@ -20,7 +20,7 @@ static GRAPH: Mutex<()> = Mutex::new(());
 
 /// A node in the graph of who waits for whom.
 pub(super) struct Task {
-    name: String,
+    pub(super) name: String,
     pub(super) depth: usize,
     waits_for: Mutex<Vec<Arc<Task>>>,
 }
@@ -133,9 +133,9 @@ fn run<V: Send>(task: &Arc<Task>, outer: &Lineage, compute: impl FnOnce() -> Res
     let _wait = outer.task.as_ref().map(|waiter| Wait::begin(waiter, task)).transpose()?;
     let inner = Lineage { task: Some(Arc::clone(task)), ..outer.clone() };
     // A panic must become a result too, or those who wait for this one would hang.
-    let outcome = match outer.stack_room.checked_sub(1) {
-        Some(stack_room) => {
-            LINEAGE.set(Lineage { stack_room, ..inner });
+    let outcome = match outer.nesting_left.checked_sub(1) {
+        Some(nesting_left) => {
+            LINEAGE.set(Lineage { nesting_left, ..inner });
             let outcome = panic::catch_unwind(AssertUnwindSafe(compute));
             LINEAGE.set(outer.clone());
             outcome

@@ -2,10 +2,18 @@
 //!
 //! A thread that wants a result which nobody is making yet makes it itself. So whatever a thread
 //! waits for is running, and only a true cycle could block. That is found and made an error.
+//!
+//! | Threads | For work that |
+//! |---|---|
+//! | [`parallel_map`] | Runs Starlark, and may wait for anything. A pool of fixed size would stall on it |
+//! | [`Helpers`] | Waits only for the disk |
+//! | [`Background`] | Goes on after its caller has returned |
 
 mod background;
 mod cores;
+mod helpers;
 mod memo;
+mod overflow;
 mod pool;
 mod sync;
 
@@ -15,8 +23,10 @@ use std::sync::Arc;
 use std::thread::{self, Scope, ScopedJoinHandle};
 
 pub(crate) use self::background::Background;
-pub(crate) use self::cores::{core_count, try_map_on_cores};
+pub(crate) use self::cores::{Core, core_count};
+pub(crate) use self::helpers::{Helpers, join, try_map_on_cores};
 pub(crate) use self::memo::Memo;
+pub(crate) use self::overflow::report_stack_overflows;
 pub(crate) use self::pool::{expect_waiting, parallel_map};
 pub(crate) use self::sync::{FirstTime, lock, wait_a_moment};
 
@@ -30,7 +40,7 @@ struct Lineage {
     /// The pool that the thread works for.
     pool: Option<Arc<pool::Signs>>,
     /// How many more tasks may nest on this thread's stack. None may on a thread that is not ours.
-    stack_room: usize,
+    nesting_left: usize,
 }
 
 thread_local! {
@@ -43,7 +53,8 @@ fn spawn<'scope, T: Send + 'scope>(
     work: impl FnOnce() -> T + Send + 'scope,
 ) -> io::Result<ScopedJoinHandle<'scope, T>> {
     thread::Builder::new().stack_size(STACK_SIZE).spawn_scoped(scope, move || {
-        LINEAGE.set(Lineage { stack_room: 8, ..lineage });
+        overflow::note_stack();
+        LINEAGE.set(Lineage { nesting_left: 8, ..lineage });
         work()
     })
 }

@@ -4,13 +4,14 @@ use std::collections::HashMap;
 use std::io::{ErrorKind, Read};
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 use serde_json::{Map, Value as Json};
 
 use super::{LockfileMode, Resolver};
 use crate::interp::Symbol;
+use crate::release::Release;
 use crate::text;
 
 pub(super) const FILE_NAME: &str = "MODULE.bazel.lock";
@@ -33,30 +34,46 @@ pub(super) struct Lockfile {
 pub(crate) fn format(workspace: &Path) -> Option<u32> {
     let mut start = Vec::new();
     std::fs::File::open(workspace.join(FILE_NAME)).ok()?.take(512).read_to_end(&mut start).ok()?;
-    let start = text::decode(&start);
-    let number = start.split_once(r#""lockFileVersion""#)?.1.trim_start().strip_prefix(':')?.trim_start();
+    format_in(&text::decode(&start))
+}
+
+fn format_in(json: &str) -> Option<u32> {
+    let number = json.split_once(r#""lockFileVersion""#)?.1.trim_start().strip_prefix(':')?.trim_start();
     number.split(|c: char| !c.is_ascii_digit()).next()?.parse().ok()
 }
 
 impl<'a> Resolver<'a> {
-    /// An empty one, if there is none or it is turned off.
+    /// An empty one, if there is none, it is turned off, or it is another release's.
     pub(super) fn lockfile(&self) -> Result<&'a Lockfile> {
         let read = || match self.settings().lockfile_mode {
             LockfileMode::Off => Ok(Lockfile::default()),
-            _ => Lockfile::read(&self.services().environment.workspace.join(FILE_NAME))
-                .map_err(|error| format!("{error:#}")),
+            mode => Lockfile::read(
+                &self.services().environment.workspace.join(FILE_NAME),
+                &self.services().release,
+                mode,
+            )
+            .map_err(|error| format!("{error:#}")),
         };
         self.workspace.lockfile.get_or_init(read).as_ref().map_err(|error| anyhow!("{error}"))
     }
 }
 
 impl Lockfile {
-    fn read(path: &Path) -> Result<Self> {
+    fn read(path: &Path, release: &Release, mode: LockfileMode) -> Result<Self> {
         let json = match text::read(path) {
             Err(error) if error.kind() == ErrorKind::NotFound => String::new(),
             other => other?,
         };
         if json.trim().is_empty() {
+            return Ok(Self::default());
+        }
+        if release.is_named() && format_in(&json).is_none_or(|format| release.ignores_lock_format(format)) {
+            if mode == LockfileMode::Error {
+                bail!(
+                    "{FILE_NAME} is not in the format of Bazel {release}; \
+                     run `bazel mod deps --lockfile_mode=update` to write it anew"
+                );
+            }
             return Ok(Self::default());
         }
         serde_json::from_str(&json).with_context(|| {

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::sparse::Sparse;
-use crate::archive::contents::number;
 use crate::archive::error::Problem;
+use crate::archive::member_data::number;
 
 #[derive(Default)]
 pub(super) struct Extensions {

@@ -13,9 +13,9 @@ use std::time::Duration;
 use tar::Header;
 
 use self::extensions::Extensions;
-use super::contents::{PLAIN_MODE, buffered, read_header, read_metadata, until_nul};
 use super::error::Problem;
 use super::format::wrong_format;
+use super::member_data::{PLAIN_MODE, buffered, read_header, read_metadata, until_nul};
 use super::unpacker::Unpacker;
 use crate::tree::FileAttributes;
 

@@ -8,8 +8,8 @@ use std::ops::Range;
 use tar::{GnuExtSparseHeader, GnuSparseHeader, Header};
 
 use super::skip_padding;
-use crate::archive::contents::{MAX_METADATA_SIZE, number};
 use crate::archive::error::Problem;
+use crate::archive::member_data::{MAX_METADATA_SIZE, number};
 
 const MAX_MAP_LENGTH: usize = MAX_METADATA_SIZE as usize / size_of::<u64>();
 

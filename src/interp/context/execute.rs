@@ -157,7 +157,8 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
             context.with_git(call, &|call| context.run_program(call, timeout, &echo));
         services.interrupt.check()?;
         let [stdout, stderr] = outputs.map(|bytes| heap.alloc(&*widen(&bytes)));
-        Ok(Struct::new([("return_code", heap.alloc(code)), ("stdout", stdout), ("stderr", stderr)]))
+        Ok(Struct::new([("return_code", heap.alloc(code)), ("stdout", stdout), ("stderr", stderr)])
+            .of_type("exec_result"))
     }
 
     fn which<'v>(

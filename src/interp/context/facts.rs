@@ -31,7 +31,7 @@ impl<'v> StarlarkValue<'v> for Facts {
     }
 
     fn at(&self, key: Value<'v>, heap: Heap<'v>) -> starlark::Result<Value<'v>> {
-        Ok(lang::from_json(self.find(key).with_context(|| format!("there is no fact {key}"))?, heap))
+        Ok(lang::from_json(self.find(key).with_context(|| format!("there is no fact {key}"))?, heap)?)
     }
 
     fn is_in(&self, key: Value<'v>) -> starlark::Result<bool> {
@@ -47,6 +47,6 @@ fn facts_methods(builder: &mut MethodsBuilder) {
         default: Option<Value<'v>>,
         heap: Heap<'v>,
     ) -> anyhow::Result<Value<'v>> {
-        Ok(this.find(key).map(|fact| lang::from_json(fact, heap)).or(default).unwrap_or_else(Value::new_none))
+        this.find(key).map_or(Ok(default.unwrap_or_else(Value::new_none)), |fact| lang::from_json(fact, heap))
     }
 }

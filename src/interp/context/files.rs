@@ -1,5 +1,6 @@
 //! The methods that read, write and remove files.
 
+use std::borrow::Cow;
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -17,6 +18,7 @@ use super::Context;
 use super::watching::Watch;
 use crate::byte_text::{narrow, widen};
 use crate::inputs::Input;
+use crate::release::Feature;
 use crate::{patch, text, tree};
 
 /// The largest file that is read into a string.
@@ -41,6 +43,11 @@ impl Context<'_, '_> {
         self.note_read(path, watch);
         self.observer().note_told(&bytes);
         Ok(bytes)
+    }
+
+    /// Bazel 7 takes the bytes of a string for Latin-1, and writes them as UTF-8.
+    fn legacy_text<'a>(&self, wide: &'a str) -> Cow<'a, str> {
+        if self.services().release.has(Feature::Utf8Strings) { wide.into() } else { widen(wide.as_bytes()) }
     }
 
     /// Replaces a file. Writing through it could change the target of a link.
@@ -97,8 +104,9 @@ pub(super) fn shared_methods(builder: &mut MethodsBuilder) {
         legacy_utf8: Option<bool>,
         eval: &mut Evaluator<'v, '_, '_>,
     ) -> anyhow::Result<NoneType> {
-        _ = legacy_utf8;
-        Context::of(eval)?.write(path, content, mode(executable))
+        let context = Context::of(eval)?;
+        let content = if legacy_utf8 == Some(false) { content.into() } else { context.legacy_text(content) };
+        context.write(path, &content, mode(executable))
     }
 
     fn read<'v>(
@@ -127,8 +135,9 @@ pub(super) fn repository_methods(builder: &mut MethodsBuilder) {
         let context = Context::of(eval)?;
         let bytes = context.read(&context.unwatched_path(template)?, watch_template.parse()?)?;
         let substitutions = substitutions.into_iter().flatten().filter(|(key, _)| !key.is_empty());
-        let text =
-            substitutions.fold(widen(&bytes).into_owned(), |text, (key, value)| text.replace(key, value));
+        let text = substitutions.fold(widen(&bytes).into_owned(), |text, (key, value)| {
+            text.replace(&*context.legacy_text(key), &context.legacy_text(value))
+        });
         context.write(path, &text, mode(executable))
     }
 

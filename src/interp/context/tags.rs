@@ -46,8 +46,9 @@ pub(super) fn module_value(
         ("name", heap.alloc(module.name.as_str())),
         ("version", heap.alloc(module.version.as_str())),
         ("is_root", FrozenValue::new_bool(module.is_root)),
-        ("tags", heap.alloc(tags)),
+        ("tags", heap.alloc(tags.of_type("bazel_module_tags"))),
     ])
+    .of_type("bazel_module")
 }
 
 #[derive(Debug, ProvidesStaticType, NoSerialize, Allocative)]

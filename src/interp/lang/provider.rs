@@ -1,5 +1,8 @@
 //! `provider`. Helper libraries use providers as constructors of checked structs.
 
+use std::hash::Hash;
+use std::sync::atomic::{AtomicU64, Ordering};
+
 use allocative::Allocative;
 use anyhow::anyhow;
 use starlark::collections::{SmallMap, StarlarkHasher};
@@ -12,7 +15,7 @@ use starlark::values::{
 };
 use starlark::{starlark_complex_value, starlark_module};
 
-use super::Struct;
+use super::structs::Struct;
 
 #[derive(Debug, Trace, Coerce, Freeze, ProvidesStaticType, NoSerialize, Allocative)]
 #[repr(C)]
@@ -21,6 +24,8 @@ struct ProviderGen<V: ValueLifetimeless> {
     fields: V,
     /// A function from the arguments to a dict of fields, or `None`.
     init: V,
+    #[freeze(identity)]
+    number: u64,
 }
 
 starlark_complex_value!(Provider);
@@ -49,11 +54,11 @@ where
                 return Err(anyhow!("the provider has no field {name}").into());
             }
         }
-        Ok(heap.alloc(Struct::new(fields)))
+        Ok(heap.alloc(Struct::new(fields).of_provider(self.number)))
     }
 
-    /// Providers are equal only to themselves, and move when they are frozen: all hash alike.
-    fn write_hash(&self, _: &mut StarlarkHasher) -> starlark::Result<()> {
+    fn write_hash(&self, hasher: &mut StarlarkHasher) -> starlark::Result<()> {
+        self.number.hash(hasher);
         Ok(())
     }
 }
@@ -66,9 +71,11 @@ pub(super) fn functions(globals: &mut GlobalsBuilder) {
         #[starlark(require = named, default = NoneOr::None)] init: NoneOr<Value<'v>>,
         heap: Heap<'v>,
     ) -> anyhow::Result<Value<'v>> {
+        static MADE: AtomicU64 = AtomicU64::new(0);
         _ = doc;
+        let number = MADE.fetch_add(1, Ordering::Relaxed);
         let fields = fields.unwrap_or_else(Value::new_none);
-        let raw = heap.alloc(Provider { fields, init: Value::new_none() });
-        Ok(init.into_option().map_or(raw, |init| heap.alloc((Provider { fields, init }, raw))))
+        let raw = heap.alloc(Provider { fields, init: Value::new_none(), number });
+        Ok(init.into_option().map_or(raw, |init| heap.alloc((Provider { fields, init, number }, raw))))
     }
 }

@@ -3,38 +3,52 @@
 use std::fmt::Write;
 
 use anyhow::{Result, bail};
+use starlark::eval::Evaluator;
 use starlark::values::dict::DictRef;
 use starlark::values::float::StarlarkFloat;
 use starlark::values::list::ListRef;
 use starlark::values::tuple::TupleRef;
 use starlark::values::{Value, ValueLike};
 
-use super::MAX_VALUE_DEPTH;
 use super::depset::Depset;
+use super::environment::environment;
+use super::limits::MAX_VALUE_DEPTH;
+use super::set::Set;
 use super::structs::Struct;
+use crate::release::Feature;
 
-pub(super) fn to_str(value: Value) -> Result<String> {
-    let mut text = String::new();
-    write_str(&mut text, value)?;
-    Ok(text)
+/// How the release at hand prints values.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Printing {
+    quotes_paths: bool,
 }
 
-pub(super) fn repr(value: Value) -> Result<String> {
-    let mut text = String::new();
-    write_repr(&mut text, value)?;
-    Ok(text)
-}
-
-pub(super) fn write_str(out: &mut String, value: Value) -> Result<()> {
-    match value.get_type() {
-        "string" | "Label" => value.collect_str(out),
-        _ => write_repr(out, value)?,
+impl Printing {
+    pub(super) fn of(eval: &Evaluator) -> Self {
+        Self { quotes_paths: environment(eval).is_ok_and(|found| found.release().has(Feature::QuotedPaths)) }
     }
-    Ok(())
-}
 
-pub(super) fn write_repr(out: &mut String, value: Value) -> Result<()> {
-    Printer { out, enclosing: Vec::new() }.value(value)
+    pub(super) fn str(self, value: Value) -> Result<String> {
+        let mut text = String::new();
+        self.write_str(&mut text, value).map(|()| text)
+    }
+
+    pub(super) fn repr(self, value: Value) -> Result<String> {
+        let mut text = String::new();
+        self.write_repr(&mut text, value).map(|()| text)
+    }
+
+    pub(super) fn write_str(self, out: &mut String, value: Value) -> Result<()> {
+        match value.get_type() {
+            "string" | "Label" | "path" => value.collect_str(out),
+            _ => self.write_repr(out, value)?,
+        }
+        Ok(())
+    }
+
+    pub(super) fn write_repr(self, out: &mut String, value: Value) -> Result<()> {
+        Printer { out, printing: self, enclosing: Vec::new() }.value(value)
+    }
 }
 
 pub(super) fn write_quoted(out: &mut String, text: &str) {
@@ -69,6 +83,7 @@ pub(super) fn float_text(number: f64) -> String {
 
 struct Printer<'a, 'v> {
     out: &'a mut String,
+    printing: Printing,
     enclosing: Vec<Value<'v>>,
 }
 
@@ -104,8 +119,11 @@ impl<'v> Printer<'_, 'v> {
                 printer.out.extend([name, " = "]);
                 printer.value(item)
             })
+        } else if let Some(set) = Set::from_value(value) {
+            let (open, close) = if value.to_bool() { ("set([", "])") } else { ("set(", ")") };
+            self.items(open, set.elements().into_iter(), close, Self::value)
         } else if let Some(depset) = Depset::from_value(value) {
-            self.items("depset([", depset.items().iter().copied(), &depset.closing_text(), Self::value)
+            self.items("depset([", depset.items(), &depset.closing_text(), Self::value)
         } else {
             self.plain(value);
             Ok(())
@@ -117,9 +135,10 @@ impl<'v> Printer<'_, 'v> {
             return self.out.push_str(&float_text(float.0));
         }
         let text = value.to_repr();
+        if value.get_type() == "path" && self.printing.quotes_paths {
+            return write_quoted(self.out, &text);
+        }
         self.out.push_str(&match (value.get_type(), text.rsplit_once('.')) {
-            ("set", _) if !value.to_bool() => "set()".to_owned(),
-            ("range", _) if !text.contains(',') => text.replacen('(', "(0, ", 1),
             ("function", Some((file, name))) => {
                 format!("<function {name} from {}>", file.trim_start_matches('@'))
             }

@@ -1,21 +1,25 @@
-//! `struct`, which is also what providers make, and its text as a protocol buffer.
+//! `struct`, which is also what providers make.
 
 use std::hash::Hash;
 
 use allocative::Allocative;
-use anyhow::{Result, anyhow, bail};
+use anyhow::anyhow;
 use starlark::collections::{SmallMap, StarlarkHasher};
 use starlark::environment::GlobalsBuilder;
-use starlark::values::dict::DictRef;
-use starlark::values::list_or_tuple::UnpackListOrTuple;
 use starlark::values::{
-    Coerce, Freeze, Heap, NoSerialize, ProvidesStaticType, StarlarkValue, Trace, UnpackValue, Value,
-    ValueLifetimeless, ValueLike, starlark_value,
+    Coerce, Freeze, Heap, NoSerialize, ProvidesStaticType, StarlarkValue, Trace, Value, ValueLifetimeless,
+    ValueLike, starlark_value,
 };
 use starlark::{starlark_complex_value, starlark_module};
 
-use super::MAX_VALUE_DEPTH;
-use super::repr::write_repr;
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Allocative)]
+enum Maker {
+    Struct,
+    /// With a number that no other provider has.
+    Provider(u64),
+    /// In Bazel it is a value of this type, or this global. It is equal only to itself.
+    Host(&'static str),
+}
 
 /// The fields are sorted by name, as Bazel lists and prints them.
 #[derive(Debug, Trace, Coerce, Freeze, ProvidesStaticType, NoSerialize, Allocative)]
@@ -24,6 +28,9 @@ pub(in crate::interp) struct StructGen<V: ValueLifetimeless> {
     #[freeze(identity)]
     names: Vec<String>,
     values: Vec<V>,
+    #[trace(static)]
+    #[freeze(identity)]
+    maker: Maker,
 }
 
 starlark_complex_value!(pub(in crate::interp) Struct);
@@ -34,7 +41,25 @@ impl<V: ValueLifetimeless + Copy> StructGen<V> {
         let mut fields: Vec<_> = fields.into_iter().collect();
         fields.sort_unstable_by_key(|(name, _)| *name);
         let (names, values) = fields.into_iter().map(|(name, value)| (name.to_owned(), value)).unzip();
-        Self { names, values }
+        Self { names, values, maker: Maker::Struct }
+    }
+
+    /// Makes it stand for a value of one of Bazel's own types.
+    pub(in crate::interp) fn of_type(self, name: &'static str) -> Self {
+        Self { maker: Maker::Host(name), ..self }
+    }
+
+    pub(super) fn of_provider(self, provider: u64) -> Self {
+        Self { maker: Maker::Provider(provider), ..self }
+    }
+
+    /// The name under which its members are listed for each release.
+    pub(super) fn owner(&self) -> &'static str {
+        if let Maker::Host(name) = self.maker { name } else { "struct" }
+    }
+
+    pub(super) fn type_name(&self) -> &'static str {
+        if self.owner() == "native" { "struct" } else { self.owner() }
     }
 
     pub(in crate::interp) fn fields(&self) -> impl Iterator<Item = (&str, V)> {
@@ -60,7 +85,10 @@ where
     }
 
     fn equals(&self, other: Value<'v>) -> starlark::Result<bool> {
-        let Some(other) = Struct::from_value(other).filter(|other| other.names == self.names) else {
+        let is_alike = |other: &&Struct| {
+            !matches!(self.maker, Maker::Host(_)) && (other.maker, &other.names) == (self.maker, &self.names)
+        };
+        let Some(other) = Struct::from_value(other).filter(is_alike) else {
             return Ok(false);
         };
         self.values
@@ -71,7 +99,9 @@ where
 
     fn write_hash(&self, hasher: &mut StarlarkHasher) -> starlark::Result<()> {
         self.names.hash(hasher);
-        self.values.iter().try_for_each(|value| value.write_hash(hasher))
+        let counts =
+            |value: &&V| !matches!(self.maker, Maker::Host(_)) || value.to_value().unpack_str().is_some();
+        self.values.iter().filter(counts).try_for_each(|value| value.write_hash(hasher))
     }
 
     fn add(&self, other: Value<'v>, heap: Heap<'v>) -> Option<starlark::Result<Value<'v>>> {
@@ -80,8 +110,19 @@ where
             return Some(Err(anyhow!("cannot add structs that both have the field {name}").into()));
         }
         let ours = self.fields().map(|(name, value)| (name, value.to_value()));
-        Some(Ok(heap.alloc(Struct::new(ours.chain(other.fields())))))
+        Some(Ok(heap.alloc(Struct { maker: self.maker, ..Struct::new(ours.chain(other.fields())) })))
     }
+}
+
+/// Defines a global that holds what `fill` defines.
+pub(in crate::interp) fn namespace(
+    globals: &mut GlobalsBuilder,
+    name: &'static str,
+    fill: impl FnOnce(&mut GlobalsBuilder),
+) {
+    let members = GlobalsBuilder::new().with(fill).build();
+    globals.frozen_heap().add_reference(members.heap());
+    globals.set(name, FrozenStruct::new(members.iter()).of_type(name));
 }
 
 #[starlark_module]
@@ -89,60 +130,4 @@ pub(super) fn functions(globals: &mut GlobalsBuilder) {
     fn r#struct<'v>(#[starlark(kwargs)] fields: SmallMap<&str, Value<'v>>) -> anyhow::Result<Struct<'v>> {
         Ok(Struct::new(fields))
     }
-}
-
-#[starlark_module]
-pub(super) fn proto_functions(globals: &mut GlobalsBuilder) {
-    fn encode_text<'v>(#[starlark(require = pos)] message: Value<'v>) -> anyhow::Result<String> {
-        proto_text(message)
-    }
-}
-
-pub(super) fn proto_text(message: Value) -> Result<String> {
-    let Some(message) = Struct::from_value(message) else {
-        bail!("a protocol message must be a struct, not a {}", message.get_type());
-    };
-    let mut out = String::new();
-    message.fields().try_for_each(|(name, value)| write_proto_field(&mut out, name, value, 0))?;
-    Ok(out)
-}
-
-fn write_proto_field<'v>(out: &mut String, name: &str, value: Value<'v>, depth: usize) -> Result<()> {
-    if depth > MAX_VALUE_DEPTH {
-        bail!("the message nests more than {MAX_VALUE_DEPTH} deep");
-    }
-    let indent = "  ".repeat(depth);
-    let message = |out: &mut String, fields: &mut dyn Iterator<Item = (&str, Value<'v>)>| {
-        out.extend([indent.as_str(), name, " {\n"]);
-        for (name, value) in fields {
-            write_proto_field(out, name, value, depth + 1)?;
-        }
-        out.extend([indent.as_str(), "}\n"]);
-        Ok(())
-    };
-    if let Some(record) = Struct::from_value(value) {
-        return message(out, &mut record.fields());
-    }
-    if let Some(dict) = DictRef::from_value(value) {
-        return dict
-            .iter()
-            .try_for_each(|(key, item)| message(out, &mut [("key", key), ("value", item)].into_iter()));
-    }
-    if let Some(list) = UnpackListOrTuple::<Value>::unpack_value_opt(value) {
-        if list.items.iter().any(|item| matches!(item.get_type(), "list" | "tuple" | "dict")) {
-            bail!("the repeated field {name} may not hold lists or dicts");
-        }
-        return list.items.into_iter().try_for_each(|item| write_proto_field(out, name, item, depth));
-    }
-    match value.get_type() {
-        "NoneType" => return Ok(()),
-        "bool" => out.extend([indent.as_str(), name, if value.to_bool() { ": true" } else { ": false" }]),
-        "string" | "int" | "float" => {
-            out.extend([indent.as_str(), name, ": "]);
-            write_repr(out, value)?;
-        }
-        other => bail!("the field {name} is a {other}, which a protocol message cannot hold"),
-    }
-    out.push('\n');
-    Ok(())
 }

@@ -1,15 +1,19 @@
 //! Adapts Bazel's Starlark to the `starlark` crate's, as text and with every line kept in place.
 //!
-//! The crate lets nobody replace the methods of its built-in types, so `x.format(…)` becomes
-//! `_bazel_(x).format(…)`, which finds those in `lang::methods`. The same pass mends string
-//! literals and tabs, and refuses nesting that would overflow the stack.
+//! The crate lets nobody replace the methods of its built-in types, nor change a syntax tree but
+//! for its binary operators. So `x.format(…)` becomes `_bazel_text_(x).format(…)`, which finds
+//! Bazel's method; `lang::adapters` has all such functions. The same pass mends string literals and
+//! tabs, and refuses nesting that would overflow the stack.
 
 mod scanner;
+mod tokens;
+mod types;
 
 use anyhow::{Result, anyhow, bail};
 use starlark::syntax::{AstModule, Dialect};
+use starlark_syntax::syntax::ast::{AstExpr, AstLiteral, BinOp, Expr};
 
-use super::lang::OPERATORS;
+use super::lang::operators;
 use super::traceback;
 use crate::{byte_text, text};
 
@@ -39,10 +43,20 @@ pub(super) fn parse(name: &str, bytes: &[u8], kind: FileKind) -> Result<AstModul
 
 pub(super) fn parse_adapted(name: &str, source: String, kind: FileKind) -> Result<AstModule> {
     let mut ast = AstModule::parse(name, source, &kind.dialect()).map_err(traceback::render)?;
-    ast.replace_binary_operators(
-        &OPERATORS.map(|(sign, function)| (sign.to_owned(), function.to_owned())).into(),
-    );
+    let mut has_floats = false;
+    ast.statement().visit_expr(|expression| has_floats = has_floats || makes_floats(expression));
+    ast.replace_binary_operators(operators::replacements(has_floats));
     Ok(ast)
+}
+
+fn makes_floats(expression: &AstExpr) -> bool {
+    let mut found = match &expression.node {
+        Expr::Literal(AstLiteral::Float(_)) | Expr::Op(_, BinOp::Divide, _) => true,
+        Expr::Identifier(name) => name.ident == "float",
+        _ => false,
+    };
+    expression.visit_expr(|inner| found = found || makes_floats(inner));
+    found
 }
 
 pub(super) fn adapt(name: &str, bytes: &[u8]) -> Result<String> {
@@ -55,8 +69,12 @@ pub(super) fn adapt(name: &str, bytes: &[u8]) -> Result<String> {
             traceback::display_name(name)
         );
     }
-    scanner::rewrite(&source)
-        .map_err(|(line, error)| anyhow!("{}:{line}: {error}", traceback::display_name(name)))
+    let tokens = tokens::tokens(&source);
+    match types::erase(&source, &tokens) {
+        Some(source) => scanner::rewrite(&source, &tokens::tokens(&source)),
+        None => scanner::rewrite(&source, &tokens),
+    }
+    .map_err(|(line, error)| anyhow!("{}:{line}: {error}", traceback::display_name(name)))
 }
 
 #[cfg(test)]
@@ -65,26 +83,27 @@ mod tests {
     use proptest::test_runner::RngSeed;
 
     use super::*;
-    use crate::interp::lang::ADAPTER;
+    use crate::interp::lang::adapters;
 
     fn adapted(source: &str) -> String {
-        adapt("test", source.as_bytes()).unwrap().replace(ADAPTER, "A")
+        let text = adapt("test", source.as_bytes()).unwrap();
+        text.replace(adapters::TEXT, "T").replace(adapters::SLICE, "S").replace(adapters::UPDATE, "U")
     }
 
     #[test]
     fn wraps_the_whole_receiver() {
-        assert_eq!(adapted("a.b[0](1).strip().lower()"), "A(A(a.b[0](1)).strip()).lower()");
-        assert_eq!(adapted("x = 1 if'{}'.format(y)else z.get"), "x = 1 if A('{}').format(y)else z.get");
-        assert_eq!(adapted("a[b[1:]:2:3].strip()"), "A(A(a)[A(b)[1:]:2:3]).strip()");
-        assert_eq!(adapted("d[a.lower(), [1, 2]] = 1"), "d[(A(a).lower(), [1, 2])] = 1");
+        assert_eq!(adapted("a.b[0](1).strip().lower()"), "T(T(a.b[0](1)).strip()).lower()");
+        assert_eq!(adapted("x = 1 if'{}'.format(y)else z.key"), "x = 1 if T('{}').format(y)else z.key");
+        assert_eq!(adapted("a[b[1:]:2:3].strip()"), "T(S(a)[S(b)[1:]:2:3]).strip()");
+        assert_eq!(adapted("d[a.lower(), [1, 2]] = 1"), "d[(T(a).lower(), [1, 2])] = 1");
         assert_eq!(adapted("# a.get(\n'a.get('"), "# a.get(\n'a.get('");
     }
 
     #[test]
-    fn spells_out_percent_assignment() {
+    fn closes_an_update_before_the_comment() {
         assert_eq!(
-            adapted("a[0] %= 1, 2 # note\nb %= c\r\n"),
-            "a[0] = a[0]  % ( 1, 2 )# note\nb = b  % ( c)\r\n"
+            adapted("a[0] %= 1, 2 # note\nb |= c\r\n"),
+            "a[0] += U(\"%\", ( 1, 2)) # note\nb += U(\"|\", ( c))\r\n"
         );
     }
 
@@ -97,11 +116,11 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+        #![proptest_config(ProptestConfig { cases: 5000, rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
 
         #[test]
         fn any_text_keeps_its_lines(
-            source in r#"(r|a|:|,|\]|\.get\(|\.|\(|\)|\[|"|"""|'|\\|%=|#|;|é|\t|\r|\n| |1){0,30}"#
+            source in r#"(r|a|:|,|\]|def f|->|=|type |cast\(|for |in|async|\*\*|\.get\(|\.|\(|\)|\[|"|"""|'|\\|%=|#|;|é|\t|\r|\n| |1){0,30}"#
         ) {
             let source = format!("\n{source}");
             prop_assert_eq!(adapted(&source).matches('\n').count(), source.matches('\n').count());

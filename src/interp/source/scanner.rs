@@ -1,10 +1,11 @@
-//! One pass over source text, which notes the edits that adapt it.
+//! One pass over the tokens of a file, which notes the edits that adapt it.
 
 use std::ops::Range;
 
 use anyhow::{Result, bail};
 
-use crate::interp::lang::{ADAPTED_METHODS, ADAPTER, STRUCT_ADAPTER, STRUCT_METHODS};
+use super::tokens::{self, Kind, Literal, Token};
+use crate::interp::lang::adapters::{self, RESERVED_NAMES, RESERVED_SUFFIX};
 
 /// How deep brackets and blocks may nest.
 const MAX_NESTING: usize = 200;
@@ -13,20 +14,14 @@ const MAX_NESTING: usize = 200;
 const MAX_CHAIN: usize = 2000;
 
 /// The adapted text, or else the number of a line and what is wrong there.
-pub(super) fn rewrite(source: &str) -> Result<String, (usize, anyhow::Error)> {
-    let mut scanner = Scanner { source, ..Scanner::default() };
-    scanner.scan().map_err(|error| {
-        let line = source.bytes().take(scanner.at).filter(|byte| *byte == b'\n').count() + 1;
-        (line, error)
-    })?;
-    scanner.edits.sort_by_key(|(range, _)| (range.start, range.end));
-    let mut adapted = String::with_capacity(source.len() + scanner.edits.len() * ADAPTER.len());
-    let mut copied = 0;
-    for (range, replacement) in &scanner.edits {
-        adapted.extend([&source[copied..range.start], replacement]);
-        copied = range.end;
+pub(super) fn rewrite(source: &str, tokens: &[Token]) -> Result<String, (usize, anyhow::Error)> {
+    let has_reserved_names = tokens.iter().any(|token| RESERVED_NAMES.contains(&token.text));
+    let mut scanner = Scanner { source, tokens, has_reserved_names, ..Scanner::default() };
+    for (index, token) in tokens.iter().enumerate() {
+        scanner.index = index;
+        scanner.token(token).map_err(|error| (source[..token.start].matches('\n').count() + 1, error))?;
     }
-    Ok(adapted + &source[copied..])
+    Ok(tokens::edited(source, scanner.edits))
 }
 
 /// What the scanner knows within one pair of brackets, or outside all.
@@ -38,6 +33,8 @@ struct Level {
     earlier_edits: usize,
     /// Where the bracket opened, if it indexes an operand and no `:` has been seen in it.
     index: Option<usize>,
+    /// Where the bracket opened, if it calls an operand that is not yet wrapped.
+    call: Option<usize>,
     /// The index is a tuple, and was given brackets of its own.
     has_tuple_index: bool,
     /// How deep the syntax tree is where this level opens, and where the scanner stands.
@@ -48,112 +45,65 @@ struct Level {
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Last {
     #[default]
-    LineStart,
+    StatementEnd,
     Operand,
     Dot(usize),
     Operator,
 }
 
+/// The kind of the statement at hand, and how far it has come.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Statement {
+    #[default]
+    Plain,
+    Def,
+    Load,
+    LoopVariables,
+    /// After the `in` that ends here.
+    LoopItems(usize),
+    /// The items are a tuple, and were given an opening bracket.
+    LoopTuple,
+    /// An augmented assignment was given a call, which the statement's end must close.
+    Update,
+}
+
 #[derive(Default)]
 struct Scanner<'a> {
     source: &'a str,
-    at: usize,
+    tokens: &'a [Token<'a>],
+    index: usize,
+    has_reserved_names: bool,
     last: Last,
+    statement: Statement,
     level: Level,
     outer_levels: Vec<Level>,
     /// The indentation of each open block, with the `elif`s seen there.
     blocks: Vec<(usize, usize)>,
-    line_start: usize,
-    /// A `%=` was rewritten, and the statement's end must close its bracket.
-    open_assignment: bool,
     edits: Vec<(Range<usize>, String)>,
 }
 
 impl Scanner<'_> {
-    fn scan(&mut self) -> Result<()> {
-        while let Some(byte) = self.peek() {
-            let start = self.at;
-            self.at += 1;
-            match byte {
-                b' ' | b'\r' => {}
-                // As in Bazel, a tab may not indent.
-                b'\t' if self.last == Last::LineStart => {}
-                b'\t' => self.edits.push((start..self.at, " ".to_owned())),
-                b'\\' => {
-                    self.skip_while(|byte| byte == b'\r');
-                    self.at += usize::from(self.peek() == Some(b'\n'));
-                }
-                b'#' => {
-                    self.end_statement(start);
-                    self.skip_while(|byte| byte != b'\n');
-                }
-                b'\n' => {
-                    self.end_statement(start);
-                    self.line_start = self.at;
-                }
-                _ => self.token(start, byte)?,
-            }
-        }
-        self.end_statement(self.source.len());
-        Ok(())
-    }
-
-    fn token(&mut self, start: usize, byte: u8) -> Result<()> {
-        if self.last == Last::LineStart {
-            self.begin_line(start);
-        }
-        match byte {
-            b'"' | b'\'' => self.string(start, start),
-            b'r' if matches!(self.peek(), Some(b'"' | b'\'')) => self.string(start, start + 1),
-            b'0'..=b'9' => {
-                self.skip_while(|byte| byte.is_ascii_alphanumeric() || byte == b'.');
-                self.operand(start);
-            }
-            b'a'..=b'z' | b'A'..=b'Z' | b'_' => self.word(start),
-            b'(' | b'[' | b'{' => {
-                let follows_operand = self.last == Last::Operand;
-                if !follows_operand {
-                    self.operand(start);
-                }
-                self.operator();
-                self.outer_levels.push(self.level);
-                self.level.index = (follows_operand && byte == b'[').then_some(start);
-                self.level.has_tuple_index = false;
-                self.level.base_depth = self.level.depth;
-            }
-            b')' | b']' | b'}' => {
+    fn token(&mut self, token: &Token) -> Result<()> {
+        self.gap_before(token);
+        match token.kind {
+            Kind::Text => self.text(token),
+            Kind::Number => self.operand(token),
+            Kind::Word => self.word(token),
+            Kind::Open => self.open(token),
+            Kind::Close => {
                 if self.level.has_tuple_index {
-                    self.edits.push((start..start, ")".to_owned()));
+                    self.insert(token.start, ")");
                 }
                 self.level = self.outer_levels.pop().unwrap_or_default();
                 self.last = Last::Operand;
             }
-            b'.' if self.last == Last::Operand => {
-                self.level.depth += 1;
-                self.last = Last::Dot(start);
-            }
-            b',' => {
-                // The crate takes `x[a, b]` for a type's parameters.
-                if let Some(bracket) = self.level.index.take() {
-                    self.edits.push((bracket..bracket + 1, "[(".to_owned()));
-                    self.level.has_tuple_index = true;
+            Kind::Sign => self.sign(token),
+            Kind::End => {
+                if std::mem::take(&mut self.statement) == Statement::Update {
+                    self.insert(token.start, "))");
                 }
-                self.level.depth = self.level.base_depth;
-                self.last = Last::Operator;
+                self.last = Last::StatementEnd;
             }
-            b':' => {
-                // The crate's strings do not take `None` as a bound of a slice.
-                if let (Some(bracket), Some(outer)) = (self.level.index.take(), self.outer_levels.last()) {
-                    self.wrap_receiver(ADAPTER, *outer, bracket);
-                }
-                self.operator();
-            }
-            b';' => {
-                self.end_statement(start);
-                self.last = Last::Operator;
-            }
-            b'%' if self.peek() == Some(b'=') && self.last == Last::Operand => self.percent_assignment(start),
-            _ => self.operator(),
         }
         if self.outer_levels.len() > MAX_NESTING || self.blocks.len() > MAX_NESTING {
             bail!("this nests more than {MAX_NESTING} deep; give some of the parts names of their own");
@@ -164,12 +114,31 @@ impl Scanner<'_> {
         Ok(())
     }
 
-    fn begin_line(&mut self, start: usize) {
-        let indent = start - self.line_start;
-        let rest = &self.source.as_bytes()[start..];
+    /// The crate takes no tab between tokens. As in Bazel, a tab may not indent.
+    fn gap_before(&mut self, token: &Token) {
+        let start = self.index.checked_sub(1).map_or(0, |before| self.tokens[before].end());
+        let mut gap = &self.source[start..token.start];
+        if self.last == Last::StatementEnd {
+            self.statement = match token.text {
+                "for" => Statement::LoopVariables,
+                "def" => Statement::Def,
+                "load" => Statement::Load,
+                _ => Statement::Plain,
+            };
+            if let Some(line_end) = gap.rfind('\n').or((start == 0).then_some(0)) {
+                self.begin_line(gap[line_end..].trim_start_matches('\n').len(), token);
+                gap = &gap[..line_end];
+            }
+        }
+        if gap.contains('\t') {
+            self.edits.push((start..start + gap.len(), gap.replace('\t', " ")));
+        }
+    }
+
+    fn begin_line(&mut self, indent: usize, first: &Token) {
         let mut branches = 0;
         while let Some((block, elifs)) = self.blocks.pop_if(|(block, _)| *block >= indent) {
-            if block == indent && (rest.starts_with(b"elif") || rest.starts_with(b"else")) {
+            if block == indent && matches!(first.text, "elif" | "else") {
                 branches = elifs + 1;
             }
         }
@@ -178,82 +147,142 @@ impl Scanner<'_> {
         self.level.base_depth = self.level.depth;
     }
 
-    fn end_statement(&mut self, end: usize) {
-        if self.outer_levels.is_empty() {
-            self.last = Last::LineStart;
-            if std::mem::take(&mut self.open_assignment) {
-                let end = end - usize::from(self.source[..end].ends_with('\r'));
-                self.edits.push((end..end, ")".to_owned()));
-            }
+    fn text(&mut self, token: &Token) {
+        self.operand(token);
+        let literal = Literal::at(token.text);
+        if self.statement == Statement::Load
+            && let Some(name) = literal.body().filter(|name| RESERVED_NAMES.contains(name))
+        {
+            self.edits.push((token.range(), format!("\"{name}{RESERVED_SUFFIX}\"")));
+        } else if let Some(spelling) = literal.respelled() {
+            self.edits.push((token.range(), spelling));
         }
     }
 
-    /// `x %= y` becomes `x = x % (y)`.
-    fn percent_assignment(&mut self, start: usize) {
-        self.at += 1;
-        let target = self.source[self.level.operand..start].replace(['\t', '\r', '\n'], " ");
-        self.edits.push((start..self.at, format!("= {target} % (")));
-        self.open_assignment = true;
+    fn open(&mut self, token: &Token) {
+        let follows_operand = self.last == Last::Operand;
+        if !follows_operand {
+            self.operand(token);
+        }
+        self.operator();
+        self.outer_levels.push(self.level);
+        let declares = token.brackets == 0 && matches!(self.statement, Statement::Def | Statement::Load);
+        self.level.index = (follows_operand && token.text == "[").then_some(token.start);
+        self.level.call = (follows_operand && token.text == "(" && !declares).then_some(token.start);
+        self.level.has_tuple_index = false;
+        self.level.base_depth = self.level.depth;
+    }
+
+    fn sign(&mut self, token: &Token) {
+        let is_outermost = token.brackets == 0;
+        match token.text {
+            "." if self.last == Last::Operand => {
+                self.level.depth += 1;
+                self.last = Last::Dot(token.start);
+                return;
+            }
+            "," => {
+                // The crate takes `x[a, b]` for a type's parameters.
+                if let Some(bracket) = self.level.index.take() {
+                    self.edits.push((bracket..bracket + 1, "[(".to_owned()));
+                    self.level.has_tuple_index = true;
+                }
+                if is_outermost && let Statement::LoopItems(end) = self.statement {
+                    self.edits.push((end - 1..end, "n(".to_owned()));
+                    self.statement = Statement::LoopTuple;
+                }
+                self.level.depth = self.level.base_depth;
+                self.last = Last::Operator;
+                return;
+            }
+            ":" if is_outermost => {
+                // A block may follow on the same line.
+                match self.statement {
+                    Statement::Update => {}
+                    Statement::LoopTuple => {
+                        self.insert(token.start, ")");
+                        self.statement = Statement::Plain;
+                    }
+                    _ => self.statement = Statement::Plain,
+                }
+            }
+            ":" => {
+                if let (Some(bracket), Some(outer)) = (self.level.index.take(), self.outer_levels.last()) {
+                    self.wrap(adapters::SLICE, *outer, bracket);
+                }
+            }
+            "**" if self.has_reserved_names => self.wrap_callee(),
+            // Nothing but a number can lose a number, and the crate is right about those.
+            "-=" if self.next().kind == Kind::Number => {}
+            "%=" | "*=" | "<<=" | "-=" | "|=" | "&=" | "^=" if is_outermost => {
+                let sign = token.text.trim_end_matches('=');
+                self.edits.push((token.range(), format!("+= {}(\"{sign}\", (", adapters::UPDATE)));
+                self.statement = Statement::Update;
+            }
+            _ => {}
+        }
         self.operator();
     }
 
-    fn word(&mut self, start: usize) {
-        self.skip_while(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
-        match (self.last, &self.source[start..self.at]) {
+    fn word(&mut self, token: &Token) {
+        let is_reserved = RESERVED_NAMES.contains(&token.text);
+        match (self.last, token.text) {
             (Last::Dot(dot), name) => {
-                if self.source[self.at..].trim_ascii_start().starts_with('(') {
-                    if ADAPTED_METHODS.contains(&name) {
-                        self.wrap_receiver(ADAPTER, self.level, dot);
-                    } else if STRUCT_METHODS.contains(&name) {
-                        self.wrap_receiver(STRUCT_ADAPTER, self.level, dot);
-                    }
+                if is_reserved {
+                    self.open_call(adapters::FIELD, self.level);
+                    self.edits.push((dot..dot + 1, ",".to_owned()));
+                    self.edits.push((token.range(), format!("\"{name}\")")));
+                } else if let Some(adapter) = adapters::of_method(name) {
+                    self.wrap(adapter, self.level, dot);
                 }
                 self.last = Last::Operand;
+            }
+            (_, "in") if token.brackets == 0 && self.statement == Statement::LoopVariables => {
+                self.statement = Statement::LoopItems(token.end());
+                self.operator();
             }
             (_, "and" | "or" | "not" | "in" | "if" | "elif" | "else" | "for" | "return" | "lambda") => {
                 self.operator()
             }
-            _ => self.operand(start),
+            (_, name) => {
+                if is_reserved && self.next().text == "=" {
+                    self.wrap_callee();
+                }
+                self.operand(token);
+                if is_reserved {
+                    self.edits.push((token.range(), format!("{name}{RESERVED_SUFFIX}")));
+                }
+            }
         }
     }
 
-    fn wrap_receiver(&mut self, function: &str, level: Level, end: usize) {
+    /// Lets the function that is being called take arguments under reserved names.
+    fn wrap_callee(&mut self) {
+        if let (Some(bracket), Some(outer)) = (self.level.call.take(), self.outer_levels.last()) {
+            self.wrap(adapters::CALLEE, *outer, bracket);
+        }
+    }
+
+    /// Passes the latest operand of `level`, up to `end`, to `function`.
+    fn wrap(&mut self, function: &str, level: Level, end: usize) {
+        self.open_call(function, level);
+        self.insert(end, ")");
+    }
+
+    fn open_call(&mut self, function: &str, level: Level) {
         let start = level.operand;
         let gap = if self.source[..start].ends_with(char::is_alphanumeric) { " " } else { "" };
         // The call that closes last must open first.
         self.edits.insert(level.earlier_edits, (start..start, format!("{gap}{function}(")));
-        self.edits.push((end..end, ")".to_owned()));
         self.level.depth += 1;
     }
 
-    /// The crate drops carriage returns, and the backslash before a quote in a raw string.
-    fn string(&mut self, start: usize, quote_at: usize) {
-        let bytes = self.source.as_bytes();
-        let triple = [bytes[quote_at]; 3];
-        let quote = if bytes[quote_at..].starts_with(&triple) { &triple[..] } else { &triple[..1] };
-        let body_start = quote_at + quote.len();
-        let mut end = body_start;
-        while end < bytes.len()
-            && !bytes[end..].starts_with(quote)
-            && (bytes[end] != b'\n' || quote.len() == 3)
-        {
-            end += if bytes[end..].starts_with(b"\\\r\n") { 3 } else { 1 + usize::from(bytes[end] == b'\\') };
-        }
-        self.operand(start);
-        self.at = end.min(bytes.len());
-        if !bytes[self.at..].starts_with(quote) {
-            return;
-        }
-        self.at += quote.len();
-        let (body, raw) = (&self.source[body_start..end], start < quote_at);
-        if body.contains('\r') || (raw && body.contains('\\')) {
-            self.edits.push((start..quote_at, String::new()));
-            self.edits.push((body_start..end, escape_literal(body, raw)));
-        }
+    fn insert(&mut self, at: usize, text: &str) {
+        self.edits.push((at..at, text.to_owned()));
     }
 
-    fn operand(&mut self, start: usize) {
-        self.level.operand = start;
+    fn operand(&mut self, token: &Token) {
+        self.level.operand = token.start;
         self.level.earlier_edits = self.edits.len();
         self.last = Last::Operand;
     }
@@ -263,38 +292,8 @@ impl Scanner<'_> {
         self.last = Last::Operator;
     }
 
-    fn peek(&self) -> Option<u8> {
-        self.source.as_bytes().get(self.at).copied()
+    /// Only the end of a statement may have no token after it.
+    fn next(&self) -> &Token<'_> {
+        &self.tokens[self.index + 1]
     }
-
-    fn skip_while(&mut self, belongs: impl Fn(u8) -> bool) {
-        while self.peek().is_some_and(&belongs) {
-            self.at += 1;
-        }
-    }
-}
-
-/// Spells the body of a literal so that the crate, reading it as not raw, gets Bazel's value.
-fn escape_literal(body: &str, raw: bool) -> String {
-    let mut escaped = String::with_capacity(body.len() + 8);
-    let mut characters = body.chars().peekable();
-    while let Some(character) = characters.next() {
-        match character {
-            '\r' => escaped.push_str("\\r"),
-            '\\' => {
-                characters.next_if_eq(&'\r');
-                if raw {
-                    escaped.push_str("\\\\");
-                }
-                match characters.next() {
-                    Some('\n') if raw => escaped.push_str("\\n\\\n"),
-                    Some(next) if raw && !matches!(next, '"' | '\'' | '\\') => escaped.push(next),
-                    Some(next) => escaped.extend(['\\', next]),
-                    None => {}
-                }
-            }
-            other => escaped.push(other),
-        }
-    }
-    escaped
 }

@@ -11,9 +11,9 @@ use super::ModuleKey;
 use super::discovery::Found;
 use super::registry::{Registries, Stability, version_url};
 use crate::digest::{Checksum, Digest};
-use crate::download::redact;
 use crate::interp::module_file::{ModuleFile, Override};
 use crate::interp::{AttrValue, RepoSpec, Symbol};
+use crate::net::redact;
 use crate::workspace::Resolver;
 
 #[derive(Default, Deserialize)]

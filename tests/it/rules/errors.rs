@@ -36,15 +36,31 @@ fn credentials_stay_out_of_errors() {
 }
 
 #[test]
+fn a_value_too_deep_to_hash_is_an_error_and_the_next_fetch_works() {
+    let workspace = Workspace::new();
+    workspace
+        .rule("foo", "x = ()\nfor _ in range(2000000):\n    x = (x,)\nctx.file('x', str({x: 1}.values()))");
+    let run = workspace.run(&["fetch", "@foo"]);
+    run.fails().mentions("+make+foo").mentions("nests too deeply").omits("overflow");
+    workspace.file("foo.bzl", "make = repository_rule(lambda ctx: ctx.file('x'))\n");
+    assert!(workspace.fetch("@foo").join("x").exists());
+}
+
+#[test]
 fn what_is_too_deep_or_too_long_is_refused() {
     let nest = "x = []\nfor _ in range(1000000):\n    x = [x]\n";
     for (body, message) in [
         (format!("x = {}{}", "[".repeat(201), "]".repeat(201)), "nests more than 200"),
         (format!("x = 1{}", " + 1".repeat(2001)), "chains more than 2000"),
         ("_impl(ctx)".to_owned(), "recursion"),
-        ("x = 'ab' * 2000000000".to_owned(), "repeats to 4000000000 items"),
-        ("x = 2000000000 * [0]".to_owned(), "repeats to 2000000000 items"),
+        ("x = 'ab' * 2000000000".to_owned(), "make 4000000000 items"),
+        ("x = 2000000000 * [0]".to_owned(), "make 2000000000 items"),
         ("json.decode('[' * 100000)".to_owned(), "invalid JSON"),
+        ("list(range(2000000000))".to_owned(), "make 2000000000 items"),
+        ("sorted(range(2000000000))".to_owned(), "make 2000000000 items"),
+        ("[].extend(range(2000000000))".to_owned(), "make 2000000000 items"),
+        ("x = []\nx += range(2000000000)".to_owned(), "make 2000000000 items"),
+        ("x = [0]\nx *= 2000000000".to_owned(), "make 2000000000 items"),
         (format!("{nest}str(x)"), "nests more than 500"),
         (format!("{nest}json.encode(x)"), "nests more than 500"),
     ] {

@@ -1,4 +1,4 @@
-//! Starlark as Bazel has it. Where Bazel 7.7.1 has the feature, the values are those that it gives.
+//! Starlark as Bazel has it. The values are those that Bazel 9 gives, where it has the feature.
 
 use super::assert_values;
 use crate::support::{Workspace, read};
@@ -24,7 +24,7 @@ fn values_print_as_in_bazel() {
             ),
             (
                 "[ctx.path('/a'), range(3), len, _impl]",
-                "[/a, range(0, 3), <built-in function len>, <function _impl from //:foo.bzl>]",
+                r#"["/a", range(0, 3), <built-in function len>, <function _impl from //:foo.bzl>]"#,
             ),
             ("[type(len), type(_impl)]", r#"["builtin_function_or_method", "function"]"#),
             (r#"r'\"\d'"#, r#""\\\"\\d""#),

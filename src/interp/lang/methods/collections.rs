@@ -1,4 +1,4 @@
-//! The methods of dicts, lists and sets.
+//! The methods of dicts and lists.
 
 use anyhow::anyhow;
 use starlark::environment::MethodsBuilder;
@@ -7,10 +7,9 @@ use starlark::starlark_module;
 use starlark::values::Value;
 use starlark::values::dict::DictRef;
 use starlark::values::list::ListRef;
-use starlark::values::none::NoneType;
-use starlark::values::tuple::UnpackTuple;
 
 use super::Receiver;
+use crate::interp::lang::limits;
 
 impl<'v> Receiver<'v> {
     /// Calls the crate's own method.
@@ -21,28 +20,6 @@ impl<'v> Receiver<'v> {
         eval: &mut Evaluator<'v, '_, '_>,
     ) -> starlark::Result<Value<'v>> {
         eval.eval_function(self.0.get_attr_error(name, eval.heap())?, arguments, &[])
-    }
-
-    /// Applies a method of sets to each of `others` in turn. The result is a new set.
-    fn fold(
-        &self,
-        name: &str,
-        others: &[Value<'v>],
-        eval: &mut Evaluator<'v, '_, '_>,
-    ) -> starlark::Result<Value<'v>> {
-        let copy = self.call("union", &[self.0], eval)?;
-        others.iter().try_fold(copy, |set, other| super::ReceiverGen(set).call(name, &[*other], eval))
-    }
-
-    fn fold_in_place(
-        &self,
-        name: &str,
-        others: &[Value<'v>],
-        eval: &mut Evaluator<'v, '_, '_>,
-    ) -> starlark::Result<NoneType> {
-        let result = self.fold(name, others, eval)?;
-        self.call("clear", &[], eval)?;
-        self.call("update", &[result], eval).map(|_| NoneType)
     }
 }
 
@@ -74,65 +51,19 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
         eval: &mut Evaluator<'v, '_, '_>,
     ) -> starlark::Result<Value<'v>> {
         let key = match (ListRef::from_value(this.0), key.and_then(Value::unpack_i32)) {
-            (Some(_), Some(index @ ..0)) => Some(eval.heap().alloc(index + this.0.length()?)),
+            (Some(_), Some(index @ ..0)) => Some(eval.heap().alloc(index.saturating_add(this.0.length()?))),
+            (Some(_), _) => key.filter(|index| !index.is_none()),
             _ => key,
         };
         this.call("pop", &key.into_iter().chain(default).collect::<Vec<_>>(), eval)
     }
 
-    fn union<'v>(
+    fn extend<'v>(
         this: &Receiver<'v>,
-        #[starlark(args)] others: UnpackTuple<Value<'v>>,
+        #[starlark(require = pos)] items: Value<'v>,
         eval: &mut Evaluator<'v, '_, '_>,
     ) -> starlark::Result<Value<'v>> {
-        this.fold("union", &others.items, eval)
-    }
-
-    fn intersection<'v>(
-        this: &Receiver<'v>,
-        #[starlark(args)] others: UnpackTuple<Value<'v>>,
-        eval: &mut Evaluator<'v, '_, '_>,
-    ) -> starlark::Result<Value<'v>> {
-        this.fold("intersection", &others.items, eval)
-    }
-
-    fn difference<'v>(
-        this: &Receiver<'v>,
-        #[starlark(args)] others: UnpackTuple<Value<'v>>,
-        eval: &mut Evaluator<'v, '_, '_>,
-    ) -> starlark::Result<Value<'v>> {
-        this.fold("difference", &others.items, eval)
-    }
-
-    fn isdisjoint<'v>(
-        this: &Receiver<'v>,
-        other: Value<'v>,
-        eval: &mut Evaluator<'v, '_, '_>,
-    ) -> starlark::Result<bool> {
-        Ok(!this.call("intersection", &[other], eval)?.to_bool())
-    }
-
-    fn intersection_update<'v>(
-        this: &Receiver<'v>,
-        #[starlark(args)] others: UnpackTuple<Value<'v>>,
-        eval: &mut Evaluator<'v, '_, '_>,
-    ) -> starlark::Result<NoneType> {
-        this.fold_in_place("intersection", &others.items, eval)
-    }
-
-    fn difference_update<'v>(
-        this: &Receiver<'v>,
-        #[starlark(args)] others: UnpackTuple<Value<'v>>,
-        eval: &mut Evaluator<'v, '_, '_>,
-    ) -> starlark::Result<NoneType> {
-        this.fold_in_place("difference", &others.items, eval)
-    }
-
-    fn symmetric_difference_update<'v>(
-        this: &Receiver<'v>,
-        other: Value<'v>,
-        eval: &mut Evaluator<'v, '_, '_>,
-    ) -> starlark::Result<NoneType> {
-        this.fold_in_place("symmetric_difference", &[other], eval)
+        limits::check_length(items.length().unwrap_or_default().into())?;
+        this.call("extend", &[items], eval)
     }
 }

@@ -1,8 +1,9 @@
-//! The methods of strings. These hold bytes, so only ASCII has case, letters, digits or spaces.
+//! The methods of strings. These hold bytes, so only ASCII has case, letters or digits.
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use starlark::collections::SmallMap;
 use starlark::environment::MethodsBuilder;
+use starlark::eval::Evaluator;
 use starlark::starlark_module;
 use starlark::values::list::AllocList;
 use starlark::values::none::NoneOr;
@@ -10,34 +11,32 @@ use starlark::values::tuple::UnpackTuple;
 use starlark::values::{Heap, Value};
 
 use super::Receiver;
+use crate::interp::lang::environment::environment;
 use crate::interp::lang::format;
+use crate::interp::lang::repr::Printing;
+use crate::release::Feature;
 
-impl<'v> Receiver<'v> {
-    fn text(&self) -> Result<&'v str> {
-        self.0
-            .unpack_str()
-            .with_context(|| format!("this method is for strings, not a {}", self.0.get_type()))
-    }
-
+impl Receiver<'_> {
     fn all(&self, test: fn(&u8) -> bool) -> Result<bool> {
-        self.text().map(|text| !text.is_empty() && text.as_bytes().iter().all(test))
+        Ok(!self.text().is_empty() && self.text().as_bytes().iter().all(test))
     }
 
     fn has_only(&self, case: fn(&u8) -> bool) -> Result<bool> {
-        let mut letters = self.text()?.bytes().filter(u8::is_ascii_alphabetic).peekable();
+        let mut letters = self.text().bytes().filter(u8::is_ascii_alphabetic).peekable();
         Ok(letters.peek().is_some() && letters.all(|letter| case(&letter)))
     }
 }
 
-fn is_space(byte: &u8) -> bool {
-    matches!(byte, b' ' | b'\t'..=b'\r' | 0x1c..=0x1f)
-}
-
-fn stripped(chars: NoneOr<&str>) -> impl Fn(char) -> bool {
-    move |character| match chars {
-        NoneOr::Other(chars) => chars.contains(character),
-        NoneOr::None => u8::try_from(character).is_ok_and(|byte| is_space(&byte)),
-    }
+/// Which characters `strip` takes off.
+fn stripped<'a>(chars: NoneOr<&'a str>, eval: &Evaluator) -> Result<impl Fn(char) -> bool + use<'a>> {
+    const SPACES: &str = " \t\n\x0b\x0c\r\x1c\x1d\x1e\x1f";
+    const LATIN_1_SPACES: &str = " \t\n\x0b\x0c\r\x1c\x1d\x1e\x1f\u{85}\u{a0}";
+    let chars = match chars {
+        NoneOr::Other(chars) => chars,
+        NoneOr::None if environment(eval)?.release().has(Feature::Utf8Strings) => SPACES,
+        NoneOr::None => LATIN_1_SPACES,
+    };
+    Ok(move |character| chars.contains(character))
 }
 
 /// How many parts a split may give.
@@ -57,8 +56,9 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
         this: &Receiver<'v>,
         #[starlark(args)] args: UnpackTuple<Value<'v>>,
         #[starlark(kwargs)] kwargs: SmallMap<&str, Value<'v>>,
+        eval: &mut Evaluator<'v, '_, '_>,
     ) -> anyhow::Result<String> {
-        format::braces(this.text()?, &args.items, &kwargs)
+        format::braces(this.text(), &args.items, &kwargs, Printing::of(eval))
     }
 
     fn split<'v>(
@@ -66,7 +66,7 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
         sep: &str,
         #[starlark(default = NoneOr::None)] maxsplit: NoneOr<i32>,
     ) -> anyhow::Result<Vec<&'v str>> {
-        Ok(this.text()?.splitn(part_limit(sep, maxsplit)?, sep).collect())
+        Ok(this.text().splitn(part_limit(sep, maxsplit)?, sep).collect())
     }
 
     fn rsplit<'v>(
@@ -74,7 +74,7 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
         sep: &str,
         #[starlark(default = NoneOr::None)] maxsplit: NoneOr<i32>,
     ) -> anyhow::Result<Vec<&'v str>> {
-        let mut parts: Vec<_> = this.text()?.rsplitn(part_limit(sep, maxsplit)?, sep).collect();
+        let mut parts: Vec<_> = this.text().rsplitn(part_limit(sep, maxsplit)?, sep).collect();
         parts.reverse();
         Ok(parts)
     }
@@ -85,44 +85,47 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
         new: &str,
         #[starlark(default = -1)] count: i32,
     ) -> anyhow::Result<String> {
-        Ok(this.text()?.replacen(old, new, usize::try_from(count).unwrap_or(usize::MAX)))
+        Ok(this.text().replacen(old, new, usize::try_from(count).unwrap_or(usize::MAX)))
     }
 
     fn strip<'v>(
         this: &Receiver<'v>,
         #[starlark(default = NoneOr::None)] chars: NoneOr<&str>,
+        eval: &mut Evaluator<'v, '_, '_>,
     ) -> anyhow::Result<&'v str> {
-        Ok(this.text()?.trim_matches(stripped(chars)))
+        Ok(this.text().trim_matches(stripped(chars, eval)?))
     }
 
     fn lstrip<'v>(
         this: &Receiver<'v>,
         #[starlark(default = NoneOr::None)] chars: NoneOr<&str>,
+        eval: &mut Evaluator<'v, '_, '_>,
     ) -> anyhow::Result<&'v str> {
-        Ok(this.text()?.trim_start_matches(stripped(chars)))
+        Ok(this.text().trim_start_matches(stripped(chars, eval)?))
     }
 
     fn rstrip<'v>(
         this: &Receiver<'v>,
         #[starlark(default = NoneOr::None)] chars: NoneOr<&str>,
+        eval: &mut Evaluator<'v, '_, '_>,
     ) -> anyhow::Result<&'v str> {
-        Ok(this.text()?.trim_end_matches(stripped(chars)))
+        Ok(this.text().trim_end_matches(stripped(chars, eval)?))
     }
 
     fn elems<'v>(this: &Receiver<'v>, heap: Heap<'v>) -> anyhow::Result<Value<'v>> {
-        Ok(heap.alloc(AllocList(this.text()?.chars())))
+        Ok(heap.alloc(AllocList(this.text().chars())))
     }
 
     fn lower<'v>(this: &Receiver<'v>) -> anyhow::Result<String> {
-        Ok(this.text()?.to_ascii_lowercase())
+        Ok(this.text().to_ascii_lowercase())
     }
 
     fn upper<'v>(this: &Receiver<'v>) -> anyhow::Result<String> {
-        Ok(this.text()?.to_ascii_uppercase())
+        Ok(this.text().to_ascii_uppercase())
     }
 
     fn capitalize<'v>(this: &Receiver<'v>) -> anyhow::Result<String> {
-        let mut text = this.text()?.to_ascii_lowercase();
+        let mut text = this.text().to_ascii_lowercase();
         if let Some(first) = text.get_mut(..1) {
             first.make_ascii_uppercase();
         }
@@ -135,7 +138,7 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
             let continues = std::mem::replace(&mut in_word, letter.is_alphabetic());
             if continues { letter.to_ascii_lowercase() } else { letter.to_ascii_uppercase() }
         };
-        Ok(this.text()?.chars().map(recase).collect())
+        Ok(this.text().chars().map(recase).collect())
     }
 
     fn isalnum<'v>(this: &Receiver<'v>) -> anyhow::Result<bool> {
@@ -151,7 +154,16 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
     }
 
     fn isspace<'v>(this: &Receiver<'v>) -> anyhow::Result<bool> {
-        this.all(is_space)
+        let is_space = |character| matches!(character, ' ' | '\t'..='\r' | '\u{85}' | '\u{a0}');
+        Ok(!this.text().is_empty() && this.text().chars().all(is_space))
+    }
+
+    fn istitle<'v>(this: &Receiver<'v>) -> anyhow::Result<bool> {
+        let words = this.text().as_bytes().split(|byte| !byte.is_ascii_alphabetic());
+        let mut words = words.filter_map(<[u8]>::split_first).peekable();
+        Ok(words.peek().is_some()
+            && words
+                .all(|(first, rest)| first.is_ascii_uppercase() && rest.iter().all(u8::is_ascii_lowercase)))
     }
 
     fn islower<'v>(this: &Receiver<'v>) -> anyhow::Result<bool> {

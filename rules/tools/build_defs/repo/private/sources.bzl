@@ -160,8 +160,10 @@ def patch_sources(ctx):
     return pins
 
 def update_attrs(orig, keys, override):
-    """Returns the attributes in `keys` that are not `None`, the name, and `override`, as a dict."""
-    attrs = {key: getattr(orig, key) for key in keys if getattr(orig, key) != None}
+    """Returns the attributes in `keys`, the name, and `override`, as a dict. Bazel 7 leaves out `None`."""
+    attrs = {key: getattr(orig, key) for key in keys if hasattr(orig, key)}
+    if not release_is_at_least(8):
+        attrs = {key: value for key, value in attrs.items() if value != None}
     return attrs | {"name": orig.name} | override
 
 def metadata(ctx, keys, pins):

@@ -38,13 +38,13 @@ impl Length {
 }
 
 /// A reader that ends where the member does.
-pub(super) struct Contents<'a> {
+pub(super) struct MemberData<'a> {
     pub(super) reader: &'a mut dyn BufRead,
     pub(super) length: Length,
     pub(super) interrupt: &'a Interrupt,
 }
 
-impl Contents<'_> {
+impl MemberData<'_> {
     pub(super) fn for_each_chunk(
         self,
         mut take: impl FnMut(&[u8]) -> Result<(), Problem>,
