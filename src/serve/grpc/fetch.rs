@@ -6,12 +6,15 @@ use bazel_remote_apis::build::bazel::remote::asset::v1 as asset;
 use bazel_remote_apis::google::rpc;
 use http::HeaderMap;
 use http::header::{self, HeaderName};
+use prost::Message;
 use tokio::time::timeout;
+use tonic::metadata::MetadataMap;
 use tonic::{Request, Response, Status};
 
 use super::{Reply, Services, api, require_sha256};
-use crate::digest::Checksum;
+use crate::digest::{Checksum, Digest};
 use crate::net::secret_header;
+use crate::remote::BlobId;
 use crate::serve::assets::Asset;
 use crate::serve::error::Failure;
 
@@ -27,10 +30,14 @@ const OUR_HEADERS: [HeaderName; 8] = [
     header::UPGRADE,
 ];
 
+/// Nothing has this digest.
+const NO_BLOB: BlobId = BlobId { digest: Digest([0; 32]), size: 1 };
+
 #[tonic::async_trait]
 impl asset::fetch_server::Fetch for Services {
     /// `oldest_content_accepted` always holds: a checksum pins the bytes, and without one nothing is reused.
     async fn fetch_blob(&self, request: Request<asset::FetchBlobRequest>) -> Reply<asset::FetchBlobResponse> {
+        let is_bazel = is_bazel(request.metadata());
         let request = request.into_inner();
         require_sha256(request.digest_function)?;
         let asset = parse(request.uris, &request.qualifiers)?;
@@ -49,7 +56,11 @@ impl asset::fetch_server::Fetch for Services {
                     response.uri = if url.is_empty() { &asset.urls[0].0 } else { url }.to_owned();
                     Status::ok("")
                 }
-                Err(status) => status,
+                Err(status) => {
+                    // Bazel 7 does not look at the status, and would take a missing digest for an empty file.
+                    response.blob_digest = is_bazel.then(|| NO_BLOB.to_api());
+                    status
+                }
             };
         let (code, message) = (status.code().into(), status.message().to_owned());
         response.status = Some(rpc::Status { code, message, details: Vec::new() });
@@ -62,6 +73,12 @@ impl asset::fetch_server::Fetch for Services {
     ) -> Reply<asset::FetchDirectoryResponse> {
         Err(Status::unimplemented("this server fetches only blobs"))
     }
+}
+
+fn is_bazel(metadata: &MetadataMap) -> bool {
+    let value = metadata.get_bin("build.bazel.remote.execution.v2.requestmetadata-bin");
+    let request = value.and_then(|value| api::RequestMetadata::decode(value.to_bytes().ok()?).ok());
+    request.and_then(|request| request.tool_details).is_some_and(|tool| tool.tool_name == "bazel")
 }
 
 fn parse(urls: Vec<String>, qualifiers: &[asset::Qualifier]) -> Result<Asset, Failure> {

@@ -61,8 +61,13 @@ fn it_is_a_remote_downloader(bazel: &Bazel) {
         workspace.bazel(&["fetch", "--force", "--repository_cache=", repo, &flags[0], &flags[1]])
     };
     fetch(&server, "--repo=@uploaded").succeeds();
-    assert!(!fetch(&server, "--repo=@new").mentions("--fetch_from").status.success());
+    let refusal = if bazel.release.major == 7 { "0000000000/1" } else { "--fetch_from" };
+    assert!(!fetch(&server, "--repo=@new").mentions(refusal).status.success());
     assert!(origin.requests().is_empty());
+    workspace.file(".bazelrc", "common --experimental_remote_downloader_local_fallback");
+    fetch(&server, "--repo=@new").succeeds();
+    assert_eq!(origin.requested_paths(), ["/new.tar"]);
+    workspace.file(".bazelrc", "");
 
     let server = server.restart(&[&allow(&origin)]);
     (0..2).for_each(|_| _ = fetch(&server, "--repo=@new").succeeds());
