@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 /// What one run is allowed. The default shares nothing.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Gate {
+    /// For trees and the results of extensions.
     pub(crate) has_cache: bool,
     pub(crate) uploads: Uploads,
     pub(crate) downloads_are_off: bool,
@@ -220,7 +221,9 @@ impl fmt::Display for Reason {
             Cause::PrivateInput(input) => write!(f, "it read {input}, which may hold a secret"),
             Cause::NamesTheCache => f.write_str("it wrote a path that leads into the cache"),
             Cause::Trial => f.write_str("it was made only to be compared"),
-            Cause::CacheOff => f.write_str("the cache is off"),
+            Cause::CacheOff => {
+                f.write_str("the cache is off: --repository_cache or --repo_contents_cache is empty")
+            }
             Cause::CacheReadOnly => f.write_str("the cache is read-only"),
             Cause::CacheFailed(error) => write!(f, "it could not be added to the cache: {error}"),
         }

@@ -1,6 +1,6 @@
 //! Decides for each repository whether Bazel can have its tree, and where.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::contents_cache::ContentsCache;
 use super::copy::{Move, Tree};
@@ -110,6 +110,16 @@ impl Receiver {
                 }
                 Prospect::Lacks(Some(place))
             }
+        })
+    }
+
+    /// Whether Bazel would take the marker at `path` as current for a repository.
+    pub(crate) fn takes_marker(&self, session: &Session, name: &RepoName, path: &Path) -> bool {
+        let resolver = session.resolver();
+        let hash =
+            || self.hasher.hash(&resolver.bazel_call(name).ok()?, &session.services().environment).ok();
+        Record::read(path).is_some_and(|record| {
+            hash() == Some(record.hash) && resolver.first_outdated(&record.lines).is_none()
         })
     }
 

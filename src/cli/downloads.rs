@@ -6,7 +6,6 @@ use serde_json::json;
 
 use super::session::FetchFlags;
 use super::{Context, Exit};
-use crate::config::Options;
 use crate::ops::downloads as ops;
 
 #[derive(clap::Args)]
@@ -25,7 +24,7 @@ Examples:
 
 impl Downloads {
     pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
-        let (session, exit) = self.flags.fetch(context, Options::for_report)?;
+        let (session, exit) = self.flags.fetch(context, |options| context.open(options.for_report()))?;
         let Some(session) = session else { return Ok(exit) };
         let (mut text, mut downloads, mut registry_files) = (String::new(), Vec::new(), Vec::new());
         for (asker, record) in ops::downloads(&session) {

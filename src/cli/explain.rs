@@ -62,7 +62,9 @@ impl Explain {
                     fields.extend(more);
                 }
             } else {
-                texts.push(format!("{name} is made by no rule: it is built in, or a flag overrides it.\n"));
+                texts.push(format!(
+                    "{name} is made by no rule: it is built in, vendored, or overridden by a flag.\n"
+                ));
             }
             json.push(fields);
         }

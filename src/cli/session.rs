@@ -3,12 +3,18 @@
 use super::cache::start_sweep;
 use super::failures::{self, Failed, Severity};
 use super::{Context, Exit};
+use crate::bazel::Purpose;
 use crate::config::{CacheFlags, Options, REPOS, WorkspaceFlags};
 use crate::fetch::{Attempt, Plan, Session};
 use crate::label::RepoName;
+use crate::ops::hand_over::HandOver;
 use crate::ops::select::{select, subject};
 use crate::store::Store;
 use crate::workspace::Listing;
+
+/// For the commands whose trees Bazel does not check.
+pub(super) const GOES_STALE: &str = "Bazel will not notice when these trees go stale, so run this again whenever \
+                                     a dependency changes; what `repofetch prewarm` gives it never goes stale";
 
 #[derive(clap::Args)]
 #[command(rename_all = "snake_case")]
@@ -61,10 +67,10 @@ impl FetchFlags {
     pub(super) fn fetch(
         self,
         context: &Context,
-        purpose: fn(Options) -> Options,
+        open: impl FnOnce(Options) -> anyhow::Result<Session>,
     ) -> anyhow::Result<(Option<Session>, Exit)> {
-        let (session, plan) =
-            (context.open(purpose(self.workspace.options(&context.invocation)?))?, self.keep_going.plan());
+        let session = open(self.workspace.options(&context.invocation)?)?;
+        let plan = self.keep_going.plan();
         let exit = context.fetch(&session, select(&session, &self.repos.names())?, plan)?.exit;
         Ok(((exit == Exit::Success || plan.keep_going).then_some(session), exit))
     }
@@ -91,6 +97,19 @@ impl Context {
 
     pub(super) fn open(&self, options: Options) -> anyhow::Result<Session> {
         crate::ops::open(options, &self.reporter, &self.interrupt)
+    }
+
+    /// For trees that Bazel will use unchecked, whose names and versions must be those of its release.
+    pub(super) fn open_for_bazel(&self, options: Options) -> anyhow::Result<Session> {
+        let purpose = Purpose::ForBazel(&self.interrupt);
+        let session = HandOver::new(options.for_bazel(), purpose, &self.interrupt).open(&self.reporter)?;
+        if !session.services().release.is_named() {
+            self.reporter.warn(
+                "no Bazel was found and no release is named, so the names and versions of the repositories are a \
+                 guess, which may break the build; write the release in .bazelversion",
+            );
+        }
+        Ok(session)
     }
 
     pub(super) fn fetch(&self, session: &Session, listing: Listing, plan: Plan) -> anyhow::Result<Fetched> {

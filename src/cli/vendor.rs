@@ -3,9 +3,9 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use super::session::FetchFlags;
+use super::session::{FetchFlags, GOES_STALE};
 use super::{Context, Exit, Usage};
-use crate::config::Options;
+use crate::config::FolderFlag;
 use crate::ops::Remark;
 use crate::ops::vendor::{Leftovers, vendor};
 
@@ -32,20 +32,25 @@ impl Vendor {
             return Err(Usage::error("the folder comes first, as in `repofetch vendor DIR @zlib`"));
         }
         let (wants_all, folder) = (self.flags.wants_all(), context.invocation.places.resolve(&self.folder));
-        let (session, exit) = self.flags.fetch(context, Options::for_bazel)?;
+        let (session, exit) = self.flags.fetch(context, |mut options| {
+            // A stale tree is mended from its rule, not from itself.
+            options.bazel.vendor_dir = FolderFlag::Unset;
+            context.open_for_bazel(options)
+        })?;
         let Some(session) = session else { return Ok(exit) };
         let leftovers = if wants_all && exit == Exit::Success { Leftovers::Remove } else { Leftovers::Keep };
         let vendored = vendor(&session, &folder, leftovers)?;
         let left_out =
             vendored.left_out.iter().map(|Remark { name, reason }| format!("Left out {name}: {reason}\n"));
         let summary = format!(
-            "{}: {} written, {} unchanged, {} removed. Run this again when a dependency changes.\n",
+            "{}: {} written, {} unchanged, {} removed.\n",
             folder.display(),
             vendored.written.len(),
             vendored.unchanged.len(),
             vendored.removed.len(),
         );
         context.console.print_either(&vendored, left_out.chain([summary]).collect::<String>())?;
+        context.reporter.note(GOES_STALE);
         session.close();
         Ok(exit)
     }

@@ -2,9 +2,8 @@
 
 use std::ffi::OsString;
 
+use super::BazelOptions;
 use super::spelling::{parse_boolean, split_at_equals};
-use super::{BazelOptions, FolderFlag};
-use crate::text;
 
 /// The setting under which a flag changes nothing.
 #[derive(Clone, Copy)]
@@ -43,18 +42,9 @@ pub(super) fn warnings(bazel: &BazelOptions) -> Vec<String> {
     let has_executor = in_force("remote_executor", Harmless::Value("")).is_some();
     let flags = FLAGS.iter().filter(|(name, ..)| has_executor || *name != "repo_remote_exec");
     let flags = flags.filter_map(|(name, harmless, instead)| Some((in_force(name, *harmless)?, *instead)));
-    let pins = has_pins(&bazel.vendor_dir)
-        .then_some(("--vendor_dir", "what VENDOR.bazel pins is fetched as defined"));
     let warning =
         |(written, instead)| format!("{written} is ignored, so a result may differ from Bazel's: {instead}");
-    flags.chain(pins).map(warning).collect()
-}
-
-/// Bazel uses a pinned tree whatever its definition says.
-fn has_pins(vendor_dir: &FolderFlag) -> bool {
-    let FolderFlag::Path(folder) = vendor_dir else { return false };
-    let file = text::read(&folder.join("VENDOR.bazel")).unwrap_or_default();
-    file.lines().any(|line| line.trim_start().starts_with("pin("))
+    flags.map(warning).collect()
 }
 
 /// If `word` sets the flag `name`: how it is spelt, and whether the setting is harmless.

@@ -5,6 +5,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use super::BazelOptions;
+use super::FolderFlag;
 use crate::gate::{Gate, Uploads};
 use crate::inputs::Platform;
 use crate::interp::Tools;
@@ -78,7 +79,7 @@ impl Options {
 
     pub(crate) fn gate(&self) -> Gate {
         Gate {
-            has_cache: self.repository_cache.is_some(),
+            has_cache: self.repository_cache.is_some() && self.bazel.repo_contents_cache != FolderFlag::Empty,
             uploads: self.remote.as_ref().map_or(Uploads::Nothing, |remote| remote.uploads),
             downloads_are_off: self.download.disable_download,
             is_trial: self.is_trial,

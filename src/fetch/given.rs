@@ -1,17 +1,34 @@
-//! The repositories that no rule makes: folders that a flag names, and `@bazel_tools`.
+//! The repositories that no rule makes: folders that a flag names, vendored trees, and `@bazel_tools`.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 
 use super::Session;
 use super::boundary::add_boundary;
+use super::vendored::MarkerCheck;
 use crate::label::RepoName;
 use crate::report::Outcome;
 use crate::workspace::{BOUNDARY_FILES, has_boundary};
 
 impl Session {
-    pub(crate) fn override_of(&self, name: &RepoName) -> Result<Option<&Path>> {
+    /// The folder that stands in for what a repository's rule would make.
+    pub(crate) fn override_of(&self, name: &RepoName) -> Result<Option<PathBuf>> {
+        if let Some(folder) = self.flagged_folder(name)? {
+            return Ok(Some(folder.to_owned()));
+        }
+        let vendor = self.vendor.as_ref().filter(|_| !name.is_bazel_tools());
+        vendor.map_or(Ok(None), |vendor| vendor.tree_of(self, name))
+    }
+
+    /// Lets the trees that `bazel vendor` left serve while their markers hold.
+    pub(crate) fn check_vendored_markers(&mut self, check: MarkerCheck) {
+        if let Some(vendor) = &mut self.vendor {
+            vendor.marker_check = Some(check);
+        }
+    }
+
+    fn flagged_folder(&self, name: &RepoName) -> Result<Option<&Path>> {
         for (given, folder) in self.overrides.iter().rev() {
             if self.resolver().is_named(name, given)? {
                 return Ok(Some(folder.as_path()).filter(|folder| !folder.as_os_str().is_empty()));

@@ -42,13 +42,13 @@ impl<'a> Lookup<'a> {
 
     /// The candidates whose inputs hold here, newest first. Each is checked only when it is reached.
     pub(super) fn hits(self) -> impl Iterator<Item = Candidate> + 'a {
-        let candidates = self.session.store.iter().flat_map(|store| store.candidates(self.key));
+        let candidates = self.session.entries().into_iter().flat_map(|store| store.candidates(self.key));
         candidates.filter(move |candidate| self.holds(candidate))
     }
 
     /// The entry at `tree`, which the output base has used before, if it is still a hit.
     pub(super) fn used_before(self, tree: &Path) -> Option<Entry> {
-        let candidate = self.session.store.as_ref()?.candidate_at(self.key, tree)?;
+        let candidate = self.session.entries()?.candidate_at(self.key, tree)?;
         let entry = Some(candidate).filter(|candidate| self.holds(candidate))?.lease()?;
         (!self.session.checks_every_entry || entry.checked().is_ok()).then_some(entry)
     }
@@ -69,7 +69,7 @@ impl<'a> Lookup<'a> {
 
     /// The lock only saves work, so a cache that cannot give one is no failure.
     pub(super) fn lock(self) -> Result<Option<KeyLock>> {
-        let Some(store) = &self.session.store else { return Ok(None) };
+        let Some(store) = self.session.entries() else { return Ok(None) };
         let patience =
             if tasks::is_nested() { Patience::AtMost(NESTED_PATIENCE) } else { Patience::Unlimited };
         let lock = store.lock_key(self.key, patience);

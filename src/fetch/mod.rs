@@ -14,6 +14,7 @@ mod repository;
 mod secrets;
 mod session;
 mod sharing;
+mod vendored;
 mod writable;
 
 pub(crate) use self::extension::Evaluation;
@@ -22,3 +23,4 @@ pub(crate) use self::recipe::Recipe;
 pub(crate) use self::repo::{Home, Repo};
 pub(crate) use self::secrets::Secrets;
 pub(crate) use self::session::{Attempt, Plan, Session, needs_its_platform};
+pub(crate) use self::vendored::{VENDOR_FILE, vendored_places};

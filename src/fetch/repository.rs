@@ -143,7 +143,7 @@ impl<'a> RepoFetch<'a> {
             rule: &definition.spec.rule,
             attributes: &schema.attributes.with_defaults(attributes),
             site: session.output_base.site(&draft),
-            form: if session.store.is_some() && !schema.local { Form::Sealed } else { Form::AsArchived },
+            form: if session.entries().is_some() && !schema.local { Form::Sealed } else { Form::AsArchived },
         };
         let started = SystemTime::now();
         let mut trace = session.workspace.interpreter.run_rule(&session.resolver(), call)?;

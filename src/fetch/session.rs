@@ -14,6 +14,7 @@ use super::marker::{Marker, UnsharedTree};
 use super::open_files::{jobs_within, raise_open_files_limit};
 use super::output_base::OutputBase;
 use super::repository::RepoFetch;
+use super::vendored::VendorFolder;
 use super::{Home, Recipe, Repo, recipe, writable};
 use crate::config::Options;
 use crate::digest::Digest;
@@ -41,6 +42,7 @@ pub(crate) struct Session {
     pub(super) store: Option<Store>,
     pub(super) remote: Option<Arc<Remote>>,
     pub(super) overrides: Vec<(String, PathBuf)>,
+    pub(super) vendor: Option<VendorFolder>,
     /// The repositories whose rules and extensions must run, whatever is stored.
     forced: Mutex<HashSet<RepoName>>,
     extensions: Mutex<Vec<Evaluation>>,
@@ -103,6 +105,7 @@ impl Session {
         };
         let remote = options.remote.map(connect).transpose()?.map(Arc::new);
         let tier = remote.clone().map(|remote| remote as Arc<dyn BlobTier>);
+        let vendor_dir = options.bazel.vendor_dir.path().map(ToOwned::to_owned);
         let services = Services {
             release: flavor.release.clone(),
             tools: options.tools,
@@ -121,6 +124,7 @@ impl Session {
             max_heap_size: options.max_starlark_memory,
             environment,
             cache_root,
+            vendor_dir: vendor_dir.clone(),
             reporter,
             interrupt,
         };
@@ -130,6 +134,7 @@ impl Session {
             store,
             remote,
             overrides: options.repository_overrides,
+            vendor: vendor_dir.map(VendorFolder::new),
             forced: Mutex::default(),
             extensions: Mutex::default(),
             repos: Memo::default(),
@@ -142,6 +147,11 @@ impl Session {
 
     pub(crate) fn store(&self) -> Option<&Store> {
         self.store.as_ref()
+    }
+
+    /// The store, unless only its downloads are to be used.
+    pub(super) fn entries(&self) -> Option<&Store> {
+        self.store.as_ref().filter(|_| self.gate.has_cache)
     }
 
     pub(crate) fn output_base(&self) -> &OutputBase {
@@ -269,7 +279,7 @@ impl Session {
         let (outcome, key, home) = if name.is_main() {
             (Outcome::UpToDate, None, Home::Given)
         } else if let Some(folder) = self.override_of(name)? {
-            self.link_override(name, folder)?;
+            self.link_override(name, &folder)?;
             (Outcome::Overridden, None, Home::Given)
         } else if name.is_bazel_tools() {
             (self.write_bazel_tools(name)?, None, Home::Given)

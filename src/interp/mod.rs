@@ -28,6 +28,7 @@ mod scope;
 mod source;
 mod tools;
 mod traceback;
+mod vendor_file;
 mod workspace_file;
 
 use std::path::PathBuf;
@@ -47,6 +48,7 @@ pub(crate) use self::loader::{ApparentName, Code};
 pub(crate) use self::rule_api::{ExtensionSchema, RuleSchema};
 pub(crate) use self::schema::{Kind, Schema};
 pub(crate) use self::tools::{Embedded, Tools};
+pub(crate) use self::vendor_file::VendorFile;
 pub(crate) use self::workspace_file::{Chunk, ChunkEnd, WorkspaceSource};
 use crate::archive;
 use crate::download::Downloader;
@@ -86,6 +88,7 @@ pub(crate) struct Services {
     /// How many bytes of values one evaluation may make.
     pub(crate) max_heap_size: u64,
     pub(crate) cache_root: Option<PathBuf>,
+    pub(crate) vendor_dir: Option<PathBuf>,
     pub(crate) reporter: Reporter,
     pub(crate) interrupt: Interrupt,
 }

@@ -12,7 +12,7 @@ use super::context::Run;
 use super::definitions::Definitions;
 use super::loader::Loading;
 use super::module_file::Builder;
-use super::{Host, Interpreter, LabelStyle, Services};
+use super::{Host, Interpreter, LabelStyle, Services, VendorFile};
 use crate::digest::Digest;
 use crate::inputs::{FileHasher, Input, Place, Recorder};
 use crate::label::{Label, LabelRepo, RepoName, WrittenLabel};
@@ -34,6 +34,7 @@ pub(super) struct Scope<'a> {
 pub(super) enum Activity<'a> {
     Load(&'a Loading<'a>),
     ModuleFile(&'a RefCell<Builder>),
+    VendorFile(&'a RefCell<VendorFile>),
     WorkspaceFile(&'a RefCell<Definitions>),
     Extension(&'a Run, &'a RefCell<Definitions>),
     Rule(&'a Run),

@@ -46,7 +46,18 @@ impl HandOver {
     }
 
     pub(crate) fn open(&self, reporter: &Reporter) -> Result<Session> {
-        Session::open(self.options.clone(), reporter.clone(), self.interrupt.clone())
+        let mut session = Session::open(self.options.clone(), reporter.clone(), self.interrupt.clone())?;
+        if let (Some(bazel), Some(_)) = (self.bazel().cloned(), self.options.bazel.vendor_dir.path()) {
+            let (mut options, reader) = (self.options.clone(), OnceLock::new());
+            let interrupt = self.may_run_bazel.then(|| self.interrupt.clone());
+            // This one only reads.
+            options.bazel.hands_over = true;
+            session.check_vendored_markers(Box::new(move |session, name, marker| {
+                let reader = reader.get_or_init(|| Receiver::new(&bazel, &options, interrupt.as_ref()).ok());
+                reader.as_ref().is_some_and(|reader| reader.takes_marker(session, name, marker))
+            }));
+        }
+        Ok(session)
     }
 
     pub(crate) fn bazel(&self) -> Option<&Arc<Installation>> {

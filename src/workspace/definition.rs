@@ -19,7 +19,7 @@ pub(crate) struct Definition {
     /// The name in the call.
     pub(crate) original_name: String,
     pub(crate) spec: Arc<RepoSpec>,
-    pub(super) origin: Origin,
+    pub(crate) origin: Origin,
     /// The file that labels in its attributes are relative to.
     base: Label,
     /// Whose apparent names they use. An override is needed before any are known.

@@ -31,7 +31,7 @@ pub(crate) use self::detect::{Flavor, named_release};
 pub(crate) use self::extension::{ExtensionPlan, ExtensionRepos};
 pub(crate) use self::listing::Listing;
 pub(crate) use self::lockfile::format as lock_format;
-pub(crate) use self::modules::{Module, ModuleGraph};
+pub(crate) use self::modules::{Module, ModuleGraph, vendored_registry_file};
 pub(crate) use self::names::NoSuchRepository;
 pub(crate) use self::pins::as_gson;
 pub(crate) use self::settings::{CompatibilityCheck, LockfileMode, Settings};

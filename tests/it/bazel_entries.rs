@@ -219,8 +219,7 @@ fn bazels_collector_leaves_our_entries_whole(bazel: &Bazel) {
         !theirs.exists() && files_below(&contents.join("_trash")).is_empty()
     });
     workspace.run(&["cache", "verify"]).succeeds().mentions("1 entry");
-    workspace.checkout("second").run(&["fetch", "@a", "--bazel_version", &bazel.release.version]).succeeds();
-    assert_eq!(workspace.cached(), ["a"]);
+    workspace.run(&["fetch", "@a", "--output_base=../second"]).succeeds().mentions("hit @@");
 }
 
 bazel_tests!(keep_workspace_keeps_what_only_bazel_fetched: bazel_9);

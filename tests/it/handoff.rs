@@ -98,3 +98,15 @@ fn bazelrc_mends_its_own_lines() {
         assert_eq!(read(format!("{folder}/x")), text);
     }
 }
+
+#[test]
+fn vendor_mends_the_folder_that_the_rc_file_names_and_both_say_that_they_go_stale() {
+    let workspace = Workspace::new();
+    workspace.file(".bazelrc", "common --vendor_dir=vendor").shared_rule("a", "ctx.file('x', 'old')");
+    workspace.run(&["bazelrc"]).succeeds().mentions("will not notice when these trees go stale");
+    workspace.run(&["vendor", "vendor"]).succeeds().mentions("will not notice when these trees go stale");
+    workspace.shared_rule("a", "ctx.file('x', 'new')");
+    assert_eq!(read(workspace.fetch("@a").join("x")), "old");
+    workspace.run(&["vendor", "vendor"]).succeeds();
+    assert_eq!(read(workspace.fetch("@a").join("x")), "new");
+}

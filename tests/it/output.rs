@@ -79,16 +79,8 @@ fn an_ignored_flag_that_can_change_a_tree_costs_one_warning() {
     assert_eq!(outcome.stderr.matches("warning:").count(), 2, "{outcome}");
     outcome.mentions("--experimental_remote_downloader is ignored");
     workspace.run(&["fetch", "@foo", "--config=plain"]).succeeds().omits("warning");
-    workspace.file(".bazelrc", "common --experimental_repo_remote_exec --vendor_dir=vendor");
-    workspace
-        .file("vendor/VENDOR.bazel", "# pin('@@a+')")
-        .run(&["fetch", "@foo"])
-        .succeeds()
-        .omits("warning");
-    workspace
-        .file("vendor/VENDOR.bazel", "pin('@@a+')")
-        .run(&["fetch", "@foo"])
-        .mentions("--vendor_dir is ignored");
+    workspace.file(".bazelrc", "common --experimental_repo_remote_exec");
+    workspace.run(&["fetch", "@foo"]).succeeds().omits("warning");
 }
 
 #[test]

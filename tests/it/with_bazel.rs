@@ -1,16 +1,7 @@
 //! Real Bazel takes the downloads, vendor folders and overrides that repofetch prepared, and the other way round.
 
-use crate::support::{Archive, Bazel, Outcome, Registry, Server, Workspace, bazel_tests, read};
+use crate::support::{Archive, Bazel, JOIN, Outcome, Registry, Server, Workspace, bazel_tests, read, write};
 
-const JOIN: &str = r#"
-def _impl(ctx):
-    out = ctx.actions.declare_file("out")
-    paths = [file.path for file in [out] + ctx.files.srcs]
-    ctx.actions.run_shell(inputs = ctx.files.srcs, outputs = [out], arguments = paths, command = "cat $2 $3 $4 >$1")
-    return DefaultInfo(files = depset([out]))
-
-join = rule(_impl, attrs = {"srcs": attr.label_list(allow_files = True)})
-"#;
 const REPOS: [&str; 3] = ["@lib", "@patched", "@generated"];
 const EXPORT: &str = "exports_files(['x'])";
 const RULE_RAN: &str = "the extension's rule ran";
@@ -97,6 +88,47 @@ fn builds_from_a_vendor_folder(bazel: &Bazel) {
     project.archives = None;
     std::fs::remove_dir_all(&project.workspace.cache).unwrap();
     project.build("empty", &["--vendor_dir=vendor"]).omits(RULE_RAN);
+}
+
+bazel_tests!(vendors_trees_that_serve_us_offline_until_they_are_stale);
+fn vendors_trees_that_serve_us_offline_until_they_are_stale(bazel: &Bazel) {
+    let mut project = Project::new(bazel);
+    let repos = REPOS.map(|repo| format!("--repo={repo}"));
+    project.workspace.append(".bazelrc", "common --vendor_dir=vendor\n");
+    project.workspace.bazel(&["vendor", &repos[0], &repos[1], &repos[2]]).succeeds();
+    project.archives = None;
+    let Project { workspace, _index, .. } = project;
+    drop(_index);
+    let offline = ["--repository_cache=../empty", "--repository_disable_download"];
+    let trees =
+        workspace.run(&[&["fetch"], &REPOS[..], &offline].concat()).succeeds().omits(RULE_RAN).paths();
+    assert!(trees.iter().all(|tree| tree.canonicalize().unwrap().starts_with(workspace.root.join("vendor"))));
+
+    workspace.file("fix.patch", "--- x\n+++ x\n@@ -1 +1 @@\n-plain\n+mended\n");
+    assert_eq!(read(workspace.fetch("@patched").join("x")), "mended\n");
+}
+
+bazel_tests!(takes_overrides_although_only_a_dependency_names_platforms);
+fn takes_overrides_although_only_a_dependency_names_platforms(bazel: &Bazel) {
+    let (workspace, server) = (Workspace::new().with_bazel(bazel), Server::start());
+    let registry = Registry::on(&server);
+    registry.module("platforms", "99", "", &[("BUILD", "")]);
+    registry.module("lib", "1", "bazel_dep(name = 'platforms', version = '99')", &[("BUILD", "")]);
+    let rc =
+        read(workspace.home.join(".bazelrc")).replace("--override_module=platforms=", "--repo_env=UNUSED=");
+    write(workspace.home.join(".bazelrc"), rc + &format!("common {}\n", registry.flag()));
+    let pinned = "single_version_override(module_name = 'platforms', version = '99')\n";
+    for name in ["", "'platforms'", "'aliased'"] {
+        let direct = format!("bazel_dep(name = 'platforms', version = '99', repo_name = {name})");
+        let module = format!(
+            "{pinned}bazel_dep(name = 'lib', version = '1')\n{}",
+            if name.is_empty() { "" } else { &direct }
+        );
+        let lines =
+            workspace.file("MODULE.bazel", module).run(&["bazelrc", "@lib", "@@platforms"]).succeeds().stdout;
+        assert_eq!(lines.contains("=platforms="), bazel.release.major < 9 || name == "'platforms'");
+        workspace.file(".bazelrc", lines).bazel(&["fetch", "--repo=@lib", "--repo=@@platforms"]).succeeds();
+    }
 }
 
 bazel_tests!(builds_from_overrides);

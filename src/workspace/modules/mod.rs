@@ -19,6 +19,7 @@ use serde::{Deserialize, Serialize};
 pub(super) use self::graph::{Group, GroupKind, Owner};
 pub(crate) use self::graph::{Module, ModuleGraph};
 use self::naming::Naming;
+pub(crate) use self::registry::vendored_registry_file;
 use self::registry::{Registries, RegistryFiles};
 use self::version::{ModuleKey, Version};
 use super::{LockfileMode, Resolver, lockfile};

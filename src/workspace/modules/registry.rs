@@ -59,6 +59,13 @@ impl Resolver<'_> {
 }
 
 /// The URL of a file in the folder of one version of a module.
+/// Where a vendor folder keeps a registry's file.
+pub(crate) fn vendored_registry_file(url: &str) -> Option<String> {
+    let url = url::Url::parse(url).ok()?;
+    let path = percent_encoding::percent_decode_str(url.path()).decode_utf8_lossy();
+    Some(format!("_registries/{}{path}", url.host_str()?))
+}
+
 pub(super) fn version_url(registry: &str, key: &ModuleKey, file: &str) -> String {
     format!("{registry}/modules/{}/{}/{file}", key.name, key.version)
 }
@@ -151,6 +158,12 @@ impl<'a> Registries<'a> {
             return Ok(bytes);
         }
         let (name, lock) = (redact(url), lockfile::FILE_NAME);
+        let vendor_dir = self.resolver.services().vendor_dir.as_ref();
+        let vendored =
+            || text::read_bytes(&vendor_dir?.join(vendored_registry_file(url)?), MAX_FILE_SIZE).ok();
+        if let Some(bytes) = vendored().filter(|bytes| Digest::of(bytes) == digest) {
+            return Ok(bytes);
+        }
         let bytes = self
             .ask(url)?
             .with_context(|| format!("the registry no longer has {name}, which {lock} pins"))?;

@@ -9,6 +9,17 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use super::{Outcome, is_alive, path_without_bazel, peers, wait_until, write};
 
+/// A `.bzl` file whose rule `join` needs no toolchain. It writes its three `srcs` into the file `out`.
+pub const JOIN: &str = r#"
+def _impl(ctx):
+    out = ctx.actions.declare_file("out")
+    paths = [file.path for file in [out] + ctx.files.srcs]
+    ctx.actions.run_shell(inputs = ctx.files.srcs, outputs = [out], arguments = paths, command = "cat $2 $3 $4 >$1")
+    return DefaultInfo(files = depset([out]))
+
+join = rule(_impl, attrs = {"srcs": attr.label_list(allow_files = True)})
+"#;
+
 /// Makes one ignored test for each release out of a `fn(&Bazel)`: `bazel_tests!(it_builds)` for 7, 8 and 9, or
 /// `bazel_tests!(it_builds: bazel_8_3_1, bazel_9)`. CI installs the releases in `testdata/bazel-releases.txt`.
 macro_rules! bazel_tests {

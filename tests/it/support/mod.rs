@@ -22,7 +22,7 @@ use sha2::Digest;
 
 pub use self::archive::Archive;
 pub(crate) use self::bazel::bazel_tests;
-pub use self::bazel::{Bazel, Release};
+pub use self::bazel::{Bazel, JOIN, Release};
 pub use self::caches::{CacheServer, Mishap, Proxy, Reply, noise};
 pub use self::git_server::GitServer;
 pub use self::peers::{path_without_bazel, peer};

@@ -1,0 +1,75 @@
+//! The trees in `--vendor_dir` that Bazel would use in place of a fetch.
+
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+
+use anyhow::{Result, bail};
+
+use super::Session;
+use crate::interp::VendorFile;
+use crate::label::RepoName;
+use crate::text;
+use crate::workspace::Origin;
+
+pub(crate) const VENDOR_FILE: &str = "VENDOR.bazel";
+
+/// Tells whether Bazel would take the marker at a path as current for a repository.
+pub(crate) type MarkerCheck = Box<dyn Fn(&Session, &RepoName, &Path) -> bool + Send + Sync>;
+
+pub(super) struct VendorFolder {
+    root: PathBuf,
+    file: OnceLock<VendorFile>,
+    /// Without a Bazel whose hashes we know, only pinned trees are used.
+    pub(super) marker_check: Option<MarkerCheck>,
+}
+
+/// Where a repository's tree is in a vendor folder, and the marker that `bazel vendor` leaves.
+pub(crate) fn vendored_places(folder: &Path, name: &RepoName) -> (PathBuf, PathBuf) {
+    (folder.join(name.as_str()), folder.join(format!("@{}.marker", name.as_str())))
+}
+
+impl VendorFolder {
+    pub(super) fn new(root: PathBuf) -> Self {
+        Self { root, file: OnceLock::new(), marker_check: None }
+    }
+
+    pub(super) fn tree_of(&self, session: &Session, name: &RepoName) -> Result<Option<PathBuf>> {
+        let (file, (tree, marker)) = (self.file(session)?, vendored_places(&self.root, name));
+        let is_pinned = file.pinned.contains(name);
+        if file.ignored.contains(name) || !is_pinned && !tree.exists() || !is_vendorable(session, name)? {
+            return Ok(None);
+        }
+        if is_pinned && !tree.exists() {
+            bail!(
+                "{} pins {name}, but there is no {}; vendor it, or remove the pin",
+                self.root.join(VENDOR_FILE).display(),
+                tree.display()
+            );
+        }
+        let is_current = || self.marker_check.as_ref().is_some_and(|holds| holds(session, name, &marker));
+        Ok((is_pinned || is_current()).then_some(tree))
+    }
+
+    fn file(&self, session: &Session) -> Result<&VendorFile> {
+        if let Some(file) = self.file.get() {
+            return Ok(file);
+        }
+        let path = self.root.join(VENDOR_FILE);
+        let file = match text::read_bytes(&path, text::MAX_FILE_SIZE) {
+            Err(error) if error.kind() == ErrorKind::NotFound => VendorFile::default(),
+            bytes => session.workspace.interpreter.vendor_file(
+                &session.resolver(),
+                &path.to_string_lossy(),
+                &bytes?,
+            )?,
+        };
+        Ok(self.file.get_or_init(|| file))
+    }
+}
+
+/// Bazel passes over the others even if they are pinned.
+fn is_vendorable(session: &Session, name: &RepoName) -> Result<bool> {
+    let recipe = session.recipe(name)?;
+    Ok(!recipe.schema.local && !recipe.schema.configure && recipe.definition.origin != Origin::WorkspaceFile)
+}
