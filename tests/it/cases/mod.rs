@@ -16,7 +16,7 @@ use regex::Regex;
 use self::fetchers::{Fetcher, RealBazel, Repofetch};
 use self::file::Case;
 use self::player::Player;
-use crate::support::{Release, Scratch, read};
+use crate::support::{Release, Scratch};
 
 macro_rules! areas {
     ($($area:tt),* $(,)?) => {
@@ -63,17 +63,13 @@ fn check(area: &str, name: &str) {
     let mut player = Player::new(&case, &*fetcher, &scratch.path);
     let transcript = player.play();
     if record.is_some() {
+        println!("{}", player.messages);
         return case.record(&transcript);
     }
     let passes = transcript == case.expected;
     let id = format!("{area}/{name}");
-    if read(file::folder().join("EXPECTED_FAILURES")).lines().any(|line| line == id) {
-        println!(
-            "{}\n--- the last command's messages\n{}",
-            difference(&case.expected, &transcript),
-            player.messages
-        );
-        return assert!(!passes, "{id} passes now; take it off testdata/cases/EXPECTED_FAILURES");
+    if case.field("fails").is_some() {
+        return assert!(!passes, "{id} passes now; remove its `fails:` line");
     }
     assert!(
         passes,
