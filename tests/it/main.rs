@@ -5,6 +5,7 @@ mod bazel_entries;
 mod builtin_rules;
 mod bzlmod;
 mod cases;
+mod ci_recipes;
 mod clean;
 mod command_line;
 mod containers;

@@ -1,4 +1,4 @@
-//! The commands in the README and the CI recipes, and the examples.
+//! The commands in the README, and the examples.
 
 use std::path::Path;
 use std::process::Command;
@@ -58,22 +58,6 @@ fn the_readmes_other_commands_work() {
         .mentions("/external/zlib+\n")
         .mentions("is a hit")
         .mentions("--override_repository=zlib+=");
-}
-
-#[test]
-fn the_recipes_repofetch_commands_work() {
-    let server = Server::start();
-    let mut workspace = with_zlib(&server);
-    workspace.set_env("RUNNER_TEMP", workspace.outside(""));
-    let page = read(Path::new(PROJECT).join("docs/ci.md"));
-    let steps = page
-        .lines()
-        .filter_map(|line| ["$ ", "- run: ", "- "].iter().find_map(|mark| line.trim().strip_prefix(mark)));
-    let commands: Vec<_> = steps.filter(|step| step.starts_with("repofetch ")).collect();
-    assert!(commands.len() > 5, "{commands:?}");
-    let script = format!("bazel() {{ :; }}\n{}", commands.join("\n"));
-    Outcome::of(&mut shell(&workspace, &script)).succeeds();
-    assert!(read(workspace.outside("repofetch.bazelrc")).contains("zlib+="));
 }
 
 #[test]
