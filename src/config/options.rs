@@ -28,6 +28,7 @@ pub(crate) struct Options {
     pub(crate) cache_limits: store::Limits,
     pub(crate) archive_limits: archive::Limits,
     pub(crate) max_starlark_memory: u64,
+    pub(crate) timeout_scale: f64,
     /// The environment of rules: the process's, then `--action_env`, then `--repo_env`.
     pub(crate) env: BTreeMap<OsString, OsString>,
     /// The platform that rules see. On any but the host's, they may run no program.
@@ -61,6 +62,7 @@ impl Options {
             cache_limits: store::Limits::default(),
             archive_limits: archive::Limits::default(),
             max_starlark_memory: DEFAULT_STARLARK_MEMORY,
+            timeout_scale: 1.0,
             env: std::env::vars_os().collect(),
             platform: Platform::host(),
             jobs: DEFAULT_JOBS,

@@ -48,6 +48,9 @@ pub(crate) struct WorkspaceFlags {
     /// Stop a rule, an extension or a file whose values take more than this [default: 8G]
     #[arg(long, value_name = "SIZE", value_parser = parse_size, hide_short_help = true)]
     max_starlark_memory: Option<u64>,
+    /// Multiply the timeouts of the programs that rules run [default: 1]
+    #[arg(long, value_name = "FACTOR", value_parser = parse_factor, hide_short_help = true)]
+    scale_timeouts: Option<f64>,
     #[command(flatten)]
     env: EnvFlags,
     #[command(flatten)]
@@ -107,6 +110,7 @@ impl WorkspaceFlags {
         limits.max_size = self.max_unpacked_size.unwrap_or(limits.max_size);
         limits.max_members = self.max_archive_members.unwrap_or(limits.max_members);
         options.max_starlark_memory = self.max_starlark_memory.unwrap_or(options.max_starlark_memory);
+        options.timeout_scale = self.scale_timeouts.unwrap_or(options.timeout_scale);
         options.jobs = self.fetch_jobs.map_or(options.jobs, NonZeroUsize::get);
         // What `--strict_repo_env` hides from rules still names proxies and the netrc file to us.
         let mut own_env = options.env.clone();
@@ -209,6 +213,9 @@ struct ModuleFlags {
     /// Use a folder in place of a module; repeatable
     #[arg(long, value_name = "NAME=DIR", value_parser = name_and_folder())]
     override_module: Vec<(String, PathBuf)>,
+    /// Give the root module a folder as a further repository; repeatable
+    #[arg(long, value_name = "NAME=DIR", value_parser = name_and_folder(), hide_short_help = true)]
+    inject_repository: Vec<(String, PathBuf)>,
     /// Accept these yanked versions, or `all`; repeatable
     #[arg(long, value_name = "NAME@VERSION,…")]
     allow_yanked_versions: Vec<String>,
@@ -224,6 +231,9 @@ struct ModuleFlags {
     /// What to do about a module whose bazel_compatibility excludes the release
     #[arg(long, value_name = "MODE", default_value = "error", ignore_case = true, hide_short_help = true)]
     check_bazel_compatibility: CompatibilityCheck,
+    /// What to do when another version is selected than the root module's bazel_dep names
+    #[arg(long, value_name = "MODE", default_value = "warning", ignore_case = true, hide_short_help = true)]
+    check_direct_dependencies: CompatibilityCheck,
     /// Read MODULE.bazel [default: unless there is only a WORKSPACE file]
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, hide_short_help = true)]
     enable_bzlmod: Option<bool>,
@@ -243,6 +253,8 @@ impl ModuleFlags {
             registries: self.registry,
             module_mirrors: self.module_mirrors,
             module_overrides: overrides(self.override_module, places),
+            injected_repositories: overrides(self.inject_repository, places),
+            check_direct_dependencies: self.check_direct_dependencies,
             allow_yanked_versions: self.allow_yanked_versions,
             ignore_dev_dependency: self.ignore_dev_dependency,
             lockfile_mode: self.lockfile_mode,
@@ -283,6 +295,13 @@ impl clap::ValueEnum for LockfileMode {
         };
         Some(name.into())
     }
+}
+
+fn parse_factor(text: &str) -> Result<f64, &'static str> {
+    text.parse()
+        .ok()
+        .filter(|factor: &f64| factor.is_finite() && *factor > 0.0)
+        .ok_or("expected a number above 0")
 }
 
 fn name_and_folder() -> impl TypedValueParser<Value = (String, PathBuf)> {

@@ -160,7 +160,8 @@ impl<'a> ExtensionFetch<'a> {
             modules: &plan.modules,
             root_has_non_dev_use: plan.root_has_non_dev_use,
             is_isolated: plan.is_isolated,
-            facts: &plan.facts,
+            facts: &plan.start.facts,
+            has_local_facts: plan.start.are_local(),
             site: session.output_base.site(&draft),
         };
         let started = SystemTime::now();

@@ -122,6 +122,7 @@ impl Session {
             git: Git::new(Arc::clone(&environment), store.clone()),
             archive_limits: options.archive_limits,
             max_heap_size: options.max_starlark_memory,
+            timeout_scale: options.timeout_scale,
             environment,
             cache_root,
             vendor_dir: vendor_dir.clone(),

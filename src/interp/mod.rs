@@ -87,6 +87,8 @@ pub(crate) struct Services {
     pub(crate) archive_limits: archive::Limits,
     /// How many bytes of values one evaluation may make.
     pub(crate) max_heap_size: u64,
+    /// What the timeout of `execute` is multiplied by.
+    pub(crate) timeout_scale: f64,
     pub(crate) cache_root: Option<PathBuf>,
     pub(crate) vendor_dir: Option<PathBuf>,
     pub(crate) reporter: Reporter,

@@ -74,7 +74,7 @@ impl Release {
         let may_be_new = self.certainty != Certainty::Exact || self.numbers > series.assumed;
         let is_of_later_series =
             SERIES.iter().any(|later| later.major > series.major && later.lock_formats[0].0 <= format);
-        !self.reads_lock_format(format) && !(is_new && may_be_new && !is_of_later_series)
+        !(self.reads_lock_format(format) || (is_new && may_be_new && !is_of_later_series))
     }
 
     pub(crate) fn numbers(&self) -> [u32; 3] {

@@ -16,7 +16,7 @@ pub(crate) enum LockfileMode {
     Error,
 }
 
-/// `--check_bazel_compatibility`.
+/// `--check_bazel_compatibility` or `--check_direct_dependencies`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum CompatibilityCheck {
     Off,
@@ -37,11 +37,14 @@ pub(crate) struct Settings {
     pub(crate) module_mirrors: Vec<String>,
     /// `--override_module`: a module's name and an absolute path. The last for a name wins.
     pub(crate) module_overrides: Vec<(String, PathBuf)>,
+    /// `--inject_repository`: an apparent name and an absolute path.
+    pub(crate) injected_repositories: Vec<(String, PathBuf)>,
     /// Each `--allow_yanked_versions` as it was given: `all`, or `name@version,...`.
     pub(crate) allow_yanked_versions: Vec<String>,
     pub(crate) ignore_dev_dependency: bool,
     pub(crate) lockfile_mode: LockfileMode,
     pub(crate) check_bazel_compatibility: CompatibilityCheck,
+    pub(crate) check_direct_dependencies: CompatibilityCheck,
     /// `--enable_bzlmod`. By default it is on, unless there is only a `WORKSPACE` file.
     pub(crate) enable_bzlmod: Option<bool>,
     /// `--enable_workspace`. By default the release decides.

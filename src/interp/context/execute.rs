@@ -132,10 +132,10 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
             variables: services.environment.variables.clone(),
             folder: working_directory
                 .map_or_else(|| Ok(context.root().to_owned()), |path| context.path(path))?,
-            timeout: u64::try_from(timeout)
+            timeout: Duration::try_from_secs_f64(timeout as f64 * services.timeout_scale)
                 .ok()
-                .filter(|seconds| *seconds > 0)
-                .map_or(Duration::MAX, Duration::from_secs),
+                .filter(|limit| !limit.is_zero())
+                .unwrap_or(Duration::MAX),
         };
         for (name, value) in environment.into_iter().flatten() {
             match value {

@@ -36,6 +36,8 @@ pub(crate) struct ExtensionCall<'a> {
     pub(crate) root_has_non_dev_use: bool,
     pub(crate) is_isolated: bool,
     pub(crate) facts: &'a serde_json::Map<String, Json>,
+    /// Whether they come from an earlier run here, which may have put a secret in them.
+    pub(crate) has_local_facts: bool,
     pub(crate) site: Site,
 }
 
@@ -50,6 +52,9 @@ impl Interpreter {
         let extension = self.symbol(host, call.extension)?;
         let definitions = RefCell::<Definitions>::default();
         let run = Run::new(call.job, call.site, Form::AsArchived, &self.services);
+        if call.has_local_facts {
+            run.observer.note_private_input(|| "facts that the lock file lacks".to_owned());
+        }
         let activity = Activity::Extension(&run, &definitions);
         let scope = Scope { interpreter: self, host, recorder: &run.observer.recorder, activity };
         let metadata = Module::with_temp_heap(|module| {

@@ -2,11 +2,13 @@
 
 use std::cell::RefMut;
 use std::collections::HashMap;
+use std::path::Path;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use starlark::eval::Evaluator;
 
-use super::{Dep, Development, ModuleFile, Override, Usage, UsageKind};
+use super::{Dep, Development, ModuleFile, Override, Tag, Usage, UsageKind};
+use crate::interp::AttrValue;
 use crate::interp::definitions::check_repo_name;
 use crate::interp::scope::{Activity, Scope};
 use crate::label::{Label, RepoName};
@@ -128,6 +130,22 @@ impl Builder {
         check_repo_name(exported)?;
         self.claim_repo_name(local, location)?;
         self.file.usages[usage].imports.insert(local.to_owned(), exported.to_owned());
+        Ok(())
+    }
+
+    /// As if the file ended in a call of `local_repository`.
+    pub(super) fn inject(&mut self, name: &str, path: &Path) -> Result<()> {
+        const FILE: &str = "@bazel_tools//tools/build_defs/repo:local.bzl";
+        let location = format!("--inject_repository={name}");
+        let usage = self.usage(FILE, "local_repository", UsageKind::RepoRule, location.clone());
+        self.import(usage, name, name, location.clone()).with_context(|| location.clone())?;
+        let attributes = [("path".to_owned(), AttrValue::Text(path.into()))].into();
+        self.file.usages[usage].tags.push(Tag {
+            class: name.to_owned(),
+            attributes,
+            is_dev: false,
+            location,
+        });
         Ok(())
     }
 

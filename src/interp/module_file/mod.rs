@@ -5,6 +5,7 @@ mod directives;
 mod proxies;
 
 use std::cell::RefCell;
+use std::path::PathBuf;
 
 use anyhow::Result;
 use indexmap::IndexMap;
@@ -110,16 +111,19 @@ pub(crate) enum Development {
 
 impl Interpreter {
     /// Evaluates the module file at the top of a repository, and records the files that it reads.
+    /// `injected` has further local repositories, by name.
     pub(crate) fn module_in_repo(
         &self,
         host: &dyn Host,
         repo: &RepoName,
         development: Development,
+        injected: &[(String, PathBuf)],
         recorder: &Recorder,
     ) -> Result<ModuleFile> {
         let builder = RefCell::new(Builder::new(Some(repo.clone()), development));
         let scope = Scope { interpreter: self, host, recorder, activity: Activity::ModuleFile(&builder) };
         evaluate_file(&scope, &Label::top_file(repo.clone(), "MODULE.bazel"))?;
+        injected.iter().try_for_each(|(name, path)| builder.borrow_mut().inject(name, path))?;
         builder.into_inner().finish()
     }
 

@@ -35,10 +35,10 @@ impl Eraser<'_> {
         let whole = &tokens[..tokens.len() - 1];
         match (first.kind, first.text, second.text) {
             (_, "def", _) => self.signature(&tokens[2..]),
-            (_, "type", name) if second.kind == Kind::Word && matches!(third.text, "=" | "[") => {
-                if name != "in" {
-                    self.replace(whole, &format!("{name} = None"));
-                }
+            (_, "type", name)
+                if second.kind == Kind::Word && name != "in" && matches!(third.text, "=" | "[") =>
+            {
+                self.replace(whole, &format!("{name} = None"));
             }
             (Kind::Word, name, ":") if !matches!(name, "else" | "lambda") && third.kind != Kind::End => {
                 match count_until(tokens, 0, &["="]) {

@@ -1,13 +1,15 @@
-//! Refuses a selected module that was yanked, or that is not for this release of Bazel.
+//! Refuses a selected module that was yanked, is not for this release of Bazel, or is not what the root asked for.
 
 use std::collections::HashMap;
 
 use anyhow::{Context, Result, bail};
+use indexmap::IndexMap;
 use serde::Deserialize;
 
 use super::ModuleKey;
 use super::discovery::Found;
 use super::registry::{Registries, Stability, version_url};
+use super::selection::Selection;
 use crate::workspace::{CompatibilityCheck, LockfileMode, Resolver};
 
 pub(super) const ALLOW_YANKED: &str = "BZLMOD_ALLOW_YANKED_VERSIONS";
@@ -24,11 +26,43 @@ pub(super) fn check(
     key: &ModuleKey,
     module: &Found,
 ) -> Result<()> {
+    let allowed = resolver.settings().allow_yanked_versions.iter().flat_map(|list| list.split(','));
+    let is_malformed = |entry: &&str| !matches!(*entry, "" | "all") && !entry.contains('@');
+    if let Some(entry) = allowed.into_iter().find(is_malformed).filter(|_| key.is_root()) {
+        bail!("--allow_yanked_versions and {ALLOW_YANKED} take NAME@VERSION or all, but got {entry:?}");
+    }
     for constraint in &module.file.bazel_compatibility {
         check_release(resolver, key, constraint)?;
     }
     if let Some(reason) = yank_refusal(resolver, registries, key, module) {
         bail!("{key} was yanked: {reason}\n  use a newer version, or pass --allow_yanked_versions={key}");
+    }
+    Ok(())
+}
+
+/// Compares what the root module asks for, after its overrides, with what is selected.
+pub(super) fn check_direct_deps(
+    resolver: &Resolver,
+    found: &IndexMap<ModuleKey, Found>,
+    selection: &Selection,
+) -> Result<()> {
+    let root = ModuleKey::default();
+    let problems = found[&root].edges.iter().filter_map(|edge| {
+        let selected = selection[&root].get(edge.repo_name.as_ref()?).filter(|key| **key != edge.target)?;
+        Some(format!(
+            "the root module asks for {}, but {selected} is selected; raise its bazel_dep",
+            edge.target
+        ))
+    });
+    let problems: Vec<_> = problems.collect();
+    match resolver.settings().check_direct_dependencies {
+        CompatibilityCheck::Error if !problems.is_empty() => {
+            bail!("{}\n  or pass --check_direct_dependencies=off", problems.join("\n  "))
+        }
+        CompatibilityCheck::Warning => {
+            problems.iter().for_each(|problem| resolver.services().reporter.warn(problem))
+        }
+        _ => {}
     }
     Ok(())
 }

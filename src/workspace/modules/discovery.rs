@@ -92,10 +92,28 @@ impl Discovery<'_> {
         let (resolver, with) = (self.resolver, self.root.overrides.get(&key.name));
         let (file, origin) = if let Some(Override::Repo(_)) = with {
             let repo = resolver.naming().module(&key.name, None)?;
-            (resolver.interpreter().module_in_repo(resolver, &repo, Development::Ignored, recorder)?, None)
+            (
+                resolver.interpreter().module_in_repo(
+                    resolver,
+                    &repo,
+                    Development::Ignored,
+                    &[],
+                    recorder,
+                )?,
+                None,
+            )
         } else if key.name == "bazel_tools" && resolver.services().tools.bazel().is_some() {
             let tools = RepoName::bazel_tools();
-            (resolver.interpreter().module_in_repo(resolver, &tools, Development::Ignored, recorder)?, None)
+            (
+                resolver.interpreter().module_in_repo(
+                    resolver,
+                    &tools,
+                    Development::Ignored,
+                    &[],
+                    recorder,
+                )?,
+                None,
+            )
         } else if let Some(file) = self.builtin(&key.name) {
             (file, None)
         } else if key.version.is_empty() {

@@ -3,6 +3,7 @@
 mod checks;
 mod discovery;
 mod graph;
+mod lenient_json;
 mod naming;
 mod registry;
 mod selection;
@@ -80,12 +81,22 @@ impl Resolver<'_> {
             } else {
                 Development::Counts
             };
-            let note = self.conclude("MODULE.bazel", &Digest::of([development as u8]), |recorder| {
+            let injected = &self.settings().injected_repositories;
+            let key = Digest::of(format!("{development:?} {injected:?}"));
+            let note = self.conclude("MODULE.bazel", &key, |recorder| {
                 if self.services().environment.workspace.join("MODULE.bazel").exists() {
                     // Nearly every workspace goes on to need these rules.
                     return while_preparing(
                         || _ = self.code(&Symbol::builtin("http.bzl", "http_archive").file),
-                        || self.interpreter().module_in_repo(self, &RepoName::main(), development, recorder),
+                        || {
+                            self.interpreter().module_in_repo(
+                                self,
+                                &RepoName::main(),
+                                development,
+                                injected,
+                                recorder,
+                            )
+                        },
                     );
                 }
                 recorder.record(
@@ -154,6 +165,7 @@ impl Resolver<'_> {
         key.field([
             settings.lockfile_mode as u8,
             settings.check_bazel_compatibility as u8,
+            settings.check_direct_dependencies as u8,
             settings.plus_in_repo_names.into(),
         ]);
         key.field(self.services().environment.variable_digest(checks::ALLOW_YANKED).0);
@@ -201,6 +213,7 @@ impl Resolver<'_> {
             self.workspace.notebook.last::<Resolution>(SUBJECT).map(|note| note.value.registry_files);
         let registries = Registries::new(*self, earlier.unwrap_or_default(), recorder)?;
         let (found, selection) = self.select_modules(&registries, root, recorder)?;
+        checks::check_direct_deps(self, &found, &selection)?;
         let mut sources = Vec::new();
         let origins: BTreeSet<_> =
             selection.keys().filter_map(|key| Some(found[key].origin.as_ref()?.0.as_str())).collect();

@@ -97,8 +97,10 @@ impl<'a> Registries<'a> {
             .file(url, stability)?
             .map(|bytes| text::decode(&bytes))
             .filter(|json| !json.trim().is_empty());
-        json.map(|json| serde_json::from_str(&json).with_context(|| format!("cannot read {}", redact(url))))
-            .transpose()
+        json.map(|json| {
+            super::lenient_json::parse(&json).with_context(|| format!("cannot read {}", redact(url)))
+        })
+        .transpose()
     }
 
     /// `None` if the registry has no such file.
@@ -126,6 +128,9 @@ impl<'a> Registries<'a> {
         let (name, mode) = (redact(url), self.resolver.settings().lockfile_mode);
         match self.lockfile.registry_file_hashes.get(url).map(|hash| hash.parse::<Digest>()) {
             Some(Ok(digest)) => return self.pinned(url, digest).map(Some),
+            Some(Err(_)) if self.lockfile.registry_file_hashes[url] != "not found" => {
+                bail!("what {} has for {name} is no SHA-256; remove that line", lockfile::FILE_NAME)
+            }
             Some(Err(_)) if mode != LockfileMode::Refresh => return Ok(None),
             None if mode == LockfileMode::Error && stability == Stability::Fixed => bail!(
                 "{} has no hash for {name}; run `bazel mod deps --lockfile_mode=update` to add it",

@@ -1,12 +1,14 @@
 //! Gathers all that a module extension is given, and checks what it gives back.
 
+mod facts;
+
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value as Json};
 
+use self::facts::StartingFacts;
 use super::modules::{Group, GroupKind};
 use super::pins::Pin;
 use super::{ModuleGraph, Resolver};
@@ -26,7 +28,7 @@ pub(crate) struct ExtensionPlan {
     pub(crate) modules: Vec<ModuleView>,
     pub(crate) root_has_non_dev_use: bool,
     pub(crate) is_isolated: bool,
-    pub(crate) facts: Map<String, Json>,
+    pub(crate) start: StartingFacts,
 }
 
 /// What an extension defined, by the names that it gave.
@@ -75,7 +77,9 @@ impl Resolver<'_> {
             Pin::Holds(repos) => Arc::new(ExtensionRepos { repos, ..ExtensionRepos::default() }),
             pin => {
                 self.check_before_run(&pin)?;
-                let result = self.fetcher.evaluate(&self.plan(graph, group, symbol)?)?;
+                let plan = self.plan(graph, group, symbol)?;
+                let result = self.fetcher.evaluate(&plan)?;
+                self.keep_facts(plan.start, &result.metadata.facts, &result.provenance.inputs)?;
                 self.check_after_run(&pin, symbol, &result)?;
                 result
             }
@@ -103,23 +107,24 @@ impl Resolver<'_> {
         let modules: Vec<_> = modules.into_values().collect();
         let root_has_non_dev_use =
             group.usages(graph).any(|(module, usage)| module.repo.is_main() && usage.has_non_dev_use);
-        let facts = self.lockfile()?.facts(symbol, schema.facts_version);
-
-        let services = self.services();
-        let mut key = self.key_builder("extension", &group.prefix, symbol, &code, &schema.environ);
-        key.part("tags", tags_digest(&modules, root_has_non_dev_use))
-            .part("facts", Digest::of(serde_json::to_vec(&facts)?));
-        if schema.os_dependent || schema.arch_dependent {
-            key.part("platform", services.environment.platform.digest());
-        }
+        let tags = tags_digest(&modules, root_has_non_dev_use);
+        let key_with = |facts: &[u8]| {
+            let mut key = self.key_builder("extension", &group.prefix, symbol, &code, &schema.environ);
+            key.part("tags", tags).part("facts", Digest::of(facts));
+            if schema.os_dependent || schema.arch_dependent {
+                key.part("platform", self.services().environment.platform.digest());
+            }
+            key.finish()
+        };
+        let start = self.starting_facts(&group.prefix, symbol, schema.facts_version, key_with(&[]).digest)?;
         Ok(ExtensionPlan {
             prefix: group.prefix.clone(),
             symbol: symbol.clone(),
-            key: key.finish(),
+            key: key_with(&serde_json::to_vec(&start.facts)?),
             modules,
             root_has_non_dev_use,
             is_isolated: matches!(group.kind, GroupKind::Extension { is_isolated: true, .. }),
-            facts,
+            start,
         })
     }
 
