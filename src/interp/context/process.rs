@@ -1,4 +1,4 @@
-//! Runs a program in a session of its own, so that all that it starts can be ended.
+//! Runs a program in a process group apart, so that all that it starts can be ended.
 
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
@@ -36,12 +36,15 @@ pub(super) fn find(name: &OsStr, mut folders: impl Iterator<Item = PathBuf>) -> 
     folders.find_map(|folder| Some(folder.join(name)).filter(is_program))
 }
 
-/// Ends the whole group when it is dropped.
-struct Group(Child);
+/// A program, and its group if it does not lead one. Dropping this ends the whole group.
+struct Group(Child, Option<Pid>);
 
 impl Drop for Group {
     fn drop(&mut self) {
-        _ = rustix::process::kill_process_group(Pid::from_child(&self.0), Signal::KILL);
+        // It may have left the one that it was put in, for one of its own.
+        for group in self.1.into_iter().chain([Pid::from_child(&self.0)]) {
+            _ = rustix::process::kill_process_group(group, Signal::KILL);
+        }
         _ = self.0.wait();
     }
 }
@@ -57,7 +60,7 @@ impl Program {
     ) -> io::Result<ExitStatus> {
         // A system without a shell goes without.
         let watchdog = Watchdog::start(output_base_lock).ok();
-        let mut group = Group(self.spawn(watchdog.as_ref())?);
+        let mut group = Group(self.spawn(watchdog.as_ref())?, watchdog.as_ref().and_then(Watchdog::shared_group));
         let started = Instant::now();
         let mut pipes = [group.0.stdout.take().map(OwnedFd::from), group.0.stderr.take().map(OwnedFd::from)]
             .map(|pipe| pipe.map(File::from));

@@ -5,9 +5,14 @@ use std::io::{self, Write};
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
+use std::sync::LazyLock;
 
-/// The pipe ends only when this process does. The last line names the process group.
-const SCRIPT: &str = r#"while read -r line; do group=$line; done; test -z "$group" || kill -9 -"$group""#;
+use rustix::process::Pid;
+
+/// The pipe ends only when this process does. The last line names the process group, unless that is the shell's own.
+const SCRIPT: &str = r#"group=$$; while read -r line; do group=$line; done; kill -9 -"$group""#;
+
+static HAS_TERMINAL: LazyLock<bool> = LazyLock::new(|| File::open("/dev/tty").is_ok());
 
 /// A shell that waits for this process to die. Dropping it calls it off.
 pub(super) struct Watchdog(Child);
@@ -19,6 +24,12 @@ impl Watchdog {
         command.args(["-c", SCRIPT]).env_clear().current_dir("/").process_group(0);
         command.stdin(Stdio::piped()).stdout(lock.try_clone()?).stderr(Stdio::null()).spawn().map(Self)
     }
+
+    /// The process group for the program to join, if it needs no session of its own. Starting one takes a `fork`,
+    /// which in a process of our size costs more than most programs do.
+    pub(super) fn shared_group(&self) -> Option<Pid> {
+        (!*HAS_TERMINAL).then(|| Pid::from_child(&self.0))
+    }
 }
 
 impl Drop for Watchdog {
@@ -28,9 +39,13 @@ impl Drop for Watchdog {
     }
 }
 
-/// Makes `command` start a session, which has no terminal to prompt on, and report it before the program runs.
+/// Gives `command` no terminal to prompt on, and a process group that the watchdog knows before the program runs.
 /// It must be spawned while the watchdog lives.
 pub(super) fn detach(command: &mut Command, watchdog: Option<&Watchdog>) {
+    if let Some(group) = watchdog.and_then(Watchdog::shared_group) {
+        command.process_group(group.as_raw_nonzero().get());
+        return;
+    }
     let pipe = watchdog.and_then(|watchdog| watchdog.0.stdin.as_ref()).map(AsRawFd::as_raw_fd);
     let enlist = move || {
         let group = rustix::process::setsid()?;
