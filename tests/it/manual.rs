@@ -38,9 +38,12 @@ fn with_zlib(server: &Server) -> Workspace {
 }
 
 #[test]
-fn the_readmes_first_command_prints_a_folder_and_then_hits() {
+fn the_readmes_offline_command_prints_a_folder_and_then_hits() {
     let server = Server::start();
-    let (workspace, first) = (for_examples(&server), readme_commands().remove(0));
+    let (workspace, first) = (
+        for_examples(&server),
+        readme_commands().into_iter().find(|line| line.starts_with("cargo run")).unwrap(),
+    );
     let script = format!("repofetch {}", first.strip_prefix("cargo run -- ").unwrap());
     for outcome in ["fetched @@", "hit @@"] {
         let run = Outcome::of(shell(&workspace, &script).current_dir(PROJECT)).succeeds().mentions(outcome);
@@ -57,7 +60,7 @@ fn the_readmes_other_commands_work() {
         .succeeds()
         .mentions("/external/zlib+\n")
         .mentions("is a hit")
-        .mentions("--override_repository=zlib+=");
+        .mentions("1 repository is shared");
 }
 
 #[test]

@@ -60,7 +60,8 @@ impl Program {
     ) -> io::Result<ExitStatus> {
         // A system without a shell goes without.
         let watchdog = Watchdog::start(output_base_lock).ok();
-        let mut group = Group(self.spawn(watchdog.as_ref())?, watchdog.as_ref().and_then(Watchdog::shared_group));
+        let mut group =
+            Group(self.spawn(watchdog.as_ref())?, watchdog.as_ref().and_then(Watchdog::shared_group));
         let started = Instant::now();
         let mut pipes = [group.0.stdout.take().map(OwnedFd::from), group.0.stderr.take().map(OwnedFd::from)]
             .map(|pipe| pipe.map(File::from));

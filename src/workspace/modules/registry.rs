@@ -2,16 +2,17 @@
 
 use std::collections::BTreeMap;
 use std::io::{Read, Write};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, Once};
 
 use anyhow::{Context, Result, bail};
 use serde::de::DeserializeOwned;
 
-use super::ModuleKey;
+use super::{ModuleKey, REGISTRY_JOBS};
 use crate::digest::Digest;
 use crate::download::redact;
 use crate::inputs::{FileHasher, Input, Place, Recorder};
-use crate::tasks::{Memo, lock};
+use crate::tasks::{Memo, lock, parallel_map};
 use crate::text;
 use crate::workspace::lockfile::{self, Lockfile};
 use crate::workspace::{LockfileMode, Resolver};
@@ -41,6 +42,7 @@ pub(super) struct Registries<'a> {
     seen: Mutex<RegistryFiles>,
     contents: Memo<String, Option<Vec<u8>>>,
     outage_warning: Once,
+    read_ahead: Once,
 }
 
 impl Resolver<'_> {
@@ -85,6 +87,7 @@ impl<'a> Registries<'a> {
             seen: Mutex::default(),
             contents: Memo::default(),
             outage_warning: Once::new(),
+            read_ahead: Once::new(),
         })
     }
 
@@ -159,7 +162,11 @@ impl<'a> Registries<'a> {
     }
 
     fn pinned(&self, url: &str, digest: Digest) -> Result<Vec<u8>> {
-        if let Some(Some(bytes)) = self.cached(Some(&digest)) {
+        let after_reading_ahead = || {
+            self.read_ahead.call_once(|| self.cache_pinned_files());
+            self.cached(Some(&digest))
+        };
+        if let Some(Some(bytes)) = self.cached(Some(&digest)).or_else(after_reading_ahead) {
             return Ok(bytes);
         }
         let (name, lock) = (redact(url), lockfile::FILE_NAME);
@@ -179,6 +186,24 @@ impl<'a> Registries<'a> {
             );
         }
         Ok(bytes)
+    }
+
+    /// The lock file names all that resolution will read, so one round trip can do for the whole graph.
+    fn cache_pinned_files(&self) {
+        let Some(store) = self.resolver.workspace.store.as_ref().filter(|store| store.is_writable()) else {
+            return;
+        };
+        let is_wanted = |url: &str| self.urls.iter().any(|registry| url.starts_with(&format!("{registry}/")));
+        let pinned = self.lockfile.registry_file_hashes.iter().filter(|(url, _)| is_wanted(url));
+        let pinned =
+            Vec::from_iter(pinned.filter_map(|(url, hash)| Some((url, hash.parse::<Digest>().ok()?))));
+        // After a failure, what resolution does need is asked for as usual, and reports its own error.
+        let has_failed = AtomicBool::new(false);
+        _ = parallel_map(&pinned, REGISTRY_JOBS, |(url, digest)| {
+            if !has_failed.load(Ordering::Relaxed) && store.download(&(*digest).into(), "").is_none() {
+                has_failed.fetch_or(self.ask(url).is_err(), Ordering::Relaxed);
+            }
+        });
     }
 
     /// What the registry said when it gave this hash, or none. The outer `None` is a miss.

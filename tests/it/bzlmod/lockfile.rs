@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::{USE_FOO, dep, extension, workspace};
-use crate::support::{Registry, Server, Workspace, read, sha256};
+use crate::support::{Fault, Registry, Server, Workspace, read, sha256, wait_until};
 
 #[test]
 fn registry_hashes_are_checked_and_spare_the_network() {
@@ -66,4 +66,28 @@ fn other_repositories_than_those_pinned_are_a_warning_or_an_error() {
     pin("then").run(&["fetch", "@foo"]).succeeds().mentions("the attribute text of foo differs");
     pin("then").run(&["fetch", "@foo", "--lockfile_mode=error"]).fails();
     pin("then").run(&["fetch", "@foo", "--lockfile_mode=off"]).succeeds().omits("pins");
+}
+
+#[test]
+fn the_files_that_it_pins_are_asked_for_together() {
+    let server = Server::start();
+    let registry = Registry::on(&server);
+    registry.module("a", "1", &dep("b", "1"), &[]);
+    registry.module("b", "1", "", &[]);
+    let paths = ["a", "b"].map(|name| format!("/registry/modules/{name}/1/MODULE.bazel"));
+    let texts = [
+        format!("module(name = 'a', version = '1')\n{}", dep("b", "1")),
+        "module(name = 'b', version = '1')".into(),
+    ];
+    let served = paths.iter().zip(texts).map(|(path, text)| server.serve(path, text));
+    let hashes = serde_json::Map::from_iter(served.map(|file| (file.url, json!(file.sha256))));
+    let workspace = workspace(&registry, &dep("a", "1"));
+    workspace.file("MODULE.bazel.lock", json!({"registryFileHashes": hashes}).to_string());
+
+    // Only the first file tells that the second is needed.
+    server.fault(&paths[0], Fault::Stall);
+    let modules = workspace.spawn(&["modules"]);
+    wait_until("the second file is asked for", || server.requested_paths().contains(&paths[1]));
+    server.release();
+    modules.finish().succeeds().mentions("b@1");
 }
