@@ -38,7 +38,6 @@ use self::transfer::{Interest, Transfer};
 use crate::digest::Digest;
 use crate::interrupt::Interrupt;
 use crate::net::Network;
-pub(crate) use crate::net::redact;
 use crate::report::Reporter;
 use crate::store::Store;
 use crate::tasks::{Background, lock};

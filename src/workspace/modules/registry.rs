@@ -10,8 +10,8 @@ use serde::de::DeserializeOwned;
 
 use super::{ModuleKey, REGISTRY_JOBS};
 use crate::digest::Digest;
-use crate::download::redact;
 use crate::inputs::{FileHasher, Input, Place, Recorder};
+use crate::net::redact;
 use crate::tasks::{Memo, lock, parallel_map};
 use crate::text;
 use crate::workspace::lockfile::{self, Lockfile};
