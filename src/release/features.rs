@@ -36,6 +36,8 @@ pub(crate) enum Feature {
     LevelsOfNodeps,
     /// A hunk applies though two lines of its context differ at each end.
     PatchFuzz,
+    /// The patches of a registry's git source are applied, not passed over.
+    PatchedGitSources,
     /// `repr` of a path has quotes.
     QuotedPaths,
     /// Strings are UTF-8. Before, `strip`, `json.decode`, `file` and `template` took them for Latin-1.
@@ -48,6 +50,7 @@ impl Feature {
             Self::IgnoredLevels => since(&[[8, 6], [9, 1]]),
             Self::LevelsOfNodeps => since(&[[8, 5]]),
             Self::PatchFuzz => since(&[[9, 1]]),
+            Self::PatchedGitSources => since(&[[8, 8], [9, 1]]),
             Self::QuotedPaths | Self::Utf8Strings => since(&[[8, 0]]),
         }
     }

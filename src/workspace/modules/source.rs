@@ -14,6 +14,7 @@ use crate::digest::{Checksum, Digest};
 use crate::interp::module_file::{ModuleFile, Override};
 use crate::interp::{AttrValue, RepoSpec, Symbol};
 use crate::net::redact;
+use crate::release::Feature;
 use crate::workspace::Resolver;
 
 #[derive(Default, Deserialize)]
@@ -83,7 +84,7 @@ pub(super) fn source(
         "archive" => {
             entry.archive(resolver).map(|arguments| (Symbol::builtin("http.bzl", "http_archive"), arguments))
         }
-        "git_repository" => Ok((Symbol::builtin("git.bzl", "git_repository"), entry.git())),
+        "git_repository" => Ok((Symbol::builtin("git.bzl", "git_repository"), entry.git(resolver))),
         "local_path" => {
             entry.local().map(|arguments| (Symbol::builtin("local.bzl", "local_repository"), arguments))
         }
@@ -191,7 +192,7 @@ impl Entry<'_> {
         list.unwrap_or_default().split(',').filter(|mirror| !mirror.is_empty()).collect()
     }
 
-    fn git(&self) -> Arguments {
+    fn git(&self, resolver: &Resolver) -> Arguments {
         let source = &self.source;
         let flag = |value: Option<bool>| Some(AttrValue::Bool(value.unwrap_or_default()));
         let mut arguments = vec![
@@ -205,7 +206,7 @@ impl Entry<'_> {
             ("strip_prefix", text(&source.strip_prefix)),
         ];
         arguments.extend(self.module_file());
-        if source.patches.is_some() {
+        if source.patches.is_some() && resolver.services().release.has(Feature::PatchedGitSources) {
             arguments.extend([self.patches(), self.patch_strip()]);
         }
         arguments
