@@ -2,7 +2,7 @@ name: Set up repofetch
 description: Installs a release of repofetch on a Linux runner, and puts it on the PATH
 inputs:
   version:
-    description: The release, such as 0.1.0. By default, the one that this action belongs to
+    description: The release, such as 0.2.0. By default, the one that this action belongs to
     default: ""
   url:
     description: The folder that holds the release's archives. By default, the release in this action's repository
