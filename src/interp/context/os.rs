@@ -5,14 +5,18 @@ use std::sync::Arc;
 
 use allocative::Allocative;
 use starlark::environment::{Methods, MethodsBuilder};
+use starlark::eval::Evaluator;
 use starlark::values::dict::AllocDict;
 use starlark::values::{Heap, NoSerialize, ProvidesStaticType, StarlarkValue, Value, starlark_value};
 use starlark::{methods_static, starlark_module, starlark_simple_value};
 
+use super::Context;
 use super::observer::Observer;
 use super::path::PathValue;
-use crate::byte_text::widen;
+use crate::byte_text::{readable, to_os_string, widen};
 use crate::inputs::{Input, Platform};
+use crate::interp::lang::adapters::ENVIRON_BY_NAME;
+use crate::interp::scope::Activity;
 
 #[derive(Clone, Debug, ProvidesStaticType, NoSerialize, Allocative)]
 #[allocative(skip)]
@@ -38,6 +42,46 @@ impl Os {
 impl<'v> StarlarkValue<'v> for Os {
     fn get_methods() -> Option<&'static Methods> {
         Some(METHODS.methods())
+    }
+
+    fn get_attr(&self, name: &str, heap: Heap<'v>) -> Option<Value<'v>> {
+        (name == ENVIRON_BY_NAME).then(|| heap.alloc(EnvironByName))
+    }
+}
+
+/// What `os.environ` is in `os.environ.get`. Unlike the whole dict, it tells which variables an extension has seen.
+#[derive(Debug, ProvidesStaticType, NoSerialize, Allocative)]
+struct EnvironByName;
+
+starlark_simple_value!(EnvironByName);
+display_as!(EnvironByName, "<os.environ>");
+methods_static!(ENVIRON_METHODS = environ_methods);
+
+#[starlark_value(type = "environ")]
+impl<'v> StarlarkValue<'v> for EnvironByName {
+    fn get_methods() -> Option<&'static Methods> {
+        Some(ENVIRON_METHODS.methods())
+    }
+}
+
+#[starlark_module]
+fn environ_methods(builder: &mut MethodsBuilder) {
+    fn get<'v>(
+        #[starlark(this)] _this: Value<'v>,
+        #[starlark(require = pos)] key: Value<'v>,
+        default: Option<Value<'v>>,
+        eval: &mut Evaluator<'v, '_, '_>,
+    ) -> anyhow::Result<Value<'v>> {
+        let (context, default) = (Context::of(eval)?, default.unwrap_or_else(Value::new_none));
+        let Some(name) = key.unpack_str() else { return Ok(default) };
+        let value = context.services().environment.variables.get(&to_os_string(name));
+        if value.is_some_and(|value| !value.is_empty()) {
+            context.observer().note_private_input(|| format!("the variable {}", readable(name)));
+        } else if matches!(context.scope.activity, Activity::Extension(..)) {
+            // Whoever has set it must not get this result. A rule's tree is the same with any credentials.
+            context.observer().note_implied_variable(&readable(name));
+        }
+        Ok(value.map_or(default, |value| eval.heap().alloc(&*widen(value.as_bytes()))))
     }
 }
 

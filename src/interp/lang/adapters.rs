@@ -22,7 +22,11 @@ const STRUCT: &str = "_bazel_struct_";
 pub(in crate::interp) const SLICE: &str = "_bazel_slice_";
 pub(in crate::interp) const UPDATE: &str = "_bazel_update_";
 pub(in crate::interp) const FIELD: &str = "_bazel_field_";
+pub(in crate::interp) const ENVIRON: &str = "_bazel_environ_";
 pub(in crate::interp) const CALLEE: &str = "_bazel_callee_";
+
+/// The hidden field that `ctx.os` has in place of `environ`, where only its `get` is used.
+pub(in crate::interp) const ENVIRON_BY_NAME: &str = "_bazel_environ_by_name_";
 
 /// Names in Bazel, and keywords to the crate. A variable of such a name is given the suffix.
 pub(in crate::interp) const RESERVED_NAMES: [&str; 2] = ["async", "await"];
@@ -79,6 +83,13 @@ pub(super) fn functions(globals: &mut GlobalsBuilder) {
         heap: Heap<'v>,
     ) -> starlark::Result<Value<'v>> {
         value.get_attr_error(name, heap)
+    }
+
+    fn _bazel_environ_<'v>(
+        #[starlark(require = pos)] os: Value<'v>,
+        heap: Heap<'v>,
+    ) -> starlark::Result<Value<'v>> {
+        os.get_attr(ENVIRON_BY_NAME, heap)?.map_or_else(|| os.get_attr_error("environ", heap), Ok)
     }
 
     fn _bazel_callee_<'v>(#[starlark(require = pos)] function: Value<'v>) -> anyhow::Result<Callee<'v>> {

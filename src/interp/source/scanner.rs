@@ -232,6 +232,10 @@ impl Scanner<'_> {
                     self.open_call(adapters::FIELD, self.level);
                     self.edits.push((dot..dot + 1, ",".to_owned()));
                     self.edits.push((token.range(), format!("\"{name}\")")));
+                } else if self.is_at(["os", ".", "environ", ".", "get"], 2) {
+                    self.open_call(adapters::ENVIRON, self.level);
+                    self.edits.push((dot..dot + 1, String::new()));
+                    self.edits.push((token.range(), ")".to_owned()));
                 } else if let Some(adapter) = adapters::of_method(name) {
                     self.wrap(adapter, self.level, dot);
                 }
@@ -254,6 +258,12 @@ impl Scanner<'_> {
                 }
             }
         }
+    }
+
+    /// Whether these are the tokens here, of which `before` come before the present one.
+    fn is_at<const N: usize>(&self, texts: [&str; N], before: usize) -> bool {
+        let here = self.index.checked_sub(before).and_then(|start| self.tokens.get(start..start + N));
+        here.is_some_and(|tokens| tokens.iter().map(|token| token.text).eq(texts))
     }
 
     /// Lets the function that is being called take arguments under reserved names.

@@ -36,6 +36,8 @@ fn nothing_of_the_users_own_reaches_the_cache() {
     for expression in [
         "ctx.getenv('TOKEN')",
         "ctx.os.environ['TOKEN']",
+        "ctx.os.environ.get('TOKEN')",
+        "dict(ctx.os.environ).get('TOKEN')",
         "ctx.read('OUTSIDE/token')",
         "ctx.read('OUTSIDE/token', watch = 'no')",
         "ctx.read(Label('//:link'))",
@@ -65,9 +67,14 @@ fn nothing_of_the_users_own_reaches_the_cache() {
 
 #[test]
 fn files_of_the_workspace_and_unset_variables_are_no_obstacle() {
-    let first = with_extension("ctx.read(Label('//:data')) + ctx.getenv('UNSET', '')");
+    let first = with_extension(
+        "ctx.read(Label('//:data')) + ctx.getenv('UNSET', '') + ctx.os.environ.get('DEBUG', '')",
+    );
     first.file("data", "text").fetch("@foo");
-    first.checkout("second").run(&["fetch", "@foo"]).succeeds().omits("RAN");
+    let mut second = first.checkout("second");
+    second.run(&["fetch", "@foo"]).succeeds().omits("RAN");
+    second.set_env("DEBUG", "!");
+    assert_eq!(read(second.fetch("@foo").join("x")), "text!");
 }
 
 #[test]
