@@ -10,7 +10,8 @@ use starlark::values::dict::{AllocDict, DictRef};
 use starlark::values::list::AllocList;
 use starlark::values::{FrozenHeap, FrozenValue, Heap, UnpackValue, Value, ValueLike};
 
-use super::lang::{Depset, FrozenStruct, LabelStyle, LabelValue};
+use super::host::LabelStyle;
+use super::lang::{Depset, FrozenStruct, LabelValue};
 use crate::byte_text::ByteText;
 use crate::digest::Fingerprint;
 use crate::label::Label;

@@ -1,5 +1,6 @@
 //! The repositories that a `WORKSPACE` file or an extension defines by calling rules.
 
+use std::cell::RefCell;
 use std::fmt;
 use std::sync::Arc;
 
@@ -8,8 +9,10 @@ use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use starlark::eval::Evaluator;
 
+use super::attributes::{AttrValue, Attributes};
+use super::schema::Schema;
 use super::scope::{Activity, Scope};
-use super::{AttrValue, Attributes, Schema, traceback};
+use super::traceback;
 use crate::label::{Label, RepoName};
 
 /// A global of a `.bzl` file: a rule or an extension.
@@ -61,6 +64,15 @@ pub(super) struct Definitions {
     pub(super) existing: IndexMap<String, Arc<Attributes>>,
 }
 
+impl Activity for RefCell<Definitions> {}
+
+impl Definitions {
+    /// Those of the `WORKSPACE` file, if that is what is being evaluated.
+    pub(super) fn of_workspace<'e>(scope: &Scope<'e>) -> Option<&'e RefCell<Self>> {
+        scope.activity().filter(|_| !scope.is_run())
+    }
+}
+
 /// Handles a call of `rule`. Without a schema, the attributes are checked when it is fetched.
 pub(super) fn define(
     rule: Symbol,
@@ -73,12 +85,12 @@ pub(super) fn define(
     };
     let name = name.to_string();
     check_repo_name(&name)?;
-    let activity = Scope::of(eval)?.activity;
-    let (Activity::WorkspaceFile(definitions) | Activity::Extension(_, definitions)) = activity else {
+    let scope = Scope::of(eval)?;
+    let Some(definitions) = scope.activity::<RefCell<Definitions>>() else {
         bail!("{} can be called only from a module extension or a WORKSPACE file", rule.name);
     };
     let mut definitions = definitions.borrow_mut();
-    let is_workspace = matches!(activity, Activity::WorkspaceFile(_));
+    let is_workspace = !scope.is_run();
     if let Some(earlier) = definitions.repos.get(&name).filter(|_| !is_workspace) {
         bail!("this extension has already defined a repository named {name}, at {}", earlier.location);
     }

@@ -1,6 +1,5 @@
 //! Loads `.bzl` files, and sums up each for those who would rather not load it.
 
-use std::cell::RefCell;
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
@@ -12,71 +11,20 @@ use starlark::eval::ReturnFileLoader;
 use starlark::syntax::AstModule;
 use starlark::values::OwnedFrozenValue;
 
+use super::definitions::Symbol;
+use super::host::Host;
+use super::interpreter::Interpreter;
+use super::loading::{ApparentName, Loaded, Loading};
 use super::rule_api::{self, Extension, ExtensionSchema, RepoRule, RuleSchema};
-use super::scope::{Activity, Scope};
+use super::scope::Scope;
 use super::source::{self, FileKind};
-use super::{Host, Interpreter, Symbol, lang, native, traceback};
+use super::{lang, native, traceback};
 use crate::byte_text::readable;
-use crate::digest::{Digest, Fingerprint, Sha256};
+use crate::digest::{Digest, Fingerprint};
 use crate::failure::reword;
 use crate::inputs::{Recorded, Recorder};
 use crate::label::{Label, RepoName};
 use crate::text;
-
-pub(super) struct Loaded {
-    module: FrozenModule,
-    /// The file, all that it loads, and the apparent names that these use.
-    inputs: Vec<Recorded>,
-    bazel_digest: Option<Digest>,
-    names: BTreeSet<ApparentName>,
-}
-
-/// An apparent name, and the repository that used it.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct ApparentName {
-    pub(crate) from: RepoName,
-    pub(crate) apparent: String,
-}
-
-/// What Bazel would note of a `.bzl` file while it loads it.
-pub(super) struct Loading<'a> {
-    pub(super) file: &'a Label,
-    /// Of the file and of what it has loaded so far. `None` once any of that is not the text that Bazel has.
-    digest: RefCell<Option<Sha256>>,
-    names: RefCell<BTreeSet<ApparentName>>,
-}
-
-impl Loading<'_> {
-    pub(super) fn note_name(&self, from: &RepoName, apparent: &str) {
-        self.names.borrow_mut().insert(ApparentName { from: from.clone(), apparent: apparent.to_owned() });
-    }
-
-    /// The apparent names in the `load`s and `Label`s so far, those of loaded files included.
-    pub(super) fn names(&self) -> BTreeSet<ApparentName> {
-        self.names.borrow().clone()
-    }
-
-    /// Runs `work`, and forgets the names that it used.
-    pub(super) fn unnoted<T>(&self, work: impl FnOnce() -> T) -> T {
-        let names = self.names.take();
-        let result = work();
-        self.names.replace(names);
-        result
-    }
-
-    fn add_digest(&self, digest: Option<Digest>) {
-        let mut total = self.digest.borrow_mut();
-        match (&mut *total, digest) {
-            (Some(total), Some(digest)) => total.update(&digest.0),
-            _ => *total = None,
-        }
-    }
-
-    fn add_load(&self, loaded: &Loaded) {
-        self.add_digest(loaded.bazel_digest);
-        self.names.borrow_mut().extend(loaded.names.iter().cloned());
-    }
-}
 
 /// All that is needed of a `.bzl` file to compute keys. It holds for as long as its inputs do.
 #[derive(Debug, Serialize, Deserialize)]
@@ -163,15 +111,14 @@ impl Interpreter {
                 bail!("cannot load {file}: its name must end in .bzl or .scl");
             }
             let recorder = Recorder::default();
-            let loading = Loading { file, digest: Some(Sha256::default()).into(), names: RefCell::default() };
+            let loading = Loading::new(file.clone());
             let scope =
-                Scope { interpreter: self, host, recorder: &recorder, activity: Activity::Load(&loading) };
+                Scope { services: &self.services, host, recorder: &recorder, activities: &[&loading] };
             let bytes = scope.read_source(file, || scope.locate(file))?;
             loading.add_digest(self.is_as_in_bazel(file).then(|| Digest::of(&bytes)));
             let ast = source::parse(&file.to_string(), &bytes, FileKind::Bzl)?;
-            let module = evaluate(&scope, file, ast, self.bzl_globals(), None)?;
-            let (bazel_digest, names) = (loading.digest.take().map(Sha256::finish), loading.names.take());
-            Ok(Arc::new(Loaded { module, inputs: recorder.inputs(), bazel_digest, names }))
+            let module = evaluate(self, &scope, file, ast, self.bzl_globals(), None)?;
+            Ok(Arc::new(loading.finish(module, recorder.inputs())))
         })
     }
 
@@ -207,6 +154,7 @@ fn globals_of(module: &FrozenModule) -> Vec<(String, OwnedFrozenValue)> {
 
 /// Loads what `ast` loads, then evaluates it. It starts with the globals of `earlier`.
 pub(super) fn evaluate(
+    interpreter: &Interpreter,
     scope: &Scope,
     file: &Label,
     ast: AstModule,
@@ -217,12 +165,12 @@ pub(super) fn evaluate(
     for load in ast.loads() {
         let loaded = scope
             .resolve(&readable(load.module_id), file)
-            .and_then(|label| scope.interpreter.load(scope.host, &label))
+            .and_then(|label| interpreter.load(scope.host, &label))
             .map_err(|error| {
                 reword(format!("{error:#}\n    loaded at {}", traceback::location(&load.span)), error)
             })?;
         scope.recorder.extend(&loaded.inputs);
-        if let Activity::Load(loading) = scope.activity {
+        if let Some(loading) = scope.activity::<Loading>() {
             loading.add_load(&loaded);
         }
         dependencies.push((load.module_id.to_owned(), loaded));

@@ -2,6 +2,9 @@
 //!
 //! All that leaves this folder is plain data, which can be stored. Within it, strings hold one
 //! byte for each character (see `byte_text`). Other repositories are reached through [`Host`].
+//!
+//! Its parts use only those before them: `host` and `traceback`; `scope`; `lang` and `source`; `attributes`, `schema` and
+//! `definitions`; `loading`; `rule_api` and `native`; `interpreter` and `loader`; the kinds of file, and `context`.
 
 /// Gives a Starlark value a fixed text, which its trait demands.
 macro_rules! display_as {
@@ -17,8 +20,11 @@ macro_rules! display_as {
 mod attributes;
 mod context;
 mod definitions;
+mod host;
+mod interpreter;
 mod lang;
 mod loader;
+mod loading;
 pub(crate) mod module_file;
 mod native;
 mod netrc;
@@ -31,94 +37,18 @@ mod traceback;
 mod vendor_file;
 mod workspace_file;
 
-use std::path::PathBuf;
-use std::sync::{Arc, OnceLock};
-
-use anyhow::Result;
-use starlark::environment::Globals;
-
 pub(crate) use self::attributes::{AttrValue, Attributes};
 pub(crate) use self::context::{DirectDeps, ExtensionMetadata};
 pub(crate) use self::context::{
     ExtensionCall, ExtensionOutput, ModuleView, NeedsItsPlatform, RuleCall, Site, TagView, Trace,
 };
 pub(crate) use self::definitions::{RepoSpec, Symbol};
-pub(crate) use self::lang::LabelStyle;
-pub(crate) use self::loader::{ApparentName, Code};
+pub(crate) use self::host::{Host, LabelStyle, Services};
+pub(crate) use self::interpreter::Interpreter;
+pub(crate) use self::loader::Code;
+pub(crate) use self::loading::ApparentName;
 pub(crate) use self::rule_api::{ExtensionSchema, RuleSchema};
 pub(crate) use self::schema::{Kind, Schema};
 pub(crate) use self::tools::{Embedded, Tools};
 pub(crate) use self::vendor_file::VendorFile;
 pub(crate) use self::workspace_file::{Chunk, ChunkEnd, WorkspaceSource};
-use crate::archive;
-use crate::download::Downloader;
-use crate::git::Git;
-use crate::inputs::{Environment, FileHasher};
-use crate::interrupt::Interrupt;
-use crate::label::{Label, LabelRepo, RepoName};
-use crate::release::Release;
-use crate::report::Reporter;
-use crate::tasks::Memo;
-
-/// What Starlark code may ask about other repositories. Each call may wait for them.
-pub(crate) trait Host: Sync {
-    /// Makes an external repository ready under `external/`, and says where its files really are.
-    fn require(&self, repo: &RepoName) -> Result<PathBuf>;
-
-    /// Whether it is certain that no repository has this name.
-    fn lacks(&self, repo: &RepoName) -> bool;
-
-    /// Sees to it that no program gets from these repositories into the cache.
-    fn make_writable(&self, repos: &[RepoName]) -> Result<()>;
-
-    /// What an apparent name means in `from`.
-    fn map(&self, from: &RepoName, apparent: &str) -> Result<LabelRepo>;
-}
-
-/// What the interpreter works with.
-pub(crate) struct Services {
-    pub(crate) environment: Arc<Environment>,
-    pub(crate) release: Release,
-    pub(crate) tools: Tools,
-    pub(crate) label_style: LabelStyle,
-    pub(crate) hasher: FileHasher,
-    pub(crate) downloader: Downloader,
-    pub(crate) git: Git,
-    pub(crate) archive_limits: archive::Limits,
-    /// How many bytes of values one evaluation may make.
-    pub(crate) max_heap_size: u64,
-    /// What the timeout of `execute` is multiplied by.
-    pub(crate) timeout_scale: f64,
-    pub(crate) cache_root: Option<PathBuf>,
-    pub(crate) vendor_dir: Option<PathBuf>,
-    pub(crate) reporter: Reporter,
-    pub(crate) interrupt: Interrupt,
-}
-
-impl Services {
-    /// Where the folders of Bazel's install base that `WORKSPACE` uses are unpacked.
-    pub(crate) fn embedded_folder(&self) -> PathBuf {
-        self.environment.output_base.join(format!("bazel/{:.16}", self.tools.identity()))
-    }
-}
-
-/// Loads each `.bzl` file once, for all threads. It costs nothing until it evaluates something.
-pub(crate) struct Interpreter {
-    pub(crate) services: Services,
-    bzl_globals: OnceLock<Globals>,
-    module_globals: OnceLock<Globals>,
-    workspace_globals: OnceLock<Globals>,
-    loaded: Memo<Label, Arc<loader::Loaded>>,
-}
-
-impl Interpreter {
-    pub(crate) fn new(services: Services) -> Self {
-        Self {
-            services,
-            bzl_globals: OnceLock::new(),
-            module_globals: OnceLock::new(),
-            workspace_globals: OnceLock::new(),
-            loaded: Memo::default(),
-        }
-    }
-}

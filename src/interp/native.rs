@@ -10,10 +10,11 @@ use starlark::values::none::NoneType;
 use starlark::values::tuple::{AllocTuple, UnpackTuple};
 use starlark::values::{Heap, Value};
 
-use super::definitions::{self, Symbol};
+use super::attributes;
+use super::attributes::{AttrValue, Attributes};
+use super::definitions::{self, Definitions, Symbol};
 use super::lang::Inert;
-use super::scope::{Activity, Scope};
-use super::{AttrValue, Attributes, attributes};
+use super::scope::Scope;
 use crate::byte_text::widen;
 use crate::release::{self, Release};
 
@@ -29,7 +30,7 @@ pub(super) fn register(members: &mut GlobalsBuilder, release: &Release) {
 #[starlark_module]
 pub(super) fn workspace_functions(globals: &mut GlobalsBuilder) {
     fn existing_rule<'v>(name: &str, eval: &mut Evaluator<'v, '_, '_>) -> anyhow::Result<Value<'v>> {
-        let Activity::WorkspaceFile(definitions) = Scope::of(eval)?.activity else {
+        let Some(definitions) = Definitions::of_workspace(Scope::of(eval)?) else {
             return Ok(Value::new_none());
         };
         Ok(definitions
@@ -41,7 +42,7 @@ pub(super) fn workspace_functions(globals: &mut GlobalsBuilder) {
 
     fn existing_rules<'v>(eval: &mut Evaluator<'v, '_, '_>) -> anyhow::Result<Value<'v>> {
         let heap = eval.heap();
-        let Activity::WorkspaceFile(definitions) = Scope::of(eval)?.activity else {
+        let Some(definitions) = Definitions::of_workspace(Scope::of(eval)?) else {
             return Ok(heap.alloc(AllocDict::EMPTY));
         };
         let definitions = definitions.borrow();
@@ -91,7 +92,7 @@ fn define_local<'v>(
     arguments: SmallMap<&str, Value<'v>>,
     eval: &Evaluator<'v, '_, '_>,
 ) -> Result<NoneType> {
-    if !matches!(Scope::of(eval)?.activity, Activity::WorkspaceFile(_)) {
+    if Definitions::of_workspace(Scope::of(eval)?).is_none() {
         bail!("native.{rule} is for WORKSPACE; load it from @bazel_tools//tools/build_defs/repo:local.bzl");
     }
     let mut attributes = attributes::from_arguments(arguments, eval.heap())?;

@@ -21,9 +21,9 @@ use starlark::{starlark_complex_value, starlark_module, starlark_simple_value};
 use super::attributes::{self, AttrValue};
 use super::definitions::{self, Symbol};
 use super::lang::{self, label_from_caller};
-use super::loader::ApparentName;
+use super::loading::{ApparentName, Loading};
 use super::schema::{Attribute, Kind, Schema};
-use super::scope::{Activity, Scope};
+use super::scope::Scope;
 use crate::byte_text::readable;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -96,10 +96,10 @@ impl<'v> StarlarkValue<'v> for AttrFunction {
             Some(value) => {
                 let mut resolve = |text: &str| label_from_caller(text, eval).map(AttrValue::Label);
                 let mut convert = || self.0.convert(&value, &mut resolve).context("default");
-                match Scope::of(eval)?.activity {
+                match Scope::of(eval)?.activity::<Loading>() {
                     // Bazel does not note the names in a default.
-                    Activity::Load(loading) => loading.unnoted(convert)?,
-                    _ => convert()?,
+                    Some(loading) => loading.unnoted(convert)?,
+                    None => convert()?,
                 }
             }
         };
@@ -163,7 +163,7 @@ where
     Self: ProvidesStaticType<'v>,
 {
     fn export_as(&self, name: &str, eval: &mut Evaluator<'v, '_, '_>) -> starlark::Result<()> {
-        if let Activity::Load(loading) = Scope::of(eval)?.activity {
+        if let Some(loading) = Scope::of(eval)?.activity::<Loading>() {
             self.symbol.get_or_init(|| Symbol { file: loading.file.clone(), name: name.to_owned() });
         }
         Ok(())
@@ -245,7 +245,7 @@ fn declarations(globals: &mut GlobalsBuilder) {
             bail!("every repository rule has the attribute name already; remove it from attrs");
         }
         let environ = names(environ);
-        let names = if let Activity::Load(loading) = Scope::of(eval)?.activity {
+        let names = if let Some(loading) = Scope::of(eval)?.activity::<Loading>() {
             loading.names()
         } else {
             BTreeSet::new()

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail};
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
-use super::{AttrValue, Attributes};
+use super::attributes::{AttrValue, Attributes};
 use crate::label::Label;
 use crate::text;
 

@@ -1,21 +1,18 @@
 //! What built-in functions can reach while Starlark runs.
 
-use std::cell::RefCell;
-use std::path::PathBuf;
+use std::any::Any;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use starlark::environment::Module;
 use starlark::eval::Evaluator;
 use starlark::values::ProvidesStaticType;
 
-use super::context::Run;
-use super::definitions::Definitions;
-use super::loader::Loading;
-use super::module_file::Builder;
-use super::{Host, Interpreter, LabelStyle, Services, VendorFile};
+use super::host::{Host, LabelStyle, Services};
 use crate::digest::Digest;
 use crate::inputs::{FileHasher, Input, Place, Recorder};
 use crate::label::{Label, LabelRepo, RepoName, WrittenLabel};
+use crate::release::Release;
 use crate::report::Event;
 use crate::text;
 
@@ -24,20 +21,28 @@ const MAX_CALL_DEPTH: usize = 200;
 
 #[derive(ProvidesStaticType)]
 pub(super) struct Scope<'a> {
-    pub(super) interpreter: &'a Interpreter,
+    pub(super) services: &'a Services,
     pub(super) host: &'a dyn Host,
     pub(super) recorder: &'a Recorder,
-    pub(super) activity: Activity<'a>,
+    pub(super) activities: &'a [&'a dyn Activity],
 }
 
-#[derive(Clone, Copy)]
-pub(super) enum Activity<'a> {
-    Load(&'a Loading<'a>),
-    ModuleFile(&'a RefCell<Builder>),
-    VendorFile(&'a RefCell<VendorFile>),
-    WorkspaceFile(&'a RefCell<Definitions>),
-    Extension(&'a Run, &'a RefCell<Definitions>),
-    Rule(&'a Run),
+/// The state of one thing that an evaluation does, such as loading a file or defining repositories.
+pub(super) trait Activity: Any {
+    /// An apparent name is looked up.
+    fn note_name(&self, _from: &RepoName, _apparent: &str) {}
+
+    /// A repository is made ready, and its files are really at this path.
+    fn note_repo(&self, _repo: &RepoName, _real: &Path) {}
+
+    fn hides_prints(&self) -> bool {
+        false
+    }
+
+    /// Whether it runs the implementation of a rule or an extension.
+    fn is_run(&self) -> bool {
+        false
+    }
 }
 
 impl<'e> Scope<'e> {
@@ -57,7 +62,19 @@ impl<'e> Scope<'e> {
     }
 
     pub(super) fn services(&self) -> &'e Services {
-        &self.interpreter.services
+        self.services
+    }
+
+    pub(super) fn release(&self) -> &'e Release {
+        &self.services.release
+    }
+
+    pub(super) fn activity<T: Activity>(&self) -> Option<&'e T> {
+        self.activities.iter().find_map(|activity| (*activity as &dyn Any).downcast_ref())
+    }
+
+    pub(super) fn is_run(&self) -> bool {
+        self.activities.iter().any(|activity| activity.is_run())
     }
 
     pub(super) fn label_style(&self) -> LabelStyle {
@@ -65,16 +82,14 @@ impl<'e> Scope<'e> {
     }
 
     pub(super) fn print(&self, location: &str, text: &str) {
-        if !matches!(self.activity, Activity::ModuleFile(builder) if builder.borrow().is_from_registry()) {
+        if !self.activities.iter().any(|activity| activity.hides_prints()) {
             self.services().reporter.send(Event::Print { location, text });
         }
     }
 
     /// Looks up an apparent name, and records what it meant.
     pub(super) fn map(&self, from: &RepoName, apparent: &str) -> Result<LabelRepo> {
-        if let Activity::Load(loading) = self.activity {
-            loading.note_name(from, apparent);
-        }
+        self.activities.iter().for_each(|activity| activity.note_name(from, apparent));
         if apparent == "bazel_tools" {
             return Ok(LabelRepo::Known(RepoName::bazel_tools()));
         }
@@ -96,7 +111,7 @@ impl<'e> Scope<'e> {
         let package = root.join(label.package());
         let value = FileHasher::package(&package);
         // Only the user's own packages come and go while their files stay.
-        if repo.is_main() && !matches!(self.activity, Activity::Rule(_) | Activity::Extension(..)) {
+        if repo.is_main() && !self.is_run() {
             self.recorder.record(Input::Package(Place::within(repo, label.package())), value);
         }
         if !repo.is_bazel_tools() && value == FileHasher::absent() {
@@ -108,9 +123,7 @@ impl<'e> Scope<'e> {
     pub(super) fn root_of(&self, repo: &RepoName) -> Result<PathBuf> {
         if !repo.is_main() {
             let real = self.host.require(repo)?;
-            if let Activity::Rule(run) | Activity::Extension(run, _) = self.activity {
-                run.note_repo(repo, real);
-            }
+            self.activities.iter().for_each(|activity| activity.note_repo(repo, &real));
         }
         Ok(self.services().environment.repo_path(repo))
     }

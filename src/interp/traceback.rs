@@ -9,13 +9,15 @@ use starlark::codemap::FileSpan;
 use starlark::eval::Evaluator;
 use starlark::{Error, ErrorKind};
 
-use super::lang::adapters;
 use crate::byte_text;
 use crate::failure::reword;
 use crate::net::redact;
 
 /// Frames shown of a longer stack.
 const MAX_FRAMES: usize = 30;
+
+/// What adapted source calls starts so. A line that has it has lost its columns.
+const ADAPTER_PREFIX: &str = "_bazel_";
 
 const TOP_LEVEL: &str = "the top level";
 
@@ -59,7 +61,7 @@ pub(super) fn render(error: Error) -> anyhow::Error {
         }
         let start = span.resolve_span().begin;
         if matches!(error.kind(), ErrorKind::Parser(_))
-            && !span.file.source_line(start.line).contains(adapters::PREFIX)
+            && !span.file.source_line(start.line).contains(ADAPTER_PREFIX)
         {
             _ = write!(place, ":{}", start.column + 1);
         }

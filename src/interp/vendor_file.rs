@@ -10,9 +10,11 @@ use starlark::starlark_module;
 use starlark::values::none::NoneType;
 use starlark::values::tuple::UnpackTuple;
 
+use super::host::Host;
+use super::interpreter::Interpreter;
 use super::scope::{Activity, Scope};
 use super::source::{self, FileKind};
-use super::{Host, Interpreter, lang, traceback};
+use super::{lang, traceback};
 use crate::inputs::Recorder;
 use crate::label::RepoName;
 
@@ -22,11 +24,13 @@ pub(crate) struct VendorFile {
     pub(crate) ignored: BTreeSet<RepoName>,
 }
 
+impl Activity for RefCell<VendorFile> {}
+
 impl Interpreter {
     /// `name` is for errors.
     pub(crate) fn vendor_file(&self, host: &dyn Host, name: &str, bytes: &[u8]) -> Result<VendorFile> {
-        let (file, recorder) = (RefCell::default(), &Recorder::default());
-        let scope = Scope { interpreter: self, host, recorder, activity: Activity::VendorFile(&file) };
+        let (file, recorder) = (RefCell::<VendorFile>::default(), &Recorder::default());
+        let scope = Scope { services: &self.services, host, recorder, activities: &[&file] };
         let ast = source::parse(name, bytes, FileKind::Module)?;
         let globals = lang::core_globals().with(directives).build();
         Module::with_temp_heap(|module| {
@@ -41,7 +45,7 @@ fn add(
     eval: &Evaluator,
     set: fn(&mut VendorFile) -> &mut BTreeSet<RepoName>,
 ) -> Result<NoneType> {
-    let Activity::VendorFile(file) = Scope::of(eval)?.activity else {
+    let Some(file) = Scope::of(eval)?.activity::<RefCell<VendorFile>>() else {
         bail!("this is only for VENDOR.bazel")
     };
     for name in names {

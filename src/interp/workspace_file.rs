@@ -14,10 +14,13 @@ use starlark::values::none::NoneType;
 use starlark_syntax::syntax::ast::{AstLiteral, Expr, Stmt};
 use starlark_syntax::syntax::top_level_stmts::top_level_stmts;
 
-use super::definitions::{Definitions, Symbol, check_repo_name, define};
-use super::scope::{Activity, Scope};
+use super::attributes::Attributes;
+use super::definitions::{Definitions, RepoSpec, Symbol, check_repo_name, define};
+use super::host::Host;
+use super::interpreter::Interpreter;
+use super::scope::Scope;
 use super::source::{self, FileKind};
-use super::{Attributes, Host, Interpreter, RepoSpec, lang, loader, native};
+use super::{lang, loader, native};
 use crate::byte_text::ByteText;
 use crate::inputs::Recorder;
 use crate::label::Label;
@@ -96,11 +99,10 @@ impl Interpreter {
     ) -> Result<(Chunk, ChunkEnd)> {
         let existing = earlier.map(|end| end.existing.clone()).unwrap_or_default();
         let definitions = RefCell::new(Definitions { existing, ..Definitions::default() });
-        let scope =
-            Scope { interpreter: self, host, recorder, activity: Activity::WorkspaceFile(&definitions) };
+        let scope = Scope { services: &self.services, host, recorder, activities: &[&definitions] };
         let ast = source::parse_adapted(&source.file.to_string(), source.chunk(index), FileKind::Workspace)?;
         let earlier = earlier.map(|end| &end.globals);
-        let globals = loader::evaluate(&scope, &source.file, ast, self.workspace_globals(), earlier)?;
+        let globals = loader::evaluate(self, &scope, &source.file, ast, self.workspace_globals(), earlier)?;
         let Definitions { repos, existing } = definitions.into_inner();
         let is_last = index + 1 >= source.starts.len();
         Ok((Chunk { repos, is_last }, ChunkEnd { globals, existing }))

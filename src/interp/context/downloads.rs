@@ -12,7 +12,7 @@ use starlark::eval::Evaluator;
 use starlark::values::{Heap, NoSerialize, ProvidesStaticType, StarlarkValue, Value, starlark_value};
 use starlark::{methods_static, starlark_module, starlark_simple_value};
 
-use super::Context;
+use super::run::Context;
 use crate::byte_text::{narrow, readable};
 use crate::digest::{Algorithm, Checksum};
 use crate::download::{self, Download, Downloaded, Request};

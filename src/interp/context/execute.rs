@@ -17,9 +17,9 @@ use starlark::values::Value;
 use starlark::values::list_or_tuple::UnpackListOrTuple;
 use starlark::values::none::NoneOr;
 
-use super::Context;
 use super::path::PathValue;
 use super::process::{self, Program};
+use super::run::Context;
 use crate::archive::Form;
 use crate::byte_text::{to_os_string, widen};
 use crate::gate::Accident;

@@ -17,15 +17,17 @@ use starlark::{methods_static, starlark_module, starlark_simple_value};
 use super::facts::Facts;
 use super::metadata::{DirectDeps, ExtensionMetadata, MetadataValue, facts_from_starlark};
 use super::os::Os;
+use super::run::{Run, Site, Trace};
+use super::shared;
 use super::tags::{ModuleView, TagValue, module_value};
-use super::{Run, Site, Trace};
 use crate::archive::Form;
 use crate::byte_text::narrow;
 use crate::gate::Promise;
-use crate::interp::definitions::Definitions;
+use crate::interp::definitions::{Definitions, RepoSpec, Symbol};
+use crate::interp::host::Host;
+use crate::interp::interpreter::Interpreter;
 use crate::interp::rule_api::Extension;
-use crate::interp::scope::{Activity, Scope};
-use crate::interp::{Host, Interpreter, RepoSpec, Symbol};
+use crate::interp::scope::Scope;
 use crate::net::redact;
 
 pub(crate) struct ExtensionCall<'a> {
@@ -55,8 +57,12 @@ impl Interpreter {
         if call.has_local_facts {
             run.observer.note_private_input(|| "facts that the lock file lacks".to_owned());
         }
-        let activity = Activity::Extension(&run, &definitions);
-        let scope = Scope { interpreter: self, host, recorder: &run.observer.recorder, activity };
+        let scope = Scope {
+            services: &self.services,
+            host,
+            recorder: &run.observer.recorder,
+            activities: &[&run, &definitions],
+        };
         let metadata = Module::with_temp_heap(|module| {
             let extension = Extension::from_value(module.heap().access_owned_frozen_value(&extension));
             let extension =
@@ -72,7 +78,7 @@ impl Interpreter {
                 facts: heap.alloc(Facts(call.facts.clone())),
                 os: Os(Arc::clone(&run.observer)),
             });
-            let result = super::call(extension.implementation, context, &mut scope.evaluator(&module)?)?;
+            let result = shared::call(extension.implementation, context, &mut scope.evaluator(&module)?)?;
             match result.downcast_ref() {
                 Some(MetadataValue(metadata)) => Ok(metadata.clone()),
                 None if result.is_none() => Ok(ExtensionMetadata::default()),
@@ -111,7 +117,7 @@ starlark_simple_value!(ModuleContext);
 display_as!(ModuleContext, "<module_ctx>");
 methods_static!(
     METHODS = |builder| {
-        super::shared_methods(builder);
+        shared::methods(builder);
         methods(builder);
     }
 );

@@ -14,7 +14,7 @@ use starlark::starlark_module;
 use starlark::values::Value;
 use starlark::values::none::NoneType;
 
-use super::Context;
+use super::run::Context;
 use super::watching::Watch;
 use crate::byte_text::{narrow, widen};
 use crate::inputs::Input;

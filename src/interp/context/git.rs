@@ -1,9 +1,10 @@
 //! Where `execute` meets [`crate::git`].
 
-use super::Context;
+use super::run::Context;
 use crate::gate::Accident;
 use crate::git::{BuiltinRule, Call, History, Outcome};
-use crate::interp::{AttrValue, Attributes, Symbol};
+use crate::interp::attributes::{AttrValue, Attributes};
+use crate::interp::definitions::Symbol;
 use crate::label::RepoName;
 
 /// `None` for a rule of the user's or of a ruleset, which answers for what its programs depend on.

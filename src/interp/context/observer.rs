@@ -12,7 +12,7 @@ use memchr::memmem;
 
 use crate::gate::{Accident, Evidence};
 use crate::inputs::{Environment, Input, Place, Recorder};
-use crate::interp::Services;
+use crate::interp::host::Services;
 use crate::label::RepoName;
 use crate::tasks::lock;
 

@@ -15,8 +15,8 @@ use starlark::values::tuple::UnpackTuple;
 use starlark::values::{NoSerialize, ProvidesStaticType, StarlarkValue, Value, ValueLike, starlark_value};
 use starlark::{methods_static, starlark_module, starlark_simple_value};
 
-use super::Context;
 use super::observer::Observer;
+use super::run::Context;
 use super::watching::Watch;
 use crate::byte_text::{ByteText, to_os_string};
 use crate::inputs::{FileHasher, Input};

@@ -13,15 +13,21 @@ use starlark::values::{
 };
 use starlark::{methods_static, starlark_module, starlark_simple_value};
 
+use super::files;
 use super::os::Os;
 use super::path::PathValue;
-use super::{Run, Site, Trace, files};
+use super::run::{Run, Site, Trace};
+use super::shared;
 use crate::archive::Form;
 use crate::byte_text::narrow;
 use crate::gate::Promise;
+use crate::interp::attributes;
+use crate::interp::attributes::{AttrValue, Attributes};
+use crate::interp::definitions::Symbol;
+use crate::interp::host::Host;
+use crate::interp::interpreter::Interpreter;
 use crate::interp::rule_api::RepoRule;
-use crate::interp::scope::{Activity, Scope};
-use crate::interp::{AttrValue, Attributes, Host, Interpreter, Symbol, attributes};
+use crate::interp::scope::Scope;
 use crate::label::RepoName;
 use crate::net::redact;
 
@@ -50,12 +56,8 @@ impl Interpreter {
         let rule = self.symbol(host, call.rule)?;
         let mut run = Run::new(call.name.to_string(), call.site, call.form, &self.services);
         run.builtin_rule = super::git::builtin_rule(call.rule, call.attributes);
-        let scope = Scope {
-            interpreter: self,
-            host,
-            recorder: &run.observer.recorder,
-            activity: Activity::Rule(&run),
-        };
+        let scope =
+            Scope { services: &self.services, host, recorder: &run.observer.recorder, activities: &[&run] };
         for value in call.attributes.values() {
             value.each_text(&mut |text| run.observer.note_told(&narrow(text.as_wide())));
         }
@@ -74,7 +76,7 @@ impl Interpreter {
                 attr: frozen.alloc(attributes::to_struct(&attributes, frozen, self.services.label_style)),
                 os: Os(Arc::clone(&run.observer)),
             });
-            let result = super::call(rule.implementation, context, &mut scope.evaluator(&module)?)?;
+            let result = shared::call(rule.implementation, context, &mut scope.evaluator(&module)?)?;
             sharing(result, &attributes, module.heap())
         })?;
         Ok(run.trace(match sharing {
@@ -146,7 +148,7 @@ starlark_simple_value!(RepositoryContext);
 display_as!(RepositoryContext, "<repository_ctx>");
 methods_static!(
     METHODS = |builder| {
-        super::shared_methods(builder);
+        shared::methods(builder);
         files::repository_methods(builder);
         methods(builder);
     }

@@ -7,8 +7,11 @@ use starlark::values::{
     FrozenHeap, FrozenValue, Heap, NoSerialize, ProvidesStaticType, StarlarkValue, Value, starlark_value,
 };
 
+use crate::interp::attributes;
+use crate::interp::attributes::Attributes;
+use crate::interp::host::LabelStyle;
 use crate::interp::lang::FrozenStruct;
-use crate::interp::{Attributes, ExtensionSchema, LabelStyle, attributes};
+use crate::interp::rule_api::ExtensionSchema;
 
 pub(crate) struct ModuleView {
     pub(crate) name: String,

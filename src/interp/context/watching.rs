@@ -1,5 +1,6 @@
 //! Records what a run reads, with each path in its original form.
 
+use std::cell::RefCell;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -12,12 +13,12 @@ use starlark::starlark_module;
 use starlark::values::Value;
 use starlark::values::none::{NoneOr, NoneType};
 
-use super::Context;
 use super::path::PathValue;
+use super::run::Context;
 use crate::byte_text::{readable, widen};
 use crate::digest::Digest;
 use crate::inputs::{FileHasher, Input, Place};
-use crate::interp::scope::Activity;
+use crate::interp::definitions::Definitions;
 use crate::label::RepoName;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -79,7 +80,7 @@ impl Context<'_, '_> {
     /// Notes that an extension has taken in what is at `path`, if that is the user's own. So is a file of the
     /// workspace that it does not watch, as is usual for credentials.
     pub(super) fn note_read(&self, path: &Path, watch: Watch) {
-        if !matches!(self.scope.activity, Activity::Extension(..)) {
+        if self.scope.activity::<RefCell<Definitions>>().is_none() {
             return;
         }
         let real = self.observer().real_path(path).unwrap_or_else(|_| path.to_owned());

@@ -14,9 +14,10 @@ use starlark::values::{
 };
 use starlark::{methods_static, starlark_module, starlark_simple_value};
 
-use super::environment::environment;
 use super::repr::write_quoted;
 use crate::byte_text::{readable, widen};
+use crate::interp::host::LabelStyle;
+use crate::interp::scope::Scope;
 use crate::label::{Label, WrittenLabel};
 
 #[derive(Debug, ProvidesStaticType, NoSerialize, Allocative)]
@@ -24,24 +25,6 @@ pub(in crate::interp) struct LabelValue {
     #[allocative(skip)]
     pub(in crate::interp) label: Label,
     style: LabelStyle,
-}
-
-/// How `str` spells a label. Rulesets tell from it whether Bzlmod is on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Allocative)]
-pub(crate) enum LabelStyle {
-    /// `@@repo//package:name`.
-    Bzlmod,
-    /// `@repo//package:name`.
-    Workspace,
-}
-
-impl LabelStyle {
-    pub(crate) fn prefix(self) -> &'static str {
-        match self {
-            Self::Bzlmod => "@@",
-            Self::Workspace => "@",
-        }
-    }
 }
 
 starlark_simple_value!(LabelValue);
@@ -105,7 +88,7 @@ fn calling_file(eval: &Evaluator) -> Result<Label> {
 
 /// Resolves `text` as the calling file sees it.
 pub(in crate::interp) fn label_from_caller(text: &str, eval: &Evaluator) -> Result<Label> {
-    environment(eval)?.resolve(text, &calling_file(eval)?)
+    Scope::of(eval)?.resolve(text, &calling_file(eval)?)
 }
 
 #[starlark_module]
@@ -114,7 +97,7 @@ pub(super) fn functions(globals: &mut GlobalsBuilder) {
         match input.unpack_str() {
             Some(text) => {
                 let label = label_from_caller(&readable(text), eval)?;
-                Ok(eval.heap().alloc(LabelValue::new(label, environment(eval)?.label_style())))
+                Ok(eval.heap().alloc(LabelValue::new(label, Scope::of(eval)?.label_style())))
             }
             None if input.downcast_ref::<LabelValue>().is_some() => Ok(input),
             None => bail!("Label takes a string or a Label, not a {}", input.get_type()),
@@ -159,7 +142,7 @@ fn methods(builder: &mut MethodsBuilder) {
         #[starlark(require = pos)] name: &str,
         eval: &mut Evaluator,
     ) -> anyhow::Result<LabelValue> {
-        let (scope, caller) = (environment(eval)?, calling_file(eval)?);
+        let (scope, caller) = (Scope::of(eval)?, calling_file(eval)?);
         let lookup = |apparent: &str| scope.map(caller.repo()?, apparent);
         Ok(LabelValue::new(WrittenLabel::parse(&readable(name))?.resolve(&this.label, lookup)?, this.style))
     }

@@ -2,7 +2,6 @@
 
 pub(super) mod adapters;
 mod depset;
-mod environment;
 mod format;
 mod inert;
 mod json;
@@ -26,7 +25,6 @@ use starlark::environment::GlobalsBuilder;
 pub(super) use depset::Depset;
 pub(super) use inert::Inert;
 pub(super) use json::{encode as to_json_text, from_json};
-pub(crate) use label::LabelStyle;
 pub(super) use label::{LabelValue, label_from_caller};
 pub(super) use limits::{MAX_VALUE_DEPTH, is_shallow, items};
 pub(super) use structs::{FrozenStruct, Struct, namespace};

@@ -8,9 +8,9 @@ use starlark::values::none::{NoneOr, NoneType};
 use starlark::values::tuple::UnpackTuple;
 use starlark::values::{StringValue, Value};
 
-use super::environment::environment;
 use super::repr::Printing;
 use crate::byte_text::readable;
+use crate::interp::scope::Scope;
 use crate::interp::traceback;
 
 #[starlark_module]
@@ -34,7 +34,7 @@ pub(super) fn functions(globals: &mut GlobalsBuilder) {
         #[starlark(require = named, default = " ")] sep: &str,
         eval: &mut Evaluator<'v, '_, '_>,
     ) -> anyhow::Result<NoneType> {
-        environment(eval)?.print(&traceback::call_site(eval), &joined(args.items, sep, eval)?);
+        Scope::of(eval)?.print(&traceback::call_site(eval), &joined(args.items, sep, eval)?);
         Ok(NoneType)
     }
 

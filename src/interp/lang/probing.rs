@@ -8,10 +8,10 @@ use starlark::eval::Evaluator;
 use starlark::starlark_module;
 use starlark::values::{Value, ValueLike};
 
-use super::environment::environment;
 use super::inert::Inert;
 use super::methods;
 use super::structs::Struct;
+use crate::interp::scope::Scope;
 
 fn type_name(value: Value) -> &'static str {
     match value.get_type() {
@@ -31,7 +31,7 @@ fn owner(value: Value<'_>) -> &str {
 }
 
 fn has<'v>(value: Value<'v>, name: &str, eval: &Evaluator<'v, '_, '_>) -> anyhow::Result<bool> {
-    let (release, owner, heap) = (environment(eval)?.release(), owner(value), eval.heap());
+    let (release, owner, heap) = (Scope::of(eval)?.release(), owner(value), eval.heap());
     Ok(match (release.has_member(owner, name), value.downcast_ref::<Inert>()) {
         // Bazel has it only under the flag that an isolated extension needs.
         _ if (owner, name) == ("module_ctx", "is_isolated") && release.is_named() => {
@@ -75,7 +75,7 @@ pub(super) fn functions(globals: &mut GlobalsBuilder) {
         eval: &mut Evaluator<'v, '_, '_>,
     ) -> anyhow::Result<Vec<String>> {
         let mut names = value.dir_attr();
-        names.extend(environment(eval)?.release().members(owner(value)).map(str::to_owned));
+        names.extend(Scope::of(eval)?.release().members(owner(value)).map(str::to_owned));
         names.sort_unstable();
         names.dedup();
         names.retain(|name| has(value, name, eval).unwrap_or_default());

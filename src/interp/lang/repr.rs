@@ -11,10 +11,10 @@ use starlark::values::tuple::TupleRef;
 use starlark::values::{Value, ValueLike};
 
 use super::depset::Depset;
-use super::environment::environment;
 use super::limits::MAX_VALUE_DEPTH;
 use super::set::Set;
 use super::structs::Struct;
+use crate::interp::scope::Scope;
 use crate::release::Feature;
 
 /// How the release at hand prints values.
@@ -25,7 +25,7 @@ pub(super) struct Printing {
 
 impl Printing {
     pub(super) fn of(eval: &Evaluator) -> Self {
-        Self { quotes_paths: environment(eval).is_ok_and(|found| found.release().has(Feature::QuotedPaths)) }
+        Self { quotes_paths: Scope::of(eval).is_ok_and(|found| found.release().has(Feature::QuotedPaths)) }
     }
 
     pub(super) fn str(self, value: Value) -> Result<String> {

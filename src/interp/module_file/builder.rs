@@ -1,14 +1,14 @@
 //! Gathers what the directives of one module say, and checks that it fits together.
 
-use std::cell::RefMut;
+use std::cell::{RefCell, RefMut};
 use std::collections::HashMap;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use starlark::eval::Evaluator;
 
-use super::{Dep, Development, ModuleFile, Override, Tag, Usage, UsageKind};
-use crate::interp::AttrValue;
+use super::data::{Dep, Development, ModuleFile, Override, Tag, Usage, UsageKind};
+use crate::interp::attributes::AttrValue;
 use crate::interp::definitions::check_repo_name;
 use crate::interp::scope::{Activity, Scope};
 use crate::label::{Label, RepoName};
@@ -16,7 +16,7 @@ use crate::label::{Label, RepoName};
 /// How deep `include`s may nest.
 const MAX_INCLUDE_DEPTH: usize = 50;
 
-pub(in crate::interp) struct Builder {
+pub(super) struct Builder {
     pub(super) file: ModuleFile,
     /// `None` for a module from a registry.
     pub(super) repo: Option<RepoName>,
@@ -26,6 +26,13 @@ pub(in crate::interp) struct Builder {
     /// Where each apparent name was given its meaning.
     repo_names: HashMap<String, String>,
     open_includes: Vec<Label>,
+}
+
+impl Activity for RefCell<Builder> {
+    /// Those of a module from a registry.
+    fn hides_prints(&self) -> bool {
+        self.borrow().repo.is_none()
+    }
 }
 
 impl Builder {
@@ -48,16 +55,12 @@ impl Builder {
 
     /// The builder, and whether this is the first directive.
     pub(super) fn enter<'e>(eval: &Evaluator<'_, '_, 'e>) -> Result<(RefMut<'e, Self>, bool)> {
-        let Activity::ModuleFile(builder) = Scope::of(eval)?.activity else {
+        let Some(builder) = Scope::of(eval)?.activity::<RefCell<Self>>() else {
             bail!("this can be called only in a module file");
         };
         let mut builder = builder.borrow_mut();
         let is_first = !std::mem::replace(&mut builder.started, true);
         Ok((builder, is_first))
-    }
-
-    pub(in crate::interp) fn is_from_registry(&self) -> bool {
-        self.repo.is_none()
     }
 
     /// Whether something with this value of `dev_dependency` counts.

@@ -1,8 +1,10 @@
-//! The functions of `MODULE.bazel`.
+//! The functions of `MODULE.bazel`, and the evaluation of one file, which `include` is.
+
+use std::sync::LazyLock;
 
 use anyhow::{Context, Result, bail};
 use starlark::collections::SmallMap;
-use starlark::environment::GlobalsBuilder;
+use starlark::environment::{Globals, GlobalsBuilder, Module};
 use starlark::eval::Evaluator;
 use starlark::starlark_module;
 use starlark::values::Value;
@@ -10,21 +12,34 @@ use starlark::values::list_or_tuple::UnpackListOrTuple;
 use starlark::values::none::{NoneOr, NoneType};
 use starlark::values::tuple::UnpackTuple;
 
-use super::builder::check_module_name;
+use super::builder::{Builder, check_module_name};
+use super::data::{Dep, Override, Replacement, UsageKind};
 use super::proxies::{ExtensionProxy, RuleProxy};
-use super::{Builder, Dep, Override, Replacement, UsageKind};
 use crate::byte_text::readable;
+use crate::interp::attributes;
+use crate::interp::attributes::AttrValue;
+use crate::interp::definitions::{RepoSpec, Symbol};
+use crate::interp::lang;
 use crate::interp::scope::Scope;
-use crate::interp::traceback::call_site;
-use crate::interp::{AttrValue, RepoSpec, Symbol, attributes};
+use crate::interp::source::{self, FileKind};
+use crate::interp::traceback::{self, call_site};
 use crate::label::{Label, LabelRepo, RepoName, WrittenLabel};
 
 type Texts<'v> = UnpackListOrTuple<&'v str>;
 
-pub(super) fn register(globals: &mut GlobalsBuilder) {
-    modules(globals);
-    extensions(globals);
-    overrides(globals);
+static GLOBALS: LazyLock<Globals> =
+    LazyLock::new(|| lang::core_globals().with(modules).with(extensions).with(overrides).build());
+
+pub(super) fn evaluate_file(scope: &Scope, file: &Label) -> Result<()> {
+    let bytes = scope.read_source(file, || Ok(scope.root_of(file.repo()?)?.join(file.path())))?;
+    evaluate(scope, &file.to_string(), &bytes)
+}
+
+pub(super) fn evaluate(scope: &Scope, name: &str, bytes: &[u8]) -> Result<()> {
+    let ast = source::parse(name, bytes, FileKind::Module)?;
+    Module::with_temp_heap(|module| {
+        scope.evaluator(&module)?.eval_module(ast, &GLOBALS).map(drop).map_err(traceback::render)
+    })
 }
 
 fn texts(list: Option<Texts>) -> Vec<String> {
@@ -101,7 +116,7 @@ fn modules(globals: &mut GlobalsBuilder) {
         let file = scope.resolve(&readable(label), &Label::top_file(repo, "MODULE.bazel"))?;
         builder.open_include(&file)?;
         drop(builder);
-        super::evaluate_file(scope, &file)?;
+        evaluate_file(scope, &file)?;
         Builder::of(eval)?.close_include();
         Ok(NoneType)
     }

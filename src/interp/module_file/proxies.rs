@@ -6,9 +6,11 @@ use starlark::eval::{Arguments, Evaluator};
 use starlark::starlark_simple_value;
 use starlark::values::{Heap, NoSerialize, ProvidesStaticType, StarlarkValue, Value, starlark_value};
 
-use super::{Builder, Tag, UsageKind};
+use super::builder::Builder;
+use super::data::{Tag, UsageKind};
+use crate::interp::attributes;
+use crate::interp::attributes::AttrValue;
 use crate::interp::traceback::call_site;
-use crate::interp::{AttrValue, attributes};
 
 #[derive(Clone, Copy, Debug, ProvidesStaticType, NoSerialize, Allocative)]
 pub(super) struct ExtensionProxy {

@@ -12,7 +12,7 @@ use starlark::values::{Heap, Value};
 pub(in crate::interp) use self::decode::from_json;
 pub(in crate::interp) use self::encode::encode;
 use self::indent::indented;
-use super::environment::environment;
+use crate::interp::scope::Scope;
 use crate::release::Feature;
 
 #[starlark_module]
@@ -43,7 +43,7 @@ pub(super) fn functions(globals: &mut GlobalsBuilder) {
         default: Option<Value<'v>>,
         eval: &mut Evaluator<'v, '_, '_>,
     ) -> anyhow::Result<Value<'v>> {
-        let is_utf8 = environment(eval)?.release().has(Feature::Utf8Strings);
+        let is_utf8 = Scope::of(eval)?.release().has(Feature::Utf8Strings);
         let escapes = if is_utf8 { decode::Escapes::AsUtf8 } else { decode::Escapes::AsCharacters };
         self::decode::decode(x, escapes, eval.heap()).or_else(|error| default.ok_or(error))
     }

@@ -11,9 +11,9 @@ use starlark::values::tuple::UnpackTuple;
 use starlark::values::{Heap, Value};
 
 use super::Receiver;
-use crate::interp::lang::environment::environment;
 use crate::interp::lang::format;
 use crate::interp::lang::repr::Printing;
+use crate::interp::scope::Scope;
 use crate::release::Feature;
 
 impl Receiver<'_> {
@@ -33,7 +33,7 @@ fn stripped<'a>(chars: NoneOr<&'a str>, eval: &Evaluator) -> Result<impl Fn(char
     const LATIN_1_SPACES: &str = " \t\n\x0b\x0c\r\x1c\x1d\x1e\x1f\u{85}\u{a0}";
     let chars = match chars {
         NoneOr::Other(chars) => chars,
-        NoneOr::None if environment(eval)?.release().has(Feature::Utf8Strings) => SPACES,
+        NoneOr::None if Scope::of(eval)?.release().has(Feature::Utf8Strings) => SPACES,
         NoneOr::None => LATIN_1_SPACES,
     };
     Ok(move |character| chars.contains(character))
