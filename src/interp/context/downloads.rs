@@ -2,6 +2,7 @@
 
 #![expect(clippy::too_many_arguments, reason = "the signature is Bazel's")]
 
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
 use allocative::Allocative;
@@ -122,7 +123,11 @@ impl Context<'_, '_> {
             Transfer::Running { download, output, executable, allow_fail } => {
                 let downloaded = self.settle(download.wait(), *allow_fail)?;
                 if let Some(downloaded) = &downloaded {
-                    downloaded.copy_to(&crate::tree::writable_path(self.root(), output)?, *executable)?;
+                    let path = crate::tree::writable_path(self.root(), output)?;
+                    // Bazel writes into a file that is there, which keeps its mode.
+                    let old = path.symlink_metadata();
+                    let was_executable = old.is_ok_and(|old| old.is_file() && old.mode() & 0o100 != 0);
+                    downloaded.copy_to(&path, *executable || was_executable)?;
                 }
                 downloaded.as_ref().map(Downloaded::record)
             }
