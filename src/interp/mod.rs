@@ -48,7 +48,7 @@ pub(crate) use self::interpreter::Interpreter;
 pub(crate) use self::loader::Code;
 pub(crate) use self::loading::ApparentName;
 pub(crate) use self::rule_api::{ExtensionSchema, RuleSchema};
-pub(crate) use self::schema::{Kind, Schema};
+pub(crate) use self::schema::Kind;
 pub(crate) use self::tools::{Embedded, Tools};
 pub(crate) use self::vendor_file::VendorFile;
 pub(crate) use self::workspace_file::{Chunk, ChunkEnd, WorkspaceSource};

@@ -1,4 +1,5 @@
-//! The functions that adapted source calls. Their names here must match those in [`functions`].
+//! The functions that adapted source calls. Their names here must match those in [`functions`],
+//! and start with `_bazel_`, by which `traceback` knows an adapted line.
 
 use allocative::Allocative;
 use starlark::environment::GlobalsBuilder;
@@ -12,9 +13,6 @@ use starlark::{starlark_complex_value, starlark_module};
 use super::methods::{self, COLLECTION_METHODS, STRUCT_METHODS, TEXT_METHODS};
 use super::operators::Update;
 use super::repr::Printing;
-
-/// What all their names start with.
-pub(in crate::interp) const PREFIX: &str = "_bazel_";
 
 pub(in crate::interp) const TEXT: &str = "_bazel_text_";
 const COLLECTION: &str = "_bazel_collection_";
