@@ -1,5 +1,6 @@
 //! `ctx.os`, and the other fields of a context whose use is recorded.
 
+use std::cell::RefCell;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
@@ -10,13 +11,13 @@ use starlark::values::dict::AllocDict;
 use starlark::values::{Heap, NoSerialize, ProvidesStaticType, StarlarkValue, Value, starlark_value};
 use starlark::{methods_static, starlark_module, starlark_simple_value};
 
-use super::Context;
 use super::observer::Observer;
 use super::path::PathValue;
+use super::run::Context;
 use crate::byte_text::{readable, to_os_string, widen};
 use crate::inputs::{Input, Platform};
+use crate::interp::definitions::Definitions;
 use crate::interp::lang::adapters::ENVIRON_BY_NAME;
-use crate::interp::scope::Activity;
 
 #[derive(Clone, Debug, ProvidesStaticType, NoSerialize, Allocative)]
 #[allocative(skip)]
@@ -77,7 +78,7 @@ fn environ_methods(builder: &mut MethodsBuilder) {
         let value = context.services().environment.variables.get(&to_os_string(name));
         if value.is_some_and(|value| !value.is_empty()) {
             context.observer().note_private_input(|| format!("the variable {}", readable(name)));
-        } else if matches!(context.scope.activity, Activity::Extension(..)) {
+        } else if context.scope.activity::<RefCell<Definitions>>().is_some() {
             // Whoever has set it must not get this result. A rule's tree is the same with any credentials.
             context.observer().note_implied_variable(&readable(name));
         }
