@@ -219,7 +219,7 @@ fn bazels_collector_leaves_our_entries_whole(bazel: &Bazel) {
         !theirs.exists() && files_below(&contents.join("_trash")).is_empty()
     });
     workspace.run(&["cache", "verify"]).succeeds().mentions("1 entry");
-    workspace.run(&["fetch", "@a", "--output_base=../second"]).succeeds().mentions("hit @@");
+    workspace.run(&["fetch", "@a", "--output_base=../second"]).succeeds().mentions("1 hit");
 }
 
 bazel_tests!(keep_workspace_keeps_what_only_bazel_fetched: bazel_9);

@@ -160,7 +160,7 @@ fn docker_image(bazel: &Bazel) {
 bazel_tests!(overrides_and_vendor_folders: bazel_8, bazel_9);
 fn overrides_and_vendor_folders(bazel: &Bazel) {
     let project = Project::new(bazel);
-    // Without names, both commands fetch everything.
+    // Both commands fetch all that the root module names.
     project.committed.rule("unused", "ctx.file('BUILD')");
     for heading in ["bazelrc", "vendor"] {
         let (machine, before) = (project.machine(heading), project.committed.runs("made"));
