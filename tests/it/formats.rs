@@ -53,9 +53,9 @@ fn what_bazel_or_a_later_release_stored_is_left_alone() {
         &format!("{bazel_key}/0f8fad5b-d9cb-469f-a165-70867728950e/BUILD"),
         &format!("{bazel_key}/0f8fad5b-d9cb-469f-a165-70867728950e.recorded_inputs"),
         &format!("{bazel_key}/1/BUILD"),
+        &format!("{bazel_key}/1.recorded_inputs"),
         &format!("{bazel_key}/counter"),
         "contents/gc_lock",
-        "contents/_trash/half/BUILD",
         "content_addressable/future/00/file",
         "future/file",
     ] {

@@ -54,7 +54,7 @@ ext = module_extension(_ext, tag_classes = {"tag": tag_class(attrs)})
 "#;
 
 /// Each setting has few values, so that earlier states come back and meet their old records.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 struct State([u8; 15]);
 
 impl State {
@@ -123,7 +123,7 @@ fn bazel_has_the_trees_of_a_bazel_that_never_met_us(bazel: &Bazel) {
     let ours = Workspace::new().with_bazel(bazel);
     let alone = ours.checkout("alone").with_cache("other-cache").with_bazel(bazel);
     let seed = number("REPOFETCH_SEED", bazel.release.major.into());
-    let (mut rng, mut state, mut runs) = (Rng::with_seed(seed), State::default(), [0, 0]);
+    let (mut rng, mut state) = (Rng::with_seed(seed), State::default());
     let mut change = |rng: &mut Rng, workspace: &Workspace| {
         (0..rng.u8(..3)).for_each(|_| state.edit(rng));
         state.write(workspace, &archive, &registry.flag());
@@ -134,26 +134,33 @@ fn bazel_has_the_trees_of_a_bazel_that_never_met_us(bazel: &Bazel) {
             ours.bazel(if rng.u8(..3) == 0 { &["clean", "--expunge"] } else { &["shutdown"] }).succeeds();
         }
         let prewarmed = change(&mut rng, &ours);
-        let prewarm = ours.spawn(&[&["prewarm"], &REPOS[..]].concat());
+        let prewarm = ours.spawn(&[&["prewarm", "--json"], &REPOS[..]].concat());
+        // How many rules the summary says that Bazel will run, for as long as nothing else happens.
+        let mut left = None;
         if round > 0 && rng.u8(..4) == 0 {
             std::thread::sleep(Duration::from_millis(rng.u64(..400)));
             prewarm.signal(Signal::KILL);
         } else {
-            prewarm.finish().succeeds();
+            let report = prewarm.finish().succeeds().json();
+            let reasons = report["platforms"][0]["bazel"]["left"].as_array().unwrap().iter();
+            left = Some(
+                reasons.filter(|repo| !repo["reason"].as_str().unwrap().contains("local = True")).count(),
+            );
         }
-        match rng.u8(..8) {
-            0 => _ = ours.run(&["cache", "gc", "--repository_cache_ttl=0"]).succeeds(),
-            1 => _ = ours.run(&["cache", "gc", "--repository_cache_max_size=100K"]).succeeds(),
-            _ => {}
+        assert!(round > 0 || left == Some(0), "a new output base gets every tree");
+        let limits = ["--repository_cache_ttl=0", "--repository_cache_max_size=100K"];
+        if let Some(limit) = limits.get(rng.usize(..8)).filter(|_| round > 0) {
+            ours.run(&["cache", "gc", limit]).succeeds();
+            left = None;
         }
         let fetched = if round > 0 && rng.bool() { change(&mut rng, &ours) } else { prewarmed };
         fetched.write(&alone, &archive, &registry.flag());
-        for (workspace, runs) in [&ours, &alone].into_iter().zip(&mut runs) {
-            *runs += bazel_fetch(workspace, &REPOS).stderr.matches(RAN).count();
-        }
+        let [runs, _] =
+            [&ours, &alone].map(|workspace| bazel_fetch(workspace, &REPOS).stderr.matches(RAN).count());
         let context = format!("seed {seed}, round {round}: prewarmed {prewarmed:?}, fetched {fetched:?}");
         assert_eq!(trees_of_bazel(&ours, &ENDINGS), trees_of_bazel(&alone, &ENDINGS), "{context}");
+        if let Some(left) = left.filter(|_| fetched == prewarmed) {
+            assert!(runs <= left, "Bazel ran {runs} rules, where the summary left it {left}; {context}");
+        }
     }
-    println!("Bazel ran {} rules after prewarm, and {} alone", runs[0], runs[1]);
-    assert!(runs[0] < runs[1], "Bazel took none of our trees");
 }
