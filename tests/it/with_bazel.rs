@@ -133,9 +133,13 @@ fn takes_overrides_although_only_a_dependency_names_platforms(bazel: &Bazel) {
 
 bazel_tests!(builds_from_overrides);
 fn builds_from_overrides(bazel: &Bazel) {
-    let mut project = Project::new(bazel);
+    let project = Project::new(bazel);
     let lines = project.repofetch(&["bazelrc", "--repository_cache=../a \"quoted\" #cache"]).stdout;
     project.workspace.append(".bazelrc", &lines);
-    project.archives = None;
-    project.build("empty", &[]).omits(RULE_RAN);
+    let archives = project.archives.as_ref().unwrap();
+    archives.requests();
+    project.build("empty", &[]);
+    // Under Bazel 7 the rule finds no `repo_metadata`, so its tree is not shared and gets no line.
+    let expected = Vec::from_iter((bazel.release.major == 7).then_some("/generated.txt"));
+    assert_eq!(archives.requested_paths(), expected);
 }
