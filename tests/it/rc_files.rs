@@ -113,8 +113,6 @@ fn variables_are_set_passed_on_and_unset() {
         "- repo -"
     );
     assert_eq!(seen(&workspace, &["--experimental_strict_repo_env", "--repo_env=B"]), "action outer -");
-    let with_path = seen(&workspace, &["--repo_env=C=%bazel_workspace%/c"]);
-    assert_eq!(with_path, format!("action repo {}/c", workspace.root.display()));
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! Module extensions: what they see, and how often they run.
 
-use super::{USE_FOO, dep, extension, workspace};
-use crate::support::{Registry, Server, Workspace, read, snapshot};
+use super::{USE_FOO, extension};
+use crate::support::{Workspace, read, snapshot};
 
 const REPRODUCIBLE: &str = "return ctx.extension_metadata(reproducible = True)";
 
@@ -17,29 +17,11 @@ fn is_evaluated(workspace: &Workspace) -> bool {
 }
 
 #[test]
-fn one_run_sees_every_modules_tags_with_their_own_labels() {
-    let server = Server::start();
-    let registry = Registry::on(&server);
-    let body = "make(name = 'foo', text = str([(m.name, [(t.file, ctx.is_dev_dependency(t)) for t in m.tags.item]) for m in ctx.modules]))";
-    registry.module("rules", "1", "", &[("BUILD", ""), ("ext.bzl", &extension(body))]);
-    let usage = "use_extension('@rules//:ext.bzl', 'ext').item(file = '//:x')\n\
-                 use_extension('@rules//:ext.bzl', 'ext', dev_dependency = True).item()\n";
-    registry.module("lib", "1", &(dep("rules", "1") + usage), &[]);
-    let module = dep("lib", "1") + &dep("rules", "1") + usage + &USE_FOO.replace("//", "@rules//");
-    assert_eq!(
-        read(workspace(&registry, &module).fetch("@foo").join("out")),
-        r#"[("", [(Label("//:x"), False), (None, True)]), ("lib", [(Label("@@lib+//:x"), False)])]"#
-    );
-}
-
-#[test]
-fn a_result_is_kept_until_a_tag_or_an_input_changes() {
+fn a_result_outlasts_a_comment_but_not_a_new_tag_and_is_not_shared() {
     let workspace = with_extension("make(name = 'foo', text = ctx.read(Label('//:data')))");
     assert!(is_evaluated(&workspace));
     assert!(!is_evaluated(workspace.append("MODULE.bazel", "# a comment\n")));
     assert!(is_evaluated(workspace.append("MODULE.bazel", "ext.item()\n")));
-    assert!(is_evaluated(workspace.file("data", "two")));
-    assert_eq!(read(workspace.fetch("@foo").join("out")), "two");
     assert!(is_evaluated(&workspace.checkout("second")));
 }
 

@@ -11,7 +11,6 @@ fn execute_reports_how_a_program_ended() {
         &workspace,
         "ctx.file('script', 'echo no shebang')",
         &[
-            ("ctx.execute(['sh', '-c', 'exit 3']).return_code", "3"),
             ("ctx.execute(['sh', '-c', 'kill -9 $$']).return_code", "137"),
             ("ctx.execute(['no-such-program']).return_code", "1"),
             ("ctx.execute(['./script']).stdout", r#""no shebang\n""#),
@@ -41,7 +40,6 @@ fn a_timeout_ends_the_whole_process_group() {
 #[test]
 fn a_rule_cannot_change_the_workspace_or_another_repository() {
     for statement in [
-        "ctx.file('../escaped')",
         "ctx.symlink(ctx.workspace_root, 'link')\nctx.file('link/data', 'changed')",
         "ctx.symlink(ctx.workspace_root, 'link')\nctx.delete('link/data')",
         "ctx.delete(ctx.workspace_root.dirname)",

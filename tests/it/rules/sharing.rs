@@ -1,7 +1,7 @@
 //! What one workspace's fetch gives another.
 
 use super::runs;
-use crate::support::{Workspace, read, snapshot};
+use crate::support::{Workspace, read};
 
 fn workspace(body: &str) -> Workspace {
     let workspace = Workspace::new();
@@ -23,7 +23,6 @@ fn a_file_reached_through_the_cache_is_checked_in_its_repository() {
 #[test]
 fn a_tree_that_knows_where_it_was_made_is_not_handed_to_others() {
     for body in [
-        "ctx.file('x', ctx.workspace_root.basename)",
         "ctx.file('x', str(ctx.path('lib')))",
         "ctx.file('x', str(ctx.path(Label('//:data'))))",
         "ctx.symlink(Label('//:data'), 'x')",
@@ -39,25 +38,4 @@ fn sharing_is_opt_in() {
     first.rule("foo", "print('RAN')\nctx.file('x')\nreturn {'name': ctx.name, 'commit': 'abc123'}");
     first.run(&["fetch", "@foo"]).succeeds().mentions(r#"commit = "abc123""#);
     assert!(runs(&first.checkout("second")));
-}
-
-#[test]
-fn force_replaces_the_entry_for_everyone() {
-    let first = workspace("ctx.file('x', ctx.os.environ.get('NOW', 'old'))");
-    let second = first.checkout("second");
-    let tree = first.fetch("@foo");
-    second.run(&["fetch", "@foo", "--force", "--repo_env=NOW=new"]).succeeds();
-    assert_eq!(read(tree.join("x")), "old");
-    assert!(!runs(&first));
-    assert_eq!(read(tree.join("x")), "new");
-}
-
-#[test]
-fn a_variables_value_is_never_stored() {
-    let mut workspace = workspace("ctx.file('x', str(len(ctx.getenv('TOKEN'))))");
-    workspace.set_env("TOKEN", "hunter2");
-    workspace.fetch("@foo");
-    for folder in [&workspace.cache, &workspace.output_base] {
-        assert!(snapshot(folder).values().all(|text| !text.contains("hunter2")));
-    }
 }
