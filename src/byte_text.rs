@@ -37,6 +37,11 @@ pub(crate) fn readable(wide: &str) -> String {
     String::from_utf8_lossy(&narrow(wide)).into_owned()
 }
 
+/// The text that widened bytes spell, if they are UTF-8.
+pub(crate) fn unicode(wide: &str) -> Option<String> {
+    String::from_utf8(narrow(wide).into_owned()).ok()
+}
+
 pub(crate) fn to_os_string(wide: &str) -> OsString {
     OsString::from_vec(narrow(wide).into_owned())
 }

@@ -255,6 +255,12 @@ impl Label {
         check_target(name).map_err(|reason| LabelError::Syntax { text: name.to_owned(), reason })?;
         Ok(Self { name: name.to_owned(), ..self.clone() })
     }
+
+    /// As Bazel's Java prints it: without the name of the main repository.
+    pub(crate) fn java_text(&self) -> String {
+        let text = self.to_string();
+        if text.starts_with("@@//") { text[2..].to_owned() } else { text }
+    }
 }
 
 impl fmt::Display for Label {

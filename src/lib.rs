@@ -34,6 +34,7 @@ mod label;
 mod net;
 mod ops;
 mod patch;
+mod programs;
 mod record_lock;
 mod release;
 mod remote;

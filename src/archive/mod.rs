@@ -10,6 +10,7 @@ mod error;
 mod format;
 mod layout;
 mod member_data;
+mod options;
 mod output;
 mod placement;
 mod seven_zip;
@@ -19,7 +20,6 @@ mod tar;
 mod unpacker;
 mod zip;
 
-use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, Read, Seek};
 use std::path::Path;
@@ -27,6 +27,7 @@ use std::path::Path;
 use self::compression::Decompressor;
 use self::error::Problem;
 use self::layout::Layout;
+pub(crate) use self::options::{Form, Limits, Options};
 use self::output::Output;
 use self::unpacker::Unpacker;
 pub(crate) use self::{error::Error, format::Format, staged::Staged};
@@ -34,44 +35,10 @@ use crate::interrupt::Interrupt;
 use crate::tasks::{Core, Helpers};
 use crate::tree::Draft;
 
-pub(crate) struct Options {
-    pub(crate) format: Format,
-    /// For messages, and to name a single compressed file.
-    pub(crate) file_name: String,
-    /// Empty for none.
-    pub(crate) strip_prefix: Vec<u8>,
-    pub(crate) strip_components: usize,
-    /// From a member's name, exactly as the archive spells it. It applies before any stripping.
-    pub(crate) rename_files: HashMap<Vec<u8>, Vec<u8>>,
-    pub(crate) limits: Limits,
-    pub(crate) form: Form,
-}
-
-/// The most that one archive may unpack to.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Limits {
-    pub(crate) max_size: u64,
-    pub(crate) max_members: u64,
-}
-
-/// The modes and times that files are written with.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Form {
-    /// As they will be published, which [`Draft::loosen`] undoes.
-    Sealed,
-    AsArchived,
-}
-
 pub(crate) enum Source {
     Stream(Box<dyn Read + Send>),
     /// Positioned at its start.
     File(File),
-}
-
-impl Default for Limits {
-    fn default() -> Self {
-        Self { max_size: 200 << 30, max_members: 5_000_000 }
-    }
 }
 
 /// Unpacks an archive for `destination`, an absolute path in the draft. It counts once it is committed.

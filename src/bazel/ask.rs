@@ -12,8 +12,8 @@ use anyhow::{Context, Result, bail};
 use rustix::process::{Pid, Signal};
 use serde::{Deserialize, Serialize};
 
-use super::find::downloaded;
-use super::{Installation, NOTES, Purpose};
+use super::bazelisk::downloaded;
+use super::{Installation, NOTES};
 use crate::config::Options;
 use crate::interrupt::Interrupt;
 use crate::release::Release;
@@ -27,6 +27,14 @@ const SHELF_LIFE: Duration = Duration::from_secs(3600);
 /// Startup options without which Bazel may not start, or would unpack itself a second time.
 const KEPT_OPTIONS: [&str; 4] =
     ["--server_javabase=", "--install_base=", "--output_user_root=", "--host_jvm_args="];
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    /// Runs no program, and wants a Bazel only if a release or a program is named.
+    Fetch,
+    /// The result is for Bazel, so the one at hand serves, and is asked if need be.
+    ForBazel,
+}
 
 /// What a program told, kept in our output base.
 #[derive(Serialize, Deserialize)]
@@ -42,6 +50,7 @@ pub(super) fn installation(
     program: &Path,
     wanted: Option<&Release>,
     purpose: Purpose,
+    interrupt: &Interrupt,
 ) -> Result<Installation, String> {
     let stamp = program.metadata().map(|file| (file.size(), file.mtime(), file.mtime_nsec())).ok();
     let question = format!("{} {stamp:?} {:?}", program.display(), options.bazel.bazelisk.choice);
@@ -52,7 +61,7 @@ pub(super) fn installation(
             .is_ok_and(|time| time.elapsed().is_ok_and(|age| age < SHELF_LIFE))
     };
     let remembered = std::fs::read(&path).ok().and_then(|json| serde_json::from_slice::<Answer>(&json).ok());
-    let is_lasting = wanted.is_some_and(Release::is_exact) || matches!(purpose, Purpose::Fetch);
+    let is_lasting = wanted.is_some_and(Release::is_exact) || purpose == Purpose::Fetch;
     match remembered.filter(|answer| answer.question == question).map(|answer| answer.location) {
         Some(Ok(location)) if is_lasting || is_recent() => {
             if let Some(found) = Installation::open(&location, program) {
@@ -62,12 +71,12 @@ pub(super) fn installation(
         Some(Err(reason)) if is_recent() => return Err(reason),
         _ => {}
     }
-    let Purpose::ForBazel(interrupt) = purpose else {
+    if purpose == Purpose::Fetch {
         return Err(format!(
             "{} has not been asked which Bazel it runs; `repofetch prewarm` does",
             program.display()
         ));
-    };
+    }
     let location = locate(options, program, interrupt)
         .map_err(|error| format!("{} does not tell which Bazel it runs: {error:#}", program.display()));
     let answer = Answer { question, location };

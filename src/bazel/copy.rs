@@ -1,15 +1,14 @@
 //! Gives Bazel folders of its own, whose files are links to ours where the disk allows.
 
-use std::io::{self, ErrorKind};
+use std::io;
 use std::os::fd::OwnedFd;
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{AtFlags, Mode, OFlags};
 
 use super::Obstacle;
 use crate::tasks::try_map_on_cores;
-use crate::tree::{self, Manifest, MemberKind};
+use crate::tree::{self, Manifest, MemberKind, Search};
 
 /// So many files are linked by one thread at a time.
 const BATCH: usize = 512;
@@ -69,9 +68,10 @@ impl Tree {
 
     /// Programs write down paths without our seeing it.
     pub(super) fn check_text(&self, moving: &Move) -> Result<(), Obstacle> {
-        let needles = Vec::from_iter(moving.ours.iter().map(|folder| folder.as_os_str().as_bytes()));
+        let searches = Vec::from_iter(moving.ours.iter().map(|folder| Search::for_path(folder)));
         let check = |file: &PathBuf| {
-            if holds_any(&self.root.join(file), &needles)? { Err(Obstacle::NamesOurFolders) } else { Ok(()) }
+            tree::search_file(&self.root.join(file), &searches)?;
+            if searches.iter().any(Search::is_found) { Err(Obstacle::NamesOurFolders) } else { Ok(()) }
         };
         try_map_on_cores(&self.files, check).map(drop)
     }
@@ -108,21 +108,4 @@ impl Move<'_> {
 
 fn open_folder(path: &Path) -> io::Result<OwnedFd> {
     Ok(rustix::fs::open(path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?)
-}
-
-fn holds_any(path: &Path, needles: &[&[u8]]) -> io::Result<bool> {
-    use std::io::Read;
-    let (mut file, mut window) = (fs_err::File::open(path)?, Vec::new());
-    let overlap = needles.iter().map(|needle| needle.len()).max().unwrap_or_default();
-    loop {
-        window.drain(..window.len().saturating_sub(overlap));
-        match (&mut file).take(1 << 20).read_to_end(&mut window) {
-            Ok(0) => return Ok(false),
-            Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
-            _ if needles.iter().any(|needle| memchr::memmem::find(&window, needle).is_some()) => {
-                return Ok(true);
-            }
-            _ => {}
-        }
-    }
 }

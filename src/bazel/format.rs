@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::flag_table::FlagTable;
-use crate::release::Release;
+use crate::release::{Feature, Release};
 
 /// The releases whose records have been compared with ours, each with its `lockFileVersion`, in the order of the flag table's marks.
 const LISTED: [([u32; 3], u32, Format); 3] = [
@@ -38,8 +38,6 @@ const LISTED: [([u32; 3], u32, Format); 3] = [
         },
     ),
 ];
-
-const FIRST_WITH_CONTENTS_CACHE: [u32; 3] = [8, 3, 0];
 
 /// What the hash on a record's first line covers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -96,7 +94,7 @@ impl Format {
 
 impl ContentsCacheUse {
     pub(super) fn of(release: &Release, is_default: bool) -> Self {
-        match (is_default, release.numbers() >= FIRST_WITH_CONTENTS_CACHE) {
+        match (is_default, release.has(Feature::ContentsCache)) {
             (true, _) => Self::ByDefault,
             (false, true) => Self::WithFlag,
             (false, false) => Self::Never,

@@ -8,12 +8,12 @@ use serde_json::{Map, Value as Json, json};
 use super::flags::Flags;
 use super::format::{CallForm, Format};
 use super::{Obstacle, rule_message};
-use crate::byte_text::{ByteText, narrow};
+use crate::byte_text::unicode;
 use crate::digest::{Digest, JavaFingerprint};
 use crate::inputs::Environment;
 use crate::interp::{ApparentName, AttrValue};
-use crate::label::{Label, LabelRepo};
-use crate::release::Release;
+use crate::label::LabelRepo;
+use crate::release::{Feature, Release};
 use crate::workspace::{BazelCall, as_gson};
 
 const MARKER_VERSION: i64 = 7;
@@ -24,15 +24,15 @@ const DROPPED: [&str; 3] = ["tags", "deprecation", "visibility"];
 /// Hashes calls for one release under one set of flags.
 pub(super) struct Hasher {
     pub(super) format: Format,
-    is_first_series: bool,
+    is_ascii_only: bool,
     flag_code: i32,
     flag_digest: [u8; 32],
 }
 
 impl Hasher {
     pub(super) fn new(format: Format, release: &Release, flags: &Flags) -> Self {
-        let is_first_series = release.numbers()[0] < 8;
-        Self { format, is_first_series, flag_code: flags.hash_code(), flag_digest: flags.digest() }
+        let is_ascii_only = !release.has(Feature::Utf8Strings);
+        Self { format, is_ascii_only, flag_code: flags.hash_code(), flag_digest: flags.digest() }
     }
 
     pub(super) fn hash(&self, call: &BazelCall, environment: &Environment) -> Result<Digest, Obstacle> {
@@ -40,7 +40,7 @@ impl Hasher {
         let mut hash = JavaFingerprint::default();
         if format.call != CallForm::Fields {
             let has_original_name = format.call == CallForm::Message;
-            let style = rule_message::Style { has_original_name, is_first_series: self.is_first_series };
+            let style = rule_message::Style { has_original_name, is_ascii_only: self.is_ascii_only };
             hash.bytes(&rule_message::encode(call, code, style)?);
         }
         hash.number(MARKER_VERSION);
@@ -50,7 +50,7 @@ impl Hasher {
             hash.number(self.flag_code.into());
         }
         if format.call == CallForm::Fields {
-            hash.text(label_text(&call.rule.file))
+            hash.text(call.rule.file.java_text())
                 .text(&call.rule.name)
                 .bytes(&code.0)
                 .text(call.name.as_str());
@@ -97,7 +97,7 @@ fn to_json(value: &AttrValue) -> Option<Json> {
         AttrValue::None => Json::Null,
         AttrValue::Bool(flag) => (*flag).into(),
         AttrValue::Int(number) => json!({ "v": number }),
-        AttrValue::Text(text) => unicode(text)?.into(),
+        AttrValue::Text(text) => unicode(text.as_wide())?.into(),
         AttrValue::Label(label) => label.to_string().into(),
         AttrValue::List(items) => items.iter().map(to_json).collect::<Option<_>>()?,
         AttrValue::Dict(entries) => {
@@ -105,14 +105,4 @@ fn to_json(value: &AttrValue) -> Option<Json> {
             Json::Object(entries.iter().map(entry).collect::<Option<_>>()?)
         }
     })
-}
-
-pub(super) fn unicode(text: &ByteText) -> Option<String> {
-    String::from_utf8(narrow(text.as_wide()).into_owned()).ok()
-}
-
-/// As Java prints it, without the name of the main repository.
-pub(super) fn label_text(label: &Label) -> String {
-    let text = label.to_string();
-    if text.starts_with("@@//") { text[2..].to_owned() } else { text }
 }

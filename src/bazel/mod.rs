@@ -4,6 +4,7 @@
 //! only a miss, but an input that a record leaves out is a stale tree. When in doubt, nothing is written.
 
 mod ask;
+mod bazelisk;
 mod contents_cache;
 mod copy;
 mod find;
@@ -23,7 +24,8 @@ mod rule_message;
 mod server;
 mod spent;
 
-pub(crate) use self::find::{Purpose, adopt};
+pub(crate) use self::ask::Purpose;
+pub(crate) use self::find::adopt;
 pub(crate) use self::hand_over::{Delivery, hand_over};
 pub(crate) use self::installation::Installation;
 pub(crate) use self::obstacle::Obstacle;

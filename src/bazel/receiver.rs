@@ -132,11 +132,12 @@ impl Receiver {
         let hash = self.hasher.hash(&call, &session.services().environment)?;
         let record = match made {
             Made::NotYet => None,
+            Made::Shared(made) | Made::Unshared(made, _) if made.names_the_output_base() => {
+                Some(Err(Obstacle::NamesOurFolders))
+            }
             Made::Shared(made) | Made::Unshared(made, _) => {
                 let base = self.base.as_ref().map(OutputBase::root);
-                Some(check(&made.inputs).and_then(|()| {
-                    Record::new(hash, self.hasher.format, &call, &made.inputs, resolver, base)
-                }))
+                Some(Record::new(hash, self.hasher.format, &call, &made.inputs, resolver, base))
             }
         };
         let ours = record.as_ref().and_then(|record| record.as_ref().ok());
@@ -183,14 +184,6 @@ impl Receiver {
             tree.check_text(&moving)?;
         }
         Ok(tree)
-    }
-}
-
-fn check(inputs: &[Recorded]) -> Result<(), Obstacle> {
-    if inputs.iter().any(|recorded| recorded.input == Input::OutputBase) {
-        Err(Obstacle::NamesOurFolders)
-    } else {
-        Ok(())
     }
 }
 

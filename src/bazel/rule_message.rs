@@ -3,7 +3,7 @@
 use prost::encoding::{WireType, encode_key, encode_varint};
 
 use super::Obstacle;
-use super::hash::{label_text, unicode};
+use crate::byte_text::unicode;
 use crate::digest::Digest;
 use crate::interp::{AttrValue, Kind};
 use crate::workspace::{BazelCall, Origin};
@@ -85,7 +85,7 @@ fn type_of(declared: &Kind) -> Option<Type> {
 pub(super) struct Style {
     pub(super) has_original_name: bool,
     /// Bazel 7. It reads `MODULE.bazel` as UTF-8 and other files as bytes, so only ASCII is sure.
-    pub(super) is_first_series: bool,
+    pub(super) is_ascii_only: bool,
 }
 
 pub(super) fn encode(call: &BazelCall, code: Digest, style: Style) -> Result<Vec<u8>, Obstacle> {
@@ -94,7 +94,7 @@ pub(super) fn encode(call: &BazelCall, code: Digest, style: Style) -> Result<Vec
     put_bytes(&mut message, 2, call.rule.name.as_bytes());
     let mut add = |name: &str, kind: Option<Type>, value: &AttrValue, is_explicit: bool| {
         let attribute = kind.and_then(|kind| attribute(name, kind, value, is_explicit));
-        let attribute = attribute.filter(|_| !style.is_first_series || is_ascii(value));
+        let attribute = attribute.filter(|_| !style.is_ascii_only || is_ascii(value));
         put_bytes(&mut message, 4, &attribute.ok_or_else(|| Obstacle::Attribute(name.to_owned()))?);
         Ok::<_, Obstacle>(())
     };
@@ -177,8 +177,8 @@ fn put(message: &mut Vec<u8>, field: u32, value: &AttrValue) -> Option<()> {
         AttrValue::None => {}
         AttrValue::Bool(flag) => put_number(message, field, u64::from(*flag)),
         AttrValue::Int(number) => put_number(message, field, number.cast_unsigned()),
-        AttrValue::Text(text) => put_bytes(message, field, unicode(text)?.as_bytes()),
-        AttrValue::Label(label) => put_bytes(message, field, label_text(label).as_bytes()),
+        AttrValue::Text(text) => put_bytes(message, field, unicode(text.as_wide())?.as_bytes()),
+        AttrValue::Label(label) => put_bytes(message, field, label.java_text().as_bytes()),
         AttrValue::List(items) => items.iter().try_for_each(|item| put(message, field, item))?,
         AttrValue::Dict(entries) => {
             for (key, item) in entries {

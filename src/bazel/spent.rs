@@ -50,7 +50,7 @@ pub(crate) fn forget_spent(session: &Session, options: &Options) {
     };
     let (base, mut spent) = (OutputBase::new(base), Spent::read(session));
     let known = spent.names.len();
-    spent.names.retain(|name| base.has_marker(name) || session.forget_unshared(name).is_err());
+    spent.names.retain(|name| base.has_marker(name) || session.output_base().remove_marker(name).is_err());
     if spent.names.len() != known {
         // At worst, the rules run once more.
         _ = spent.write();

@@ -10,6 +10,7 @@ use super::{Context, Exit};
 use crate::config::{GENERATED, quote};
 use crate::fetch::Session;
 use crate::label::RepoName;
+use crate::release::Feature;
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -55,5 +56,7 @@ impl Bazelrc {
 fn can_be_overridden(session: &Session, name: &RepoName) -> bool {
     let means_itself =
         || session.canonical_name(&format!("@{}", name.as_str())).is_ok_and(|meant| meant == *name);
-    session.services().release.numbers()[0] < 9 || name.as_str().contains('+') || means_itself()
+    !session.services().release.has(Feature::OverridesByApparentName)
+        || name.as_str().contains('+')
+        || means_itself()
 }

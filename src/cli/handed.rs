@@ -18,7 +18,7 @@ pub(super) fn write_summary(text: &mut String, handed: &Handed, in_full: bool) -
         }
         Ok(all) => {
             let total = counted(all.len(), "repository", "repositories");
-            writeln!(text, "  {bazel} will find {} of {total} done", handed.done().count())?;
+            writeln!(text, "  {bazel} will find {} of {total} done", handed.done().len())?;
             let left = left(handed);
             write_section(text, "It will fetch", left.iter().map(|(name, why)| (&**name, &**why)), in_full)?;
         }
@@ -35,11 +35,10 @@ pub(super) fn write_summary(text: &mut String, handed: &Handed, in_full: bool) -
 }
 
 pub(super) fn to_json(handed: &Handed) -> Value {
-    let done = handed.done().filter_map(|delivery| {
-        Some(
-            json!({ "name": delivery.name.to_string(), "place": place_key(*delivery.result.as_ref().ok()?) }),
-        )
-    });
+    let done = handed
+        .done()
+        .into_iter()
+        .map(|(name, place)| json!({ "name": name.to_string(), "place": place_key(place) }));
     let left = left(handed).into_iter().map(|(name, reason)| json!({ "name": name, "reason": reason }));
     let mut json = found_json(handed.bazel.as_deref());
     json["reason"] = handed.deliveries.as_ref().err().map(Obstacle::to_string).into();

@@ -101,8 +101,8 @@ impl Context {
 
     /// For trees that Bazel will use unchecked, whose names and versions must be those of its release.
     pub(super) fn open_for_bazel(&self, options: Options) -> anyhow::Result<Session> {
-        let purpose = Purpose::ForBazel(&self.interrupt);
-        let session = HandOver::new(options.for_bazel(), purpose, &self.interrupt).open(&self.reporter)?;
+        let session =
+            HandOver::new(options.for_bazel(), Purpose::ForBazel, &self.interrupt).open(&self.reporter)?;
         if !session.services().release.is_named() {
             self.reporter.warn(
                 "no Bazel was found and no release is named, so the names and versions of the repositories are a \

@@ -2,42 +2,22 @@
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use clap::error::ErrorKind;
 use clap::{Command, Parser};
 
-use super::bazel::program_named;
 use super::bazel_line::BazelLine;
 use super::places::Places;
 use super::rc::{Coverage, RcFiles, Reader};
 use super::spelling::{Flag, FlagTable, Setting, is_on, split_at_equals};
-use super::{BazelWords, Usage, hints};
+use super::{BazelWords, Invocation, Usage, hints};
 
 /// The id of the operand that takes repositories, each word a list with commas.
 pub(crate) const REPOS: &str = "repos";
 
 /// The subcommand whose words are all Bazel's.
 const LAUNCHER: &str = "bazel";
-
-/// What flags are read against: where the command runs, and what Bazel is told there.
-pub(crate) struct Invocation {
-    pub(crate) places: Places,
-    pub(super) bazel_words: BazelWords,
-    /// Those that we heed, wherever they were written.
-    flags: Vec<Flag>,
-}
-
-impl Invocation {
-    pub(crate) fn flag_words(&self) -> Vec<OsString> {
-        self.flags.iter().map(Flag::word_for_bazel).collect()
-    }
-
-    /// `--bazel`, which counts outside a workspace too.
-    pub(crate) fn bazel_program(&self) -> Option<PathBuf> {
-        program_named(self.flags.iter().rev().find_map(|flag| flag.value_of("bazel"))?, &self.places)
-    }
-}
 
 /// Parses the words after the program's name. A request for help comes back as a [`clap::Error`].
 pub(crate) fn parse<P: Parser>(words: Vec<OsString>) -> anyhow::Result<(P, Invocation)> {

@@ -1,15 +1,14 @@
 //! What is known of the user's Bazel from flags and rc files: where it keeps things, and what it is told.
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use md5::{Digest, Md5};
 
-use super::Invocation;
 use super::bazelisk::Bazelisk;
 use super::flags::{CacheFlags, FolderFlag};
-use super::places::Places;
+use super::invocation::{BazelWords, Invocation, program_named};
 
 #[derive(Clone, clap::Args)]
 #[command(rename_all = "snake_case", next_help_heading = "Bazel")]
@@ -26,16 +25,6 @@ pub(super) struct BazelFlags {
     /// The folder in which Bazel looks for vendored repositories
     #[arg(long, value_name = "DIR", hide_short_help = true)]
     vendor_dir: Option<OsString>,
-}
-
-/// What Bazel is told by its rc files and its command line, as written there. It includes what we ignore.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct BazelWords {
-    /// The startup options, those of rc files first.
-    pub(crate) startup: Vec<OsString>,
-    /// The command's words in the order in which they apply, with each `--config` expanded. A value may be
-    /// a word of its own.
-    pub(crate) flags: Vec<OsString>,
 }
 
 #[derive(Clone, Debug)]
@@ -74,10 +63,4 @@ impl BazelFlags {
             words: invocation.bazel_words.clone(),
         }
     }
-}
-
-/// A path is made absolute, and a bare name stays one.
-pub(super) fn program_named(name: &OsStr, places: &Places) -> Option<PathBuf> {
-    (!name.is_empty())
-        .then(|| if name.as_bytes().contains(&b'/') { places.resolve(name) } else { name.into() })
 }

@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use clap::builder::{BoolishValueParser, TypedValueParser};
 use clap::{Arg, Command};
 
-use super::rc::Origin;
+use super::origin::Origin;
 
 /// One use of a flag, under the name that clap knows it by.
 #[derive(Clone, Debug)]

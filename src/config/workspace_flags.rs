@@ -19,7 +19,7 @@ use super::values::parse_size;
 use super::{Invocation, Options, ignored};
 use crate::digest::Digest;
 use crate::inputs::Platform;
-use crate::release::Release;
+use crate::release::{Feature, Release};
 use crate::workspace::{self, CompatibilityCheck, LockfileMode};
 
 const OLDEST_RELEASE: u32 = 7;
@@ -178,7 +178,7 @@ struct EnvFlags {
 impl EnvFlags {
     fn apply(&self, env: &mut BTreeMap<OsString, OsString>, workspace: &Path, release: Option<&Release>) {
         let ignores_action_env = || {
-            let by_release = || release.is_some_and(|release| release.numbers()[0] >= 9);
+            let by_release = || release.is_some_and(|release| !release.has(Feature::ActionEnvForRules));
             self.incompatible_repo_env_ignores_action_env.unwrap_or_else(by_release)
         };
         let for_actions = self.action_env.iter().filter(|word| word.as_bytes().contains(&b'='));

@@ -8,9 +8,12 @@ use std::sync::Arc;
 
 use fs_err::os::unix::fs::OpenOptionsExt;
 
-use super::Attempt;
 use crate::digest::Checksum;
 use crate::inputs::DownloadRecord;
+
+/// One try at a download, into a file of its own. A resumed transfer is still the same attempt.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Attempt(pub(super) u64);
 
 /// It holds the file open, so the cache keeps it.
 #[derive(Clone)]

@@ -14,6 +14,7 @@ mod registry;
 mod request;
 mod resume;
 mod retry;
+mod services;
 mod settings;
 mod sources;
 mod spool;
@@ -25,17 +26,17 @@ use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 
 use self::client::Client;
-pub(crate) use self::downloaded::Downloaded;
+pub(crate) use self::downloaded::{Attempt, Downloaded};
 pub(crate) use self::error::Error;
 use self::mirror::Router;
 use self::request::Plan;
 pub(crate) use self::request::Request;
+use self::services::Services;
 pub(crate) use self::settings::Settings;
 use self::sources::Sources;
 pub(crate) use self::tier::{BlobName, BlobTier};
-pub(crate) use self::transfer::{Attempt, Download};
+pub(crate) use self::transfer::Download;
 use self::transfer::{Interest, Transfer};
-use crate::digest::Digest;
 use crate::interrupt::Interrupt;
 use crate::net::Network;
 use crate::report::Reporter;
@@ -52,18 +53,6 @@ pub(crate) struct Downloader {
     workers: Background,
     /// Why each of these registries could not be reached.
     unreachable_registries: Mutex<HashMap<url::Origin, String>>,
-}
-
-/// What the worker threads share.
-struct Services {
-    settings: Settings,
-    store: Option<Store>,
-    tier: Option<Arc<dyn BlobTier>>,
-    client: Client,
-    reporter: Reporter,
-    interrupt: Interrupt,
-    /// The transfers that a further request can join.
-    running: Mutex<HashMap<Digest, Weak<Interest>>>,
 }
 
 impl Downloader {

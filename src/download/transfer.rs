@@ -6,13 +6,9 @@ use std::os::unix::fs::FileExt;
 use std::sync::{Arc, Condvar, Mutex};
 
 use super::retry::Stop;
-use super::{Downloaded, Error};
+use super::{Attempt, Downloaded, Error};
 use crate::interrupt::{Interrupt, Interrupted};
 use crate::tasks::{lock, wait_a_moment};
-
-/// One try at a download, into a file of its own. A resumed transfer is still the same attempt.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Attempt(pub(super) u64);
 
 /// The part of an attempt's file that is written.
 #[derive(Clone)]

@@ -48,11 +48,6 @@ impl Session {
         Ok(self.output_base.link(name, folder)?)
     }
 
-    /// Makes a tree that is not shared out of date.
-    pub(crate) fn forget_unshared(&self, name: &RepoName) -> std::io::Result<()> {
-        crate::tree::remove(&self.output_base.marker(name)).map(drop)
-    }
-
     /// Rules and programs may want the built-in files on disk.
     pub(super) fn write_bazel_tools(&self, name: &RepoName) -> Result<Outcome> {
         let (root, tools) = (self.output_base.tree(name), &self.services().tools);

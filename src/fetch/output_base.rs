@@ -130,6 +130,11 @@ impl OutputBase {
         fs_err::write(self.marker(name), serde_json::to_vec(marker)?)
     }
 
+    /// Makes a tree that is not shared out of date.
+    pub(crate) fn remove_marker(&self, name: &RepoName) -> io::Result<()> {
+        tree::remove(&self.marker(name)).map(drop)
+    }
+
     /// Puts the folder `copy` in place of a repository's link to the entry that it was made from.
     pub(super) fn replace_link(&self, name: &RepoName, copy: &Path, marker: EntryCopy) -> io::Result<()> {
         let _replacing = tasks::lock(&self.replacing);
@@ -156,7 +161,7 @@ impl OutputBase {
         }
         let _replacing = (*occupant != Occupant::Nothing).then(|| tasks::lock(&self.replacing));
         // Even the marker of a tree that someone deleted must not come to speak for the target.
-        tree::remove(&self.marker(name))?;
+        self.remove_marker(name)?;
         if *occupant == Occupant::Nothing {
             return fs_err::os::unix::fs::symlink(target, self.tree(name));
         }

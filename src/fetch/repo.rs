@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use crate::digest::Digest;
 use crate::gate::Reason;
-use crate::inputs::{Input, Provenance};
+use crate::inputs::Provenance;
 use crate::label::RepoName;
 use crate::report::Outcome;
 use crate::store::Entry;
@@ -45,9 +45,7 @@ impl Repo {
         }
     }
 
-    /// Whether its files hold the path of our output base, which makes them unfit for Bazel's.
     pub(crate) fn names_the_output_base(&self) -> bool {
-        self.provenance()
-            .is_some_and(|made| made.inputs.iter().any(|recorded| recorded.input == Input::OutputBase))
+        self.provenance().is_some_and(Provenance::names_the_output_base)
     }
 }

@@ -90,6 +90,11 @@ pub(crate) struct Provenance {
 }
 
 impl Provenance {
+    /// Whether the files hold the path of our output base, which makes them unfit for Bazel's.
+    pub(crate) fn names_the_output_base(&self) -> bool {
+        self.inputs.iter().any(|recorded| recorded.input == Input::OutputBase)
+    }
+
     /// The names of the variables that were declared in `environ`, or read.
     pub(crate) fn variables(&self) -> impl Iterator<Item = String> {
         let read = self.inputs.iter().filter_map(|recorded| match &recorded.input {

@@ -1,5 +1,6 @@
 //! The user's Bazel, from before a fetch until it has the trees.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
@@ -7,7 +8,8 @@ use anyhow::Result;
 
 use super::status::Standing;
 use crate::bazel::{
-    Delivery, Installation, Made, Obstacle, Prospect, Purpose, Receiver, adopt, forget_spent, hand_over,
+    Delivery, Installation, Made, Obstacle, Place, Prospect, Purpose, Receiver, adopt, forget_spent,
+    hand_over,
 };
 use crate::config::Options;
 use crate::fetch::Session;
@@ -35,13 +37,13 @@ pub(crate) struct Handed {
 
 impl HandOver {
     pub(crate) fn new(mut options: Options, purpose: Purpose, interrupt: &Interrupt) -> Self {
-        let bazel = adopt(&mut options, purpose);
+        let bazel = adopt(&mut options, purpose, interrupt);
         Self {
             options,
             bazel,
             receiver: OnceLock::new(),
             interrupt: interrupt.clone(),
-            may_run_bazel: matches!(purpose, Purpose::ForBazel(_)),
+            may_run_bazel: purpose == Purpose::ForBazel,
         }
     }
 
@@ -120,8 +122,9 @@ impl HandOver {
 }
 
 impl Handed {
-    /// Those that Bazel will find done.
-    pub(crate) fn done(&self) -> impl Iterator<Item = &Delivery> {
-        self.deliveries.iter().flatten().filter(|delivery| delivery.result.is_ok())
+    /// Those that Bazel will find done, and where.
+    pub(crate) fn done(&self) -> BTreeMap<&RepoName, Place> {
+        let all = self.deliveries.iter().flatten();
+        all.filter_map(|delivery| Some((&delivery.name, *delivery.result.as_ref().ok()?))).collect()
     }
 }

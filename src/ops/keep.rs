@@ -46,7 +46,7 @@ impl InUse {
             let tree = |name: &RepoName| base.join("external").join(name.as_str()).canonicalize().ok();
             self.bazel_entries.extend(of_bazel.iter().filter_map(tree));
         }
-        let [for_bazel, for_fetch] = [Purpose::ForBazel(interrupt), Purpose::Fetch]
+        let [for_bazel, for_fetch] = [Purpose::ForBazel, Purpose::Fetch]
             .map(|purpose| HandOver::new(options.clone(), purpose, interrupt));
         // Where no release is named, `prewarm` emulates the Bazel at hand and `fetch` does not. So there may be
         // entries of either kind, and a workspace that only one of them can resolve.

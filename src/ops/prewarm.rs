@@ -62,7 +62,7 @@ pub(crate) fn prewarm(
     if options.repository_cache.is_none() {
         bail!("there is no cache to fill, since --repository_cache is empty");
     }
-    let hand_over = HandOver::new(options.clone(), Purpose::ForBazel(interrupt), interrupt);
+    let hand_over = HandOver::new(options.clone(), Purpose::ForBazel, interrupt);
     let (session, mut warmed) = (hand_over.open(reporter)?, Warmed::default());
     hand_over.fetching(&session, || warmed.fetch(&session, wanted))?;
     take_stock(&session, &mut warmed);
@@ -154,8 +154,8 @@ fn take_stock(session: &Session, warmed: &mut Warmed) {
 
 /// A shared tree spares us the rule's programs, but Bazel only if it was given that tree.
 fn note_programs_of_bazel(session: &Session, handed: &Handed, warmed: &mut Warmed) {
-    let done = BTreeSet::from_iter(handed.done().map(|delivery| &delivery.name));
-    for repo in session.repos().iter().filter(|repo| !done.contains(&repo.name)) {
+    let done = handed.done();
+    for repo in session.repos().iter().filter(|repo| !done.contains_key(&repo.name)) {
         let inputs = repo.entry().map_or(&[][..], |entry| &entry.provenance().inputs);
         if inputs.iter().any(|recorded| recorded.input == Input::Platform) {
             warmed
@@ -168,9 +168,9 @@ fn note_programs_of_bazel(session: &Session, handed: &Handed, warmed: &mut Warme
 /// For each tree that Bazel was not given, it needs the downloads, even after a hit. Returns those that failed.
 fn restore_downloads(session: &Session, handed: &Handed) -> Result<Vec<(Asker, anyhow::Error)>> {
     let mut downloads = downloads(session);
-    let done = BTreeSet::from_iter(handed.done().map(|delivery| &delivery.name));
+    let done = handed.done();
     downloads.retain(|(asker, record)| {
-        record.pinned && !matches!(asker, Asker::Repo(name) if done.contains(name))
+        record.pinned && !matches!(asker, Asker::Repo(name) if done.contains_key(name))
     });
     let restore = |(asker, record): &(Asker, DownloadRecord)| {
         if session.store().and_then(|store| store.download(&record.checksum, &record.canonical_id)).is_some()

@@ -3,6 +3,7 @@
 //! Where Bazel's own patcher gives a sound result, this one gives the same: a patched file has LF line
 //! ends and a last newline. Where Bazel fails or spoils a file, this one does what GNU `patch` does.
 
+mod error;
 mod files;
 mod hunk;
 mod names;
@@ -10,9 +11,10 @@ mod parse;
 
 use std::path::{Path, PathBuf};
 
+pub(crate) use self::error::Error;
+use self::error::Problem;
 use self::parse::{Operation, Section};
 use crate::text;
-use crate::tree::PathError;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Options {
@@ -29,44 +31,6 @@ pub(crate) struct Applied {
     pub(crate) warnings: Vec<String>,
     /// Files outside the tree that were read through a link, and so are inputs of the rule.
     pub(crate) read_outside: Vec<PathBuf>,
-}
-
-/// It names a line of the patch, and the caller names the patch.
-#[derive(Debug, thiserror::Error)]
-#[error("line {line}: {problem}")]
-pub(crate) struct Error {
-    line: usize,
-    problem: Problem,
-}
-
-#[derive(Debug, thiserror::Error)]
-enum Problem {
-    #[error("{0}")]
-    Malformed(&'static str),
-    #[error("nothing is left of the name {name:?} with strip = {strip}; check `patch_strip` or `patch_args`")]
-    NameStrippedAway { name: String, strip: usize },
-    #[error("cannot find {name:?} to patch; check `patch_strip` or `patch_args` (strip is {strip})")]
-    NoSuchFile { name: PathBuf, strip: usize },
-    #[error("{0:?} is not a regular file")]
-    NotAFile(PathBuf),
-    #[error("cannot create {0:?}: it already exists")]
-    Exists(PathBuf),
-    #[error("{0:?} cannot be renamed by a patch that is applied to it alone")]
-    OnlyEdits(PathBuf),
-    #[error("cannot create {0:?} from a binary diff; use `patch_cmds` with `git apply`")]
-    Binary(PathBuf),
-    #[error("this hunk does not match {name:?} near line {near}, nor anywhere else{difference}")]
-    Mismatch { name: PathBuf, near: usize, difference: String },
-    #[error(transparent)]
-    Path(#[from] PathError),
-    #[error(transparent)]
-    Io(#[from] std::io::Error),
-}
-
-impl Problem {
-    fn at(self, line: usize) -> Error {
-        Error { line, problem: self }
-    }
 }
 
 /// Patches the files under `directory`, an absolute path under `root`. A file is replaced, never written

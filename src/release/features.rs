@@ -30,10 +30,22 @@ impl Releases {
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Feature {
+    /// `--action_env` reaches repository rules.
+    ActionEnvForRules,
+    /// `WORKSPACE` is followed by the calls of a `rules_java` that is built in.
+    BuiltinJava,
+    /// There is a repo contents cache, if only behind a flag.
+    ContentsCache,
+    /// The result of a download has `size_bytes`.
+    DownloadSize,
     /// Compatibility levels count for nothing.
     IgnoredLevels,
     /// The level of a dependency with `repo_name = None` must agree too.
     LevelsOfNodeps,
+    /// `--override_repository` reads a name without `+` as one of the root module's.
+    OverridesByApparentName,
+    /// The arguments of a module's override go to its rule as they are.
+    OverridesPassedOn,
     /// A hunk applies though two lines of its context differ at each end.
     PatchFuzz,
     /// The patches of a registry's git source are applied, not passed over.
@@ -47,11 +59,16 @@ pub(crate) enum Feature {
 impl Feature {
     pub(super) fn releases(self) -> Releases {
         match self {
+            Self::ActionEnvForRules => ALL.before(9),
+            Self::BuiltinJava => since(&[[7, 0]]).before(8),
+            Self::ContentsCache => since(&[[8, 3]]),
+            Self::DownloadSize => since(&[[9, 3]]),
             Self::IgnoredLevels => since(&[[8, 6], [9, 1]]),
             Self::LevelsOfNodeps => since(&[[8, 5]]),
+            Self::OverridesByApparentName => since(&[[9, 0]]),
             Self::PatchFuzz => since(&[[9, 1]]),
             Self::PatchedGitSources => since(&[[8, 8], [9, 1]]),
-            Self::QuotedPaths | Self::Utf8Strings => since(&[[8, 0]]),
+            Self::OverridesPassedOn | Self::QuotedPaths | Self::Utf8Strings => since(&[[8, 0]]),
         }
     }
 }

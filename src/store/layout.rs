@@ -8,7 +8,6 @@ use std::str::FromStr;
 use std::time::UNIX_EPOCH;
 
 use super::files;
-use super::gc::bazel_entries::BazelEntry;
 use crate::digest::{Algorithm, Checksum, Digest};
 
 /// The downloaded bytes, within a download's folder.
@@ -24,6 +23,10 @@ pub(super) enum Name {
     Download(Checksum),
     Bazel(BazelEntry),
 }
+
+/// One of Bazel's entries, by the path of its tree.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct BazelEntry(pub(super) PathBuf);
 
 pub(super) struct Layout {
     root: PathBuf,

@@ -7,40 +7,18 @@
 //! file, and a new file on a reused inode has a time of its own. Other programs can forge all of
 //! that, so [`Draft::loosen`] forgets every hash before one runs.
 
-use std::fs::{File, Metadata};
 use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard};
-use std::time::SystemTime;
 
+use super::sealed_files::{SealedFile, SealedFiles};
 use super::walk::walk;
-use super::{FileAttributes, Manifest, SEALED_MTIME, SealError, Search, seal};
-use crate::digest::Digest;
+use super::{Manifest, SealError, Search, seal};
 use crate::tasks::lock;
 
 pub(crate) struct Draft {
     root: PathBuf,
     sealed: Mutex<SealedFiles>,
-}
-
-/// A file that was written in its published form.
-pub(crate) struct SealedFile {
-    inode: Inode,
-    size: u64,
-    pub(super) digest: Digest,
-    /// What the file is to have if the tree is not published after all.
-    loose: FileAttributes,
-}
-
-/// By inode, and then in the order of writing. For a large tree, a hash table takes thrice the memory.
-#[derive(Default)]
-pub(super) struct SealedFiles(Vec<SealedFile>);
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) struct Inode {
-    device: u64,
-    number: u64,
 }
 
 impl Draft {
@@ -54,20 +32,14 @@ impl Draft {
 
     /// Takes note of files that are now in the tree.
     pub(crate) fn remember(&self, files: Vec<SealedFile>) {
-        let known = &mut self.sealed().0;
-        if known.is_empty() {
-            *known = files;
-        } else {
-            known.extend(files);
-        }
-        known.sort_by_key(|file| file.inode);
+        self.sealed().add(files);
     }
 
     /// Gives the files that were written in sealed form their archive's mode and time. Call it before
     /// any program runs, and when the tree stays unshared.
     pub(crate) fn loosen(&self) -> io::Result<()> {
         let sealed = std::mem::take(&mut *self.sealed());
-        if sealed.0.is_empty() || !self.root.symlink_metadata().is_ok_and(|root| root.is_dir()) {
+        if sealed.is_empty() || !self.root.symlink_metadata().is_ok_and(|root| root.is_dir()) {
             return Ok(());
         }
         walk(&self.root, |path, metadata| match sealed.find(metadata) {
@@ -89,37 +61,5 @@ impl Draft {
 
     fn sealed(&self) -> MutexGuard<'_, SealedFiles> {
         lock(&self.sealed)
-    }
-}
-
-impl SealedFile {
-    /// Completes a file that was created with the mode of `loose.sealed()`, and is fully written.
-    pub(crate) fn finish(file: &File, digest: Digest, loose: FileAttributes) -> io::Result<Self> {
-        loose.sealed().finish(file)?;
-        let metadata = file.metadata()?;
-        Ok(Self { inode: Inode::of(&metadata), size: metadata.len(), digest, loose })
-    }
-
-    /// Whether nobody has changed the mode that the file was created with.
-    pub(super) fn has_its_mode(&self, metadata: &Metadata) -> bool {
-        metadata.mode() & 0o7777 == self.loose.sealed().mode()
-    }
-}
-
-impl SealedFiles {
-    pub(super) fn find(&self, metadata: &Metadata) -> Option<&SealedFile> {
-        let sealed_time = metadata.modified().is_ok_and(|time| time == SystemTime::UNIX_EPOCH + SEALED_MTIME);
-        let inode = Inode::of(metadata);
-        // An inode is used again once its file is gone, so the last record of it holds.
-        let file = self.0[..self.0.partition_point(|file| file.inode <= inode)]
-            .last()
-            .filter(|file| file.inode == inode)?;
-        (metadata.is_file() && sealed_time && metadata.len() == file.size).then_some(file)
-    }
-}
-
-impl Inode {
-    pub(super) fn of(metadata: &Metadata) -> Self {
-        Self { device: metadata.dev(), number: metadata.ino() }
     }
 }

@@ -7,17 +7,19 @@ mod manifest;
 mod modes;
 mod remove;
 mod seal;
+mod sealed_files;
 mod search;
 mod walk;
 
 pub(crate) use {
     confine::{PathError, resolve, without_links, writable_path},
     copy::{Access, copy, replicate},
-    draft::{Draft, SealedFile},
+    draft::Draft,
     manifest::{Manifest, Member, MemberKind, SEALED_MTIME},
     modes::FileAttributes,
     remove::remove,
     seal::SealError,
-    search::Search,
+    sealed_files::SealedFile,
+    search::{Search, search_file},
     walk::walk,
 };

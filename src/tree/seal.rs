@@ -7,8 +7,8 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Component, Path, PathBuf};
 
 use super::confine::below;
-use super::draft::{Inode, SealedFiles};
 use super::modes::new_folder_mode;
+use super::sealed_files::{Inode, SealedFiles};
 use super::search::Searching;
 use super::walk::walk;
 use super::{FileAttributes, Manifest, Member, MemberKind, PathError, Search, resolve};

@@ -12,6 +12,7 @@ use crate::digest::Digest;
 use crate::inputs::KeyBuilder;
 use crate::interp::{AttrValue, Attributes, Code, Host, RepoSpec, RuleSchema, Symbol};
 use crate::label::{Label, LabelRepo, RepoName, WrittenLabel};
+use crate::release::Feature;
 use crate::{failure, text};
 
 /// The call of a rule that makes a repository.
@@ -137,7 +138,7 @@ impl Resolver<'_> {
     /// Later releases pass an override's arguments on to the rule. Bazel 7 makes a call of its own from them.
     fn as_release_overrides(&self, mut spec: RepoSpec) -> RepoSpec {
         let attributes = &mut spec.attributes;
-        if self.services().release.numbers()[0] > 7 || spec.rule.name == "local_repository" {
+        if self.services().release.has(Feature::OverridesPassedOn) || spec.rule.name == "local_repository" {
             return spec;
         }
         let strip = attributes.shift_remove("patch_strip").unwrap_or(AttrValue::Int(0));

@@ -12,6 +12,7 @@ use crate::digest::{Digest, Fingerprint};
 use crate::inputs::{Recorded, Recorder};
 use crate::interp::{AttrValue, Chunk, ChunkEnd, RepoSpec, Symbol, WorkspaceSource};
 use crate::label::{Label, RepoName};
+use crate::release::Feature;
 use crate::tasks::Memo;
 use crate::text;
 
@@ -103,7 +104,7 @@ impl Resolver<'_> {
     }
 
     pub(super) fn has_builtin_java(&self) -> bool {
-        self.has_additions() && self.services().release.numbers()[0] == 7
+        self.has_additions() && self.services().release.has(Feature::BuiltinJava)
     }
 
     /// The chunks of the user's file in order. None follows a failure.

@@ -4,6 +4,7 @@
 //! crate's own knows no pax sparse files, loses pax values that hold a newline, and reads a long name
 //! of any size into memory.
 
+mod blocks;
 mod extensions;
 mod sparse;
 
@@ -12,14 +13,13 @@ use std::time::Duration;
 
 use tar::Header;
 
+use self::blocks::{BLOCK_SIZE, skip_padding};
 use self::extensions::Extensions;
 use super::error::Problem;
 use super::format::wrong_format;
 use super::member_data::{PLAIN_MODE, buffered, read_header, read_metadata, until_nul};
 use super::unpacker::Unpacker;
 use crate::tree::FileAttributes;
-
-const BLOCK_SIZE: usize = 512;
 
 pub(super) fn read(stream: &mut dyn BufRead, unpacker: &mut Unpacker) -> Result<(), Problem> {
     let mut header = Header::new_old();
@@ -114,11 +114,6 @@ fn read_member(
     } else {
         Err(Problem::damaged("a member does not have the size that it claims"))
     }
-}
-
-fn skip_padding(stream: &mut dyn Read, size: u64) -> Result<(), Problem> {
-    let padding = (size.wrapping_neg() % BLOCK_SIZE as u64) as usize;
-    stream.read_exact(&mut [0; BLOCK_SIZE][..padding]).map_err(Problem::damaged)
 }
 
 /// The sum of the header's bytes, its own field taken as spaces. Old writers summed signed bytes.

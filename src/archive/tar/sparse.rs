@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use tar::{GnuExtSparseHeader, GnuSparseHeader, Header};
 
-use super::skip_padding;
+use super::blocks::skip_padding;
 use crate::archive::error::Problem;
 use crate::archive::member_data::{MAX_METADATA_SIZE, number};
 

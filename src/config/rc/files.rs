@@ -2,11 +2,12 @@
 
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
-use std::{env, fmt, io};
+use std::{env, io};
 
 use super::syntax;
 use crate::config::Usage;
 use crate::config::bazelisk::Bazelisk;
+use crate::config::origin::Origin;
 use crate::config::places::Places;
 use crate::config::spelling::{Flag, is_on};
 use crate::text;
@@ -21,25 +22,6 @@ pub(super) enum Dialect {
     Bazel,
     /// `.repofetchrc`, in which every word has to make sense.
     Own,
-}
-
-/// A line of an rc file.
-#[derive(Clone, Debug)]
-pub(in crate::config) struct Origin {
-    file: Rc<Path>,
-    line: usize,
-}
-
-impl fmt::Display for Origin {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}:{}", self.file.display(), self.line)
-    }
-}
-
-impl Origin {
-    pub(in crate::config) fn error(&self, message: impl fmt::Display) -> anyhow::Error {
-        Usage::error(format_args!("{self}: {message}"))
-    }
 }
 
 /// A line `command[:config] words…`.

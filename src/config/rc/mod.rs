@@ -9,7 +9,6 @@ use std::path::Path;
 
 use clap::Command;
 
-pub(super) use self::files::Origin;
 use self::files::{Dialect, Entry};
 pub(crate) use self::syntax::{GENERATED, quote};
 use super::bazel_line::{BazelLine, inherited_by};

@@ -20,9 +20,7 @@ use crate::download::{self, Download, Downloaded, Request};
 use crate::gate::Accident;
 use crate::inputs::DownloadRecord;
 use crate::interp::lang::Struct;
-
-/// The first release whose results have `size_bytes`.
-const SIZE_BEGINS: [u32; 3] = [9, 3, 0];
+use crate::release::Feature;
 
 pub(super) type Auth<'v> = SmallMap<&'v str, SmallMap<&'v str, Value<'v>>>;
 
@@ -146,7 +144,7 @@ impl Context<'_, '_> {
         if let Some(DownloadRecord { checksum, size, .. }) = record {
             fields.push(("integrity", heap.alloc(checksum.to_string())));
             fields.extend(checksum.as_sha256().map(|digest| ("sha256", heap.alloc(digest.to_string()))));
-            if self.services().release.numbers() >= SIZE_BEGINS {
+            if self.services().release.has(Feature::DownloadSize) {
                 fields.push(("size_bytes", heap.alloc(size)));
             }
         }

@@ -10,11 +10,12 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
-use rustix::fs::{Access, OFlags};
+use rustix::fs::OFlags;
 use rustix::process::{Pid, Signal};
 
 use super::watchdog::{self, Watchdog};
 use crate::interrupt::Interrupt;
+use crate::programs::is_program;
 
 /// The most that is kept of each of a program's two outputs.
 const MAX_OUTPUT: usize = 1 << 30;
@@ -31,9 +32,8 @@ pub(super) struct Program {
 }
 
 /// The first executable file of this name in one of `folders`.
-pub(super) fn find(name: &OsStr, mut folders: impl Iterator<Item = PathBuf>) -> Option<PathBuf> {
-    let is_program = |path: &PathBuf| path.is_file() && rustix::fs::access(path, Access::EXEC_OK).is_ok();
-    folders.find_map(|folder| Some(folder.join(name)).filter(is_program))
+pub(super) fn find(name: &OsStr, folders: impl Iterator<Item = PathBuf>) -> Option<PathBuf> {
+    folders.map(|folder| folder.join(name)).find(|path| is_program(path))
 }
 
 /// A program, and its group if it does not lead one. Dropping this ends the whole group.

@@ -64,7 +64,7 @@ pub(crate) fn prepare(
     let server = Arc::new(ServerStart::plan(launch, &options, interrupt));
     let vendor_dir = options.bazel.vendor_dir.clone();
     options.bazel.program = Some(launch.program.clone());
-    let hand_over = HandOver::new(options, Purpose::ForBazel(interrupt), interrupt);
+    let hand_over = HandOver::new(options, Purpose::ForBazel, interrupt);
     if hand_over.bazel().is_none() {
         // Who knows what `version` means to that program.
         server.finish();
@@ -118,8 +118,8 @@ fn fetch_listed(
 impl Prepared {
     /// Keeps as gained only what reached Bazel.
     fn with(mut self, session: &Session, handed: Handed) -> Self {
-        let done: HashSet<_> = handed.done().map(|delivery| &delivery.name).collect();
-        self.gained.retain(|name| done.contains(name));
+        let done = handed.done();
+        self.gained.retain(|name| done.contains_key(name));
         let has_worked = session.repos().iter().any(|repo| repo.outcome == Outcome::Fetched);
         self.obstacle =
             handed.deliveries.err().filter(|why| has_worked && !matches!(why, Obstacle::TurnedOff));

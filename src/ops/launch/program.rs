@@ -3,7 +3,6 @@
 use std::env;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -11,6 +10,7 @@ use anyhow::{Result, bail};
 
 use crate::config::BazelLine;
 use crate::digest::{Digest, Fingerprint};
+use crate::programs;
 
 /// The programs that launchers above this process became, as `PROGRAM/ARGUMENTS` in short hashes.
 pub(super) const TRAIL: &str = "REPOFETCH_LAUNCHED";
@@ -35,10 +35,9 @@ impl Launch {
             Some(name) => vec![name.to_owned()],
             None => real.into_iter().chain(["bazel", "bazelisk"].map(PathBuf::from)).collect(),
         };
-        let found: Vec<_> =
-            names.iter().flat_map(|name| places_of(name)).filter(|path| is_program(path)).collect();
+        let found: Vec<_> = names.iter().flat_map(|name| programs::named(name)).collect();
         let leads_back = |program: &&PathBuf| {
-            is_this_program(program)
+            programs::is_this_one(program)
                 || trail.contains(&step(program, &arguments))
                 || trail.matches(&program_mark(program)).count() >= MAX_VISITS
         };
@@ -89,24 +88,4 @@ fn arguments_mark(arguments: &[OsString]) -> String {
         fingerprint.field(word.as_bytes());
     }
     format!("/{:.12}", fingerprint.finish())
-}
-
-/// A bare name is looked for in each folder of the `PATH`.
-fn places_of(name: &Path) -> Vec<PathBuf> {
-    let absolute = |path: PathBuf| std::path::absolute(path).ok();
-    if name.as_os_str().as_bytes().contains(&b'/') {
-        return absolute(name.to_owned()).into_iter().collect();
-    }
-    env::split_paths(&env::var_os("PATH").unwrap_or_default())
-        .filter_map(|folder| absolute(folder.join(name)))
-        .collect()
-}
-
-fn is_program(path: &Path) -> bool {
-    path.metadata().is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
-}
-
-fn is_this_program(path: &Path) -> bool {
-    let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
-    env::current_exe().is_ok_and(|ours| identity(&ours) == identity(path))
 }

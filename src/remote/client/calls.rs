@@ -11,6 +11,10 @@ use crate::net::{Renewal, Watchdog, backoff};
 use crate::remote::error::Error;
 use crate::remote::settings::Connection;
 
+/// The largest action result, or other message, that is taken from the network.
+pub(crate) const MAX_MESSAGE_SIZE: usize = 64 << 20;
+/// How many requests for a list of blobs go side by side.
+pub(super) const PARALLEL_REQUESTS: usize = 32;
 const MAX_BACKOFF: Duration = Duration::from_secs(2);
 /// An upload's last bytes sit in buffers, and a server checks a blob before it answers. So an upload may
 /// be silent for a second longer for each mebibyte, up to this.

@@ -17,7 +17,8 @@ use bazel_remote_apis::build::bazel::remote::execution::v2::ActionResult;
 use bytes::Bytes;
 use futures_util::{StreamExt, TryFutureExt, TryStreamExt, stream};
 
-use self::calls::Calls;
+pub(crate) use self::calls::MAX_MESSAGE_SIZE;
+use self::calls::{Calls, PARALLEL_REQUESTS};
 use self::compression::Compression;
 use self::grpc::Grpc;
 use self::http::Http;
@@ -28,11 +29,6 @@ use super::blob::{BlobId, Outgoing};
 use super::error::Error;
 use super::settings::{Protocol, SetupError};
 use crate::digest::Digest;
-
-/// The largest action result, or other message, that is taken from the network.
-pub(crate) const MAX_MESSAGE_SIZE: usize = 64 << 20;
-/// How many requests for a list of blobs go side by side.
-const PARALLEL_REQUESTS: usize = 32;
 
 /// Clones share their connections.
 #[derive(Clone)]

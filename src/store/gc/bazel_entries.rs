@@ -11,7 +11,7 @@ use super::inventory::{Inventory, room_of, unless_forbidden};
 use super::policy::{Item, Mode, Verdict};
 use crate::digest::Digest;
 use crate::record_lock::{Access, RecordLock};
-use crate::store::layout::Name;
+use crate::store::layout::{BazelEntry, Name};
 use crate::store::stamp::Stamp;
 use crate::store::{Store, files};
 use crate::tasks::try_map_on_cores;
@@ -20,10 +20,6 @@ use crate::tree;
 const RECORD_SUFFIX: &str = ".recorded_inputs";
 const LOCK: &str = "gc_lock";
 const TRASH: &str = "_trash";
-
-/// One of Bazel's entries, by the path of its tree.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(in crate::store) struct BazelEntry(pub(super) PathBuf);
 
 /// A folder that Bazel uses as its repo contents cache.
 pub(in crate::store) struct BazelCache(PathBuf);

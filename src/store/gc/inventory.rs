@@ -8,13 +8,13 @@ use std::time::{Duration, SystemTime};
 
 use serde::Serialize;
 
-use super::bazel_entries::{BazelCache, BazelEntry};
+use super::bazel_entries::BazelCache;
 use super::policy::Item;
 use super::sharing::{Inode, SharedFile, Sharing};
 use crate::digest::{Algorithm, Checksum, Digest};
 use crate::inputs::Provenance;
 use crate::store::files::{self, BLOCK, Temporary, download_size};
-use crate::store::layout::{EntryId, Name, PAYLOAD, State};
+use crate::store::layout::{BazelEntry, EntryId, Name, PAYLOAD, State};
 use crate::store::record::{Found, OpenRecord};
 use crate::store::stamp::Stamp;
 use crate::store::{Store, pool};

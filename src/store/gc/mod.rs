@@ -9,7 +9,7 @@
 //! Each takes an [`inventory`], lets the [`policy`] choose, and has [`delete`] carry that out.
 //! [`bazel_entries`] are evicted like ours, and [`sharing`] tells how much room that frees.
 
-pub(super) mod bazel_entries;
+mod bazel_entries;
 mod collection;
 mod daily;
 mod delete;

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail};
 use indexmap::IndexMap;
 
-use super::registry::{Registries, Stability, version_url};
-use super::{ModuleKey, REGISTRY_JOBS, Version};
+use super::registry::{REGISTRY_JOBS, Registries, Stability, version_url};
+use super::{ModuleKey, Version};
 use crate::digest::Digest;
 use crate::inputs::{Input, Place, Recorder};
 use crate::interp::module_file::{Dep, Development, ModuleFile, Override};

@@ -21,7 +21,7 @@ pub(super) use self::graph::{Group, GroupKind, Owner};
 pub(crate) use self::graph::{Module, ModuleGraph};
 use self::naming::Naming;
 pub(crate) use self::registry::vendored_registry_file;
-use self::registry::{Registries, RegistryFiles};
+use self::registry::{REGISTRY_JOBS, Registries, RegistryFiles};
 use self::version::{ModuleKey, Version};
 use super::{LockfileMode, Resolver, lockfile};
 use crate::digest::{Digest, Fingerprint};
@@ -32,9 +32,6 @@ use crate::label::RepoName;
 use crate::release::ToolsDep;
 use crate::report::Event;
 use crate::tasks::{parallel_map, while_preparing};
-
-/// How many registry files are asked for at once.
-const REGISTRY_JOBS: usize = 128;
 
 const SUBJECT: &str = "module resolution";
 

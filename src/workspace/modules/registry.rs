@@ -8,7 +8,7 @@ use std::sync::{Mutex, Once};
 use anyhow::{Context, Result, bail};
 use serde::de::DeserializeOwned;
 
-use super::{ModuleKey, REGISTRY_JOBS};
+use super::ModuleKey;
 use crate::digest::Digest;
 use crate::inputs::{FileHasher, Input, Place, Recorder};
 use crate::net::redact;
@@ -16,6 +16,9 @@ use crate::tasks::{Memo, lock, parallel_map};
 use crate::text;
 use crate::workspace::lockfile::{self, Lockfile};
 use crate::workspace::{LockfileMode, Resolver};
+
+/// How many registry files are asked for at once.
+pub(super) const REGISTRY_JOBS: usize = 128;
 
 const CENTRAL_REGISTRY: &str = "https://bcr.bazel.build";
 

@@ -57,8 +57,7 @@ impl Resolver<'_> {
             json!({ "lockFileVersion": format, "registryFileHashes": {}, "selectedYankedVersions": {}, "facts": {} })
         });
         for (symbol, factors, pin) in new {
-            let id = symbol.to_string();
-            let id = if id.starts_with("@@//") { &id[2..] } else { &id };
+            let id = format!("{}%{}", symbol.file.java_text(), symbol.name);
             // Results for other platforms may be of other code, and Bazel wants all of one extension to agree.
             file["moduleExtensions"][id] = json!({ factors: pin });
         }

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, bail};
 use serde_json::{Map, Value as Json};
 
-use crate::byte_text::{ByteText, narrow};
+use crate::byte_text::{ByteText, unicode};
 use crate::interp::{AttrValue, Attributes};
 use crate::label::Label;
 
@@ -28,11 +28,7 @@ impl Spelling {
 
     /// `None` if the bytes have no such spelling.
     pub(super) fn write(self, wide: &str) -> Option<String> {
-        if self == Self::Bytes {
-            Some(wide.to_owned())
-        } else {
-            String::from_utf8(narrow(wide).into_owned()).ok()
-        }
+        if self == Self::Bytes { Some(wide.to_owned()) } else { unicode(wide) }
     }
 
     pub(super) fn read(self, text: &str) -> ByteText {
