@@ -17,7 +17,7 @@ pub struct Archive {
 
 impl Archive {
     fn new(kind: &str, bytes: Vec<u8>) -> Self {
-        Self { kind: kind.to_owned(), sha256: hex::encode(Sha256::digest(&bytes)), bytes }
+        Self { kind: kind.to_owned(), sha256: faster_hex::hex_string(&Sha256::digest(&bytes)), bytes }
     }
 }
 

@@ -12,7 +12,7 @@ const FILES: usize = 2_000;
 const FILE_SIZE: usize = 25_000;
 const CHANGED_FILES: usize = FILES / 100;
 
-pub fn run(scratch: &Path) -> Result<()> {
+pub fn run(binary: &Path, scratch: &Path) -> Result<()> {
     let (origin, workspace) = (scratch.join("origin"), scratch.join("git-workspace"));
     fs_err::create_dir_all(&workspace)?;
     let mut random = fastrand::Rng::with_seed(1);
@@ -48,7 +48,7 @@ pub fn run(scratch: &Path) -> Result<()> {
             server.url("origin")
         );
         fs_err::write(workspace.join("MODULE.bazel"), module)?;
-        let mut fetch = Command::new(env!("CARGO_BIN_EXE_repofetch"));
+        let mut fetch = Command::new(binary);
         fetch.args(["--ignore_all_rc_files", "fetch", "@r", cache]).current_dir(&workspace);
         let start = Instant::now();
         output(fetch.arg(format!("--output_base={}", scratch.join(scenario).display())))?;

@@ -7,18 +7,24 @@
 //! ```
 //!
 //! The peer is `curl`, `sha256sum`, and `tar` or `unzip`, with one archive for each core at a time.
+//! `--binary=PATH` measures another binary than the one just built. With `--bazel=PROGRAM`, which must be of release 9,
+//! growth also covers the hand-over.
 
 mod corpus;
 mod git;
 #[path = "../../tests/it/support/git_server.rs"]
 mod git_server;
+#[allow(dead_code, reason = "the tests use the rest")]
+#[path = "../../tests/it/support/release.rs"]
+mod release;
 mod round;
 mod server;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
+use tempfile::TempDir;
 
 use self::corpus::Archive;
 use self::round::{Round, median};
@@ -26,66 +32,92 @@ use self::round::{Round, median};
 const RUNS: usize = 3;
 const LATENCY: Duration = Duration::from_millis(100);
 
+struct Bench {
+    binary: PathBuf,
+    bazel: Option<PathBuf>,
+    /// It is emptied only at the end, since deleting slows the runs that follow.
+    scratch: TempDir,
+}
+
+/// What is timed after our three fetches.
+#[derive(Clone, Copy)]
+enum Extra<'a> {
+    Shell,
+    PrewarmFor(&'a Path),
+}
+
 fn main() -> Result<()> {
     let mut names: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
     if names.is_empty() {
         names = ["many", "gz", "zip", "latency", "growth", "git"].map(String::from).into();
     }
-    // It is emptied only at the end, since deleting slows the runs that follow.
-    let scratch = tempfile::tempdir()?;
+    let flag = |name: &str| std::env::args().find_map(|word| word.strip_prefix(name).map(str::to_owned));
+    let bench = Bench {
+        binary: fs_err::canonicalize(flag("--binary=").unwrap_or(env!("CARGO_BIN_EXE_repofetch").into()))?,
+        bazel: flag("--bazel=").map(fs_err::canonicalize).transpose()?,
+        scratch: tempfile::tempdir()?,
+    };
     for name in &names {
         match name.as_str() {
-            "many" => compare(name, corpus::many(300, 50)?, scratch.path()),
-            "gz" => compare(name, vec![corpus::tar_gz(0, 15_000)?], scratch.path()),
-            "zip" => compare(name, vec![corpus::zip(1_500)?], scratch.path()),
-            "latency" => latency(scratch.path()),
-            "growth" => growth(scratch.path()),
-            "git" => git::run(scratch.path()),
-            folder => compare(name, corpus::read(folder.as_ref())?, scratch.path()),
+            "many" => bench.compare(name, corpus::many(300, 50)?),
+            "gz" => bench.compare(name, vec![corpus::tar_gz(0, 15_000)?]),
+            "zip" => bench.compare(name, vec![corpus::zip(1_500)?]),
+            "latency" => bench.latency(),
+            "growth" => bench.growth(),
+            "git" => git::run(&bench.binary, bench.scratch.path()),
+            folder => bench.compare(name, corpus::read(folder.as_ref())?),
         }?;
     }
     Ok(())
 }
 
-/// The median seconds of a cold, a warm and a no-op fetch, and of the peer.
-fn measure(archives: Vec<Archive>, delay: Duration, scratch: &Path, with_peer: bool) -> Result<[f64; 4]> {
-    let (url, archives) = server::start(archives, delay)?;
-    let mut samples = [(); 4].map(|()| Vec::new());
-    for _ in 0..RUNS {
-        let round = Round::new(scratch, &url, &archives)?;
-        samples[0].push(round.fetch("first")?);
-        samples[1].push(round.fetch("second")?);
-        samples[2].push(round.fetch("second")?);
-        if with_peer {
-            samples[3].push(round.shell()?);
-            round.check("second")?;
+impl Bench {
+    /// The median seconds of a cold, a warm and a no-op fetch, and of the extra.
+    fn measure(&self, archives: Vec<Archive>, delay: Duration, extra: Option<Extra>) -> Result<[f64; 4]> {
+        let (url, archives) = server::start(archives, delay)?;
+        let mut samples = [(); 4].map(|()| Vec::new());
+        for _ in 0..RUNS {
+            let round = Round::new(&self.binary, self.scratch.path(), &url, &archives)?;
+            samples[0].push(round.fetch("first")?);
+            samples[1].push(round.fetch("second")?);
+            samples[2].push(round.fetch("second")?);
+            match extra {
+                Some(Extra::Shell) => {
+                    samples[3].push(round.shell()?);
+                    round.check("second")?;
+                }
+                Some(Extra::PrewarmFor(bazel)) => samples[3].push(round.prewarm(bazel)?),
+                None => {}
+            }
         }
+        Ok(samples.map(median))
     }
-    Ok(samples.map(median))
-}
 
-fn compare(name: &str, archives: Vec<Archive>, scratch: &Path) -> Result<()> {
-    let [cold, warm, no_op, shell] = measure(archives, Duration::ZERO, scratch, true)?;
-    println!("{name}: the shell takes {shell:.3} s");
-    for (scenario, seconds) in [("cold", cold), ("warm", warm), ("no-op", no_op)] {
-        println!("  {scenario:5} {seconds:.3} s, {:.1} times as fast", shell / seconds);
+    fn compare(&self, name: &str, archives: Vec<Archive>) -> Result<()> {
+        let [cold, warm, no_op, shell] = self.measure(archives, Duration::ZERO, Some(Extra::Shell))?;
+        println!("{name}: the shell takes {shell:.3} s");
+        for (scenario, seconds) in [("cold", cold), ("warm", warm), ("no-op", no_op)] {
+            println!("  {scenario:5} {seconds:.3} s, {:.1} times as fast", shell / seconds);
+        }
+        Ok(())
     }
-    Ok(())
-}
 
-fn latency(scratch: &Path) -> Result<()> {
-    let [near, ..] = measure(corpus::many(300, 50)?, Duration::ZERO, scratch, false)?;
-    let [far, ..] = measure(corpus::many(300, 50)?, LATENCY, scratch, false)?;
-    println!("latency: many takes {near:.3} s, and {far:.3} s with {LATENCY:?} before each reply");
-    Ok(())
-}
-
-fn growth(scratch: &Path) -> Result<()> {
-    let few = measure(corpus::many(300, 10)?, Duration::ZERO, scratch, false)?;
-    let many = measure(corpus::many(3_000, 10)?, Duration::ZERO, scratch, false)?;
-    println!("growth: from 300 repositories to 3,000");
-    for (scenario, (few, many)) in ["cold", "warm", "no-op"].into_iter().zip(few.into_iter().zip(many)) {
-        println!("  {scenario:5} {few:.3} s to {many:.3} s, {:.1} times as long", many / few);
+    fn latency(&self) -> Result<()> {
+        let [near, ..] = self.measure(corpus::many(300, 50)?, Duration::ZERO, None)?;
+        let [far, ..] = self.measure(corpus::many(300, 50)?, LATENCY, None)?;
+        println!("latency: many takes {near:.3} s, and {far:.3} s with {LATENCY:?} before each reply");
+        Ok(())
     }
-    Ok(())
+
+    fn growth(&self) -> Result<()> {
+        let extra = self.bazel.as_deref().map(Extra::PrewarmFor);
+        let few = self.measure(corpus::many(300, 10)?, Duration::ZERO, extra)?;
+        let many = self.measure(corpus::many(3_000, 10)?, Duration::ZERO, extra)?;
+        println!("growth: from 300 repositories to 3,000");
+        let scenarios = ["cold", "warm", "no-op"].into_iter().chain(extra.map(|_| "prewarm"));
+        for (scenario, (few, many)) in scenarios.zip(few.into_iter().zip(many)) {
+            println!("  {scenario:7} {few:.3} s to {many:.3} s, {:.1} times as long", many / few);
+        }
+        Ok(())
+    }
 }

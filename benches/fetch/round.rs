@@ -8,18 +8,20 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 
 use crate::corpus::Archive;
+use crate::release::Release;
 
 /// Its arguments are a name, a kind, a URL and a checksum.
 const SHELL: &str = r#"curl -sfo $1.$2 $3; echo "$4  $1.$2" | sha256sum -c; mkdir $1; cd $1
 case $2 in gz) tar -xzf ../$1.$2 ;; xz) xz -dcT0 ../$1.$2 | tar -x ;; zip) unzip -q ../$1.$2 ;; esac"#;
 
 pub struct Round {
+    binary: PathBuf,
     folder: PathBuf,
     names: Vec<String>,
 }
 
 impl Round {
-    pub fn new(scratch: &Path, server: &str, archives: &[Archive]) -> Result<Self> {
+    pub fn new(binary: &Path, scratch: &Path, server: &str, archives: &[Archive]) -> Result<Self> {
         let folder = tempfile::tempdir_in(scratch)?.keep();
         let mut module =
             "http_archive = use_repo_rule('@bazel_tools//tools/build_defs/repo:http.bzl', 'http_archive')\n"
@@ -36,16 +38,31 @@ impl Round {
         }
         fs_err::write(folder.join("workspace/MODULE.bazel"), module)?;
         fs_err::write(folder.join("jobs"), jobs)?;
-        Ok(Self { folder, names })
+        fs_err::write(folder.join("loopback.cfg"), "allow 127.0.0.1\nblock *\n")?;
+        Ok(Self { binary: binary.to_owned(), folder, names })
     }
 
     pub fn fetch(&self, output_base: &str) -> Result<f64> {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_repofetch"));
-        command.args(["fetch", "--ignore_all_rc_files", "--repository_cache=../cache"]);
+        timed(&mut self.repofetch("fetch", "cache", output_base)).map(|(seconds, _)| seconds)
+    }
+
+    /// With nothing cached, until `bazel`, which is of release 9, has every tree.
+    pub fn prewarm(&self, bazel: &Path) -> Result<f64> {
+        let mut command = self.repofetch("prewarm", "prewarm-cache", "prewarm");
+        command.args(Release::named("9").stand_ins(&self.folder)).arg("--bazel").arg(bazel);
+        let (seconds, summary) = timed(command.arg("--bazel_output_base=../bazel"))?;
+        let count = self.names.len();
+        ensure!(summary.contains(&format!("will find {count} of {count} ")), "{summary}");
+        Ok(seconds)
+    }
+
+    fn repofetch(&self, name: &str, cache: &str, output_base: &str) -> Command {
+        let mut command = Command::new(&self.binary);
+        command.args([name, "--ignore_all_rc_files", "--downloader_config=../loopback.cfg"]);
+        command.args([format!("--repository_cache=../{cache}"), format!("--output_base=../{output_base}")]);
+        command.args(self.names.iter().map(|name| format!("@{name}")));
+        command.current_dir(self.folder.join("workspace"));
         command
-            .arg(format!("--output_base=../{output_base}"))
-            .args(self.names.iter().map(|name| format!("@{name}")));
-        timed(command.current_dir(self.folder.join("workspace")))
     }
 
     pub fn shell(&self) -> Result<f64> {
@@ -58,11 +75,8 @@ impl Round {
             SHELL,
             "sh",
         ]);
-        timed(
-            command
-                .stdin(std::fs::File::open(self.folder.join("jobs"))?)
-                .current_dir(self.folder.join("shell")),
-        )
+        command.stdin(std::fs::File::open(self.folder.join("jobs"))?);
+        timed(command.current_dir(self.folder.join("shell"))).map(|(seconds, _)| seconds)
     }
 
     /// Both tools must have made as many files, with as many bytes.
@@ -86,7 +100,8 @@ fn census(tree: &Path) -> Result<(usize, u64)> {
     Ok((count, size))
 }
 
-fn timed(command: &mut Command) -> Result<f64> {
+/// The seconds that it takes, and what it prints.
+fn timed(command: &mut Command) -> Result<(f64, String)> {
     rustix::fs::sync();
     let start = Instant::now();
     let output = command.env("no_proxy", "127.0.0.1").output()?;
@@ -97,7 +112,7 @@ fn timed(command: &mut Command) -> Result<f64> {
         command.get_program(),
         String::from_utf8_lossy(&output.stderr)
     );
-    Ok(seconds)
+    Ok((seconds, String::from_utf8_lossy(&output.stdout).into_owned()))
 }
 
 pub fn median(mut samples: Vec<f64>) -> f64 {

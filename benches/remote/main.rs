@@ -88,11 +88,13 @@ fn empty_machine(binaries: [&Path; 2], workspace: &Path, rounds: usize) -> Resul
         server.fill(binary, workspace)?;
     }
     let relay = Relay::to(server.address, ROUND_TRIP)?;
+    // It is emptied only at the end, since deleting slows the runs that follow.
+    let machines = tempfile::tempdir()?;
     for scheme in SCHEMES {
         let (url, mut samples) = (format!("{scheme}://{}", relay.address), [Vec::new(), Vec::new()]);
         for turn in (0..rounds).flat_map(|round| [round % 2, 1 - round % 2]) {
-            let machine = tempfile::tempdir()?;
-            samples[turn].push(fetch(binaries[turn], workspace, machine.path(), &url, Expect::RemoteHit)?);
+            let machine = tempfile::tempdir_in(&machines)?.keep();
+            samples[turn].push(fetch(binaries[turn], workspace, &machine, &url, Expect::RemoteHit)?);
         }
         let [Some(ours), Some(baseline)] = samples.map(|mut seconds| {
             seconds.sort_by(f64::total_cmp);
@@ -131,6 +133,7 @@ fn fetch(binary: &Path, workspace: &Path, machine: &Path, url: &str, expect: Exp
         .arg("--output_base")
         .arg(machine.join("out"));
     command.args((expect == Expect::Upload).then_some("--remote_repository_cache_upload"));
+    rustix::fs::sync();
     let start = Instant::now();
     let output = command.output()?;
     let seconds = start.elapsed().as_secs_f64();

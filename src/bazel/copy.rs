@@ -10,9 +10,6 @@ use super::Obstacle;
 use crate::tasks::try_map_on_cores;
 use crate::tree::{self, Manifest, MemberKind, Search};
 
-/// So many files are linked by one thread at a time.
-const BATCH: usize = 512;
-
 /// A tree that is ready to be copied. Paths are relative, and a folder comes before what it holds.
 #[derive(Default)]
 pub(super) struct Tree {
@@ -89,7 +86,9 @@ impl Tree {
             // Another disk, another owner, or too many links.
             Err(_) => fs_err::copy(self.root.join(file), to.join(file)).map(drop),
         };
-        try_map_on_cores(&Vec::from_iter(self.files.chunks(BATCH)), |batch| batch.iter().try_for_each(link))?;
+        // Threads that share a folder wait for each other.
+        let by_folder = Vec::from_iter(self.files.chunk_by(|a, b| a.parent() == b.parent()));
+        try_map_on_cores(&by_folder, |siblings| siblings.iter().try_for_each(link))?;
         self.links.iter().try_for_each(|(path, leads_to)| Ok(rustix::fs::symlinkat(leads_to, &target, path)?))
     }
 }

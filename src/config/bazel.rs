@@ -52,7 +52,8 @@ impl BazelFlags {
         let given = |value: Option<OsString>| value.filter(|value| !value.is_empty());
         let user_root = cache.user_root(places).ok();
         let user_root = user_root.as_deref();
-        let by_default = || Some(user_root?.join(hex::encode(Md5::digest(workspace.as_os_str().as_bytes()))));
+        let by_default =
+            || Some(user_root?.join(faster_hex::hex_string(&Md5::digest(workspace.as_os_str().as_bytes()))));
         BazelOptions {
             program: self.bazel.and_then(|name| program_named(&name, places)),
             bazelisk,

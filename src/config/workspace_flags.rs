@@ -99,7 +99,7 @@ impl WorkspaceFlags {
             Some(folder) => places.resolve(folder),
             None => {
                 let hash = Digest::of(workspace.as_os_str().as_bytes());
-                user_root?.join("repofetch").join(hex::encode(&hash.0[..8]))
+                user_root?.join("repofetch").join(faster_hex::hex_string(&hash.0[..8]))
             }
         };
         let mut options = Options::new(workspace.to_owned(), output_base, bazel);

@@ -82,7 +82,7 @@ impl Checksum {
     }
 
     pub(crate) fn from_hex(algorithm: Algorithm, text: &str) -> Result<Self, ChecksumError> {
-        hex::decode(text)
+        faster_hex::hex_decode_vec(text.as_bytes())
             .ok()
             .and_then(|bytes| Self::from_bytes(algorithm, bytes))
             .ok_or_else(|| ChecksumError::Hex { text: text.to_owned(), algorithm })
@@ -101,7 +101,7 @@ impl Checksum {
     }
 
     pub(crate) fn hex(&self) -> String {
-        hex::encode(&self.bytes)
+        faster_hex::hex_string(&self.bytes)
     }
 
     pub(crate) fn as_sha256(&self) -> Option<Digest> {

@@ -32,9 +32,7 @@ impl Digest {
 
 impl fmt::Display for Digest {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut digits = [0; 64];
-        hex::encode_to_slice(self.0, &mut digits).map_err(|_| fmt::Error)?;
-        f.pad(str::from_utf8(&digits).map_err(|_| fmt::Error)?)
+        f.pad(faster_hex::hex_encode(&self.0, &mut [0; 64]).map_err(|_| fmt::Error)?)
     }
 }
 
@@ -48,10 +46,9 @@ impl FromStr for Digest {
     type Err = ChecksumError;
 
     fn from_str(text: &str) -> Result<Self, ChecksumError> {
-        let mut bytes = [0; 32];
-        hex::decode_to_slice(text, &mut bytes)
-            .map_err(|_| ChecksumError::Hex { text: text.to_owned(), algorithm: Algorithm::Sha256 })?;
-        Ok(Self(bytes))
+        faster_hex::hex_decode_array(text.as_bytes())
+            .map(Self)
+            .map_err(|_| ChecksumError::Hex { text: text.to_owned(), algorithm: Algorithm::Sha256 })
     }
 }
 

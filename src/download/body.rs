@@ -9,7 +9,7 @@ use flate2::bufread::MultiGzDecoder;
 use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_LENGTH, RANGE};
 use http::{HeaderMap, HeaderValue, StatusCode};
 
-use super::client::{Client, Reply};
+use super::client::{Client, Load, Reply};
 use super::mirror::Mirror;
 use super::resume::Version;
 use super::retry::{Fault, Stop};
@@ -21,6 +21,7 @@ const COMPRESSED_ENDINGS: [&str; 7] = [".bz2", ".gz", ".jar", ".tgz", ".war", ".
 
 /// What to ask a mirror.
 pub(super) struct Query<'a> {
+    pub(super) load: Load,
     pub(super) headers: &'a HeaderMap,
     pub(super) type_hint: &'a str,
     /// The number of bytes that are there already, and where they came from.
@@ -49,7 +50,12 @@ impl<'a> Body<'a> {
                 mirror.url().to_file_path().map_err(|()| Fault::hopeless("a file URL cannot name a host"))?;
             return Self::of_file(&path);
         }
-        let reply = client.get(&mirror.target, |hop| request_headers(&mirror.target, hop, query), stop)?;
+        let reply = client.get(
+            &mirror.target,
+            query.load,
+            |hop| request_headers(&mirror.target, hop, query),
+            stop,
+        )?;
         let (target, headers) = (&reply.target, reply.response.headers());
         let resumed = query.resume.filter(|_| reply.response.status() == StatusCode::PARTIAL_CONTENT);
         if let Some((offset, version)) = resumed {

@@ -18,7 +18,16 @@ use crate::net::{self, Failure, HttpClient, MAX_REDIRECTS, Network, Outlook, Ren
 use crate::tasks::lock;
 
 /// Twice what Bazel runs in all. Hosts such as GitHub turn away a client that asks for much more.
-const MAX_PER_HOST: usize = 16;
+const DOWNLOADS_PER_HOST: u32 = 16;
+/// A resolution reads hundreds of these, and each takes a round trip and little else.
+const REGISTRY_FILES_PER_HOST: u32 = 64;
+
+/// What a request is for, which decides how much of a host's limit it takes.
+#[derive(Clone, Copy)]
+pub(super) enum Load {
+    Download,
+    RegistryFile,
+}
 
 pub(super) struct Client {
     network: Arc<Network>,
@@ -57,6 +66,7 @@ impl Client {
     pub(super) fn get(
         &self,
         first: &Target,
+        load: Load,
         headers_for: impl Fn(&Target) -> HeaderMap,
         stop: &Stop,
     ) -> Result<Reply, Fault> {
@@ -68,8 +78,7 @@ impl Client {
                 }
                 fault => fault,
             };
-            let slot = self.slots.for_target(&hop).acquire_owned();
-            let slot = self.wait(async { slot.await.map_err(Failure::hopeless) }, Duration::MAX, stop)?;
+            let slot = self.wait(self.slots.take(&hop, load), Duration::MAX, stop)?;
             let response = self.ask(&hop, first, headers_for(&hop), stop).map_err(located)?;
             if matches!(response.status(), StatusCode::OK | StatusCode::PARTIAL_CONTENT) {
                 return Ok(Reply { response, target: hop, _slot: slot });
@@ -156,16 +165,20 @@ impl Slots {
         }
     }
 
-    fn for_target(&self, target: &Target) -> Arc<Semaphore> {
-        match self {
-            Self::InAll(slots) => Arc::clone(slots),
+    async fn take(&self, target: &Target, load: Load) -> Result<OwnedSemaphorePermit, Failure> {
+        let (slots, count) = match self {
+            Self::InAll(slots) => (Arc::clone(slots), 1),
             Self::PerHost(hosts) => {
                 let (mut hosts, host) = (lock(hosts), target.url().host_str().unwrap_or_default());
-                Arc::clone(
-                    hosts.entry(host.to_owned()).or_insert_with(|| Semaphore::new(MAX_PER_HOST).into()),
-                )
+                let new = || Semaphore::new(REGISTRY_FILES_PER_HOST as usize).into();
+                let count = match load {
+                    Load::Download => REGISTRY_FILES_PER_HOST / DOWNLOADS_PER_HOST,
+                    Load::RegistryFile => 1,
+                };
+                (Arc::clone(hosts.entry(host.to_owned()).or_insert_with(new)), count)
             }
-        }
+        };
+        slots.acquire_many_owned(count).await.map_err(Failure::hopeless)
     }
 }
 

@@ -3,6 +3,7 @@
 use http::HeaderMap;
 
 use super::body::{Body, Query};
+use super::client::Load;
 use super::mirror::Mirror;
 use super::retry::{Fault, Retrier, Stop};
 use super::{Downloader, Error, Services};
@@ -46,7 +47,8 @@ impl Downloader {
     }
 
     fn read(&self, mirror: &Mirror, limit: u64, stop: &Stop) -> Result<Vec<u8>, Fault> {
-        let query = Query { headers: &HeaderMap::new(), type_hint: "", resume: None };
+        let query =
+            Query { load: Load::RegistryFile, headers: &HeaderMap::new(), type_hint: "", resume: None };
         let mut bytes = Vec::new();
         Body::open(&self.services.client, mirror, &query, stop)?.drain(|piece| {
             if (bytes.len() + piece.len()) as u64 > limit {

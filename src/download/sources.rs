@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::body::{Body, Query};
+use super::client::Load;
 use super::mirror::Mirror;
 use super::request::Plan;
 use super::resume::Version;
@@ -134,7 +135,12 @@ impl<'a> Sources<'a> {
     fn ask_mirror(&self, mirror: &Mirror, partial: &mut Option<Partial<'a>>) -> Result<Downloaded, Fault> {
         partial.take_if(|partial| partial.url != *mirror.url());
         let resume = partial.as_ref().map(|partial| (partial.spool.size(), &partial.version));
-        let query = Query { headers: &self.plan.headers, type_hint: &self.plan.request.type_hint, resume };
+        let query = Query {
+            load: Load::Download,
+            headers: &self.plan.headers,
+            type_hint: &self.plan.request.type_hint,
+            resume,
+        };
         let mut body = match Body::open(&self.services.client, mirror, &query, &self.transfer.stop) {
             // A server that botches ranges, or has another version by now, may still send the whole file.
             Err(Fault::Mirror(Failure { outlook: Outlook::Hopeless, reason }))

@@ -94,19 +94,21 @@ type Children<'a> = Vec<(&'a [u8], &'a Member)>;
 
 fn by_folder(manifest: &Manifest) -> Vec<(&Path, Children<'_>)> {
     let mut folders = HashMap::<&[u8], Children>::from([(&[][..], Vec::new())]);
-    for member in &manifest.members {
-        let path = member.path.as_os_str().as_bytes();
-        if member.kind == MemberKind::Folder {
-            folders.entry(path).or_default();
-        }
-        let (folder, name) = match path.iter().rposition(|byte| *byte == b'/') {
-            Some(slash) => (&path[..slash], &path[slash + 1..]),
-            None => (&[][..], path),
-        };
-        folders.entry(folder).or_default().push((name, member));
+    for siblings in manifest.members.chunk_by(|a, b| folder_and_name(&a.path).0 == folder_and_name(&b.path).0)
+    {
+        let children = siblings.iter().map(|member| (folder_and_name(&member.path).1, member));
+        folders.entry(folder_and_name(&siblings[0].path).0).or_default().extend(children);
+    }
+    for folder in manifest.members.iter().filter(|member| member.kind == MemberKind::Folder) {
+        folders.entry(folder.path.as_os_str().as_bytes()).or_default();
     }
     folders.values_mut().for_each(|children| children.sort_unstable_by_key(|(name, _)| *name));
     folders.into_iter().map(|(folder, children)| (Path::new(OsStr::from_bytes(folder)), children)).collect()
+}
+
+fn folder_and_name(path: &Path) -> (&[u8], &[u8]) {
+    let path = path.as_os_str().as_bytes();
+    memchr::memrchr(b'/', path).map_or((&[], path), |slash| (&path[..slash], &path[slash + 1..]))
 }
 
 struct Checker<'a> {

@@ -184,7 +184,7 @@ impl EntryId {
 
 impl fmt::Display for EntryId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&hex::encode(self.0))
+        f.pad(&faster_hex::hex_string(&self.0))
     }
 }
 
@@ -195,11 +195,9 @@ impl fmt::Debug for EntryId {
 }
 
 impl FromStr for EntryId {
-    type Err = hex::FromHexError;
+    type Err = faster_hex::Error;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let mut bytes = [0; 10];
-        hex::decode_to_slice(text, &mut bytes)?;
-        Ok(Self(bytes))
+        faster_hex::hex_decode_array(text.as_bytes()).map(Self)
     }
 }

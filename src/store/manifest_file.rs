@@ -10,6 +10,7 @@ use crate::digest::Digest;
 use crate::tree::{Manifest, Member, MemberKind};
 
 const HEADER: &[u8] = b"repofetch manifest 1\n";
+const DIGEST_LENGTH: usize = 64;
 
 pub(super) fn encode(manifest: &Manifest) -> io::Result<Vec<u8>> {
     let mut bytes = HEADER.to_vec();
@@ -42,15 +43,20 @@ pub(super) fn read(path: &Path, expected: &Digest) -> io::Result<Manifest> {
 
 fn decode(bytes: &[u8]) -> Option<Manifest> {
     let to_path = |bytes| PathBuf::from(OsStr::from_bytes(bytes));
-    let mut fields = bytes.strip_prefix(HEADER)?.split(|byte| *byte == 0);
+    let mut unread = bytes.strip_prefix(HEADER)?;
+    let mut next_field = || {
+        let (field, rest) = unread.split_at(memchr::memchr(0, unread)?);
+        unread = &rest[1..];
+        Some(field)
+    };
     let mut members = Vec::new();
-    while let (Some(path), Some(description)) = (fields.next(), fields.next()) {
+    while let (Some(path), Some(description)) = (next_field(), next_field()) {
         let kind = match description.split_first()? {
             (b'd', _) => MemberKind::Folder,
             (b'l', target) => MemberKind::Link { target: to_path(target) },
             (tag @ (b'f' | b'x'), rest) => {
-                let (digest, size) = str::from_utf8(rest).ok()?.split_once(' ')?;
-                let (digest, size) = (digest.parse().ok()?, size.parse().ok()?);
+                let (digest, size) = str::from_utf8(rest).ok()?.split_at_checked(DIGEST_LENGTH)?;
+                let (digest, size) = (digest.parse().ok()?, size.strip_prefix(' ')?.parse().ok()?);
                 MemberKind::File { digest, size, executable: *tag == b'x' }
             }
             _ => return None,

@@ -105,7 +105,7 @@ fn private_twin(mark: &Path) -> Option<PathBuf> {
 /// A short name for the time since the system started, if the system tells.
 pub(super) fn this_boot() -> Option<&'static str> {
     static BOOT: OnceLock<Option<String>> = OnceLock::new();
-    BOOT.get_or_init(|| boot_id().map(|id| hex::encode(&Digest::of(id).0[..6]))).as_deref()
+    BOOT.get_or_init(|| boot_id().map(|id| faster_hex::hex_string(&Digest::of(id).0[..6]))).as_deref()
 }
 
 #[cfg(not(target_os = "macos"))]

@@ -39,7 +39,7 @@ fn pinned(file: &Served) -> String {
 }
 
 fn integrity(file: &Served) -> String {
-    format!("sha256-{}", BASE64_STANDARD.encode(hex::decode(&file.sha256).unwrap()))
+    format!("sha256-{}", BASE64_STANDARD.encode(faster_hex::hex_decode_vec(file.sha256.as_bytes()).unwrap()))
 }
 
 fn diff(path: &str, old: &str, new: &str) -> String {

@@ -218,7 +218,7 @@ impl<'a> Player<'a> {
             };
             match found.get(2) {
                 Some(_) => format!("{}-{}", &found[1], BASE64_STANDARD.encode(digest)),
-                None => hex::encode(digest),
+                None => faster_hex::hex_string(&digest),
             }
         };
         CHECKSUM.replace_all(&text, checksum).into_owned()

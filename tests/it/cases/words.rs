@@ -25,7 +25,9 @@ pub fn unescape(text: &str) -> Vec<u8> {
     loop {
         let (byte, tail) = match rest {
             [] => return bytes,
-            [b'\\', b'x', high, low, tail @ ..] => (hex::decode([*high, *low]).unwrap()[0], tail),
+            [b'\\', b'x', high, low, tail @ ..] => {
+                (faster_hex::hex_decode_vec(&[*high, *low]).unwrap()[0], tail)
+            }
             [b'\\', b'n', tail @ ..] => (b'\n', tail),
             [b'\\', b'r', tail @ ..] => (b'\r', tail),
             [b'\\', b't', tail @ ..] => (b'\t', tail),

@@ -216,7 +216,7 @@ fn every_algorithm_verifies_and_has_its_own_folder() {
         let integrity = format!("{algorithm}-{}", BASE64_STANDARD.encode(&hash));
         workspace.rule("foo", &format!("ctx.download({urls:?}, 'f', integrity = '{integrity}')"));
         gets_the_payload(&workspace, &[]);
-        let stored = format!("content_addressable/{algorithm}/{}/file", hex::encode(hash));
+        let stored = format!("content_addressable/{algorithm}/{}/file", faster_hex::hex_string(&hash));
         assert_eq!(read(workspace.cache.join(stored)), PAYLOAD);
     }
 }

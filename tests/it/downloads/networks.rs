@@ -8,8 +8,8 @@ use std::time::Duration;
 use super::{PAYLOAD, downloading, gets_the_payload};
 use crate::support::{Answer, Scripted, Workspace, noise, read, sha256};
 
-/// Starts 24 downloads from one host, which holds them back until `expected` run at once, and a moment longer.
-fn most_at_once(rc: &str, expected: usize) -> usize {
+/// A host that holds requests back until `expected` run at once, and a moment longer. With it comes the most that did.
+fn crowded_host(expected: usize, answer: fn(&str) -> String) -> (Scripted, impl Fn() -> usize) {
     let crowd = Arc::new((Mutex::new((0, 0)), Condvar::new()));
     let seen = Arc::clone(&crowd);
     let server = Scripted::answering(move |asked| {
@@ -19,8 +19,14 @@ fn most_at_once(rc: &str, expected: usize) -> usize {
         drop(crowd.1.wait_timeout_while(counts, Duration::from_secs(15), |counts| counts.1 < expected));
         std::thread::sleep(Duration::from_millis(50));
         crowd.0.lock().unwrap().0 -= 1;
-        Answer::new(200, &asked.path)
+        Answer::new(200, answer(&asked.path))
     });
+    (server, move || seen.0.lock().unwrap().1)
+}
+
+/// Starts 24 downloads from one host.
+fn most_at_once(rc: &str, expected: usize) -> usize {
+    let (server, most) = crowded_host(expected, str::to_owned);
     let start = |path: String| {
         format!("ctx.download('{}', '.{path}', '{}', block = False)", server.url(&path), sha256(&path))
     };
@@ -30,7 +36,7 @@ fn most_at_once(rc: &str, expected: usize) -> usize {
         .file(".bazelrc", rc)
         .rule("foo", &format!("[each.wait() for each in [{}]]", downloads.join(", ")));
     workspace.fetch("@foo");
-    seen.0.lock().unwrap().1
+    most()
 }
 
 #[test]
@@ -38,6 +44,24 @@ fn a_host_gets_a_bounded_number_of_downloads() {
     assert_eq!(most_at_once("", 16), 16);
     assert_eq!(most_at_once("common --http_max_parallel_downloads=3", 3), 3);
     assert_eq!(most_at_once("common --http_max_parallel_downloads=20", 20), 20);
+}
+
+#[test]
+fn pinned_registry_files_are_asked_for_side_by_side() {
+    let file = |path: &str| match path.strip_suffix("/1/MODULE.bazel") {
+        Some(folder) => format!("module(name = '{}', version = '1')", folder.trim_start_matches("/modules/")),
+        None => r#"{"type": "git_repository", "remote": "file:///unused", "tag": "1"}"#.to_owned(),
+    };
+    let (server, most) = crowded_host(64, file);
+    let paths = (0..80).map(|index| format!("/modules/m{index}/1/MODULE.bazel"));
+    let pins: serde_json::Map<_, _> =
+        paths.map(|path| (server.url(&path), sha256(file(&path)).into())).collect();
+    let workspace = Workspace::new();
+    workspace
+        .file("MODULE.bazel", "bazel_dep(name = 'm0', version = '1')")
+        .file("MODULE.bazel.lock", serde_json::json!({ "registryFileHashes": pins }).to_string());
+    workspace.run(&["modules", &format!("--registry={}", server.url(""))]).succeeds().mentions("m0@1");
+    assert_eq!(most(), 64);
 }
 
 #[test]

@@ -96,7 +96,7 @@ git = use_repo_rule({LOADS}git.bzl', 'git_repository')
 git(name = 'checked_out', remote = '{remote}', commit = '{commit}', patches = ['//:fix.patch'], patch_args = ['-p1'])
 own = use_repo_rule('//:rules.bzl', 'own')
 own(name = 'linking', text = '{text}', link = '@listed//:x')",
-        archived.url, BASE64_STANDARD.encode(hex::decode(&archived.sha256).unwrap()), zip.url, zip.sha256, file.url, file.sha256
+        archived.url, BASE64_STANDARD.encode(faster_hex::hex_decode_vec(archived.sha256.as_bytes()).unwrap()), zip.url, zip.sha256, file.url, file.sha256
     );
     workspace.file("MODULE.bazel", module).file("rules.bzl", RULES).file("fix.patch", PATCH);
     workspace.file(".bazelrc", format!("common {}", registry.flag()));

@@ -8,6 +8,7 @@ mod peers;
 mod process;
 mod random_tree;
 mod registry;
+mod release;
 mod scratch;
 mod scripted;
 mod server;
@@ -22,13 +23,14 @@ use sha2::Digest;
 
 pub use self::archive::Archive;
 pub(crate) use self::bazel::bazel_tests;
-pub use self::bazel::{Bazel, JOIN, Release};
+pub use self::bazel::{Bazel, JOIN};
 pub use self::caches::{CacheServer, Mishap, Proxy, Reply, noise};
 pub use self::git_server::GitServer;
 pub use self::peers::{path_without_bazel, peer};
 pub use self::process::{Outcome, Running, is_alive, wait_until};
 pub use self::random_tree::{Node, Tree};
 pub use self::registry::Registry;
+pub use self::release::Release;
 pub use self::scratch::Scratch;
 pub use self::scripted::{Answer, Asked, Scripted};
 pub use self::server::{Fault, Request, Served, Server};
@@ -36,7 +38,7 @@ pub use self::upkeep::{disk_usage, files_below, set_age, tamper};
 pub use self::workspace::Workspace;
 
 pub fn sha256(bytes: impl AsRef<[u8]>) -> String {
-    hex::encode(sha2::Sha256::digest(bytes))
+    faster_hex::hex_string(&sha2::Sha256::digest(bytes))
 }
 
 #[track_caller]

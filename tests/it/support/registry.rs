@@ -31,7 +31,10 @@ impl<'a> Registry<'a> {
         let module = format!("module(name = \"{name}\", version = \"{version}\")\n{declarations}\n");
         let archive = Archive::of(files).file("MODULE.bazel", &module).tar_gz();
         let served = self.archives.serve(&format!("/archives/{name}-{version}.tar.gz"), archive);
-        let integrity = format!("sha256-{}", BASE64_STANDARD.encode(hex::decode(&served.sha256).unwrap()));
+        let integrity = format!(
+            "sha256-{}",
+            BASE64_STANDARD.encode(faster_hex::hex_decode_vec(served.sha256.as_bytes()).unwrap())
+        );
         let folder = format!("/registry/modules/{name}/{version}");
         self.index.serve(&format!("{folder}/MODULE.bazel"), module);
         self.index.serve(
