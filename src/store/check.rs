@@ -3,14 +3,15 @@
 //! Each folder is listed once, and each file looked at once, relative to its open folder. A file is read only if
 //! its time or its mode is not as it was sealed.
 
-use std::collections::HashMap;
 use std::ffi::OsStr;
-use std::fs::{self, DirEntry, File, Metadata};
+use std::fs::{self, File};
 use std::io::{self, ErrorKind};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::time::UNIX_EPOCH;
+
+use indexmap::IndexMap;
+use rustix::fs::{AtFlags, CWD, Dir, DirEntry, FileType, Mode, OFlags, Stat};
 
 use super::files::{self, Interruptible};
 use super::layout::EntryPaths;
@@ -85,30 +86,40 @@ pub(super) fn entry(
     Ok(manifest)
 }
 
-pub(super) fn has_sealed_mtime(metadata: &Metadata) -> bool {
-    metadata.modified().is_ok_and(|time| time == UNIX_EPOCH + SEALED_MTIME)
+pub(super) fn has_sealed_mtime(stat: &Stat) -> bool {
+    u64::try_from(stat.st_mtime) == Ok(SEALED_MTIME.as_secs()) && stat.st_mtime_nsec == 0
 }
 
-/// A folder's members, sorted by name.
-type Children<'a> = Vec<(&'a [u8], &'a Member)>;
+/// A folder's members, as the runs of them that the manifest has between those of its subfolders.
+type Runs<'a> = Vec<&'a [Member]>;
 
-fn by_folder(manifest: &Manifest) -> Vec<(&Path, Children<'_>)> {
-    let mut folders = HashMap::<&[u8], Children>::from([(&[][..], Vec::new())]);
-    for siblings in manifest.members.chunk_by(|a, b| folder_and_name(&a.path).0 == folder_and_name(&b.path).0)
-    {
-        let children = siblings.iter().map(|member| (folder_and_name(&member.path).1, member));
-        folders.entry(folder_and_name(&siblings[0].path).0).or_default().extend(children);
+fn by_folder(manifest: &Manifest) -> Vec<(&Path, Runs<'_>)> {
+    let mut folders = IndexMap::<&[u8], Runs>::from([(&[][..], Vec::new())]);
+    for run in manifest.members.chunk_by(|a, b| folder_and_name(&a.path).0 == folder_and_name(&b.path).0) {
+        folders.entry(folder_and_name(&run[0].path).0).or_default().push(run);
+        for folder in run.iter().filter(|member| member.kind == MemberKind::Folder) {
+            folders.entry(folder.path.as_os_str().as_bytes()).or_default();
+        }
     }
-    for folder in manifest.members.iter().filter(|member| member.kind == MemberKind::Folder) {
-        folders.entry(folder.path.as_os_str().as_bytes()).or_default();
-    }
-    folders.values_mut().for_each(|children| children.sort_unstable_by_key(|(name, _)| *name));
-    folders.into_iter().map(|(folder, children)| (Path::new(OsStr::from_bytes(folder)), children)).collect()
+    folders.into_iter().map(|(folder, runs)| (Path::new(OsStr::from_bytes(folder)), runs)).collect()
 }
 
 fn folder_and_name(path: &Path) -> (&[u8], &[u8]) {
     let path = path.as_os_str().as_bytes();
     memchr::memrchr(b'/', path).map_or((&[], path), |slash| (&path[..slash], &path[slash + 1..]))
+}
+
+/// `None` if no folder is there.
+fn open_folder(start: impl AsFd, path: &Path) -> io::Result<Option<OwnedFd>> {
+    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+    match rustix::fs::openat(start, path, flags, Mode::empty()) {
+        Err(error) if files::is_absence(&error.into()) => Ok(None),
+        opened => Ok(Some(opened?)),
+    }
+}
+
+fn name_of(found: &DirEntry) -> &[u8] {
+    found.file_name().to_bytes()
 }
 
 struct Checker<'a> {
@@ -121,8 +132,11 @@ struct Checker<'a> {
 impl Checker<'_> {
     /// None of them is doubtful.
     fn findings<'m>(&self, manifest: &'m Manifest) -> io::Result<Vec<Finding<'m>>> {
-        let by_folder = try_map_on_cores(&by_folder(manifest), |(folder, children)| {
-            self.compare_folder(folder, children).map_err(files::at(&self.root.join(folder)))
+        let Some(root) = open_folder(CWD, self.root).map_err(files::at(self.root))? else {
+            return Ok(vec![Finding::Missing(Path::new(""))]);
+        };
+        let by_folder = try_map_on_cores(&by_folder(manifest), |(folder, runs)| {
+            self.compare_folder(&root, folder, runs).map_err(files::at(&self.root.join(folder)))
         })?;
         let (mut findings, mut doubtful) = (Vec::new(), Vec::new());
         for finding in by_folder.into_iter().flatten() {
@@ -138,41 +152,61 @@ impl Checker<'_> {
         Ok(findings)
     }
 
-    fn compare_folder<'m>(&self, folder: &'m Path, children: &Children<'m>) -> io::Result<Vec<Finding<'m>>> {
+    fn compare_folder<'m>(
+        &self,
+        root: &OwnedFd,
+        folder: &'m Path,
+        runs: &Runs<'m>,
+    ) -> io::Result<Vec<Finding<'m>>> {
         self.interrupt.check()?;
-        let listing = match fs::read_dir(self.root.join(folder)) {
-            Err(error) if files::is_absence(&error) => return Ok(vec![Finding::Missing(folder)]),
-            listing => listing?,
+        let Some(open) = open_folder(root, &Path::new(".").join(folder))? else {
+            return Ok(vec![Finding::Missing(folder)]);
         };
-        let (mut findings, mut is_there) = (Vec::new(), vec![false; children.len()]);
-        for found in listing {
-            let found = found?;
-            let name = found.file_name();
-            match children.binary_search_by_key(&name.as_bytes(), |(name, _)| name) {
-                Ok(index) => {
-                    is_there[index] = true;
-                    findings.extend(self.compare_member(children[index].1, &found)?);
-                }
-                Err(_) => findings.push(Finding::Added(folder.join(name))),
+        let mut open = Dir::new(open)?;
+        let mut listing = open.by_ref().collect::<Result<Vec<_>, _>>()?;
+        listing.retain(|found| !matches!(name_of(found), b"." | b".."));
+        listing.sort_unstable_by(|a, b| name_of(a).cmp(name_of(b)));
+        let members = runs.iter().copied().flatten();
+        let mut members = Vec::from_iter(members.map(|member| (folder_and_name(&member.path).1, member)));
+        members.sort_unstable_by_key(|(name, _)| *name);
+
+        let (mut findings, mut members) = (Vec::new(), members.into_iter().peekable());
+        for found in &listing {
+            while let Some((_, member)) = members.next_if(|(name, _)| *name < name_of(found)) {
+                findings.push(Finding::Missing(&member.path));
+            }
+            match members.next_if(|(name, _)| *name == name_of(found)) {
+                Some((_, member)) => findings.extend(self.compare_member(member, open.fd()?, found)?),
+                None => findings.push(Finding::Added(folder.join(OsStr::from_bytes(name_of(found))))),
             }
         }
-        let missing = children.iter().zip(is_there).filter(|(_, is_there)| !is_there);
-        findings.extend(missing.map(|((_, member), _)| Finding::Missing(&member.path)));
+        findings.extend(members.map(|(_, member)| Finding::Missing(&member.path)));
         Ok(findings)
     }
 
-    fn compare_member<'m>(&self, member: &'m Member, found: &DirEntry) -> io::Result<Option<Finding<'m>>> {
+    fn compare_member<'m>(
+        &self,
+        member: &'m Member,
+        folder: BorrowedFd,
+        found: &DirEntry,
+    ) -> io::Result<Option<Finding<'m>>> {
+        let look = || rustix::fs::statat(folder, found.file_name(), AtFlags::SYMLINK_NOFOLLOW);
+        // Not every file system tells the kind in a listing.
+        let kind = || match found.file_type() {
+            FileType::Unknown => look().map(|stat| FileType::from_raw_mode(stat.st_mode)),
+            kind => Ok(kind),
+        };
         let is_same = match &member.kind {
-            MemberKind::Folder => found.file_type()?.is_dir(),
+            MemberKind::Folder => kind()?.is_dir(),
             MemberKind::Link { target } => {
-                found.file_type()?.is_symlink() && fs::read_link(found.path())? == *target
+                kind()?.is_symlink() && fs::read_link(self.root.join(&member.path))? == *target
             }
             MemberKind::File { size, executable, .. } => {
-                let metadata = found.metadata()?;
-                let is_like = metadata.is_file()
-                    && metadata.len() == *size
-                    && (metadata.mode() & 0o100 != 0) == *executable;
-                let is_sealed = has_sealed_mtime(&metadata) && metadata.mode() & 0o7622 == 0o400;
+                let stat = look()?;
+                let is_like = FileType::from_raw_mode(stat.st_mode).is_file()
+                    && u64::try_from(stat.st_size) == Ok(*size)
+                    && (stat.st_mode & 0o100 != 0) == *executable;
+                let is_sealed = has_sealed_mtime(&stat) && stat.st_mode & 0o7622 == 0o400;
                 if is_like && (!is_sealed || self.depth == Depth::Contents) {
                     return Ok(Some(Finding::Doubtful { member, is_sealed }));
                 }

@@ -49,7 +49,7 @@ fn decode(bytes: &[u8]) -> Option<Manifest> {
         unread = &rest[1..];
         Some(field)
     };
-    let mut members = Vec::new();
+    let mut members = Vec::with_capacity(memchr::memchr_iter(0, bytes).count() / 2);
     while let (Some(path), Some(description)) = (next_field(), next_field()) {
         let kind = match description.split_first()? {
             (b'd', _) => MemberKind::Folder,

@@ -3,7 +3,7 @@
 //! A file's link count is its reference count. Pooling only saves room, so any failure (a link limit, another
 //! file system, another user's file) just leaves a tree with its own copy.
 
-use std::fs::{self, File, Metadata};
+use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -143,7 +143,7 @@ impl Store {
         // Linking first makes sure that the file which is checked is the file which is used.
         fs::hard_link(pooled, scratch)?;
         let replace = || {
-            if self.is_twin(scratch, &fs::symlink_metadata(own)?, file.digest)? {
+            if self.is_twin(scratch, own, file.digest)? {
                 return fs::rename(scratch, own).map(|()| Pooled::Shared);
             }
             fs::remove_file(pooled)?;
@@ -155,10 +155,10 @@ impl Store {
     }
 
     /// An edit can keep the size and put the mtime back, and so can a power cut: only the hash tells.
-    fn is_twin(&self, path: &Path, own: &Metadata, digest: &Digest) -> io::Result<bool> {
-        let other = fs::symlink_metadata(path)?;
-        Ok(other.mode() == own.mode()
-            && other.len() == own.len()
+    fn is_twin(&self, path: &Path, own: &Path, digest: &Digest) -> io::Result<bool> {
+        let (other, own) = (rustix::fs::lstat(path)?, rustix::fs::lstat(own)?);
+        Ok(other.st_mode == own.st_mode
+            && other.st_size == own.st_size
             && check::has_sealed_mtime(&other)
             && Digest::of_reader(Interruptible(File::open(path)?, &self.0.interrupt))?.0 == *digest)
     }
