@@ -51,8 +51,8 @@ impl Round {
         let mut command = self.repofetch("prewarm", "prewarm-cache", "prewarm");
         command.args(Release::named("9").stand_ins(&self.folder)).arg("--bazel").arg(bazel);
         let (seconds, summary) = timed(command.arg("--bazel_output_base=../bazel"))?;
-        let count = self.names.len();
-        ensure!(summary.contains(&format!("will find {count} of {count} ")), "{summary}");
+        // The total is larger by the stand-ins, which Bazel always fetches itself.
+        ensure!(summary.contains(&format!("will find {} of ", self.names.len())), "{summary}");
         Ok(seconds)
     }
 

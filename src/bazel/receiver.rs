@@ -16,6 +16,7 @@ use crate::gate::{Cause, Reason};
 use crate::inputs::{GitSetting, Input, Platform, Provenance, Recorded};
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
+use crate::tree::without_dots;
 use crate::workspace::Watched;
 
 /// Where Bazel finds a tree.
@@ -84,6 +85,7 @@ impl Receiver {
             (FolderFlag::Unset, ContentsCacheUse::WithFlag) => None,
             (FolderFlag::Unset, _) => options.repository_cache.as_ref().map(|cache| cache.join("contents")),
         };
+        let contents = contents.as_deref().map(without_dots);
         let contents_in_workspace = contents.clone().filter(|path| path.starts_with(&options.workspace));
         Ok(Self {
             hasher: Hasher::new(dialect.format, &bazel.release, &Flags::read(&dialect.flags, &words.flags)?),

@@ -12,7 +12,7 @@ mod search;
 mod walk;
 
 pub(crate) use {
-    confine::{PathError, resolve, without_links, writable_path},
+    confine::{PathError, resolve, without_dots, without_links, writable_path},
     copy::{Access, copy, replicate},
     draft::Draft,
     manifest::{Manifest, Member, MemberKind, SEALED_MTIME},

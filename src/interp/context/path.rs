@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::hash::Hash;
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use allocative::Allocative;
@@ -69,17 +69,8 @@ impl<'v> StarlarkValue<'v> for PathValue {
     }
 }
 
-/// Joins as Bazel does: `..` drops the name before it, even if that is a link.
 fn join(base: &Path, relative: &str) -> PathBuf {
-    let mut path = PathBuf::new();
-    for component in base.join(to_os_string(relative)).components() {
-        match component {
-            Component::ParentDir => _ = path.pop(),
-            Component::CurDir => {}
-            other => path.push(other),
-        }
-    }
-    path
+    tree::without_dots(&base.join(to_os_string(relative)))
 }
 
 impl Context<'_, '_> {

@@ -82,6 +82,26 @@ fn flags_move_or_stop_the_hand_over() {
 }
 
 #[test]
+fn a_cache_is_inside_the_workspace_only_if_its_dots_lead_there() {
+    let warning = "will refuse to start";
+    for (flag, folder, is_inside) in [
+        ("--repository_cache", "../beside", false),
+        ("--repo_contents_cache", "../beside", false),
+        ("--repo_contents_cache", "%workspace%/../beside", false),
+        ("--repo_contents_cache", "within", true),
+        ("--repo_contents_cache", "below/../within", true),
+    ] {
+        let workspace = with_lookalike(Workspace::new(), "9");
+        workspace.shared_rule("foo", "ctx.file('x')");
+        let flag = format!("{flag}={folder}");
+        let place = if is_inside { "output_base" } else { "contents_cache" };
+        assert_eq!(fate(&prewarm(&workspace, &["@foo", &flag]), "foo"), place, "{flag}");
+        let again = workspace.run(&["prewarm", "@foo", &flag]).succeeds();
+        assert_eq!(again.stdout.contains(warning), is_inside, "{flag}");
+    }
+}
+
+#[test]
 fn a_link_to_another_repository_leads_to_that_of_bazel() {
     let workspace = with_lookalike(Workspace::new(), "9");
     workspace
