@@ -70,13 +70,13 @@ impl Compression {
 
     /// Whether a stream of this kind begins with these bytes. Brotli has no mark, so there is no telling.
     pub(super) fn begins(self, head: &[u8]) -> bool {
-        matches!(
-            (self, head),
-            (Self::Gzip, [0x1F, 0x8B, ..])
-                | (Self::Xz, [0xFD, b'7', b'z', b'X', b'Z', 0, ..])
-                | (Self::Zstd, [0x28, 0xB5, 0x2F, 0xFD, ..] | [0x50..=0x5F, 0x2A, 0x4D, 0x18, ..])
-                | (Self::Bzip2, [b'B', b'Z', b'h', b'1'..=b'9', ..])
-        )
+        match self {
+            Self::Gzip => matches!(head, [0x1F, 0x8B, ..]),
+            Self::Xz => matches!(head, [0xFD, b'7', b'z', b'X', b'Z', 0, ..]),
+            Self::Zstd => matches!(head, [0x28, 0xB5, 0x2F, 0xFD, ..] | [0x50..=0x5F, 0x2A, 0x4D, 0x18, ..]),
+            Self::Bzip2 => matches!(head, [b'B', b'Z', b'h', b'1'..=b'9', ..]),
+            Self::Brotli => false,
+        }
     }
 
     pub(super) fn description(self) -> &'static str {
@@ -92,10 +92,11 @@ impl Compression {
 
 /// Says that a file that begins with `head` is not what was `expected`, and what it may be instead.
 pub(super) fn wrong_format(expected: &'static str, head: &[u8]) -> Problem {
-    use Compression::{Bzip2, Gzip, Xz, Zstd};
-    let compression = [Gzip, Xz, Zstd, Bzip2].into_iter().find(|compression| compression.begins(head));
-    let other_format = compression
-        .map(Compression::description)
+    let other_format = (ENDINGS.iter())
+        .find_map(|(_, format)| match format {
+            Format::Tar(Some(compression)) if compression.begins(head) => Some(compression.description()),
+            _ => None,
+        })
         .or_else(|| head.starts_with(b"PK\x03\x04").then_some("a zip file"))
         .or_else(|| (head.get(257..262) == Some(b"ustar")).then_some("a tar file"));
     let hint = match (other_format, head.trim_ascii_start()) {

@@ -89,7 +89,7 @@ pub(super) const BYTE_STRINGS: &str = "internal_bazel_only_utf_8_byte_strings";
 pub(super) const AUTOLOADS: &str = "incompatible_autoload_externally";
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) enum Setting {
+pub(super) enum FlagValue {
     Flag(bool),
     Number(i64),
     Text(String),
@@ -98,9 +98,9 @@ pub(super) enum Setting {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct FlagTable(pub(super) BTreeMap<String, Setting>);
+pub(super) struct StarlarkFlags(pub(super) BTreeMap<String, FlagValue>);
 
-impl Setting {
+impl FlagValue {
     pub(super) fn names<'a>(names: impl Iterator<Item = &'a str>) -> Self {
         let mut names: Vec<_> = names.filter(|name| !name.is_empty()).map(str::to_owned).collect();
         names.sort_unstable();
@@ -110,28 +110,28 @@ impl Setting {
 }
 
 /// The keys that are no booleans, with marks that tell only whether a release has them.
-fn others(autoloads: Setting) -> [(&'static [u8; 3], &'static str, Setting); 9] {
-    let none = || Setting::Names(Vec::new());
+fn others(autoloads: FlagValue) -> [(&'static [u8; 3], &'static str, FlagValue); 9] {
+    let none = || FlagValue::Names(Vec::new());
     [
         (b"+++", AUTOLOADS, autoloads),
-        (b"+++", "experimental_builtins_bzl_path", Setting::Text("%bundled%".to_owned())),
+        (b"+++", "experimental_builtins_bzl_path", FlagValue::Text("%bundled%".to_owned())),
         (b"+++", "experimental_builtins_injection_override", none()),
-        (b"+++", "max_computation_steps", Setting::Number(0)),
-        (b"+++", "nested_set_depth_limit", Setting::Number(3500)),
+        (b"+++", "max_computation_steps", FlagValue::Number(0)),
+        (b"+++", "nested_set_depth_limit", FlagValue::Number(3500)),
         (b"+++", "repositories_without_autoloads", none()),
-        (b".++", "incompatible_enforce_starlark_utf8", Setting::Text("WARNING".to_owned())),
+        (b".++", "incompatible_enforce_starlark_utf8", FlagValue::Text("WARNING".to_owned())),
         (b"..+", "experimental_starlark_types", none()),
         (b"..+", "incompatible_disable_transitions_on", none()),
     ]
 }
 
-impl FlagTable {
+impl StarlarkFlags {
     /// `column` is the position of a release among the marks.
     pub(super) fn listed(column: usize) -> Self {
         let booleans = BOOLEANS.iter().flat_map(|(marks, keys)| {
-            keys.split_whitespace().map(move |key| (*marks, key, Setting::Flag(marks[column] == b'+')))
+            keys.split_whitespace().map(move |key| (*marks, key, FlagValue::Flag(marks[column] == b'+')))
         });
-        let autoloads = Setting::names(AUTOLOADS_OF_8.split_whitespace().filter(|_| column == 1));
+        let autoloads = FlagValue::names(AUTOLOADS_OF_8.split_whitespace().filter(|_| column == 1));
         let present = booleans.chain(others(autoloads)).filter(|(marks, ..)| marks[column] != b'.');
         Self(present.map(|(_, key, default)| (key.to_owned(), default)).collect())
     }
@@ -141,10 +141,10 @@ impl FlagTable {
         let class = Class::read(class)?;
         let booleans = class.strings_before_a_field().filter_map(|string| {
             let key = string.strip_prefix(['+', '-'])?;
-            Some((key.to_owned(), Setting::Flag(string.starts_with('+') || key == BYTE_STRINGS)))
+            Some((key.to_owned(), FlagValue::Flag(string.starts_with('+') || key == BYTE_STRINGS)))
         });
         let autoloads = class.texts().find(|text| text.contains("@rules_python,") && !text.contains(' '));
-        let others = others(Setting::names(autoloads.into_iter().flat_map(|list| list.split(','))));
+        let others = others(FlagValue::names(autoloads.into_iter().flat_map(|list| list.split(','))));
         let others = others.into_iter().filter(|(_, key, _)| class.texts().any(|text| text == *key));
         Some(Self(others.map(|(_, key, default)| (key.to_owned(), default)).chain(booleans).collect()))
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ffi::OsString;
 
 use super::Obstacle;
-use super::flag_table::{BYTE_STRINGS, FlagTable, Setting};
+use super::flag_table::{BYTE_STRINGS, FlagValue, StarlarkFlags};
 use crate::digest::JavaFingerprint;
 
 /// Flags whose key is not their name. The old names of flags are here too.
@@ -30,13 +30,13 @@ const NOT_FOLLOWED: [&str; 7] = [
 ];
 
 pub(super) struct Flags<'a> {
-    table: &'a FlagTable,
+    table: &'a StarlarkFlags,
     /// Those that differ from their defaults.
-    changes: BTreeMap<&'a str, Setting>,
+    changes: BTreeMap<&'a str, FlagValue>,
 }
 
 impl<'a> Flags<'a> {
-    pub(super) fn read(table: &'a FlagTable, words: &[OsString]) -> Result<Self, Obstacle> {
+    pub(super) fn read(table: &'a StarlarkFlags, words: &[OsString]) -> Result<Self, Obstacle> {
         let entry = |name: &str| {
             let key = KEYS.iter().find(|(flag, _)| *flag == name).map_or(name, |(_, key)| key);
             table.0.get_key_value(key)
@@ -48,8 +48,8 @@ impl<'a> Flags<'a> {
             let (name, value) =
                 flag.split_once('=').map_or((flag, None), |(name, value)| (name, Some(value)));
             let (key, value) = match (entry(name), name.strip_prefix("no").and_then(entry)) {
-                (Some((key, Setting::Flag(_))), _) => {
-                    (key, value.map_or(Some(true), boolean).map(Setting::Flag))
+                (Some((key, FlagValue::Flag(_))), _) => {
+                    (key, value.map_or(Some(true), boolean).map(FlagValue::Flag))
                 }
                 (Some((key, default)), _) => {
                     let value = value.map(Into::into).or_else(|| words.next());
@@ -71,13 +71,13 @@ impl<'a> Flags<'a> {
 
     /// Java's hash code of the map of changes, as earlier releases use it.
     pub(super) fn hash_code(&self) -> i32 {
-        let entry = |(key, value): (&&str, &Setting)| {
-            let sign = if let Setting::Flag(is_on) = value { ["+", "-"][usize::from(*is_on)] } else { "" };
+        let entry = |(key, value): (&&str, &FlagValue)| {
+            let sign = if let FlagValue::Flag(is_on) = value { ["+", "-"][usize::from(*is_on)] } else { "" };
             string_code(&format!("{sign}{key}")) ^ code(value)
         };
         // Java counts as a change whatever differs from its key's sign.
         let always =
-            self.table.0.contains_key(BYTE_STRINGS).then(|| entry((&BYTE_STRINGS, &Setting::Flag(true))));
+            self.table.0.contains_key(BYTE_STRINGS).then(|| entry((&BYTE_STRINGS, &FlagValue::Flag(true))));
         self.changes.iter().map(entry).chain(always).fold(0, i32::wrapping_add)
     }
 
@@ -86,10 +86,10 @@ impl<'a> Flags<'a> {
         let (mut on, mut others) = (Vec::new(), Vec::new());
         for (key, default) in &self.table.0 {
             match self.changes.get(key.as_str()).unwrap_or(default) {
-                Setting::Flag(is_on) => on.extend(is_on.then_some(key)),
-                Setting::Number(number) => others.push((key, number.to_string())),
-                Setting::Text(text) => others.push((key, text.clone())),
-                Setting::Names(names) => others.push((key, format!("[{}]", names.join(", ")))),
+                FlagValue::Flag(is_on) => on.extend(is_on.then_some(key)),
+                FlagValue::Number(number) => others.push((key, number.to_string())),
+                FlagValue::Text(text) => others.push((key, text.clone())),
+                FlagValue::Names(names) => others.push((key, format!("[{}]", names.join(", ")))),
             }
         }
         let mut fingerprint = JavaFingerprint::default();
@@ -106,25 +106,25 @@ fn boolean(text: &str) -> Option<bool> {
     }
 }
 
-fn convert(key: &str, default: &Setting, text: &str) -> Option<Setting> {
+fn convert(key: &str, default: &FlagValue, text: &str) -> Option<FlagValue> {
     Some(match default {
-        Setting::Flag(_) => Setting::Flag(boolean(text)?),
-        Setting::Number(_) => Setting::Number(text.parse().ok()?),
-        Setting::Names(_) => Setting::names(text.split(',')),
-        Setting::Text(_) if key == "incompatible_enforce_starlark_utf8" => Setting::Text(
+        FlagValue::Flag(_) => FlagValue::Flag(boolean(text)?),
+        FlagValue::Number(_) => FlagValue::Number(text.parse().ok()?),
+        FlagValue::Names(_) => FlagValue::names(text.split(',')),
+        FlagValue::Text(_) if key == "incompatible_enforce_starlark_utf8" => FlagValue::Text(
             boolean(text)
                 .map_or_else(|| text.to_uppercase(), |is_on| ["OFF", "ERROR"][usize::from(is_on)].to_owned()),
         ),
-        Setting::Text(_) => Setting::Text(text.to_owned()),
+        FlagValue::Text(_) => FlagValue::Text(text.to_owned()),
     })
 }
 
-fn code(value: &Setting) -> i32 {
+fn code(value: &FlagValue) -> i32 {
     match value {
-        Setting::Flag(is_on) => [1237, 1231][usize::from(*is_on)],
-        Setting::Number(number) => (number ^ (number >> 32)) as i32,
-        Setting::Text(text) => string_code(text),
-        Setting::Names(names) => combine(1, names.iter().map(|name| string_code(name))),
+        FlagValue::Flag(is_on) => [1237, 1231][usize::from(*is_on)],
+        FlagValue::Number(number) => (number ^ (number >> 32)) as i32,
+        FlagValue::Text(text) => string_code(text),
+        FlagValue::Names(names) => combine(1, names.iter().map(|name| string_code(name))),
     }
 }
 
@@ -140,13 +140,13 @@ fn combine(start: i32, codes: impl Iterator<Item = i32>) -> i32 {
 mod tests {
     use super::*;
 
-    fn read<'a>(table: &'a FlagTable, line: &str) -> Result<Flags<'a>, Obstacle> {
+    fn read<'a>(table: &'a StarlarkFlags, line: &str) -> Result<Flags<'a>, Obstacle> {
         Flags::read(table, &Vec::from_iter(line.split(' ').map(OsString::from)))
     }
 
     #[test]
     fn every_spelling_of_a_value_counts_and_the_last_wins() {
-        let table = FlagTable::listed(1);
+        let table = StarlarkFlags::listed(1);
         let digest = |line| read(&table, line).unwrap().digest();
         let changed = digest("--noincompatible_no_attr_license --max_computation_steps=7");
         assert_eq!(digest("--max_computation_steps 7 -k --incompatible_no_attr_license=No"), changed);
@@ -159,7 +159,7 @@ mod tests {
 
     #[test]
     fn a_flag_that_is_not_followed_is_named() {
-        let table = FlagTable::listed(2);
+        let table = StarlarkFlags::listed(2);
         let refusal =
             |line| read(&table, line).err().map(|obstacle| obstacle.to_string()).unwrap_or_default();
         assert!(refusal("--nointernal_starlark_utf_8_byte_strings").contains("--internal_starlark_utf_8"));

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::flag_table::FlagTable;
+use super::flag_table::StarlarkFlags;
 use crate::release::{Feature, Release};
 
 /// The releases whose records have been compared with ours, each with its `lockFileVersion`, in the order of the flag table's marks.
@@ -72,7 +72,7 @@ pub(super) enum ContentsCacheUse {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Dialect {
     pub(super) format: Format,
-    pub(super) flags: FlagTable,
+    pub(super) flags: StarlarkFlags,
     pub(super) contents_cache: ContentsCacheUse,
     /// Its `lockFileVersion`.
     pub(super) lock_format: u32,
@@ -108,6 +108,6 @@ impl Dialect {
             LISTED.iter().position(|(numbers, ..)| *numbers == release.numbers() && release.is_final())?;
         let (_, lock_format, format) = LISTED[column];
         let contents_cache = ContentsCacheUse::of(release, format.call == CallForm::Fields);
-        Some(Self { format, flags: FlagTable::listed(column), contents_cache, lock_format })
+        Some(Self { format, flags: StarlarkFlags::listed(column), contents_cache, lock_format })
     }
 }

@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::contents_cache::ContentsCache;
 use super::copy::Tree;
-use super::output_base::{Held, OutputBase};
+use super::output_base::{BazelOutputBase, Held};
 use super::receiver::{Made, Plan};
 use super::record::Record;
 use super::spent::Spent;
@@ -107,13 +107,13 @@ fn is_promised(repo: &Repo) -> bool {
 
 /// The lock file in Bazel's output base, as it was and with our results added.
 struct LockFile<'a> {
-    base: &'a OutputBase,
+    base: &'a BazelOutputBase,
     old: String,
     new: String,
 }
 
 impl<'a> LockFile<'a> {
-    fn extended(receiver: &Receiver, base: &'a OutputBase, session: &Session) -> Option<Self> {
+    fn extended(receiver: &Receiver, base: &'a BazelOutputBase, session: &Session) -> Option<Self> {
         let mut evaluations = session.extensions();
         evaluations.retain(|one| {
             one.not_shared

@@ -21,19 +21,19 @@ use crate::tree;
 const PATIENCE: Duration = Duration::from_secs(10);
 const SILENT_WAIT: Duration = Duration::from_millis(500);
 
-pub(super) struct OutputBase {
+pub(super) struct BazelOutputBase {
     root: PathBuf,
 }
 
 /// The output base while no command of Bazel's runs, and none can start.
 pub(super) struct Held<'a> {
-    base: &'a OutputBase,
+    base: &'a BazelOutputBase,
     /// A server remembers the trees that it has looked at, so while there is one, none is replaced.
     has_server: bool,
     _lock: RecordLock,
 }
 
-impl OutputBase {
+impl BazelOutputBase {
     pub(super) fn new(root: &Path) -> Self {
         Self { root: tree::without_links(root) }
     }

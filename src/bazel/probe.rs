@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use regex::Regex;
 
-use super::flag_table::{AUTOLOADS, FlagTable, Setting};
+use super::flag_table::{AUTOLOADS, FlagValue, StarlarkFlags};
 use super::flags::Flags;
 use super::format::{ContentsCacheUse, Dialect, Format};
 use super::hash::Hasher;
@@ -83,14 +83,16 @@ pub(super) fn dialect(
 
 fn probe(bazel: &Installation, options: &Options, interrupt: &Interrupt) -> Result<Option<Dialect>> {
     let class = bazel.server_files(&["/semantics/BuildLanguageOptions.class".to_owned()])?;
-    let Some(table) = class.first().and_then(|class| FlagTable::from_class(class)) else { return Ok(None) };
+    let Some(table) = class.first().and_then(|class| StarlarkFlags::from_class(class)) else {
+        return Ok(None);
+    };
     let scratch = Scratch(fs_err::canonicalize(tempfile::tempdir()?.keep())?);
     let workspace = scratch.0.join("workspace");
     write_workspace(&workspace, bazel)?;
 
     // With these on, Bazel would need the real rulesets.
     let mut words = Vec::<OsString>::new();
-    if table.0.get("enable_workspace") == Some(&Setting::Flag(true)) {
+    if table.0.get("enable_workspace") == Some(&FlagValue::Flag(true)) {
         words.push("--noenable_workspace".into());
     }
     if table.0.contains_key(AUTOLOADS) {

@@ -7,7 +7,7 @@ use super::copy::{Move, Tree};
 use super::flags::Flags;
 use super::format::ContentsCacheUse;
 use super::hash::Hasher;
-use super::output_base::OutputBase;
+use super::output_base::BazelOutputBase;
 use super::record::Record;
 use super::{Installation, Obstacle, probe};
 use crate::config::{FolderFlag, Options};
@@ -31,7 +31,7 @@ pub(crate) struct Receiver {
     hasher: Hasher,
     pub(super) lock_format: u32,
     pub(super) contents: Option<ContentsCache>,
-    pub(super) base: Option<OutputBase>,
+    pub(super) base: Option<BazelOutputBase>,
     /// Bazel refuses to start with its contents cache here.
     pub(crate) contents_in_workspace: Option<PathBuf>,
 }
@@ -91,7 +91,7 @@ impl Receiver {
             hasher: Hasher::new(dialect.format, &bazel.release, &Flags::read(&dialect.flags, &words.flags)?),
             lock_format: dialect.lock_format,
             contents: contents.filter(|_| contents_in_workspace.is_none()).map(ContentsCache::new),
-            base: options.bazel.output_base.as_deref().map(OutputBase::new),
+            base: options.bazel.output_base.as_deref().map(BazelOutputBase::new),
             contents_in_workspace,
         })
     }
@@ -138,7 +138,7 @@ impl Receiver {
                 Some(Err(Obstacle::NamesOurFolders))
             }
             Made::Shared(made) | Made::Unshared(made, _) => {
-                let base = self.base.as_ref().map(OutputBase::root);
+                let base = self.base.as_ref().map(BazelOutputBase::root);
                 Some(Record::new(hash, self.hasher.format, &call, &made.inputs, resolver, base))
             }
         };
@@ -179,7 +179,7 @@ impl Receiver {
         let moving = Move {
             ours: [&environment.output_base].into_iter().chain(cache).map(|path| &**path).collect(),
             our_external: environment.external(),
-            their_external: self.base.as_ref().map(OutputBase::external).unwrap_or_default(),
+            their_external: self.base.as_ref().map(BazelOutputBase::external).unwrap_or_default(),
         };
         let tree = Tree::of_folder(&environment.repo_path(name), &moving)?;
         if session.marker(name).is_none_or(|marker| marker.has_run_programs) {

@@ -6,7 +6,7 @@ use std::io;
 use std::path::PathBuf;
 
 use super::NOTES;
-use super::output_base::OutputBase;
+use super::output_base::BazelOutputBase;
 use crate::config::Options;
 use crate::fetch::Session;
 use crate::label::RepoName;
@@ -48,7 +48,7 @@ pub(crate) fn forget_spent(session: &Session, options: &Options) {
     let Some(base) = options.bazel.output_base.as_deref().filter(|_| options.bazel.hands_over) else {
         return;
     };
-    let (base, mut spent) = (OutputBase::new(base), Spent::read(session));
+    let (base, mut spent) = (BazelOutputBase::new(base), Spent::read(session));
     let known = spent.names.len();
     spent.names.retain(|name| base.has_marker(name) || session.output_base().remove_marker(name).is_err());
     if spent.names.len() != known {

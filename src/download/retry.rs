@@ -74,7 +74,7 @@ pub(super) struct Retrier<'a> {
 
 /// How a mirror has done so far.
 #[derive(Clone, Default)]
-struct Record {
+struct History {
     failures: u32,
     last: Option<Failure>,
     resumes: bool,
@@ -87,39 +87,42 @@ impl Retrier<'_> {
         mirrors: &[Mirror],
         mut attempt: impl FnMut(&Mirror) -> Result<T, Fault>,
     ) -> Result<T, Error> {
-        let mut records = vec![Record::default(); mirrors.len()];
+        let mut histories = vec![History::default(); mirrors.len()];
         for allowance in [FIRST_ROUND_ATTEMPTS, u32::MAX] {
-            for (index, (mirror, record)) in mirrors.iter().zip(&mut records).enumerate() {
-                while record.failures < allowance
-                    && let Some(delay) = self.delay(record)
+            for (index, (mirror, history)) in mirrors.iter().zip(&mut histories).enumerate() {
+                while history.failures < allowance
+                    && let Some(delay) = self.delay(history)
                 {
-                    self.pause(delay, mirror, record)?;
+                    self.pause(delay, mirror, history)?;
                     match attempt(mirror) {
                         Ok(value) => return Ok(value),
                         Err(Fault::Fatal(error)) => return Err(error),
                         Err(Fault::Mirror(failure)) => {
-                            *record =
-                                Record { failures: record.failures + 1, last: Some(failure), resumes: false };
+                            *history = History {
+                                failures: history.failures + 1,
+                                last: Some(failure),
+                                resumes: false,
+                            };
                         }
                         Err(Fault::Resumable(failure)) => {
-                            (record.last, record.resumes) = (Some(failure), true)
+                            (history.last, history.resumes) = (Some(failure), true)
                         }
                     }
                 }
                 if allowance == FIRST_ROUND_ATTEMPTS && index + 1 < mirrors.len() {
-                    let (url, reason) = (mirror.shown(), record.summary());
+                    let (url, reason) = (mirror.shown(), history.summary());
                     self.reporter.warn(format!("cannot download {url}: {reason}; trying the next mirror"));
                 }
             }
         }
         Err(Error::Failed(
-            mirrors.iter().map(Mirror::shown).zip(records.iter().map(Record::summary)).collect(),
+            mirrors.iter().map(Mirror::shown).zip(histories.iter().map(History::summary)).collect(),
         ))
     }
 
     /// The pause before a mirror's next attempt, if it has one left.
-    fn delay(&self, record: &Record) -> Option<Duration> {
-        let outlook = record.last.as_ref().filter(|_| !record.resumes).map(|failure| failure.outlook);
+    fn delay(&self, history: &History) -> Option<Duration> {
+        let outlook = history.last.as_ref().filter(|_| !history.resumes).map(|failure| failure.outlook);
         let (attempts, asked_for) = match outlook {
             None => return Some(Duration::ZERO),
             Some(Outlook::Absent | Outlook::Hopeless | Outlook::UnknownHost) => return None,
@@ -129,11 +132,11 @@ impl Retrier<'_> {
         let longest =
             Some(self.settings.max_retry_delay).filter(|delay| !delay.is_zero()).unwrap_or(MAX_DELAY);
         let asked_for = asked_for.unwrap_or_default().min(MAX_DELAY);
-        (record.failures < attempts).then(|| backoff(record.failures, longest).max(asked_for))
+        (history.failures < attempts).then(|| backoff(history.failures, longest).max(asked_for))
     }
 
-    fn pause(&self, delay: Duration, mirror: &Mirror, record: &Record) -> Result<(), Interrupted> {
-        if let (Some(job), Some(reason)) = (self.job, &record.last) {
+    fn pause(&self, delay: Duration, mirror: &Mirror, history: &History) -> Result<(), Interrupted> {
+        if let (Some(job), Some(reason)) = (self.job, &history.last) {
             self.reporter
                 .send(Event::Status { job, text: &format!("retrying {}: {reason}", mirror.shown()) });
         }
@@ -141,7 +144,7 @@ impl Retrier<'_> {
     }
 }
 
-impl Record {
+impl History {
     fn summary(&self) -> String {
         let reason = self.last.as_ref().map_or("", |failure| &failure.reason);
         if self.failures > 1 {
@@ -181,7 +184,7 @@ mod tests {
         let retrier = Retrier { settings: &settings, reporter: &Reporter::silent(), stop: &stop, job: None };
         let delay = |failures, seconds: Option<u64>| {
             let last = Some(Failure::new(Outlook::Passing(seconds.map(Duration::from_secs)), ""));
-            retrier.delay(&Record { failures, last, resumes: false }).map(|delay| delay.as_millis())
+            retrier.delay(&History { failures, last, resumes: false }).map(|delay| delay.as_millis())
         };
         assert!(matches!(delay(1, None), Some(75..=125)));
         assert!(matches!(delay(4, Some(0)), Some(600..=1000)));

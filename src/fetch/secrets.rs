@@ -10,25 +10,22 @@ const HIDDEN: &str = "***";
 const SHORTEST_SECRET: usize = 6;
 
 /// In the name of an attribute, a dictionary's entry or a variable.
-const TELLING_NAMES: [&str; 9] =
+const SECRET_NAMES: [&str; 9] =
     ["auth", "cookie", "credential", "header", "key", "login", "pass", "secret", "token"];
 /// In any text, such as a command line.
-const TELLING_TEXTS: [&str; 6] =
-    ["authorization:", "bearer ", "password", "private key", "secret=", "token="];
+const SECRET_TEXTS: [&str; 6] = ["authorization:", "bearer ", "password", "private key", "secret=", "token="];
 
 /// The values of variables that may have found their way into attributes.
 pub(crate) struct Secrets(Vec<String>);
 
 impl Secrets {
-    /// Those that any extension has read so far, and those of variables with telling names.
+    /// Those that any extension has read so far, and those of variables whose names suggest a secret.
     pub(crate) fn of(session: &Session) -> Self {
         let (environment, extensions) = (&session.services().environment, session.extensions());
-        let telling = environment
-            .variables
-            .iter()
-            .filter(|(name, _)| mentions(&name.to_string_lossy(), &TELLING_NAMES));
+        let suspect =
+            environment.variables.iter().filter(|(name, _)| mentions(&name.to_string_lossy(), &SECRET_NAMES));
         let read = extensions.iter().flat_map(|extension| extension.result.provenance.variables());
-        let values = telling
+        let values = suspect
             .map(|(_, value)| value.as_os_str())
             .chain(read.filter_map(|name| environment.variable(&name)));
         let long = values.filter(|value| value.len() >= SHORTEST_SECRET);
@@ -39,7 +36,7 @@ impl Secrets {
         match value {
             AttrValue::Text(text) => {
                 let text = redact(&text.to_string());
-                if mentions(name, &TELLING_NAMES) || mentions(&text.replace("=***", ""), &TELLING_TEXTS) {
+                if mentions(name, &SECRET_NAMES) || mentions(&text.replace("=***", ""), &SECRET_TEXTS) {
                     return HIDDEN.into();
                 }
                 self.0.iter().fold(text, |text, secret| text.replace(secret, HIDDEN)).as_str().into()

@@ -1,4 +1,5 @@
-//! The Bazel release that is emulated. All that differs between releases is data in this folder.
+//! The Bazel release that is emulated. How releases differ in resolving and fetching is data in this folder.
+//! The formats of their files are in `bazel/format.rs` and `workspace/pins`.
 
 mod features;
 mod members;

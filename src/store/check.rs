@@ -55,7 +55,7 @@ impl Failure {
     }
 }
 
-enum Finding<'a> {
+enum Difference<'a> {
     Added(PathBuf),
     Missing(&'a Path),
     Changed(&'a Member),
@@ -82,7 +82,7 @@ pub(super) fn entry(
         }
     })?;
     let checker = Checker { root: &paths.tree, depth, blemishes, interrupt };
-    checker.conclude(&checker.findings(&manifest).map_err(Failure::Unchecked)?)?;
+    checker.conclude(&checker.differences(&manifest).map_err(Failure::Unchecked)?)?;
     Ok(manifest)
 }
 
@@ -131,25 +131,25 @@ struct Checker<'a> {
 
 impl Checker<'_> {
     /// None of them is doubtful.
-    fn findings<'m>(&self, manifest: &'m Manifest) -> io::Result<Vec<Finding<'m>>> {
+    fn differences<'m>(&self, manifest: &'m Manifest) -> io::Result<Vec<Difference<'m>>> {
         let Some(root) = open_folder(CWD, self.root).map_err(files::at(self.root))? else {
-            return Ok(vec![Finding::Missing(Path::new(""))]);
+            return Ok(vec![Difference::Missing(Path::new(""))]);
         };
         let by_folder = try_map_on_cores(&by_folder(manifest), |(folder, runs)| {
             self.compare_folder(&root, folder, runs).map_err(files::at(&self.root.join(folder)))
         })?;
-        let (mut findings, mut doubtful) = (Vec::new(), Vec::new());
-        for finding in by_folder.into_iter().flatten() {
-            match finding {
-                Finding::Doubtful { member, is_sealed } => doubtful.push((member, is_sealed)),
-                finding => findings.push(finding),
+        let (mut differences, mut doubtful) = (Vec::new(), Vec::new());
+        for difference in by_folder.into_iter().flatten() {
+            match difference {
+                Difference::Doubtful { member, is_sealed } => doubtful.push((member, is_sealed)),
+                difference => differences.push(difference),
             }
         }
         let hashed = try_map_on_cores(&doubtful, |(member, is_sealed)| {
             self.compare_contents(member, *is_sealed).map_err(files::at(&self.root.join(&member.path)))
         })?;
-        findings.extend(hashed.into_iter().flatten());
-        Ok(findings)
+        differences.extend(hashed.into_iter().flatten());
+        Ok(differences)
     }
 
     fn compare_folder<'m>(
@@ -157,10 +157,10 @@ impl Checker<'_> {
         root: &OwnedFd,
         folder: &'m Path,
         runs: &Runs<'m>,
-    ) -> io::Result<Vec<Finding<'m>>> {
+    ) -> io::Result<Vec<Difference<'m>>> {
         self.interrupt.check()?;
         let Some(open) = open_folder(root, &Path::new(".").join(folder))? else {
-            return Ok(vec![Finding::Missing(folder)]);
+            return Ok(vec![Difference::Missing(folder)]);
         };
         let mut open = Dir::new(open)?;
         let mut listing = open.by_ref().collect::<Result<Vec<_>, _>>()?;
@@ -170,18 +170,18 @@ impl Checker<'_> {
         let mut members = Vec::from_iter(members.map(|member| (folder_and_name(&member.path).1, member)));
         members.sort_unstable_by_key(|(name, _)| *name);
 
-        let (mut findings, mut members) = (Vec::new(), members.into_iter().peekable());
+        let (mut differences, mut members) = (Vec::new(), members.into_iter().peekable());
         for found in &listing {
             while let Some((_, member)) = members.next_if(|(name, _)| *name < name_of(found)) {
-                findings.push(Finding::Missing(&member.path));
+                differences.push(Difference::Missing(&member.path));
             }
             match members.next_if(|(name, _)| *name == name_of(found)) {
-                Some((_, member)) => findings.extend(self.compare_member(member, open.fd()?, found)?),
-                None => findings.push(Finding::Added(folder.join(OsStr::from_bytes(name_of(found))))),
+                Some((_, member)) => differences.extend(self.compare_member(member, open.fd()?, found)?),
+                None => differences.push(Difference::Added(folder.join(OsStr::from_bytes(name_of(found))))),
             }
         }
-        findings.extend(members.map(|(_, member)| Finding::Missing(&member.path)));
-        Ok(findings)
+        differences.extend(members.map(|(_, member)| Difference::Missing(&member.path)));
+        Ok(differences)
     }
 
     fn compare_member<'m>(
@@ -189,7 +189,7 @@ impl Checker<'_> {
         member: &'m Member,
         folder: BorrowedFd,
         found: &DirEntry,
-    ) -> io::Result<Option<Finding<'m>>> {
+    ) -> io::Result<Option<Difference<'m>>> {
         let look = || rustix::fs::statat(folder, found.file_name(), AtFlags::SYMLINK_NOFOLLOW);
         // Not every file system tells the kind in a listing.
         let kind = || match found.file_type() {
@@ -208,19 +208,23 @@ impl Checker<'_> {
                     && (stat.st_mode & 0o100 != 0) == *executable;
                 let is_sealed = has_sealed_mtime(&stat) && stat.st_mode & 0o7622 == 0o400;
                 if is_like && (!is_sealed || self.depth == Depth::Contents) {
-                    return Ok(Some(Finding::Doubtful { member, is_sealed }));
+                    return Ok(Some(Difference::Doubtful { member, is_sealed }));
                 }
                 is_like
             }
         };
-        Ok((!is_same).then_some(Finding::Changed(member)))
+        Ok((!is_same).then_some(Difference::Changed(member)))
     }
 
-    fn compare_contents<'m>(&self, member: &'m Member, is_sealed: bool) -> io::Result<Option<Finding<'m>>> {
+    fn compare_contents<'m>(
+        &self,
+        member: &'m Member,
+        is_sealed: bool,
+    ) -> io::Result<Option<Difference<'m>>> {
         let MemberKind::File { digest, executable, .. } = &member.kind else { return Ok(None) };
         let file = File::open(self.root.join(&member.path))?;
         if Digest::of_reader(Interruptible(&file, self.interrupt))?.0 != *digest {
-            return Ok(Some(Finding::Changed(member)));
+            return Ok(Some(Difference::Changed(member)));
         }
         if !is_sealed && self.blemishes == Blemishes::Mend {
             // Failing this, the next check reads the file again.
@@ -229,13 +233,13 @@ impl Checker<'_> {
         Ok(None)
     }
 
-    fn conclude(&self, findings: &[Finding]) -> Result<(), Failure> {
+    fn conclude(&self, differences: &[Difference]) -> Result<(), Failure> {
         let (mut added, mut faults, mut changed) = (Vec::new(), Vec::new(), Manifest::default());
-        for finding in findings {
-            match finding {
-                Finding::Added(path) => added.push(path),
-                Finding::Missing(path) => faults.push((*path, "is missing")),
-                Finding::Changed(member) | Finding::Doubtful { member, .. } => {
+        for difference in differences {
+            match difference {
+                Difference::Added(path) => added.push(path),
+                Difference::Missing(path) => faults.push((*path, "is missing")),
+                Difference::Changed(member) | Difference::Doubtful { member, .. } => {
                     faults.push((&member.path, "was changed"));
                     changed.members.push((*member).clone());
                 }

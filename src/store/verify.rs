@@ -32,7 +32,7 @@ pub(crate) struct Verified {
     pub(crate) unchecked: Vec<io::Error>,
 }
 
-enum Finding {
+enum Verdict {
     Whole,
     Damaged(Damage),
     Unchecked(io::Error),
@@ -40,13 +40,13 @@ enum Finding {
 
 impl Verified {
     /// Returns how many were whole.
-    fn take_in(&mut self, findings: impl IntoIterator<Item = Finding>) -> usize {
+    fn take_in(&mut self, verdicts: impl IntoIterator<Item = Verdict>) -> usize {
         let mut whole = 0;
-        for finding in findings {
-            match finding {
-                Finding::Whole => whole += 1,
-                Finding::Damaged(damage) => self.damage.push(damage),
-                Finding::Unchecked(error) => self.unchecked.push(error),
+        for verdict in verdicts {
+            match verdict {
+                Verdict::Whole => whole += 1,
+                Verdict::Damaged(damage) => self.damage.push(damage),
+                Verdict::Unchecked(error) => self.unchecked.push(error),
             }
         }
         whole
@@ -81,7 +81,7 @@ impl Store {
     }
 
     /// `None` for what is out of sight, or has gone.
-    fn verify_entry(&self, paths: &EntryPaths, open: OpenRecord) -> Option<Finding> {
+    fn verify_entry(&self, paths: &EntryPaths, open: OpenRecord) -> Option<Verdict> {
         let is_in_sight = matches!(open.state, State::Current | State::Superseded)
             && entry::share_record(&open.file, paths)
             && files::is_at(&open.file, &paths.record(open.state));
@@ -95,9 +95,9 @@ impl Store {
             None => Err(Failure::damaged("its metadata cannot be read")),
         };
         Some(match checked {
-            Ok(_) => Finding::Whole,
-            Err(Failure::Unchecked(error)) => Finding::Unchecked(error),
-            Err(Failure::Damaged { reason, .. }) => Finding::Damaged(Damage {
+            Ok(_) => Verdict::Whole,
+            Err(Failure::Unchecked(error)) => Verdict::Unchecked(error),
+            Err(Failure::Damaged { reason, .. }) => Verdict::Damaged(Damage {
                 name: open.record.map(|record| record.provenance.name),
                 path: paths.tree.clone(),
                 reason,
@@ -106,19 +106,19 @@ impl Store {
         })
     }
 
-    fn verify_download(&self, checksum: &Checksum) -> Option<Finding> {
+    fn verify_download(&self, checksum: &Checksum) -> Option<Verdict> {
         let path = self.0.layout.download(checksum).join(PAYLOAD);
         let hash = |file| Checksum::of_reader(checksum.algorithm(), Interruptible(file, &self.0.interrupt));
         Some(match File::open(&path).and_then(hash) {
-            Ok((actual, _)) if actual == *checksum => Finding::Whole,
-            Ok(_) => Finding::Damaged(Damage {
+            Ok((actual, _)) if actual == *checksum => Verdict::Whole,
+            Ok(_) => Verdict::Damaged(Damage {
                 name: Some(checksum.to_string()),
                 reason: "its contents were changed".into(),
                 kept_because: files::remove(&path).err(),
                 path,
             }),
             Err(error) if files::is_absence(&error) => return None,
-            Err(error) => Finding::Unchecked(files::at(&path)(error)),
+            Err(error) => Verdict::Unchecked(files::at(&path)(error)),
         })
     }
 }

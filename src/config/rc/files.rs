@@ -17,7 +17,7 @@ const MAX_IMPORTS: usize = 10_000;
 const MAX_IMPORT_DEPTH: usize = 100;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Dialect {
+pub(super) enum RcKind {
     /// `.bazelrc`, most of which is not about fetching.
     Bazel,
     /// `.repofetchrc`, in which every word has to make sense.
@@ -27,22 +27,22 @@ pub(super) enum Dialect {
 /// A line `command[:config] words…`.
 #[derive(Debug)]
 pub(super) struct Entry {
-    pub(super) dialect: Dialect,
+    pub(super) kind: RcKind,
     pub(super) command: String,
     pub(super) config: Option<String>,
     pub(super) words: Vec<String>,
     pub(super) origin: Origin,
 }
 
-/// Reads the files of these dialects, less those that the command line's `flags` turn off.
-pub(super) fn read(dialects: &[Dialect], flags: &[Flag], places: &Places) -> anyhow::Result<Vec<Entry>> {
-    let mut reader = Reader { places, flags, entries: Vec::new(), open: Vec::new(), imports: 0 };
+/// Reads the files of these kinds, less those that the command line's `flags` turn off.
+pub(super) fn read(kinds: &[RcKind], flags: &[Flag], places: &Places) -> anyhow::Result<Vec<Entry>> {
+    let mut reader = FileReader { places, flags, entries: Vec::new(), open: Vec::new(), imports: 0 };
     if is_on(flags, "ignore_all_rc_files") {
         return Ok(reader.entries);
     }
-    for &dialect in dialects {
+    for &kind in kinds {
         let mut seen = Vec::new();
-        for (path, need) in top_files(dialect, flags, places) {
+        for (path, need) in top_files(kind, flags, places) {
             let contents = match read_text(&path) {
                 Ok(contents) => contents,
                 Err(error) if need == Need::Required || is_too_large(&error) => {
@@ -54,7 +54,7 @@ pub(super) fn read(dialects: &[Dialect], flags: &[Flag], places: &Places) -> any
             let identity = identity(&path);
             if !seen.contains(&identity) {
                 seen.push(identity);
-                reader.add(dialect, &path, &contents)?;
+                reader.add(kind, &path, &contents)?;
             }
         }
     }
@@ -67,10 +67,10 @@ enum Need {
     Optional,
 }
 
-fn top_files(dialect: Dialect, flags: &[Flag], places: &Places) -> Vec<(PathBuf, Need)> {
-    let (system, name) = match dialect {
-        Dialect::Bazel => (Some(PathBuf::from("/etc/bazel.bazelrc")), ".bazelrc"),
-        Dialect::Own => (None, ".repofetchrc"),
+fn top_files(kind: RcKind, flags: &[Flag], places: &Places) -> Vec<(PathBuf, Need)> {
+    let (system, name) = match kind {
+        RcKind::Bazel => (Some(PathBuf::from("/etc/bazel.bazelrc")), ".bazelrc"),
+        RcKind::Own => (None, ".repofetchrc"),
     };
     let usual = [
         ("nosystem_rc", system),
@@ -79,7 +79,7 @@ fn top_files(dialect: Dialect, flags: &[Flag], places: &Places) -> Vec<(PathBuf,
     ];
     let usual = usual.into_iter().filter(|(switch, _)| !is_on(flags, switch));
     let mut files: Vec<_> = usual.filter_map(|(_, path)| Some((path?, Need::Optional))).collect();
-    if dialect == Dialect::Bazel {
+    if kind == RcKind::Bazel {
         let listed = env::var("BAZELRC").unwrap_or_default();
         let listed = listed.split(',').filter(|path| !path.is_empty()).map(Path::new);
         let named = flags.iter().filter_map(|flag| flag.value_of("bazelrc")).map(Path::new);
@@ -104,7 +104,7 @@ fn identity(path: &Path) -> PathBuf {
     path.canonicalize().unwrap_or_else(|_| path.to_owned())
 }
 
-struct Reader<'a> {
+struct FileReader<'a> {
     places: &'a Places,
     flags: &'a [Flag],
     entries: Vec<Entry>,
@@ -113,23 +113,23 @@ struct Reader<'a> {
     imports: usize,
 }
 
-impl Reader<'_> {
-    fn add(&mut self, dialect: Dialect, path: &Path, contents: &str) -> anyhow::Result<()> {
+impl FileReader<'_> {
+    fn add(&mut self, kind: RcKind, path: &Path, contents: &str) -> anyhow::Result<()> {
         let file: Rc<Path> = path.into();
         self.open.push(Rc::clone(&file));
         for syntax::Line { number, mut words } in syntax::lines(contents) {
             let origin = Origin { file: Rc::clone(&file), line: number };
             let head = words.remove(0);
             match (head.as_str(), words.as_slice()) {
-                ("import", [path]) => self.import(dialect, path, Need::Required, &origin)?,
-                ("try-import", [path]) => self.import(dialect, path, Need::Optional, &origin)?,
+                ("import", [path]) => self.import(kind, path, Need::Required, &origin)?,
+                ("try-import", [path]) => self.import(kind, path, Need::Optional, &origin)?,
                 ("import" | "try-import", _) => return Err(origin.error(format!("{head} takes one path"))),
                 ("try-import-if-bazel-version", [condition, path]) => {
                     let holds = version_satisfies(self.bazel_version(), condition).ok_or_else(|| {
                         origin.error(format!("{condition} is not a condition such as >=8.1.0 or ~7"))
                     })?;
                     if holds {
-                        self.import(dialect, path, Need::Optional, &origin)?;
+                        self.import(kind, path, Need::Optional, &origin)?;
                     }
                 }
                 ("try-import-if-bazel-version", _) => {
@@ -139,7 +139,7 @@ impl Reader<'_> {
                     let (command, config) =
                         head.split_once(':').map_or((&*head, None), |(a, b)| (a, Some(b)));
                     let (command, config) = (command.to_owned(), config.map(str::to_owned));
-                    self.entries.push(Entry { dialect, command, config, words, origin });
+                    self.entries.push(Entry { kind, command, config, words, origin });
                 }
             }
         }
@@ -147,7 +147,7 @@ impl Reader<'_> {
         Ok(())
     }
 
-    fn import(&mut self, dialect: Dialect, path: &str, need: Need, origin: &Origin) -> anyhow::Result<()> {
+    fn import(&mut self, kind: RcKind, path: &str, need: Need, origin: &Origin) -> anyhow::Result<()> {
         // A home rc file may import from the workspace, and some commands work outside any.
         if path.starts_with("%workspace%") && self.places.workspace.is_none() {
             return Ok(());
@@ -169,7 +169,7 @@ impl Reader<'_> {
             return Err(origin
                 .error(format!("more than {MAX_IMPORTS} imports, or {MAX_IMPORT_DEPTH} levels of them")));
         }
-        self.add(dialect, &path, &contents)
+        self.add(kind, &path, &contents)
     }
 
     fn bazel_version(&self) -> [u32; 3] {

@@ -9,7 +9,7 @@ use std::path::Path;
 
 use clap::Command;
 
-use self::files::{Dialect, Entry};
+use self::files::{Entry, RcKind};
 pub(crate) use self::syntax::{GENERATED, quote};
 use super::bazel_line::{BazelLine, inherited_by};
 use super::places::Places;
@@ -78,7 +78,7 @@ impl<'a> RcFiles<'a> {
         let (mut for_us, mut for_bazel) = (Vec::new(), Vec::new());
         if let Some(line) = reader.bazels {
             let words = line.startup.iter().chain(&line.words).cloned();
-            files.read_words(words, Dialect::Bazel, &mut for_us).map_err(Usage::error)?;
+            files.read_words(words, RcKind::Bazel, &mut for_us).map_err(Usage::error)?;
             files.read_verbatim(line.words.iter().cloned(), &mut for_bazel).map_err(Usage::error)?;
         } else {
             for_bazel.clone_from(&given);
@@ -87,7 +87,7 @@ impl<'a> RcFiles<'a> {
         files.read(&for_us, places)?;
         let for_us = files.apply_for(Audience::Repofetch, for_us)?;
 
-        let is_startup = |entry: &&Entry| entry.dialect == Dialect::Bazel && entry.command == "startup";
+        let is_startup = |entry: &&Entry| entry.kind == RcKind::Bazel && entry.command == "startup";
         let startup =
             files.entries.iter().filter(is_startup).flat_map(|entry| &entry.words).map(OsString::from);
         let startup = startup.chain(reader.bazels.iter().flat_map(|line| line.startup.clone())).collect();
@@ -99,12 +99,11 @@ impl<'a> RcFiles<'a> {
 
     fn read(&mut self, given: &[Flag], places: &Places) -> anyhow::Result<()> {
         let Reader { root, coverage, subcommand, .. } = self.reader;
-        let dialects: &[_] =
-            if subcommand == "serve" { &[Dialect::Own] } else { &[Dialect::Bazel, Dialect::Own] };
-        self.entries = files::read(dialects, given, places)?;
+        let kinds: &[_] = if subcommand == "serve" { &[RcKind::Own] } else { &[RcKind::Bazel, RcKind::Own] };
+        self.entries = files::read(kinds, given, places)?;
         let known = || FETCH_SECTIONS.into_iter().chain(root.get_subcommands().map(Command::get_name));
         let is_wrong =
-            |entry: &&Entry| entry.dialect == Dialect::Own && !known().any(|name| name == entry.command);
+            |entry: &&Entry| entry.kind == RcKind::Own && !known().any(|name| name == entry.command);
         let Some(entry) = self.entries.iter().find(is_wrong).filter(|_| coverage == Coverage::Whole) else {
             return Ok(());
         };
@@ -181,12 +180,12 @@ impl<'a> RcFiles<'a> {
             .filter(|entry| entry.config.as_deref() == config)
             .filter_map(|entry| Some((self.rank(audience, entry)?, entry)))
             .collect();
-        lines.sort_by_key(|(rank, entry)| (entry.dialect == Dialect::Own, *rank));
+        lines.sort_by_key(|(rank, entry)| (entry.kind == RcKind::Own, *rank));
         let mut flags = Vec::new();
         for (_, entry) in &lines {
             let (words, start) = (entry.words.iter().map(OsString::from), flags.len());
             let read = match audience {
-                Audience::Repofetch => self.read_words(words, entry.dialect, &mut flags),
+                Audience::Repofetch => self.read_words(words, entry.kind, &mut flags),
                 Audience::Bazel(_) => self.read_verbatim(words, &mut flags),
             };
             read.map_err(|message| entry.origin.error(message))?;
@@ -203,15 +202,14 @@ impl<'a> RcFiles<'a> {
             sections.position(|name| *name == entry.command)
         };
         let subcommand = self.reader.subcommand;
-        match (audience, entry.dialect, self.reader.bazels) {
-            (Audience::Bazel(_), Dialect::Own, _) => None,
+        match (audience, entry.kind, self.reader.bazels) {
+            (Audience::Bazel(_), RcKind::Own, _) => None,
             (Audience::Bazel(command), ..) => among_bazels(command).filter(|_| entry.command != "startup"),
-            (_, Dialect::Bazel, Some(line)) => among_bazels(&line.command),
-            (_, dialect, _) => {
+            (_, RcKind::Bazel, Some(line)) => among_bazels(&line.command),
+            (_, kind, _) => {
                 let inherited: &[_] = if subcommand == "serve" { &SERVE_SECTIONS } else { &FETCH_SECTIONS };
                 // `bazel run` has only its name in common with ours.
-                let is_ours =
-                    entry.command == subcommand && (dialect == Dialect::Own || subcommand == "vendor");
+                let is_ours = entry.command == subcommand && (kind == RcKind::Own || subcommand == "vendor");
                 inherited
                     .iter()
                     .position(|name| *name == entry.command)
@@ -223,16 +221,16 @@ impl<'a> RcFiles<'a> {
     fn read_words(
         &self,
         mut words: impl Iterator<Item = OsString>,
-        dialect: Dialect,
+        kind: RcKind,
         flags: &mut Vec<Flag>,
     ) -> Result<(), String> {
         while let Some(word) = words.next() {
-            match (self.reader.table.read(&word, &mut words)?, dialect) {
-                (Some(flag), Dialect::Own) => flags.push(flag),
-                (Some(flag), Dialect::Bazel) => flags.extend(self.borrow_from_bazel(flag)),
-                (None, Dialect::Own) => self.skip_flag_of_other_command(&word, &mut words)?,
-                (None, Dialect::Bazel) if passes_on_next_word(&word) => _ = words.next(),
-                (None, Dialect::Bazel) => {}
+            match (self.reader.table.read(&word, &mut words)?, kind) {
+                (Some(flag), RcKind::Own) => flags.push(flag),
+                (Some(flag), RcKind::Bazel) => flags.extend(self.borrow_from_bazel(flag)),
+                (None, RcKind::Own) => self.skip_flag_of_other_command(&word, &mut words)?,
+                (None, RcKind::Bazel) if passes_on_next_word(&word) => _ = words.next(),
+                (None, RcKind::Bazel) => {}
             }
         }
         Ok(())

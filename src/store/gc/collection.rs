@@ -8,10 +8,10 @@ use std::path::PathBuf;
 use std::time::SystemTime;
 
 use super::delete::Remover;
+use super::hard_links::HardLinks;
 use super::index::Index;
 use super::inventory::{EntryInfo, Inventory};
 use super::policy::{Goal, Heap, Item, Mode, Verdict};
-use super::sharing::Sharing;
 use crate::digest::{Checksum, Digest};
 use crate::inputs::FileHasher;
 use crate::store::layout::{EntryId, Name, PAYLOAD};
@@ -65,19 +65,19 @@ impl Collection {
 
     /// What goes however recently it was used. An entry that we gave to Bazel shares the fate of its source, if
     /// that was chosen to stay or was dropped: a file that is damaged in one is damaged in both.
-    fn rejected(&self, items: &[Item<Name>], sharing: Option<&Sharing>) -> BTreeSet<Name> {
+    fn rejected(&self, items: &[Item<Name>], hard_links: Option<&HardLinks>) -> BTreeSet<Name> {
         let names = items.iter().map(|item| &item.name);
         let mut rejected: BTreeSet<_> = names.filter(|name| self.rejects(name)).cloned().collect();
-        let Some(sharing) = sharing else { return rejected };
+        let Some(hard_links) = hard_links else { return rejected };
         if matches!(self.bazel_entries, Keep::Only(_)) {
-            sharing
+            hard_links
                 .made_from(|source| !self.rejects(source))
                 .iter()
                 .for_each(|kept| _ = rejected.remove(kept));
         }
         let dropped = items.iter().filter(|item| item.used == Stamp::NEVER);
         let dropped: BTreeSet<_> = dropped.map(|item| &item.name).collect();
-        rejected.extend(sharing.made_from(|source| dropped.contains(source)));
+        rejected.extend(hard_links.made_from(|source| dropped.contains(source)));
         rejected
     }
 }
@@ -206,9 +206,9 @@ impl<'a> Collector<'a> {
         self.remover.failures.clear();
 
         let interrupt = &self.store.0.interrupt;
-        let Inventory { items, usage, litter, sharing } = self.store.inventory()?;
-        let rejected = collection.rejected(&items, sharing.as_ref());
-        self.remover.sharing = sharing;
+        let Inventory { items, usage, litter, hard_links } = self.store.inventory()?;
+        let rejected = collection.rejected(&items, hard_links.as_ref());
+        self.remover.hard_links = hard_links;
         let cleared = self.remover.clear(&litter);
         self.collected.freed += cleared;
         let mut total = usage.total().saturating_sub(cleared);

@@ -6,9 +6,9 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use super::hard_links::HardLinks;
 use super::inventory::{self, Litter};
 use super::policy::{Item, Mode, Verdict};
-use super::sharing::Sharing;
 use crate::digest::{Checksum, Digest};
 use crate::store::layout::{EntryId, EntryPaths, MARKER_PREFIX, Name, PAYLOAD, State};
 use crate::store::pool::{self, Poolable};
@@ -24,7 +24,7 @@ pub(super) struct Remover<'a> {
     /// In a dry run, how many links to each pooled file would have gone by now.
     unlinked: HashMap<PathBuf, u64>,
     /// If the inventory has one, it tells what an entry frees.
-    pub(super) sharing: Option<Sharing>,
+    pub(super) hard_links: Option<HardLinks>,
     /// Why things are [stuck](Verdict::Stuck).
     pub(super) failures: Vec<io::Error>,
     /// The repository of the entry that was last offered, if its record told.
@@ -33,7 +33,14 @@ pub(super) struct Remover<'a> {
 
 impl<'a> Remover<'a> {
     pub(super) fn new(store: &'a Store, mode: Mode) -> Self {
-        Self { store, mode, unlinked: HashMap::new(), sharing: None, failures: Vec::new(), repository: None }
+        Self {
+            store,
+            mode,
+            unlinked: HashMap::new(),
+            hard_links: None,
+            failures: Vec::new(),
+            repository: None,
+        }
     }
 
     /// Removes an item, unless it is in use or was used later than it says.
@@ -55,7 +62,7 @@ impl<'a> Remover<'a> {
     }
 
     fn release_measured(&mut self, name: &Name) -> Option<u64> {
-        let (freed, pooled) = self.sharing.as_mut()?.release(name)?;
+        let (freed, pooled) = self.hard_links.as_mut()?.release(name)?;
         if self.mode == Mode::Remove {
             pooled.iter().for_each(|path| _ = self.remove_pooled(path));
         }
@@ -64,7 +71,7 @@ impl<'a> Remover<'a> {
 
     /// Removes a pooled file that no entry links to. Trees outside the cache may, and they keep the bytes.
     fn remove_pooled(&self, path: &Path) -> bool {
-        if self.sharing.is_some() { pool::remove(path) } else { pool::remove_if_unused(path) }
+        if self.hard_links.is_some() { pool::remove(path) } else { pool::remove_if_unused(path) }
     }
 
     /// Returns the room that came free, as far as it was counted.
@@ -105,7 +112,7 @@ impl<'a> Remover<'a> {
             return Ok(verdict);
         }
 
-        let unmeasured = open.record.as_ref().filter(|_| self.sharing.is_none());
+        let unmeasured = open.record.as_ref().filter(|_| self.hard_links.is_none());
         let (own, pooled) =
             unmeasured.map(|record| self.holdings(&paths, &record.header)).unwrap_or_default();
         self.repository = open.record.map(|record| record.provenance.name);

@@ -9,8 +9,8 @@ use std::time::{Duration, SystemTime};
 use serde::Serialize;
 
 use super::bazel_entries::BazelCache;
+use super::hard_links::{HardLinks, Inode, SharedFile};
 use super::policy::Item;
-use super::sharing::{Inode, SharedFile, Sharing};
 use crate::digest::{Algorithm, Checksum, Digest};
 use crate::inputs::Provenance;
 use crate::store::files::{self, BLOCK, Temporary, download_size};
@@ -79,7 +79,7 @@ pub(in crate::store) struct Inventory {
     pub(in crate::store) usage: Usage,
     pub(in crate::store) litter: Litter,
     /// `None` if only our entries and the pool share files.
-    pub(in crate::store) sharing: Option<Sharing>,
+    pub(in crate::store) hard_links: Option<HardLinks>,
 }
 
 /// What killed processes may have left.

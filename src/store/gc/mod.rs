@@ -7,16 +7,16 @@
 //! | as things are added | [`size_limit`], with its [`index`] |
 //!
 //! Each takes an [`inventory`], lets the [`policy`] choose, and has [`delete`] carry that out.
-//! [`bazel_entries`] are evicted like ours, and [`sharing`] tells how much room that frees.
+//! [`bazel_entries`] are evicted like ours, and [`hard_links`] tells how much room that frees.
 
 mod bazel_entries;
 mod collection;
 mod daily;
 mod delete;
+mod hard_links;
 mod index;
 pub(super) mod inventory;
 pub(super) mod policy;
-mod sharing;
 mod size_limit;
 
 pub(crate) use self::collection::{Collected, Collection, Keep, Removed};

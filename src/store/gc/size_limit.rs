@@ -145,10 +145,10 @@ impl Store {
 
     fn account_by_inventory(&self, books: &mut Books, addition: Addition) -> io::Result<()> {
         let started = Instant::now();
-        let Inventory { items, usage, litter, sharing } = self.inventory()?;
+        let Inventory { items, usage, litter, hard_links } = self.inventory()?;
         let mut remover = Remover::new(self, Mode::Remove);
-        books.shares_files = sharing.is_some();
-        remover.sharing = sharing;
+        books.shares_files = hard_links.is_some();
+        remover.hard_links = hard_links;
         let mut total = usage.total().saturating_sub(remover.clear(&litter));
         let mut heap = Heap::new(items);
         total = Goal::TIDY.pursue(&mut heap, total, &self.0.interrupt, |item| remover.remove(item))?;

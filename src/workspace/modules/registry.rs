@@ -63,7 +63,6 @@ impl Resolver<'_> {
     }
 }
 
-/// The URL of a file in the folder of one version of a module.
 /// Where a vendor folder keeps a registry's file.
 pub(crate) fn vendored_registry_file(url: &str) -> Option<String> {
     let url = url::Url::parse(url).ok()?;
@@ -71,6 +70,7 @@ pub(crate) fn vendored_registry_file(url: &str) -> Option<String> {
     Some(format!("_registries/{}{path}", url.host_str()?))
 }
 
+/// The URL of a file in the folder of one version of a module.
 pub(super) fn version_url(registry: &str, key: &ModuleKey, file: &str) -> String {
     format!("{registry}/modules/{}/{}/{file}", key.name, key.version)
 }

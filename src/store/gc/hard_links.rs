@@ -24,7 +24,7 @@ impl Inode {
 }
 
 #[derive(Default)]
-pub(in crate::store) struct Sharing {
+pub(in crate::store) struct HardLinks {
     trees: BTreeMap<Name, Tree>,
     files: HashMap<Inode, SharedFile>,
 }
@@ -50,7 +50,7 @@ impl SharedFile {
     }
 }
 
-impl Sharing {
+impl HardLinks {
     /// Takes an entry off the books. Returns the room that goes with it, and the pooled files that are part of that.
     /// `None` if it was not measured.
     pub(super) fn release(&mut self, name: &Name) -> Option<(u64, Vec<PathBuf>)> {
@@ -87,8 +87,8 @@ impl Store {
         inventory: &mut Inventory,
         pool: Vec<(Inode, SharedFile)>,
     ) -> io::Result<()> {
-        let Inventory { items, usage, litter, sharing } = inventory;
-        let Sharing { trees, files } = sharing.insert(Sharing::default());
+        let Inventory { items, usage, litter, hard_links } = inventory;
+        let HardLinks { trees, files } = hard_links.insert(HardLinks::default());
         files.extend(pool);
         items.sort_by_key(|item| matches!(item.name, Name::Bazel(_)));
         let measured = try_map_on_cores(items, |item| self.measure_entry(&item.name))?;
