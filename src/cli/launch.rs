@@ -169,14 +169,15 @@ impl Job {
             Event::Warning(text) if !is_verbose => lock(&gathered).push(text.to_owned()),
             _ => shown.send(event),
         });
-        let prepared = launch::prepare(self.options.clone(), launch, &last_run, &reporter, &interrupt);
+        let Options { repository_cache, cache_limits, output_base, .. } = self.options.clone();
+        // The sweep counts from when the store was opened, and so spares all that is used from here on.
+        let store = repository_cache
+            .map(|root| Store::open(root, cache_limits, Reporter::silent(), interrupt.clone()));
+        let prepared = launch::prepare(self.options, launch, &last_run, &reporter, &interrupt);
         console.settle();
         signals.die_if_received();
-        let Options { repository_cache, cache_limits, output_base, .. } = self.options;
         let prepared = prepared?;
-        if let Some(root) = repository_cache {
-            start_sweep(&Store::open(root, cache_limits, Reporter::silent(), interrupt));
-        }
+        store.iter().for_each(start_sweep);
         report(&prepared, &lock(&warnings), started.elapsed(), &output_base, console);
         Ok(())
     }

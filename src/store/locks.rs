@@ -42,7 +42,6 @@ impl Store {
     /// Waits until no other thread or process fetches for `key`. `None` if the cache cannot be written,
     /// or if patience ran out.
     pub(crate) fn lock_key(&self, key: &Digest, patience: Patience) -> io::Result<Option<KeyLock>> {
-        self.0.began_empty.get_or_init(|| !self.0.layout.contents().exists());
         let path = self.0.layout.key_lock(key);
         let mut wait = Wait::new(patience, QUIET_WAIT, &self.0.interrupt);
         let announce = || {

@@ -29,7 +29,7 @@ mod verify;
 mod whole_mark;
 
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 pub(crate) use self::downloads::PendingDownload;
@@ -69,24 +69,24 @@ struct Shared {
     reporter: Reporter,
     interrupt: Interrupt,
     opened: SystemTime,
-    /// Whether there were no entries at all when this process first missed.
-    began_empty: OnceLock<bool>,
+    /// Whether there were no entries at all when it was opened.
+    began_empty: bool,
     leases: Arc<lease::Leases>,
     bookkeeper: gc::Bookkeeper,
 }
 
 impl Store {
-    /// Touches nothing: folders are made when something is first put in them.
+    /// Writes nothing: folders are made when something is first put in them.
     pub(crate) fn open(root: PathBuf, limits: Limits, reporter: Reporter, interrupt: Interrupt) -> Self {
         let layout = layout::Layout::new(root);
         Self(Arc::new(Shared {
             leases: Arc::new(lease::Leases::new(layout.leases())),
+            began_empty: !layout.contents().exists(),
             layout,
             limits,
             reporter,
             interrupt,
             opened: SystemTime::now(),
-            began_empty: OnceLock::new(),
             bookkeeper: gc::Bookkeeper::default(),
         }))
     }

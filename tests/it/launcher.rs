@@ -88,6 +88,18 @@ fn does_nothing_where_nothing_is_fetched() {
 }
 
 #[test]
+fn the_sweep_spares_what_a_slow_launch_has_used() {
+    let workspace = workspace();
+    workspace.shared_rule("old", "ctx.file('x')").shared_rule("foo", "ctx.file('x')").fetch("@old");
+    workspace.let_days_pass(1);
+    std::fs::remove_file(workspace.cache.join("ctl/swept")).unwrap();
+    workspace.rule("slow", "ctx.execute(['sleep', '2'])").file("repofetch.repos", "*+foo\n*+slow\n");
+    workspace.file(".repofetchrc", "common --repository_cache_ttl=1s");
+    launch(&workspace, &["build"]);
+    wait_until("the sweep has taken the old entry", || workspace.cached() == ["foo"]);
+}
+
+#[test]
 fn any_trouble_costs_one_line() {
     type Spoil = fn(&Workspace) -> &Workspace;
     let troubles: [(Spoil, &str); 6] = [

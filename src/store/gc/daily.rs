@@ -44,8 +44,7 @@ impl Store {
         }
         let covers_downloads = self.0.limits.ttl.is_some() || self.0.limits.max_size.is_some();
         let unused_since = self.0.opened.checked_sub(self.0.limits.ttl_or_default().max(MIN_TTL))?;
-        (covers_downloads || self.0.began_empty.get() != Some(&true))
-            .then_some(Sweep { unused_since, covers_downloads })
+        (covers_downloads || !self.0.began_empty).then_some(Sweep { unused_since, covers_downloads })
     }
 
     /// It goes by age alone. Evicting for size here could take what the fetch has just handed to its caller.
