@@ -105,6 +105,10 @@ impl Router {
         mirror
     }
 
+    pub(super) fn has_login_for(&self, url: &str) -> bool {
+        url.parse().is_ok_and(|url| self.network.netrc_login(&url).is_some())
+    }
+
     pub(super) fn all_blocked<'a>(&self, originals: impl IntoIterator<Item = &'a Mirror>) -> Error {
         let urls = originals.into_iter().map(Mirror::shown).collect();
         Error::Blocked { urls, advice: self.config.all_blocked_message() }

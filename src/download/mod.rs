@@ -111,6 +111,14 @@ impl Downloader {
         Ok(Download { interest, file_name })
     }
 
+    /// Starts a download that a rule will ask for later. `None` where the rule would only have to repeat it:
+    /// if the cache cannot keep the file, or the rule has a login to add.
+    pub(crate) fn start_early(&self, request: Request) -> Option<Download> {
+        let is_kept = self.services.store.as_ref().is_some_and(Store::is_writable);
+        let needs_login = request.urls.iter().any(|url| self.router.has_login_for(url));
+        (is_kept && !needs_login).then(|| self.start(request).ok())?
+    }
+
     /// Gives cancelled transfers the time to remove their files.
     pub(crate) fn let_transfers_end(&self) {
         let start = Instant::now();

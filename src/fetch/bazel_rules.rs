@@ -7,8 +7,13 @@ use crate::interp::{AttrValue, Attributes, Symbol, Trace};
 
 const PACKAGE: &str = "tools/build_defs/repo";
 
+/// Whether it is one of those of `@bazel_tools`, in Bazel's text or in ours.
+pub(super) fn is_download_rule(rule: &Symbol) -> bool {
+    rule.file.repo().is_ok_and(|repo| repo.is_bazel_tools()) && rule.file.package() == PACKAGE
+}
+
 pub(super) fn judge(rule: &Symbol, attributes: &Attributes, trace: &mut Trace) {
-    if !rule.file.repo().is_ok_and(|repo| repo.is_bazel_tools()) || rule.file.package() != PACKAGE {
+    if !is_download_rule(rule) {
         return;
     }
     let is_pinned = trace.downloads.iter().all(|download| download.pinned)

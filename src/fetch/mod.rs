@@ -2,6 +2,7 @@
 
 mod bazel_rules;
 mod boundary;
+mod early_downloads;
 mod extension;
 mod given;
 mod lookup;

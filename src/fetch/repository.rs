@@ -146,6 +146,7 @@ impl<'a> RepoFetch<'a> {
             form: if session.entries().is_some() && !schema.local { Form::Sealed } else { Form::AsArchived },
         };
         let started = SystemTime::now();
+        let _early = super::early_downloads::start(&session.services().downloader, self.recipe);
         let mut trace = session.workspace.interpreter.run_rule(&session.resolver(), call)?;
         add_boundary(draft.root(), session.resolver().bazel_reads_workspace_files())?;
         if session.services().tools.bazel().is_some() {

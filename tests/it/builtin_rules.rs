@@ -3,9 +3,6 @@
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
-
 use crate::support::{Archive, Served, Server, Workspace, read, snapshot, write};
 
 const RULES: &str = "@bazel_tools//tools/build_defs/repo";
@@ -38,10 +35,6 @@ fn pinned(file: &Served) -> String {
     format!("url = '{}', sha256 = '{}'", file.url, file.sha256)
 }
 
-fn integrity(file: &Served) -> String {
-    format!("sha256-{}", BASE64_STANDARD.encode(faster_hex::hex_decode_vec(file.sha256.as_bytes()).unwrap()))
-}
-
 fn diff(path: &str, old: &str, new: &str) -> String {
     format!("--- a/{path}\n+++ b/{path}\n@@ -1 +1 @@\n-{old}\n+{new}\n")
 }
@@ -63,9 +56,9 @@ fn http_archive_takes_its_steps_in_order() {
         patches = ['//:local.patch'], patch_strip = 1,
         patch_cmds = ['cp lib/a copy'], patch_cmds_win = ['exit 1'], files = {{'lib/a': '//:last'}}",
         overlay.url,
-        integrity(&overlay),
+        overlay.integrity(),
         remote.url,
-        integrity(&remote),
+        remote.integrity(),
     );
     let workspace = Workspace::new();
     workspace
@@ -105,7 +98,7 @@ fn any_download_without_a_checksum_keeps_an_archive_unshared() {
         write(workspace.outside("p"), diff("a", "old", "new"));
         let url = format!("'file://{}'", workspace.outside("p").display());
         workspace.http_archive("foo", &archive, &attribute.replace("URL", &url));
-        let outcome = workspace.run(&["fetch", "@foo"]).succeeds().mentions(&integrity(&patch));
+        let outcome = workspace.run(&["fetch", "@foo"]).succeeds().mentions(&patch.integrity());
         assert!(!outcome.paths()[0].canonicalize().unwrap().starts_with(&workspace.cache));
     }
 }
@@ -118,7 +111,7 @@ fn patches_reach_the_registrys_module_file_from_bazel_8_5() {
     let attributes = format!(
         "remote_module_file_urls = ['{}'], remote_module_file_integrity = '{}', patch_cmds = ['echo >> MODULE.bazel']",
         module.url,
-        integrity(&module),
+        module.integrity(),
     );
     for (release, expected) in [("8.4.2", "# same\n"), ("8.5.0", "# same\n\n")] {
         let workspace =

@@ -1,6 +1,7 @@
 //! Mirrors, retries, resuming, and the sources that come before the network.
 
 mod credentials;
+mod early;
 mod networks;
 
 use std::io::{BufRead, BufReader, Write};

@@ -3,8 +3,6 @@
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
 use serde_json::json;
 
 use super::{bazel_fetch, fate, prewarm, trees_of_bazel};
@@ -86,7 +84,7 @@ fn modules_overrides_and_rules(bazel: &Bazel) {
     let module = format!(
         "[bazel_dep(name = name, version = '1.0') for name in ['listed', 'patched', 'archived', 'cloned', 'pinned']]
 single_version_override(module_name = 'patched', patches = ['//:fix.patch'], patch_strip = 1)
-archive_override(module_name = 'archived', urls = ['{}'], integrity = 'sha256-{}', patches = ['//:fix.patch'], patch_strip = 1)
+archive_override(module_name = 'archived', urls = ['{}'], integrity = '{}', patches = ['//:fix.patch'], patch_strip = 1)
 git_override(module_name = 'pinned', remote = '{other_remote}', commit = '{other_commit}')
 archive = use_repo_rule({LOADS}http.bzl', 'http_archive')
 archive(name = 'zipped', url = '{}', sha256 = '{}', patch_cmds = ['echo more >> x'], build_file = '//:BUILD')
@@ -96,7 +94,7 @@ git = use_repo_rule({LOADS}git.bzl', 'git_repository')
 git(name = 'checked_out', remote = '{remote}', commit = '{commit}', patches = ['//:fix.patch'], patch_args = ['-p1'])
 own = use_repo_rule('//:rules.bzl', 'own')
 own(name = 'linking', text = '{text}', link = '@listed//:x')",
-        archived.url, BASE64_STANDARD.encode(faster_hex::hex_decode_vec(archived.sha256.as_bytes()).unwrap()), zip.url, zip.sha256, file.url, file.sha256
+        archived.url, archived.integrity(), zip.url, zip.sha256, file.url, file.sha256
     );
     workspace.file("MODULE.bazel", module).file("rules.bzl", RULES).file("fix.patch", PATCH);
     workspace.file(".bazelrc", format!("common {}", registry.flag()));

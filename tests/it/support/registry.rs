@@ -1,7 +1,5 @@
 //! A module registry on a [`Server`].
 
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
 use serde_json::json;
 
 use super::{Archive, Served, Server};
@@ -31,15 +29,11 @@ impl<'a> Registry<'a> {
         let module = format!("module(name = \"{name}\", version = \"{version}\")\n{declarations}\n");
         let archive = Archive::of(files).file("MODULE.bazel", &module).tar_gz();
         let served = self.archives.serve(&format!("/archives/{name}-{version}.tar.gz"), archive);
-        let integrity = format!(
-            "sha256-{}",
-            BASE64_STANDARD.encode(faster_hex::hex_decode_vec(served.sha256.as_bytes()).unwrap())
-        );
         let folder = format!("/registry/modules/{name}/{version}");
         self.index.serve(&format!("{folder}/MODULE.bazel"), module);
         self.index.serve(
             &format!("{folder}/source.json"),
-            json!({"url": served.url, "integrity": integrity}).to_string(),
+            json!({"url": served.url, "integrity": served.integrity()}).to_string(),
         );
         served
     }

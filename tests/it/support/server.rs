@@ -6,6 +6,9 @@ use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::thread;
 
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+
 pub struct Server {
     address: SocketAddr,
     shared: Arc<Shared>,
@@ -47,6 +50,15 @@ struct State {
     stalled: HashSet<String>,
     log: Vec<Request>,
     stopped: bool,
+}
+
+impl Served {
+    pub fn integrity(&self) -> String {
+        format!(
+            "sha256-{}",
+            BASE64_STANDARD.encode(faster_hex::hex_decode_vec(self.sha256.as_bytes()).unwrap())
+        )
+    }
 }
 
 impl Server {
