@@ -25,7 +25,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 
-use self::client::Client;
+use self::client::{Client, Load};
 pub(crate) use self::downloaded::{Attempt, Downloaded};
 pub(crate) use self::error::Error;
 use self::mirror::Router;
@@ -88,6 +88,18 @@ impl Downloader {
 
     /// Starts a download, or joins one that is under way for an equal request. It does not block.
     pub(crate) fn start(&self, request: Request) -> Result<Download, Error> {
+        self.start_as(Load::Download, request)
+    }
+
+    /// Starts the download of a registry's file that a rule will ask for later. `None` where the rule would only
+    /// have to repeat it: if the cache cannot keep the file, or the rule has a login to add.
+    pub(crate) fn start_early(&self, request: Request) -> Option<Download> {
+        let is_kept = self.services.store.as_ref().is_some_and(Store::is_writable);
+        let needs_login = request.urls.iter().any(|url| self.router.has_login_for(url));
+        (is_kept && !needs_login).then(|| self.start_as(Load::RegistryFile, request).ok())?
+    }
+
+    fn start_as(&self, load: Load, request: Request) -> Result<Download, Error> {
         let plan = Plan::new(request, &self.router)?;
         let file_name = plan.file_name();
         let identity = plan.identity(&self.services.settings);
@@ -103,20 +115,12 @@ impl Downloader {
 
         let services = Arc::clone(&self.services);
         self.workers.submit(move || {
-            let outcome = Sources { services: &services, plan: &plan, transfer: &transfer }.obtain();
+            let outcome = Sources { services: &services, plan: &plan, load, transfer: &transfer }.obtain();
             // If this one was abandoned, another may have taken its place.
             lock(&services.running).retain(|_, other| !other.ptr_eq(&entry));
             transfer.finish(outcome);
         });
         Ok(Download { interest, file_name })
-    }
-
-    /// Starts a download that a rule will ask for later. `None` where the rule would only have to repeat it:
-    /// if the cache cannot keep the file, or the rule has a login to add.
-    pub(crate) fn start_early(&self, request: Request) -> Option<Download> {
-        let is_kept = self.services.store.as_ref().is_some_and(Store::is_writable);
-        let needs_login = request.urls.iter().any(|url| self.router.has_login_for(url));
-        (is_kept && !needs_login).then(|| self.start(request).ok())?
     }
 
     /// Gives cancelled transfers the time to remove their files.

@@ -25,6 +25,7 @@ const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 pub(super) struct Sources<'a> {
     pub(super) services: &'a Services,
     pub(super) plan: &'a Plan,
+    pub(super) load: Load,
     pub(super) transfer: &'a Transfer,
 }
 
@@ -136,7 +137,7 @@ impl<'a> Sources<'a> {
         partial.take_if(|partial| partial.url != *mirror.url());
         let resume = partial.as_ref().map(|partial| (partial.spool.size(), &partial.version));
         let query = Query {
-            load: Load::Download,
+            load: self.load,
             headers: &self.plan.headers,
             type_hint: &self.plan.request.type_hint,
             resume,
