@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::contents_cache::ContentsCache;
 use super::copy::Tree;
-use super::output_base::{BazelOutputBase, Held};
+use super::output_base::{BazelOutputBase, Held, NewTree};
 use super::receiver::{Made, Plan};
 use super::record::Record;
 use super::spent::Spent;
@@ -26,7 +26,7 @@ pub(crate) struct Delivery {
 /// How far a repository has come before the output base is locked.
 enum Progress {
     Done(Place),
-    ForOutputBase(Box<(Tree, Record)>),
+    ForOutputBase(Box<(NewTree, Record)>),
 }
 
 /// Covers all that the session has made ready. `before_output_base` may wait for whoever is using that.
@@ -97,7 +97,11 @@ fn begin(receiver: &Receiver, session: &Session, repo: &Repo, spent: &Spent) -> 
         None if !is_promised(repo) && repo.outcome != Outcome::Fetched && spent.contains(&repo.name) => {
             Err(Obstacle::Spent)
         }
-        None => Ok(Progress::ForOutputBase(Box::new((tree, record)))),
+        None => {
+            let base = receiver.base.as_ref().ok_or(Obstacle::NoOutputBase)?;
+            let scratch = session.output_base().scratch_path(&format!("bazel-{}", repo.name.as_str()))?;
+            Ok(Progress::ForOutputBase(Box::new((base.prepare(tree, scratch), record))))
+        }
     }
 }
 

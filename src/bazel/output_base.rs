@@ -1,6 +1,7 @@
 //! Bazel's output base: `external/<name>/` is a tree, and `external/@<name>.marker` its record.
 
 use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -31,6 +32,19 @@ pub(super) struct Held<'a> {
     /// A server remembers the trees that it has looked at, so while there is one, none is replaced.
     has_server: bool,
     _lock: RecordLock,
+}
+
+/// A tree on its way into the output base.
+pub(super) struct NewTree {
+    tree: Tree,
+    /// Where a whole copy waits, until it is moved or this is dropped.
+    copy: Option<PathBuf>,
+}
+
+impl Drop for NewTree {
+    fn drop(&mut self) {
+        self.copy.iter().for_each(|copy| _ = tree::remove(copy));
+    }
 }
 
 impl BazelOutputBase {
@@ -81,6 +95,14 @@ impl BazelOutputBase {
         [self.tree(name), self.marker(name)].iter().any(|path| path.symlink_metadata().is_ok())
     }
 
+    /// Copies a tree to `scratch`, if that is on the same disk. This needs no lock, so it can go on while a server starts.
+    pub(super) fn prepare(&self, tree: Tree, scratch: PathBuf) -> NewTree {
+        let disk = |path: &Path| path.ancestors().find_map(|path| Some(path.metadata().ok()?.dev()));
+        let is_copied = disk(&scratch) == disk(&self.external())
+            && tree.copy_to(&scratch).inspect_err(|_| _ = tree::remove(&scratch)).is_ok();
+        NewTree { tree, copy: is_copied.then_some(scratch) }
+    }
+
     /// Bazel's lock keeps new commands out, but a client gives it up once it has reached the server.
     pub(super) fn hold(&self, reporter: &Reporter, interrupt: &Interrupt) -> Result<Held<'_>, Obstacle> {
         fs_err::create_dir_all(self.external())?;
@@ -123,13 +145,16 @@ impl Held<'_> {
     }
 
     /// An old marker goes first and the new one comes last, so that none ever speaks for another tree.
-    pub(super) fn add(&self, name: &RepoName, new: &Tree, record: &Record) -> Result<(), Obstacle> {
+    pub(super) fn add(&self, name: &RepoName, new: &NewTree, record: &Record) -> Result<(), Obstacle> {
         if self.has_server && self.base.is_occupied(name) {
             return Err(Obstacle::ServerRemembers);
         }
         let (staged, place, marker) =
             (self.staging().join(name.as_str()), self.base.tree(name), self.base.marker(name));
-        new.copy_to(&staged)?;
+        // Two mounts of one disk refuse the move.
+        if new.copy.as_ref().is_none_or(|copy| std::fs::rename(copy, &staged).is_err()) {
+            new.tree.copy_to(&staged)?;
+        }
         if !self.has_server {
             tree::remove(&marker)?;
             tree::remove(&place)?;
