@@ -81,13 +81,10 @@ fn a_file_linked_from_outside_stays_its_owners() {
 }
 
 #[test]
+#[ignore = "needs /dev/shm as a second file system"]
 fn a_tree_is_copied_to_a_cache_on_another_file_system() {
     let workspace = Workspace::new();
-    let other = tempfile::tempdir_in("/dev/shm").ok();
-    let device = |path: &Path| path.metadata().unwrap().dev();
-    let Some(other) = other.filter(|other| device(other.path()) != device(&workspace.root)) else {
-        return eprintln!("skipped: there is no second file system");
-    };
+    let other = workspace.folder_on_another_disk();
     let workspace = workspace.with_cache(other.path().to_str().unwrap());
     let body = format!("{LARGE}\nctx.file('d/x', 'text', executable = False)\nctx.symlink('d/x', 'link')");
     workspace.counted_rule("a", &body).counted_rule("b", &body);

@@ -131,21 +131,14 @@ fn verify_drops_what_is_damaged() {
     workspace.run(&["cache", "verify"]).succeeds().mentions("2 entries and 0 downloads");
 }
 
-/// Runs `script` where `$DISK` is a file system of two megabytes, if this system lets a test mount one.
-fn on_small_disk(workspace: &Workspace, script: &str) -> Option<Outcome> {
+/// Runs `script` where `$DISK` is a file system of two megabytes.
+fn on_small_disk(workspace: &Workspace, script: &str) -> Outcome {
     let disk = workspace.outside("disk");
     fs::create_dir_all(&disk).unwrap();
-    let run = |script: &str| {
-        let mut command = workspace.program("sh");
-        command.args(["-c", "exec unshare --map-root-user --mount sh -ec \"$0\""]);
-        command.arg(format!("mount -t tmpfs -o size=2m none \"$DISK\"\n{script}"));
-        Outcome::of(command.env("DISK", &disk).env("REPOFETCH", env!("CARGO_BIN_EXE_repofetch")))
-    };
-    if !run("").status.success() {
-        eprintln!("skipped: cannot mount a file system");
-        return None;
-    }
-    Some(run(script))
+    let mut command = workspace.program("sh");
+    command.args(["-c", "exec unshare --map-root-user --mount sh -ec \"$0\""]);
+    command.arg(format!("mount -t tmpfs -o size=2m none \"$DISK\"\n{script}"));
+    Outcome::of(command.env("DISK", &disk).env("REPOFETCH", env!("CARGO_BIN_EXE_repofetch")))
 }
 
 fn with_large_archive(server: &Server) -> Workspace {
@@ -156,7 +149,8 @@ fn with_large_archive(server: &Server) -> Workspace {
 }
 
 #[test]
-fn a_full_disk_fails_a_fetch_and_leaves_nothing_half_made() {
+#[ignore = "needs root, to mount a small disk"]
+fn as_root_a_full_disk_fails_a_fetch_and_leaves_nothing_half_made() {
     let server = Server::start();
     let script = r#"
         fetch() { "$REPOFETCH" fetch @a --repository_cache="$DISK/cache" --output_base="$DISK/out"; }
@@ -165,20 +159,24 @@ fn a_full_disk_fails_a_fetch_and_leaves_nothing_half_made() {
         mount -o remount,size=20m "$DISK"
         wc -c < "$(fetch)/large"
         "$REPOFETCH" cache verify --repository_cache="$DISK/cache""#;
-    if let Some(outcome) = on_small_disk(&with_large_archive(&server), script) {
-        outcome.succeeds().mentions("No space left").mentions("3145728").mentions("1 entry");
-    }
+    on_small_disk(&with_large_archive(&server), script)
+        .succeeds()
+        .mentions("No space left")
+        .mentions("3145728")
+        .mentions("1 entry");
 }
 
 #[test]
-fn a_full_cache_costs_only_the_sharing_and_can_be_collected() {
+#[ignore = "needs root, to mount a small disk"]
+fn as_root_a_full_cache_costs_only_the_sharing_and_can_be_collected() {
     let server = Server::start();
     let script = r#"
         wc -c < "$("$REPOFETCH" fetch @a --repository_cache="$DISK")/large"
         test -z "$(find "$DISK" -name large)"
         cat /dev/zero > "$DISK/filler" || true
         "$REPOFETCH" cache gc --repository_cache="$DISK" --repository_cache_max_size=100K"#;
-    if let Some(outcome) = on_small_disk(&with_large_archive(&server), script) {
-        outcome.succeeds().mentions("3145728").mentions("Removed 0 entries and 1 download");
-    }
+    on_small_disk(&with_large_archive(&server), script)
+        .succeeds()
+        .mentions("3145728")
+        .mentions("Removed 0 entries and 1 download");
 }

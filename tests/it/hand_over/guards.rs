@@ -59,6 +59,23 @@ fn bazel_gets_folders_of_its_own_with_our_files() {
 }
 
 #[test]
+#[ignore = "needs /dev/shm as a second file system"]
+fn a_tree_reaches_the_output_base_of_bazel_from_any_disk_and_leaves_no_copy() {
+    for is_apart in [false, true] {
+        let workspace = with_lookalike(Workspace::new(), "8");
+        let other = workspace.folder_on_another_disk();
+        let ours = if is_apart { other.path() } else { &workspace.output_base };
+        workspace.shared_rule("foo", "ctx.file('below/x', 'text')");
+        let report = prewarm(&workspace, &["@foo", &format!("--output_base={}", ours.display())]);
+        assert_eq!(fate(&report, "foo"), "output_base");
+        let copies = [ours, &workspace.bazel_output_base()].map(files_below).concat();
+        let copies = Vec::from_iter(copies.into_iter().filter(|file| file.ends_with("below/x")));
+        assert_eq!(copies, [workspace.bazel_output_base().join("external/+_repo_rules+foo/below/x")]);
+        assert_eq!(read(&copies[0]), "text");
+    }
+}
+
+#[test]
 fn flags_move_or_stop_the_hand_over() {
     let workspace = with_lookalike(Workspace::new(), "9");
     workspace.shared_rule("foo", "ctx.file('x')");

@@ -121,6 +121,14 @@ impl Workspace {
         self.scratch.path.join(name)
     }
 
+    /// A test that calls this is marked as ignored, since not every system has such a place.
+    pub fn folder_on_another_disk(&self) -> tempfile::TempDir {
+        let folder = tempfile::tempdir_in("/dev/shm").unwrap();
+        let [ours, other] = [&*self.root, folder.path()].map(|path| rustix::fs::stat(path).unwrap().st_dev);
+        assert_ne!(ours, other, "/dev/shm is on the disk of the tests");
+        folder
+    }
+
     pub fn file(&self, path: impl AsRef<Path>, contents: impl AsRef<[u8]>) -> &Self {
         write(self.root.join(path), contents);
         self
