@@ -55,6 +55,8 @@ pub(crate) struct Evidence {
     pub(crate) private_input: Option<String>,
     /// Whether its result holds a path into the cache, where entries come and go.
     pub(crate) names_the_cache: bool,
+    /// The first thing that the emulated release of Bazel would have done otherwise, or refused.
+    pub(crate) unlike_bazel: Option<String>,
 }
 
 /// What a rule or an extension says of its result.

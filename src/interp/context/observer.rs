@@ -58,6 +58,12 @@ impl Observer {
         self.seen().evidence.note(accident);
     }
 
+    /// Keeps the tree from Bazel, which would make another or fail. `reason` is a clause, such as "Bazel 8 refuses the patch".
+    #[allow(dead_code)]
+    pub(super) fn note_unlike_bazel(&self, reason: String) {
+        self.seen().evidence.unlike_bazel.get_or_insert(reason);
+    }
+
     /// `what` reads well after "it read".
     pub(super) fn note_private_input(&self, what: impl FnOnce() -> String) {
         self.seen().evidence.private_input.get_or_insert_with(what);
