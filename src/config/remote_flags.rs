@@ -14,8 +14,15 @@ use crate::net::IdentityFiles;
 use crate::remote::{self, Address, Connection};
 
 /// Written for Bazel, these flags belong to its remote. They arrive in [`BazelsRemoteFlags`].
-pub(super) const FOR_BAZELS_REMOTE: [&str; 4] =
-    ["remote_header", "tls_certificate", "tls_client_certificate", "tls_client_key"];
+pub(super) const FOR_BAZELS_REMOTE: [&str; 7] = [
+    "remote_header",
+    "remote_instance_name",
+    "remote_retries",
+    "remote_timeout",
+    "tls_certificate",
+    "tls_client_certificate",
+    "tls_client_key",
+];
 
 #[derive(Clone, clap::Args)]
 #[command(rename_all = "snake_case", next_help_heading = "Remote cache")]
@@ -44,6 +51,12 @@ struct BazelsRemoteFlags {
     #[arg(long, hide = true)]
     bazel_remote_header: Vec<String>,
     #[arg(long, hide = true)]
+    bazel_remote_instance_name: Option<String>,
+    #[arg(long, hide = true)]
+    bazel_remote_retries: Option<u32>,
+    #[arg(long, hide = true, value_parser = parse_timeout)]
+    bazel_remote_timeout: Option<Duration>,
+    #[arg(long, hide = true)]
     bazel_tls_certificate: Option<OsString>,
     #[arg(long, hide = true)]
     bazel_tls_client_certificate: Option<OsString>,
@@ -64,12 +77,12 @@ pub(crate) struct ConnectionFlags {
     /// Give up on a remote that has not answered its first request by then
     #[arg(long, value_name = "DURATION", value_parser = parse_timeout, default_value = "3s", hide_short_help = true)]
     remote_connect_timeout: Duration,
-    /// Give up on a remote that makes no progress on any request for this long
-    #[arg(long, value_name = "DURATION", value_parser = parse_timeout, default_value = "10s", hide_short_help = true)]
-    remote_timeout: Duration,
-    /// How often a request is repeated after a passing fault
-    #[arg(long, value_name = "COUNT", default_value = "3", hide_short_help = true)]
-    remote_retries: u32,
+    /// Give up on a remote that makes no progress on any request for this long [default: 10s]
+    #[arg(long, value_name = "DURATION", value_parser = parse_timeout, hide_short_help = true)]
+    remote_timeout: Option<Duration>,
+    /// How often a request is repeated after a passing fault [default: 3]
+    #[arg(long, value_name = "COUNT", hide_short_help = true)]
+    remote_retries: Option<u32>,
     /// Trust these authorities to sign the remote's certificate, instead of the system's
     #[arg(long, value_name = "FILE", hide_short_help = true)]
     tls_certificate: Option<OsString>,
@@ -109,6 +122,9 @@ impl BazelsRemoteFlags {
     fn beneath(self, ours: ConnectionFlags) -> ConnectionFlags {
         ConnectionFlags {
             remote_header: [self.bazel_remote_header, ours.remote_header].concat(),
+            remote_instance_name: ours.remote_instance_name.or(self.bazel_remote_instance_name),
+            remote_retries: ours.remote_retries.or(self.bazel_remote_retries),
+            remote_timeout: ours.remote_timeout.or(self.bazel_remote_timeout),
             tls_certificate: ours.tls_certificate.or(self.bazel_tls_certificate),
             tls_client_certificate: ours.tls_client_certificate.or(self.bazel_tls_client_certificate),
             tls_client_key: ours.tls_client_key.or(self.bazel_tls_client_key),
@@ -141,8 +157,8 @@ impl ConnectionFlags {
             tls_certificate: file(self.tls_certificate),
             tls_identity,
             connect_timeout: self.remote_connect_timeout,
-            timeout: self.remote_timeout,
-            retries: self.remote_retries,
+            timeout: self.remote_timeout.unwrap_or(Duration::from_secs(10)),
+            retries: self.remote_retries.unwrap_or(3),
         })
     }
 }

@@ -13,7 +13,7 @@ use super::client::{Client, Load, Reply};
 use super::mirror::Mirror;
 use super::resume::Version;
 use super::retry::{Fault, Stop};
-use crate::net::{Failure, Outlook, Target, text_of};
+use crate::net::{Downgrade, Failure, Outlook, Redirects, Target, text_of};
 
 const BUFFER_BYTES: usize = 256 * 1024;
 /// Files with these endings are not worth compressing for the way.
@@ -22,6 +22,7 @@ const COMPRESSED_ENDINGS: [&str; 7] = [".bz2", ".gz", ".jar", ".tgz", ".war", ".
 /// What to ask a mirror.
 pub(super) struct Query<'a> {
     pub(super) load: Load,
+    pub(super) downgrade: Downgrade,
     pub(super) headers: &'a HeaderMap,
     pub(super) type_hint: &'a str,
     /// The number of bytes that are there already, and where they came from.
@@ -50,12 +51,9 @@ impl<'a> Body<'a> {
                 mirror.url().to_file_path().map_err(|()| Fault::hopeless("a file URL cannot name a host"))?;
             return Self::of_file(&path);
         }
-        let reply = client.get(
-            &mirror.target,
-            query.load,
-            |hop| request_headers(&mirror.target, hop, query),
-            stop,
-        )?;
+        let redirects = Redirects::from(mirror.target.clone(), query.downgrade);
+        let reply =
+            client.get(redirects, query.load, |hop| request_headers(&mirror.target, hop, query), stop)?;
         let (target, headers) = (&reply.target, reply.response.headers());
         let resumed = query.resume.filter(|_| reply.response.status() == StatusCode::PARTIAL_CONTENT);
         if let Some((offset, version)) = resumed {

@@ -7,23 +7,22 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use http::header::{AUTHORIZATION, COOKIE, PROXY_AUTHORIZATION};
 use http::{HeaderMap, Method, StatusCode};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::Settings;
 use super::retry::{Fault, Stop};
 use crate::interrupt::Interrupt;
-use crate::net::{self, Failure, HttpClient, MAX_REDIRECTS, Network, Outlook, Renewal, Response, Target};
+use crate::net::{self, Failure, HttpClient, Network, Outlook, Redirects, Renewal, Response, Target};
 use crate::tasks::lock;
 
 /// Twice what Bazel runs in all. Hosts such as GitHub turn away a client that asks for much more.
-const DOWNLOADS_PER_HOST: u32 = 16;
+pub(super) const DOWNLOADS_PER_HOST: u32 = 16;
 /// A resolution reads hundreds of these, and each takes a round trip and little else.
 const REGISTRY_FILES_PER_HOST: u32 = 64;
 
 /// What a request is for, which decides how much of a host's limit it takes.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Load {
     Download,
     RegistryFile,
@@ -62,50 +61,36 @@ impl Client {
         }
     }
 
-    /// Follows redirects. `headers_for` gives the headers for each hop, apart from its credentials.
+    /// Follows redirects. `headers_for` gives the headers for each hop, apart from its login.
     pub(super) fn get(
         &self,
-        first: &Target,
+        mut redirects: Redirects,
         load: Load,
         headers_for: impl Fn(&Target) -> HeaderMap,
         stop: &Stop,
     ) -> Result<Reply, Fault> {
-        let mut hop = first.clone();
-        for redirects in 0..MAX_REDIRECTS {
-            let located = |fault| match fault {
-                Fault::Mirror(Failure { outlook, reason }) if redirects > 0 => {
-                    Failure::new(outlook, format!("{reason}, after a redirect to {}", hop.place())).into()
-                }
-                fault => fault,
-            };
-            let slot = self.wait(self.slots.take(&hop, load), Duration::MAX, stop)?;
-            let response = self.ask(&hop, first, headers_for(&hop), stop).map_err(located)?;
+        let mut follow = || loop {
+            let slot = self.wait(self.slots.take(redirects.hop(), load), Duration::MAX, stop)?;
+            let response = self.ask(&redirects, &headers_for(redirects.hop()), stop)?;
             if matches!(response.status(), StatusCode::OK | StatusCode::PARTIAL_CONTENT) {
-                return Ok(Reply { response, target: hop, _slot: slot });
+                return Ok(Reply { response, target: redirects.hop().clone(), _slot: slot });
             }
-            let next = hop.redirect(response.status(), response.headers());
-            let next = next.and_then(|next| next.ok_or_else(|| refusal(&response)));
-            hop = next.map_err(|failure| located(failure.into()))?;
-        }
-        Err(Fault::hopeless(format!("gave up after {MAX_REDIRECTS} redirects")))
+            if !redirects.follow(&response)? {
+                return Err(refusal(&response).into());
+            }
+        };
+        follow().map_err(|fault| match fault {
+            Fault::Mirror(Failure { outlook, reason }) if redirects.has_moved() => {
+                let place = redirects.hop().place();
+                Failure::new(outlook, format!("{reason}, after a redirect to {place}")).into()
+            }
+            fault => fault,
+        })
     }
 
-    /// Credentials stay with the origin that they were given for. A helper's replace all others.
-    fn ask(
-        &self,
-        hop: &Target,
-        first: &Target,
-        mut headers: HeaderMap,
-        stop: &Stop,
-    ) -> Result<Response, Fault> {
-        let mut authorization = hop.authorization.as_ref();
-        if hop.url().origin() == first.url().origin() {
-            authorization = authorization.or(first.authorization.as_ref());
-        } else {
-            for name in [AUTHORIZATION, PROXY_AUTHORIZATION, COOKIE] {
-                headers.remove(name);
-            }
-        }
+    /// A credential helper's headers take the place of the login.
+    fn ask(&self, redirects: &Redirects, headers: &HeaderMap, stop: &Stop) -> Result<Response, Fault> {
+        let (hop, headers) = (redirects.hop(), redirects.permitted(headers));
         let send_with = |credentials: HeaderMap| {
             let mut headers = headers.clone();
             headers.extend(credentials);
@@ -115,11 +100,7 @@ impl Client {
             self.wait(request, self.connect_timeout + self.stall_timeout, stop)
         };
         let helpers = self.network.helpers();
-        let Some(from_helper) = helpers.headers(hop.url()) else {
-            return send_with(
-                authorization.map(|value| (AUTHORIZATION, value.clone())).into_iter().collect(),
-            );
-        };
+        let Some(from_helper) = helpers.headers(hop.url()) else { return send_with(redirects.login()) };
         let response = send_with(from_helper.clone())?;
         if response.status() == StatusCode::UNAUTHORIZED
             && helpers.renew(hop.url(), &from_helper, Renewal::Now)

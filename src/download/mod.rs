@@ -1,7 +1,7 @@
 //! Gets files by URL: from the download cache, a distdir, the remote tier or the network.
 //!
-//! A [`Request`] becomes a plan (`request`, `mirror`, `config`), which a worker thread carries out
-//! (`sources`, `retry`, `body`, `resume`, `client`). The worker writes each byte once (`spool`), while those who hold
+//! A [`Request`] becomes a plan (`request`, `mirror`, `config`), which worker threads carry out
+//! (`job`, `queue`, `sources`, `retry`, `body`, `resume`, `client`). The worker writes each byte once (`spool`), while those who hold
 //! the [`Download`] wait for it or read along (`transfer`).
 
 mod body;
@@ -9,7 +9,9 @@ mod client;
 mod config;
 mod downloaded;
 mod error;
+mod job;
 mod mirror;
+mod queue;
 mod registry;
 mod request;
 mod resume;
@@ -28,12 +30,13 @@ use std::time::{Duration, Instant};
 use self::client::{Client, Load};
 pub(crate) use self::downloaded::{Attempt, Downloaded};
 pub(crate) use self::error::Error;
+use self::job::Job;
 use self::mirror::Router;
+use self::queue::{HostQueue, MAX_TRANSFERS};
 use self::request::Plan;
 pub(crate) use self::request::Request;
 use self::services::Services;
 pub(crate) use self::settings::Settings;
-use self::sources::Sources;
 pub(crate) use self::tier::{BlobName, BlobTier};
 pub(crate) use self::transfer::Download;
 use self::transfer::{Interest, Transfer};
@@ -43,14 +46,14 @@ use crate::report::Reporter;
 use crate::store::Store;
 use crate::tasks::{Background, lock};
 
-/// As many as there may be rules running, so that no rule's one download waits for another's.
-const MAX_TRANSFERS: usize = 64;
 const CLEANUP_PATIENCE: Duration = Duration::from_millis(500);
 
 pub(crate) struct Downloader {
     router: Router,
     services: Arc<Services>,
-    workers: Background,
+    /// These look in the caches and the distdirs, and so never wait for a slow host.
+    lookups: Background,
+    transfers: HostQueue,
     /// Why each of these registries could not be reached.
     unreachable_registries: Mutex<HashMap<url::Origin, String>>,
 }
@@ -67,6 +70,7 @@ impl Downloader {
     ) -> Result<Self, Error> {
         Ok(Self {
             router: Router::new(&settings, Arc::clone(&network))?,
+            transfers: HostQueue::new(settings.max_parallel),
             services: Arc::new(Services {
                 client: Client::new(&settings, network),
                 settings,
@@ -76,7 +80,7 @@ impl Downloader {
                 interrupt,
                 running: Mutex::default(),
             }),
-            workers: Background::new("download", MAX_TRANSFERS),
+            lookups: Background::new("lookup", MAX_TRANSFERS),
             unreachable_registries: Mutex::default(),
         })
     }
@@ -108,24 +112,20 @@ impl Downloader {
             return Ok(Download { interest, file_name });
         }
         let transfer = Arc::new(Transfer::new(self.services.interrupt.clone()));
-        let interest = Arc::new(Interest(Arc::clone(&transfer)));
-        let entry = Arc::downgrade(&interest);
-        running.insert(identity, entry.clone());
+        let interest = Arc::new(Interest(transfer));
+        running.insert(identity, Arc::downgrade(&interest));
         drop(running);
 
-        let services = Arc::clone(&self.services);
-        self.workers.submit(move || {
-            let outcome = Sources { services: &services, plan: &plan, load, transfer: &transfer }.obtain();
-            // If this one was abandoned, another may have taken its place.
-            lock(&services.running).retain(|_, other| !other.ptr_eq(&entry));
-            transfer.finish(outcome);
-        });
+        let job = Job::new(Arc::clone(&self.services), plan, load, identity, &interest);
+        let transfers = self.transfers.clone();
+        self.lookups.submit(move || job.run(&transfers));
         Ok(Download { interest, file_name })
     }
 
     /// Gives cancelled transfers the time to remove their files.
     pub(crate) fn let_transfers_end(&self) {
         let start = Instant::now();
-        self.workers.wait_until_idle(|| start.elapsed() < CLEANUP_PATIENCE);
+        self.lookups.wait_until_idle(|| start.elapsed() < CLEANUP_PATIENCE);
+        self.transfers.wait_until_idle(|| start.elapsed() < CLEANUP_PATIENCE);
     }
 }

@@ -1,18 +1,33 @@
 //! Registry files: small, read into memory, and often absent.
 
+use std::io::{self, Write};
+
 use http::HeaderMap;
 
 use super::body::{Body, Query};
 use super::client::Load;
 use super::mirror::Mirror;
 use super::retry::{Fault, Retrier, Stop};
-use super::{Downloader, Error, Services};
-use crate::net::{Failure, Outlook};
+use super::{BlobName, Downloader, Error, Services};
+use crate::digest::Digest;
+use crate::gate::{Pass, Subject};
+use crate::net::{Downgrade, Failure, Outlook};
 use crate::tasks::{expect_waiting, lock};
 
 impl Downloader {
-    /// The file at `url`, or `None` if it is not there. No cache is asked, and downloads need not be on.
-    pub(crate) fn registry_file(&self, url: &str, limit: u64) -> Result<Option<Vec<u8>>, Error> {
+    /// The file at `url`, or `None` if it is not there. Downloads need not be on.
+    ///
+    /// A file whose hash is `pinned` may come from the remote tier. The caller checks what the registry sends.
+    pub(crate) fn registry_file(
+        &self,
+        url: &str,
+        pinned: Option<Digest>,
+        limit: u64,
+    ) -> Result<Option<Vec<u8>>, Error> {
+        if let Some(bytes) = pinned.and_then(|digest| self.registry_file_of_tier(digest, limit)) {
+            return Ok(Some(bytes));
+        }
+        let downgrade = if pinned.is_some() { Downgrade::Allowed } else { Downgrade::Refused };
         let Services { settings, reporter, interrupt, .. } = &*self.services;
         let original = Mirror::parse(url)?;
         let mirror = self.router.route(url, &original)?.into_iter().next();
@@ -29,7 +44,7 @@ impl Downloader {
         let mut unreachable = None;
         let retrier = Retrier { settings, reporter, stop: &stop, job: None };
         let result = retrier.run(&[mirror], |mirror| {
-            let result = self.read(mirror, limit, &stop);
+            let result = self.read(mirror, downgrade, limit, &stop);
             unreachable = match &result {
                 Err(Fault::Mirror(Failure { outlook: Outlook::Absent, .. })) => return Ok(None),
                 Err(Fault::Mirror(Failure {
@@ -46,19 +61,65 @@ impl Downloader {
         result
     }
 
-    fn read(&self, mirror: &Mirror, limit: u64, stop: &Stop) -> Result<Vec<u8>, Fault> {
-        let query =
-            Query { load: Load::RegistryFile, headers: &HeaderMap::new(), type_hint: "", resume: None };
-        let mut bytes = Vec::new();
-        Body::open(&self.services.client, mirror, &query, stop)?.drain(|piece| {
-            if (bytes.len() + piece.len()) as u64 > limit {
-                return Err(Fault::hopeless(format!(
-                    "it is longer than the {limit} bytes that a registry file may have"
-                )));
-            }
-            bytes.extend_from_slice(piece);
-            Ok(())
-        })?;
-        Ok(bytes)
+    /// Offers the remote tier a registry's file that the lock file pins, and that the cache has.
+    pub(crate) fn offer_registry_file(&self, digest: Digest) {
+        let (Services { settings, store, tier, .. }, checksum) = (&*self.services, digest.into());
+        let verdict = settings.gate.judge(Subject::Download { has_checksum: true });
+        if let Some(tier) = tier
+            && let Some(permit) = verdict.ok().and_then(Pass::upload)
+            && let Some(file) = store.as_ref().and_then(|store| store.download(&checksum, ""))
+        {
+            tier.offer(permit, BlobName::all(&checksum, ""), file);
+        }
+    }
+
+    fn registry_file_of_tier(&self, digest: Digest, limit: u64) -> Option<Vec<u8>> {
+        let (tier, name) = (self.services.tier.as_ref()?, BlobName::new(&digest.into(), ""));
+        let mut sink = Bounded { bytes: Vec::new(), limit };
+        expect_waiting();
+        if !tier.get(&name, &mut sink) {
+            return None;
+        }
+        if Digest::of(&sink.bytes) != digest {
+            tier.was_wrong(&name);
+            return None;
+        }
+        Some(sink.bytes)
+    }
+
+    fn read(&self, mirror: &Mirror, downgrade: Downgrade, limit: u64, stop: &Stop) -> Result<Vec<u8>, Fault> {
+        let query = Query {
+            load: Load::RegistryFile,
+            downgrade,
+            headers: &HeaderMap::new(),
+            type_hint: "",
+            resume: None,
+        };
+        let mut sink = Bounded { bytes: Vec::new(), limit };
+        let mut body = Body::open(&self.services.client, mirror, &query, stop)?;
+        body.drain(|piece| sink.write_all(piece).map_err(Fault::hopeless))?;
+        Ok(sink.bytes)
+    }
+}
+
+/// Collects a file in memory, up to `limit` bytes.
+struct Bounded {
+    bytes: Vec<u8>,
+    limit: u64,
+}
+
+impl Write for Bounded {
+    fn write(&mut self, piece: &[u8]) -> io::Result<usize> {
+        if (self.bytes.len() + piece.len()) as u64 > self.limit {
+            let limit = self.limit;
+            return Err(io::Error::other(format!(
+                "it is longer than the {limit} bytes that a registry file may have"
+            )));
+        }
+        self.bytes.write(piece)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }

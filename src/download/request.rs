@@ -7,7 +7,8 @@ use http::{HeaderMap, HeaderName};
 use super::mirror::{self, Mirror, Router};
 use super::{Error, Settings};
 use crate::digest::{Algorithm, Checksum, Digest, Fingerprint};
-use crate::net::{redact, secret_header};
+use crate::net::secret_header;
+use crate::redact::ShownUrl;
 
 #[derive(Clone, Default)]
 pub(crate) struct Request {
@@ -75,6 +76,12 @@ impl Plan {
         self.request.checksum.as_ref().map_or(Algorithm::Sha256, Checksum::algorithm)
     }
 
+    /// The host that is asked first. It is empty for a file, and if there is nowhere to ask.
+    pub(super) fn first_host(&self) -> String {
+        let first = self.mirrors.as_ref().ok().and_then(|mirrors| mirrors.first());
+        first.and_then(|mirror| mirror.url().host_str()).unwrap_or_default().to_owned()
+    }
+
     /// The name that tells an archive's format.
     pub(super) fn file_name(&self) -> String {
         let name = if self.base_name.is_empty() { "temp" } else { &self.base_name };
@@ -108,8 +115,8 @@ impl Plan {
         Fingerprint::new("transfer").field(everything).finish()
     }
 
-    pub(super) fn shown_urls(&self) -> Vec<String> {
-        self.request.urls.iter().map(|url| redact(url)).collect()
+    pub(super) fn shown_urls(&self) -> Vec<ShownUrl> {
+        self.request.urls.iter().map(|url| ShownUrl::new(url)).collect()
     }
 }
 

@@ -17,7 +17,7 @@ use super::{Attempt, BlobName, Downloaded, Error, Services};
 use crate::digest::Checksum;
 use crate::gate::{Pass, Subject};
 use crate::inputs::DownloadRecord;
-use crate::net::{Failure, Outlook, redact};
+use crate::net::{Downgrade, Failure, Outlook, redact};
 use crate::report::Event;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
@@ -37,23 +37,23 @@ struct Partial<'a> {
 }
 
 impl<'a> Sources<'a> {
-    pub(super) fn obtain(&self) -> Result<Downloaded, Error> {
+    /// Asks the cache, the distdirs and the remote tier.
+    pub(super) fn look_up(&self) -> Result<Option<Downloaded>, Error> {
         self.transfer.stop.check()?;
-        let Some(checksum) = &self.plan.request.checksum else {
-            return self.ask_mirrors().inspect(|downloaded| self.offer(downloaded));
+        let Some(checksum) = &self.plan.request.checksum else { return Ok(None) };
+        let local = match self.ask_cache(checksum) {
+            Some(downloaded) => Some(downloaded),
+            None => self.ask_distdirs()?,
         };
-        let downloaded = match self.ask_cache(checksum) {
-            Some(downloaded) => downloaded,
-            None => match self.ask_distdirs()? {
-                Some(downloaded) => downloaded,
-                None => match self.ask_tier(checksum)? {
-                    Some(downloaded) => return Ok(downloaded),
-                    None => self.ask_mirrors()?,
-                },
-            },
-        };
+        let Some(downloaded) = local else { return self.ask_tier(checksum) };
         self.offer(&downloaded);
-        Ok(downloaded)
+        Ok(Some(downloaded))
+    }
+
+    /// Asks the mirrors, unless another download has brought the file while this one waited for its turn.
+    pub(super) fn download(&self) -> Result<Downloaded, Error> {
+        let cached = self.plan.request.checksum.as_ref().and_then(|checksum| self.ask_cache(checksum));
+        cached.map_or_else(|| self.ask_mirrors(), Ok).inspect(|downloaded| self.offer(downloaded))
     }
 
     fn ask_cache(&self, checksum: &Checksum) -> Option<Downloaded> {
@@ -138,6 +138,11 @@ impl<'a> Sources<'a> {
         let resume = partial.as_ref().map(|partial| (partial.spool.size(), &partial.version));
         let query = Query {
             load: self.load,
+            downgrade: if self.plan.request.checksum.is_some() {
+                Downgrade::Allowed
+            } else {
+                Downgrade::Refused
+            },
             headers: &self.plan.headers,
             type_hint: &self.plan.request.type_hint,
             resume,

@@ -6,9 +6,10 @@ use anyhow::Result;
 
 use super::Session;
 use crate::digest::{Digest, Fingerprint};
-use crate::inputs::{Key, Provenance};
-use crate::interp::{Attributes, RuleSchema};
+use crate::inputs::{DownloadRecord, Key, Provenance};
+use crate::interp::{AttrValue, Attributes, RuleSchema};
 use crate::label::RepoName;
+use crate::redact::ShownUrl;
 use crate::workspace::Definition;
 
 pub(crate) struct Recipe {
@@ -29,6 +30,26 @@ impl Recipe {
             predeclared: self.key.outline(),
             ..Provenance::default()
         }
+    }
+
+    /// A remote cache has only abridged URLs. This spells out those that the attributes hold.
+    pub(super) fn completed(&self, downloads: &[DownloadRecord]) -> Vec<DownloadRecord> {
+        let mut known = Vec::new();
+        self.attributes.values().for_each(|value| add_urls(value, &mut known));
+        DownloadRecord::completed(downloads, known)
+    }
+}
+
+fn add_urls(value: &AttrValue, urls: &mut Vec<ShownUrl>) {
+    match value {
+        AttrValue::Text(text) if text.as_wide().contains("://") => {
+            urls.push(ShownUrl::new(&text.to_string()))
+        }
+        AttrValue::List(items) => items.iter().for_each(|item| add_urls(item, urls)),
+        AttrValue::Dict(entries) => {
+            entries.iter().flat_map(|(key, item)| [key, item]).for_each(|each| add_urls(each, urls));
+        }
+        _ => {}
     }
 }
 

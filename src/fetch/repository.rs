@@ -126,6 +126,7 @@ impl<'a> RepoFetch<'a> {
         let Some(Found { inputs, downloads, manifest }) = self.sharing().find_remotely(&draft)? else {
             return Ok(None);
         };
+        let downloads = self.recipe.completed(&downloads);
         let provenance = Provenance { inputs, downloads, ..self.recipe.provenance() };
         match self.sharing().adopt(&draft, manifest, &provenance)? {
             Ok(entry) => self.link(entry),

@@ -1,5 +1,6 @@
 //! What a fetch depends on: the identities of inputs, and hashes of their values.
 
+mod download;
 mod environment;
 mod files;
 mod git;
@@ -11,9 +12,10 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::byte_text::ByteText;
-use crate::digest::{Checksum, Digest};
+use crate::digest::Digest;
 use crate::label::RepoName;
 
+pub(crate) use download::{AbridgedDownload, DownloadRecord};
 pub(crate) use environment::{Environment, Platform};
 pub(crate) use files::FileHasher;
 pub(crate) use git::GitSetting;
@@ -60,19 +62,6 @@ pub(crate) enum Input {
 pub(crate) struct Recorded {
     pub(crate) input: Input,
     pub(crate) value: Digest,
-}
-
-/// A download that a rule made. It is listed for people, and never checked again.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct DownloadRecord {
-    /// Before rewriting, and without credentials.
-    pub(crate) urls: Vec<String>,
-    pub(crate) checksum: Checksum,
-    /// Whether the rule gave the checksum. If not, no cache can serve this download.
-    pub(crate) pinned: bool,
-    /// Without credentials.
-    pub(crate) canonical_id: String,
-    pub(crate) size: u64,
 }
 
 /// Where a tree came from. It is stored beside the tree, so it holds no secret.

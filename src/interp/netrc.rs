@@ -7,7 +7,7 @@ use starlark::values::dict::AllocDict;
 use starlark::values::{Heap, Value};
 
 use crate::byte_text::{narrow, readable, widen};
-use crate::net::netrc::{KEYWORDS, Netrc};
+use crate::net::netrc::{Dialect, KEYWORDS, Netrc};
 use crate::text;
 
 #[starlark_module]
@@ -17,7 +17,7 @@ pub(super) fn functions(globals: &mut GlobalsBuilder) {
         #[starlark(require = pos)] file_name: &str,
         heap: Heap<'v>,
     ) -> anyhow::Result<Value<'v>> {
-        let netrc = Netrc::parse(&widen(&text::unmark(&narrow(contents))));
+        let netrc = Netrc::parse(&widen(&text::unmark(&narrow(contents))), Dialect::Starlark);
         if let Some(line) = netrc.first_odd_line {
             // The word is not shown: it may be the second half of a password.
             bail!(

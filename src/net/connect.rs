@@ -60,6 +60,10 @@ impl Connector {
         Self { tls, ..self }
     }
 
+    pub(crate) fn without_proxies(&self) -> Self {
+        Self { proxies: Arc::default(), ..self.clone() }
+    }
+
     /// Of all connections that this connector and its clones make.
     pub(crate) fn progress(&self) -> &Progress {
         &self.progress

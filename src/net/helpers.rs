@@ -2,10 +2,11 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::hash::{BuildHasher, RandomState};
-use std::io::{self, Read, Write};
+use std::io::{self, Read, Take, Write};
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::sync::{Mutex, MutexGuard, mpsc};
+use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant, SystemTime};
 
 use http::{HeaderMap, HeaderName};
@@ -13,10 +14,11 @@ use serde::Deserialize;
 use url::Url;
 
 use super::login::secret_header;
-use super::redact::redact;
 use super::settings::{Settings, SetupError};
 use super::target::is_within_domain;
 use crate::interrupt::Interrupt;
+use crate::lenient_json;
+use crate::redact::redact;
 use crate::report::Reporter;
 use crate::tasks::lock;
 use crate::text;
@@ -157,38 +159,54 @@ impl CredentialHelpers {
         Ok((headers, expires.map_or(self.cache_duration, until)))
     }
 
+    /// Waits for the helper's exit, and not for the end of its output, which an agent that it started may hold open.
     fn converse(&self, child: &mut Child, url: &Url) -> io::Result<Vec<u8>> {
-        let stdout = read_in_background(child.stdout.take())?;
-        let stderr = read_in_background(child.stderr.take())?;
+        let (mut reply, mut complaint) = (Output::of(child.stdout.take())?, Output::of(child.stderr.take())?);
         if let Some(mut stdin) = child.stdin.take() {
             // A helper need not read its request.
             _ = stdin.write_all(serde_json::json!({ "uri": url.as_str() }).to_string().as_bytes());
         }
-        let reply = self.within_timeout(|| Ok(stdout.recv_timeout(Interrupt::POLL).ok()))?;
-        if reply.len() as u64 > MAX_REPLY_BYTES {
-            return Err(io::Error::other(format!("its reply is longer than {MAX_REPLY_BYTES} bytes")));
-        }
-        let status = self.within_timeout(|| {
-            std::thread::sleep(Duration::from_millis(1));
-            child.try_wait()
-        })?;
-        if status.success() {
-            return Ok(reply);
-        }
-        let complaint = text::decode(&stderr.recv_timeout(Interrupt::POLL).unwrap_or_default());
-        Err(io::Error::other(format!("{status}\n{complaint}").trim_end().to_owned()))
-    }
-
-    fn within_timeout<T>(&self, mut poll: impl FnMut() -> io::Result<Option<T>>) -> io::Result<T> {
         let start = Instant::now();
         while start.elapsed() <= self.timeout {
-            if let Some(value) = poll()? {
-                return Ok(value);
+            let status = child.try_wait()?;
+            reply.read_available()?;
+            complaint.read_available()?;
+            if reply.bytes.len() as u64 > MAX_REPLY_BYTES {
+                return Err(io::Error::other(format!("its reply is longer than {MAX_REPLY_BYTES} bytes")));
             }
-            self.interrupt.check()?;
+            match status {
+                Some(status) if status.success() => return Ok(reply.bytes),
+                Some(status) => {
+                    let complaint = String::from_utf8_lossy(&complaint.bytes);
+                    return Err(io::Error::other(format!("{status}\n{complaint}").trim_end().to_owned()));
+                }
+                None => self.interrupt.check()?,
+            }
+            std::thread::sleep(Duration::from_millis(1));
         }
         let timeout = humantime::format_duration(self.timeout);
         Err(io::Error::other(format!("it gave no answer in {timeout}; see --credential_helper_timeout")))
+    }
+}
+
+/// One of a helper's output streams, and what has come of it so far.
+struct Output<P> {
+    pipe: Take<P>,
+    bytes: Vec<u8>,
+}
+
+impl<P: Read + AsFd> Output<P> {
+    fn of(pipe: Option<P>) -> io::Result<Self> {
+        let pipe = pipe.ok_or(io::ErrorKind::BrokenPipe)?;
+        rustix::io::ioctl_fionbio(&pipe, true)?;
+        Ok(Self { pipe: pipe.take(MAX_REPLY_BYTES + 1), bytes: Vec::new() })
+    }
+
+    fn read_available(&mut self) -> io::Result<()> {
+        match self.pipe.read_to_end(&mut self.bytes) {
+            Err(error) if error.kind() != io::ErrorKind::WouldBlock => Err(error),
+            _ => Ok(()),
+        }
     }
 }
 
@@ -214,20 +232,9 @@ fn parse_flag(flag: &str, workspace: &Path) -> Result<(Scope, PathBuf), SetupErr
     Ok((scope, program))
 }
 
-fn read_in_background(pipe: Option<impl Read + Send + 'static>) -> io::Result<mpsc::Receiver<Vec<u8>>> {
-    let pipe = pipe.ok_or(io::ErrorKind::BrokenPipe)?;
-    let (sender, receiver) = mpsc::channel();
-    std::thread::Builder::new().spawn(move || {
-        let mut bytes = Vec::new();
-        _ = pipe.take(MAX_REPLY_BYTES + 1).read_to_end(&mut bytes);
-        _ = sender.send(bytes);
-    })?;
-    Ok(receiver)
-}
-
 /// The errors quote nothing from the reply, which holds secrets.
 fn parse_reply(bytes: &[u8]) -> Result<(HeaderMap, Option<SystemTime>), &'static str> {
-    let reply: Reply = serde_json::from_str(&text::decode(bytes))
+    let reply: Reply = lenient_json::parse(&text::decode(bytes))
         .map_err(|_| r#"its reply is not JSON of the form {"headers": {"Name": ["value"]}}"#)?;
     let mut headers = HeaderMap::new();
     for (name, values) in reply.headers.unwrap_or_default() {

@@ -1,4 +1,4 @@
-//! Sends one HTTP request. Its caller follows redirects, since each hop has credentials of its own.
+//! Sends one HTTP request. Its caller follows redirects, with [`super::Redirects`].
 
 use std::io;
 use std::sync::Arc;
@@ -14,10 +14,10 @@ use hyper_util::client::legacy::Client;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 
 use super::connect::{ConnectService, Connector, Protocol};
-use super::proxy::Proxies;
-use super::redact::redact;
+use super::proxy::{Proxies, is_secure};
 use super::retry::Failure;
-use super::target::Target;
+use super::target::{Target, is_loopback};
+use crate::redact::redact;
 
 pub(crate) const USER_AGENT: &str = concat!("repofetch/", env!("CARGO_PKG_VERSION"));
 
@@ -30,16 +30,21 @@ pub(crate) type Response = http::Response<Incoming>;
 /// It is built on hyper, since reqwest can send only a tidied URL, and cannot lend its proxies to gRPC.
 pub(crate) struct HttpClient {
     client: Client<ConnectService, RequestBody>,
+    /// It uses no proxy.
+    direct: Client<ConnectService, RequestBody>,
     proxies: Arc<Proxies>,
 }
 
 impl HttpClient {
     pub(crate) fn new(connector: &Connector) -> Self {
-        let client = Client::builder(TokioExecutor::new())
-            .pool_timer(TokioTimer::new())
-            .http1_title_case_headers(true)
-            .build(connector.service(Protocol::Http1, None));
-        Self { client, proxies: Arc::clone(&connector.proxies) }
+        let client = |connector: &Connector| {
+            Client::builder(TokioExecutor::new())
+                .pool_timer(TokioTimer::new())
+                .http1_title_case_headers(true)
+                .build(connector.service(Protocol::Http1, None))
+        };
+        let direct = client(&connector.without_proxies());
+        Self { client: client(connector), direct, proxies: Arc::clone(&connector.proxies) }
     }
 
     /// Sends `headers` as they are, without the target's login. Any status but a proxy's 407 is an answer.
@@ -51,7 +56,15 @@ impl HttpClient {
         body: RequestBody,
     ) -> Result<Response, Failure> {
         let uri = target.uri()?;
-        let proxy = self.proxies.leading_to(&uri)?.filter(|proxy| proxy.forwards(&uri));
+        // Credentials for this machine need no TLS only while they stay on it.
+        let stays_here = !is_secure(&uri)
+            && uri.host().is_some_and(is_loopback)
+            && headers.values().any(HeaderValue::is_sensitive);
+        let (client, proxy) = if stays_here {
+            (&self.direct, None)
+        } else {
+            (&self.client, self.proxies.leading_to(&uri)?.filter(|proxy| proxy.forwards(&uri)))
+        };
         headers
             .extend(proxy.and_then(|proxy| proxy.authorization()).map(|login| (PROXY_AUTHORIZATION, login)));
         headers.entry(http::header::USER_AGENT).or_insert(HeaderValue::from_static(USER_AGENT));
@@ -60,7 +73,7 @@ impl HttpClient {
         (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) = (method.clone(), uri, headers);
 
         let start = Instant::now();
-        let response = self.client.request(request).await.map_err(|error| Failure::behind(&error));
+        let response = client.request(request).await.map_err(|error| Failure::behind(&error));
         // No query is logged, since nobody can tell which of its values are secret.
         let (url, elapsed) = (|| redact(target.place()), start.elapsed());
         match &response {

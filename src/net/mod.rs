@@ -12,7 +12,7 @@ mod network;
 mod pem;
 mod progress;
 mod proxy;
-mod redact;
+mod redirect;
 mod retry;
 mod settings;
 mod target;
@@ -26,9 +26,10 @@ pub(crate) use self::{
     network::Network,
     pem::{Certificates, Identity, IdentityFiles},
     progress::Watchdog,
-    redact::redact,
+    redirect::{Downgrade, Redirects},
     retry::{Failure, Outlook, backoff, root_cause},
     settings::{Settings, SetupError},
-    target::{MAX_REDIRECTS, Target, is_within_domain},
+    target::{Target, is_loopback, is_within_domain},
     tls::crypto_provider,
 };
+pub(crate) use crate::redact::redact;

@@ -22,13 +22,22 @@ pub(crate) struct Netrc {
 /// `login`, `password`, `account`, and `macdef <name>` for each macro.
 type Fields = IndexMap<String, String>;
 
+/// Bazel has two readers of netrc files, which differ.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Dialect {
+    /// Rules use `parse_netrc`, for which only an empty line ends a macro.
+    Starlark,
+    /// Bazel itself also ends a macro at a line of spaces, and reads nothing after the entry `default`.
+    Java,
+}
+
 impl Netrc {
     /// Reads `$NETRC`, or else `~/.netrc`.
     pub(super) fn load(settings: &Settings, reporter: &Reporter) -> Self {
         let named = settings.variable("NETRC").map(|path| settings.workspace.join(path));
         let in_home = || settings.variable("HOME").map(|home| Path::new(home).join(".netrc"));
         match named.or_else(in_home).map(|path| text::read(&path)) {
-            Some(Ok(contents)) => return Self::parse(&contents),
+            Some(Ok(contents)) => return Self::parse(&contents, Dialect::Java),
             Some(Err(error)) if error.kind() != ErrorKind::NotFound => {
                 reporter.warn(format!("going on without the netrc file: {error}"));
             }
@@ -37,13 +46,13 @@ impl Netrc {
         Self::default()
     }
 
-    pub(crate) fn parse(contents: &str) -> Self {
+    pub(crate) fn parse(contents: &str, dialect: Dialect) -> Self {
         let mut netrc = Self::default();
         let (mut host, mut keyword, mut open_macro) = (None, None, None);
         for (index, mut line) in contents.replace("\r\n", "\n").split(['\n', '\r']).enumerate() {
             // A macro runs to the next empty line.
             if let Some(name) = open_macro.take() {
-                if !line.is_empty() {
+                if !(line.is_empty() || dialect == Dialect::Java && line.trim_ascii().is_empty()) {
                     let body = netrc.fields(host).and_then(|fields| fields.get_mut(&name));
                     body.into_iter().for_each(|body| body.extend([line, "\n"]));
                     open_macro = Some(name);
@@ -54,6 +63,10 @@ impl Netrc {
                 continue;
             }
             while let Some(word) = take_word(&mut line) {
+                let starts_an_entry = keyword.is_none() && ["machine", "macdef", "default"].contains(&word);
+                if starts_an_entry && dialect == Dialect::Java && netrc.hosts.contains_key("") {
+                    return netrc;
+                }
                 let (name, value) = match keyword.take() {
                     None if KEYWORDS.contains(&word) => {
                         keyword = Some(word);
@@ -83,7 +96,12 @@ impl Netrc {
         self.hosts.get_index_mut(host?).map(|(_, fields)| fields)
     }
 
-    /// The name and the password for a host. One of them may be empty.
+    /// Whether the host has an entry of its own.
+    pub(super) fn names(&self, host: &str) -> bool {
+        self.hosts.keys().any(|name| name.eq_ignore_ascii_case(host))
+    }
+
+    /// The name and the password for a host, or else the default ones. One of the two may be empty.
     pub(super) fn login(&self, host: &str) -> Option<(&str, &str)> {
         let named = self.hosts.iter().rfind(|(name, _)| name.eq_ignore_ascii_case(host));
         let fields = named.map(|(_, fields)| fields).or_else(|| self.hosts.get(""))?;
@@ -107,9 +125,22 @@ fn take_word<'a>(line: &mut &'a str) -> Option<&'a str> {
 mod tests {
     use super::*;
 
+    fn parse(contents: &str) -> Netrc {
+        Netrc::parse(contents, Dialect::Java)
+    }
+
+    #[test]
+    fn the_dialects_differ_on_a_line_of_spaces_and_on_what_follows_the_default() {
+        let contents = "macdef init\ncd\n  \nmachine a login ann\n\ndefault login guest\nmachine b login bob";
+        for (dialect, names) in [(Dialect::Java, ["ann", "guest"]), (Dialect::Starlark, ["guest", "bob"])] {
+            let netrc = Netrc::parse(contents, dialect);
+            assert_eq!(["a", "b"].map(|host| netrc.login(host).unwrap().0), names);
+        }
+    }
+
     #[test]
     fn comments_and_macros_hold_no_logins() {
-        let netrc = Netrc::parse(
+        let netrc = parse(
             "machine a login ann password #1 # password no\r\nmacdef init\r\nmachine b login no\r\n\r\n\
              default login guest",
         );
@@ -134,7 +165,7 @@ mod tests {
                 }
                 contents.push_str(["", "# machine a password no\n"][random.usize(..2)]);
             }
-            let netrc = Netrc::parse(&contents);
+            let netrc = parse(&contents);
             for (host, name, password) in entries {
                 assert_eq!(netrc.login(host), Some((name, password)), "{contents:?}");
             }
@@ -144,7 +175,7 @@ mod tests {
 
     #[test]
     fn a_machine_without_a_name_is_not_the_default() {
-        assert_eq!(Netrc::parse("machine \"\" login a password b").login("example.com"), None);
+        assert_eq!(parse("machine \"\" login a password b").login("example.com"), None);
     }
 
     proptest::proptest! {
@@ -157,7 +188,7 @@ mod tests {
         fn no_text_gives_a_login_for_a_host_that_it_does_not_name(
             contents in r#"(machine|login|password|macdef|account|a|é|"|\\|#| |\n|\r){0,30}"#
         ) {
-            let netrc = Netrc::parse(&contents);
+            let netrc = parse(&contents);
             proptest::prop_assert_eq!(netrc.login("b"), None);
         }
     }

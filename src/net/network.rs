@@ -14,6 +14,7 @@ use super::login::basic;
 use super::netrc::Netrc;
 use super::proxy::Proxies;
 use super::settings::{Settings, SetupError};
+use super::target::is_loopback;
 use super::tls::Tls;
 use crate::interrupt::Interrupt;
 use crate::report::Reporter;
@@ -65,9 +66,20 @@ impl Network {
 
     /// The `Authorization` header that the user's netrc file gives for the host of `url`.
     pub(crate) fn netrc_login(&self, url: &Url) -> Option<HeaderValue> {
-        let netrc = self.netrc.get_or_init(|| Netrc::load(&self.settings, &self.reporter));
-        let (name, password) = netrc.login(url.host_str()?)?;
+        let (name, password) = self.netrc().login(url.host_str()?)?;
         basic(format!("{name}:{password}"))
+    }
+
+    /// Like [`Self::netrc_login`], for a server that a checked-out file may have named. The entry `default` is not
+    /// meant for it, and no login crosses the network in the clear.
+    pub(crate) fn guarded_netrc_login(&self, url: &Url) -> Option<HeaderValue> {
+        let host = url.host_str()?;
+        let is_private = url.scheme() == "https" || is_loopback(host);
+        if is_private && self.netrc().names(host) { self.netrc_login(url) } else { None }
+    }
+
+    fn netrc(&self) -> &Netrc {
+        self.netrc.get_or_init(|| Netrc::load(&self.settings, &self.reporter))
     }
 
     /// For callers that block.
@@ -86,5 +98,22 @@ impl Drop for Network {
         if let Some(Ok(runtime)) = self.runtime.take() {
             runtime.shutdown_background();
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_guarded_login_needs_an_entry_of_its_own_and_a_private_way() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, "machine a.test login ann machine localhost login ann default login guest")
+            .unwrap();
+        let settings = Settings { env: [("NETRC".into(), file.path().into())].into(), ..Settings::default() };
+        let network = Network::new(settings, Reporter::silent(), Interrupt::default()).unwrap();
+        let urls = ["https://a.test", "http://localhost", "http://a.test", "https://b.test"];
+        let is_sent = urls.map(|url| network.guarded_netrc_login(&url.parse().unwrap()).is_some());
+        assert_eq!(is_sent, [true, true, false, false]);
     }
 }

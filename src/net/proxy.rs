@@ -16,6 +16,7 @@ use super::target::is_within_domain;
 
 const SOCKS_PORT: u16 = 1080;
 
+#[derive(Default)]
 pub(super) struct Proxies {
     /// A malformed setting fails only the requests that it would carry.
     for_http: Option<Result<Proxy, Failure>>,

@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 use http::header::RETRY_AFTER;
 use http::{HeaderMap, StatusCode};
 
-use super::redact::redact;
+use crate::redact::redact;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 

@@ -1,15 +1,15 @@
 //! A URL to ask, as its author wrote it.
 
+use std::net::IpAddr;
+
 use http::header::LOCATION;
 use http::{HeaderMap, HeaderValue, StatusCode, Uri};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use url::{Position, Url};
 
 use super::login::take_login;
-use super::redact::redact;
 use super::retry::Failure;
-
-pub(crate) const MAX_REDIRECTS: usize = 40;
+use crate::redact::redact;
 
 /// What cannot stand in a request line.
 const UNSENDABLE: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`').add(b'\\');
@@ -55,7 +55,7 @@ impl Target {
     }
 
     /// Where a reply to a request for this target leads on to, if it is a redirect.
-    pub(crate) fn redirect(&self, status: StatusCode, headers: &HeaderMap) -> Result<Option<Self>, Failure> {
+    pub(super) fn redirect(&self, status: StatusCode, headers: &HeaderMap) -> Result<Option<Self>, Failure> {
         if !matches!(status.as_u16(), 301 | 302 | 303 | 307 | 308) {
             return Ok(None);
         }
@@ -80,6 +80,14 @@ fn after_authority(text: &str) -> Option<&str> {
     let (scheme, rest) = text.trim_ascii().split('#').next()?.split_once("://")?;
     let (authority, rest) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
     (!scheme.contains(':') && !authority.is_empty() && !authority.contains('\\')).then_some(rest)
+}
+
+/// Whether `host`, as a URL spells it, is this machine.
+pub(crate) fn is_loopback(host: &str) -> bool {
+    match host.trim_matches(['[', ']']).parse::<IpAddr>() {
+        Ok(address) => address.to_canonical().is_loopback(),
+        Err(_) => is_within_domain(&host.to_ascii_lowercase(), "localhost"),
+    }
 }
 
 /// Whether `host` is `domain` or lies below it.

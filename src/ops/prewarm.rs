@@ -180,7 +180,7 @@ fn restore_downloads(session: &Session, handed: &Handed) -> Result<Vec<(Asker, a
         let job = asker.to_string();
         let request = Request {
             job: job.clone(),
-            urls: record.urls.clone(),
+            urls: record.urls.iter().map(ToString::to_string).collect(),
             checksum: Some(record.checksum.clone()),
             canonical_id: record.canonical_id.clone(),
             ..Request::default()

@@ -22,6 +22,7 @@ const MAX_CANDIDATES: usize = 32;
 /// A hit. Its tree is sealed, at the draft's root.
 pub(crate) struct Found {
     pub(crate) inputs: Vec<Recorded>,
+    /// Their URLs are abridged.
     pub(crate) downloads: Vec<DownloadRecord>,
     pub(crate) manifest: Manifest,
 }
@@ -43,7 +44,8 @@ pub(super) fn find(
         // The first match decides: a later one may be what a forced fetch replaced.
         let unpacked = link.noting_damage(name, receive(link, local, &entry, limits, draft));
         let manifest = unpacked.inspect_err(|_| _ = tree::remove(draft.root()))?;
-        return Ok(Some(Found { inputs, downloads: entry.downloads, manifest }));
+        let downloads = entry.downloads.into_iter().map(DownloadRecord::from).collect();
+        return Ok(Some(Found { inputs, downloads, manifest }));
     }
     Ok(None)
 }
@@ -142,7 +144,7 @@ pub(super) fn upload(
             tree: tree_digest(&manifest),
             parts: upload_parts(link, root, &manifest, existing_entry)?,
             links: manifest.members.iter().filter_map(link_of).collect(),
-            downloads: provenance.downloads.clone(),
+            downloads: provenance.downloads.iter().map(DownloadRecord::abridged).collect(),
         };
         link.put_document(name, &description, &description.parts)?;
         description

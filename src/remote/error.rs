@@ -33,6 +33,9 @@ pub(crate) enum Error {
     /// A blob is gone that an action result named. Servers are allowed that, so it is a plain miss.
     #[error("no longer has a blob that it named")]
     Vanished,
+    /// All that arrived had its digest, so the fault is this machine's: a limit, or a disk that cannot hold the tree.
+    #[error("has a tree of {repository} that cannot be unpacked here: {problem}")]
+    Unpacking { repository: String, problem: String },
     #[error("could not be used: {0}")]
     Local(#[from] io::Error),
     /// The user interrupted, or another request found the remote broken.
@@ -49,7 +52,12 @@ impl Error {
     pub(crate) fn is_lasting(&self) -> bool {
         !matches!(
             self,
-            Self::Rejected(_) | Self::Wrong(_) | Self::Vanished | Self::Local(_) | Self::Abandoned
+            Self::Rejected(_)
+                | Self::Wrong(_)
+                | Self::Vanished
+                | Self::Unpacking { .. }
+                | Self::Local(_)
+                | Self::Abandoned
         )
     }
 }

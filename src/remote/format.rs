@@ -13,12 +13,14 @@ use serde::{Deserialize, Serialize};
 use super::blob::{BlobId, Outgoing};
 use crate::byte_text::ByteText;
 use crate::digest::{Digest, Fingerprint};
-use crate::inputs::{DownloadRecord, Input, Recorded};
+use crate::inputs::{AbridgedDownload, Input, Recorded};
 use crate::label::RepoName;
 use crate::tree::{Manifest, Member, MemberKind};
 
 /// The output file of a record.
 pub(super) const CONTENT: &str = "content";
+/// Each record names this as its worker, by which a cache server knows that a later one may replace it.
+pub(crate) const WORKER: &str = "repofetch";
 /// The output folder of an entry. It names the parts of the tree to the server, which keeps them.
 const PARTS: &str = "parts";
 
@@ -61,7 +63,7 @@ pub(super) struct EntryDescription {
     pub(super) parts: Vec<BlobId>,
     /// Paths and targets. They are not in the tar file, since unpacking tidies a target as Bazel does.
     pub(super) links: Vec<(ByteText, ByteText)>,
-    pub(super) downloads: Vec<DownloadRecord>,
+    pub(super) downloads: Vec<AbridgedDownload>,
 }
 
 impl EntryDescription {
@@ -82,7 +84,7 @@ impl RecordName {
 
     /// The command, the input root and the action, which must be uploaded before a result.
     pub(super) fn action_blobs(self) -> [Outgoing; 3] {
-        // With the format that brought a kind in its name, a release that does not know it never meets it.
+        // The number is that of the format which brought the kind.
         let (format, kind, files, folders): (_, _, &[&str], &[&str]) = match self.kind {
             Kind::Download => ("1", "download", &[CONTENT], &[]),
             Kind::Candidates => ("1", "candidates", &[CONTENT], &[]),
@@ -138,10 +140,7 @@ pub(super) fn action_result(
         output_files: content.into_iter().map(file).collect(),
         output_directories: tree.iter().map(folder).collect(),
         // With this no result is empty, which some servers would take for a miss.
-        execution_metadata: Some(api::ExecutedActionMetadata {
-            worker: "repofetch".into(),
-            ..Default::default()
-        }),
+        execution_metadata: Some(api::ExecutedActionMetadata { worker: WORKER.into(), ..Default::default() }),
         ..Default::default()
     };
     (result, tree)

@@ -32,6 +32,9 @@ pub(super) struct Link {
     takes_no_uploads: AtomicBool,
     failure_warning: FirstTime,
     rejection_warning: FirstTime,
+    local_fault_warning: FirstTime,
+    /// The first record that is uploaded is read back.
+    pub(super) first_record: FirstTime,
     wrong_answers: AtomicU32,
     /// Records whose data was wrong. An upload replaces these, although the remote claims to have them.
     damaged: Mutex<HashSet<RecordName>>,
@@ -54,6 +57,8 @@ impl Link {
             takes_no_uploads: AtomicBool::new(false),
             failure_warning: FirstTime::default(),
             rejection_warning: FirstTime::default(),
+            local_fault_warning: FirstTime::default(),
+            first_record: FirstTime::default(),
             wrong_answers: AtomicU32::new(0),
             damaged: Mutex::default(),
         })
@@ -124,6 +129,14 @@ impl Link {
         }
     }
 
+    /// Uploads go on, since a store may also be slow to show what it has, or let this client only write.
+    pub(super) fn warn_of_dropped_upload(&self) {
+        self.reporter.warn(format_args!(
+            "the remote cache {} took an upload, but does not have it; check that the credentials may write",
+            self.server.address()
+        ));
+    }
+
     fn is_abandoned(&self) -> bool {
         self.is_down.load(Ordering::Relaxed) || self.interrupt.check().is_err()
     }
@@ -135,7 +148,8 @@ impl Link {
         }
         let advice = match error {
             Error::Unauthorized(_) => {
-                " (headers in .bazelrc go only to the server that its --remote_cache names)"
+                " (headers in .bazelrc go only to the server that its --remote_cache names, \
+                 and a netrc login only to a machine that it names, over TLS or loopback)"
             }
             _ => "",
         };
@@ -143,6 +157,9 @@ impl Link {
             (Activity::Reading, true) => {
                 self.is_down.store(true, Ordering::Relaxed);
                 (self.failure_warning.claim(), "going on without it")
+            }
+            (Activity::Reading, false) if !matches!(error, Error::Wrong(_)) => {
+                (self.local_fault_warning.claim(), "fetching locally instead")
             }
             (Activity::Reading, false) => {
                 (self.wrong_answers.fetch_add(1, Ordering::Relaxed) == 0, "fetching locally instead")

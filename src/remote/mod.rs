@@ -29,6 +29,7 @@ pub(crate) use self::{
     download_record::DownloadAction,
     entries::{Found, ValueOf},
     error::Error,
+    format::WORKER,
     records::Existing,
     settings::{Address, Connection, Settings, SetupError},
 };

@@ -100,7 +100,12 @@ impl Link {
         blobs.extend(tree.into_iter().chain(name.action_blobs()));
         // They are small: to ask first would cost as much as to send them.
         self.put_blobs(blobs, Existing::Replace)?;
-        self.wait(async |client| client.put_result(name.action(), &result).await)
+        self.wait(async |client| client.put_result(name.action(), &result).await)?;
+        // Some servers answer OK to the writes of a read-only key, and keep nothing.
+        if self.first_record.claim() && matches!(self.has_record(name), Ok(false)) {
+            self.warn_of_dropped_upload();
+        }
+        Ok(())
     }
 
     pub(super) fn put_document(

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use http::{HeaderMap, HeaderValue};
-use url::Url;
+use url::{Position, Url};
 
 use crate::gate::Uploads;
 use crate::net::{self, IdentityFiles, take_login};
@@ -66,6 +66,16 @@ impl Address {
     /// The same host and port, and both with TLS or both without. One port may speak both protocols.
     pub(crate) fn is_same_server(&self, other: &Self) -> bool {
         self.url.origin() == other.url.origin()
+    }
+
+    /// The URL that a credential helper is asked about. For gRPC, Bazel names a service under `https`, with TLS or without.
+    pub(super) fn for_helpers(&self) -> Url {
+        const SERVICE: &str = "build.bazel.remote.execution.v2.ActionCache";
+        let server = &self.url[Position::BeforeHost..Position::AfterPort];
+        match (self.protocol, format!("https://{server}/{SERVICE}").parse()) {
+            (Protocol::Grpc, Ok(url)) => url,
+            _ => self.url.clone(),
+        }
     }
 }
 

@@ -28,11 +28,12 @@ pub(super) fn unpack_tree(
     draft: &Draft,
 ) -> Result<Manifest, Error> {
     let (sender, chunks) = chunk_channel();
-    link.wait(async |client| {
-        tokio::spawn(receive(client.clone(), entry.parts.clone(), sender));
-        Ok(())
-    })?;
-    unpack_chunks(link, entry, ("tree.tar.zst", chunks), limits, draft)
+    let receiving =
+        link.wait(async |client| Ok(tokio::spawn(receive(client.clone(), entry.parts.clone(), sender))))?;
+    let unpacked = unpack_chunks(link, entry, ("tree.tar.zst", chunks), limits, draft);
+    // If a part failed, that is the cause of whatever the unpacker made of it.
+    link.wait(async |_| receiving.await.map_err(io::Error::from)?)?;
+    unpacked
 }
 
 pub(super) fn chunk_channel() -> (Sender<Chunk>, Receiver<Chunk>) {
@@ -47,8 +48,9 @@ pub(super) fn unpack_chunks(
     limits: Limits,
     draft: &Draft,
 ) -> Result<Manifest, Error> {
-    let wrong = |problem: &dyn ToString| {
-        Error::Wrong(format!("the tree of {}: {}", quoted(&entry.name), quoted(problem.to_string())))
+    let unusable = |problem: &dyn ToString| Error::Unpacking {
+        repository: quoted(&entry.name),
+        problem: quoted(problem.to_string()),
     };
     let (failures, failure) = mpsc::channel();
     let parts = Parts { link: Arc::clone(link), chunks, chunk: Bytes::new(), failures };
@@ -64,34 +66,33 @@ pub(super) fn unpack_chunks(
     let root = draft.root();
     archive::unpack(Source::Stream(Box::new(parts)), &options, draft, root, &link.interrupt)
         .and_then(archive::Staged::commit)
-        .map_err(|error| failure.try_recv().unwrap_or_else(|_| wrong(&error)))?;
+        .map_err(|error| failure.try_recv().unwrap_or_else(|_| unusable(&error)))?;
 
     for (path, target) in &entry.links {
-        let path = tree::writable_path(root, &root.join(path.to_path())).map_err(|error| wrong(&error))?;
-        fs_err::os::unix::fs::symlink(target.to_path(), path).map_err(|error| wrong(&error))?;
+        let path = tree::writable_path(root, &root.join(path.to_path())).map_err(|error| unusable(&error))?;
+        fs_err::os::unix::fs::symlink(target.to_path(), path).map_err(|error| unusable(&error))?;
     }
     match draft.seal() {
         Ok(manifest) if tree_digest(&manifest) == entry.tree => Ok(manifest),
-        Ok(_) => Err(wrong(&"it does not match its digest")),
-        Err(SealError::Unshareable(reason)) => Err(wrong(&reason)),
+        Ok(_) => Err(unusable(
+            &"what was written differs from its digest, as it does on a file system that ignores case",
+        )),
+        Err(SealError::Unshareable(reason)) => Err(unusable(&reason)),
         Err(SealError::Io(error)) => Err(error.into()),
     }
 }
 
 /// Receives and hashes the parts beside the thread that decompresses them, which is the bottleneck.
-async fn receive(client: Client, parts: Vec<BlobId>, chunks: Sender<Chunk>) {
-    let pass_on = async {
-        for part in parts {
-            let mut reader = client.open_packed(part).await?.ok_or(Error::Vanished)?;
-            while let Some(chunk) = reader.next().await? {
-                chunks.send(Ok(chunk)).await.map_err(|_| Error::Abandoned)?;
-            }
+///
+/// If the unpacker gives up, the part at hand is still read to its end, where its digest tells who is to blame.
+async fn receive(client: Client, parts: Vec<BlobId>, chunks: Sender<Chunk>) -> Result<(), Error> {
+    for part in parts.into_iter().take_while(|_| !chunks.is_closed()) {
+        let mut reader = client.open_packed(part).await?.ok_or(Error::Vanished)?;
+        while let Some(chunk) = reader.next().await? {
+            _ = chunks.send(Ok(chunk)).await;
         }
-        Ok(())
-    };
-    if let Err(error) = pass_on.await {
-        _ = chunks.send(Err(error)).await;
     }
+    Ok(())
 }
 
 /// The parts one after the other, as they arrive.

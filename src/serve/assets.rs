@@ -17,7 +17,7 @@ use super::origins::Origins;
 use super::upload::Upload;
 use crate::digest::{Checksum, ChecksumHasher, Digest};
 use crate::download::BlobName;
-use crate::net::{Target, redact};
+use crate::net::{Downgrade, Redirects, Target, redact};
 use crate::remote::{BlobId, DownloadAction};
 use crate::tasks::lock;
 
@@ -125,7 +125,7 @@ impl Assets {
         for (url, headers) in &asset.urls {
             let Some(target) = self.origins.target(url) else { continue };
             let place = redact(target.place());
-            match self.download(target, headers.clone(), asset.checksum.as_ref()).await {
+            match self.download(target, headers, asset.checksum.as_ref()).await {
                 Ok(blob) => return Ok((blob, url)),
                 Err(_) if failure.code() == WRONG_CHECKSUM => {}
                 Err(status) => failure = Status::new(status.code(), format!("{place}: {}", status.message())),
@@ -137,11 +137,12 @@ impl Assets {
     async fn download(
         &self,
         target: Target,
-        headers: HeaderMap,
+        headers: &HeaderMap,
         checksum: Option<&Checksum>,
     ) -> Result<BlobId, Status> {
         let _turn = self.downloads.acquire().await;
-        let mut download = self.origins.open(target, headers).await?;
+        let downgrade = if checksum.is_some() { Downgrade::Allowed } else { Downgrade::Refused };
+        let mut download = self.origins.open(Redirects::from(target, downgrade), headers).await?;
         self.cache.check_size(download.announced_size().unwrap_or_default())?;
         let mut writer = self.cache.writer()?;
         let other = checksum.filter(|checksum| checksum.as_sha256().is_none());

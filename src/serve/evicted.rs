@@ -10,6 +10,7 @@ use prost::Message as _;
 use tokio::sync::{mpsc, oneshot};
 
 use super::cache::Cache;
+use super::results::is_record;
 use super::upstream::Upstream;
 use crate::digest::Digest;
 use crate::remote::{BlobId, Error, MAX_MESSAGE_SIZE, Outgoing};
@@ -75,9 +76,8 @@ async fn pass(cache: &Arc<Cache>, upstream: &Upstream, batch: Vec<Message>) {
     for message in batch {
         match message {
             Message::Victim(Kind::Cas, digest, file) => blobs.extend(outgoing(digest, file)),
-            Message::Victim(Kind::Ac, action, file) => {
-                results.extend(decode(file).map(|result| (action, result)))
-            }
+            Message::Victim(Kind::Ac, action, file) => results
+                .extend(decode(file).filter(|result| !is_record(result)).map(|result| (action, result))),
             Message::Marker(marker) => markers.push(marker),
         }
     }

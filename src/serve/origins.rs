@@ -4,13 +4,12 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::AUTHORIZATION;
 use http::{HeaderMap, Method, StatusCode};
 use tokio::time::timeout;
 use tonic::{Code, Status};
 use url::Url;
 
-use crate::net::{self, HttpClient, MAX_REDIRECTS, Network, Response, Target};
+use crate::net::{self, HttpClient, Network, Redirects, Response, Target};
 
 /// How long a host may send nothing.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -70,30 +69,29 @@ impl Origins {
     }
 
     /// Follows redirects among allowed hosts. The client's `headers` go only to the origin that it named.
-    pub(super) async fn open(&self, mut target: Target, mut headers: HeaderMap) -> Result<Download, Status> {
-        for _ in 0..MAX_REDIRECTS {
-            headers.extend(target.authorization.take().map(|login| (AUTHORIZATION, login)));
-            let request = self.client.send(Method::GET, &target, headers.clone(), Default::default());
-            let response = in_time(request).await?;
-            let Some(next) = target.redirect(response.status(), response.headers()).map_err(unavailable)?
-            else {
+    pub(super) async fn open(
+        &self,
+        mut redirects: Redirects,
+        headers: &HeaderMap,
+    ) -> Result<Download, Status> {
+        loop {
+            let mut headers = redirects.permitted(headers);
+            headers.extend(redirects.login());
+            let response =
+                in_time(self.client.send(Method::GET, redirects.hop(), headers, Default::default())).await?;
+            if !redirects.follow(&response).map_err(|failure| Status::not_found(failure.reason))? {
                 return match response.status() {
                     StatusCode::OK => Ok(Download(response)),
                     status => Err(Status::new(code_of(status), format!("the answer was {status}"))),
                 };
-            };
-            if !self.allows(next.url()) {
-                let origin = next.url().origin().ascii_serialization();
+            }
+            if !self.allows(redirects.hop().url()) {
+                let origin = redirects.hop().url().origin().ascii_serialization();
                 return Err(Status::permission_denied(format!(
                     "it leads to {origin}, which --fetch_from does not allow"
                 )));
             }
-            if next.url().origin() != target.url().origin() {
-                headers.clear();
-            }
-            target = next;
         }
-        Err(Status::not_found("there are too many redirects"))
     }
 }
 

@@ -7,37 +7,52 @@ use prost::Message;
 
 use super::cache::Cache;
 use super::error::Failure;
+use super::settings::UpstreamWrites;
 use super::upstream::Upstream;
 use super::walk::Walk;
 use crate::digest::Digest;
-use crate::remote::{BlobId, MAX_MESSAGE_SIZE};
+use crate::remote::{BlobId, MAX_MESSAGE_SIZE, WORKER};
 use crate::store::blobs::Kind;
 
 /// Stands for the size of an action that came over HTTP without it. Many servers ignore that size.
 const UNKNOWN_ACTION_SIZE: u64 = 1;
 
+/// The worker of a record that a client wrote here and that never goes up, so that the upstream's does not hide it.
+const ONLY_HERE: &str = "repofetch, not passed on";
+
 impl Cache {
-    /// Renews the result and its blobs.
+    /// Renews the result and its blobs. For a record of repofetch's, the upstream is asked first.
     pub(super) async fn result(
         self: &Arc<Self>,
         action: Digest,
         size: Option<u64>,
     ) -> Result<ActionResult, Failure> {
-        let counters = &self.metrics.results;
-        if let Some(result) = self.stored_result(&action)?
-            && self.is_whole(&result).await
+        let (counters, stored) = (&self.metrics.results, self.stored_result(&action)?);
+        let may_be_outdated = stored.as_ref().is_some_and(is_record);
+        if !may_be_outdated
+            && let Some(result) = &stored
+            && self.is_whole(result).await
         {
             counters.hits.add(1);
-            return Ok(result);
+            return Ok(result.clone());
         }
         if let Some(upstream) = &self.upstream
             && let Some(Some(result)) =
                 upstream.read(upstream.client.result(self.action_id(upstream, action, size), None)).await
+            && let result = with_worker(result, ONLY_HERE, WORKER)
+            && stored.as_ref() != Some(&result)
             && self.is_whole(&result).await
         {
             // The client is served whether or not the copy works out.
             _ = self.store_result(action, &result).await;
             counters.upstream_hits.add(1);
+            return Ok(result);
+        }
+        if may_be_outdated
+            && let Some(result) = stored
+            && self.is_whole(&result).await
+        {
+            counters.hits.add(1);
             return Ok(result);
         }
         counters.misses.add(1);
@@ -54,12 +69,19 @@ impl Cache {
         if result.output_files.iter().any(|file| file.path.is_empty() || file.path.starts_with('/')) {
             return Err(Failure::invalid("the path of an output file must be relative"));
         }
-        self.store_result(action, result).await?;
-        self.metrics.results.writes.add(1);
-        if let Some(upstream) = &self.upstream {
-            upstream.note_sizes(size.map(|size| BlobId { digest: action, size }));
+        let writes = self.upstream.as_ref().map(|upstream| upstream.writes);
+        if writes == Some(UpstreamWrites::Never) {
+            self.store_result(action, &with_worker(result.clone(), WORKER, ONLY_HERE)).await?;
+        } else {
+            self.store_result(action, result).await?;
         }
-        if let Some(upstream) = self.eager_upstream() {
+        self.metrics.results.writes.add(1);
+        let Some(upstream) = &self.upstream else { return Ok(()) };
+        upstream.note_sizes(size.map(|size| BlobId { digest: action, size }));
+        // By the time of its eviction, a record would overwrite later ones.
+        if upstream.writes == UpstreamWrites::AtOnce
+            || upstream.writes == UpstreamWrites::OnEviction && is_record(result)
+        {
             self.pass_result(upstream, action, result).await;
         }
         Ok(())
@@ -149,6 +171,19 @@ impl Cache {
         }
         Ok(blobs)
     }
+}
+
+/// Whether repofetch wrote it. Unlike the result of an action, a record changes: a list of candidates grows, and a
+/// forced fetch replaces a tree.
+pub(super) fn is_record(result: &ActionResult) -> bool {
+    result.execution_metadata.as_ref().is_some_and(|metadata| metadata.worker == WORKER)
+}
+
+fn with_worker(mut result: ActionResult, old: &str, new: &str) -> ActionResult {
+    if let Some(metadata) = result.execution_metadata.as_mut().filter(|metadata| metadata.worker == old) {
+        metadata.worker = new.to_owned();
+    }
+    result
 }
 
 /// Fails on a malformed digest. What a result carries within itself needs no blob.

@@ -3,6 +3,7 @@
 //! Tokio's pool for blocking work panics when the system has no thread to give, and cannot tell when it is idle.
 
 use std::collections::VecDeque;
+use std::panic::{self, AssertUnwindSafe};
 use std::sync::{Arc, Condvar, Mutex};
 use std::thread;
 
@@ -71,7 +72,22 @@ impl Shared {
                 return self.worker_left.notify_all();
             };
             drop(queue);
-            job();
+            // The panic has been reported. If it ended this worker, the queue would never be idle again.
+            _ = panic::catch_unwind(AssertUnwindSafe(job));
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_job_that_panics_holds_up_no_other() {
+        let (background, (sender, receiver)) = (Background::new("test", 1), std::sync::mpsc::channel());
+        background.submit(|| panic!("on purpose"));
+        background.submit(move || sender.send(()).unwrap());
+        background.wait_until_idle(|| true);
+        assert_eq!(receiver.try_recv(), Ok(()));
     }
 }

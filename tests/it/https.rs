@@ -225,3 +225,15 @@ fn bazelrc_can_give_the_proxy_and_the_trust_store_as_java_properties() {
     assert_eq!(read(workspace.fetch("@foo").join("f")), PAYLOAD);
     assert_eq!(site.proxied().len(), 2);
 }
+
+#[test]
+fn only_a_checksum_lets_a_redirect_lead_to_plain_http() {
+    let site = Site::certified_for("127.0.0.1");
+    let (workspace, plain) = (site.workspace(&site.authority_pem), site.files.serve("/plain", PAYLOAD));
+    (0..2).for_each(|_| site.files.fault("/f", Fault::Redirect(plain.url.clone())));
+    workspace.run(&["fetch", "@foo"]).fails().mentions("from https to plain http");
+    assert_eq!(site.files.requested_paths(), ["/f"]);
+    workspace.rule("bar", &format!("ctx.download('https://{}/f', 'f', '{}')", site.secure, plain.sha256));
+    workspace.fetch("@bar");
+    assert_eq!(site.files.requested_paths(), ["/f", "/plain"]);
+}

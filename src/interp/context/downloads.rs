@@ -97,8 +97,8 @@ impl Context<'_, '_> {
         match outcome {
             Ok(downloaded) => {
                 let record = downloaded.record();
-                if let Some(url) = record.urls.iter().find(|url| !record.pinned && url.starts_with("file:")) {
-                    self.observer().note_private_input(|| url.clone());
+                if let Some(url) = record.urls.iter().find(|url| !record.pinned && url.is_local()) {
+                    self.observer().note_private_input(|| url.to_string());
                 }
                 self.run.downloads.borrow_mut().push(record);
                 Ok(Some(downloaded))

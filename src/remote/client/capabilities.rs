@@ -14,6 +14,7 @@ const BATCH_OVERHEAD: u64 = 100;
 pub(super) struct Capabilities {
     batch_size: u64,
     pub(super) blob_size: u64,
+    refuses_results: bool,
     pub(super) for_streams: Compression,
     pub(super) for_batch_uploads: Compression,
 }
@@ -37,10 +38,21 @@ impl Capabilities {
         };
         Ok(Self {
             batch_size: limit(cache.max_batch_total_size_bytes).min(MAX_BATCH_SIZE),
+            refuses_results: cache
+                .action_cache_update_capabilities
+                .is_some_and(|updates| !updates.update_enabled),
             blob_size: limit(cache.max_cas_blob_size_bytes),
             for_streams: best(&cache.supported_compressors),
             for_batch_uploads: best(&cache.supported_batch_update_compressors),
         })
+    }
+
+    /// Without a result that names them, blobs would go up in vain.
+    pub(super) fn for_uploads(self) -> Result<Self, Error> {
+        if self.refuses_results {
+            return Err(Error::Refused("it says that these credentials may not write".into()));
+        }
+        Ok(self)
     }
 
     pub(super) fn fits_a_batch(&self, size: u64) -> bool {

@@ -54,7 +54,7 @@ impl Grpc {
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_frame_size(PIECE_SIZE as u32)
-            .connect_with_connector_lazy(calls.server.connector.service(Protocol::Http2, Some(uri)));
+            .connect_with_connector_lazy(calls.server.grpc_connector().service(Protocol::Http2, Some(uri)));
         let tool = api::ToolDetails {
             tool_name: env!("CARGO_PKG_NAME").into(),
             tool_version: env!("CARGO_PKG_VERSION").into(),
@@ -134,7 +134,7 @@ impl Grpc {
 
     /// Small blobs go in batches, and the others through ByteStream.
     pub(super) async fn put(&self, blobs: Vec<Outgoing>) -> Result<(), Error> {
-        let server = self.capabilities().await?;
+        let server = self.capabilities().await?.for_uploads()?;
         if let Some(size) = blobs.iter().map(|blob| blob.id.size).find(|&size| size > server.blob_size) {
             let limit = server.blob_size;
             return Err(Error::Rejected(format!("a blob of {size} bytes is over its limit of {limit}")));

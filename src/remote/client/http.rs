@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use bazel_remote_apis::build::bazel::remote::execution::v2::ActionResult;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, RANGE};
+use http::header::{ACCEPT_ENCODING, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, RANGE};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use http_body_util::{BodyExt, StreamBody};
 use hyper::body::Frame;
@@ -18,10 +18,11 @@ use super::reader::Opened;
 use super::{MAX_MESSAGE_SIZE, PARALLEL_REQUESTS};
 use crate::digest::Digest;
 use crate::net::{
-    Failure, HttpClient, MAX_REDIRECTS, Outlook, RequestBody, Response, Target, next_chunk, text_of,
+    Downgrade, Failure, HttpClient, Outlook, Redirects, RequestBody, Response, Target, next_chunk, text_of,
 };
+use crate::redact::redact;
 use crate::remote::blob::{BlobId, Outgoing};
-use crate::remote::error::Error;
+use crate::remote::error::{Error, quoted};
 
 /// The body of a miss is read up to this, so that its connection serves the next request.
 const MAX_EXCUSE_SIZE: usize = 16 * 1024;
@@ -122,6 +123,10 @@ impl Http {
         let mut request = Request { body: Some(blob), ..Request::new(Method::PUT, section, name) };
         request.headers.insert(CONTENT_LENGTH, size.into());
         request.headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/octet-stream"));
+        if section == "ac" {
+            // A record may be replaced. An object store would else let its own caches serve the old one.
+            request.headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-cache"));
+        }
         let request = &request;
         let put = |credentials| async move {
             let response = self.send(request, credentials).await?;
@@ -130,7 +135,12 @@ impl Http {
                 status @ (StatusCode::PAYLOAD_TOO_LARGE
                 | StatusCode::BAD_REQUEST
                 | StatusCode::INSUFFICIENT_STORAGE) => {
-                    Err(Error::Rejected(format!("{status}, for a blob of {size} bytes")))
+                    // The body is where object stores and bazel-remote say why.
+                    let excuse =
+                        read_body(response, MAX_EXCUSE_SIZE).await.ok().flatten().unwrap_or_default();
+                    let excuse = quoted(redact(String::from_utf8_lossy(&excuse).trim()));
+                    let excuse = if excuse.is_empty() { excuse } else { format!(" ({excuse})") };
+                    Err(Error::Rejected(format!("{status}, for a blob of {size} bytes{excuse}")))
                 }
                 _ => Err(failure(&response)),
             }
@@ -193,32 +203,25 @@ impl Http {
     async fn send(&self, request: &Request, credentials: HeaderMap) -> Result<Response, Error> {
         let base = &self.calls.server.address().url;
         let url = base.join(&format!("{}/{}", request.section, request.name)).map_err(Failure::hopeless)?;
-        let mut hop = Target::new(url.as_str(), url.clone());
-        for _ in 0..MAX_REDIRECTS {
-            let (client, mut headers) = if hop.url().origin() == base.origin() {
-                (&self.client, credentials.clone())
-            } else {
-                (&self.elsewhere, HeaderMap::new())
-            };
+        // No digest protects a record.
+        let mut redirects = Redirects::from(Target::new(url.as_str(), url.clone()), Downgrade::Refused);
+        loop {
+            let client = if redirects.is_at_first_origin() { &self.client } else { &self.elsewhere };
+            let mut headers = redirects.permitted(&credentials);
             headers.extend(request.headers.clone());
-            let response = client.send(request.method.clone(), &hop, headers, request.body()).await?;
+            let response =
+                client.send(request.method.clone(), redirects.hop(), headers, request.body()).await?;
             let status = response.status();
             // After any other redirect, an upload would have to become a `GET`.
             let may_follow = request.body.is_none() || matches!(status.as_u16(), 307 | 308);
-            match hop.redirect(status, response.headers())?.filter(|_| may_follow) {
-                // No digest protects a record.
-                Some(next) if base.scheme() == "https" && next.url().scheme() != "https" => {
-                    return Err(Error::Refused("it redirects from https to plain http".into()));
-                }
-                Some(next) => hop = next,
-                None => {
-                    self.was_admitted.fetch_or(status.is_success() || status == 404, Ordering::Relaxed);
-                    return Ok(response);
-                }
+            if !(may_follow
+                && redirects.follow(&response).map_err(|failure| Error::Refused(failure.reason))?)
+            {
+                self.was_admitted.fetch_or(status.is_success() || status == 404, Ordering::Relaxed);
+                return Ok(response);
             }
             _ = read_body(response, MAX_EXCUSE_SIZE).await;
         }
-        Err(Error::Refused(format!("it redirects more than {MAX_REDIRECTS} times")))
     }
 }
 

@@ -6,7 +6,7 @@ use http::HeaderMap;
 use http::header::AUTHORIZATION;
 use tokio::task::spawn_blocking;
 
-use crate::net::{Certificates, Connector, Identity, Network, Renewal};
+use crate::net::{Certificates, Connector, Identity, Network, Renewal, is_loopback};
 use crate::remote::settings::{Address, Connection, SetupError};
 
 #[derive(Clone)]
@@ -33,18 +33,29 @@ impl Server {
         &self.connection.address
     }
 
+    /// Credentials for this machine need no TLS only while they stay on it. HTTP sees to that for each request.
+    pub(super) fn grpc_connector(&self) -> Connector {
+        let url = &self.address().url;
+        let has_credentials =
+            || self.network.helpers().cover(url) || !self.headers(&HeaderMap::new()).is_empty();
+        if url.scheme() == "http" && url.host_str().is_some_and(is_loopback) && has_credentials() {
+            return self.connector.without_proxies();
+        }
+        self.connector.clone()
+    }
+
     /// What its credential helper gives, if it has one.
     pub(super) async fn helper_headers(&self) -> HeaderMap {
         if !self.network.helpers().cover(&self.address().url) {
             return HeaderMap::new();
         }
-        let (network, url) = (Arc::clone(&self.network), self.address().url.clone());
+        let (network, url) = (Arc::clone(&self.network), self.address().for_helpers());
         spawn_blocking(move || network.helpers().headers(&url)).await.ok().flatten().unwrap_or_default()
     }
 
     /// Whether its helper now gives other headers than those that were `refused`.
     pub(super) async fn renew(&self, refused: HeaderMap, renewal: Renewal) -> bool {
-        let (network, url) = (Arc::clone(&self.network), self.address().url.clone());
+        let (network, url) = (Arc::clone(&self.network), self.address().for_helpers());
         network.helpers().cover(&url)
             && spawn_blocking(move || network.helpers().renew(&url, &refused, renewal)).await.unwrap_or(false)
     }
@@ -53,7 +64,8 @@ impl Server {
     /// serves if neither the helper nor the URL gives anything.
     pub(super) fn headers(&self, from_helper: &HeaderMap) -> HeaderMap {
         let Connection { address, headers: from_flags, .. } = &self.connection;
-        let from_netrc = || from_helper.is_empty().then(|| self.network.netrc_login(&address.url)).flatten();
+        let from_netrc =
+            || if from_helper.is_empty() { self.network.guarded_netrc_login(&address.url) } else { None };
         let login = address.authorization.clone().or_else(from_netrc);
         let mut headers: HeaderMap = login.map(|value| (AUTHORIZATION, value)).into_iter().collect();
         headers.extend(from_helper.clone());

@@ -3,7 +3,6 @@
 mod checks;
 mod discovery;
 mod graph;
-mod lenient_json;
 mod naming;
 mod registry;
 mod selection;

@@ -104,7 +104,7 @@ impl<'a> Registries<'a> {
             .map(|bytes| text::decode(&bytes))
             .filter(|json| !json.trim().is_empty());
         json.map(|json| {
-            super::lenient_json::parse(&json).with_context(|| format!("cannot read {}", redact(url)))
+            crate::lenient_json::parse(&json).with_context(|| format!("cannot read {}", redact(url)))
         })
         .transpose()
     }
@@ -121,7 +121,7 @@ impl<'a> Registries<'a> {
 
     /// A registry on disk is read each time, as its files are inputs like any other.
     fn local(&self, url: &str) -> Result<Option<Vec<u8>>> {
-        let bytes = self.ask(url)?;
+        let bytes = self.ask(url, None)?;
         if let Some(path) = url::Url::parse(url).ok().and_then(|url| url.to_file_path().ok()) {
             let place = Place { repo: None, path: path.as_path().into() };
             self.recorder
@@ -133,7 +133,11 @@ impl<'a> Registries<'a> {
     fn remote(&self, url: &str, stability: Stability) -> Result<Option<Vec<u8>>> {
         let (name, mode) = (redact(url), self.resolver.settings().lockfile_mode);
         match self.lockfile.registry_file_hashes.get(url).map(|hash| hash.parse::<Digest>()) {
-            Some(Ok(digest)) => return self.pinned(url, digest).map(Some),
+            Some(Ok(digest)) => {
+                let bytes = self.pinned(url, digest)?;
+                self.resolver.services().downloader.offer_registry_file(digest);
+                return Ok(Some(bytes));
+            }
             Some(Err(_)) if self.lockfile.registry_file_hashes[url] != "not found" => {
                 bail!("what {} has for {name} is no SHA-256; remove that line", lockfile::FILE_NAME)
             }
@@ -155,7 +159,7 @@ impl<'a> Registries<'a> {
         if let Some(bytes) = self.resolver.services().downloader.is_disabled().then(last_copy).flatten() {
             return Ok(bytes);
         }
-        self.ask(url).or_else(|error| {
+        self.ask(url, None).or_else(|error| {
             let Some(bytes) = last_copy() else { return Err(error) };
             let reporter = &self.resolver.services().reporter;
             self.outage_warning
@@ -180,7 +184,7 @@ impl<'a> Registries<'a> {
             return Ok(bytes);
         }
         let bytes = self
-            .ask(url)?
+            .ask(url, Some(digest))?
             .with_context(|| format!("the registry no longer has {name}, which {lock} pins"))?;
         if Digest::of(&bytes) != digest {
             bail!(
@@ -204,7 +208,7 @@ impl<'a> Registries<'a> {
         let has_failed = AtomicBool::new(false);
         _ = parallel_map(&pinned, REGISTRY_JOBS, |(url, digest)| {
             if !has_failed.load(Ordering::Relaxed) && store.download(&(*digest).into(), "").is_none() {
-                has_failed.fetch_or(self.ask(url).is_err(), Ordering::Relaxed);
+                has_failed.fetch_or(self.ask(url, Some(*digest)).is_err(), Ordering::Relaxed);
             }
         });
     }
@@ -223,9 +227,9 @@ impl<'a> Registries<'a> {
         Some(Some(bytes))
     }
 
-    /// Asks the registry, and keeps the answer in the cache if that can be written to.
-    fn ask(&self, url: &str) -> Result<Option<Vec<u8>>> {
-        let bytes = self.resolver.services().downloader.registry_file(url, MAX_FILE_SIZE)?;
+    /// Asks the remote cache for a `pinned` file, and else the registry. Keeps the answer in the cache if that can be written to.
+    fn ask(&self, url: &str, pinned: Option<Digest>) -> Result<Option<Vec<u8>>> {
+        let bytes = self.resolver.services().downloader.registry_file(url, pinned, MAX_FILE_SIZE)?;
         if let Some(store) = &self.resolver.workspace.store {
             let digest = bytes.as_ref().map_or_else(FileHasher::absent, Digest::of);
             let keep = |bytes: &Vec<u8>| {

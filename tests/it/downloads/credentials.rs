@@ -1,7 +1,7 @@
 //! Who gets which credentials, and that nobody else does.
 
 use super::{PAYLOAD, downloading, gets_the_payload, seen};
-use crate::support::{Archive, Fault, Registry, Server, Workspace, read, snapshot, write};
+use crate::support::{Answer, Archive, Fault, Registry, Scripted, Server, Workspace, read, snapshot, write};
 
 const ANNS_LOGIN: &str = "Basic YW5uOnB3";
 
@@ -12,12 +12,13 @@ fn stay_with_their_origin_across_redirects() {
     home.fault("/second", Fault::Redirect(away.serve("/f", PAYLOAD).url));
     let url = home.url("/first");
     let auth = format!("auth = {{'{url}': {{'type': 'basic', 'login': 'ann', 'password': 'pw'}}}}");
-    let headers = "headers = {'Cookie': 'c', 'X-Plain': 'p'}";
+    let headers = "headers = {'Cookie': 'c', 'PRIVATE-TOKEN': 't', 'Accept-Language': 'en'}";
     gets_the_payload(&downloading(&[&url], &format!("{auth}, {headers}")), &[]);
     assert_eq!(seen(&home, "authorization"), [ANNS_LOGIN; 2]);
     let headers = away.requests().remove(0).headers;
-    let has = ["authorization", "cookie", "x-plain"].map(|name| headers.contains_key(name));
-    assert_eq!(has, [false, false, true]);
+    let has = ["authorization", "cookie", "private-token", "accept-language"]
+        .map(|name| headers.contains_key(name));
+    assert_eq!(has, [false, false, false, true]);
 }
 
 #[test]
@@ -89,4 +90,25 @@ fn of_the_netrc_file_go_to_rewritten_urls_and_to_registries() {
     for request in requests {
         assert!(request.path.starts_with("/registry/") && request.headers["authorization"] == ANNS_LOGIN);
     }
+}
+
+#[test]
+fn a_helper_may_leave_an_agent_behind_and_reply_as_loosely_as_bazel_allows() {
+    let server = Server::start();
+    let workspace = downloading(&[&server.serve("/f", PAYLOAD).url], "");
+    // The agent holds the helper's output until the workspace is gone.
+    let agent = "while [ -e \"$PWD/helper\" ]; do sleep 0.1; done &";
+    workspace.executable("helper", format!("#!/bin/sh\n{agent}\necho \"{{headers: {{'X-Token': ['t']}}}}\""));
+    gets_the_payload(&workspace, &["--credential_helper=%workspace%/helper"]);
+    assert_eq!(seen(&server, "x-token"), ["t"]);
+}
+
+#[test]
+fn for_this_machine_pass_no_proxy() {
+    let (server, proxy) = (Server::start(), Scripted::answering(|_| Answer::new(502, "")));
+    let mut workspace = downloading(&[&server.serve("/f", PAYLOAD).url.replace("//", "//ann:pw@")], "");
+    workspace.set_env("http_proxy", proxy.url(""));
+    gets_the_payload(&workspace, &[]);
+    assert_eq!(seen(&server, "authorization"), [ANNS_LOGIN]);
+    assert!(proxy.asked().is_empty());
 }

@@ -6,7 +6,7 @@ use std::sync::{Arc, Condvar, Mutex};
 use std::time::Duration;
 
 use super::{PAYLOAD, downloading, gets_the_payload};
-use crate::support::{Answer, Scripted, Workspace, noise, read, sha256};
+use crate::support::{Answer, Fault, Scripted, Server, Workspace, noise, read, sha256, wait_until};
 
 /// A host that holds requests back until `expected` run at once, and a moment longer. With it comes the most that did.
 fn crowded_host(expected: usize, answer: fn(&str) -> String) -> (Scripted, impl Fn() -> usize) {
@@ -158,4 +158,31 @@ fn a_refused_token_is_renewed_once_and_no_log_shows_it() {
     workspace.run(&[&fetch[..], &["--verbose"]].concat()).succeeds().mentions("status=401").omits("hush-");
     workspace.run(&fetch).fails().mentions("401");
     assert_eq!(read(workspace.root.join("runs")).len(), 4);
+}
+
+#[test]
+fn a_slow_host_holds_up_no_other() {
+    let (slow, quick, workspace) = (Server::start(), Server::start(), Workspace::new());
+    let mut body = "pending = []\n".to_owned();
+    for index in 0..100 {
+        let file = slow.serve(&format!("/{index}"), format!("file {index}"));
+        slow.fault(&format!("/{index}"), Fault::Stall);
+        body += &format!(
+            "pending.append(ctx.download('{}', '{index}', '{}', block = False))\n",
+            file.url, file.sha256
+        );
+    }
+    let file = quick.serve("/f", "quick");
+    body +=
+        &format!("ctx.download('{}', 'f', '{}')\n", file.url.replace("127.0.0.1", "localhost"), file.sha256);
+    workspace.rule("foo", &(body + "[each.wait() for each in pending]"));
+    let fetch = workspace.spawn(&["fetch", "@foo", "--http_timeout_scaling=1000"]);
+    wait_until("the other host is asked", || !quick.requests().is_empty());
+    let mut requests = 0;
+    wait_until("the slow host has answered all", || {
+        requests += slow.requests().len();
+        slow.release();
+        requests == 100 && fetch.stdout().ends_with('\n')
+    });
+    fetch.finish().succeeds();
 }

@@ -198,3 +198,20 @@ fn what_a_remote_describes_stays_within_the_tree() {
         assert!(outside.symlink_metadata().is_err());
     }
 }
+
+#[test]
+fn a_tree_that_this_machine_cannot_hold_is_no_fault_of_the_remote() {
+    let (first, server) = (Workspace::new(), CacheServer::serve(&[]));
+    first.shared_rule("a", "[ctx.file(str(index)) for index in range(20)]");
+    (1..12).for_each(|index| _ = first.append("MODULE.bazel", &format!("make_a(name = 'a{index}')\n")));
+    loud_rule(&first, "small", "ctx.file('f')");
+    upload(&first, &server.url("http"), &["--all"]);
+    let writes = || server.metric(r#"writes_total{store="ac"}"#);
+    let (before, large) = (writes(), Vec::from_iter((1..12).map(|index| format!("@a{index}"))));
+    let mut args = Vec::from_iter(large.iter().map(String::as_str));
+    args.extend(["@small", "--max_archive_members=10", "--fetch_jobs=1"]);
+    warns(1, upload(&machine(&first, "second"), &server.url("http"), &args))
+        .mentions("cannot be unpacked here")
+        .omits(RAN);
+    assert_eq!(writes(), before);
+}

@@ -5,6 +5,7 @@ mod faults;
 mod inputs;
 mod networks;
 mod s3;
+mod secrets;
 mod versions;
 
 use std::collections::BTreeMap;
@@ -12,7 +13,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
-use crate::support::{Archive, CacheServer, Outcome, Server, Workspace, noise, read, sha256};
+use base64::prelude::{BASE64_STANDARD, Engine};
+
+use crate::support::{Archive, CacheServer, Outcome, Registry, Server, Workspace, noise, read, sha256};
 
 /// What the rules here print when they run.
 const RAN: &str = "the rule ran";
@@ -207,4 +210,59 @@ fn a_reproducible_extension_runs_on_one_machine() {
     first.file("data", "two");
     let fetched = fetch(&machine(&first, "other"), &server.url("grpc"), &["@a"]).mentions(RAN);
     assert_eq!(read(fetched.paths()[0].join("f")), "two");
+}
+
+#[test]
+fn registry_files_that_the_lock_file_pins_come_from_the_remote() {
+    let (first, origin, server) = (Workspace::new(), Server::start(), CacheServer::serve(&[]));
+    let registry = Registry::on(&origin);
+    registry.module("dep", "1.0", "", &[("f", "text")]);
+    first.file("MODULE.bazel", "bazel_dep(name = 'dep', version = '1.0')");
+    first.file(".bazelrc", format!("common {}", registry.flag()));
+    let listed = machine(&first, "lister").run(&["downloads", "@dep", "--json"]).succeeds().stdout;
+    let listed: serde_json::Value = serde_json::from_str(&listed).unwrap();
+    let mut hashes = BTreeMap::from([(origin.url("/registry/bazel_registry.json"), "not found".to_owned())]);
+    for file in listed["registry_files"].as_array().unwrap() {
+        let checksum = file["checksum"].as_str().unwrap().trim_start_matches("sha256-");
+        let hex = faster_hex::hex_string(&BASE64_STANDARD.decode(checksum).unwrap());
+        hashes.insert(file["url"].as_str().unwrap().to_owned(), hex);
+    }
+    first.file(
+        "MODULE.bazel.lock",
+        serde_json::json!({"lockFileVersion": 26, "registryFileHashes": hashes}).to_string(),
+    );
+    warns(0, upload(&first, &server.url("grpc"), &["@dep"]));
+    origin.requests();
+    let received = warns(0, fetch(&machine(&first, "second"), &server.url("grpc"), &["@dep"]));
+    assert_eq!(read(received.paths()[0].join("f")), "text");
+    assert_eq!(origin.requested_paths(), [""; 0]);
+}
+
+#[test]
+fn an_edge_server_neither_hides_nor_erases_entries() {
+    let first = Workspace::new();
+    // Each mode has a list of inputs of its own.
+    loud_rule(&first, "a", "ctx.file('f', ctx.getenv('X_' + ctx.getenv('MODE'), ''))");
+    for writes in ["at_once", "on_eviction", "never"] {
+        let upstream = CacheServer::serve(&[]);
+        let edge = CacheServer::serve(&[
+            &format!("--upstream={}", upstream.url("grpc")),
+            &format!("--upstream_writes={writes}"),
+        ]);
+        let (direct, by_edge, machines) = (upstream.url("http"), edge.url("grpc"), std::cell::Cell::new(0));
+        let run = |how: fn(&Workspace, &str, &[&str]) -> Outcome, url: &str, mode: &str| {
+            let new = machine(&first, &format!("{writes}-{}", machines.replace(machines.get() + 1)));
+            how(&new, url, &["@a", &format!("--repo_env=MODE={mode}")])
+        };
+        for mode in ["a", "b"] {
+            run(upload, &direct, mode).mentions(RAN);
+            run(fetch, &by_edge, mode).omits(RAN);
+        }
+        run(upload, &by_edge, "c").mentions(RAN);
+        run(fetch, &direct, "b").omits(RAN);
+        run(fetch, &by_edge, "c").omits(RAN);
+        assert_eq!(run(fetch, &direct, "c").stderr.contains(RAN), writes == "never");
+        drop(upstream);
+        run(fetch, &by_edge, "b").omits(RAN);
+    }
 }

@@ -9,7 +9,9 @@ use super::{RAN, fetch, loud_rule, machine, upload, warns};
 use crate::support::{Answer, Asked, CacheServer, Mishap, Proxy, Scripted, Server, Workspace, write};
 
 /// A plain file server, whose answer `alter` may replace. It is told the size of the file, if that is there.
-fn store(alter: impl Fn(&Asked, Option<usize>) -> Option<Answer> + Send + Sync + 'static) -> Scripted {
+pub(super) fn store(
+    alter: impl Fn(&Asked, Option<usize>) -> Option<Answer> + Send + Sync + 'static,
+) -> Scripted {
     let files = Mutex::new(HashMap::<String, Vec<u8>>::new());
     Scripted::answering(move |asked| {
         let file = files.lock().unwrap().get(&asked.path).cloned();
@@ -24,7 +26,7 @@ fn store(alter: impl Fn(&Asked, Option<usize>) -> Option<Answer> + Send + Sync +
     })
 }
 
-fn with_one_rule() -> Workspace {
+pub(super) fn with_one_rule() -> Workspace {
     let workspace = Workspace::new();
     loud_rule(&workspace, "a", "ctx.file('f', 'text')");
     workspace
@@ -186,4 +188,37 @@ fn a_download_travels_compressed_where_the_server_offers_that() {
             warns(0, fetch(&machine(&first, &format!("{scheme}-cut")), &breaking.url(scheme), &["@a"]));
         }
     }
+}
+
+#[test]
+fn an_upload_that_is_dropped_costs_a_warning() {
+    let forgetful = store(|asked, _| (asked.method == "PUT").then(|| Answer::new(200, "")));
+    warns(1, upload(&with_one_rule(), &forgetful.url(""), &["@a"])).mentions("does not have it");
+    let full = store(|asked, _| (asked.method == "PUT").then(|| Answer::new(507, "the quota is used up\n")));
+    warns(1, upload(&with_one_rule(), &full.url(""), &["@a"])).mentions("(the quota is used up)");
+}
+
+#[test]
+fn a_timeout_in_bazelrc_is_only_for_bazels_own_remote() {
+    let first = with_one_rule();
+    let silent = store(|_, _| {
+        std::thread::sleep(Duration::from_millis(1500));
+        None
+    });
+    for (name, bazels_remote, warnings) in
+        [("same", silent.url(""), 1), ("other", "grpc://127.0.0.1:1".into(), 0)]
+    {
+        let second = machine(&first, name);
+        second.file(".bazelrc", format!("build --remote_cache={bazels_remote} --remote_timeout=100ms"));
+        warns(warnings, fetch(&second, &silent.url(""), &["@a", "--remote_connect_timeout=1m"]));
+    }
+}
+
+#[test]
+fn a_helper_is_asked_about_a_grpc_remote_as_bazel_asks() {
+    let (workspace, server) = (with_one_rule(), CacheServer::serve(&[]));
+    workspace.executable("helper", "#!/bin/sh\ncat >asked\necho {}");
+    warns(0, fetch(&workspace, &server.url("grpc"), &["@a", "--credential_helper=%workspace%/helper"]));
+    let uri = server.url("https") + "/build.bazel.remote.execution.v2.ActionCache";
+    assert_eq!(crate::support::read(workspace.root.join("asked")), format!("{{\"uri\":\"{uri}\"}}"));
 }

@@ -1,11 +1,12 @@
-//! Reads JSON as leniently as Bazel reads a registry's. That is Gson's dialect, and not JSON5:
+//! Reads JSON as leniently as Bazel reads that of a registry or a credential helper.
+//! That is Gson's dialect, and not JSON5:
 //! comments of three kinds, single quotes or none, `=` or `=>` for a colon, and `;` for a comma.
 
 use serde::de::DeserializeOwned;
 use serde_json::Value as Json;
 
 /// A field that is `null` counts as absent.
-pub(super) fn parse<T: DeserializeOwned>(text: &str) -> serde_json::Result<T> {
+pub(crate) fn parse<T: DeserializeOwned>(text: &str) -> serde_json::Result<T> {
     serde_json::from_str(text).or_else(|_| {
         let mut json: Json = serde_json::from_str(&strict(text))?;
         if let Some(fields) = json.as_object_mut() {

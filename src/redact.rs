@@ -1,8 +1,61 @@
 //! Keeps the credentials in URLs out of messages and metadata.
 
+use std::borrow::Borrow;
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+/// Stands for the directories that [`ShownUrl::abridged`] leaves out.
+const ELLIPSIS: &str = "…";
+
 /// A query parameter is a secret if its name ends in one of these.
 const SECRET_NAME_ENDINGS: [&str; 9] =
     ["token", "signature", "sig", "credential", "password", "secret", "key", "auth", "jwt"];
+
+/// A query parameter with exactly one of these names is a secret too.
+const SECRET_NAMES: [&str; 4] = ["code", "pass", "pwd", "sas"];
+
+/// A URL for people to read. Parts of it may be gone, so it is never requested.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
+pub(crate) struct ShownUrl(String);
+
+impl ShownUrl {
+    pub(crate) fn new(url: &str) -> Self {
+        Self(redact(url))
+    }
+
+    pub(crate) fn is_local(&self) -> bool {
+        self.0.starts_with("file:")
+    }
+
+    /// Only the host and the file's name. No search can tell a token in a path or a query from a name.
+    pub(crate) fn abridged(&self) -> Self {
+        let place = self.0.split(['?', '#']).next().unwrap_or_default();
+        let (scheme, rest) = place.split_once("://").unwrap_or(("", place));
+        let (host, path) = rest.split_once('/').unwrap_or((rest, ""));
+        let name = path.rsplit('/').next().unwrap_or_default().split(';').next().unwrap_or_default();
+        if self.0 == format!("{scheme}://{host}/{name}") {
+            return self.clone();
+        }
+        // What does not have the usual form may be a secret as a whole.
+        let is_url = !scheme.is_empty() && scheme.bytes().all(|byte| byte.is_ascii_alphabetic());
+        Self(if is_url { format!("{scheme}://{host}/{ELLIPSIS}/{name}") } else { ELLIPSIS.to_owned() })
+    }
+}
+
+impl fmt::Display for ShownUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+/// This lets a list of them be joined.
+impl Borrow<str> for ShownUrl {
+    fn borrow(&self) -> &str {
+        &self.0
+    }
+}
 
 /// `text` without the logins of the URLs in it, and with `***` for secrets in their queries.
 pub(crate) fn redact(text: &str) -> String {
@@ -46,7 +99,7 @@ fn without_login(url: &str) -> &str {
 
 fn is_secret(name: &str) -> bool {
     let name = name.to_ascii_lowercase();
-    SECRET_NAME_ENDINGS.iter().any(|ending| name.ends_with(ending))
+    SECRET_NAME_ENDINGS.iter().any(|ending| name.ends_with(ending)) || SECRET_NAMES.contains(&&*name)
 }
 
 #[cfg(test)]
@@ -63,6 +116,23 @@ mod tests {
             ("https://host/a?ref=v1&X-Amz-Signature=abc", "https://host/a?ref=v1&X-Amz-Signature=***"),
         ] {
             assert_eq!(redact(text), clean);
+        }
+    }
+
+    #[test]
+    fn an_abridged_url_has_only_the_host_and_the_name_of_the_file() {
+        for (url, abridged) in [
+            ("https://ann:hush@host:8/hush/f.zip?a=hush#hush", "https://host:8/…/f.zip"),
+            ("https://host/f.zip", "https://host/f.zip"),
+            ("https://host/f.zip;id=hush", "https://host/…/f.zip"),
+            ("https://host?hush/hush", "https://host/…/"),
+            ("https://proxy/https://host/hush/f", "https://proxy/…/f"),
+            ("file:///home/hush/f", "file:///…/f"),
+            ("http:host/hush/x://hush/f", "…"),
+        ] {
+            let once = ShownUrl::new(url).abridged();
+            assert_eq!(once.to_string(), abridged);
+            assert_eq!(once.abridged(), once);
         }
     }
 
