@@ -28,6 +28,7 @@ mod fetch;
 mod gate;
 mod git;
 mod inputs;
+mod installation;
 mod interp;
 mod interrupt;
 mod label;

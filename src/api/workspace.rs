@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::{Cache, Error, ErrorKind, Prewarmed};
-use crate::config::{self, Options};
+use crate::config::{self, Options, RunBazel};
 use crate::fetch::{Attempt, Plan, Repo, Session};
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
@@ -20,6 +20,7 @@ use crate::report::{Event, Outcome, Reporter};
 /// raises the process's soft limit on open files, as each cached repository in use takes one.
 pub struct Workspace {
     options: Options,
+    flags: Vec<OsString>,
     reporter: Reporter,
 }
 
@@ -39,8 +40,9 @@ impl Workspace {
         folder: impl AsRef<Path>,
         flags: impl IntoIterator<Item = impl Into<OsString>>,
     ) -> Result<Self, Error> {
-        let options = config::options_in(folder.as_ref(), flags.into_iter().map(Into::into).collect());
-        Ok(Self { options: options.map_err(Error::new)?, reporter: Reporter::silent() })
+        let flags = Vec::from_iter(flags.into_iter().map(Into::into));
+        let options = config::options_in(folder.as_ref(), flags.clone(), RunBazel::Never);
+        Ok(Self { options: options.map_err(Error::new)?, flags, reporter: Reporter::silent() })
     }
 
     /// Hands warnings, advice and the text of Starlark's `print` to `listener`, which any thread may call.
@@ -94,7 +96,9 @@ impl Workspace {
     }
 
     fn warm(&self, wanted: &Wanted) -> Result<Prewarmed, Error> {
-        let warmed = prewarm(&self.options, wanted, &self.reporter, &Interrupt::default());
+        // Only a call whose result is for Bazel may run Bazel, which can change what the flags mean.
+        let options = config::options_in(&self.options.workspace, self.flags.clone(), RunBazel::IfNeeded);
+        let warmed = prewarm(&options.map_err(Error::new)?, wanted, &self.reporter, &Interrupt::default());
         warmed.map(|(warmed, _)| Prewarmed::new(warmed)).map_err(Error::new)
     }
 

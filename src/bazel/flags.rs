@@ -1,10 +1,10 @@
 //! The values that Bazel's command line and rc files give its Starlark flags, which enter every hash.
 
 use std::collections::BTreeMap;
-use std::ffi::OsString;
 
 use super::Obstacle;
 use super::flag_table::{BYTE_STRINGS, FlagValue, StarlarkFlags};
+use crate::config::{BazelFlags, BazelOptions, bazel_boolean};
 use crate::digest::JavaFingerprint;
 
 /// Flags whose key is not their name. The old names of flags are here too.
@@ -19,10 +19,9 @@ const KEYS: [(&str, &str); 7] = [
 ];
 
 /// With another value, these make Bazel run rules or describe them in ways that we do not follow.
-const NOT_FOLLOWED: [&str; 7] = [
+const NOT_FOLLOWED: [&str; 6] = [
     "experimental_builtins_bzl_path",
     "experimental_builtins_injection_override",
-    "experimental_repo_remote_exec",
     "experimental_sibling_repository_layout",
     "incompatible_unambiguous_label_stringification",
     "incompatible_use_cc_configure_from_rules",
@@ -36,24 +35,29 @@ pub(super) struct Flags<'a> {
 }
 
 impl<'a> Flags<'a> {
-    pub(super) fn read(table: &'a StarlarkFlags, words: &[OsString]) -> Result<Self, Obstacle> {
+    /// Reads the flags of a build, and refuses those under which rules would run otherwise than here.
+    pub(super) fn of_build(table: &'a StarlarkFlags, bazel: &BazelOptions) -> Result<Self, Obstacle> {
+        if bazel.other_digest_function().is_some() {
+            return Err(Obstacle::Flag("digest_function".to_owned()));
+        }
+        if let Some(flag) = bazel.ignored_flags().into_iter().find(|flag| flag.can_change_a_tree()) {
+            return Err(Obstacle::Flag(flag.name));
+        }
+        Self::read(table, &bazel.flags)
+    }
+
+    pub(super) fn read(table: &'a StarlarkFlags, flags: &BazelFlags) -> Result<Self, Obstacle> {
         let entry = |name: &str| {
             let key = KEYS.iter().find(|(flag, _)| *flag == name).map_or(name, |(_, key)| key);
             table.0.get_key_value(key)
         };
         let mut changes = BTreeMap::new();
-        let mut words = words.iter().map(|word| word.to_string_lossy()).take_while(|word| word != "--");
-        while let Some(word) = words.next() {
-            let Some(flag) = word.strip_prefix("--") else { continue };
-            let (name, value) =
-                flag.split_once('=').map_or((flag, None), |(name, value)| (name, Some(value)));
+        for flag in flags.iter() {
+            let name = flag.name.as_str();
             let (key, value) = match (entry(name), name.strip_prefix("no").and_then(entry)) {
-                (Some((key, FlagValue::Flag(_))), _) => {
-                    (key, value.map_or(Some(true), boolean).map(FlagValue::Flag))
-                }
+                (Some((key, FlagValue::Flag(_))), _) => (key, flag.boolean().map(FlagValue::Flag)),
                 (Some((key, default)), _) => {
-                    let value = value.map(Into::into).or_else(|| words.next());
-                    (key, value.and_then(|value| convert(key, default, &value)))
+                    (key, flag.value().and_then(|value| convert(key, default, &value.to_string_lossy())))
                 }
                 (None, Some((key, default))) => (key, convert(key, default, "false")),
                 (None, None) => continue,
@@ -98,21 +102,13 @@ impl<'a> Flags<'a> {
     }
 }
 
-fn boolean(text: &str) -> Option<bool> {
-    match &*text.to_lowercase() {
-        "true" | "t" | "yes" | "y" | "1" => Some(true),
-        "false" | "f" | "no" | "n" | "0" => Some(false),
-        _ => None,
-    }
-}
-
 fn convert(key: &str, default: &FlagValue, text: &str) -> Option<FlagValue> {
     Some(match default {
-        FlagValue::Flag(_) => FlagValue::Flag(boolean(text)?),
+        FlagValue::Flag(_) => FlagValue::Flag(bazel_boolean(text)?),
         FlagValue::Number(_) => FlagValue::Number(text.parse().ok()?),
         FlagValue::Names(_) => FlagValue::names(text.split(',')),
         FlagValue::Text(_) if key == "incompatible_enforce_starlark_utf8" => FlagValue::Text(
-            boolean(text)
+            bazel_boolean(text)
                 .map_or_else(|| text.to_uppercase(), |is_on| ["OFF", "ERROR"][usize::from(is_on)].to_owned()),
         ),
         FlagValue::Text(_) => FlagValue::Text(text.to_owned()),
@@ -141,7 +137,7 @@ mod tests {
     use super::*;
 
     fn read<'a>(table: &'a StarlarkFlags, line: &str) -> Result<Flags<'a>, Obstacle> {
-        Flags::read(table, &Vec::from_iter(line.split(' ').map(OsString::from)))
+        Flags::read(table, &BazelFlags::of_command_line(line.split(' ')))
     }
 
     #[test]

@@ -1,19 +1,15 @@
-//! The user's Bazel: finding it, its hashes, and its caches.
+//! The user's Bazel: its hashes and its caches.
 //!
 //! We write the records that Bazel would have written, and Bazel checks them as its own. So a wrong hash is
 //! only a miss, but an input that a record leaves out is a stale tree. When in doubt, nothing is written.
 
-mod ask;
-mod bazelisk;
 mod contents_cache;
 mod copy;
-mod find;
 mod flag_table;
 mod flags;
 mod format;
 mod hand_over;
 mod hash;
-mod installation;
 mod java_class;
 mod obstacle;
 mod output_base;
@@ -24,10 +20,7 @@ mod rule_message;
 mod server;
 mod spent;
 
-pub(crate) use self::ask::Purpose;
-pub(crate) use self::find::adopt;
 pub(crate) use self::hand_over::{Delivery, hand_over};
-pub(crate) use self::installation::Installation;
 pub(crate) use self::obstacle::Obstacle;
 pub(crate) use self::receiver::{Made, Place, Prospect, Receiver};
 pub(crate) use self::server::has_server;

@@ -18,7 +18,7 @@ pub(crate) enum Obstacle {
     NotProbed(String),
     #[error("the trial run that shows how Bazel {0} keeps its records failed: {1}")]
     ProbeFailed(String, String),
-    #[error("repofetch cannot follow --{0}, which enters Bazel's hashes")]
+    #[error("repofetch cannot follow --{0}, under which Bazel may make other trees")]
     Flag(String),
     #[error("the rule has local = True, so Bazel always runs it")]
     Local,

@@ -4,9 +4,10 @@
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::fmt::Write;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use regex::Regex;
 
 use super::flag_table::{AUTOLOADS, FlagValue, StarlarkFlags};
@@ -14,13 +15,14 @@ use super::flags::Flags;
 use super::format::{ContentsCacheUse, Dialect, Format};
 use super::hash::Hasher;
 use super::record::Record;
-use super::{Installation, NOTES, Obstacle, ask};
-use crate::config::Options;
+use super::{NOTES, Obstacle};
+use crate::config::{BazelFlags, Options};
 use crate::fetch::{Attempt, Plan, Session};
+use crate::installation::{Installation, in_batch, run};
 use crate::interp::Embedded;
 use crate::interrupt::Interrupt;
 use crate::report::Reporter;
-use crate::workspace::{Settings, lock_format};
+use crate::workspace::lock_file_version;
 
 /// It has an attribute of each common type, and an input of each kind.
 const RULE: &str = r#"
@@ -98,25 +100,27 @@ fn probe(bazel: &Installation, options: &Options, interrupt: &Interrupt) -> Resu
     if table.0.contains_key(AUTOLOADS) {
         words.push(format!("--{AUTOLOADS}=").into());
     }
-    let mut command = ask::in_batch(options, &bazel.program, &scratch.0.join("bazel"));
+    let mut command =
+        in_batch(&bazel.program, &options.bazel.startup.needed_to_start(), &scratch.0.join("bazel"));
     command.args(["fetch", "--repo=@probe", "--repository_disable_download"]);
     command.arg(format!("--repository_cache={}/cache", scratch.0.display()));
     command.arg(format!("--registry=file://{}/no-registry", scratch.0.display()));
-    ask::run(command.args(&words).envs(VARIABLES).current_dir(&workspace), interrupt)?;
+    run(command.args(&words).envs(VARIABLES).current_dir(&workspace).process_group(0), interrupt)?;
 
     let mut ours = Options::new(workspace, scratch.0.join("ours"), options.bazel.clone());
     ours.env.extend(VARIABLES.map(|(name, value)| (name.into(), value.into())));
-    ours.tools = options.tools.clone();
-    let release = Some(bazel.release.clone());
-    ours.resolution = Settings { release, enable_workspace: Some(false), ..Settings::default() };
+    ours.resolution.enable_workspace = Some(false);
     let session = Session::open(ours, Reporter::silent(), interrupt.clone())?;
     let name = session.canonical_name("@probe")?;
-    let Some(Attempt::Ready(repo)) = session.fetch(std::slice::from_ref(&name), Plan::default())?.pop()
-    else {
-        return Ok(None);
+    // A failure on our side may pass, so it is an error, and not an answer to remember.
+    let repo = match session.fetch(std::slice::from_ref(&name), Plan::default())?.pop() {
+        Some(Attempt::Ready(repo)) => repo,
+        Some(Attempt::Failed(error)) => return Err(error),
+        Some(Attempt::Skipped) | None => bail!("its repository was not fetched"),
     };
     let inputs = &repo.provenance().context("the probe has no inputs")?.inputs;
-    let (call, flags) = (session.resolver().bazel_call(&name)?, Flags::read(&table, &words)?);
+    let (call, flags) =
+        (session.resolver().bazel_call(&name)?, Flags::read(&table, &BazelFlags::of_command_line(words))?);
 
     let marked = Record::read(&scratch.0.join(format!("bazel/external/@{}.marker", name.as_str())));
     let cached = cached_record(&scratch.0.join("cache/contents"));
@@ -132,7 +136,7 @@ fn probe(bazel: &Installation, options: &Options, interrupt: &Interrupt) -> Resu
         })
     };
     let format = Format::candidates().find(fits);
-    let lock_format = lock_format(&session.services().environment.workspace).unwrap_or_default();
+    let lock_format = lock_file_version(&session.services().environment.workspace).unwrap_or_default();
     Ok(format.map(|format| Dialect { format, flags: table, contents_cache, lock_format }))
 }
 

@@ -9,11 +9,12 @@ use super::format::ContentsCacheUse;
 use super::hash::Hasher;
 use super::output_base::BazelOutputBase;
 use super::record::Record;
-use super::{Installation, Obstacle, probe};
+use super::{Obstacle, probe};
 use crate::config::{FolderFlag, Options};
 use crate::fetch::Session;
 use crate::gate::{Cause, Reason};
 use crate::inputs::{GitSetting, Input, Platform, Provenance, Recorded};
+use crate::installation::Installation;
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
 use crate::tree::without_dots;
@@ -66,17 +67,11 @@ impl Receiver {
         options: &Options,
         interrupt: Option<&Interrupt>,
     ) -> Result<Self, Obstacle> {
-        let words = &options.bazel.words;
         if !options.bazel.hands_over {
             return Err(Obstacle::TurnedOff);
         }
         if options.platform != Platform::host() {
             return Err(Obstacle::OtherPlatform);
-        }
-        let digest =
-            words.startup.iter().rev().find_map(|word| word.to_str()?.strip_prefix("--digest_function="));
-        if digest.is_some_and(|name| !["sha256", "sha-256"].contains(&&*name.to_lowercase())) {
-            return Err(Obstacle::Flag("digest_function".to_owned()));
         }
         let dialect = probe::dialect(bazel, options, interrupt)?;
         let contents = match (&options.bazel.repo_contents_cache, dialect.contents_cache) {
@@ -88,7 +83,11 @@ impl Receiver {
         let contents = contents.as_deref().map(without_dots);
         let contents_in_workspace = contents.clone().filter(|path| path.starts_with(&options.workspace));
         Ok(Self {
-            hasher: Hasher::new(dialect.format, &bazel.release, &Flags::read(&dialect.flags, &words.flags)?),
+            hasher: Hasher::new(
+                dialect.format,
+                &bazel.release,
+                &Flags::of_build(&dialect.flags, &options.bazel)?,
+            ),
             lock_format: dialect.lock_format,
             contents: contents.filter(|_| contents_in_workspace.is_none()).map(ContentsCache::new),
             base: options.bazel.output_base.as_deref().map(BazelOutputBase::new),

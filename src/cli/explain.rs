@@ -8,7 +8,6 @@ use serde_json::{Map, Value, json};
 use super::list::status_name;
 use super::session::Repos;
 use super::{Context, Exit, Usage, handed};
-use crate::bazel::Purpose;
 use crate::config::WorkspaceFlags;
 use crate::ops::explain::{Explanation, ExtensionExplanation, ExtensionState, Nearest, explain};
 use crate::ops::hand_over::HandOver;
@@ -41,7 +40,7 @@ impl Explain {
             return Err(Usage::error("name a repository, as in `repofetch explain @zlib`"));
         }
         let options = self.workspace.options(&context.invocation)?.for_report();
-        let hand_over = HandOver::new(options, Purpose::Fetch, &context.interrupt);
+        let hand_over = HandOver::new(options, &context.interrupt);
         let session = hand_over.open(&context.reporter)?;
         let names = select(&session, &names)?.repos;
         let (mut texts, mut json) = (Vec::new(), Vec::new());

@@ -7,7 +7,8 @@ use serde_json::{Value, json};
 
 use super::summary::write_section;
 use super::values::counted;
-use crate::bazel::{Installation, Obstacle, Place, Prospect};
+use crate::bazel::{Obstacle, Place, Prospect};
+use crate::installation::Installation;
 use crate::ops::hand_over::Handed;
 
 pub(super) fn write_summary(text: &mut String, handed: &Handed, in_full: bool) -> std::fmt::Result {

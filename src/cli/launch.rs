@@ -20,7 +20,7 @@ use super::prewarm::unknown_entries;
 use super::signals::Signals;
 use super::values::{counted, human_duration, some_of};
 use super::{Cli, Command, Exit, describe, failures, log};
-use crate::config::{self, BazelLine, Invocation, Options, OutputFlags, WorkspaceFlags};
+use crate::config::{self, BazelLine, Invocation, Options, OutputFlags, RunBazel, WorkspaceFlags};
 use crate::interrupt::Interrupt;
 use crate::ops::launch::{self, LastRun, Launch, Prepared};
 use crate::report::{Event, Reporter};
@@ -80,7 +80,12 @@ impl Call {
         // A panic is told in one line, like any other trouble.
         panic::set_hook(Box::new(|panic| tracing::error!(%panic)));
         let line = BazelLine::read(&self.bazels);
-        let parsed = guarded(|| config::parse_launch::<Cli>(&self.own, &line));
+        let launcher = config::Launcher {
+            line: &line,
+            program: &|named| Some(Launch::new(named, self.bazels.clone()).ok()?.program),
+            run_bazel: if self.is_worker { RunBazel::IfNeeded } else { RunBazel::Never },
+        };
+        let parsed = guarded(|| config::parse_launch::<Cli>(&self.own, &launcher));
         let help = parsed.as_ref().err().and_then(|error| error.downcast_ref::<clap::Error>());
         if let Some(help) = help.filter(|help| !help.use_stderr()) {
             _ = help.print();

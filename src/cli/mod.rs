@@ -162,7 +162,7 @@ pub fn run_command_line() -> ExitCode {
 }
 
 fn run(cli: Cli, invocation: Invocation) -> Exit {
-    let (console, interrupt) = (Console::new(cli.output), Interrupt::default());
+    let (console, interrupt) = (Console::new(cli.output), invocation.interrupt());
     let signals = match Signals::install(interrupt.clone()) {
         Ok(signals) => signals,
         Err(error) => return fail(&console, &error.into()),

@@ -3,7 +3,6 @@
 use super::cache::start_sweep;
 use super::failures::{self, Failed, Severity};
 use super::{Context, Exit};
-use crate::bazel::Purpose;
 use crate::config::{CacheFlags, Options, REPOS, WorkspaceFlags};
 use crate::fetch::{Attempt, Plan, Session};
 use crate::label::RepoName;
@@ -86,7 +85,7 @@ pub(super) struct Fetched {
 
 impl Context {
     pub(super) fn store(&self, flags: &CacheFlags) -> anyhow::Result<Store> {
-        let root = flags.require_root(&self.invocation.places)?;
+        let root = flags.require_root(&self.invocation)?;
         Ok(Store::open(
             root,
             flags.limits(&self.invocation.places),
@@ -101,8 +100,7 @@ impl Context {
 
     /// For trees that Bazel will use unchecked, whose names and versions must be those of its release.
     pub(super) fn open_for_bazel(&self, options: Options) -> anyhow::Result<Session> {
-        let session =
-            HandOver::new(options.for_bazel(), Purpose::ForBazel, &self.interrupt).open(&self.reporter)?;
+        let session = HandOver::new(options.for_bazel(), &self.interrupt).open(&self.reporter)?;
         if !session.services().release.is_named() {
             self.reporter.warn(
                 "no Bazel was found and no release is named, so the names and versions of the repositories are a \

@@ -2,16 +2,16 @@
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use clap::error::ErrorKind;
 use clap::{Command, Parser};
 
 use super::bazel_line::BazelLine;
 use super::places::Places;
-use super::rc::{Coverage, RcFiles, Reader};
+use super::rc::{Applied, Coverage, RcFiles, Reader};
 use super::spelling::{Flag, FlagTable, Setting, is_on, split_at_equals};
-use super::{BazelWords, Invocation, Usage, hints};
+use super::{Invocation, RunBazel, Usage, hints};
 
 /// The id of the operand that takes repositories, each word a list with commas.
 pub(crate) const REPOS: &str = "repos";
@@ -19,9 +19,28 @@ pub(crate) const REPOS: &str = "repos";
 /// The subcommand whose words are all Bazel's.
 const LAUNCHER: &str = "bazel";
 
+/// The subcommands whose result is for Bazel. They may run it to learn which it is.
+const FOR_BAZEL: [&str; 5] = ["prewarm", "vendor", "bazelrc", "learn", "doctor"];
+
+/// What `repofetch bazel` knows besides its own words.
+pub(crate) struct Launcher<'a> {
+    pub(crate) line: &'a BazelLine,
+    /// Given `--bazel`, this returns the program that is about to run.
+    pub(crate) program: &'a dyn Fn(Option<&Path>) -> Option<PathBuf>,
+    pub(crate) run_bazel: RunBazel,
+}
+
+/// Who the words are parsed for.
+#[derive(Clone, Copy)]
+pub(super) enum Caller<'a> {
+    Subcommand,
+    Launcher(&'a Launcher<'a>),
+    Library(RunBazel),
+}
+
 /// Parses the words after the program's name. A request for help comes back as a [`clap::Error`].
 pub(crate) fn parse<P: Parser>(words: Vec<OsString>) -> anyhow::Result<(P, Invocation)> {
-    parse_as(words, Coverage::Whole, None)
+    parse_as(words, Caller::Subcommand)
 }
 
 /// Where the subcommand stands among `words`, if it is `bazel`.
@@ -35,34 +54,47 @@ pub(crate) fn place_of_launcher<P: Parser>(words: &[OsString]) -> Option<usize> 
 /// Parses the flags before `bazel`, with those after it that we heed too.
 pub(crate) fn parse_launch<P: Parser>(
     own: &[OsString],
-    bazels: &BazelLine,
+    launcher: &Launcher,
 ) -> anyhow::Result<(P, Invocation)> {
-    parse_as([own, &[LAUNCHER.into()]].concat(), Coverage::Whole, Some(bazels))
+    parse_as([own, &[LAUNCHER.into()]].concat(), Caller::Launcher(launcher))
 }
 
-pub(super) fn parse_as<P: Parser>(
-    words: Vec<OsString>,
-    coverage: Coverage,
-    bazels: Option<&BazelLine>,
-) -> anyhow::Result<(P, Invocation)> {
-    let (mut root, mut bazel_words) = (P::command(), BazelWords::default());
-    let mut line = CommandLine::default();
+pub(super) fn parse_as<P: Parser>(words: Vec<OsString>, caller: Caller) -> anyhow::Result<(P, Invocation)> {
+    let (mut root, mut line) = (P::command(), CommandLine::default());
     let table = line.read(&root, words).map_err(Usage::error)?;
     let workspace = line.flags.iter().rev().find_map(|flag| flag.value_of("workspace"));
     let places = Places::find(workspace.map(Path::new))?;
-    // A broken rc file must not stand in the way of help.
-    if let (Some(table), Some(subcommand)) = (&table, line.subcommands.first())
-        && !["completions", "man"].contains(&subcommand.as_str())
-        && !line.asks_for_help()
-    {
-        let reader = Reader { root: &root, coverage, subcommand, table, bazels };
-        (line.flags, bazel_words) = RcFiles::apply(reader, std::mem::take(&mut line.flags), &places)?;
+    let (coverage, bazels, run_bazel) = match caller {
+        Caller::Subcommand if line.is_for_bazel() => (Coverage::Whole, None, RunBazel::IfNeeded),
+        Caller::Subcommand => (Coverage::Whole, None, RunBazel::Never),
+        Caller::Launcher(launcher) => (Coverage::Whole, Some(launcher.line), launcher.run_bazel),
+        Caller::Library(run_bazel) => (Coverage::Part, None, run_bazel),
+    };
+    let reader = match (&table, line.subcommands.first().map(String::as_str)) {
+        (None, _) | (_, None | Some("completions" | "man")) => None,
+        // A broken rc file must not stand in the way of help.
+        _ if line.asks_for_help() => None,
+        (Some(table), Some(subcommand)) => Some(Reader { root: &root, coverage, subcommand, table, bazels }),
+    };
+    let apply = |places: &Places, release| match reader {
+        Some(reader) => RcFiles::apply(reader, line.flags.clone(), places, release),
+        None => Ok(Applied { ours: line.flags.clone(), ..Applied::default() }),
+    };
+    // The lines that hold for every release may name the Bazel, whose release then decides about the others.
+    let applied = apply(&places, None)?;
+    let mut invocation = Invocation::new(places, applied, run_bazel);
+    if let Caller::Launcher(launcher) = caller {
+        match (launcher.program)(invocation.search.program.as_deref()) {
+            Some(program) => invocation.search.program = Some(program),
+            None => invocation.search.bypasses_bazelisk = true,
+        }
     }
+    if invocation.applied.depends_on_release {
+        invocation.applied = apply(&invocation.places, Some(invocation.release()))?;
+    }
+    line.flags.clone_from(&invocation.applied.ours);
     match root.try_get_matches_from_mut(line.words(&line.flags)) {
-        Ok(mut matches) => Ok((
-            P::from_arg_matches_mut(&mut matches)?,
-            Invocation { places, bazel_words, flags: line.flags },
-        )),
+        Ok(mut matches) => Ok((P::from_arg_matches_mut(&mut matches)?, invocation)),
         Err(error) => Err(line.blame_rc_file(&mut root).unwrap_or_else(|| error.into())),
     }
 }
@@ -137,6 +169,11 @@ impl CommandLine {
             }
         }
         Ok((None, early))
+    }
+
+    fn is_for_bazel(&self) -> bool {
+        self.subcommands.first().is_some_and(|name| FOR_BAZEL.contains(&name.as_str()))
+            || self.flags.iter().any(|flag| flag.name == "keep_workspace")
     }
 
     fn asks_for_help(&self) -> bool {

@@ -6,13 +6,12 @@ use std::path::{Path, PathBuf};
 
 use md5::{Digest, Md5};
 
-use super::bazelisk::Bazelisk;
 use super::flags::{CacheFlags, FolderFlag};
-use super::invocation::{BazelWords, Invocation, program_named};
+use super::{BazelFlags, Invocation, RunBazel, Target};
 
 #[derive(Clone, clap::Args)]
 #[command(rename_all = "snake_case", next_help_heading = "Bazel")]
-pub(super) struct BazelFlags {
+pub(super) struct HandOverFlags {
     /// The Bazel that will use the result [default: Bazelisk's choice, or else the one on the PATH]
     #[arg(long, value_name = "PROGRAM")]
     bazel: Option<OsString>,
@@ -27,41 +26,55 @@ pub(super) struct BazelFlags {
     vendor_dir: Option<OsString>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub(crate) struct BazelOptions {
-    /// `--bazel`: an absolute path, or a bare name to look for on the `PATH`.
-    pub(crate) program: Option<PathBuf>,
-    pub(crate) bazelisk: Bazelisk,
+    pub(crate) target: Target,
+    pub(crate) run_bazel: RunBazel,
     pub(crate) hands_over: bool,
     /// `None` if no flag names it and there is no home folder. It need not exist, and its links are not followed.
     pub(crate) output_base: Option<PathBuf>,
     pub(crate) repo_contents_cache: FolderFlag,
     pub(crate) vendor_dir: FolderFlag,
-    pub(crate) words: BazelWords,
+    pub(crate) startup: BazelFlags,
+    /// The flags of Bazel's command, with each `--config` expanded.
+    pub(crate) flags: BazelFlags,
 }
 
-impl BazelFlags {
+impl BazelOptions {
+    /// Returns the name of Bazel's digest function, unless that is SHA-256.
+    pub(crate) fn other_digest_function(&self) -> Option<String> {
+        let property = self.startup.java_properties().rfind(|(name, _)| *name == "bazel.DigestFunction");
+        let name = match self.startup.last("digest_function") {
+            Some(name) => name.to_string_lossy().into_owned(),
+            None => property?.1.to_owned(),
+        };
+        (!["sha256", "sha-256"].contains(&&*name.to_lowercase())).then_some(name)
+    }
+}
+
+impl HandOverFlags {
     pub(super) fn options(
         self,
         invocation: &Invocation,
         workspace: &Path,
         cache: &CacheFlags,
-        bazelisk: Bazelisk,
+        target: Target,
     ) -> BazelOptions {
         let places = &invocation.places;
         let given = |value: Option<OsString>| value.filter(|value| !value.is_empty());
-        let user_root = cache.user_root(places).ok();
+        let user_root = cache.user_root(invocation).ok();
         let user_root = user_root.as_deref();
         let by_default =
             || Some(user_root?.join(faster_hex::hex_string(&Md5::digest(workspace.as_os_str().as_bytes()))));
         BazelOptions {
-            program: self.bazel.and_then(|name| program_named(&name, places)),
-            bazelisk,
+            target,
+            run_bazel: invocation.search.run_bazel,
             hands_over: !self.nohand_over,
             output_base: given(self.bazel_output_base).map(|path| places.resolve(path)).or_else(by_default),
             repo_contents_cache: cache.repo_contents_cache(places),
             vendor_dir: FolderFlag::of(self.vendor_dir.as_ref(), places),
-            words: invocation.bazel_words.clone(),
+            startup: invocation.startup_options().clone(),
+            flags: invocation.applied.command.clone(),
         }
     }
 }

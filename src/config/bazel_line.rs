@@ -3,32 +3,9 @@
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 
-use super::spelling::{parse_boolean, split_at_equals};
-
-/// The startup options whose value may be a word of its own.
-const STARTUP_WITH_VALUE: [&str; 21] = [
-    "--bazelrc",
-    "--command_port",
-    "--connect_timeout_secs",
-    "--digest_function",
-    "--experimental_cgroup_parent",
-    "--extra_classpath",
-    "--failure_detail_out",
-    "--host_javabase",
-    "--host_jvm_args",
-    "--host_jvm_profile",
-    "--install_base",
-    "--invocation_policy",
-    "--io_nice_level",
-    "--local_startup_timeout_secs",
-    "--macos_qos_class",
-    "--max_idle_secs",
-    "--output_base",
-    "--output_user_root",
-    "--server_javabase",
-    "--server_jvm_out",
-    "--unix_digest_hash_attribute_name",
-];
+use super::BazelFlags;
+use super::bazel_flags::takes_next_word;
+use super::spelling::split_at_equals;
 
 /// With one of these in front, Bazelisk runs other Bazels, other flags, or nothing.
 const OF_BAZELISK: [&str; 4] = ["--bisect", "--migrate", "--print_env", "--strict"];
@@ -67,7 +44,7 @@ impl BazelLine {
                 break;
             }
             line.startup.push(word.clone());
-            if STARTUP_WITH_VALUE.iter().any(|name| word == name) {
+            if takes_next_word(word) {
                 line.startup.extend(words.next().cloned());
             }
         }
@@ -84,30 +61,17 @@ impl BazelLine {
 
     /// The repositories that `--repo` names, unless `--force` has Bazel make them anew.
     pub(crate) fn named_repos(&self) -> Vec<String> {
-        let (mut names, mut words) = (Vec::new(), self.words.iter());
-        while let Some((flag, value)) = words.next().map(|word| split_at_equals(word)) {
-            if flag == "--repo" {
-                names.extend(value.or_else(|| Some(words.next()?)).map(|name| name.to_string_lossy().into()));
-            }
+        let flags = BazelFlags::of_command_line(&self.words);
+        if flags.switch("force") == Some(true) {
+            return Vec::new();
         }
-        if switch_in(&self.words, "force") == Some(true) { Vec::new() } else { names }
+        flags.values("repo").map(|name| name.to_string_lossy().into_owned()).collect()
     }
 }
 
 /// The commands whose rc lines `command` also applies, in order.
 pub(super) fn inherited_by(command: &str) -> &'static [&'static str] {
     FETCHING.iter().find(|(name, _)| *name == command).map_or(&[], |(_, inherited)| inherited)
-}
-
-/// The last setting of one of Bazel's switches among `words`.
-pub(crate) fn switch_in(words: &[OsString], name: &str) -> Option<bool> {
-    words.iter().rev().find_map(|word| {
-        let (written, value) = split_at_equals(word);
-        match written.to_str()?.strip_prefix("--")? {
-            written if written == name => value.map_or(Some(true), parse_boolean),
-            written => (written.strip_prefix("no") == Some(name)).then_some(false),
-        }
-    })
 }
 
 #[cfg(test)]

@@ -6,11 +6,12 @@ use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::Usage;
 use super::places::Places;
-use super::values::{parse_duration, parse_size};
+use super::values::{parse_duration, parse_factor, parse_size};
+use super::{BazelFlags, Invocation, Usage};
 use crate::download;
 use crate::net;
+use crate::release::Release;
 use crate::store;
 
 // `arguments` acts on these before clap sees them. They stand here for their spelling and their help.
@@ -87,15 +88,16 @@ impl FolderFlag {
 }
 
 impl CacheFlags {
-    pub(crate) fn require_root(&self, places: &Places) -> anyhow::Result<PathBuf> {
-        self.root(places)?.ok_or_else(|| Usage::error("there is no cache, since --repository_cache is empty"))
+    pub(crate) fn require_root(&self, invocation: &Invocation) -> anyhow::Result<PathBuf> {
+        self.root(invocation)?
+            .ok_or_else(|| Usage::error("there is no cache, since --repository_cache is empty"))
     }
 
-    pub(crate) fn root(&self, places: &Places) -> anyhow::Result<Option<PathBuf>> {
+    pub(crate) fn root(&self, invocation: &Invocation) -> anyhow::Result<Option<PathBuf>> {
         Ok(match &self.repository_cache {
             Some(folder) if folder.is_empty() => None,
-            Some(folder) => Some(places.resolve_in_workspace(folder)),
-            None => Some(self.user_root(places)?.join("cache/repos/v1")),
+            Some(folder) => Some(invocation.places.resolve_in_workspace(folder)),
+            None => Some(self.user_root(invocation)?.join("cache/repos/v1")),
         })
     }
 
@@ -111,10 +113,15 @@ impl CacheFlags {
         FolderFlag::of(self.repo_contents_cache.as_ref(), places)
     }
 
-    pub(crate) fn user_root(&self, places: &Places) -> anyhow::Result<PathBuf> {
+    /// Returns Bazel's `--output_user_root`, whose default depends on the release.
+    pub(crate) fn user_root(&self, invocation: &Invocation) -> anyhow::Result<PathBuf> {
+        self.user_root_of(&invocation.release(), &invocation.places)
+    }
+
+    pub(super) fn user_root_of(&self, release: &Release, places: &Places) -> anyhow::Result<PathBuf> {
         match self.output_user_root.as_ref().filter(|folder| !folder.is_empty()) {
             Some(folder) => Ok(places.resolve(folder)),
-            None => places.default_user_root(),
+            None => places.default_user_root(release),
         }
     }
 }
@@ -129,7 +136,7 @@ pub(crate) struct DownloadFlags {
     #[arg(long, value_name = "FILE")]
     downloader_config: Vec<OsString>,
     /// Ask this program for credentials; repeatable
-    #[arg(long, value_name = "[HOST=]PROGRAM")]
+    #[arg(long, value_name = "[HOST=]PROGRAM", value_parser = net::check_credential_helper)]
     credential_helper: Vec<String>,
     /// Fail rather than download
     #[arg(long)]
@@ -141,7 +148,7 @@ pub(crate) struct DownloadFlags {
     #[arg(long, value_name = "DURATION", value_parser = parse_duration, hide_short_help = true)]
     credential_helper_cache_duration: Option<Duration>,
     /// Multiply every network timeout by this
-    #[arg(long, value_name = "FACTOR", hide_short_help = true)]
+    #[arg(long, value_name = "FACTOR", value_parser = parse_factor, hide_short_help = true)]
     http_timeout_scaling: Option<f64>,
     /// How often each URL is tried [default: 8]
     #[arg(long, value_name = "COUNT", hide_short_help = true)]
@@ -177,19 +184,15 @@ impl DownloadFlags {
         &self,
         workspace: &Path,
         env: BTreeMap<OsString, OsString>,
-        startup: &[OsString],
+        startup: &BazelFlags,
     ) -> net::Settings {
         let default = net::Settings::default();
-        let property = |argument: String| {
-            let (name, value) = argument.strip_prefix("-D")?.split_once('=')?;
-            Some((name.to_owned(), value.to_owned()))
-        };
         net::Settings {
             workspace: workspace.to_owned(),
             env,
-            java_properties: values_of(startup, &["host_jvm_args"])
-                .into_iter()
-                .filter_map(property)
+            java_properties: startup
+                .java_properties()
+                .map(|(name, value)| (name.into(), value.into()))
                 .collect(),
             credential_helpers: self.credential_helper.clone(),
             credential_helper_timeout: (self.credential_helper_timeout)
@@ -198,20 +201,6 @@ impl DownloadFlags {
                 .unwrap_or(default.credential_helper_cache_duration),
         }
     }
-}
-
-/// What Bazel's `words` give to the flags with any of these `names`, in order.
-pub(super) fn values_of(words: &[OsString], names: &[&str]) -> Vec<String> {
-    let (mut words, mut values) = (words.iter().map(|word| word.to_string_lossy()), Vec::new());
-    let is_named = |flag: &str| flag.strip_prefix("--").is_some_and(|name| names.contains(&name));
-    while let Some(word) = words.next() {
-        match word.split_once('=') {
-            Some((flag, value)) if is_named(flag) => values.push(value.to_owned()),
-            None if is_named(&word) => values.extend(words.next().map(String::from)),
-            _ => {}
-        }
-    }
-    values
 }
 
 /// An empty value cancels the uses of a flag before it.

@@ -1,9 +1,6 @@
 //! The flags of Bazel's that are passed over, though they can change a tree or where it comes from.
 
-use std::ffi::OsString;
-
 use super::BazelOptions;
-use super::spelling::{parse_boolean, split_at_equals};
 
 /// The setting under which a flag changes nothing.
 #[derive(Clone, Copy)]
@@ -30,38 +27,47 @@ const FLAGS: [(&str, Harmless, &str); 10] = [
     ("internal_starlark_utf_8_byte_strings", Harmless::Switch(true), "strings are bytes"),
 ];
 
-/// One warning for each of those flags that is in force. It quotes no value, which may hold a secret.
-pub(super) fn warnings(bazel: &BazelOptions) -> Vec<String> {
-    let words: Vec<_> = bazel.words.startup.iter().chain(&bazel.words.flags).collect();
-    let in_force = |name: &str, harmless| {
-        let mut uses = words.iter().enumerate().rev();
-        let last = uses.find_map(|(place, word)| read(name, harmless, word, words.get(place + 1).copied()));
-        last.filter(|(_, is_harmless)| !is_harmless).map(|(written, _)| written)
-    };
-    // Many projects allow remote execution for everyone, and name an executor only in their CI.
-    let has_executor = in_force("remote_executor", Harmless::Value("")).is_some();
-    let flags = FLAGS.iter().filter(|(name, ..)| has_executor || *name != "repo_remote_exec");
-    let flags = flags.filter_map(|(name, harmless, instead)| Some((in_force(name, *harmless)?, *instead)));
-    let warning =
-        |(written, instead)| format!("{written} is ignored, so a result may differ from Bazel's: {instead}");
-    flags.map(warning).collect()
+/// One of those flags, with a setting that matters.
+#[derive(Clone, Debug)]
+pub(crate) struct IgnoredFlag {
+    /// The name is as it was written, without the dashes.
+    pub(crate) name: String,
+    origin: Option<String>,
+    instead: &'static str,
 }
 
-/// If `word` sets the flag `name`: how it is spelt, and whether the setting is harmless.
-fn read<'a>(
-    name: &str,
-    harmless: Harmless,
-    word: &'a OsString,
-    next: Option<&OsString>,
-) -> Option<(&'a str, bool)> {
-    let (written, value) = split_at_equals(word);
-    let written = written.to_str()?;
-    let is_it = |bare: &str| bare.strip_prefix("experimental_").unwrap_or(bare) == name;
-    let is_harmless = match harmless {
-        Harmless::Switch(on) if written.strip_prefix("--no").is_some_and(is_it) => !on,
-        _ if !written.strip_prefix("--").is_some_and(is_it) => return None,
-        Harmless::Switch(on) => value.map_or(Some(true), parse_boolean) == Some(on),
-        Harmless::Value(plain) => value.or(next.map(OsString::as_os_str)).is_some_and(|value| value == plain),
-    };
-    Some((written, is_harmless))
+impl IgnoredFlag {
+    /// A remote downloader changes only the way that the same bytes take.
+    pub(crate) fn can_change_a_tree(&self) -> bool {
+        !self.name.ends_with("remote_downloader")
+    }
+
+    /// The warning quotes no value, which may hold a secret.
+    pub(crate) fn warning(&self) -> String {
+        let place = self.origin.as_ref().map(|origin| format!("{origin}: ")).unwrap_or_default();
+        format!("{place}--{} is ignored, so a result may differ from Bazel's: {}", self.name, self.instead)
+    }
+}
+
+impl BazelOptions {
+    pub(crate) fn ignored_flags(&self) -> Vec<IgnoredFlag> {
+        let has_executor = self.flags.last("remote_executor").is_some_and(|url| !url.is_empty());
+        let mut ignored = Vec::new();
+        for (name, harmless, instead) in FLAGS {
+            // Many projects allow remote execution for everyone, and name an executor only in their CI.
+            if name == "repo_remote_exec" && !has_executor {
+                continue;
+            }
+            let flags = if self.flags.last_use(name).is_some() { &self.flags } else { &self.startup };
+            let Some(flag) = flags.last_use(name) else { continue };
+            let is_harmless = match harmless {
+                Harmless::Switch(on) => flags.switch(name) == Some(on),
+                Harmless::Value(plain) => flag.value().is_some_and(|value| value == plain),
+            };
+            if !is_harmless {
+                ignored.push(IgnoredFlag { name: flag.name.clone(), origin: flag.origin.clone(), instead });
+            }
+        }
+        ignored
+    }
 }

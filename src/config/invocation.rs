@@ -1,43 +1,82 @@
 //! The circumstances of one command.
 
-use std::ffi::{OsStr, OsString};
+use std::cell::OnceCell;
+use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::places::Places;
+use super::rc::Applied;
 use super::spelling::Flag;
+use super::target::Search;
+use super::{BazelFlags, RunBazel, Target};
+use crate::interrupt::Interrupt;
+use crate::release::Release;
 
-/// What flags are read against: where the command runs, and what Bazel is told there.
+/// What flags are read against: where the command runs, for which Bazel, and what that is told.
 pub(crate) struct Invocation {
     pub(crate) places: Places,
-    pub(super) bazel_words: BazelWords,
-    /// Those that we heed, wherever they were written.
-    pub(super) flags: Vec<Flag>,
-}
-
-/// What Bazel is told by its rc files and its command line, as written there. It includes what we ignore.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct BazelWords {
-    /// The startup options, those of rc files first.
-    pub(crate) startup: Vec<OsString>,
-    /// The command's words in the order in which they apply, with each `--config` expanded. A value may be
-    /// a word of its own.
-    pub(crate) flags: Vec<OsString>,
+    pub(super) applied: Applied,
+    pub(super) search: Search,
+    target: OnceCell<Target>,
 }
 
 impl Invocation {
-    pub(crate) fn flag_words(&self) -> Vec<OsString> {
-        self.flags.iter().map(Flag::word_for_bazel).collect()
+    pub(super) fn new(places: Places, applied: Applied, run_bazel: RunBazel) -> Self {
+        let last = |name| applied.ours.iter().rev().find_map(|flag| flag.value_of(name));
+        let given = |name| last(name).filter(|value| !value.is_empty());
+        let user_root = given("output_user_root").map(|path| places.resolve(path));
+        let user_root = user_root.or_else(|| places.default_user_root(&Release::default()).ok());
+        let search = Search {
+            // clap reports a malformed one.
+            release: last("bazel_version").and_then(|version| version.to_str()?.parse().ok()),
+            program: given("bazel").map(|name| program_named(name.as_ref(), &places)),
+            bypasses_bazelisk: false,
+            reads_lock_file: last("lockfile_mode").is_none_or(|mode| !mode.eq_ignore_ascii_case("off")),
+            startup_options: applied.startup.needed_to_start(),
+            memory: user_root.map(|root| root.join("repofetch-installations")),
+            run_bazel,
+            interrupt: Interrupt::default(),
+        };
+        Self { places, applied, search, target: OnceCell::new() }
     }
 
-    /// `--bazel`, which counts outside a workspace too.
+    /// The first call looks for Bazel, and every later one gives the same answer.
+    pub(crate) fn target(&self) -> anyhow::Result<&Target> {
+        if let Some(target) = self.target.get() {
+            return Ok(target);
+        }
+        let target = self.search.decide(&self.places)?;
+        Ok(self.target.get_or_init(|| target))
+    }
+
+    /// A release that cannot be read is an error only once a workspace is opened. Until then the default serves.
+    pub(super) fn release(&self) -> Release {
+        self.target().map(|target| target.release.clone()).unwrap_or_default()
+    }
+
+    /// Triggering this ends a run of Bazel that [`Self::target`] has started.
+    pub(crate) fn interrupt(&self) -> Interrupt {
+        self.search.interrupt.clone()
+    }
+
+    pub(super) fn startup_options(&self) -> &BazelFlags {
+        &self.applied.startup
+    }
+
+    /// Returns the flags that we heed, wherever they were written.
+    pub(crate) fn flag_words(&self) -> Vec<OsString> {
+        self.applied.ours.iter().map(Flag::word_for_bazel).collect()
+    }
+
+    /// Returns `--bazel`, which counts outside a workspace too.
     pub(crate) fn bazel_program(&self) -> Option<PathBuf> {
-        program_named(self.flags.iter().rev().find_map(|flag| flag.value_of("bazel"))?, &self.places)
+        let name = self.applied.ours.iter().rev().find_map(|flag| flag.value_of("bazel"))?;
+        (!name.is_empty()).then(|| program_named(name.as_ref(), &self.places))
     }
 }
 
 /// A path is made absolute, and a bare name stays one.
-pub(super) fn program_named(name: &OsStr, places: &Places) -> Option<PathBuf> {
-    (!name.is_empty())
-        .then(|| if name.as_bytes().contains(&b'/') { places.resolve(name) } else { name.into() })
+fn program_named(name: &Path, places: &Places) -> PathBuf {
+    if name.as_os_str().as_bytes().contains(&b'/') { places.resolve(name) } else { name.into() }
 }

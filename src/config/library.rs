@@ -3,9 +3,8 @@
 use std::ffi::OsString;
 use std::path::Path;
 
-use super::arguments::parse_as;
-use super::rc::Coverage;
-use super::{Options, OutputFlags, RcFlags, WorkspaceFlags};
+use super::arguments::{Caller, parse_as};
+use super::{Options, OutputFlags, RcFlags, RunBazel, WorkspaceFlags};
 
 /// The flags of `repofetch fetch` that say how to fetch, without those that say what.
 #[derive(clap::Parser)]
@@ -25,9 +24,13 @@ enum Command {
 }
 
 /// The options that `fetch` would have with these flags, in the workspace that holds `folder`.
-pub(crate) fn options_in(folder: &Path, flags: Vec<OsString>) -> anyhow::Result<Options> {
+pub(crate) fn options_in(
+    folder: &Path,
+    flags: Vec<OsString>,
+    run_bazel: RunBazel,
+) -> anyhow::Result<Options> {
     let words = ["fetch".into(), "--workspace".into(), folder.into()].into_iter().chain(flags);
     let (Program { command: Command::Fetch(flags), .. }, invocation) =
-        parse_as(words.collect(), Coverage::Part, None)?;
+        parse_as(words.collect(), Caller::Library(run_bazel))?;
     flags.options(&invocation)
 }

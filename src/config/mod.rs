@@ -2,8 +2,8 @@
 
 mod arguments;
 mod bazel;
+mod bazel_flags;
 mod bazel_line;
-mod bazelisk;
 mod flags;
 mod hints;
 mod ignored;
@@ -16,21 +16,23 @@ mod places;
 mod rc;
 mod remote_flags;
 mod spelling;
+mod target;
 mod usage;
 mod values;
 mod workspace_flags;
 
-pub(crate) use self::arguments::{REPOS, parse, parse_launch, place_of_launcher};
+pub(crate) use self::arguments::{Launcher, REPOS, parse, parse_launch, place_of_launcher};
 pub(crate) use self::bazel::BazelOptions;
-pub(crate) use self::bazel_line::{BazelLine, switch_in};
-pub(crate) use self::bazelisk::Choice;
+pub(crate) use self::bazel_flags::{BazelFlags, bazel_boolean};
+pub(crate) use self::bazel_line::BazelLine;
 pub(crate) use self::flags::{CacheFlags, FolderFlag, RcFlags};
-pub(crate) use self::invocation::{BazelWords, Invocation};
+pub(crate) use self::invocation::Invocation;
 pub(crate) use self::library::options_in;
 pub(crate) use self::options::Options;
 pub(crate) use self::output_flags::{OutputFlags, When};
 pub(crate) use self::rc::{GENERATED, quote};
 pub(crate) use self::remote_flags::ConnectionFlags;
+pub(crate) use self::target::{RunBazel, Target};
 pub(crate) use self::usage::Usage;
 pub(crate) use self::values::{parse_duration, parse_size};
 pub(crate) use self::workspace_flags::WorkspaceFlags;

@@ -41,7 +41,7 @@ pub(crate) struct Options {
     /// Its `workspace` and `scratch` are filled in from the fields above.
     pub(crate) download: download::Settings,
     pub(crate) remote: Option<remote::Settings>,
-    /// Our own, until a Bazel is found.
+    /// These are our own unless a Bazel was found.
     pub(crate) tools: Tools,
     pub(crate) bazel: BazelOptions,
     /// About flags that are ignored. A session gives them when it opens.
@@ -55,6 +55,12 @@ pub(crate) struct Options {
 impl Options {
     /// The defaults, with no cache and the environment of this process.
     pub(crate) fn new(workspace: PathBuf, output_base: PathBuf, bazel: BazelOptions) -> Self {
+        let installation = bazel.target.installation.clone();
+        let resolution = workspace::Settings {
+            release: bazel.target.release.clone(),
+            has_bazel: installation.is_ok(),
+            ..workspace::Settings::default()
+        };
         Self {
             workspace,
             output_base,
@@ -67,11 +73,11 @@ impl Options {
             platform: Platform::host(),
             jobs: DEFAULT_JOBS,
             repository_overrides: Vec::new(),
-            resolution: workspace::Settings::default(),
+            resolution,
             network: net::Settings::default(),
             download: download::Settings::default(),
             remote: None,
-            tools: Tools::Own,
+            tools: installation.map_or(Tools::Own, |bazel| Tools::OfBazel(bazel)),
             bazel,
             warnings: Vec::new(),
             is_trial: false,

@@ -2,12 +2,14 @@
 
 use std::env;
 use std::ffi::{CStr, OsStr, OsString};
+use std::mem::MaybeUninit;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context as _;
 
 use super::Usage;
+use crate::release::Release;
 use crate::workspace::has_boundary;
 
 #[derive(Clone, Debug)]
@@ -48,10 +50,10 @@ impl Places {
 
     /// Like [`Self::resolve`], for the flags whose paths Bazel takes to start at the workspace.
     pub(crate) fn resolve_in_workspace(&self, path: impl AsRef<Path>) -> PathBuf {
-        self.resolve_from(self.workspace_or_current(), path.as_ref())
+        self.resolve_from(self.workspace_or_current(), &in_home_of_account(path.as_ref()))
     }
 
-    fn workspace_or_current(&self) -> &Path {
+    pub(super) fn workspace_or_current(&self) -> &Path {
         self.workspace.as_deref().unwrap_or(&self.current)
     }
 
@@ -65,15 +67,11 @@ impl Places {
         joined.components().collect()
     }
 
-    /// Where programs keep their caches on this system.
-    pub(super) fn user_cache(&self) -> Option<PathBuf> {
-        let in_home = if cfg!(target_os = "macos") { "Library/Caches" } else { ".cache" };
-        folder_in_variable("XDG_CACHE_HOME").or_else(|| Some(self.home.as_ref()?.join(in_home)))
-    }
-
-    /// Bazel's default for `--output_user_root`.
-    pub(crate) fn default_user_root(&self) -> anyhow::Result<PathBuf> {
-        let root = folder_in_variable("TEST_TMPDIR").or_else(|| Some(self.user_cache()?.join("bazel")));
+    /// Returns Bazel's default for `--output_user_root`.
+    pub(crate) fn default_user_root(&self, release: &Release) -> anyhow::Result<PathBuf> {
+        let root = self.directory_in_variable("TEST_TMPDIR");
+        let cache_home = self.directory_in_variable("XDG_CACHE_HOME");
+        let root = root.or_else(|| release.output_root(env::consts::OS, self.home.as_deref(), cache_home));
         let root = root.ok_or_else(|| {
             Usage::error("there is no home folder to keep the cache in: set HOME, or --output_user_root=DIR")
         })?;
@@ -81,24 +79,49 @@ impl Places {
         name.push(user_name());
         Ok(root.join(name))
     }
-}
 
-fn folder_in_variable(name: &str) -> Option<PathBuf> {
-    env::var_os(name).map(PathBuf::from).filter(|folder| folder.is_absolute())
-}
-
-/// As Bazel finds it. Containers seldom set `USER`, and some run under an id that has no name.
-fn user_name() -> OsString {
-    if let Some(name) = env::var_os("USER").filter(|name| !name.is_empty()) {
-        return name;
+    /// Bazel expands nothing in such a variable, and takes a relative path to start at the current directory.
+    pub(super) fn directory_in_variable(&self, name: &str) -> Option<PathBuf> {
+        let value = env::var_os(name).filter(|value| !value.is_empty())?;
+        Some(self.current.join(value).components().collect())
     }
-    let id = rustix::process::getuid().as_raw();
-    // SAFETY: the record is either null or valid until the next such call, which no other thread makes
-    // while the flags are read. Its name is copied at once.
-    let name = unsafe {
-        libc::getpwuid(id)
-            .as_ref()
-            .map(|user| OsStr::from_bytes(CStr::from_ptr(user.pw_name).to_bytes()).into())
-    };
-    name.unwrap_or_else(|| id.to_string().into())
+}
+
+/// In the flags of a command, Bazel takes `~` for the account's home directory, whatever `$HOME` is.
+pub(super) fn in_home_of_account(path: &Path) -> PathBuf {
+    let expanded = path.strip_prefix("~").ok().and_then(|rest| {
+        let home = Account::current()?.home;
+        home.is_absolute().then(|| home.join(rest))
+    });
+    expanded.unwrap_or_else(|| path.to_owned())
+}
+
+/// Finds the user's name as Bazel does. Containers seldom set `USER`, and some run under an id that has no name.
+fn user_name() -> OsString {
+    let named = env::var_os("USER").filter(|name| !name.is_empty());
+    let named = named.or_else(|| Some(Account::current()?.name));
+    named.unwrap_or_else(|| rustix::process::getuid().as_raw().to_string().into())
+}
+
+struct Account {
+    name: OsString,
+    home: PathBuf,
+}
+
+impl Account {
+    fn current() -> Option<Self> {
+        let (mut record, mut found) = (MaybeUninit::<libc::passwd>::uninit(), std::ptr::null_mut());
+        let mut texts = vec![0; 64 << 10];
+        let id = rustix::process::getuid().as_raw();
+        // SAFETY: every pointer is to memory of ours of the size given. `found` is then either null or the
+        // address of the filled record, whose strings lie in `texts` and are copied before that is dropped.
+        unsafe {
+            libc::getpwuid_r(id, record.as_mut_ptr(), texts.as_mut_ptr(), texts.len(), &mut found);
+            let copy = |text: *const libc::c_char| {
+                (!text.is_null()).then(|| OsStr::from_bytes(CStr::from_ptr(text).to_bytes()).to_owned())
+            };
+            let record = found.as_ref()?;
+            Some(Self { name: copy(record.pw_name)?, home: copy(record.pw_dir)?.into() })
+        }
+    }
 }

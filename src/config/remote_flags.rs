@@ -5,10 +5,9 @@ use std::time::Duration;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use super::flags::values_of;
 use super::places::Places;
 use super::values::parse_duration;
-use super::{Invocation, Usage};
+use super::{BazelFlags, Invocation, Usage};
 use crate::gate::Uploads;
 use crate::net::IdentityFiles;
 use crate::remote::{self, Address, Connection};
@@ -103,7 +102,7 @@ impl RemoteFlags {
                 (true, false) => Uploads::Repositories,
                 (true, true) => Uploads::Extensions,
             };
-        let is_bazels = url.parse().is_ok_and(|ours| is_bazels_remote(&ours, &invocation.bazel_words.flags));
+        let is_bazels = url.parse().is_ok_and(|ours| is_bazels_remote(&ours, &invocation.applied.command));
         let flags = if is_bazels { self.bazels.beneath(self.connection) } else { self.connection };
         let connection = flags.to("--remote_repository_cache", &url, &invocation.places)?;
         let uploads_files = !self.noremote_repository_cache_upload_files;
@@ -112,8 +111,8 @@ impl RemoteFlags {
 }
 
 /// Bazel's cache is its `--remote_cache`, or else its executor.
-fn is_bazels_remote(ours: &Address, words: &[OsString]) -> bool {
-    let last = |flag| values_of(words, &[flag]).pop().filter(|url| !url.is_empty());
+fn is_bazels_remote(ours: &Address, flags: &BazelFlags) -> bool {
+    let last = |flag| flags.last(flag)?.to_str().filter(|url| !url.is_empty());
     let bazels = last("remote_cache").or_else(|| last("remote_executor"));
     bazels.and_then(|url| url.parse().ok()).is_some_and(|bazels| ours.is_same_server(&bazels))
 }

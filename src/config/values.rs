@@ -23,6 +23,13 @@ pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
         .map_err(|_| "expected a number with d, h, m, s or ms, such as 30d".to_owned())
 }
 
+pub(super) fn parse_factor(text: &str) -> Result<f64, &'static str> {
+    text.parse()
+        .ok()
+        .filter(|factor: &f64| factor.is_finite() && *factor > 0.0)
+        .ok_or("expected a number above 0")
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -6,23 +6,20 @@ use std::num::NonZeroUsize;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::bail;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 
-use super::bazel::BazelFlags;
-use super::bazelisk::Bazelisk;
+use super::bazel::HandOverFlags;
 use super::flags::{CacheFlags, DownloadFlags};
-use super::places::Places;
+use super::ignored::IgnoredFlag;
+use super::places::{Places, in_home_of_account};
 use super::remote_flags::RemoteFlags;
 use super::spelling::split_at_equals;
-use super::values::parse_size;
-use super::{Invocation, Options, ignored};
+use super::values::{parse_factor, parse_size};
+use super::{Invocation, Options};
 use crate::digest::Digest;
 use crate::inputs::Platform;
 use crate::release::{Feature, Release};
-use crate::workspace::{self, CompatibilityCheck, LockfileMode};
-
-const OLDEST_RELEASE: u32 = 7;
+use crate::workspace::{self, CompatibilityCheck, LockfileMode, parse_yanked_versions};
 
 #[derive(Clone, clap::Args)]
 #[command(rename_all = "snake_case", next_help_heading = "Repositories")]
@@ -56,7 +53,7 @@ pub(crate) struct WorkspaceFlags {
     #[command(flatten)]
     modules: ModuleFlags,
     #[command(flatten)]
-    bazel: BazelFlags,
+    bazel: HandOverFlags,
     #[command(flatten)]
     pub(crate) cache: CacheFlags,
     #[command(flatten)]
@@ -92,9 +89,10 @@ impl WorkspaceFlags {
     pub(crate) fn host_options(self, invocation: &Invocation) -> anyhow::Result<Options> {
         let places = &invocation.places;
         let workspace = places.require_workspace()?;
-        let user_root = self.cache.user_root(places);
-        let (bazelisk, release) = choose_release(self.modules.bazel_version.clone(), places)?;
-        let bazel = self.bazel.options(invocation, workspace, &self.cache, bazelisk);
+        let target = invocation.target()?;
+        // Our own output base stays where it is when the workspace moves to another release.
+        let user_root = self.cache.user_root_of(&Release::default(), places);
+        let bazel = self.bazel.options(invocation, workspace, &self.cache, target.clone());
         let output_base = match self.output_base.filter(|folder| !folder.is_empty()) {
             Some(folder) => places.resolve(folder),
             None => {
@@ -103,8 +101,8 @@ impl WorkspaceFlags {
             }
         };
         let mut options = Options::new(workspace.to_owned(), output_base, bazel);
-        options.repository_cache = self.cache.root(places)?;
-        options.warnings = ignored::warnings(&options.bazel);
+        options.repository_cache = self.cache.root(invocation)?;
+        options.warnings = options.bazel.ignored_flags().iter().map(IgnoredFlag::warning).collect();
         options.cache_limits = self.cache.limits(places);
         let limits = &mut options.archive_limits;
         limits.max_size = self.max_unpacked_size.unwrap_or(limits.max_size);
@@ -117,42 +115,26 @@ impl WorkspaceFlags {
         for (name, value) in self.env.client_env.iter().rev().map(|word| split_at_equals(word)) {
             own_env.entry(name.to_owned()).or_insert_with(|| value.unwrap_or_default().to_owned());
         }
-        options.env.clone_from(&own_env);
+        if let (Some(directory), Some(path)) = (&target.path_prefix, own_env.get_mut(OsStr::new("PATH"))) {
+            *path = [directory.as_os_str(), path].join(OsStr::new(":"));
+        }
+        let client_env = own_env.clone();
+        options.env.clone_from(&client_env);
         if self.env.strict_repo_env {
             options.env.retain(|name, _| name == "PATH");
         }
         for env in [&mut options.env, &mut own_env] {
-            self.env.apply(env, workspace, release.as_ref());
+            self.env.apply(env, &client_env, workspace, &target.release);
         }
         options.repository_overrides = overrides(self.override_repository, places);
-        options.resolution = workspace::Settings { release, ..self.modules.settings(places) };
+        options.resolution = self.modules.settings(options.resolution, places);
         let yanked = own_env.get(OsStr::new("BZLMOD_ALLOW_YANKED_VERSIONS"));
         options.resolution.allow_yanked_versions.extend(yanked.map(|list| list.to_string_lossy().into()));
-        options.network = self.download.network(workspace, own_env, &invocation.bazel_words.startup);
+        options.network = self.download.network(workspace, own_env, invocation.startup_options());
         options.download = self.download.settings(places);
         options.remote = self.remote.settings(invocation)?;
         Ok(options)
     }
-}
-
-/// The release that `--bazel_version` names, or else Bazelisk would choose.
-fn choose_release(flag: Option<Release>, places: &Places) -> anyhow::Result<(Bazelisk, Option<Release>)> {
-    let bazelisk = Bazelisk::read(places);
-    let (bazelisk, release, source) = match flag {
-        Some(release) => (bazelisk.unwrap_or_default(), Some(release), "--bazel_version".to_owned()),
-        None => {
-            let bazelisk = bazelisk?;
-            let (release, source) = (bazelisk.release()?, bazelisk.source.clone());
-            (bazelisk, release, source)
-        }
-    };
-    if let Some(release) = release.as_ref().filter(|release| release.numbers()[0] < OLDEST_RELEASE) {
-        bail!(
-            "{source} names Bazel {release}, which is not supported: repofetch follows Bazel {OLDEST_RELEASE} \
-             and later\n  To fetch as Bazel {OLDEST_RELEASE} would, pass --bazel_version={OLDEST_RELEASE}.x"
-        );
-    }
-    Ok((bazelisk, release))
 }
 
 #[derive(Clone, clap::Args)]
@@ -176,15 +158,23 @@ struct EnvFlags {
 }
 
 impl EnvFlags {
-    fn apply(&self, env: &mut BTreeMap<OsString, OsString>, workspace: &Path, release: Option<&Release>) {
+    fn apply(
+        &self,
+        env: &mut BTreeMap<OsString, OsString>,
+        client_env: &BTreeMap<OsString, OsString>,
+        workspace: &Path,
+        release: &Release,
+    ) {
         let ignores_action_env = || {
-            let by_release = || release.is_some_and(|release| !release.has(Feature::ActionEnvForRules));
+            let by_release = || release.is_named() && !release.has(Feature::ActionEnvForRules);
             self.incompatible_repo_env_ignores_action_env.unwrap_or_else(by_release)
         };
         let for_actions = self.action_env.iter().filter(|word| word.as_bytes().contains(&b'='));
         for assignment in for_actions.filter(|_| !ignores_action_env()).chain(&self.repo_env) {
             match split_at_equals(assignment) {
-                (name, None) => env.extend(std::env::var_os(name).map(|value| (name.to_owned(), value))),
+                (name, None) => {
+                    env.extend(client_env.get(name).map(|value| (name.to_owned(), value.clone())))
+                }
                 (empty, Some(name)) if empty.is_empty() => drop(env.remove(name)),
                 (name, Some(value)) => drop(env.insert(name.to_owned(), fill_in_workspace(value, workspace))),
             }
@@ -204,7 +194,7 @@ fn fill_in_workspace(value: &OsStr, workspace: &Path) -> OsString {
 #[derive(Clone, clap::Args)]
 #[command(rename_all = "snake_case", next_help_heading = "Modules")]
 struct ModuleFlags {
-    /// The Bazel release to emulate [default: Bazelisk's choice, or else the lock file's]
+    /// The Bazel release to emulate [default: Bazelisk's choice, the Bazel at hand, or the lock file's]
     #[arg(long, value_name = "VERSION")]
     bazel_version: Option<Release>,
     /// Look for modules here; repeatable [default: the Bazel Central Registry]
@@ -217,7 +207,7 @@ struct ModuleFlags {
     #[arg(long, value_name = "NAME=DIR", value_parser = name_and_folder(), hide_short_help = true)]
     inject_repository: Vec<(String, PathBuf)>,
     /// Accept these yanked versions, or `all`; repeatable
-    #[arg(long, value_name = "NAME@VERSION,…")]
+    #[arg(long, value_name = "NAME@VERSION,…", value_parser = parse_yanked_versions)]
     allow_yanked_versions: Vec<String>,
     /// Leave out the root module's development dependencies
     #[arg(long)]
@@ -246,10 +236,9 @@ struct ModuleFlags {
 }
 
 impl ModuleFlags {
-    fn settings(self, places: &Places) -> workspace::Settings {
+    /// `defaults` has what the target decides.
+    fn settings(self, defaults: workspace::Settings, places: &Places) -> workspace::Settings {
         workspace::Settings {
-            has_bazel: false,
-            release: self.bazel_version,
             registries: self.registry,
             module_mirrors: self.module_mirrors,
             module_overrides: overrides(self.override_module, places),
@@ -262,6 +251,7 @@ impl ModuleFlags {
             enable_bzlmod: self.enable_bzlmod,
             enable_workspace: self.enable_workspace,
             plus_in_repo_names: self.incompatible_use_plus_in_repo_names,
+            ..defaults
         }
     }
 }
@@ -297,13 +287,6 @@ impl clap::ValueEnum for LockfileMode {
     }
 }
 
-fn parse_factor(text: &str) -> Result<f64, &'static str> {
-    text.parse()
-        .ok()
-        .filter(|factor: &f64| factor.is_finite() && *factor > 0.0)
-        .ok_or("expected a number above 0")
-}
-
 fn name_and_folder() -> impl TypedValueParser<Value = (String, PathBuf)> {
     OsStringValueParser::new().try_map(|word| match split_at_equals(&word) {
         (name, Some(folder)) if !name.is_empty() => {
@@ -317,5 +300,5 @@ fn name_and_folder() -> impl TypedValueParser<Value = (String, PathBuf)> {
 fn overrides(given: Vec<(String, PathBuf)>, places: &Places) -> Vec<(String, PathBuf)> {
     let mut last = indexmap::IndexMap::<_, _>::from_iter(given);
     last.retain(|_, folder| !folder.as_os_str().is_empty());
-    last.into_iter().map(|(name, folder)| (name, places.resolve(folder))).collect()
+    last.into_iter().map(|(name, folder)| (name, places.resolve(in_home_of_account(&folder)))).collect()
 }

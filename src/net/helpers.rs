@@ -210,6 +210,11 @@ impl<P: Read + AsFd> Output<P> {
     }
 }
 
+/// Checks the form of one value of `--credential_helper`.
+pub(crate) fn check_credential_helper(flag: &str) -> Result<String, SetupError> {
+    parse_flag(flag, Path::new("")).map(|_| flag.to_owned())
+}
+
 fn parse_flag(flag: &str, workspace: &Path) -> Result<(Scope, PathBuf), SetupError> {
     let invalid = |reason: &str| SetupError(format!("invalid --credential_helper={flag}: {reason}"));
     let (scope, path) = match flag.split_once('=') {

@@ -20,7 +20,7 @@ mod tls;
 
 pub(crate) use self::{
     connect::{Connector, Protocol},
-    helpers::Renewal,
+    helpers::{Renewal, check_credential_helper},
     http::{HttpClient, RequestBody, Response, USER_AGENT, next_chunk, text_of},
     login::{basic, secret_header, take_login},
     network::Network,

@@ -7,18 +7,15 @@ use std::sync::{Arc, OnceLock};
 use anyhow::Result;
 
 use super::status::Standing;
-use crate::bazel::{
-    Delivery, Installation, Made, Obstacle, Place, Prospect, Purpose, Receiver, adopt, forget_spent,
-    hand_over,
-};
-use crate::config::Options;
+use crate::bazel::{Delivery, Made, Obstacle, Place, Prospect, Receiver, forget_spent, hand_over};
+use crate::config::{Options, RunBazel};
 use crate::fetch::Session;
+use crate::installation::Installation;
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
 use crate::report::Reporter;
 
 pub(crate) struct HandOver {
-    /// They emulate the Bazel that was found.
     options: Options,
     bazel: Result<Arc<Installation>, Obstacle>,
     receiver: OnceLock<Result<Receiver, Obstacle>>,
@@ -36,15 +33,10 @@ pub(crate) struct Handed {
 }
 
 impl HandOver {
-    pub(crate) fn new(mut options: Options, purpose: Purpose, interrupt: &Interrupt) -> Self {
-        let bazel = adopt(&mut options, purpose, interrupt);
-        Self {
-            options,
-            bazel,
-            receiver: OnceLock::new(),
-            interrupt: interrupt.clone(),
-            may_run_bazel: purpose == Purpose::ForBazel,
-        }
+    pub(crate) fn new(options: Options, interrupt: &Interrupt) -> Self {
+        let bazel = options.bazel.target.installation.clone().map_err(Obstacle::NoBazel);
+        let may_run_bazel = options.bazel.run_bazel == RunBazel::IfNeeded;
+        Self { options, bazel, receiver: OnceLock::new(), interrupt: interrupt.clone(), may_run_bazel }
     }
 
     pub(crate) fn open(&self, reporter: &Reporter) -> Result<Session> {

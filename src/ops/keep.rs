@@ -6,11 +6,9 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 
 use super::downloads::{downloads, registry_downloads};
-use super::hand_over::HandOver;
 use super::learn::repositories_in;
 use super::select::RepoList;
 use super::status::{Standing, Status, statuses};
-use crate::bazel::Purpose;
 use crate::config::Options;
 use crate::digest::{Algorithm, Checksum};
 use crate::fetch::Session;
@@ -46,14 +44,7 @@ impl InUse {
             let tree = |name: &RepoName| base.join("external").join(name.as_str()).canonicalize().ok();
             self.bazel_entries.extend(of_bazel.iter().filter_map(tree));
         }
-        let [for_bazel, for_fetch] = [Purpose::ForBazel, Purpose::Fetch]
-            .map(|purpose| HandOver::new(options.clone(), purpose, interrupt));
-        // Where no release is named, `prewarm` emulates the Bazel at hand and `fetch` does not. So there may be
-        // entries of either kind, and a workspace that only one of them can resolve.
-        if for_bazel.bazel().is_some() && for_fetch.bazel().is_none() {
-            _ = self.add_session(&for_fetch.open(reporter)?, &options.workspace, &[]);
-        }
-        self.add_session(&for_bazel.open(reporter)?, &options.workspace, &of_bazel)
+        self.add_session(&super::open(options.clone(), reporter, interrupt)?, &options.workspace, &of_bazel)
     }
 
     /// An extension's repositories are looked up only if the cache, an output base or the workspace's list names

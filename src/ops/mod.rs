@@ -17,15 +17,14 @@ pub(crate) mod vendor;
 use serde::Serialize;
 
 use self::hand_over::HandOver;
-use crate::bazel::Purpose;
 use crate::config::Options;
 use crate::fetch::Session;
 use crate::interrupt::Interrupt;
 use crate::report::Reporter;
 
-/// Starts a run. If the release that is named is installed, rules run from its `@bazel_tools`.
+/// Starts a run. If a Bazel was found, rules run from its `@bazel_tools`.
 pub(crate) fn open(options: Options, reporter: &Reporter, interrupt: &Interrupt) -> anyhow::Result<Session> {
-    HandOver::new(options, Purpose::Fetch, interrupt).open(reporter)
+    HandOver::new(options, interrupt).open(reporter)
 }
 
 /// A repository or an extension, and why it is listed.

@@ -9,7 +9,6 @@ use super::Remark;
 use super::downloads::{Asker, downloads, restore_registry_files};
 use super::hand_over::{HandOver, Handed};
 use super::select::{RepoList, select, subject};
-use crate::bazel::Purpose;
 use crate::config::Options;
 use crate::download::Request;
 use crate::fetch::{Attempt, Home, Plan, Session, needs_its_platform};
@@ -62,7 +61,7 @@ pub(crate) fn prewarm(
     if options.repository_cache.is_none() {
         bail!("there is no cache to fill, since --repository_cache is empty");
     }
-    let hand_over = HandOver::new(options.clone(), Purpose::ForBazel, interrupt);
+    let hand_over = HandOver::new(options.clone(), interrupt);
     let (session, mut warmed) = (hand_over.open(reporter)?, Warmed::default());
     hand_over.fetching(&session, || warmed.fetch(&session, wanted))?;
     take_stock(&session, &mut warmed);

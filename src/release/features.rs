@@ -6,6 +6,8 @@ pub(super) struct Releases {
     /// Major and minor number of the first to have it, oldest first. A later major release has it
     /// from its start, unless it has an entry of its own.
     first: &'static [[u32; 2]],
+    /// The first patch to have it, within the last minor release in `first`.
+    patch: u32,
     /// The first major release to lack it again.
     end: u32,
 }
@@ -14,7 +16,7 @@ pub(super) const ALL: Releases = since(&[[0, 0]]);
 pub(super) const NONE: Releases = since(&[]);
 
 pub(super) const fn since(first: &'static [[u32; 2]]) -> Releases {
-    Releases { first, end: u32::MAX }
+    Releases { first, patch: 0, end: u32::MAX }
 }
 
 impl Releases {
@@ -22,7 +24,14 @@ impl Releases {
         Self { end: major, ..self }
     }
 
-    pub(super) fn include(self, [major, minor, _]: [u32; 3]) -> bool {
+    const fn starting_with_patch(self, patch: u32) -> Self {
+        Self { patch, ..self }
+    }
+
+    pub(super) fn include(self, [major, minor, patch]: [u32; 3]) -> bool {
+        if self.first.last() == Some(&[major, minor]) && patch < self.patch {
+            return false;
+        }
         let first = self.first.iter().rfind(|[first_major, _]| *first_major <= major);
         major < self.end && first.is_some_and(|first| [major, minor] >= *first)
     }
@@ -34,6 +43,12 @@ pub(crate) enum Feature {
     ActionEnvForRules,
     /// `WORKSPACE` is followed by the calls of a `rules_java` that is built in.
     BuiltinJava,
+    /// On Linux, the default output root follows `XDG_CACHE_HOME`.
+    CacheHomeOnLinux,
+    /// On macOS, the default output root follows `XDG_CACHE_HOME`.
+    CacheHomeOnMacos,
+    /// An rc file may have `try-import-if-bazel-version`.
+    ConditionalImports,
     /// There is a repo contents cache, if only behind a flag.
     ContentsCache,
     /// The result of a download has `size_bytes`.
@@ -42,6 +57,8 @@ pub(crate) enum Feature {
     IgnoredLevels,
     /// The level of a dependency with `repo_name = None` must agree too.
     LevelsOfNodeps,
+    /// On macOS, the default output root is in the home directory.
+    OutputRootInLibrary,
     /// `--override_repository` reads a name without `+` as one of the root module's.
     OverridesByApparentName,
     /// The arguments of a module's override go to its rule as they are.
@@ -52,6 +69,10 @@ pub(crate) enum Feature {
     PatchedGitSources,
     /// `repr` of a path has quotes.
     QuotedPaths,
+    /// The rc files that `$BAZELRC` names are read.
+    RcFilesInVariable,
+    /// A line such as `startup:linux` applies on that system.
+    StartupForSystem,
     /// Strings are UTF-8. Before, `strip`, `json.decode`, `file` and `template` took them for Latin-1.
     Utf8Strings,
 }
@@ -61,6 +82,11 @@ impl Feature {
         match self {
             Self::ActionEnvForRules => ALL.before(9),
             Self::BuiltinJava => since(&[[7, 0]]).before(8),
+            Self::CacheHomeOnLinux => since(&[[7, 2]]),
+            Self::CacheHomeOnMacos => since(&[[8, 4]]),
+            Self::ConditionalImports => since(&[[8, 7]]),
+            Self::OutputRootInLibrary | Self::RcFilesInVariable => since(&[[9, 0]]),
+            Self::StartupForSystem => since(&[[9, 0]]).starting_with_patch(2),
             Self::ContentsCache => since(&[[8, 3]]),
             Self::DownloadSize => since(&[[9, 3]]),
             Self::IgnoredLevels => since(&[[8, 6], [9, 1]]),

@@ -7,6 +7,7 @@ mod series;
 
 use std::cmp::Ordering;
 use std::fmt;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use indexmap::IndexMap;
@@ -14,6 +15,9 @@ use indexmap::IndexMap;
 pub(crate) use self::features::Feature;
 pub(crate) use self::series::{Levels, RepoRuleGroups, Series, ToolsDep};
 use self::series::{NEWEST, SERIES};
+
+/// The oldest major release that is emulated.
+pub(crate) const OLDEST_MAJOR: u32 = SERIES[0].major;
 
 /// A release of Bazel. It displays as `native.bazel_version` gives it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -27,6 +31,8 @@ pub(crate) struct Release {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Certainty {
     None,
+    /// It is named by a word such as `latest` or by a commit, so it may be any release.
+    Floating,
     /// The major release is known, and the rest is assumed.
     Series,
     Exact,
@@ -48,7 +54,7 @@ impl Release {
     }
 
     /// The release that writes this `lockFileVersion`, or else the last one before it.
-    pub(crate) fn from_lock_format(format: u32) -> Option<Self> {
+    pub(crate) fn from_lock_file_version(format: u32) -> Option<Self> {
         let formats = SERIES.iter().flat_map(|series| series.lock_formats);
         formats.rev().find(|(known, _)| *known <= format).map(|(_, numbers)| Self::named(*numbers))
     }
@@ -63,7 +69,7 @@ impl Release {
         };
         let is_of_series = formats.iter().any(|(known, _)| *known == format);
         match self.certainty {
-            Certainty::None | Certainty::Series => is_of_series,
+            Certainty::None | Certainty::Floating | Certainty::Series => is_of_series,
             Certainty::Exact => is_of_series && formats.iter().all(is_possible),
         }
     }
@@ -80,6 +86,27 @@ impl Release {
 
     pub(crate) fn numbers(&self) -> [u32; 3] {
         self.numbers
+    }
+
+    pub(crate) fn is_supported(&self) -> bool {
+        self.numbers[0] >= OLDEST_MAJOR
+    }
+
+    /// Returns the directory in which this release keeps its users' files by default, on the system `os`.
+    pub(crate) fn output_root(
+        &self,
+        os: &str,
+        home: Option<&Path>,
+        cache_home: Option<PathBuf>,
+    ) -> Option<PathBuf> {
+        let is_macos = os == "macos";
+        let follows_variable = if is_macos { Feature::CacheHomeOnMacos } else { Feature::CacheHomeOnLinux };
+        match cache_home {
+            Some(cache_home) if self.has(follows_variable) => Some(cache_home.join("bazel")),
+            _ if !is_macos => Some(home?.join(".cache/bazel")),
+            _ if self.has(Feature::OutputRootInLibrary) => Some(home?.join("Library/Caches/bazel")),
+            _ => Some("/private/var/tmp".into()),
+        }
     }
 
     pub(crate) fn is_exact(&self) -> bool {
@@ -100,6 +127,9 @@ impl Release {
 
     /// Whether a program of the release `found` is one that the user may have meant by this.
     pub(crate) fn admits(&self, found: &Self) -> bool {
+        if self.certainty == Certainty::Floating {
+            return true;
+        }
         let [lowest, highest] = self.bounds();
         (lowest..=highest).contains(&found.numbers)
             && (!self.is_exact() || self.without_build_note() == found.without_build_note())
@@ -177,7 +207,7 @@ impl FromStr for Release {
         let version = text.rsplit('/').next().unwrap_or(text).trim();
         let is_commit = version.len() == 40 && version.bytes().all(|byte| byte.is_ascii_hexdigit());
         if is_commit || ["latest", "last_", "rolling"].iter().any(|word| version.starts_with(word)) {
-            return Ok(Self::named(NEWEST.assumed));
+            return Ok(Self { certainty: Certainty::Floating, ..Self::default() });
         }
         let end = version.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(version.len());
         let (digits, suffix) = version.split_at(end);
@@ -220,13 +250,31 @@ mod tests {
     }
 
     #[test]
+    fn the_output_root_follows_the_system_and_the_release() {
+        let root = |release: &str, os, cache_home: Option<&str>| {
+            let release: Release = release.parse().unwrap();
+            release.output_root(os, Some("/home".as_ref()), cache_home.map(Into::into)).unwrap()
+        };
+        for (release, os, cache_home, expected) in [
+            ("8.3.0", "macos", Some("/x"), "/private/var/tmp"),
+            ("8.4.0", "macos", Some("/x"), "/x/bazel"),
+            ("8.9.0", "macos", None, "/private/var/tmp"),
+            ("9.0.0", "macos", None, "/home/Library/Caches/bazel"),
+            ("7.1.0", "linux", Some("/x"), "/home/.cache/bazel"),
+            ("7.2.0", "linux", Some("/x"), "/x/bazel"),
+        ] {
+            assert_eq!(root(release, os, cache_home), Path::new(expected), "{release} on {os}");
+        }
+    }
+
+    #[test]
     fn behaviour_follows_the_minor_release() {
         let levels = |text: &str| text.parse::<Release>().unwrap().levels() != Levels::Ignored;
         assert_eq!(
             ["6.5.0", "8.5.1", "8.6.0", "9.0.0", "10.0.0"].map(levels),
             [true, true, false, true, false]
         );
-        assert_eq!(Release::from_lock_format(18).unwrap().numbers()[0], 8);
+        assert_eq!(Release::from_lock_file_version(18).unwrap().numbers()[0], 8);
         let has_it =
             |text: &str| text.parse::<Release>().unwrap().has_member("repository_ctx", "original_name");
         assert_eq!(

@@ -1,10 +1,8 @@
-//! Which release a workspace is for, and which of its files count.
-
-use std::path::Path;
+//! Which of a workspace's files count.
 
 use anyhow::Result;
 
-use super::{LockfileMode, Settings, lockfile};
+use super::Settings;
 use crate::inputs::Environment;
 use crate::interp::LabelStyle;
 use crate::release::Release;
@@ -19,7 +17,7 @@ pub(crate) struct Flavor {
 
 impl Flavor {
     pub(crate) fn detect(environment: &Environment, settings: &Settings) -> Result<Self> {
-        let release = named_release(&environment.workspace, settings).unwrap_or_default();
+        let release = settings.release.clone();
         let exists = |name: &&str| environment.workspace.join(name).is_file();
         let has_module = exists(&"MODULE.bazel");
         let classic = ["WORKSPACE.bazel", "WORKSPACE"].into_iter().find(exists);
@@ -41,13 +39,4 @@ impl Flavor {
     pub(crate) fn label_style(&self) -> LabelStyle {
         self.label_style
     }
-}
-
-/// What the settings name, or else the format of the lock file.
-pub(crate) fn named_release(workspace: &Path, settings: &Settings) -> Option<Release> {
-    let by_lock_file = || {
-        let format = (settings.lockfile_mode != LockfileMode::Off).then(|| lockfile::format(workspace));
-        Release::from_lock_format(format??)
-    };
-    settings.release.clone().or_else(by_lock_file)
 }

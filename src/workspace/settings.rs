@@ -27,8 +27,7 @@ pub(crate) enum CompatibilityCheck {
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Settings {
-    /// `--bazel_version`. Without it, `USE_BAZEL_VERSION`, `.bazelversion` or the lock file decide.
-    pub(crate) release: Option<Release>,
+    pub(crate) release: Release,
     /// Whether the user's Bazel was found. If so, `WORKSPACE` is read as that would read it.
     pub(crate) has_bazel: bool,
     /// `--registry`. Without any, the Bazel Central Registry serves. `%workspace%` is filled in.
@@ -51,4 +50,12 @@ pub(crate) struct Settings {
     pub(crate) enable_workspace: Option<bool>,
     /// `--incompatible_use_plus_in_repo_names`, which matters to Bazel 7 only.
     pub(crate) plus_in_repo_names: bool,
+}
+
+/// Checks one value of `--allow_yanked_versions`.
+pub(crate) fn parse_yanked_versions(list: &str) -> Result<String, String> {
+    match list.split(',').find(|entry| !matches!(*entry, "" | "all") && !entry.contains('@')) {
+        Some(entry) => Err(format!("expected NAME@VERSION or all, but got {entry:?}")),
+        None => Ok(list.to_owned()),
+    }
 }

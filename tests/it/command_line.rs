@@ -88,6 +88,17 @@ fn mistakes_in_the_call_exit_with_2() {
     workspace.run(&["fetch", "@one", "--registry"]).exits_with(2).mentions("needs a value");
     workspace.run(&["fetch", "@one", "--noregistry"]).exits_with(2);
     workspace.run(&["fetch", "@one", "--all"]).exits_with(2);
+    for malformed in [
+        "--credential_helper=a/b",
+        "--allow_yanked_versions=a",
+        "--bazel_version=6.5.0",
+        "--http_timeout_scaling=-1",
+    ] {
+        workspace
+            .run(&["fetch", "@one", malformed])
+            .exits_with(2)
+            .mentions(malformed.split('=').next().unwrap());
+    }
     workspace.run(&["explain"]).exits_with(2).mentions("name a repository");
     workspace.run(&["fech"]).exits_with(2).mentions("'fetch'");
     Outcome::of(workspace.command(&["fetch", "@one"]).current_dir(&workspace.home))

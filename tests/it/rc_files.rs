@@ -77,7 +77,7 @@ fn imports_may_be_optional_or_depend_on_the_release() {
     }
     assert_eq!(seen(&workspace, &[]), "a b -");
     workspace.file("WORKSPACE", "load('//:env.bzl', 'make')\nmake(name = 'env')");
-    workspace.file(".bazelversion", "\u{feff}8.4.2\r\n");
+    workspace.file(".bazelversion", "\u{feff}8.7.0\r\n");
     assert_eq!(seen(&workspace, &["--noenable_bzlmod", "--enable_workspace"]), "a - c");
 }
 

@@ -39,9 +39,9 @@ fn a_launcher_leaves_the_choice_to_the_next_source() {
     let mut workspace = workspace();
     workspace.set_env("USE_BAZEL_VERSION", "aspect/2025.11.5");
     workspace
-        .file(".bazelversion", "8.4.2")
+        .file(".bazelversion", "8.7.0")
         .file(".bazelrc", "try-import-if-bazel-version ~8 %workspace%/8.rc");
-    assert_eq!(release(&workspace), "8.4.2");
+    assert_eq!(release(&workspace), "8.7.0");
     workspace.file("8.rc", "common --config=undefined").run(&["fetch", "@foo"]).mentions("8.rc:1");
 }
 

@@ -6,10 +6,10 @@ use std::{env, io};
 
 use super::syntax;
 use crate::config::Usage;
-use crate::config::bazelisk::Bazelisk;
 use crate::config::origin::Origin;
 use crate::config::places::Places;
 use crate::config::spelling::{Flag, is_on};
+use crate::release::{Feature, Release};
 use crate::text;
 
 const MAX_FILE_SIZE: u64 = 16 << 20;
@@ -34,15 +34,30 @@ pub(super) struct Entry {
     pub(super) origin: Origin,
 }
 
-/// Reads the files of these kinds, less those that the command line's `flags` turn off.
-pub(super) fn read(kinds: &[RcKind], flags: &[Flag], places: &Places) -> anyhow::Result<Vec<Entry>> {
-    let mut reader = FileReader { places, flags, entries: Vec::new(), open: Vec::new(), imports: 0 };
+/// Reads the files of these kinds, less those that the command line's `flags` turn off. Without a `release`, what
+/// only some releases read is left out, and the second result tells whether there was any such thing.
+pub(super) fn read(
+    kinds: &[RcKind],
+    flags: &[Flag],
+    places: &Places,
+    release: Option<&Release>,
+) -> anyhow::Result<(Vec<Entry>, bool)> {
+    let mut reader = FileReader {
+        places,
+        release,
+        depends_on_release: false,
+        entries: Vec::new(),
+        open: Vec::new(),
+        imports: 0,
+    };
     if is_on(flags, "ignore_all_rc_files") {
-        return Ok(reader.entries);
+        return Ok((Vec::new(), false));
     }
     for &kind in kinds {
         let mut seen = Vec::new();
-        for (path, need) in top_files(kind, flags, places) {
+        let listed = env::var("BAZELRC").ok().filter(|list| kind == RcKind::Bazel && !list.is_empty());
+        let listed = listed.filter(|_| reader.has(Feature::RcFilesInVariable)).unwrap_or_default();
+        for (path, need) in top_files(kind, flags, &listed, places) {
             let contents = match read_text(&path) {
                 Ok(contents) => contents,
                 Err(error) if need == Need::Required || is_too_large(&error) => {
@@ -58,7 +73,7 @@ pub(super) fn read(kinds: &[RcKind], flags: &[Flag], places: &Places) -> anyhow:
             }
         }
     }
-    Ok(reader.entries)
+    Ok((reader.entries, reader.depends_on_release))
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -67,7 +82,8 @@ enum Need {
     Optional,
 }
 
-fn top_files(kind: RcKind, flags: &[Flag], places: &Places) -> Vec<(PathBuf, Need)> {
+/// `listed` has the files that `$BAZELRC` names, with commas between.
+fn top_files(kind: RcKind, flags: &[Flag], listed: &str, places: &Places) -> Vec<(PathBuf, Need)> {
     let (system, name) = match kind {
         RcKind::Bazel => (Some(PathBuf::from("/etc/bazel.bazelrc")), ".bazelrc"),
         RcKind::Own => (None, ".repofetchrc"),
@@ -80,7 +96,6 @@ fn top_files(kind: RcKind, flags: &[Flag], places: &Places) -> Vec<(PathBuf, Nee
     let usual = usual.into_iter().filter(|(switch, _)| !is_on(flags, switch));
     let mut files: Vec<_> = usual.filter_map(|(_, path)| Some((path?, Need::Optional))).collect();
     if kind == RcKind::Bazel {
-        let listed = env::var("BAZELRC").unwrap_or_default();
         let listed = listed.split(',').filter(|path| !path.is_empty()).map(Path::new);
         let named = flags.iter().filter_map(|flag| flag.value_of("bazelrc")).map(Path::new);
         let named = named.take_while(|&path| path != "/dev/null");
@@ -106,7 +121,8 @@ fn identity(path: &Path) -> PathBuf {
 
 struct FileReader<'a> {
     places: &'a Places,
-    flags: &'a [Flag],
+    release: Option<&'a Release>,
+    depends_on_release: bool,
     entries: Vec<Entry>,
     /// The chain of files whose imports are being followed.
     open: Vec<Rc<Path>>,
@@ -125,10 +141,12 @@ impl FileReader<'_> {
                 ("try-import", [path]) => self.import(kind, path, Need::Optional, &origin)?,
                 ("import" | "try-import", _) => return Err(origin.error(format!("{head} takes one path"))),
                 ("try-import-if-bazel-version", [condition, path]) => {
-                    let holds = version_satisfies(self.bazel_version(), condition).ok_or_else(|| {
+                    let version = self.release.map(Release::numbers).unwrap_or_default();
+                    let holds = version_satisfies(version, condition).ok_or_else(|| {
                         origin.error(format!("{condition} is not a condition such as >=8.1.0 or ~7"))
                     })?;
-                    if holds {
+                    let is_known = self.has(Feature::ConditionalImports);
+                    if holds && (is_known || (kind == RcKind::Own && self.release.is_some())) {
                         self.import(kind, path, Need::Optional, &origin)?;
                     }
                 }
@@ -138,6 +156,16 @@ impl FileReader<'_> {
                 _ => {
                     let (command, config) =
                         head.split_once(':').map_or((&*head, None), |(a, b)| (a, Some(b)));
+                    let config = match (kind, command, config) {
+                        // Bazel takes the name of a system here, and never that of a `--config`.
+                        (RcKind::Bazel, "startup", Some(system)) => {
+                            if system != env::consts::OS || !self.has(Feature::StartupForSystem) {
+                                continue;
+                            }
+                            None
+                        }
+                        _ => config,
+                    };
                     let (command, config) = (command.to_owned(), config.map(str::to_owned));
                     self.entries.push(Entry { kind, command, config, words, origin });
                 }
@@ -152,7 +180,9 @@ impl FileReader<'_> {
         if path.starts_with("%workspace%") && self.places.workspace.is_none() {
             return Ok(());
         }
-        let path = self.places.resolve(path);
+        // Bazel does not expand `~` in an import.
+        let is_literal = kind == RcKind::Bazel && path.starts_with('~');
+        let path = self.places.resolve(if is_literal { format!("./{path}") } else { path.to_owned() });
         let contents = match read_text(&path) {
             Ok(contents) => contents,
             Err(error) if is_too_large(&error) => return Err(origin.error(error)),
@@ -172,12 +202,10 @@ impl FileReader<'_> {
         self.add(kind, &path, &contents)
     }
 
-    fn bazel_version(&self) -> [u32; 3] {
-        let given =
-            self.flags.iter().rev().find_map(|flag| flag.value_of("bazel_version")?.to_str()?.parse().ok());
-        // A malformed version is reported when the workspace is opened.
-        let chosen = || Bazelisk::read(self.places).ok()?.release().ok()?;
-        given.or_else(chosen).unwrap_or_default().numbers()
+    /// While the release is not known, the answer is no, and the files will have to be read again.
+    fn has(&mut self, feature: Feature) -> bool {
+        self.depends_on_release |= self.release.is_none();
+        self.release.is_some_and(|release| release.has(feature))
     }
 }
 

@@ -11,19 +11,18 @@ use clap::Command;
 
 use self::files::{Entry, RcKind};
 pub(crate) use self::syntax::{GENERATED, quote};
+use super::bazel_flags::takes_next_word;
 use super::bazel_line::{BazelLine, inherited_by};
 use super::places::Places;
 use super::remote_flags::FOR_BAZELS_REMOTE;
 use super::spelling::{Flag, FlagTable, Setting, is_on, split_at_equals};
-use super::{BazelWords, Usage, hints};
+use super::{BazelFlags, Usage, hints};
+use crate::release::Release;
 use crate::text;
 
 /// The lines that `bazel fetch` applies, in order.
 const FETCH_SECTIONS: [&str; 6] = ["startup", "always", "common", "build", "test", "fetch"];
 const SERVE_SECTIONS: [&str; 3] = ["startup", "always", "common"];
-
-/// Bazel's flags with these endings hand their value to another program, so it may look like one of ours.
-const PASSING_ON: [&str; 6] = ["opt", "opts", "_arg", "_args", "_flag", "_under"];
 
 const PLATFORM_SWITCH: &str = "enable_platform_specific_config";
 
@@ -57,24 +56,42 @@ pub(super) struct Reader<'a> {
     pub(super) bazels: Option<&'a BazelLine>,
 }
 
+/// What the rc files and the command line add up to.
+#[derive(Default)]
+pub(super) struct Applied {
+    /// The flags that we heed, with each `--config` replaced by what it stands for.
+    pub(super) ours: Vec<Flag>,
+    pub(super) startup: BazelFlags,
+    /// The flags of Bazel's own command line if there is one, or else those of `bazel build` with ours.
+    pub(super) command: BazelFlags,
+    /// Whether something was left out, because only some releases read it and none was given.
+    pub(super) depends_on_release: bool,
+}
+
 /// The rc files, as one subcommand sees them.
 pub(super) struct RcFiles<'a> {
     reader: Reader<'a>,
     entries: Vec<Entry>,
+    depends_on_release: bool,
     fetch_table: OnceCell<FlagTable>,
     table_of_all: OnceCell<FlagTable>,
 }
 
 impl<'a> RcFiles<'a> {
-    /// The files' flags and then the `given` ones, with each `--config` replaced by what it stands for. Also what
-    /// Bazel is told: by its own command line if there is one, or else as `bazel build` with the given flags.
+    /// Applies the files' flags and then the `given` ones, as `release` does.
     pub(super) fn apply(
         reader: Reader<'a>,
         given: Vec<Flag>,
         places: &Places,
-    ) -> anyhow::Result<(Vec<Flag>, BazelWords)> {
-        let mut files =
-            Self { reader, entries: Vec::new(), fetch_table: OnceCell::new(), table_of_all: OnceCell::new() };
+        release: Option<Release>,
+    ) -> anyhow::Result<Applied> {
+        let mut files = Self {
+            reader,
+            entries: Vec::new(),
+            depends_on_release: false,
+            fetch_table: OnceCell::new(),
+            table_of_all: OnceCell::new(),
+        };
         let (mut for_us, mut for_bazel) = (Vec::new(), Vec::new());
         if let Some(line) = reader.bazels {
             let words = line.startup.iter().chain(&line.words).cloned();
@@ -84,23 +101,28 @@ impl<'a> RcFiles<'a> {
             for_bazel.clone_from(&given);
         }
         for_us.extend(given);
-        files.read(&for_us, places)?;
-        let for_us = files.apply_for(Audience::Repofetch, for_us)?;
+        files.read(&for_us, places, release.as_ref())?;
+        let ours = files.apply_for(Audience::Repofetch, for_us)?;
 
         let is_startup = |entry: &&Entry| entry.kind == RcKind::Bazel && entry.command == "startup";
-        let startup =
-            files.entries.iter().filter(is_startup).flat_map(|entry| &entry.words).map(OsString::from);
-        let startup = startup.chain(reader.bazels.iter().flat_map(|line| line.startup.clone())).collect();
+        let in_files = files.entries.iter().filter(is_startup).flat_map(|entry| {
+            entry.words.iter().map(|word| (OsString::from(word), Some(entry.origin.to_string())))
+        });
+        let on_line = reader.bazels.iter().flat_map(|line| &line.startup).map(|word| (word.clone(), None));
+        let startup = BazelFlags::read(in_files.chain(on_line));
+
         let command = reader.bazels.map_or("build", |line| &line.command);
-        let flags =
-            files.apply_for(Audience::Bazel(command), for_bazel)?.iter().map(Flag::word_for_bazel).collect();
-        Ok((for_us, BazelWords { startup, flags }))
+        let command = files.apply_for(Audience::Bazel(command), for_bazel)?;
+        let command = BazelFlags::read(
+            command.iter().map(|flag| (flag.word_for_bazel(), flag.origin.as_ref().map(ToString::to_string))),
+        );
+        Ok(Applied { ours, startup, command, depends_on_release: files.depends_on_release })
     }
 
-    fn read(&mut self, given: &[Flag], places: &Places) -> anyhow::Result<()> {
+    fn read(&mut self, given: &[Flag], places: &Places, release: Option<&Release>) -> anyhow::Result<()> {
         let Reader { root, coverage, subcommand, .. } = self.reader;
         let kinds: &[_] = if subcommand == "serve" { &[RcKind::Own] } else { &[RcKind::Bazel, RcKind::Own] };
-        self.entries = files::read(kinds, given, places)?;
+        (self.entries, self.depends_on_release) = files::read(kinds, given, places, release)?;
         let known = || FETCH_SECTIONS.into_iter().chain(root.get_subcommands().map(Command::get_name));
         let is_wrong =
             |entry: &&Entry| entry.kind == RcKind::Own && !known().any(|name| name == entry.command);
@@ -158,7 +180,8 @@ impl<'a> RcFiles<'a> {
             }
             let Some(section) = self.section(audience, Some(&name))? else {
                 // It may be defined in `.repofetchrc`. If not, Bazel will say so.
-                if audience != Audience::Repofetch {
+                // It may also be defined in a file that is left out until the release is known.
+                if audience != Audience::Repofetch || self.depends_on_release {
                     continue;
                 }
                 let hint =
@@ -229,7 +252,7 @@ impl<'a> RcFiles<'a> {
                 (Some(flag), RcKind::Own) => flags.push(flag),
                 (Some(flag), RcKind::Bazel) => flags.extend(self.borrow_from_bazel(flag)),
                 (None, RcKind::Own) => self.skip_flag_of_other_command(&word, &mut words)?,
-                (None, RcKind::Bazel) if passes_on_next_word(&word) => _ = words.next(),
+                (None, RcKind::Bazel) if takes_next_word(&word) => _ = words.next(),
                 (None, RcKind::Bazel) => {}
             }
         }
@@ -251,7 +274,7 @@ impl<'a> RcFiles<'a> {
                 flags.push(flag);
                 continue;
             }
-            let value = if passes_on_next_word(&word) { words.next() } else { None };
+            let value = if takes_next_word(&word) { words.next() } else { None };
             flags.extend([word].into_iter().chain(value).map(Flag::verbatim));
         }
         Ok(())
@@ -269,6 +292,7 @@ impl<'a> RcFiles<'a> {
         if FOR_BAZELS_REMOTE.contains(&flag.name.as_str()) {
             return vec![Flag { name: format!("bazel_{}", flag.name), ..flag }];
         }
+        let flag = without_workspace_placeholder(flag);
         let Some(base) = flag.value_of("output_base") else { return vec![flag] };
         // Sharing Bazel's output base would undo its work.
         let ours = if base.is_empty() { OsString::new() } else { Path::new(base).join("repofetch").into() };
@@ -297,10 +321,14 @@ impl<'a> RcFiles<'a> {
     }
 }
 
-fn passes_on_next_word(word: &OsStr) -> bool {
-    let (name, value) = split_at_equals(word);
-    let name = name.to_string_lossy();
-    value.is_none() && name.starts_with("--") && PASSING_ON.iter().any(|end| name.ends_with(end))
+/// Bazel's client does not fill in `%workspace%` in a startup option, so there it is the name of a directory.
+fn without_workspace_placeholder(flag: Flag) -> Flag {
+    match flag.value_of("output_base").or(flag.value_of("output_user_root")).map(Path::new) {
+        Some(path) if path.starts_with("%workspace%") => {
+            Flag { setting: Setting::Value(Path::new(".").join(path).into()), ..flag.clone() }
+        }
+        _ => flag,
+    }
 }
 
 #[derive(Default)]

@@ -53,13 +53,9 @@ impl LastRun {
         let mut settings = Fingerprint::new("launch");
         settings.field(env!("CARGO_PKG_VERSION")).field(launch.line.named_repos().join(" "));
         settings.field(format!("{:?} {:?}", options.resolution.release, options.bazel.output_base));
-        let is_about_starlark = |word: &&std::ffi::OsString| {
-            let name = word.to_string_lossy();
-            ["incompatible_", "experimental_"].iter().any(|start| name.contains(start))
-        };
-        for word in
-            invocation.flag_words().iter().chain(options.bazel.words.flags.iter().filter(is_about_starlark))
-        {
+        let about_starlark = (options.bazel.flags.iter())
+            .filter(|flag| ["incompatible_", "experimental_"].iter().any(|start| flag.name.contains(start)));
+        for word in invocation.flag_words().into_iter().chain(about_starlark.map(|flag| flag.word())) {
             settings.field(word.as_bytes());
         }
         let variables =

@@ -15,8 +15,8 @@ pub(crate) use self::program::Launch;
 use self::server::ServerStart;
 use super::hand_over::{HandOver, Handed};
 use super::select::{LIST_FILE, RepoList, subject};
-use crate::bazel::{Obstacle, Purpose};
-use crate::config::{FolderFlag, Options, switch_in};
+use crate::bazel::Obstacle;
+use crate::config::{FolderFlag, Options};
 use crate::fetch::{Attempt, Plan, Session};
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
@@ -39,18 +39,18 @@ pub(crate) fn has_list(workspace: &Path) -> bool {
 
 /// The Bazel that the workspace asks for, if it is installed, as among Bazelisk's downloads.
 pub(crate) fn installed_bazel(options: Options) -> Option<PathBuf> {
-    Some(HandOver::new(options, Purpose::Fetch, &Interrupt::default()).bazel()?.program.clone())
+    Some(options.bazel.target.installation.ok()?.program.clone())
 }
 
 /// False under Bazel's `--nofetch`.
 pub(crate) fn may_fetch(options: &Options) -> bool {
-    switch_in(&options.bazel.words.flags, "fetch") != Some(false)
+    options.bazel.flags.switch("fetch") != Some(false)
 }
 
 /// Fetches what the list names and Bazel lacks, and hands it over. If that takes a while, Bazel's server
 /// starts meanwhile.
 pub(crate) fn prepare(
-    mut options: Options,
+    options: Options,
     launch: &Launch,
     last_run: &LastRun,
     reporter: &Reporter,
@@ -63,8 +63,7 @@ pub(crate) fn prepare(
     }
     let server = Arc::new(ServerStart::plan(launch, &options, interrupt));
     let vendor_dir = options.bazel.vendor_dir.clone();
-    options.bazel.program = Some(launch.program.clone());
-    let hand_over = HandOver::new(options, Purpose::ForBazel, interrupt);
+    let hand_over = HandOver::new(options, interrupt);
     if hand_over.bazel().is_none() {
         // Who knows what `version` means to that program.
         server.finish();

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::Launch;
 use crate::bazel::has_server;
-use crate::config::{Options, switch_in};
+use crate::config::Options;
 use crate::interrupt::Interrupt;
 use crate::tasks::lock;
 
@@ -33,7 +33,7 @@ impl ServerStart {
         // While a server runs, no tree in its output base is replaced.
         let is_bare =
             |base: &Path| base.join("external").read_dir().map_or(true, |mut trees| trees.next().is_none());
-        let is_needed = switch_in(&options.bazel.words.startup, "batch") != Some(true)
+        let is_needed = options.bazel.startup.switch("batch") != Some(true)
             && options.bazel.output_base.as_deref().is_some_and(|base| is_bare(base) && !has_server(base));
         let state = if is_needed { State::Planned(Box::new(command)) } else { State::Over };
         Self { state: Mutex::new(state), interrupt: interrupt.clone() }

@@ -10,7 +10,7 @@ use super::ModuleKey;
 use super::discovery::Found;
 use super::registry::{Registries, Stability, version_url};
 use super::selection::Selection;
-use crate::workspace::{CompatibilityCheck, LockfileMode, Resolver};
+use crate::workspace::{CompatibilityCheck, LockfileMode, Resolver, parse_yanked_versions};
 
 pub(super) const ALLOW_YANKED: &str = "BZLMOD_ALLOW_YANKED_VERSIONS";
 
@@ -26,10 +26,11 @@ pub(super) fn check(
     key: &ModuleKey,
     module: &Found,
 ) -> Result<()> {
-    let allowed = resolver.settings().allow_yanked_versions.iter().flat_map(|list| list.split(','));
-    let is_malformed = |entry: &&str| !matches!(*entry, "" | "all") && !entry.contains('@');
-    if let Some(entry) = allowed.into_iter().find(is_malformed).filter(|_| key.is_root()) {
-        bail!("--allow_yanked_versions and {ALLOW_YANKED} take NAME@VERSION or all, but got {entry:?}");
+    let allowed = resolver.settings().allow_yanked_versions.iter();
+    if key.is_root()
+        && let Some(problem) = allowed.map(|list| parse_yanked_versions(list)).find_map(Result::err)
+    {
+        bail!("{ALLOW_YANKED}: {problem}");
     }
     for constraint in &module.file.bazel_compatibility {
         check_release(resolver, key, constraint)?;

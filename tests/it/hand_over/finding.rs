@@ -16,6 +16,13 @@ fn workspace() -> Workspace {
     workspace
 }
 
+fn stand_ins(workspace: &Workspace) -> String {
+    format!(
+        "common {}",
+        crate::support::Release::named("9").stand_ins(&workspace.outside("modules")).join(" ")
+    )
+}
+
 fn download(workspace: &Workspace, version: &str) -> std::path::PathBuf {
     let downloads = workspace.home.join(".cache/bazelisk/downloads");
     let arch = if cfg!(target_arch = "aarch64") { "arm64" } else { "x86_64" };
@@ -26,13 +33,63 @@ fn download(workspace: &Workspace, version: &str) -> std::path::PathBuf {
 }
 
 #[test]
-fn fetch_uses_the_bazel_at_hand_only_if_its_release_is_named() {
+fn every_command_uses_the_bazel_at_hand() {
     let workspace = workspace();
     write_lookalike(&workspace.root.join("bin/bazel"), "9.0.0-homebrew");
-    workspace.run(&["fetch", "@origin"]).fails().mentions("--bazel");
     assert_eq!(prewarm(&workspace, &["@origin"])["release"], "9.0.0-homebrew");
-    workspace.file(".bazelversion", "9.x");
+    workspace.run(&["explain", "@origin"]).succeeds().mentions("is a hit");
     assert_eq!(read(workspace.fetch("@origin").join("out")), "the text of Bazel 9.0.0-homebrew");
+    workspace.file(".bazelversion", "latest");
+    write_lookalike(&workspace.root.join("bin/bazel"), "8.7.0");
+    workspace.file(".repofetchrc", stand_ins(&workspace));
+    assert_eq!(read(workspace.fetch("@origin").join("out")), "the text of Bazel 8.7.0");
+}
+
+#[test]
+fn the_bazel_at_hand_decides_what_rc_files_mean() {
+    let mut workspace = workspace();
+    workspace.rule("sees", "ctx.file('out', ' '.join([ctx.getenv(name, '-') for name in ['A', 'B', 'C']]))");
+    workspace
+        .file(".bazelrc", "build --action_env=A=a\ntry-import-if-bazel-version <9.0.0 %workspace%/older.rc")
+        .file("older.rc", "common --config=older\ncommon:older --repo_env=B=b")
+        .file("listed.rc", "build --//:my_flag --repo_env=C=c");
+    workspace.file(".repofetchrc", stand_ins(&workspace));
+    workspace.set_env("BAZELRC", "listed.rc");
+    for (release, seen) in [("7.7.1", "a - -"), ("8.7.0", "a b -"), ("9.0.0", "- - c")] {
+        write_lookalike(&workspace.root.join("bin/bazel"), release);
+        let tree = workspace.run(&["fetch", "@sees", "--noenable_workspace"]).succeeds().stdout;
+        assert_eq!(read(std::path::Path::new(tree.trim()).join("out")), seen, "{release}");
+    }
+}
+
+#[test]
+fn another_digest_function_is_noticed_in_every_spelling() {
+    let workspace = workspace();
+    write_lookalike(&workspace.root.join("bin/bazel"), "9.0.0");
+    for option in ["--digest_function blake3", "--host_jvm_args=-Dbazel.DigestFunction=SHA1"] {
+        workspace.file(".bazelrc", format!("startup {option}"));
+        assert!(fate(&prewarm(&workspace, &["@plain"]), "plain").contains("--digest_function"), "{option}");
+    }
+}
+
+#[test]
+fn no_tree_is_handed_over_under_a_flag_that_could_change_it() {
+    let workspace = workspace();
+    write_lookalike(&workspace.root.join("bin/bazel"), "9.0.0");
+    workspace
+        .file(".bazelrc", "common --experimental_repo_remote_exec --experimental_remote_downloader=grpc://a");
+    assert_eq!(fate(&prewarm(&workspace, &["@plain"]), "plain"), "output_base");
+    for (line, flag) in [
+        ("common --package_path /elsewhere", "--package_path"),
+        ("startup --invocation_policy=x", "--invocation_policy"),
+        (
+            "common --experimental_repo_remote_exec --remote_executor=grpc://a",
+            "--experimental_repo_remote_exec",
+        ),
+    ] {
+        workspace.file(".bazelrc", line);
+        assert!(fate(&prewarm(&workspace, &["@plain"]), "plain").contains(flag), "{line}");
+    }
 }
 
 #[test]
@@ -46,8 +103,7 @@ fn another_release_or_none_gets_only_downloads() {
     write_lookalike(&workspace.root.join("bin/bazel"), "8.7.0");
     assert!(fate(&prewarm(&workspace, &["@plain", "--bazel=absent"]), "plain").contains("no program absent"));
     workspace.file(".bazelversion", "9.0.0");
-    let stand_ins = crate::support::Release::named("9").stand_ins(&workspace.outside("modules"));
-    workspace.file(".bazelrc", format!("common {}", stand_ins.join(" ")));
+    workspace.file(".bazelrc", stand_ins(&workspace));
     assert!(
         fate(&prewarm(&workspace, &["@plain"]), "plain")
             .ends_with("is Bazel 8.7.0, but the workspace asks for 9.0.0")

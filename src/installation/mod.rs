@@ -1,5 +1,7 @@
 //! One build of Bazel, and the files that it carries. Its program is a zip of its install base.
 
+mod run;
+
 use std::fs::File;
 use std::io::{self, BufReader, ErrorKind, Read, Seek};
 use std::os::unix::fs::FileExt;
@@ -10,6 +12,7 @@ use fs_err::os::unix::fs::OpenOptionsExt;
 use zip::ZipArchive;
 use zip::result::ZipError;
 
+pub(crate) use self::run::{in_batch, run};
 use crate::digest::{Digest, Fingerprint};
 use crate::interp::Embedded;
 use crate::release::Release;
@@ -40,7 +43,7 @@ enum Files {
 
 impl Installation {
     /// `location` is Bazel's own program or an install base. `None` if it is neither.
-    pub(super) fn open(location: &Path, program: &Path) -> Option<Self> {
+    pub(crate) fn open(location: &Path, program: &Path) -> Option<Self> {
         let files = if location.is_dir() {
             Files::InstallBase(location.to_owned())
         } else {
@@ -52,37 +55,39 @@ impl Installation {
         Some(Self { program: program.to_owned(), release: label.trim().parse().ok()?, identity, files })
     }
 
-    pub(super) fn is_unpacked(&self) -> bool {
+    pub(crate) fn is_unpacked(&self) -> bool {
         matches!(self.files, Files::InstallBase(_))
     }
 
     /// Rules see the label that the server has, which whoever unpacked a distribution's build may have tidied.
-    /// Reading it takes a while, so it is remembered in `folder`.
-    pub(super) fn take_label_of_server(&mut self, folder: &Path) {
+    /// Reading it takes a while, so it is remembered in the directory `memory`.
+    pub(crate) fn take_label_of_server(&mut self, memory: Option<&Path>) {
         let Files::InstallBase(root) = &self.files else { return };
         if self.release == self.release.without_build_note() {
             return;
         }
         let jar = root.join(SERVER_JAR).metadata().map(|jar| jar.len()).unwrap_or_default();
-        let path = folder.join(format!("label-{:.16}-{jar}", self.identity));
+        let name = format!("label-{:.16}-{jar}", self.identity);
+        let remembered = || std::fs::read_to_string(memory?.join(&name)).ok()?.parse().ok();
         let read = || {
             let properties = self.server_files(&["build-data.properties".to_owned()]).ok()?.pop()?;
-            let label = str::from_utf8(&properties)
-                .ok()?
-                .lines()
-                .find_map(|line| line.strip_prefix("build.label="))?;
-            _ = std::fs::create_dir_all(folder).and_then(|()| std::fs::write(&path, label));
+            let mut lines = str::from_utf8(&properties).ok()?.lines();
+            let label = lines.find_map(|line| line.strip_prefix("build.label="))?;
+            if let Some(memory) = memory
+                && let Err(error) =
+                    fs_err::create_dir_all(memory).and_then(|()| fs_err::write(memory.join(&name), label))
+            {
+                tracing::debug!(%error, "cannot remember Bazel's label");
+            }
             label.parse().ok()
         };
-        if let Some(release) =
-            std::fs::read_to_string(&path).ok().and_then(|label| label.parse().ok()).or_else(read)
-        {
+        if let Some(release) = remembered().or_else(read) {
             self.release = release;
         }
     }
 
     /// Reads the members of the server's jar whose names end in these, in that order.
-    pub(super) fn server_files(&self, endings: &[String]) -> io::Result<Vec<Vec<u8>>> {
+    pub(crate) fn server_files(&self, endings: &[String]) -> io::Result<Vec<Vec<u8>>> {
         let jar = match &self.files {
             Files::InstallBase(root) => fs_err::File::open(root.join(SERVER_JAR))?.into(),
             Files::Packed(zip) => {

@@ -1,0 +1,100 @@
+//! Finds the Bazel that the user would run, from files alone where that can be done.
+
+use std::path::{Path, PathBuf};
+
+use super::bazelisk::Choice;
+use super::{Bazelisk, Search, ask};
+use crate::config::places::Places;
+use crate::installation::Installation;
+use crate::release::Release;
+use crate::{programs, text};
+
+const MAX_SCRIPT_SIZE: u64 = 64 << 10;
+
+pub(super) struct Found {
+    pub(super) installation: Installation,
+    /// The path by which Bazelisk runs it, if Bazelisk is involved.
+    pub(super) run_by_bazelisk: Option<PathBuf>,
+}
+
+/// The error says why there is no Bazel of the `wanted` release.
+pub(super) fn find(
+    search: &Search,
+    bazelisk: &Bazelisk,
+    wanted: Option<&Release>,
+    places: &Places,
+) -> Result<Found, String> {
+    let found = locate(search, bazelisk, wanted, places)?;
+    let (program, release) = (found.installation.program.display(), &found.installation.release);
+    match wanted {
+        Some(wanted) if !wanted.admits(release) => {
+            Err(format!("{program} is Bazel {release}, but the workspace asks for {wanted}"))
+        }
+        _ if !release.is_supported() => Err(format!("{program} is Bazel {release}, which is not supported")),
+        _ => Ok(found),
+    }
+}
+
+fn locate(
+    search: &Search,
+    bazelisk: &Bazelisk,
+    wanted: Option<&Release>,
+    places: &Places,
+) -> Result<Found, String> {
+    let directly = |installation| Found { installation, run_by_bazelisk: None };
+    let as_download = |installation: Installation| Found {
+        run_by_bazelisk: Some(installation.program.clone()).filter(|path| bazelisk.has_downloaded(path)),
+        installation,
+    };
+    let choice_of_bazelisk = || match &bazelisk.choice {
+        Choice::Program(program) => {
+            Some(Found { installation: read(program, wanted)?, run_by_bazelisk: bazelisk.link_to(program) })
+        }
+        _ => bazelisk.download(wanted.filter(|release| release.is_exact())?).map(as_download),
+    };
+    if search.program.is_none()
+        && let Some(found) = choice_of_bazelisk()
+    {
+        return Ok(found);
+    }
+    let name = match (&search.program, &bazelisk.choice) {
+        (Some(program), _) | (None, Choice::Program(program)) => program,
+        (None, _) => Path::new("bazel"),
+    };
+    let Some(program) = programs::named(name).find(|path| !programs::is_this_one(path)) else {
+        return Err(match search.program {
+            Some(_) => format!("there is no program {}", name.display()),
+            None => "there is no bazel on the PATH; name one with --bazel".to_owned(),
+        });
+    };
+    // A program that cannot be read as a Bazel is most likely Bazelisk.
+    match read(&program, wanted).map(directly).or_else(choice_of_bazelisk) {
+        Some(found) => Ok(found),
+        None => ask::installation(search, bazelisk, &program, wanted, places.workspace_or_current())
+            .map(as_download),
+    }
+}
+
+/// Reads a program that is Bazel itself, or a script that names it.
+fn read(program: &Path, wanted: Option<&Release>) -> Option<Installation> {
+    Installation::open(program, program).or_else(|| behind_script(program, wanted))
+}
+
+/// The one Bazel that a script names by its path, or that lies beside it as Bazel's own installers leave it.
+fn behind_script(script: &Path, wanted: Option<&Release>) -> Option<Installation> {
+    let bytes = text::read_bytes(script, MAX_SCRIPT_SIZE).ok().filter(|bytes| bytes.starts_with(b"#!"))?;
+    let (text, real) = (String::from_utf8_lossy(&bytes), script.canonicalize().ok()?);
+    let words = text.split(|c: char| c.is_whitespace() || "\"'=;()".contains(c));
+    let named = words.filter(|word| word.starts_with('/') && word.contains("bazel")).map(PathBuf::from);
+    let versioned = wanted.map(|release| format!("bazel-{release}"));
+    let beside =
+        versioned.into_iter().chain(["bazel-real".to_owned()]).filter(|_| text.contains("bazel-real"));
+    let mut found: Vec<_> = (named.chain(beside.map(|name| real.with_file_name(name))))
+        .filter_map(|path| Installation::open(&path, script))
+        .filter(|found| wanted.is_none_or(|wanted| wanted.admits(&found.release)))
+        .collect();
+    // Where it names both the program and its install base, the latter is quicker to read.
+    found.sort_by_key(|found| (found.release.numbers(), !found.is_unpacked()));
+    found.dedup_by(|one, other| one.release == other.release);
+    found.pop().filter(|_| found.is_empty())
+}
