@@ -8,7 +8,7 @@ use super::{Context, Exit};
 use crate::config::{ConnectionFlags, parse_size};
 use crate::net::{self, IdentityFiles, Network};
 use crate::serve::{
-    AllowedHost, AnonymousWrites, Server, Settings, TlsSettings, UpstreamSettings, UpstreamWrites,
+    AccessSettings, AllowedHost, Rights, Server, Settings, TlsSettings, UpstreamSettings, UpstreamWrites,
 };
 
 #[derive(clap::Args)]
@@ -20,11 +20,11 @@ pub(super) struct Serve {
     /// HOST:PORT, or a port on loopback; port 0 picks a free one
     #[arg(long, value_name = "ADDRESS", value_parser = parse_address, default_value = "127.0.0.1:8080")]
     listen: SocketAddr,
-    /// Keep the folder within this size, such as 100G [default: no limit]
-    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    /// Keep the folder within this size, such as 100G [default: what leaves a tenth of the disk free]
+    #[arg(long, value_name = "SIZE", value_parser = parse_limit)]
     max_size: Option<u64>,
     /// Refuse larger blobs
-    #[arg(long, value_name = "SIZE", value_parser = parse_size, default_value = "32G")]
+    #[arg(long, value_name = "SIZE", value_parser = parse_limit, default_value = "32G")]
     max_blob_size: u64,
     /// Download from this HOST, HOST:PORT or *.DOMAIN for Bazel's remote downloader; repeatable
     #[arg(long, value_name = "HOST")]
@@ -44,7 +44,13 @@ struct AccessFlags {
     /// Only the tokens in this file, one a line, may write
     #[arg(long, value_name = "FILE")]
     write_token_file: Option<PathBuf>,
-    /// Let anyone write, even when not listening on loopback
+    /// Let anyone read, even when not listening on loopback
+    #[arg(long, conflicts_with = "read_token_file")]
+    allow_anonymous_reads: bool,
+    /// Take tokens without TLS when not listening on loopback, as behind a proxy that ends TLS
+    #[arg(long)]
+    allow_plaintext_tokens: bool,
+    /// Let anyone read and write, even when not listening on loopback
     #[arg(long, conflicts_with_all = ["read_token_file", "write_token_file"])]
     allow_anonymous_writes: bool,
     /// Serve over TLS, with this certificate chain
@@ -108,18 +114,23 @@ impl Serve {
             listen,
             max_size,
             max_blob_size,
-            read_token_file: file(access.read_token_file),
-            write_token_file: file(access.write_token_file),
-            anonymous_writes: if access.allow_anonymous_writes {
-                AnonymousWrites::Anywhere
-            } else {
-                AnonymousWrites::OnLoopback
+            access: AccessSettings {
+                is_on_loopback: listen.ip().to_canonical().is_loopback(),
+                read_token_file: file(access.read_token_file),
+                write_token_file: file(access.write_token_file),
+                anonymous: match (access.allow_anonymous_writes, access.allow_anonymous_reads) {
+                    (true, _) => Rights::Write,
+                    (false, true) => Rights::Read,
+                    (false, false) => Rights::None,
+                },
+                allows_plaintext_tokens: access.allow_plaintext_tokens,
+                tls,
             },
-            tls,
             upstream: upstream.settings(context)?,
             allowed_hosts: fetch_from,
             network: Arc::new(Network::new(network, context.reporter.clone(), context.interrupt.clone())?),
         };
+        context.signals.leave_hangups_alone();
         let server = Server::start(settings, context.reporter.clone(), context.interrupt.clone())?;
         let address = server.address();
         let (http, grpc) = (format!("http{secure}://{address}"), format!("grpc{secure}://{address}"));
@@ -146,6 +157,16 @@ impl UpstreamFlags {
                 When::Never => UpstreamWrites::Never,
             },
         }))
+    }
+}
+
+/// bazel-remote counts a bare number in GiB. As bytes, such a number would hold next to nothing.
+fn parse_limit(text: &str) -> Result<u64, String> {
+    match text.parse::<u64>() {
+        Ok(number @ ..16_384) => {
+            Err(format!("a number without a unit counts bytes; write {number}G if GiB are meant"))
+        }
+        _ => parse_size(text),
     }
 }
 

@@ -4,10 +4,10 @@ use std::ffi::c_int;
 use std::io;
 use std::process::{Command, ExitStatus};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI32, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64, Ordering::SeqCst};
 use std::time::Instant;
 
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::low_level;
 
 use crate::interrupt::Interrupt;
@@ -31,6 +31,8 @@ struct State {
     child: AtomicI32,
     /// The last signal that came while there was one, or 0.
     passed_on: AtomicI32,
+    /// Whether SIGHUP has another meaning than to stop.
+    ignores_hangups: AtomicBool,
 }
 
 impl Signals {
@@ -43,7 +45,13 @@ impl Signals {
             received_at: AtomicU64::new(u64::MAX),
             child: AtomicI32::new(0),
             passed_on: AtomicI32::new(0),
+            ignores_hangups: AtomicBool::new(false),
         });
+        // A write past `ulimit -f` then fails with an error. Unlike ignoring the signal, a handler is not inherited.
+        if !is_ignored(SIGXFSZ) {
+            // SAFETY: the handler does nothing.
+            unsafe { low_level::register(SIGXFSZ, || ()) }?;
+        }
         for signal in SIGNALS {
             // As under `nohup`.
             if signal == SIGHUP && is_ignored(signal) {
@@ -54,6 +62,11 @@ impl Signals {
             unsafe { low_level::register(signal, move || state.handle(signal)) }?;
         }
         Ok(Self(state))
+    }
+
+    /// A server reads its configuration again on SIGHUP, and goes on.
+    pub(super) fn leave_hangups_alone(&self) {
+        self.0.ignores_hangups.store(true, SeqCst);
     }
 
     /// Runs a program to its end, and leaves it to that program what signals mean meanwhile.
@@ -94,6 +107,9 @@ impl Signals {
 
 impl State {
     fn handle(&self, signal: c_int) {
+        if signal == SIGHUP && self.ignores_hangups.load(SeqCst) {
+            return;
+        }
         let child = self.child.load(SeqCst);
         if child != 0 {
             self.passed_on.store(signal, SeqCst);

@@ -1,21 +1,23 @@
 //! Who may read, and who may write.
 
-use std::net::IpAddr;
 use std::path::Path;
 
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD as BASE64;
-use http::HeaderMap;
-use http::header::AUTHORIZATION;
+use http::header::{AUTHORIZATION, FORWARDED, HOST};
+use http::uri::Authority;
+use http::{HeaderMap, Uri};
 
 use super::error::{Failure, StartError};
-use super::settings::{AnonymousWrites, Settings};
+use super::settings::AccessSettings;
 use crate::digest::Digest;
+use crate::net::{is_loopback, text_of};
 use crate::text;
 
 /// Each includes those before it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Rights {
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Rights {
+    #[default]
     None,
     Read,
     Write,
@@ -25,43 +27,73 @@ pub(super) enum Rights {
 pub(super) struct Access {
     readers: Vec<Digest>,
     writers: Vec<Digest>,
+    /// What anyone may do without a token.
     anonymous: Rights,
+    /// What a program on this machine may do without a token.
+    local: Rights,
 }
 
 impl Access {
-    pub(super) fn load(settings: &Settings) -> Result<Self, StartError> {
+    /// What is allowed without a token goes by the flags, so a token file that has been emptied opens nothing.
+    pub(super) fn load(settings: &AccessSettings) -> Result<Self, StartError> {
+        let AccessSettings { read_token_file, write_token_file, is_on_loopback, tls, .. } = settings;
+        let most = match (read_token_file, write_token_file) {
+            (Some(_), _) => Rights::None,
+            (None, Some(_)) => Rights::Read,
+            (None, None) => Rights::Write,
+        };
+        let checks_clients = tls.as_ref().is_some_and(|tls| tls.client_roots.is_some());
+        let anonymous =
+            settings.anonymous.max(if checks_clients { Rights::Read } else { Rights::None }).min(most);
+        if !is_on_loopback {
+            if read_token_file.is_none() && anonymous == Rights::None {
+                return Err(StartError::OpenToAll);
+            }
+            if most != Rights::Write && tls.is_none() && !settings.allows_plaintext_tokens {
+                return Err(StartError::PlaintextTokens);
+            }
+        }
         let tokens = |file: &Option<_>| Option::as_deref(file).map_or(Ok(Vec::new()), read_tokens);
-        let (readers, writers) = (tokens(&settings.read_token_file)?, tokens(&settings.write_token_file)?);
-        Ok(Self::new(readers, writers, settings.listen.ip(), settings.anonymous_writes))
+        let local = if *is_on_loopback { most } else { anonymous };
+        Ok(Self { readers: tokens(read_token_file)?, writers: tokens(write_token_file)?, anonymous, local })
     }
 
-    fn new(readers: Vec<Digest>, writers: Vec<Digest>, address: IpAddr, writes: AnonymousWrites) -> Self {
-        let is_trusted = writes == AnonymousWrites::Anywhere || address.to_canonical().is_loopback();
-        let anonymous = match (readers.is_empty(), writers.is_empty()) {
-            (false, _) => Rights::None,
-            (true, true) if is_trusted => Rights::Write,
-            (true, _) => Rights::Read,
-        };
-        Self { readers, writers, anonymous }
+    /// At the start, a file without a token is a mistake. Later it is how the last token is revoked.
+    pub(super) fn require_tokens(&self, settings: &AccessSettings) -> Result<(), StartError> {
+        for (file, tokens) in
+            [(&settings.read_token_file, &self.readers), (&settings.write_token_file, &self.writers)]
+        {
+            if let (Some(file), []) = (file, &tokens[..]) {
+                return Err(StartError::NoToken(file.clone()));
+            }
+        }
+        Ok(())
     }
 
     pub(super) fn is_read_only(&self) -> bool {
-        self.writers.is_empty() && self.anonymous < Rights::Write
+        self.writers.is_empty() && self.local < Rights::Write
     }
 
     /// The caller's rights, if they include `needed`.
-    pub(super) fn check(&self, headers: &HeaderMap, needed: Rights) -> Result<Rights, Failure> {
+    pub(super) fn check(&self, uri: &Uri, headers: &HeaderMap, needed: Rights) -> Result<Rights, Failure> {
         let token = presented_token(headers);
         let has = |tokens: &[Digest]| token.is_some_and(|token| tokens.contains(&token));
         let rights = if has(&self.writers) {
             Rights::Write
         } else if has(&self.readers) {
             Rights::Read
-        } else {
+        } else if self.local == self.anonymous || is_from_outside(uri, headers) {
             self.anonymous
+        } else {
+            self.local
         };
         if rights >= needed {
             Ok(rights)
+        } else if self.local >= needed && self.writers.is_empty() {
+            Err(Failure::Forbidden(
+                "the request has come through a proxy or under a foreign host name; \
+                 the server needs token files, or --allow_anonymous_reads or --allow_anonymous_writes",
+            ))
         } else if rights == Rights::Read && self.is_read_only() {
             Err(Failure::Forbidden("this cache takes no writes"))
         } else if has(&self.readers) {
@@ -72,12 +104,27 @@ impl Access {
     }
 }
 
-/// One token a line, so that a new one can be added before an old one goes.
+/// Whether a request to a loopback port shows that it began elsewhere: at the client of a proxy, or in a web page
+/// whose domain was pointed at this machine. Nobody outside can own a name without a dot.
+fn is_from_outside(uri: &Uri, headers: &HeaderMap) -> bool {
+    let authority = uri.authority().cloned().or_else(|| text_of(headers, HOST).parse::<Authority>().ok());
+    let is_foreign = |host: &str| host.contains(['.', ':']) && !is_loopback(host);
+    authority.is_some_and(|authority| is_foreign(authority.host()))
+        || [FORWARDED.as_str(), "x-forwarded-for", "x-real-ip"].iter().any(|name| headers.contains_key(*name))
+}
+
+/// A file has one token a line, so that a new one can be added before an old one goes. A word that starts with `#`
+/// begins a comment.
 fn read_tokens(path: &Path) -> Result<Vec<Digest>, StartError> {
-    let text = text::read(path)?;
-    let tokens: Vec<_> =
-        text.lines().map(str::trim).filter(|line| !line.is_empty()).map(Digest::of).collect();
-    if tokens.is_empty() { Err(StartError::NoToken(path.to_owned())) } else { Ok(tokens) }
+    let mut tokens = Vec::new();
+    for (index, line) in text::read(path)?.replace("\r\n", "\n").split(['\n', '\r']).enumerate() {
+        let mut words = line.split_whitespace().take_while(|word| !word.starts_with('#'));
+        tokens.extend(words.next().map(Digest::of));
+        if words.next().is_some() {
+            return Err(StartError::SpaceInToken { file: path.to_owned(), line: index + 1 });
+        }
+    }
+    Ok(tokens)
 }
 
 /// A bearer token, or the password of basic authentication, which is what a URL or netrc can give.
@@ -94,19 +141,29 @@ fn presented_token(headers: &HeaderMap) -> Option<Digest> {
 mod tests {
     use super::*;
 
+    fn anonymous_rights(settings: &AccessSettings) -> Result<Rights, StartError> {
+        let access = Access::load(settings)?;
+        Ok(access.check(&Uri::default(), &HeaderMap::new(), Rights::None).unwrap())
+    }
+
     #[test]
-    fn off_loopback_a_write_needs_a_token_or_consent() {
-        let may_write = |address: &str, writes| {
-            let access = Access::new(Vec::new(), Vec::new(), address.parse().unwrap(), writes);
-            assert!(access.check(&HeaderMap::new(), Rights::Read).is_ok());
-            access.check(&HeaderMap::new(), Rights::Write).is_ok()
-        };
-        for address in ["127.0.0.1", "::1", "::ffff:127.0.0.1"] {
-            assert!(may_write(address, AnonymousWrites::OnLoopback));
+    fn off_loopback_nothing_is_open_without_consent() {
+        let on_loopback = AccessSettings { is_on_loopback: true, ..Default::default() };
+        assert_eq!(anonymous_rights(&on_loopback).unwrap(), Rights::Write);
+        assert!(matches!(anonymous_rights(&AccessSettings::default()), Err(StartError::OpenToAll)));
+        for anonymous in [Rights::Read, Rights::Write] {
+            assert_eq!(
+                anonymous_rights(&AccessSettings { anonymous, ..Default::default() }).unwrap(),
+                anonymous
+            );
         }
-        for address in ["0.0.0.0", "::", "192.0.2.1"] {
-            assert!(!may_write(address, AnonymousWrites::OnLoopback));
-            assert!(may_write(address, AnonymousWrites::Anywhere));
-        }
+    }
+
+    #[test]
+    fn off_loopback_tokens_need_tls_or_consent() {
+        let mut settings = AccessSettings { read_token_file: Some("/dev/null".into()), ..Default::default() };
+        assert!(matches!(anonymous_rights(&settings), Err(StartError::PlaintextTokens)));
+        settings.allows_plaintext_tokens = true;
+        assert_eq!(anonymous_rights(&settings).unwrap(), Rights::None);
     }
 }

@@ -5,11 +5,14 @@
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, Weak};
+use std::time::{Duration, Instant};
 
 use http::HeaderMap;
 use tokio::sync::{OwnedMutexGuard, Semaphore};
+use tokio::time::timeout;
 use tonic::Status;
 
+use super::access::Rights;
 use super::cache::Cache;
 use super::compression::Compression;
 use super::error::Failure;
@@ -29,7 +32,12 @@ pub(super) struct Asset {
     pub(super) urls: Vec<(String, HeaderMap)>,
     pub(super) checksum: Option<Checksum>,
     pub(super) canonical_id: String,
+    /// These are the client's.
+    pub(super) rights: Rights,
 }
+
+/// A blob, and the URL that it came from unless it was in a cache.
+type Fetched = Result<(BlobId, Option<String>), Status>;
 
 pub(super) struct Assets {
     cache: Arc<Cache>,
@@ -44,31 +52,37 @@ impl Assets {
         Self { cache, origins, downloads: Semaphore::new(MAX_DOWNLOADS), turns: Mutex::default() }
     }
 
-    /// Also gives the URL, if one was downloaded from.
-    pub(super) async fn fetch<'a>(&self, asset: &'a Asset) -> Result<(BlobId, &'a str), Status> {
-        let Some(checksum) = &asset.checksum else { return self.download_any(asset).await };
-        let name = BlobName::new(checksum, &asset.canonical_id);
-        let _turn = self.turn(name.key()).await;
+    /// Also gives the URL, if one was downloaded from. `limit` is the request's `timeout`.
+    ///
+    /// A download with a checksum goes on when its caller gives up, so that the next call finds the blob.
+    pub(super) async fn fetch(self: &Arc<Self>, asset: &Arc<Asset>, limit: Duration) -> Fetched {
+        let Some(checksum) = asset.checksum.clone() else {
+            return within(limit, self.download_any(asset)).await;
+        };
+        let (name, start) = (BlobName::new(&checksum, &asset.canonical_id), Instant::now());
+        let turn = within(limit, async { Ok(self.turn(name.key()).await) }).await?;
+        let (this, asset) = (Arc::clone(self), Arc::clone(asset));
+        let task = tokio::spawn(async move {
+            let _turn = turn;
+            within(limit.saturating_sub(start.elapsed()), this.fetch_pinned(&asset, &name, &checksum)).await
+        });
+        task.await.map_err(|_| Status::internal("the download was cut off"))?
+    }
+
+    async fn fetch_pinned(&self, asset: &Asset, name: &BlobName, checksum: &Checksum) -> Fetched {
         // A new canonical ID is there to catch a checksum that someone forgot to update. Only a download can.
         let may_download = asset.urls.iter().any(|(url, _)| self.origins.target(url).is_some());
         let is_doubted = may_download && !asset.canonical_id.is_empty();
-        let known = if is_doubted { self.recorded(&name, checksum).await } else { self.find(checksum).await };
+        let known = if is_doubted { self.recorded(name, checksum).await } else { self.find(checksum).await };
         if let Some(blob) = known {
-            return Ok((blob, ""));
+            return Ok((blob, None));
         }
-        match self.download_any(asset).await {
-            Ok((blob, url)) => {
-                for name in BlobName::all(checksum, &asset.canonical_id) {
-                    // The client is served whether or not this works out.
-                    _ = self.record(&name, blob).await;
-                }
-                Ok((blob, url))
-            }
-            Err(status) if is_doubted && status.code() != WRONG_CHECKSUM => {
-                self.find(checksum).await.map(|blob| (blob, "")).ok_or(status)
-            }
-            Err(status) => Err(status),
+        let (blob, url) = self.download_any(asset).await?;
+        for name in BlobName::all(checksum, &asset.canonical_id) {
+            // The client is served whether or not this works out.
+            _ = self.record(&name, blob, asset.rights).await;
         }
+        Ok((blob, url))
     }
 
     async fn turn(&self, key: Digest) -> OwnedMutexGuard<()> {
@@ -107,26 +121,30 @@ impl Assets {
         self.cache.open(blob.digest, Some(blob.size)).await.ok().map(|_| blob)
     }
 
-    async fn record(&self, name: &BlobName, blob: BlobId) -> Result<(), Failure> {
-        let action = DownloadAction::of(name);
+    /// Nothing goes to the upstream in the name of a client that may only read.
+    async fn record(&self, name: &BlobName, blob: BlobId, rights: Rights) -> Result<(), Failure> {
+        let (action, result) = (DownloadAction::of(name), DownloadAction::result(blob));
+        let BlobId { digest, size } = action.id();
+        if rights < Rights::Write {
+            return self.cache.store_result(digest, &result).await;
+        }
         for message in action.messages().map_err(Failure::invalid)? {
             let id = BlobId::of(&message);
             let mut upload = Upload::begin(&self.cache, id, Compression::Identity).await?;
             upload.receive(message).await?;
             upload.finish().await?;
         }
-        let BlobId { digest, size } = action.id();
-        self.cache.put_result(digest, Some(size), &DownloadAction::result(blob)).await
+        self.cache.put_result(digest, Some(size), &result).await
     }
 
-    async fn download_any<'a>(&self, asset: &'a Asset) -> Result<(BlobId, &'a str), Status> {
+    async fn download_any(&self, asset: &Asset) -> Fetched {
         let mut failure =
             Status::not_found("it is not in the cache, and --fetch_from allows none of its URLs");
         for (url, headers) in &asset.urls {
             let Some(target) = self.origins.target(url) else { continue };
             let place = redact(target.place());
-            match self.download(target, headers, asset.checksum.as_ref()).await {
-                Ok(blob) => return Ok((blob, url)),
+            match self.download(target, headers, asset).await {
+                Ok(blob) => return Ok((blob, Some(url.clone()))),
                 Err(_) if failure.code() == WRONG_CHECKSUM => {}
                 Err(status) => failure = Status::new(status.code(), format!("{place}: {}", status.message())),
             }
@@ -134,12 +152,11 @@ impl Assets {
         Err(failure)
     }
 
-    async fn download(
-        &self,
-        target: Target,
-        headers: &HeaderMap,
-        checksum: Option<&Checksum>,
-    ) -> Result<BlobId, Status> {
+    async fn download(&self, target: Target, headers: &HeaderMap, asset: &Asset) -> Result<BlobId, Status> {
+        let checksum = asset.checksum.as_ref();
+        if checksum.is_none() && asset.rights < Rights::Write {
+            return Err(Status::permission_denied("a download without a checksum needs the right to write"));
+        }
         let _turn = self.downloads.acquire().await;
         let downgrade = if checksum.is_some() { Downgrade::Allowed } else { Downgrade::Refused };
         let mut download = self.origins.open(Redirects::from(target, downgrade), headers).await?;
@@ -161,12 +178,16 @@ impl Assets {
                     format!("the checksum is {actual}, and should be {wanted}"),
                 ));
             }
-            Some(_) => self.cache.commit(writer, blob).await?,
-            // Nobody else can ask for it.
-            None => self.cache.keep(writer, blob)?,
+            Some(_) if asset.rights == Rights::Write => self.cache.commit(writer, blob).await?,
+            // Without a checksum, nobody else can ask for it.
+            _ => self.cache.keep(writer, blob)?,
         }
         Ok(blob)
     }
+}
+
+async fn within<T>(limit: Duration, work: impl Future<Output = Result<T, Status>>) -> Result<T, Status> {
+    timeout(limit, work).await.map_err(|_| Status::deadline_exceeded("the timeout has passed"))?
 }
 
 /// What the Remote Asset API prescribes.

@@ -11,11 +11,12 @@ use super::error::Failure;
 use super::evicted::Evicted;
 use super::log::Log;
 use super::metrics::Metrics;
+use super::reading::Checks;
 use super::resumable::Resumable;
 use super::settings::UpstreamWrites;
 use super::upstream::Upstream;
 use crate::remote::{BlobId, Error, Outgoing};
-use crate::store::blobs::{BlobStore, Kind, WriteError, Writer};
+use crate::store::blobs::{Blob, BlobStore, Kind, WriteError, Writer};
 
 /// How long a client that uploads may send nothing.
 pub(super) const UPLOAD_TIMEOUT: Duration = Duration::from_secs(60);
@@ -27,10 +28,18 @@ pub(super) struct Cache {
     pub(super) max_blob_size: u64,
     pub(super) upstream: Option<Upstream>,
     pub(super) evicted: Evicted,
+    pub(super) checks: Checks,
     pub(super) resumable: Resumable,
     pub(super) room_seekers: Semaphore,
     pub(super) metrics: Arc<Metrics>,
     pub(super) log: Log,
+}
+
+/// How an upload begins.
+pub(super) enum Begun {
+    Writing(Writer),
+    /// The blob is there already, and is not evicted while this lives. The empty blob has no file.
+    Present(Option<Blob>),
 }
 
 impl Cache {
@@ -39,11 +48,10 @@ impl Cache {
         blob.is_the_empty_blob() || self.store.size_of(Kind::Cas, &blob.digest) == Some(blob.size)
     }
 
-    /// `None` if the blob is there already.
-    pub(super) async fn begin(&self, blob: BlobId) -> Result<Option<Writer>, Failure> {
+    pub(super) async fn begin(&self, blob: BlobId) -> Result<Begun, Failure> {
         self.check_size(blob.size)?;
         if blob.is_the_empty_blob() {
-            return Ok(None);
+            return Ok(Begun::Present(None));
         }
         // A client that sends a blob again may have found the stored copy damaged.
         if let Ok(Some(stored)) = self.store.get(Kind::Cas, &blob.digest)
@@ -51,9 +59,9 @@ impl Cache {
             && block_in_place(|| self.keep_if_whole(&blob.digest, &stored))
         {
             self.write_through(blob).await;
-            return Ok(None);
+            return Ok(Begun::Present(Some(stored)));
         }
-        self.writer().map(Some)
+        self.writer().map(Begun::Writing)
     }
 
     /// Refuses a blob that could never be stored, before anything is evicted for it.
@@ -160,7 +168,9 @@ impl Cache {
     pub(super) fn disk_failure(&self, error: &io::Error) -> Failure {
         self.log.warn(format_args!("the store failed: {error}"));
         match error.kind() {
-            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Failure::NoRoom,
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded | io::ErrorKind::FileTooLarge => {
+                Failure::NoRoom
+            }
             _ => Failure::Disk,
         }
     }
@@ -173,7 +183,7 @@ impl Cache {
             "CurrSize": usage.size,
             "UncompressedSize": usage.size,
             "ReservedSize": usage.reserved,
-            "MaxSize": usage.max_size.unwrap_or(0),
+            "MaxSize": usage.max_size,
             "NumFiles": usage.files,
             "ServerTime": now.as_secs(),
             "Version": env!("CARGO_PKG_VERSION"),

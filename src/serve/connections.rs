@@ -1,11 +1,11 @@
 //! Accepts connections, and hands each request to its protocol.
 
 use std::convert::Infallible;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::header::CONTENT_TYPE;
-use http::{Request, Response, Version};
+use http::{Request, Response};
 use hyper::body::Incoming;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
@@ -14,15 +14,15 @@ use hyper_util::server::graceful::{GracefulShutdown, Watcher};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{sleep, timeout};
-use tokio_rustls::TlsAcceptor;
 use tonic::body::Body;
 
-use super::access::Access;
 use super::cache::Cache;
+use super::credentials::Credentials;
+use super::exchange::Exchange;
 use super::grpc::Grpc;
 use super::http as http_protocol;
 use super::origins::Origins;
-use super::socket::{FileQueue, Socket};
+use super::socket::Socket;
 use crate::interrupt::Interrupt;
 
 /// How long a new connection may take to say something, and to agree on TLS.
@@ -38,17 +38,15 @@ const CONNECTION_WINDOW: u32 = 16 << 20;
 
 pub(super) struct Connections {
     cache: Arc<Cache>,
-    access: Access,
+    credentials: Arc<Credentials>,
     grpc: Grpc,
-    tls: Option<TlsAcceptor>,
     protocols: Builder<TokioExecutor>,
 }
 
 impl Connections {
-    pub(super) fn new(cache: Arc<Cache>, origins: Origins, access: Access, tls: Option<TlsAcceptor>) -> Self {
+    pub(super) fn new(cache: Arc<Cache>, origins: Origins, credentials: Arc<Credentials>) -> Self {
         let mut protocols = Builder::new(TokioExecutor::new());
-        // `writev` keeps hyper from copying a body, on which `Socket` relies.
-        protocols.http1().writev(true).timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT);
+        protocols.http1().timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT);
         protocols
             .http2()
             .timer(TokioTimer::new())
@@ -56,7 +54,7 @@ impl Connections {
             .max_concurrent_streams(MAX_STREAMS)
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW);
-        Self { grpc: Grpc::new(Arc::clone(&cache), origins), cache, access, tls, protocols }
+        Self { grpc: Grpc::new(Arc::clone(&cache), origins), cache, credentials, protocols }
     }
 
     /// Serves until `interrupt`, and then lets the requests in progress end.
@@ -64,8 +62,13 @@ impl Connections {
         let shutdown = GracefulShutdown::new();
         while interrupt.check().is_ok() {
             match timeout(Interrupt::POLL, listener.accept()).await {
-                Ok(Ok((stream, _))) => {
-                    tokio::spawn(Arc::clone(&self).greet(stream, shutdown.watcher(), interrupt.clone()));
+                Ok(Ok((stream, peer))) => {
+                    tokio::spawn(Arc::clone(&self).greet(
+                        stream,
+                        peer,
+                        shutdown.watcher(),
+                        interrupt.clone(),
+                    ));
                 }
                 // Most likely there are no file descriptors left, until a connection ends.
                 Ok(Err(error)) => {
@@ -79,46 +82,56 @@ impl Connections {
         _ = timeout(STOP_TIMEOUT, shutdown.shutdown()).await;
     }
 
-    async fn greet(self: Arc<Self>, stream: TcpStream, watcher: Watcher, interrupt: Interrupt) {
+    async fn greet(
+        self: Arc<Self>,
+        stream: TcpStream,
+        peer: SocketAddr,
+        watcher: Watcher,
+        interrupt: Interrupt,
+    ) {
         _ = stream.set_nodelay(true);
-        if in_time(stream.readable(), &interrupt).await.is_none() {
+        // A probe that only connects has nothing to say, and is not worth a line in the log.
+        if !matches!(in_time(stream.peek(&mut [0]), &interrupt).await, Some(Ok(1..))) {
             return;
         }
-        let files = FileQueue::default();
-        let socket = Socket::new(stream, files.clone());
-        match &self.tls {
-            None => self.serve(socket, Some(files), watcher).await,
-            Some(tls) => {
-                if let Some(Ok(stream)) = in_time(tls.accept(socket), &interrupt).await {
-                    self.serve(stream, None, watcher).await;
-                }
+        let socket = Socket::new(stream);
+        let Some(tls) = self.credentials.current().tls.clone() else {
+            return self.serve(socket, peer, watcher).await;
+        };
+        match in_time(tls.accept(socket), &interrupt).await {
+            Some(Ok(stream)) => self.serve(stream, peer, watcher).await,
+            Some(Err(error)) => {
+                self.cache.metrics.failed_handshakes.add(1);
+                self.cache.log.refusal(format_args!("refused a TLS handshake from {peer}: {error}"));
             }
+            None => {}
         }
     }
 
-    async fn serve<S>(self: Arc<Self>, stream: S, files: Option<FileQueue>, watcher: Watcher)
+    async fn serve<S>(self: Arc<Self>, stream: S, peer: SocketAddr, watcher: Watcher)
     where
         S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
     {
         let this = Arc::clone(&self);
         let service = service_fn(move |request: Request<Incoming>| {
-            let files = files.clone().filter(|_| request.version() <= Version::HTTP_11);
             let this = Arc::clone(&this);
-            async move { Ok::<_, Infallible>(this.respond(request, files).await) }
+            async move { Ok::<_, Infallible>(this.respond(request, peer).await) }
         });
         // A connection that breaks is the client's to report.
         _ = watcher.watch(self.protocols.serve_connection(TokioIo::new(stream), service)).await;
     }
 
-    async fn respond(&self, request: Request<Incoming>, files: Option<FileQueue>) -> Response<Body> {
-        let content_type = request.headers().get(CONTENT_TYPE);
-        if content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc")) {
+    async fn respond(&self, request: Request<Incoming>, peer: SocketAddr) -> Response<Body> {
+        let (exchange, loaded) = (Exchange::begin(&request, peer), self.credentials.current());
+        let response = if exchange.is_grpc() {
             self.cache.metrics.grpc_requests.add(1);
-            self.grpc.respond(&self.access, request).await
+            self.grpc.respond(&loaded.access, request).await
         } else {
             self.cache.metrics.http_requests.add(1);
-            http_protocol::respond(&self.cache, &self.access, request, files).await
-        }
+            http_protocol::respond(&self.cache, &loaded.access, request).await
+        };
+        exchange.end(&response, &self.cache.metrics, &self.cache.log);
+        response
     }
 }
 

@@ -15,13 +15,25 @@ pub(crate) enum StartError {
     Listen { address: SocketAddr, cause: io::Error },
     #[error("{} holds no token; write one on each line", .0.display())]
     NoToken(PathBuf),
+    #[error("{}:{line}: a token cannot have a space; start a comment with #", file.display())]
+    SpaceInToken { file: PathBuf, line: usize },
+    #[error(
+        "anyone who reaches this address could read the cache; give --read_token_file or --tls_ca_file, \
+         or --allow_anonymous_reads if that is meant"
+    )]
+    OpenToAll,
+    #[error(
+        "tokens would cross the network in the clear; give --tls_cert_file and --tls_key_file, \
+         or --allow_plaintext_tokens behind a proxy that ends TLS"
+    )]
+    PlaintextTokens,
     #[error(transparent)]
     Setup(#[from] SetupError),
     #[error(transparent)]
     Io(#[from] io::Error),
 }
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub(super) enum Failure {
     #[error("not found")]
     NotFound,
@@ -41,6 +53,8 @@ pub(super) enum Failure {
     Stalled,
     #[error("the upstream cache failed during the transfer")]
     Upstream,
+    #[error("the stored blob was damaged, and is removed")]
+    Damaged,
     #[error("the cache's disk failed; the server's log has the cause")]
     Disk,
 }
@@ -61,6 +75,7 @@ impl Failure {
             Self::Forbidden(_) => (StatusCode::FORBIDDEN, Code::PermissionDenied),
             Self::Stalled => (StatusCode::REQUEST_TIMEOUT, Code::DeadlineExceeded),
             Self::Upstream => (StatusCode::BAD_GATEWAY, Code::Unavailable),
+            Self::Damaged => (StatusCode::INTERNAL_SERVER_ERROR, Code::DataLoss),
             Self::Disk => (StatusCode::INTERNAL_SERVER_ERROR, Code::Internal),
         }
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bazel_remote_apis::build::bazel::remote::execution::v2::ActionResult;
 use bytes::Bytes;
-use futures_util::{Stream, StreamExt, TryStreamExt, stream};
+use futures_util::{Stream, TryStreamExt, stream};
 use http::header::{
     ACCEPT_ENCODING, ALLOW, AsHeaderName, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE,
     EXPECT, RANGE, VARY, WWW_AUTHENTICATE,
@@ -24,7 +24,6 @@ use super::compression::Compression;
 use super::error::Failure;
 use super::range::Wanted;
 use super::reading::Source;
-use super::socket::FileQueue;
 use super::upload::Upload;
 use crate::digest::Digest;
 use crate::remote::{BlobId, MAX_MESSAGE_SIZE, parse_hash};
@@ -52,20 +51,19 @@ impl Target {
             (Some(hash), Some("ac")) => Ok(Self::Result(parse_hash(hash)?)),
             _ if path == "/status" => Ok(Self::Status),
             _ if path == "/metrics" => Ok(Self::Metrics),
-            _ => Err(Failure::invalid("expected /cas/<sha256>, /ac/<sha256>, /status or /metrics")),
+            _ => Err(Failure::invalid("expected /cas/<sha256>, /ac/<sha256>, /status, /metrics or /healthz")),
         }
     }
 }
 
-/// `files` is there if the connection can send a file without copying it.
+/// A response that refuses carries its [`Failure`] as an extension.
 pub(super) async fn respond(
     cache: &Arc<Cache>,
     access: &Access,
     request: Request<Incoming>,
-    files: Option<FileQueue>,
 ) -> Response<Body> {
     let (head, mut body) = request.into_parts();
-    let failure = match route(cache, access, &head, &mut body, files).await {
+    let failure = match route(cache, access, &head, &mut body).await {
         Ok(response) => return response,
         Err(failure) => failure,
     };
@@ -82,6 +80,7 @@ pub(super) async fn respond(
             .headers_mut()
             .insert(WWW_AUTHENTICATE, HeaderValue::from_static("Basic realm=\"repofetch\""));
     }
+    response.extensions_mut().insert(failure);
     response
 }
 
@@ -90,13 +89,15 @@ async fn route(
     access: &Access,
     head: &Parts,
     body: &mut Incoming,
-    files: Option<FileQueue>,
 ) -> Result<Response<Body>, Failure> {
+    if head.uri.path() == "/healthz" && matches!(head.method, Method::GET | Method::HEAD) {
+        return Ok(whole(TEXT, "ok\n"));
+    }
     let needed = if head.method == Method::PUT { Rights::Write } else { Rights::Read };
-    access.check(&head.headers, needed).inspect_err(|_| cache.metrics.denied.add(1))?;
+    access.check(&head.uri, &head.headers, needed).inspect_err(|_| cache.metrics.denied.add(1))?;
     // hyper leaves out the body when it answers `HEAD`.
     match (&head.method, Target::parse(head.uri.path())?) {
-        (&Method::GET, Target::Blob(digest)) => get_blob(cache, digest, &head.headers, files).await,
+        (&Method::GET, Target::Blob(digest)) => get_blob(cache, digest, &head.headers).await,
         (&Method::HEAD, Target::Blob(digest)) => {
             Ok(streamed(cache.open(digest, None).await?.size(), stream::empty::<Result<_, Infallible>>()))
         }
@@ -130,7 +131,6 @@ async fn get_blob(
     cache: &Arc<Cache>,
     digest: Digest,
     headers: &HeaderMap,
-    files: Option<FileQueue>,
 ) -> Result<Response<Body>, Failure> {
     let source = cache.open(digest, None).await?;
     let size = source.size();
@@ -160,14 +160,11 @@ async fn get_blob(
         response.headers_mut().insert(VARY, ACCEPT_ENCODING.into());
         return Ok(response);
     }
-    Ok(match (source, files) {
-        (Source::Stored(blob), _) if blob.size <= SMALL_BLOB => {
+    Ok(match source {
+        Source::Stored(blob) if blob.size <= SMALL_BLOB => {
             whole(BINARY, cache.read_range(&blob, 0..blob.size)?)
         }
-        (Source::Stored(blob), Some(files)) => {
-            streamed(size, stream::iter(files.stand_ins(blob)).map(Ok::<_, Infallible>))
-        }
-        (source, _) => streamed(size, cache.chunks(source, 0..u64::MAX)),
+        source => streamed(size, cache.chunks(source, 0..u64::MAX)),
     })
 }
 

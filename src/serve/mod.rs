@@ -9,8 +9,10 @@ mod assets;
 mod cache;
 mod compression;
 mod connections;
+mod credentials;
 mod error;
 mod evicted;
+mod exchange;
 mod grpc;
 mod http;
 mod log;
@@ -33,11 +35,13 @@ use std::sync::Arc;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
+use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::Semaphore;
 
-use self::access::Access;
+pub(crate) use self::access::Rights;
 use self::cache::{Cache, MAX_WAITING_FOR_ROOM};
 use self::connections::Connections;
+use self::credentials::Credentials;
 pub(crate) use self::error::StartError;
 use self::evicted::Evicted;
 use self::log::Log;
@@ -45,13 +49,13 @@ use self::metrics::Metrics;
 pub(crate) use self::origins::AllowedHost;
 use self::origins::Origins;
 use self::resumable::Resumable;
-pub(crate) use self::settings::{AnonymousWrites, Settings, TlsSettings, UpstreamSettings, UpstreamWrites};
+pub(crate) use self::settings::{AccessSettings, Settings, TlsSettings, UpstreamSettings, UpstreamWrites};
 use self::upstream::Upstream;
 use crate::interrupt::Interrupt;
 use crate::report::Reporter;
 use crate::store::blobs::BlobStore;
 
-/// A server that has its port and has scanned its store.
+/// A server that has its port and has scanned its store. It takes over SIGHUP, to read its credentials again.
 pub(crate) struct Server {
     listener: TcpListener,
     address: SocketAddr,
@@ -62,18 +66,17 @@ pub(crate) struct Server {
 
 impl Server {
     pub(crate) fn start(
-        settings: Settings,
+        mut settings: Settings,
         reporter: Reporter,
         interrupt: Interrupt,
     ) -> Result<Self, StartError> {
         raise_limit_on_open_files();
-        let access = Access::load(&settings)?;
-        let tls = settings.tls.as_ref().map(tls::acceptor).transpose()?;
+        let credentials = Arc::new(Credentials::load(std::mem::take(&mut settings.access))?);
         let runtime = Runtime::new()?;
         let cannot_listen = |cause| StartError::Listen { address: settings.listen, cause };
         let listener = runtime.block_on(TcpListener::bind(settings.listen)).map_err(cannot_listen)?;
         let address = listener.local_addr().map_err(cannot_listen)?;
-        if access.is_read_only() {
+        if credentials.current().access.is_read_only() {
             reporter.warn(
                 "this cache takes no writes; give --write_token_file, \
                  or --allow_anonymous_writes if anyone who reaches it may write",
@@ -81,9 +84,11 @@ impl Server {
         }
         let connections = {
             let _context = runtime.enter();
+            let hangup = signal(SignalKind::hangup())?;
+            runtime.spawn(Arc::clone(&credentials).keep_current(hangup, reporter.clone()));
             let origins = Origins::new(settings.allowed_hosts.clone(), &settings.network);
             let cache = open_cache(settings, Log::new(reporter), &interrupt)?;
-            Arc::new(Connections::new(cache, origins, access, tls))
+            Arc::new(Connections::new(cache, origins, credentials))
         };
         Ok(Self { listener, address, connections, interrupt, runtime })
     }
@@ -125,6 +130,7 @@ fn open_cache(settings: Settings, log: Log, interrupt: &Interrupt) -> Result<Arc
         max_blob_size: settings.max_blob_size,
         upstream,
         evicted,
+        checks: Default::default(),
         resumable: Resumable::start(),
         room_seekers: Semaphore::new(MAX_WAITING_FOR_ROOM),
         metrics,

@@ -1,13 +1,14 @@
 //! Reads blobs from the store, or through it from the upstream.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
+use futures_util::future::{BoxFuture, Shared};
 use futures_util::stream::{self, BoxStream};
-use futures_util::{StreamExt, TryStreamExt};
+use futures_util::{FutureExt, StreamExt, TryStreamExt};
 use tokio::task::{block_in_place, spawn_blocking};
 
 use super::cache::Cache;
@@ -15,6 +16,7 @@ use super::error::Failure;
 use crate::digest::Digest;
 use crate::remote::{BlobId, BlobReader, Error, MAX_MESSAGE_SIZE};
 use crate::store::blobs::{Blob, Kind, Writer};
+use crate::tasks::lock;
 
 const CHUNK_SIZE: u64 = 128 * 1024;
 /// A blob up to this size is fetched and checked before the answer begins, so a bad one is a plain miss.
@@ -25,8 +27,15 @@ const MAX_CHECKED_FIRST: u64 = 64 << 20;
 /// Looking for more blobs than this is too long a job for a thread that other requests share.
 const FEW_BLOBS: usize = 64;
 
+/// Tells whether a stored blob is whole.
+type Check = Shared<BoxFuture<'static, bool>>;
+/// The checks that are running.
+pub(super) type Checks = Mutex<HashMap<Digest, Check>>;
+
 pub(super) enum Source {
     Stored(Blob),
+    /// The last chunk waits for the check, so that no reader gets the whole of a damaged blob.
+    BeingChecked(Blob, Check),
     Memory(Bytes),
     Relayed(Box<Relay>),
 }
@@ -40,7 +49,7 @@ pub(super) struct Relay {
 impl Source {
     pub(super) fn size(&self) -> Option<u64> {
         match self {
-            Self::Stored(blob) => Some(blob.size),
+            Self::Stored(blob) | Self::BeingChecked(blob, _) => Some(blob.size),
             Self::Memory(bytes) => Some(bytes.len() as u64),
             Self::Relayed(relay) => relay.reader.size(),
         }
@@ -69,10 +78,10 @@ impl Cache {
         let counters = &self.metrics.blobs;
         let stored = self.store.get(Kind::Cas, &digest).map_err(|error| self.disk_failure(&error))?;
         if let Some(blob) = stored.filter(|blob| size.is_none_or(|size| size == blob.size))
-            && self.may_serve(&digest, &blob)
+            && let Some(source) = self.checked(digest, blob)
         {
             counters.hits.add(1);
-            return Ok(Source::Stored(blob));
+            return Ok(source);
         }
         if (BlobId { digest, size: size.unwrap_or(0) }).is_the_empty_blob() {
             counters.hits.add(1);
@@ -84,22 +93,29 @@ impl Cache {
     }
 
     /// Clients upload only what is missing, so a damaged blob has to go when a read comes upon it.
-    fn may_serve(self: &Arc<Self>, digest: &Digest, blob: &Blob) -> bool {
-        match blob.size {
+    fn checked(self: &Arc<Self>, digest: Digest, blob: Blob) -> Option<Source> {
+        let is_whole = match blob.size {
             _ if blob.was_found_whole => true,
-            size if size <= CHUNK_SIZE => self.keep_if_whole(digest, blob),
-            size if size <= MAX_CHECKED_FIRST => block_in_place(|| self.keep_if_whole(digest, blob)),
-            _ => {
-                // Further reads must not start further checks.
-                self.store.note_whole(digest, blob);
-                let (cache, digest) = (Arc::clone(self), *digest);
-                spawn_blocking(move || {
-                    let blob = cache.store.get(Kind::Cas, &digest).ok()??;
-                    Some(cache.keep_if_whole(&digest, &blob))
-                });
-                true
-            }
-        }
+            size if size <= CHUNK_SIZE => self.keep_if_whole(&digest, &blob),
+            size if size <= MAX_CHECKED_FIRST => block_in_place(|| self.keep_if_whole(&digest, &blob)),
+            _ => return Some(Source::BeingChecked(blob, self.check_in_background(digest))),
+        };
+        is_whole.then_some(Source::Stored(blob))
+    }
+
+    /// Readers who come while a check runs share it.
+    fn check_in_background(self: &Arc<Self>, digest: Digest) -> Check {
+        let start = || {
+            let cache = Arc::clone(self);
+            let check = spawn_blocking(move || {
+                let blob = cache.store.get(Kind::Cas, &digest);
+                let is_whole = matches!(blob, Ok(Some(blob)) if cache.keep_if_whole(&digest, &blob));
+                lock(&cache.checks).remove(&digest);
+                is_whole
+            });
+            check.map(Result::unwrap_or_default).boxed().shared()
+        };
+        lock(&self.checks).entry(digest).or_insert_with(start).clone()
     }
 
     /// Hashes a stored blob.
@@ -144,6 +160,22 @@ impl Cache {
                 let starts = (range.start..end).step_by(CHUNK_SIZE as usize);
                 let read = move |start: u64| cache.read_range(&blob, start..end.min(start + CHUNK_SIZE));
                 return stream::iter(starts).map(read).map_ok(Bytes::from).boxed();
+            }
+            Source::BeingChecked(blob, check) => {
+                let mut left = range.end.min(blob.size).saturating_sub(range.start);
+                let hold_the_last = move |chunk: Bytes| {
+                    left -= chunk.len() as u64;
+                    let check = (left == 0).then(|| check.clone());
+                    async move {
+                        if let Some(check) = check
+                            && !check.await
+                        {
+                            return Err(Failure::Damaged);
+                        }
+                        Ok(chunk)
+                    }
+                };
+                return self.chunks(Source::Stored(blob), range).and_then(hold_the_last).boxed();
             }
             Source::Memory(bytes) => stream::iter([Ok(bytes)]).boxed(),
             // It is read to its end whatever the range, since only then is it checked.

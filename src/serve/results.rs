@@ -129,7 +129,7 @@ impl Cache {
         Ok(ActionResult::decode(&*self.read_range(&stored, 0..stored.size)?).ok())
     }
 
-    async fn store_result(&self, action: Digest, result: &ActionResult) -> Result<(), Failure> {
+    pub(super) async fn store_result(&self, action: Digest, result: &ActionResult) -> Result<(), Failure> {
         let mut bytes = result.encode_to_vec();
         if bytes.is_empty() {
             // An equivalent result, which cannot be taken for a file that lost its contents.

@@ -2,12 +2,12 @@
 
 use bytes::Bytes;
 
-use super::cache::Cache;
+use super::cache::{Begun, Cache};
 use super::compression::{Compression, Decoder};
 use super::error::Failure;
 use crate::digest::Sha256;
 use crate::remote::BlobId;
-use crate::store::blobs::Writer;
+use crate::store::blobs::{Blob, Writer};
 
 pub(super) struct Upload<'a> {
     cache: &'a Cache,
@@ -22,6 +22,8 @@ enum Sink {
     Check {
         hasher: Sha256,
         size: u64,
+        /// Holding it keeps the stored copy from eviction, however slow this client is.
+        _stored: Option<Blob>,
     },
 }
 
@@ -31,8 +33,10 @@ impl<'a> Upload<'a> {
         blob: BlobId,
         compression: Compression,
     ) -> Result<Self, Failure> {
-        let check = || Sink::Check { hasher: Sha256::default(), size: 0 };
-        let sink = cache.begin(blob).await?.map_or_else(check, Sink::Store);
+        let sink = match cache.begin(blob).await? {
+            Begun::Writing(writer) => Sink::Store(writer),
+            Begun::Present(stored) => Sink::Check { hasher: Sha256::default(), size: 0, _stored: stored },
+        };
         Ok(Self { cache, blob, decoder: compression.decoder()?, sink })
     }
 
@@ -43,7 +47,7 @@ impl<'a> Upload<'a> {
                 Sink::Check { size, .. } if piece.len() as u64 > self.blob.size - *size => {
                     return Err(Failure::Mismatch(self.blob));
                 }
-                Sink::Check { hasher, size } => {
+                Sink::Check { hasher, size, .. } => {
                     hasher.update(&piece);
                     *size += piece.len() as u64;
                 }
@@ -55,9 +59,12 @@ impl<'a> Upload<'a> {
     pub(super) async fn finish(self) -> Result<(), Failure> {
         match self.sink {
             Sink::Store(writer) => self.cache.commit(writer, self.blob).await,
-            Sink::Check { hasher, size } => {
-                let is_right = BlobId { digest: hasher.finish(), size } == self.blob;
-                is_right.then_some(()).ok_or(Failure::Mismatch(self.blob))
+            Sink::Check { hasher, size, _stored } => {
+                if (BlobId { digest: hasher.finish(), size }) != self.blob {
+                    return Err(Failure::Mismatch(self.blob));
+                }
+                // Asking renews it, so that it is not the next to go.
+                if self.cache.has(self.blob) { Ok(()) } else { Err(Failure::Disk) }
             }
         }
     }

@@ -15,6 +15,7 @@ use tonic::{Request, Response, Status, Streaming};
 
 use super::{Reply, Services};
 use crate::remote::{BlobId, MalformedDigest, parse_hash, signed};
+use crate::serve::cache::Begun;
 use crate::serve::cache::UPLOAD_TIMEOUT;
 use crate::serve::compression::{Compression, Decoder};
 use crate::serve::error::Failure;
@@ -133,7 +134,10 @@ impl Services {
             };
         }
         writes.remove(name);
-        Ok(self.cache.begin(blob).await?.map(|writer| writes.insert(name, writer)))
+        Ok(match self.cache.begin(blob).await? {
+            Begun::Writing(writer) => Some(writes.insert(name, writer)),
+            Begun::Present(_) => None,
+        })
     }
 
     /// Messages of a broken call may still arrive after its client has asked how far it got. So a call may start

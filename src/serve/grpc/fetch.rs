@@ -1,5 +1,6 @@
 //! The Fetch service of the Remote Asset API, which Bazel's `--remote_downloader` calls.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bazel_remote_apis::build::bazel::remote::asset::v1 as asset;
@@ -7,7 +8,6 @@ use bazel_remote_apis::google::rpc;
 use http::HeaderMap;
 use http::header::{self, HeaderName};
 use prost::Message;
-use tokio::time::timeout;
 use tonic::metadata::MetadataMap;
 use tonic::{Request, Response, Status};
 
@@ -15,6 +15,7 @@ use super::{Reply, Services, api, require_sha256};
 use crate::digest::{Checksum, Digest};
 use crate::net::secret_header;
 use crate::remote::BlobId;
+use crate::serve::access::Rights;
 use crate::serve::assets::Asset;
 use crate::serve::error::Failure;
 
@@ -38,30 +39,38 @@ impl asset::fetch_server::Fetch for Services {
     /// `oldest_content_accepted` always holds: a checksum pins the bytes, and without one nothing is reused.
     async fn fetch_blob(&self, request: Request<asset::FetchBlobRequest>) -> Reply<asset::FetchBlobResponse> {
         let is_bazel = is_bazel(request.metadata());
+        let rights = request.extensions().get().copied().unwrap_or_default();
         let request = request.into_inner();
         require_sha256(request.digest_function)?;
-        let asset = parse(request.uris, &request.qualifiers)?;
+        let asset = Arc::new(parse(request.uris, &request.qualifiers, rights)?);
         let limit = request.timeout.and_then(|limit| {
             let seconds = Duration::from_secs(limit.seconds.try_into().ok()?);
             Some(seconds + Duration::from_nanos(limit.nanos.try_into().ok()?))
                 .filter(|limit| !limit.is_zero())
         });
-        let fetched = timeout(limit.unwrap_or(Duration::MAX), self.assets.fetch(&asset)).await;
-        let mut response = asset::FetchBlobResponse::default();
-        let status =
-            match fetched.unwrap_or_else(|_| Err(Status::deadline_exceeded("the timeout has passed"))) {
-                Ok((blob, url)) => {
-                    response.blob_digest = Some(blob.to_api());
-                    response.digest_function = api::digest_function::Value::Sha256.into();
-                    response.uri = if url.is_empty() { &asset.urls[0].0 } else { url }.to_owned();
-                    Status::ok("")
+        let (mut response, counters) = (asset::FetchBlobResponse::default(), &self.cache.metrics.assets);
+        let status = match self.assets.fetch(&asset, limit.unwrap_or(Duration::MAX)).await {
+            Ok((blob, url)) => {
+                if url.is_some() { &counters.downloads } else { &counters.hits }.add(1);
+                response.blob_digest = Some(blob.to_api());
+                response.digest_function = api::digest_function::Value::Sha256.into();
+                response.uri = url.unwrap_or_else(|| asset.urls[0].0.clone());
+                Status::ok("")
+            }
+            Err(status) => {
+                counters.failures.add(1);
+                if status.code() != tonic::Code::NotFound {
+                    self.cache.log.refusal(format_args!(
+                        "FetchBlob failed with {:?}: {}",
+                        status.code(),
+                        status.message()
+                    ));
                 }
-                Err(status) => {
-                    // Bazel 7 does not look at the status, and would take a missing digest for an empty file.
-                    response.blob_digest = is_bazel.then(|| NO_BLOB.to_api());
-                    status
-                }
-            };
+                // Bazel 7 does not look at the status, and would take a missing digest for an empty file.
+                response.blob_digest = is_bazel.then(|| NO_BLOB.to_api());
+                status
+            }
+        };
         let (code, message) = (status.code().into(), status.message().to_owned());
         response.status = Some(rpc::Status { code, message, details: Vec::new() });
         Ok(Response::new(response))
@@ -81,12 +90,12 @@ fn is_bazel(metadata: &MetadataMap) -> bool {
     request.and_then(|request| request.tool_details).is_some_and(|tool| tool.tool_name == "bazel")
 }
 
-fn parse(urls: Vec<String>, qualifiers: &[asset::Qualifier]) -> Result<Asset, Failure> {
+fn parse(urls: Vec<String>, qualifiers: &[asset::Qualifier], rights: Rights) -> Result<Asset, Failure> {
     if urls.is_empty() {
         return Err(Failure::invalid("a request needs a URI"));
     }
     let urls = urls.into_iter().map(|url| (url, HeaderMap::new())).collect();
-    let mut asset = Asset { urls, checksum: None, canonical_id: String::new() };
+    let mut asset = Asset { urls, checksum: None, canonical_id: String::new(), rights };
     // A header for one URL comes last, and so replaces one for all.
     let mut qualifiers = Vec::from_iter(qualifiers);
     qualifiers.sort_by_key(|qualifier| qualifier.name.starts_with("http_header_url:"));

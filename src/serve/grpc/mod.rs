@@ -4,6 +4,7 @@ mod action_cache;
 mod byte_stream;
 mod capabilities;
 mod fetch;
+mod health;
 mod storage;
 
 use std::sync::Arc;
@@ -11,7 +12,7 @@ use std::sync::Arc;
 use bazel_remote_apis::build::bazel::remote::asset::v1::fetch_server::FetchServer;
 use bazel_remote_apis::build::bazel::remote::execution::v2 as api;
 use bazel_remote_apis::google::bytestream::byte_stream_server::ByteStreamServer;
-use http::{Request, Response};
+use http::{Request, Response, Uri};
 use hyper::body::Incoming;
 use hyper::service::Service as _;
 use hyper_util::service::TowerToHyperService;
@@ -44,6 +45,9 @@ const READING_METHODS: [&str; 8] = [
     "FetchDirectory",
 ];
 
+const OTHER_METHODS: [&str; 5] =
+    ["UpdateActionResult", "BatchUpdateBlobs", "Write", "QueryWriteStatus", "Check"];
+
 type Reply<T> = Result<tonic::Response<T>, Status>;
 
 pub(super) struct Grpc {
@@ -53,13 +57,13 @@ pub(super) struct Grpc {
 
 /// Implements all the services.
 struct Services {
-    assets: Assets,
+    assets: Arc<Assets>,
     cache: Arc<Cache>,
 }
 
 impl Grpc {
     pub(super) fn new(cache: Arc<Cache>, origins: Origins) -> Self {
-        let assets = Assets::new(Arc::clone(&cache), origins);
+        let assets = Arc::new(Assets::new(Arc::clone(&cache), origins));
         let services = Arc::new(Services { assets, cache: Arc::clone(&cache) });
         let limit = MAX_MESSAGE_SIZE;
         let routes = Routes::new(CapabilitiesServer::from_arc(Arc::clone(&services)))
@@ -73,9 +77,12 @@ impl Grpc {
     }
 
     pub(super) async fn respond(&self, access: &Access, mut request: Request<Incoming>) -> Response<Body> {
-        let method = request.uri().path().rsplit('/').next().unwrap_or_default();
+        if request.uri().path() == health::CHECK {
+            return health::serving(request.into_body()).await;
+        }
+        let method = known_method(request.uri()).unwrap_or_default();
         let needed = if READING_METHODS.contains(&method) { Rights::Read } else { Rights::Write };
-        match access.check(request.headers(), needed) {
+        match access.check(request.uri(), request.headers(), needed) {
             Ok(rights) => {
                 request.extensions_mut().insert(rights);
                 let Ok(response) = self.routes.call(request).await;
@@ -87,6 +94,11 @@ impl Grpc {
             }
         }
     }
+}
+
+pub(super) fn known_method(uri: &Uri) -> Option<&'static str> {
+    let name = uri.path().rsplit('/').next()?;
+    READING_METHODS.into_iter().chain(OTHER_METHODS).find(|method| *method == name)
 }
 
 /// Other functions, such as BLAKE3, give hashes of the same length.

@@ -15,7 +15,7 @@ pub(crate) struct Usage {
     /// For writes under way.
     pub(crate) reserved: u64,
     pub(crate) files: u64,
-    pub(crate) max_size: Option<u64>,
+    pub(crate) max_size: u64,
     pub(crate) evictions: u64,
 }
 
@@ -49,7 +49,7 @@ impl Catalog {
     /// Promises `size` bytes to a write, if they are free.
     pub(super) fn reserve(&mut self, size: u64) -> bool {
         let Usage { size: stored, reserved, max_size, .. } = self.usage;
-        let is_free = max_size.is_none_or(|limit| stored + reserved + size <= limit);
+        let is_free = stored + reserved + size <= max_size;
         self.usage.reserved += if is_free { size } else { 0 };
         is_free
     }

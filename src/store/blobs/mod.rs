@@ -42,6 +42,8 @@ struct Shared {
     catalog: Mutex<Catalog>,
     /// Held by the one thread that evicts. It is taken before `catalog`.
     evicting: Mutex<()>,
+    /// The directory stays locked, since a second process would neither see the catalog nor keep the limit.
+    _lock: File,
 }
 
 /// An open blob. It is not evicted while this lives.
@@ -57,6 +59,7 @@ pub(crate) struct Blob {
 
 impl BlobStore {
     /// Makes or surveys the folder, removes what interrupted writes left, and evicts down to `max_size`.
+    /// Without that, the limit leaves a part of the disk free.
     pub(crate) fn open(
         root: PathBuf,
         max_size: Option<u64>,
@@ -64,16 +67,36 @@ impl BlobStore {
         interrupt: &Interrupt,
     ) -> io::Result<Self> {
         fs::create_dir_all(&root).map_err(files::at(&root))?;
-        let mut catalog = Catalog { usage: Usage { max_size, ..Usage::default() }, ..Catalog::default() };
+        let directory = File::open(&root).map_err(files::at(&root))?;
+        if !files::seize(&directory) {
+            let root = root.display();
+            return Err(io::Error::other(format!(
+                "another server is using {root}; stop it, or give another --dir"
+            )));
+        }
+        let mut catalog = Catalog::default();
         for item in disk_cache::survey(&root, interrupt)? {
             catalog.note(item.name, item.size, item.used);
         }
+        catalog.usage.max_size = match max_size {
+            Some(max_size) => max_size,
+            None => {
+                let disk = rustix::fs::fstatvfs(&directory)?;
+                let bytes = |blocks: u64| blocks.saturating_mul(disk.f_frsize);
+                default_limit(catalog.usage.size, bytes(disk.f_bavail), bytes(disk.f_blocks))
+            }
+        };
         let scratch = scratch(&root);
         for name in files::names_in(&scratch)?.iter().filter(|name| Temporary::is_name(name)) {
             files::remove_if_abandoned(&scratch.join(name));
         }
-        let store =
-            Self(Arc::new(Shared { root, hook, catalog: Mutex::new(catalog), evicting: Mutex::new(()) }));
+        let store = Self(Arc::new(Shared {
+            root,
+            hook,
+            catalog: Mutex::new(catalog),
+            evicting: Mutex::new(()),
+            _lock: directory,
+        }));
         store.evict(0, interrupt)?;
         Ok(store)
     }
@@ -132,7 +155,7 @@ impl BlobStore {
 
     /// Sets [`Blob::was_found_whole`] for later reads, until the file changes. Renewing it is a change too, so
     /// a blob in use is looked at again every few minutes.
-    pub(crate) fn note_whole(&self, digest: &Digest, blob: &Blob) {
+    fn note_whole(&self, digest: &Digest, blob: &Blob) {
         if let Some(slot) = self.catalog().slots.get_mut(&BlobName::sha256(Kind::Cas, digest)) {
             slot.whole_at = blob.changed;
         }
@@ -141,7 +164,7 @@ impl BlobStore {
     /// Whether a blob of `size` bytes would fit if there were nothing else.
     pub(crate) fn could_hold(&self, size: u64) -> bool {
         let limit = self.catalog().usage.max_size;
-        limit.is_none_or(|limit| size <= limit && files::in_blocks(size) <= limit)
+        size <= limit && files::in_blocks(size) <= limit
     }
 
     pub(crate) fn writer(&self) -> io::Result<Writer> {
@@ -170,7 +193,7 @@ impl BlobStore {
         let catalog = self.catalog();
         let Usage { size, reserved, max_size, .. } = catalog.usage;
         let needed = size.saturating_add(reserved).saturating_add(incoming);
-        if max_size.is_none_or(|limit| needed <= limit) {
+        if needed <= max_size {
             return Ok(true);
         }
         // Thanks to the hysteresis, this copy is made once for each tenth of the store that is written.
@@ -180,7 +203,7 @@ impl BlobStore {
             .map(|(name, slot)| Item { used: slot.used, name: name.clone(), size: slot.size })
             .collect();
         drop(catalog);
-        let goal = Goal::TIDY.within(max_size, needed, incoming);
+        let goal = Goal::TIDY.within(Some(max_size), needed, incoming);
         Ok(goal.pursue(&mut Heap::new(items), needed, interrupt, |item| self.remove(item))? < needed)
     }
 
@@ -207,6 +230,14 @@ impl BlobStore {
         catalog.usage.evictions += 1;
         Verdict::Freed(item.size)
     }
+}
+
+/// It leaves a tenth of the disk free, or else half of what is free now. A disk that tells no size sets no limit.
+fn default_limit(stored: u64, free: u64, capacity: u64) -> u64 {
+    if capacity == 0 {
+        return u64::MAX;
+    }
+    stored.saturating_add(free.saturating_sub(capacity / 10).max(free / 2))
 }
 
 fn scratch(root: &Path) -> PathBuf {

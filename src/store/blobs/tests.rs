@@ -32,7 +32,7 @@ fn the_least_recently_used_go_unless_they_are_being_read() {
     put(&store, &"x".repeat(BLOCK as usize + 1)).unwrap();
 
     assert_eq!(*evicted.lock().unwrap(), ["2", "3"]);
-    let expected = Usage { size: LIMIT, reserved: 0, files: 9, max_size: Some(LIMIT), evictions: 2 };
+    let expected = Usage { size: LIMIT, reserved: 0, files: 9, max_size: LIMIT, evictions: 2 };
     assert_eq!(store.usage(), expected);
     assert_eq!(open(folder.path(), None).usage(), Usage { evictions: 0, ..expected });
 }
@@ -47,7 +47,7 @@ fn room_is_charged_until_a_write_ends() {
     assert!(abandoned.write_all(b"!").is_err());
     assert!(matches!(put(&store, "more"), Err(WriteError::NoRoom)));
     drop(abandoned);
-    assert_eq!(store.usage(), Usage { max_size: Some(LIMIT), ..Usage::default() });
+    assert_eq!(store.usage(), Usage { max_size: LIMIT, ..Usage::default() });
     assert_eq!(fs::read_dir(scratch(folder.path())).unwrap().count(), 0);
 }
 
@@ -84,4 +84,12 @@ fn writers_side_by_side_keep_the_limit() {
         }
     });
     assert_eq!(open(folder.path(), None).usage().files, store.usage().files);
+}
+
+#[test]
+fn the_default_limit_evicts_nothing_at_the_start_and_leaves_room() {
+    assert_eq!(
+        [(0, 1000), (300, 400), (950, 40)].map(|(stored, free)| default_limit(stored, free, 1000)),
+        [900, 600, 970]
+    );
 }

@@ -227,10 +227,7 @@ fn registry_files_that_the_lock_file_pins_come_from_the_remote() {
         let hex = faster_hex::hex_string(&BASE64_STANDARD.decode(checksum).unwrap());
         hashes.insert(file["url"].as_str().unwrap().to_owned(), hex);
     }
-    first.file(
-        "MODULE.bazel.lock",
-        serde_json::json!({"lockFileVersion": 26, "registryFileHashes": hashes}).to_string(),
-    );
+    first.file("MODULE.bazel.lock", serde_json::json!({"registryFileHashes": hashes}).to_string());
     warns(0, upload(&first, &server.url("grpc"), &["@dep"]));
     origin.requests();
     let received = warns(0, fetch(&machine(&first, "second"), &server.url("grpc"), &["@dep"]));

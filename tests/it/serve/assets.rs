@@ -7,7 +7,7 @@ use sha2::{Digest, Sha256, Sha512};
 use tonic::Code;
 
 use super::{api, damage, digest, grpc, put, serves};
-use crate::support::{Archive, CacheServer, Fault, Server, Workspace};
+use crate::support::{Archive, CacheServer, Fault, Server, Workspace, wait_until, write};
 
 const CANONICAL_ID: &str = "bazel.canonical_id";
 
@@ -101,7 +101,10 @@ async fn a_new_canonical_id_catches_a_forgotten_checksum() {
     assert_eq!(fetch(&server, &new, b"old", &[(CANONICAL_ID, &new)]).await, Err(Code::Aborted));
     assert_eq!(origin.requested_paths(), ["/new", "/old"]);
     assert!(!serves(&server, b"new"));
-    assert_eq!(fetch(&server, &origin.url("/gone"), b"old", &[(CANONICAL_ID, "gone")]).await, Ok(()));
+    assert_eq!(
+        fetch(&server, &origin.url("/gone"), b"old", &[(CANONICAL_ID, "gone")]).await,
+        Err(Code::NotFound)
+    );
 }
 
 #[tokio::test]
@@ -134,4 +137,46 @@ async fn what_it_downloads_serves_repofetch() {
     let remote = format!("--remote_repository_cache={}", server.url("grpc"));
     workspace.http_archive("a", &archive, "").run(&["fetch", "@a", &remote]).succeeds();
     assert_eq!(origin.requested_paths(), ["/a.tar"]);
+}
+
+#[tokio::test]
+async fn a_download_goes_on_when_its_caller_gives_up() {
+    let origin = Server::start();
+    let (server, url) = (CacheServer::serve(&[&allow(&origin)]), origin.serve("/f", "bytes").url);
+    origin.fault("/f", Fault::Stall);
+    let stalled = async {
+        while !origin.is_stalled("/f") {
+            tokio::time::sleep(std::time::Duration::from_millis(5)).await;
+        }
+    };
+    tokio::select! {
+        answer = fetch(&server, &url, b"bytes", &[]) => panic!("{answer:?}"),
+        () = stalled => {}
+    }
+    // This round trip gives the client's connection the time to close.
+    assert_eq!(grpc::missing(&server, &[b"bytes"]).await.len(), 1);
+    origin.release();
+    wait_until("the download ends", || serves(&server, b"bytes"));
+    assert_eq!(fetch(&server, &url, b"bytes", &[]).await, Ok(()));
+    assert_eq!(origin.requested_paths(), ["/f"]);
+    assert_eq!(server.metric(r#"fetch_blob_total{result="hit"}"#), 1);
+}
+
+#[tokio::test]
+async fn a_reader_needs_a_checksum_and_sends_nothing_upstream() {
+    let (origin, upstream, tokens) =
+        (Server::start(), CacheServer::serve(&[]), tempfile::NamedTempFile::new().unwrap());
+    write(tokens.path(), "writer");
+    let flags = [
+        format!("--upstream={}", upstream.url("grpc")),
+        format!("--write_token_file={}", tokens.path().display()),
+    ];
+    let (server, url) =
+        (CacheServer::serve(&[&allow(&origin), &flags[0], &flags[1]]), origin.serve("/f", "bytes").url);
+    assert_eq!(ask(&server, &[&url], &[]).await, Err(Code::PermissionDenied));
+    for _ in 0..2 {
+        assert_eq!(fetch(&server, &url, b"bytes", &[(CANONICAL_ID, "id")]).await, Ok(()));
+    }
+    assert_eq!(origin.requested_paths(), ["/f"]);
+    assert_eq!(upstream.metric("files"), 0);
 }

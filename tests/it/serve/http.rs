@@ -112,9 +112,22 @@ fn a_damaged_blob_goes_when_it_is_read() {
     }
     let huge = vec![7; 65 * MIB];
     put(&server, &huge);
+    assert!(serves(&server, &huge));
     damage(&server, &huge);
-    server.request("HEAD", &blob_path(&huge), &[], b"");
-    wait_until("the check in the background ends", || !is_on_disk(&server, &huge));
+    let reply = server.request("GET", &blob_path(&huge), &[], b"");
+    assert!(reply.body.len() < huge.len() && !is_on_disk(&server, &huge));
+}
+
+#[test]
+fn a_slow_second_upload_outlasts_an_eviction() {
+    let (server, blob) = (CacheServer::serve(&["--max_size=2M"]), noise(0, MIB / 5));
+    put(&server, &blob);
+    let mut upload = server.begin_request("PUT", &blob_path(&blob), &["Expect: 100-continue"], blob.len());
+    upload.read_exact(&mut [0; "HTTP/1.1 100 Continue\r\n\r\n".len()]).unwrap();
+    (1..16).for_each(|seed| assert_eq!(put(&server, &noise(seed, MIB / 5)), 200));
+    upload.write_all(&blob).unwrap();
+    assert_eq!(Reply::read(upload).status, 200);
+    assert!(server.metric("evictions_total") > 0 && serves(&server, &blob));
 }
 
 #[test]

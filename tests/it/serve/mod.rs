@@ -3,6 +3,7 @@
 mod assets;
 mod grpc;
 mod http;
+mod operating;
 mod real_bazel;
 mod upstream;
 
