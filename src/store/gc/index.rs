@@ -143,7 +143,8 @@ pub(super) struct Ledger<'a> {
 impl Ledger<'_> {
     /// Counts a new item, unless a survey saw it first.
     pub(super) fn add(&mut self, item: &Item<Name>) -> io::Result<()> {
-        if self.execute(INSERT, params![encode(&item.name), item.used.0, item.size.cast_signed()])? > 0 {
+        let row = encode(&item.name).map(|name| (name, item.used.0, item.size.cast_signed()));
+        if row.map_or(Ok(1), |(name, used, size)| self.execute(INSERT, params![name, used, size]))? > 0 {
             self.summary.total = self.summary.total.saturating_add(item.size + ROOM_PER_ITEM);
         }
         Ok(())

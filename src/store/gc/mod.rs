@@ -10,6 +10,7 @@
 //! [`bazel_entries`] are evicted like ours, and [`hard_links`] tells how much room that frees.
 
 mod bazel_entries;
+mod bazel_names;
 mod collection;
 mod daily;
 mod delete;
