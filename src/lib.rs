@@ -20,6 +20,7 @@ mod archive;
 mod bazel;
 mod byte_text;
 mod cli;
+mod closing;
 mod config;
 mod digest;
 mod download;

@@ -9,7 +9,6 @@ use super::error::Problem;
 use super::format::wrong_format;
 use super::member_data::{Length, PLAIN_MODE, number, read_header, read_metadata, until_nul};
 use super::unpacker::Unpacker;
-use crate::tree::FileAttributes;
 
 const MAGIC: &[u8; 8] = b"!<arch>\n";
 const HEADER_SIZE: usize = 60;
@@ -32,13 +31,29 @@ pub(super) fn read(stream: &mut dyn BufRead, unpacker: &mut Unpacker) -> Result<
         match header[..16].trim_ascii_end() {
             b"//" => long_names = read_metadata(&mut data, size)?,
             // The index of symbols.
-            b"/" | b"/SYM64/" => unpacker.skip(&mut data)?,
+            b"/" | b"/SYM64/" => {
+                unpacker.layout.findings.note_unlike_bazel("an index of symbols");
+                unpacker.skip(&mut data)?;
+            }
             field => {
                 let name = name(field, &long_names, &mut data)?;
-                let mode = number(&header[40..48], 8).map_or(PLAIN_MODE, |mode| mode as u32);
-                let attributes =
-                    FileAttributes::new(mode, number(&header[16..28], 10).map(Duration::from_secs));
-                unpacker.unstripped_file(&name, attributes, Length::Exactly(data.limit()), &mut data)?;
+                let (mode, modified) = (number(&header[40..48], 8), number(&header[16..28], 10));
+                let is_plain_name = name.is_ascii() && !name.starts_with(b"/") && !name.contains(&0);
+                if !is_plain_name || mode.is_none() || modified.is_none() {
+                    unpacker
+                        .layout
+                        .findings
+                        .note_unlike_bazel("a member with an unusual name, or no mode or time");
+                }
+                let (mode, modified) =
+                    (mode.map_or(PLAIN_MODE, |mode| mode as u32), modified.map(Duration::from_secs));
+                unpacker.unstripped_file(
+                    &until_nul(name),
+                    mode,
+                    modified,
+                    Length::Exactly(data.limit()),
+                    &mut data,
+                )?;
             }
         }
         read_header(stream, &mut [0][..usize::from(size % 2 == 1)])?;
@@ -47,7 +62,7 @@ pub(super) fn read(stream: &mut dyn BufRead, unpacker: &mut Unpacker) -> Result<
 
 fn name(field: &[u8], long_names: &[u8], data: &mut dyn Read) -> Result<Vec<u8>, Problem> {
     if let Some(length) = field.strip_prefix(b"#1/").and_then(|digits| number(digits, 10)) {
-        return read_metadata(data, length).map(until_nul);
+        return read_metadata(data, length);
     }
     let name = match field.strip_prefix(b"/").and_then(|digits| number(digits, 10)) {
         Some(start) => long_names

@@ -5,14 +5,12 @@ use std::time::Duration;
 
 use liblzma::stream::{Action, MtStreamBuilder, Status, Stream};
 
-use super::error::Problem;
+use super::error::{MAX_DICTIONARY_LOG, Problem};
+use super::findings::Findings;
 use super::format::{Compression, wrong_format};
-use super::member_data::PLAIN_MODE;
+use super::stream_header;
 use crate::tasks::core_count;
-use crate::tree::FileAttributes;
 
-/// The largest dictionary that a stream may ask for is two to this power.
-pub(super) const MAX_DICTIONARY_LOG: u32 = 31;
 /// Blocks of an xz stream are decoded side by side as far as this much memory allows.
 const XZ_THREADING_MEMORY: u64 = 192 << 20;
 const INPUT_BUFFER_SIZE: usize = 64 << 10;
@@ -21,6 +19,9 @@ pub(super) struct Decompressor {
     compression: Compression,
     /// `None` after the last stream.
     decoder: Option<Decoder>,
+    streams: u64,
+    /// The first thing that Bazel's decoder would have refused.
+    unlike_bazel: Option<&'static str>,
 }
 
 enum Decoder {
@@ -38,34 +39,79 @@ impl Decompressor {
         if !compression.begins(head) && compression != Compression::Brotli {
             return Err(wrong_format(compression.description(), head));
         }
-        Ok(Self { compression, decoder: Some(Decoder::new(compression, input).map_err(Problem::damaged)?) })
+        let mut decompressor = Self { compression, decoder: None, streams: 0, unlike_bazel: None };
+        decompressor.begin_stream(input).map_err(Problem::reading)?;
+        Ok(decompressor)
     }
 
-    /// The name and attributes of the one file that `file_name` holds. Only gzip stores any.
-    pub(super) fn single_file(&self, file_name: &str) -> (Vec<u8>, FileAttributes) {
-        let header = match &self.decoder {
-            Some(Decoder::Gzip(decoder)) => decoder.header(),
-            _ => None,
-        };
+    /// The name and time of the one file that `file_name` holds. Only gzip stores any.
+    pub(super) fn single_file(
+        &self,
+        file_name: &str,
+        findings: &mut Findings,
+    ) -> (Vec<u8>, Option<Duration>) {
+        let header = self.gzip_header();
         let stem = file_name.rsplit_once('.').map_or(file_name, |(stem, _)| stem);
-        let name = header.and_then(|header| header.filename()).filter(|name| !name.trim_ascii().is_empty());
-        let time = header.map(|header| u64::from(header.mtime())).filter(|seconds| *seconds != 0);
-        (
-            name.unwrap_or(stem.as_bytes()).to_vec(),
-            FileAttributes::new(PLAIN_MODE, time.map(Duration::from_secs)),
-        )
+        let stored = header.and_then(|header| header.filename()).filter(|name| !name.trim_ascii().is_empty());
+        let name =
+            stored.and_then(|name| name.rsplit(|byte| *byte == b'/').next()).unwrap_or(stem.as_bytes());
+        if !name.is_ascii() {
+            findings.note_unlike_bazel("a name outside ASCII");
+        }
+        (name.to_vec(), header.map(|header| Duration::from_secs(header.mtime().into())))
+    }
+
+    /// Call it once all is read.
+    pub(super) fn report(&self, holds_one_file: bool, findings: &mut Findings) {
+        self.unlike_bazel.inspect(|what| findings.note_unlike_bazel(what));
+        // Bazel takes the time of the last gzip stream, and reads only the first of xz.
+        if holds_one_file
+            && self.streams > 1
+            && matches!(self.compression, Compression::Gzip | Compression::Xz)
+        {
+            findings.note_unlike_bazel("several streams for one file");
+        }
+    }
+
+    fn gzip_header(&self) -> Option<&flate2::GzHeader> {
+        let Some(Decoder::Gzip(decoder)) = &self.decoder else { return None };
+        decoder.header()
+    }
+
+    fn begin_stream(&mut self, mut input: Input) -> io::Result<()> {
+        let head = input.peek(stream_header::LENGTH)?;
+        if self.compression == Compression::Zstd
+            && stream_header::zstd_window(head) > Some(1 << MAX_DICTIONARY_LOG)
+        {
+            return Err(io::Error::other(Problem::LargeDictionary));
+        }
+        self.unlike_bazel = self.unlike_bazel.or(stream_header::unlike_bazel(self.compression, head));
+        self.decoder = Some(Decoder::new(self.compression, input)?);
+        self.streams += 1;
+        if !self
+            .gzip_header()
+            .and_then(|header| header.extra())
+            .is_none_or(stream_header::is_valid_gzip_extra)
+        {
+            self.unlike_bazel.get_or_insert("a gzip header with a free-form extra field");
+        }
+        Ok(())
     }
 
     fn next_stream(&mut self) -> io::Result<()> {
         let Some(mut input) = self.decoder.take().map(Decoder::into_input) else { return Ok(()) };
-        // Zeros may pad one xz stream from the next.
+        // Zeros may pad one xz stream from the next, four at a time.
+        let mut padding = 0_u64;
         while self.compression == Compression::Xz && input.peek(1)?.first() == Some(&0) {
             input.consume(1);
+            padding += 1;
         }
-        if self.compression.begins(input.peek(Compression::MAGIC_LENGTH)?) {
-            self.decoder = Some(Decoder::new(self.compression, input)?);
+        let head = input.peek(Compression::MAGIC_LENGTH)?;
+        let has_more = self.compression.begins(head);
+        if !padding.is_multiple_of(4) || !(has_more || head.is_empty()) {
+            self.unlike_bazel.get_or_insert("stray bytes after a compressed stream");
         }
-        Ok(())
+        if has_more { self.begin_stream(input) } else { Ok(()) }
     }
 }
 
@@ -138,10 +184,7 @@ impl Read for XzDecoder {
             let action = if input.is_empty() { Action::Finish } else { Action::Run };
             let consumed = self.stream.total_in();
             let status = self.stream.process(input, buffer, action).map_err(|error| match error {
-                liblzma::stream::Error::MemLimit => io::Error::other(format!(
-                    "it asks for a dictionary of over {} GiB",
-                    1 << (MAX_DICTIONARY_LOG - 30)
-                )),
+                liblzma::stream::Error::MemLimit => io::Error::other(Problem::LargeDictionary),
                 error => error.into(),
             })?;
             self.input.consume((self.stream.total_in() - consumed) as usize);

@@ -5,6 +5,11 @@ use std::io;
 use crate::interrupt::Interrupted;
 use crate::tree::PathError;
 
+/// The largest dictionary that a stream may ask for is two to this power.
+pub(super) const MAX_DICTIONARY_LOG: u32 = 31;
+/// No system takes a longer path.
+pub(super) const MAX_PATH_LENGTH: usize = 4096;
+
 #[derive(Debug, thiserror::Error)]
 #[error("cannot unpack {file_name}: {problem}")]
 pub(crate) struct Error {
@@ -36,6 +41,10 @@ pub(super) enum Problem {
     TooLarge(u64),
     #[error("it has more than {0} members; if that is right, raise --max_archive_members")]
     TooManyMembers(u64),
+    #[error("it asks for a dictionary of over {} GiB; pack it again with a smaller one", 1 << (MAX_DICTIONARY_LOG - 30))]
+    LargeDictionary,
+    #[error("the path {0:?} is too long: the limit is {MAX_PATH_LENGTH} bytes in all, and 255 for each name")]
+    TooLong(String),
     #[error("cannot write {member:?}: {error}")]
     Write { member: String, error: io::Error },
     #[error(transparent)]
@@ -50,6 +59,21 @@ impl Error {
     pub(super) fn new(file_name: &str, problem: Problem) -> Self {
         Self { file_name: file_name.to_owned(), problem }
     }
+
+    /// Whether the cause lies with this machine, such as its disk or its limits, and not with the archive.
+    #[allow(dead_code, reason = "the remote cache is about to call it")]
+    pub(crate) fn is_local(&self) -> bool {
+        use Problem::{Disk, Interrupted, Path, TooLarge, TooManyMembers, Write};
+        matches!(
+            self.problem,
+            Disk(_)
+                | Write { .. }
+                | Path(PathError::Io(_))
+                | TooLarge(_)
+                | TooManyMembers(_)
+                | Interrupted(_)
+        )
+    }
 }
 
 impl Problem {
@@ -57,20 +81,24 @@ impl Problem {
         Self::Damaged(reason.to_string())
     }
 
-    pub(super) fn missing_target(link: &[u8], target: &[u8]) -> Self {
-        Self::MissingTarget { link: shown(link), target: shown(target) }
+    /// For an error of a decoder, or of the stream that feeds it.
+    pub(super) fn reading(error: io::Error) -> Self {
+        error.downcast().unwrap_or_else(Self::damaged)
     }
 
     pub(super) fn writing(member: &[u8], error: impl Into<io::Error>) -> Self {
         let (member, error) = (shown(member), error.into());
         match error.kind() {
             io::ErrorKind::IsADirectory | io::ErrorKind::DirectoryNotEmpty => Self::Clash(member),
+            io::ErrorKind::InvalidFilename => Self::TooLong(member),
             _ => Self::Write { member, error },
         }
     }
 }
 
-/// A name as a message gives it, which is never longer than a path can be.
+/// A name as a message gives it. A long one is cut, so that it does not crowd out the reason.
 pub(super) fn shown(name: &[u8]) -> String {
-    String::from_utf8_lossy(&name[..name.len().min(4096)]).into_owned()
+    const MAX_LENGTH: usize = 300;
+    let start = String::from_utf8_lossy(&name[..name.len().min(MAX_LENGTH)]);
+    if name.len() > MAX_LENGTH { format!("{start}…") } else { start.into_owned() }
 }

@@ -2,6 +2,7 @@
 
 use super::Error;
 use super::error::Problem;
+use crate::release::{Feature, Release};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Format {
@@ -56,6 +57,23 @@ impl Format {
         ENDINGS.iter().find(|(ending, _)| fits(ending)).map(|(_, format)| *format).ok_or_else(|| {
             Error::new(name, Problem::UnknownFormat(ENDINGS.map(|(ending, _)| ending).join(", ")))
         })
+    }
+
+    /// Whether a release of Bazel unpacks an archive of this format and name.
+    pub(crate) fn is_read_by(self, release: &Release, name: &str) -> bool {
+        match self {
+            Self::Tar(Some(Compression::Brotli)) | Self::Single(Compression::Brotli) => {
+                release.has(Feature::BrotliArchives)
+            }
+            Self::Single(_) | Self::SevenZip => release.has(Feature::SevenZipAndSingleFiles),
+            Self::Zip if name.ends_with(".whl") => release.has(Feature::WheelArchives),
+            Self::Tar(_) | Self::Zip | Self::Ar => true,
+        }
+    }
+
+    /// Whether Bazel gives files the modes that the archive has for them.
+    pub(super) fn has_modes(self) -> bool {
+        !matches!(self, Self::Single(_) | Self::SevenZip)
     }
 
     /// Whether unpacking can begin before the last byte has arrived.

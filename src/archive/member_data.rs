@@ -54,7 +54,7 @@ impl MemberData<'_> {
             self.interrupt.check()?;
             let chunk = match self.reader.fill_buf() {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
-                chunk => chunk.map_err(Problem::damaged)?,
+                chunk => chunk.map_err(Problem::reading)?,
             };
             let count = chunk.len();
             total += count as u64;
@@ -86,7 +86,7 @@ pub(super) fn read_metadata(reader: &mut dyn Read, size: u64) -> Result<Vec<u8>,
         )));
     }
     let mut bytes = vec![0; size as usize];
-    reader.read_exact(&mut bytes).map_err(Problem::damaged)?;
+    reader.read_exact(&mut bytes).map_err(Problem::reading)?;
     Ok(bytes)
 }
 
@@ -98,7 +98,7 @@ pub(super) fn read_header<'a>(reader: &mut dyn Read, header: &'a mut [u8]) -> Re
             Ok(0) => break,
             Ok(count) => filled += count,
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-            Err(error) => return Err(Problem::damaged(error)),
+            Err(error) => return Err(Problem::reading(error)),
         }
     }
     Ok(&header[..filled])

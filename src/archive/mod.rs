@@ -1,21 +1,25 @@
 //! Unpacks archives into a rule's tree.
 //!
 //! A reader for each format hands members to the [`Unpacker`], which places them and shares out the
-//! writing. They land in a folder that holds no link until every file is written, so no name can
+//! writing. They land in a directory that holds no link until every file is written, so no name can
 //! lead out of it.
+//!
+//! The tree is the one that Bazel unpacks. Where it would not be, or Bazel would fail, the [`Findings`] say so.
 
 mod ar;
 mod compression;
 mod error;
+mod findings;
 mod format;
 mod layout;
 mod member_data;
+mod merge;
 mod options;
 mod output;
 mod placement;
 mod seven_zip;
-mod shared_file;
 mod staged;
+mod stream_header;
 mod tar;
 mod unpacker;
 mod zip;
@@ -26,11 +30,12 @@ use std::path::Path;
 
 use self::compression::Decompressor;
 use self::error::Problem;
-use self::layout::Layout;
+use self::layout::{Layout, Unpacked};
+use self::member_data::PLAIN_MODE;
 pub(crate) use self::options::{Form, Limits, Options};
 use self::output::Output;
 use self::unpacker::Unpacker;
-pub(crate) use self::{error::Error, format::Format, staged::Staged};
+pub(crate) use self::{error::Error, findings::Findings, format::Format, staged::Staged};
 use crate::interrupt::Interrupt;
 use crate::tasks::{Core, Helpers};
 use crate::tree::Draft;
@@ -54,11 +59,11 @@ pub(crate) fn unpack<'a>(
             // An archive may give a file the very mode and time that the draft knows sealed ones by.
             draft.loosen().map_err(Problem::Disk)?;
         }
-        let mut staged = Staged::begin(draft, destination, &options.file_name)?;
-        let output = Output::open(staged.folder(), options.form)?;
-        let layout = Layout::new(options, &output, staged.destination());
-        read(source, options, layout, interrupt, staged.folder())?;
-        staged.hold(output.into_sealed_files());
+        let mut staged = Staged::begin(draft, destination, options)?;
+        let output = Output::open(staged.directory(), options.form)?;
+        let layout = Layout::new(options, &output, destination);
+        let unpacked = read(source, options, layout, interrupt, staged.directory())?;
+        staged.hold(output.into_sealed_files(), unpacked);
         Ok(staged)
     };
     stage().map_err(|problem| Error::new(&options.file_name, problem))
@@ -70,7 +75,7 @@ fn read(
     layout: Layout,
     interrupt: &Interrupt,
     scratch: &Path,
-) -> Result<(), Problem> {
+) -> Result<Unpacked, Problem> {
     let _core = Core::occupy();
     std::thread::scope(|scope| {
         let mut unpacker = Unpacker::new(layout, Helpers::new(scope), interrupt);
@@ -81,16 +86,14 @@ fn read(
                 tar::read(&mut stream, &mut unpacker)?;
                 // A compressed stream has its checksum at the very end.
                 unpacker.skip(&mut stream)?;
+                stream.get_ref().report(false, &mut unpacker.layout.findings);
             }
             Format::Single(compression) => {
-                let stream = Decompressor::new(compression, source.into_stream())?;
-                let (name, attributes) = stream.single_file(&options.file_name);
-                unpacker.unstripped_file(
-                    &name,
-                    attributes,
-                    unpacker.any_length(),
-                    &mut member_data::buffered(stream),
-                )?;
+                let mut stream = member_data::buffered(Decompressor::new(compression, source.into_stream())?);
+                let (name, modified) =
+                    stream.get_ref().single_file(&options.file_name, &mut unpacker.layout.findings);
+                unpacker.unstripped_file(&name, PLAIN_MODE, modified, unpacker.any_length(), &mut stream)?;
+                stream.get_ref().report(true, &mut unpacker.layout.findings);
             }
             Format::Ar => ar::read(&mut member_data::buffered(source.into_stream()), &mut unpacker)?,
             Format::Zip => zip::read(source.into_file(scratch)?, &mut unpacker)?,

@@ -1,10 +1,11 @@
-//! Creates files, folders and links below one open folder. Many threads may do so at once.
+//! Creates files, directories and links below one open directory. Many threads may do so at once.
 
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use rustix::fs::{AtFlags, FileType, Mode, OFlags, RawMode};
 use rustix::io::Errno;
@@ -12,6 +13,7 @@ use rustix::io::Errno;
 use super::Form;
 use super::error::{Problem, shown};
 use super::member_data::MemberData;
+use crate::closing::close;
 use crate::digest::Sha256;
 use crate::tasks::lock;
 use crate::tree::{FileAttributes, SealedFile};
@@ -21,9 +23,10 @@ const MIN_HOLE_SIZE: usize = 32 << 10;
 
 /// Paths are relative, normalised, and free of `..`.
 pub(super) struct Output {
-    folder: File,
+    directory: File,
     form: Form,
     sealed_files: Mutex<Vec<SealedFile>>,
+    names_found_taken: AtomicU64,
 }
 
 pub(super) struct NewFile<'a> {
@@ -37,19 +40,27 @@ pub(super) struct NewFile<'a> {
 }
 
 impl Output {
-    pub(super) fn open(folder: &Path, form: Form) -> Result<Self, Problem> {
-        let folder = fs_err::File::open(folder).map_err(Problem::Disk)?.into_file();
-        Ok(Self { folder, form, sealed_files: Mutex::default() })
+    pub(super) fn open(directory: &Path, form: Form) -> Result<Self, Problem> {
+        let directory = fs_err::File::open(directory).map_err(Problem::Disk)?.into_file();
+        Ok(Self { directory, form, sealed_files: Mutex::default(), names_found_taken: AtomicU64::new(0) })
+    }
+
+    /// How often something was to be created where something was. On a disk that ignores case, that happens more often
+    /// than the archive repeats a name.
+    pub(super) fn names_found_taken(&self) -> u64 {
+        self.names_found_taken.load(Ordering::Relaxed)
     }
 
     pub(super) fn into_sealed_files(self) -> Vec<SealedFile> {
         std::mem::take(&mut lock(&self.sealed_files))
     }
 
-    pub(super) fn create_folder(&self, path: &[u8]) -> Result<(), Problem> {
-        match rustix::fs::mkdirat(&self.folder, path, Mode::from_raw_mode(0o777)) {
-            // Where case does not count, one folder has several names.
-            Err(Errno::EXIST) if self.is_folder(path) => Ok(()),
+    pub(super) fn create_directory(&self, path: &[u8]) -> Result<(), Problem> {
+        match rustix::fs::mkdirat(&self.directory, path, Mode::from_raw_mode(0o777)) {
+            Err(Errno::EXIST) if self.is_directory(path) => {
+                self.names_found_taken.fetch_add(1, Ordering::Relaxed);
+                Ok(())
+            }
             Err(Errno::EXIST) => Err(Problem::Clash(shown(path))),
             result => result.map_err(|error| Problem::writing(path, error)),
         }
@@ -65,7 +76,8 @@ impl Output {
             Form::AsArchived => (attributes.mode(), None),
         };
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-        let create = || rustix::fs::openat(&self.folder, path, flags, Mode::from_raw_mode(mode as RawMode));
+        let create =
+            || rustix::fs::openat(&self.directory, path, flags, Mode::from_raw_mode(mode as RawMode));
         let file = self.replacing(path, create).map_err(|error| Problem::writing(path, error))?.into();
         Ok(NewFile { output: self, path, attributes, file, hasher, size: 0, ends_in_hole: false })
     }
@@ -82,16 +94,16 @@ impl Output {
     }
 
     pub(super) fn create_hard_link(&self, path: &[u8], target: &[u8]) -> Result<(), Problem> {
-        let create = || rustix::fs::linkat(&self.folder, target, &self.folder, path, AtFlags::empty());
+        let create = || rustix::fs::linkat(&self.directory, target, &self.directory, path, AtFlags::empty());
         self.replacing(path, create).map_err(|error| Problem::writing(path, error))
     }
 
-    /// From here on a path may lead out of the folder, so links come last.
+    /// From here on a path may lead out of the directory, so links come last.
     pub(super) fn create_link(&self, path: &[u8], target: &[u8]) -> Result<(), Problem> {
-        let create = || rustix::fs::symlinkat(target, &self.folder, path);
+        let create = || rustix::fs::symlinkat(target, &self.directory, path);
         match self.replacing(path, create) {
             Err(Errno::ISDIR) => {
-                rustix::fs::unlinkat(&self.folder, path, AtFlags::REMOVEDIR).and_then(|()| create())
+                rustix::fs::unlinkat(&self.directory, path, AtFlags::REMOVEDIR).and_then(|()| create())
             }
             result => result,
         }
@@ -100,17 +112,24 @@ impl Output {
 
     /// Creates something, in place of the file that has its name.
     fn replacing<T>(&self, path: &[u8], create: impl Fn() -> Result<T, Errno>) -> Result<T, Errno> {
-        match create() {
-            Err(Errno::EXIST) if self.is_folder(path) => Err(Errno::ISDIR),
-            Err(Errno::EXIST) => {
-                rustix::fs::unlinkat(&self.folder, path, AtFlags::empty()).and_then(|()| create())
+        loop {
+            match create() {
+                Err(Errno::EXIST) => self.names_found_taken.fetch_add(1, Ordering::Relaxed),
+                result => return result,
+            };
+            if self.is_directory(path) {
+                return Err(Errno::ISDIR);
             }
-            result => result,
+            // Another thread may be doing the same, for another spelling of the name.
+            match rustix::fs::unlinkat(&self.directory, path, AtFlags::empty()) {
+                Ok(()) | Err(Errno::NOENT) => {}
+                Err(error) => return Err(error),
+            }
         }
     }
 
-    fn is_folder(&self, path: &[u8]) -> bool {
-        rustix::fs::statat(&self.folder, path, AtFlags::SYMLINK_NOFOLLOW)
+    fn is_directory(&self, path: &[u8]) -> bool {
+        rustix::fs::statat(&self.directory, path, AtFlags::SYMLINK_NOFOLLOW)
             .is_ok_and(|stat| FileType::from_raw_mode(stat.st_mode) == FileType::Directory)
     }
 }
@@ -130,17 +149,21 @@ impl NewFile<'_> {
 
     pub(super) fn finish(self) -> Result<(), Problem> {
         let path = self.path;
-        self.set_metadata().map_err(|error| Problem::writing(path, error))
+        self.complete().map_err(|error| Problem::writing(path, error))
     }
 
-    fn set_metadata(self) -> io::Result<()> {
+    fn complete(self) -> io::Result<()> {
         if self.ends_in_hole {
             self.file.set_len(self.size)?;
         }
-        let Some(hasher) = self.hasher else { return self.attributes.finish(&self.file) };
-        let sealed = SealedFile::finish(&self.file, hasher.finish(), self.attributes)?;
-        lock(&self.output.sealed_files).push(sealed);
-        Ok(())
+        match self.hasher {
+            Some(hasher) => {
+                let sealed = SealedFile::finish(&self.file, hasher.finish(), self.attributes)?;
+                lock(&self.output.sealed_files).push(sealed);
+            }
+            None => self.attributes.finish(&self.file)?,
+        }
+        close(self.file)
     }
 }
 

@@ -6,14 +6,15 @@ use std::path::Path;
 
 use super::Options;
 use super::error::{Problem, shown};
+use super::findings::Findings;
 
-/// How many of an archive's top folders an error offers as prefixes.
+/// How many of an archive's top directories an error offers as prefixes.
 const MAX_SUGGESTIONS: usize = 20;
 
 pub(super) struct Placement<'a> {
     options: &'a Options,
     prefix: Vec<&'a [u8]>,
-    /// The top folders so far. `None` once the prefix has been found.
+    /// The top directories so far. `None` once the prefix has been found.
     other_prefixes: Option<BTreeSet<Vec<u8>>>,
 }
 
@@ -46,28 +47,51 @@ impl<'a> Placement<'a> {
         confined(&segments(name), name)
     }
 
-    /// The path of the member that a hard link names.
-    pub(super) fn hard_link_target(&self, link: &[u8], target: &[u8]) -> Result<Vec<u8>, Problem> {
+    pub(super) fn strips(&self) -> bool {
+        !self.prefix.is_empty() || self.options.strip_components > 0
+    }
+
+    pub(super) fn renames(&self, name: &[u8]) -> bool {
+        self.options.rename_files.contains_key(name)
+    }
+
+    /// The path of the file that a hard link names. As in Bazel, a target outside the prefix stays as it is.
+    pub(super) fn hard_link_target(
+        &self,
+        link: &[u8],
+        target: &[u8],
+        findings: &mut Findings,
+    ) -> Result<Vec<u8>, Problem> {
+        if self.renames(target) || self.options.strip_components > 0 {
+            findings.note_unlike_bazel("a hard link whose target is renamed or loses components");
+        }
         let segments = segments(self.renamed(target));
-        match self.strip(&segments) {
-            None | Some([]) => Err(Problem::missing_target(link, target)),
-            Some([b"..", ..]) => Err(Problem::LinkLeaves { link: shown(link), target: shown(target) }),
-            Some(rest) => Ok(rest.join(&b'/')),
+        match self.strip(&segments).unwrap_or(&segments) {
+            [] => Err(Problem::MissingTarget { link: shown(link), target: shown(target) }),
+            [b"..", ..] => Err(Problem::LinkLeaves { link: shown(link), target: shown(target) }),
+            rest => Ok(rest.join(&b'/')),
         }
     }
 
     /// An absolute target is taken from the root of the archive, as in a sysroot.
-    pub(super) fn link_target(&self, target: &[u8], destination: &Path) -> Vec<u8> {
-        let segments = segments(target);
+    pub(super) fn link_target(&self, target: &[u8], destination: &Path, findings: &mut Findings) -> Vec<u8> {
+        let mut segments = segments(target);
         if target.starts_with(b"/") {
-            let inner =
-                self.strip(&segments).unwrap_or(&segments).iter().copied().skip_while(|name| *name == b"..");
-            [destination.as_os_str().as_bytes()].into_iter().chain(inner).collect::<Vec<_>>().join(&b'/')
-        } else if segments.is_empty() {
-            b".".to_vec()
-        } else {
-            segments.join(&b'/')
+            if self.options.strip_components > 0 {
+                findings.note_unlike_bazel("an absolute link whose target loses components");
+            }
+            segments.retain(|name| *name != b"..");
+            let inner = self.strip(&segments).unwrap_or(&segments).iter().copied();
+            return [destination.as_os_str().as_bytes()]
+                .into_iter()
+                .chain(inner)
+                .collect::<Vec<_>>()
+                .join(&b'/');
         }
+        if !self.prefix.is_empty() && segments.starts_with(&self.prefix) {
+            findings.note_unlike_bazel("a link whose target starts with strip_prefix");
+        }
+        if segments.is_empty() { b".".to_vec() } else { segments.join(&b'/') }
     }
 
     pub(super) fn check_prefix_was_found(&self) -> Result<(), Problem> {
@@ -100,7 +124,7 @@ pub(super) fn link_leaves(path: &[u8], target: &[u8]) -> bool {
     !target.starts_with(b"/") && matches!(segments(&[path, b"/../", target].concat())[..], [b"..", ..])
 }
 
-/// The folder that holds a normalised path. It is empty at the top.
+/// The directory that holds a normalised path. It is empty at the top.
 pub(super) fn parent(path: &[u8]) -> &[u8] {
     &path[..path.iter().rposition(|byte| *byte == b'/').unwrap_or(0)]
 }

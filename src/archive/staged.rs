@@ -1,12 +1,13 @@
-//! An unpacked archive that does not count yet, and how it joins what the destination holds.
+//! An unpacked archive that does not count yet.
 
-use std::io::{self, ErrorKind};
 use std::mem;
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use super::Error;
-use super::error::{Problem, shown};
+use super::error::Problem;
+use super::findings::Findings;
+use super::layout::Unpacked;
+use super::merge::Merge;
+use super::{Error, Format, Options};
 use crate::tree::{self, Draft, SealedFile};
 
 /// Dropping it leaves the destination as it was.
@@ -14,60 +15,72 @@ use crate::tree::{self, Draft, SealedFile};
 pub(crate) struct Staged<'a> {
     draft: &'a Draft,
     file_name: String,
+    format: Format,
     /// With no link on the way.
     destination: PathBuf,
     place: Place,
     sealed_files: Vec<SealedFile>,
+    unpacked: Unpacked,
 }
 
 enum Place {
     /// The destination was empty, so there is nothing to protect, and nothing to move afterwards.
     Destination,
-    /// A folder of its own at the top of the draft.
+    /// A directory of its own at the top of the draft.
     Aside(PathBuf),
     Committed,
 }
 
 impl<'a> Staged<'a> {
-    pub(super) fn begin(draft: &'a Draft, destination: &Path, file_name: &str) -> Result<Self, Problem> {
+    pub(super) fn begin(draft: &'a Draft, destination: &Path, options: &Options) -> Result<Self, Problem> {
         let destination = tree::resolve(draft.root(), destination)?;
         let place = if destination.read_dir().is_ok_and(|mut entries| entries.next().is_none()) {
             Place::Destination
         } else {
-            let folder = draft.root().join(format!(".unpacking-{:016x}", fastrand::u64(..)));
-            fs_err::create_dir_all(&folder).map_err(Problem::Disk)?;
-            Place::Aside(folder)
+            let directory = draft.root().join(format!(".unpacking-{:016x}", fastrand::u64(..)));
+            fs_err::create_dir_all(&directory).map_err(Problem::Disk)?;
+            Place::Aside(directory)
         };
-        Ok(Self { draft, file_name: file_name.to_owned(), destination, place, sealed_files: Vec::new() })
+        Ok(Self {
+            draft,
+            file_name: options.file_name.clone(),
+            format: options.format,
+            destination,
+            place,
+            sealed_files: Vec::new(),
+            unpacked: Unpacked::default(),
+        })
     }
 
     /// Where the members are written.
-    pub(super) fn folder(&self) -> &Path {
+    pub(super) fn directory(&self) -> &Path {
         match &self.place {
-            Place::Aside(folder) => folder,
+            Place::Aside(directory) => directory,
             Place::Destination | Place::Committed => &self.destination,
         }
     }
 
-    pub(super) fn destination(&self) -> &Path {
-        &self.destination
+    pub(super) fn hold(&mut self, sealed_files: Vec<SealedFile>, unpacked: Unpacked) {
+        (self.sealed_files, self.unpacked) = (sealed_files, unpacked);
     }
 
-    pub(super) fn hold(&mut self, sealed_files: Vec<SealedFile>) {
-        self.sealed_files = sealed_files;
+    /// Lays the archive over the destination: directories merge, and files replace files.
+    pub(crate) fn commit(mut self) -> Result<Findings, Error> {
+        self.merge().map_err(|problem| Error::new(&self.file_name, problem))
     }
 
-    /// Lays the archive over the destination: folders merge, and files replace files and links.
-    pub(crate) fn commit(mut self) -> Result<(), Error> {
+    fn merge(&mut self) -> Result<Findings, Problem> {
+        let Unpacked { mut findings, outer_hard_links } = mem::take(&mut self.unpacked);
         self.draft.remember(mem::take(&mut self.sealed_files));
-        match &self.place {
-            Place::Aside(folder) => merge(self.draft.root(), folder, &self.destination)
-                .map_err(|problem| Error::new(&self.file_name, problem)),
-            Place::Destination | Place::Committed => {
-                self.place = Place::Committed;
-                Ok(())
-            }
+        let mut merge = Merge::new(self.draft, self.format, &mut findings);
+        if let Place::Aside(directory) = &self.place {
+            merge.move_all(directory, &self.destination)?;
         }
+        outer_hard_links.iter().try_for_each(|(path, target)| merge.link(&self.destination, path, target))?;
+        if matches!(self.place, Place::Destination) {
+            self.place = Place::Committed;
+        }
+        Ok(findings)
     }
 }
 
@@ -75,7 +88,7 @@ impl Drop for Staged<'_> {
     fn drop(&mut self) {
         // Whatever keeps these from being removed will stop the rule's next step too.
         match &self.place {
-            Place::Aside(folder) => _ = tree::remove(folder),
+            Place::Aside(directory) => _ = tree::remove(directory),
             Place::Destination => {
                 for entry in self.destination.read_dir().into_iter().flatten().flatten() {
                     _ = tree::remove(&entry.path());
@@ -84,38 +97,4 @@ impl Drop for Staged<'_> {
             Place::Committed => {}
         }
     }
-}
-
-fn merge(root: &Path, staged: &Path, destination: &Path) -> Result<(), Problem> {
-    let mut folders = vec![(staged.to_owned(), destination.to_owned())];
-    while let Some((from, to)) = folders.pop() {
-        // A link that was there before is followed, but only within the tree.
-        let to = tree::resolve(root, &to)?;
-        if !to.is_dir() {
-            replace(root, &from, &tree::writable_path(root, &to)?)?;
-            continue;
-        }
-        for (name, is_folder) in list(&from).map_err(Problem::Disk)? {
-            let (from, to) = (from.join(&name), to.join(&name));
-            if is_folder { folders.push((from, to)) } else { replace(root, &from, &to)? }
-        }
-    }
-    Ok(())
-}
-
-/// Sorted, since links can make two names meet in one place.
-fn list(folder: &Path) -> io::Result<Vec<(std::ffi::OsString, bool)>> {
-    let named = |entry: fs_err::DirEntry| Ok((entry.file_name(), entry.file_type()?.is_dir()));
-    let mut entries = fs_err::read_dir(folder)?.map(|entry| named(entry?)).collect::<io::Result<Vec<_>>>()?;
-    entries.sort_unstable();
-    Ok(entries)
-}
-
-fn replace(root: &Path, from: &Path, to: &Path) -> Result<(), Problem> {
-    fs_err::rename(from, to).map_err(|error| match error.kind() {
-        ErrorKind::IsADirectory | ErrorKind::NotADirectory => {
-            Problem::Clash(shown(to.strip_prefix(root).unwrap_or(to).as_os_str().as_bytes()))
-        }
-        _ => Problem::Disk(error),
-    })
 }

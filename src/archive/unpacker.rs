@@ -4,9 +4,10 @@ use std::io::BufRead;
 use std::mem;
 use std::ops::Range;
 use std::thread;
+use std::time::Duration;
 
 use super::error::Problem;
-use super::layout::Layout;
+use super::layout::{Layout, Unpacked};
 use super::member_data::{Length, MemberData};
 use super::output::{NewFile, Output};
 use super::placement::parent;
@@ -47,13 +48,14 @@ impl<'scope, 'env> Unpacker<'scope, 'env> {
     pub(super) fn file(
         &mut self,
         name: &[u8],
-        attributes: FileAttributes,
+        mode: u32,
+        modified: Option<Duration>,
         size: u64,
         reader: &mut dyn BufRead,
     ) -> Result<(), Problem> {
         let contents = MemberData { reader, length: Length::Exactly(size), interrupt: self.interrupt };
         match self.layout.admit(name, size)? {
-            Some(path) => self.write(path, attributes, contents),
+            Some(path) => self.write(path, mode, modified, contents),
             None => contents.skip(),
         }
     }
@@ -62,14 +64,15 @@ impl<'scope, 'env> Unpacker<'scope, 'env> {
     pub(super) fn unstripped_file(
         &mut self,
         name: &[u8],
-        attributes: FileAttributes,
+        mode: u32,
+        modified: Option<Duration>,
         length: Length,
         reader: &mut dyn BufRead,
     ) -> Result<(), Problem> {
         self.layout.count(length.known().unwrap_or(0))?;
         let path = self.layout.placement.place_whole(name)?;
         self.layout.create_parents(&path)?;
-        self.write(path, attributes, MemberData { reader, length, interrupt: self.interrupt })
+        self.write(path, mode, modified, MemberData { reader, length, interrupt: self.interrupt })
     }
 
     pub(super) fn link(&mut self, name: &[u8], target: &[u8]) -> Result<(), Problem> {
@@ -91,7 +94,7 @@ impl<'scope, 'env> Unpacker<'scope, 'env> {
         Length::AtMost(self.layout.limits.max_size)
     }
 
-    pub(super) fn finish(mut self) -> Result<(), Problem> {
+    pub(super) fn finish(mut self) -> Result<Unpacked, Problem> {
         self.catch_up()?;
         self.layout.finish()
     }
@@ -99,10 +102,13 @@ impl<'scope, 'env> Unpacker<'scope, 'env> {
     fn write(
         &mut self,
         path: Vec<u8>,
-        attributes: FileAttributes,
+        mode: u32,
+        modified: Option<Duration>,
         contents: MemberData,
     ) -> Result<(), Problem> {
         self.claim(&path)?;
+        let attributes = self.layout.attributes(mode, modified);
+        self.layout.add_file(&path, attributes);
         let size = contents.length.known();
         if !self.helpers.has_any() && (self.layout.is_worth_sharing() || size.is_none()) {
             self.helpers.recruit();
@@ -122,7 +128,7 @@ impl<'scope, 'env> Unpacker<'scope, 'env> {
 
     /// The last member of a name wins, so it waits for the earlier ones.
     fn claim(&mut self, path: &[u8]) -> Result<(), Problem> {
-        if self.layout.is_repeated(path) { self.catch_up() } else { Ok(()) }
+        if self.layout.has_file(path) { self.catch_up() } else { Ok(()) }
     }
 
     fn catch_up(&mut self) -> Result<(), Problem> {
@@ -138,7 +144,7 @@ impl<'scope, 'env> Unpacker<'scope, 'env> {
 }
 
 /// Whether a job of so many files, up to `last`, should leave `next` to another. With it, the job would
-/// have `bytes`. Jobs end between folders if they can: threads that share a folder wait for each other.
+/// have `bytes`. Jobs end between directories if they can: threads that share a directory wait for each other.
 pub(super) fn job_is_full(files: usize, bytes: u64, last: &[u8], next: &[u8]) -> bool {
     bytes > JOB_SIZE || files >= 256 || (files >= 32 && parent(last) != parent(next))
 }

@@ -2,18 +2,18 @@
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
+use std::fs::Permissions;
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
-
-use fs_err::os::unix::fs::OpenOptionsExt;
 
 use super::hunk::{self, Hunk};
 use super::parse::{Kind, Operation, Section};
 use super::{Applied, Error, Options, Problem};
+use crate::closing::close;
 use crate::text;
-use crate::tree::{self, PathError};
+use crate::tree::{self, Draft, PathError};
 
 /// A file is patched in memory.
 const MAX_FILE_SIZE: u64 = 1 << 30;
@@ -23,13 +23,15 @@ const MAX_FILE_SIZE: u64 = 1 << 30;
 struct Contents {
     bytes: Vec<u8>,
     kind: Kind,
+    /// The mode of the file that Bazel writes into, where it does not make a new one.
+    kept_mode: Option<u32>,
 }
 
 struct Patcher<'a> {
     options: &'a Options,
     directory: &'a Path,
-    root: &'a Path,
-    applied: Applied,
+    draft: &'a Draft,
+    applied: &'a mut Applied,
     /// The sources of copies, as they were before the patch.
     originals: HashMap<&'a Path, Contents>,
     /// New files whose place is still taken, with the line of their section. Git orders sections by
@@ -41,16 +43,11 @@ pub(super) fn apply(
     sections: &[Section],
     options: &Options,
     directory: &Path,
-    root: &Path,
-) -> Result<Applied, Error> {
-    let mut patcher = Patcher {
-        options,
-        directory,
-        root,
-        applied: Applied::default(),
-        originals: HashMap::new(),
-        waiting: Vec::new(),
-    };
+    draft: &Draft,
+    applied: &mut Applied,
+) -> Result<(), Error> {
+    let mut patcher =
+        Patcher { options, directory, draft, applied, originals: HashMap::new(), waiting: Vec::new() };
     for section in sections.iter().filter(|section| section.operation == Operation::Copy) {
         patcher.keep_original(section).map_err(|problem| problem.at(section.line))?;
     }
@@ -60,11 +57,12 @@ pub(super) fn apply(
     for (name, contents, line) in &patcher.waiting {
         patcher.create_in_cleared_place(name, contents).map_err(|problem| problem.at(*line))?;
     }
-    Ok(patcher.applied)
+    Ok(())
 }
 
 impl<'a> Patcher<'a> {
     fn keep_original(&mut self, section: &'a Section) -> Result<(), Problem> {
+        self.applied.note_unlike_bazel("a copy of a file");
         if let Some(name) = &section.old
             && let Some(contents) = self.read(name, section)?
         {
@@ -76,8 +74,14 @@ impl<'a> Patcher<'a> {
     fn apply(&mut self, section: &'a Section) -> Result<(), Error> {
         let here = |problem: Problem| problem.at(section.line);
         let Some((name, old)) = self.find_old(section).map_err(here)? else { return Ok(()) };
-        let bytes = hunk::apply(&section.hunks, self.options.fuzz, name, old.bytes)?;
-        let new = Contents { bytes, kind: section.kind.unwrap_or(old.kind) };
+        let bytes = hunk::apply(&section.hunks, self.options.fuzz, name, old.bytes, self.applied)?;
+        let new = Contents { bytes, kind: section.kind.unwrap_or(old.kind), ..old };
+        match new.kind {
+            Kind::File { owner_may: 4.. } if old.kind != Kind::Link => {}
+            _ => self
+                .applied
+                .note_unlike_bazel("a change to a link, or a mode that keeps a file from its owner"),
+        }
         self.store(section, name, new).map_err(here)
     }
 
@@ -89,6 +93,9 @@ impl<'a> Patcher<'a> {
         let candidates = match section.operation {
             Operation::Binary if old.is_none() => return Err(Problem::Binary(name.to_owned())),
             Operation::Binary => {
+                if section.kind.is_some() {
+                    self.applied.note_unlike_bazel("a binary diff with a new mode");
+                }
                 self.applied.warnings.push(format!("its binary diff of {name:?} is not applied"));
                 return Ok(None);
             }
@@ -100,16 +107,37 @@ impl<'a> Patcher<'a> {
         };
         for candidate in candidates.into_iter().flatten() {
             if let Some(contents) = self.read(candidate, section)? {
-                return Ok(Some((candidate, contents)));
+                let kept_mode =
+                    if Some(candidate) == old { None } else { Some(self.mode_in_place(candidate)?) };
+                return Ok(Some((candidate, Contents { kept_mode, ..contents })));
             }
         }
         let creates = section.operation == Operation::Edit
             && (old.is_none() || !section.hunks.is_empty())
             && !section.hunks.iter().any(Hunk::needs_old_text);
         match new {
-            Some(new) if creates => Ok(Some((new, Contents { bytes: Vec::new(), kind: Kind::Plain }))),
+            Some(new) if creates => {
+                if section.hunks.len() != 1 {
+                    self.applied.note_unlike_bazel("a new file that is empty, or has several hunks");
+                }
+                Ok(Some((
+                    new,
+                    Contents { bytes: Vec::new(), kind: Kind::File { owner_may: 6 }, kept_mode: None },
+                )))
+            }
             _ => Err(Problem::NoSuchFile { name: name.to_owned(), strip: self.options.strip }),
         }
+    }
+
+    /// Bazel deletes only the file on the `---` line. If that is absent, it writes into the other, and so through
+    /// any link.
+    fn mode_in_place(&mut self, name: &Path) -> Result<u32, Problem> {
+        let metadata = fs_err::symlink_metadata(self.locate(name)?)?;
+        let mode = self.draft.mode_of(&metadata);
+        if metadata.is_symlink() || metadata.nlink() > 1 || mode & 0o200 == 0 {
+            self.applied.note_unlike_bazel("only a `+++` line for a file that is linked or read-only");
+        }
+        Ok(if metadata.is_symlink() { 0o644 } else { mode })
     }
 
     /// `name` is the file that `contents` were made from.
@@ -126,13 +154,14 @@ impl<'a> Patcher<'a> {
             _ => name,
         };
         if self.is_taken(target) {
+            self.applied.note_unlike_bazel("a new file whose place is taken");
             self.waiting.push((target, contents, section.line));
             return Ok(());
         }
         self.create(target, &contents)
     }
 
-    /// Whether something has this name, or a file or link is where one of its folders should be.
+    /// Whether something has this name, or a file or link is where one of its directories should be.
     fn is_taken(&self, name: &Path) -> bool {
         let found = self.directory.join(name).symlink_metadata();
         found.err().is_none_or(|error| error.kind() != ErrorKind::NotFound)
@@ -140,23 +169,28 @@ impl<'a> Patcher<'a> {
 
     fn create_in_cleared_place(&self, name: &Path, contents: &Contents) -> Result<(), Problem> {
         let path = self.locate(name)?;
-        if path.symlink_metadata().is_ok() && remove_empty_folders(&path).is_err() {
+        if path.symlink_metadata().is_ok() && remove_empty_directories(&path).is_err() {
             return Err(Problem::Exists(name.to_owned()));
         }
         self.create(name, contents)
     }
 
-    /// The file is writable even if the old one was not: that may have been sealed in advance.
     fn create(&self, name: &Path, contents: &Contents) -> Result<(), Problem> {
-        let path = tree::writable_path(self.root, &self.directory.join(name))?;
+        let path = tree::writable_path(self.draft.root(), &self.directory.join(name))?;
         let target = OsStr::from_bytes(contents.bytes.strip_suffix(b"\n").unwrap_or(&contents.bytes));
         // A link that would lead out becomes a file that holds its target, as all links do in Bazel.
-        if contents.kind == Kind::Link && tree::resolve(self.root, &path.with_file_name(target)).is_ok() {
-            return Ok(fs_err::os::unix::fs::symlink(target, path)?);
-        }
-        let mode = if contents.kind == Kind::Executable { 0o777 } else { 0o666 };
-        let mut file = fs_err::OpenOptions::new().write(true).create_new(true).mode(mode).open(path)?;
-        Ok(file.write_all(&contents.bytes)?)
+        let owner_may = match contents.kind {
+            Kind::Link if tree::resolve(self.draft.root(), &path.with_file_name(target)).is_ok() => {
+                return Ok(fs_err::os::unix::fs::symlink(target, path)?);
+            }
+            Kind::Link => 6,
+            Kind::File { owner_may } => owner_may,
+        };
+        let mut file = fs_err::File::create_new(path)?;
+        file.write_all(&contents.bytes)?;
+        let mode = contents.kept_mode.map_or_else(|| file.metadata().map(|new| new.mode()), Ok)?;
+        file.set_permissions(Permissions::from_mode(with_owners_rights(mode, owner_may)))?;
+        Ok(close(file.into_file())?)
     }
 
     /// `None` if there is no such file.
@@ -166,33 +200,40 @@ impl<'a> Patcher<'a> {
             return Ok(Some(Contents {
                 bytes: fs_err::read_link(path)?.into_os_string().into_vec(),
                 kind: Kind::Link,
+                kept_mode: None,
             }));
         }
         let Some(metadata) = path.metadata().ok().filter(|found| !found.is_dir()) else { return Ok(None) };
         if !metadata.is_file() {
             return Err(Problem::NotAFile(name.to_owned()));
         }
-        if path.is_symlink() && tree::resolve(self.root, &path).is_err() {
+        if path.is_symlink() && tree::resolve(self.draft.root(), &path).is_err() {
             self.applied.read_outside.push(fs_err::canonicalize(&path)?);
         }
-        let kind = if metadata.mode() & 0o100 == 0 { Kind::Plain } else { Kind::Executable };
-        Ok(Some(Contents { bytes: text::read_bytes(&path, MAX_FILE_SIZE)?, kind }))
+        let kind = Kind::File { owner_may: self.draft.mode_of(&metadata) >> 6 & 7 };
+        Ok(Some(Contents { bytes: text::read_bytes(&path, MAX_FILE_SIZE)?, kind, kept_mode: None }))
     }
 
     /// Follows links on the way to `name`, within the tree, but not one that has the name itself.
     fn locate(&self, name: &Path) -> Result<PathBuf, PathError> {
         let path = self.directory.join(name);
         match path.parent().zip(path.file_name()) {
-            Some((parent, last)) => Ok(tree::resolve(self.root, parent)?.join(last)),
-            None => tree::resolve(self.root, &path),
+            Some((parent, last)) => Ok(tree::resolve(self.draft.root(), parent)?.join(last)),
+            None => tree::resolve(self.draft.root(), &path),
         }
     }
 }
 
-/// Removes a folder that holds nothing but folders. It fails on anything else.
-fn remove_empty_folders(path: &Path) -> io::Result<()> {
+/// As in Bazel, the owner's right to run a file becomes everybody's, and the others' other rights stay. The owner
+/// may always read it.
+fn with_owners_rights(mode: u32, owner_may: u32) -> u32 {
+    mode & 0o066 | 0o400 | (owner_may & 2) << 6 | ((owner_may & 1) * 0o111)
+}
+
+/// Removes a directory that holds nothing but directories. It fails on anything else.
+fn remove_empty_directories(path: &Path) -> io::Result<()> {
     if !path.is_symlink() {
-        fs_err::read_dir(path)?.try_for_each(|entry| remove_empty_folders(&entry?.path()))?;
+        fs_err::read_dir(path)?.try_for_each(|entry| remove_empty_directories(&entry?.path()))?;
     }
     fs_err::remove_dir(path)
 }

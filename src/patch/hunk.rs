@@ -1,8 +1,9 @@
 //! Finds where hunks fit in a text, and applies them.
 
+use std::ops::Range;
 use std::path::Path;
 
-use super::{Error, Problem};
+use super::{Applied, Error, Problem};
 
 pub(super) struct Hunk<'a> {
     /// Of its header, in the patch.
@@ -29,37 +30,44 @@ pub(super) fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     })
 }
 
+/// Whether Bazel, which decodes a text as UTF-8 and also ends a line at a lone CR, sees the lines that we see.
+pub(super) fn bazel_reads_alike(line: &[u8]) -> bool {
+    !line.contains(&b'\r') && str::from_utf8(line).is_ok()
+}
+
 /// `hunks` are in the order of their starts. Without any, the text stays as it is, to the byte.
-pub(super) fn apply(hunks: &[Hunk], fuzz: usize, name: &Path, text: Vec<u8>) -> Result<Vec<u8>, Error> {
-    if hunks.is_empty() {
-        return Ok(text);
+///
+/// As in Bazel, the last hunk goes first, so that each is sought at the line that it names.
+pub(super) fn apply(
+    hunks: &[Hunk],
+    fuzz: usize,
+    name: &Path,
+    text: Vec<u8>,
+    applied: &mut Applied,
+) -> Result<Vec<u8>, Error> {
+    let mut lines: Vec<_> = lines(&text).collect();
+    if !lines.iter().all(|line| bazel_reads_alike(line)) {
+        applied.note_unlike_bazel("a change to a file that is not UTF-8, or has a lone CR");
     }
-    let old: Vec<_> = lines(&text).collect();
-    let mut new = Vec::with_capacity(old.len());
-    // The old lines before this one are dealt with.
-    let mut next = 0;
-    // A hunk is expected to have moved as far as the one before it.
-    let mut drift = 0;
-    for hunk in hunks {
-        let expected = hunk.start.saturating_add_signed(drift);
-        let first_change =
-            hunk.locate(&old, expected, next, fuzz).ok_or_else(|| hunk.mismatch(&old, expected, name))?;
-        drift = first_change.wrapping_sub(hunk.start + hunk.leading_context()).cast_signed();
-        new.extend(&old[next..first_change]);
-        next = first_change;
-        for line in hunk.changes() {
-            if let Line::Context(text) | Line::Added(text) = line {
-                new.push(*text);
-            }
-            next += usize::from(line.old().is_some());
+    let Some(last) = hunks.last() else {
+        if text.contains(&b'\r') || text.last().is_some_and(|byte| *byte != b'\n') {
+            applied.note_unlike_bazel("a new name or mode for a file whose line ends Bazel would rewrite");
         }
+        return Ok(text);
+    };
+    let mut has_open_end = false;
+    for hunk in hunks.iter().rev() {
+        let changed =
+            hunk.locate(&lines, fuzz, applied).ok_or_else(|| hunk.mismatch(&lines, hunk.start, name))?;
+        has_open_end |= std::ptr::eq(hunk, last) && hunk.keeps_open_end && changed.end == lines.len();
+        lines.splice(changed, hunk.changes().iter().filter_map(Line::kept));
     }
-    let has_open_end = next == old.len() && hunks.last().is_some_and(|hunk| hunk.keeps_open_end);
-    new.extend(&old[next..]);
-    if !has_open_end {
-        new.push(b"");
+    if has_open_end {
+        applied.note_unlike_bazel("a last line that is to stay without a newline");
+    } else {
+        lines.push(b"");
     }
-    Ok(new.join(&b'\n'))
+    Ok(lines.join(&b'\n'))
 }
 
 impl<'a> Hunk<'a> {
@@ -78,24 +86,34 @@ impl<'a> Hunk<'a> {
         self.lines.get(self.leading_context()..end).unwrap_or_default()
     }
 
-    /// Where in `text` the first change goes, at `earliest` or later. An exact match anywhere beats a
-    /// fuzzy one, and then the nearest to `expected` wins.
-    fn locate(&self, text: &[&[u8]], expected: usize, earliest: usize, max_fuzz: usize) -> Option<usize> {
+    /// The lines of `text` that the changes replace. An exact match anywhere beats a fuzzy one, and then the
+    /// nearest wins.
+    fn locate(&self, text: &[&[u8]], max_fuzz: usize, applied: &mut Applied) -> Option<Range<usize>> {
         let old: Vec<_> = self.lines.iter().filter_map(Line::old).collect();
         if old.is_empty() {
-            return Some(expected.clamp(earliest, text.len()));
+            let at = self.start.min(text.len());
+            if at != self.start.saturating_sub(1).min(text.len()) {
+                applied.note_unlike_bazel("a hunk that adds lines without any context");
+            }
+            return Some(at..at);
         }
         let leading = self.leading_context();
         let trailing = self.lines.len() - leading - self.changes().len();
         (0..=max_fuzz.min(leading.max(trailing))).find_map(|fuzz| {
             let (before, after) = (fuzz.min(leading), fuzz.min(trailing));
             // Some line must match, or the hunk would fit any file.
-            let wanted = Some(&old[before..old.len() - after]).filter(|wanted| !wanted.is_empty())?;
-            let context = leading - before;
-            let (first, last) = (earliest.saturating_sub(context), text.len().checked_sub(wanted.len())?);
-            let found = nearest_first(expected.saturating_add(before), first, last)
-                .find(|at| text[*at..].starts_with(wanted))?;
-            Some(found + context)
+            let wanted = &old[before..old.len() - after];
+            let (_, all_but_last) = wanted.split_last()?;
+            let (expected, last) = (self.start + before, text.len().checked_sub(wanted.len())?);
+            if expected > last && text.ends_with(all_but_last) {
+                // Bazel's search starts beyond the last place that fits, and runs off the end of the text there.
+                applied.note_unlike_bazel("a hunk that names a line beyond the end of its file");
+            }
+            let found = nearest_first(expected, last).find(|at| text[*at..].starts_with(wanted))?;
+            if fuzz > leading.min(trailing) {
+                applied.note_unlike_bazel("a hunk with too little context for the fuzz that it needs");
+            }
+            Some(found + leading - before..found + wanted.len() - (trailing - after))
         })
     }
 
@@ -118,15 +136,22 @@ impl<'a> Line<'a> {
             Self::Added(_) => None,
         }
     }
+
+    fn kept(&self) -> Option<&'a [u8]> {
+        match self {
+            Self::Context(text) | Self::Added(text) => Some(text),
+            Self::Removed(_) => None,
+        }
+    }
 }
 
-/// The numbers from `first` to `last`, by their distance from `centre`. The later of two comes first.
-fn nearest_first(centre: usize, first: usize, last: usize) -> impl Iterator<Item = usize> {
-    let centre = centre.max(first).min(last);
+/// The numbers up to `last`, by their distance from `centre`. As in Bazel, the earlier of two comes first.
+fn nearest_first(centre: usize, last: usize) -> impl Iterator<Item = usize> {
+    let centre = centre.min(last);
     (0..=last)
         .flat_map(move |distance| {
-            [Some(centre + distance), centre.checked_sub(distance).filter(|_| distance > 0)]
+            [centre.checked_sub(distance).filter(|_| distance > 0), Some(centre + distance)]
         })
         .flatten()
-        .filter(move |at| (first..=last).contains(at))
+        .filter(move |at| *at <= last)
 }

@@ -4,6 +4,8 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 
+use jiff::Timestamp;
+
 use super::Problem;
 
 /// What follows `--- ` or `+++ `.
@@ -12,31 +14,36 @@ pub(super) struct FileLine {
     pub(super) name: Option<Vec<u8>>,
     /// `diff -N` dates a file that does not exist to the start of 1970.
     pub(super) is_dated_absent: bool,
+    /// As it is written, which is all that Bazel reads.
+    pub(super) raw_name: Vec<u8>,
 }
 
 impl FileLine {
     pub(super) fn parse(text: &[u8]) -> Self {
         let mut fields = text.splitn(2, |byte| *byte == b'\t');
-        let name = unquoted(fields.next().unwrap_or_default().trim_ascii());
+        let raw_name = fields.next().unwrap_or_default().trim_ascii();
+        let name = unquoted(raw_name);
         Self {
+            raw_name: raw_name.to_vec(),
             name: (name != b"/dev/null").then_some(name),
             is_dated_absent: fields.next().and_then(is_epoch).unwrap_or(false),
         }
     }
 }
 
-/// Whether `1970-01-01 00:00:00.000 +0000` is meant, in whichever zone.
+/// Whether the start of 1970 is meant, in whichever zone.
 fn is_epoch(date: &[u8]) -> Option<bool> {
-    let mut words = str::from_utf8(date).ok()?.split_whitespace();
-    let days = ["1969-12-31", "1970-01-01"].iter().position({
-        let day = words.next()?;
-        move |known| *known == day
-    })?;
-    let mut time = words.next()?.split([':', '.']).map(|digits| digits.parse::<u16>().ok().map(i32::from));
-    let minutes = time.next()?? * 60 + time.next()??;
-    let zone = i32::from(words.next().map_or(Some(0), |zone| zone.parse::<i16>().ok())?);
-    let since_epoch = minutes - (zone / 100 * 60 + zone % 100) - if days == 0 { 24 * 60 } else { 0 };
-    Some(since_epoch == 0 && time.all(|part| part == Some(0)))
+    let date = str::from_utf8(date).ok()?.trim();
+    let parse = |date: &str| Timestamp::strptime("%Y-%m-%d %H:%M:%S%.f %z", date).ok();
+    Some(parse(date).or_else(|| parse(&format!("{date} +0000")))? == Timestamp::UNIX_EPOCH)
+}
+
+/// The path that Bazel makes of a name: it unquotes nothing, and counts every slash. `None` where it would fail,
+/// or mangle the name.
+pub(super) fn as_bazel_reads(name: &[u8], strip: usize) -> Option<PathBuf> {
+    let rest = name.splitn(strip.saturating_add(1), |byte| *byte == b'/').nth(strip)?;
+    let path = to_path(rest);
+    (rest.is_ascii() && path.components().all(|name| matches!(name, Component::Normal(_)))).then_some(path)
 }
 
 /// The two names after `diff --git `. They may hold spaces, so it takes more to tell where the first
@@ -50,13 +57,15 @@ pub(super) fn split_git_names(text: &[u8], moved: Option<&(Vec<u8>, Vec<u8>)>) -
     let first = splits.clone().next();
     let fits = |(old, new): &(Vec<u8>, Vec<u8>)| match moved {
         Some((from, to)) => old.ends_with(from) && new.ends_with(to),
-        None => old == new || after_folders(old, 1).is_some_and(|old| Some(old) == after_folders(new, 1)),
+        None => {
+            old == new || after_directories(old, 1).is_some_and(|old| Some(old) == after_directories(new, 1))
+        }
     };
     splits.find(fits).or(first)
 }
 
 pub(super) fn stripped(name: &[u8], strip: usize) -> Result<PathBuf, Problem> {
-    after_folders(name, strip)
+    after_directories(name, strip)
         .map(to_path)
         .filter(|path| !path.as_os_str().is_empty())
         .ok_or_else(|| Problem::NameStrippedAway { name: String::from_utf8_lossy(name).into_owned(), strip })
@@ -67,7 +76,7 @@ pub(super) fn to_path(name: &[u8]) -> PathBuf {
 }
 
 /// Slashes in a row count as one.
-fn after_folders(name: &[u8], count: usize) -> Option<&[u8]> {
+fn after_directories(name: &[u8], count: usize) -> Option<&[u8]> {
     (0..count).try_fold(name, |name, _| {
         let rest = &name[name.iter().position(|byte| *byte == b'/')?..];
         Some(&rest[rest.iter().position(|byte| *byte != b'/')?..])

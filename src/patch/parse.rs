@@ -3,8 +3,25 @@
 use std::path::PathBuf;
 
 use super::hunk::{self, Hunk, Line};
-use super::names::{FileLine, split_git_names, stripped, to_path, unquoted};
-use super::{Error, Problem};
+use super::names::{FileLine, as_bazel_reads, split_git_names, stripped, to_path, unquoted};
+use super::{Applied, Error, Options, Problem};
+
+/// Bazel takes a line that starts with one of these for a part of the diff before it.
+const HEADER_STARTS: [&str; 13] = [
+    "--- ",
+    "+++ ",
+    "old mode ",
+    "new mode ",
+    "deleted file mode ",
+    "new file mode ",
+    "copy from ",
+    "copy to ",
+    "rename from ",
+    "rename to ",
+    "similarity index ",
+    "dissimilarity index ",
+    "index ",
+];
 
 pub(super) struct Section<'a> {
     /// Where it starts in the patch.
@@ -32,14 +49,18 @@ pub(super) enum Operation {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Kind {
-    Plain,
-    Executable,
+    /// Of a file's permissions, only its owner's count: 4 to read, 2 to write and 1 to run.
+    File {
+        owner_may: u32,
+    },
     Link,
 }
 
 /// The lines between `diff --git` and `---`.
 #[derive(Default)]
-struct GitHeader {
+struct GitHeader<'a> {
+    /// What follows `diff --git `.
+    line: Option<&'a [u8]>,
     names: Option<(Vec<u8>, Vec<u8>)>,
     /// The names on `rename` or `copy` lines, which have no prefix to strip.
     moved: Option<(Vec<u8>, Vec<u8>)>,
@@ -48,17 +69,26 @@ struct GitHeader {
     new_kind: Option<Kind>,
     creates: bool,
     deletes: bool,
+    is_binary: bool,
 }
 
-struct Parser<'a> {
+struct Parser<'a, 'b> {
     lines: Vec<&'a [u8]>,
     /// How many lines are read, and so the number of the last one.
     read: usize,
-    strip: usize,
+    options: Options,
+    applied: &'b mut Applied,
 }
 
-pub(super) fn parse(patch: &[u8], strip: usize) -> Result<Vec<Section<'_>>, Error> {
-    let mut parser = Parser { lines: hunk::lines(patch).collect(), read: 0, strip };
+pub(super) fn parse<'a>(
+    patch: &'a [u8],
+    options: &Options,
+    applied: &mut Applied,
+) -> Result<Vec<Section<'a>>, Error> {
+    let mut parser = Parser { lines: hunk::lines(patch).collect(), read: 0, options: *options, applied };
+    if parser.lines.iter().any(|line| line.contains(&b'\r')) {
+        parser.applied.note_unlike_bazel("a lone CR");
+    }
     let mut sections = Vec::new();
     while let Some(line) = parser.peek(0) {
         if line.starts_with(b"diff --git ") || parser.is_at_file_lines() {
@@ -68,6 +98,9 @@ pub(super) fn parse(patch: &[u8], strip: usize) -> Result<Vec<Section<'_>>, Erro
         parser.read += 1;
         if hunk_header(line).is_some() {
             return Err(parser.malformed("this hunk follows neither `---` and `+++` lines nor a whole hunk; check the counts in the `@@` line before it"));
+        }
+        if line.starts_with(b"--- ") || line.starts_with(b"+++ ") {
+            parser.applied.note_unlike_bazel("a `---` or `+++` line without the other");
         }
         if line.starts_with(b"--- ")
             && parser.peek(0).is_some_and(|next| next.starts_with(b"***************"))
@@ -80,20 +113,30 @@ pub(super) fn parse(patch: &[u8], strip: usize) -> Result<Vec<Section<'_>>, Erro
     Ok(sections)
 }
 
-impl<'a> Parser<'a> {
+impl<'a> Parser<'a, '_> {
     /// `None` for one that changes nothing.
     fn section(&mut self) -> Result<Option<Section<'a>>, Error> {
         let line = self.read + 1;
         let git = self.git_header()?;
         let file_lines = self.file_lines();
-        let hunks = if file_lines.is_some() { self.hunks()? } else { Vec::new() };
+        let hunks = if file_lines.is_some() { self.hunks(git.line.is_some())? } else { Vec::new() };
         if hunks.is_empty() && git.operation.is_none() && git.new_kind.is_none() && !git.deletes {
             return match file_lines {
                 Some(_) => Err(self.malformed("no hunk follows these `---` and `+++` lines")),
                 None => Ok(None),
             };
         }
-        let (old, new) = self.paths(&git, file_lines).map_err(|problem| problem.at(line))?;
+        let (old, new) = self.paths(&git, file_lines.as_ref()).map_err(|problem| problem.at(line))?;
+        if git.is_binary && git.operation != Some(Operation::Binary) {
+            let name = new.as_ref().or(old.as_ref()).cloned().unwrap_or_default();
+            self.applied.warnings.push(format!("its binary diff of {name:?} is not applied"));
+        }
+        // Bazel passes over a binary diff too, unless it comes with a mode.
+        let is_passed_over = git.operation == Some(Operation::Binary) && git.new_kind.is_none();
+        if !is_passed_over && self.bazels_paths(&git, file_lines.as_ref()) != Some([old.clone(), new.clone()])
+        {
+            self.applied.note_unlike_bazel("an unusual file name, or a deletion without `+++ /dev/null`");
+        }
         Ok(Some(Section {
             line,
             old: old.filter(|_| !git.creates),
@@ -105,12 +148,28 @@ impl<'a> Parser<'a> {
         }))
     }
 
+    /// The old and the new path that Bazel finds for a section. `None` where it would fail.
+    fn bazels_paths(
+        &self,
+        git: &GitHeader,
+        file_lines: Option<&(FileLine, FileLine)>,
+    ) -> Option<[Option<PathBuf>; 2]> {
+        let path = |name: &[u8]| as_bazel_reads(name, self.options.strip);
+        let mut words = git.line.unwrap_or_default().split(|byte| *byte == b' ');
+        let mut git_name = || words.next().and_then(path);
+        let Some((old, new)) = file_lines else { return Some([Some(git_name()?), Some(git_name()?)]) };
+        let side = |line: &FileLine| {
+            if line.raw_name == b"/dev/null" { Some(None) } else { path(&line.raw_name).map(Some) }
+        };
+        Some([side(old)?, side(new)?])
+    }
+
     fn paths(
         &self,
         git: &GitHeader,
-        file_lines: Option<(FileLine, FileLine)>,
+        file_lines: Option<&(FileLine, FileLine)>,
     ) -> Result<(Option<PathBuf>, Option<PathBuf>), Problem> {
-        let path = |name: Option<&Vec<u8>>| name.map(|name| stripped(name, self.strip)).transpose();
+        let path = |name: Option<&Vec<u8>>| name.map(|name| stripped(name, self.options.strip)).transpose();
         if let Some((old, new)) = file_lines {
             return match (path(old.name.as_ref())?, path(new.name.as_ref())?) {
                 (None, None) => Err(Problem::Malformed("both files are /dev/null")),
@@ -129,9 +188,10 @@ impl<'a> Parser<'a> {
         }
     }
 
-    fn git_header(&mut self) -> Result<GitHeader, Error> {
+    fn git_header(&mut self) -> Result<GitHeader<'a>, Error> {
         let mut git = GitHeader::default();
         let Some(names) = self.take(b"diff --git ") else { return Ok(git) };
+        git.line = Some(names);
         let (mut from, mut to) = (None, None);
         loop {
             if let Some(mode) = self.take(b"new file mode ") {
@@ -157,18 +217,20 @@ impl<'a> Parser<'a> {
             (git.operation, git.moved) = (Some(operation), Some((from, to)));
         }
         if self.take(b"GIT binary patch").or_else(|| self.take(b"Binary files ")).is_some() {
+            git.is_binary = true;
             git.operation = git.operation.or(Some(Operation::Binary));
         }
         git.names = split_git_names(names, git.moved.as_ref());
         Ok(git)
     }
 
-    /// Of a file's permissions, only whether its owner may run it counts.
-    fn kind(&self, mode: &[u8]) -> Result<Kind, Error> {
+    fn kind(&mut self, mode: &[u8]) -> Result<Kind, Error> {
+        if mode.trim_ascii_end().len() != "100644".len() {
+            self.applied.note_unlike_bazel("a mode that does not have six digits");
+        }
         match str::from_utf8(mode).ok().and_then(|digits| u32::from_str_radix(digits.trim(), 8).ok()) {
             Some(0o120_000) => Ok(Kind::Link),
-            Some(mode) if mode & 0o100 != 0 => Ok(Kind::Executable),
-            Some(_) => Ok(Kind::Plain),
+            Some(mode) => Ok(Kind::File { owner_may: mode >> 6 & 7 }),
             None => Err(self.malformed("the mode is not an octal number")),
         }
     }
@@ -186,29 +248,48 @@ impl<'a> Parser<'a> {
         Some((FileLine::parse(self.take(b"--- ")?), FileLine::parse(self.take(b"+++ ")?)))
     }
 
-    fn hunks(&mut self) -> Result<Vec<Hunk<'a>>, Error> {
+    fn hunks(&mut self, is_git: bool) -> Result<Vec<Hunk<'a>>, Error> {
         let mut hunks = Vec::new();
+        // Whether a line has come at which Bazel ends the diff of this file.
+        let mut has_ended = false;
         while let Some(header) = self.peek(0).and_then(hunk_header) {
+            if has_ended || !header.is_plain {
+                self.applied.note_unlike_bazel("a hunk after a blank line, or with an unusual `@@` line");
+            }
             self.read += 1;
             hunks.push(self.hunk(header)?);
+            has_ended = self.lines[self.read - 1].starts_with(b"\\") && !self.options.bazel_skips_markers;
             while self.peek(0).is_some_and(|line| line.is_empty()) {
                 self.read += 1;
+                has_ended = true;
             }
+        }
+        let starts = if is_git { &HEADER_STARTS[..] } else { &HEADER_STARTS[..2] };
+        if !has_ended
+            && self.peek(0).is_some_and(|line| starts.iter().any(|start| line.starts_with(start.as_bytes())))
+        {
+            self.applied.note_unlike_bazel("the diffs of two files with no line between them");
         }
         hunks.sort_by_key(|hunk| hunk.start);
         Ok(hunks)
     }
 
     fn hunk(&mut self, header: HunkHeader) -> Result<Hunk<'a>, Error> {
-        let HunkHeader { start, mut old_count, mut new_count } = header;
+        let HunkHeader { start, mut old_count, mut new_count, .. } = header;
         let mut hunk = Hunk { line: self.read, start, lines: Vec::new(), keeps_open_end: false };
         let mut old_end_is_open = false;
         while old_count > 0 || new_count > 0 {
             let text =
                 self.peek(0).ok_or_else(|| self.malformed("the patch ends in the middle of a hunk"))?;
             self.read += 1;
+            if !hunk::bazel_reads_alike(text) {
+                self.applied.note_unlike_bazel("a line that is not UTF-8");
+            }
             let (line, old, new) = match text {
                 [b'\\', ..] => {
+                    if !self.options.bazel_skips_markers {
+                        self.applied.note_unlike_bazel("`\\ No newline at end of file` inside a hunk");
+                    }
                     old_end_is_open = true;
                     continue;
                 }
@@ -246,6 +327,8 @@ struct HunkHeader {
     start: usize,
     old_count: usize,
     new_count: usize,
+    /// Whether Bazel takes it too.
+    is_plain: bool,
 }
 
 /// Reads `@@ -START[,COUNT] +START[,COUNT] @@`.
@@ -259,5 +342,7 @@ fn hunk_header(line: &[u8]) -> Option<HunkHeader> {
     let ((first_line, old_count), (_, new_count)) = (range('-')?, range('+')?);
     // An empty range is named by the line before it.
     let start = if old_count == 0 { first_line } else { first_line.saturating_sub(1) };
-    words.next()?.starts_with(b"@@").then_some(HunkHeader { start, old_count, new_count })
+    let is_plain =
+        line[2].is_ascii_whitespace() && old_count + new_count > 0 && first_line <= i32::MAX as usize;
+    words.next()?.starts_with(b"@@").then_some(HunkHeader { start, old_count, new_count, is_plain })
 }

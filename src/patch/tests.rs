@@ -3,9 +3,13 @@ use proptest::test_runner::RngSeed;
 
 use super::*;
 
+fn options(strip: usize, fuzz: usize) -> Options {
+    Options { strip, fuzz, bazel_skips_markers: false }
+}
+
 fn patched(text: &str, hunks: &str, fuzz: usize) -> Result<String, String> {
     let patch = format!("--- a/f\n+++ b/f\n{hunks}");
-    apply_to_file(patch.as_bytes(), &Options { strip: 1, fuzz }, "f", text.as_bytes())
+    apply_to_file(patch.as_bytes(), &options(1, fuzz), "f", text.as_bytes())
         .map(|bytes| String::from_utf8(bytes).unwrap())
         .map_err(|error| error.to_string())
 }
@@ -15,6 +19,7 @@ fn the_nearest_match_wins() {
     assert_eq!(patched("x\n2\n3\n4\nx\n", "@@ -4 +4 @@\n-x\n+y\n", 0).unwrap(), "x\n2\n3\n4\ny\n");
     assert_eq!(patched("x\n2\n3\n4\nx\n", "@@ -2 +2 @@\n-x\n+y\n", 0).unwrap(), "y\n2\n3\n4\nx\n");
     assert_eq!(patched("x\n", "@@ -900 +900 @@\n-x\n+y\n", 0).unwrap(), "y\n");
+    assert_eq!(patched("x\n2\nx\n", "@@ -2 +2 @@\n-x\n+y\n", 0).unwrap(), "y\n2\nx\n");
 }
 
 #[test]
@@ -91,8 +96,8 @@ proptest! {
         std::fs::write(scratch.path().join("out"), "1\n").unwrap();
         std::os::unix::fs::symlink("..", root.join("link")).unwrap();
 
-        _ = apply(&patch, &Options { strip, fuzz }, &root, &root);
-        _ = apply_to_file(&patch, &Options { strip, fuzz }, "f", b"1\n2\n1\n");
+        _ = apply(&patch, &options(strip, fuzz), &root, &Draft::new(root.clone()));
+        _ = apply_to_file(&patch, &options(strip, fuzz), "f", b"1\n2\n1\n");
 
         prop_assert_eq!(scratch.path().read_dir().unwrap().count(), 2);
         prop_assert_eq!(std::fs::read(scratch.path().join("out")).unwrap(), b"1\n");

@@ -41,6 +41,8 @@ impl Releases {
 pub(crate) enum Feature {
     /// `--action_env` reaches repository rules.
     ActionEnvForRules,
+    /// Archives may end in `.br`. The release that brought this is not known, so it is taken to be a late one.
+    BrotliArchives,
     /// `WORKSPACE` is followed by the calls of a `rules_java` that is built in.
     BuiltinJava,
     /// On Linux, the default output root follows `XDG_CACHE_HOME`.
@@ -65,6 +67,8 @@ pub(crate) enum Feature {
     OverridesPassedOn,
     /// A hunk applies though two lines of its context differ at each end.
     PatchFuzz,
+    /// The patcher reads `\ No newline at end of file`, where it used to end the diff of a file.
+    PatchNewlineMarkers,
     /// The patches of a registry's git source are applied, not passed over.
     PatchedGitSources,
     /// `repr` of a path has quotes.
@@ -73,25 +77,30 @@ pub(crate) enum Feature {
     RcFilesInVariable,
     /// A line such as `startup:linux` applies on that system.
     StartupForSystem,
+    /// An archive may be a 7z file, or one compressed file.
+    SevenZipAndSingleFiles,
     /// Strings are UTF-8. Before, `strip`, `json.decode`, `file` and `template` took them for Latin-1.
     Utf8Strings,
+    /// Archives may end in `.whl`.
+    WheelArchives,
 }
 
 impl Feature {
     pub(super) fn releases(self) -> Releases {
         match self {
             Self::ActionEnvForRules => ALL.before(9),
+            Self::BrotliArchives => since(&[[10, 0]]),
             Self::BuiltinJava => since(&[[7, 0]]).before(8),
             Self::CacheHomeOnLinux => since(&[[7, 2]]),
             Self::CacheHomeOnMacos => since(&[[8, 4]]),
             Self::ConditionalImports => since(&[[8, 7]]),
             Self::OutputRootInLibrary | Self::RcFilesInVariable => since(&[[9, 0]]),
             Self::StartupForSystem => since(&[[9, 0]]).starting_with_patch(2),
-            Self::ContentsCache => since(&[[8, 3]]),
-            Self::DownloadSize => since(&[[9, 3]]),
+            Self::ContentsCache | Self::WheelArchives => since(&[[8, 3]]),
+            Self::DownloadSize | Self::PatchNewlineMarkers => since(&[[9, 3]]),
             Self::IgnoredLevels => since(&[[8, 6], [9, 1]]),
             Self::LevelsOfNodeps => since(&[[8, 5]]),
-            Self::OverridesByApparentName => since(&[[9, 0]]),
+            Self::OverridesByApparentName | Self::SevenZipAndSingleFiles => since(&[[9, 0]]),
             Self::PatchFuzz => since(&[[9, 1]]),
             Self::PatchedGitSources => since(&[[8, 8], [9, 1]]),
             Self::OverridesPassedOn | Self::QuotedPaths | Self::Utf8Strings => since(&[[8, 0]]),

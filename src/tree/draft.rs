@@ -7,7 +7,9 @@
 //! file, and a new file on a reused inode has a time of its own. Other programs can forge all of
 //! that, so [`Draft::loosen`] forgets every hash before one runs.
 
+use std::fs::Metadata;
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard};
 
@@ -33,6 +35,11 @@ impl Draft {
     /// Takes note of files that are now in the tree.
     pub(crate) fn remember(&self, files: Vec<SealedFile>) {
         self.sealed().add(files);
+    }
+
+    /// The permission bits that a file of this tree has in Bazel, even if it was written in sealed form.
+    pub(crate) fn mode_of(&self, file: &Metadata) -> u32 {
+        self.sealed().find(file).map_or(file.mode() & 0o7777, |sealed| sealed.loose.mode())
     }
 
     /// Gives the files that were written in sealed form their archive's mode and time. Call it before

@@ -266,3 +266,22 @@ fn a_limit_names_the_flag_that_raises_it() {
     let workspace = extracting("a.gz", &compressed("gz", &[0; 3 << 20]), "", "");
     workspace.run(&["fetch", "@r", "--max_unpacked_size=2M"]).fails().mentions("raise --max_unpacked_size");
 }
+
+#[test]
+fn a_zip_may_have_more_members_than_its_count_can_hold() {
+    let members =
+        Vec::from_iter((0..65_540).map(|number| format!("dir d/{}", number % 2)).chain(["file last".into()]));
+    let unpacked = extracted("a.zip", &crate::cases::archive::build("a.zip", &members));
+    assert_eq!(unpacked.last(), files([("last", "last\n")]).last());
+}
+
+#[test]
+fn a_long_path_and_a_large_dictionary_are_refused_with_their_limits() {
+    let path = pax_records(&[("path", &"n".repeat(300))]);
+    let tar = raw_tar(&[(EntryType::XHeader, "x", &path), (EntryType::Regular, "f", "")]);
+    refused("a.tar", &tar).mentions("too long").mentions("255");
+    refused("a.tar", &crate::cases::archive::build("a.tar", &[format!("file {}f", "d/".repeat(2048))]))
+        .mentions("4096");
+    // The last byte asks for a window of 4 GiB.
+    refused("a.tar.zst", b"\x28\xB5\x2F\xFD\x00\xB0").mentions("over 2 GiB").omits("damaged");
+}

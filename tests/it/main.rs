@@ -32,6 +32,7 @@ mod recovery;
 mod release_archive;
 mod remote;
 mod rules;
+mod same_tree;
 mod serve;
 mod stress;
 mod support;

@@ -145,6 +145,9 @@ fn what_is_not_applied_is_reported() {
     fetch("diff --git a/f b/f\nindex 1..2 100644\nGIT binary patch\nliteral 1\n")
         .succeeds()
         .mentions("binary diff");
+    fetch("diff --git a/f b/h\nrename from f\nrename to h\nGIT binary patch\nliteral 1\n")
+        .succeeds()
+        .mentions("binary diff");
     fetch("*** a/f\n--- b/f\n***************\n").fails().mentions("context diff");
     fetch("--- a/d/f\n+++ b/d/f\n@@ -1 +1 @@\n-old\n+new\n").fails().mentions("patch_strip");
     fetch("diff --git a/f b/g\nrename from f\nrename to g\n").fails().mentions("already exists");

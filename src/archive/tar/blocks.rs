@@ -8,5 +8,5 @@ pub(super) const BLOCK_SIZE: usize = 512;
 
 pub(super) fn skip_padding(stream: &mut dyn Read, size: u64) -> Result<(), Problem> {
     let padding = (size.wrapping_neg() % BLOCK_SIZE as u64) as usize;
-    stream.read_exact(&mut [0; BLOCK_SIZE][..padding]).map_err(Problem::damaged)
+    stream.read_exact(&mut [0; BLOCK_SIZE][..padding]).map_err(Problem::reading)
 }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::sparse::Sparse;
 use crate::archive::error::Problem;
+use crate::archive::findings::Findings;
 use crate::archive::member_data::number;
 
 #[derive(Default)]
@@ -18,20 +19,39 @@ pub(super) struct Extensions {
 }
 
 impl Extensions {
-    pub(super) fn add_pax_records(&mut self, mut records: &[u8]) -> Result<(), Problem> {
+    pub(super) fn set_name(&mut self, name: Vec<u8>, findings: &mut Findings) {
+        replace(&mut self.name, name, findings);
+    }
+
+    pub(super) fn set_link_target(&mut self, target: Vec<u8>, findings: &mut Findings) {
+        replace(&mut self.link_target, target, findings);
+    }
+
+    pub(super) fn add_pax_records(
+        &mut self,
+        mut records: &[u8],
+        findings: &mut Findings,
+    ) -> Result<(), Problem> {
         while records.first().is_some_and(|byte| *byte != 0) {
             split_record(&mut records)
-                .and_then(|(key, value)| self.add(key, value))
+                .and_then(|(key, value)| self.add(key, value, findings))
                 .ok_or_else(|| Problem::damaged("a pax header is not valid"))?;
+        }
+        if !records.is_empty() {
+            findings.note_unlike_bazel("a pax header that is padded");
         }
         Ok(())
     }
 
-    fn add(&mut self, key: &[u8], value: &[u8]) -> Option<()> {
+    fn add(&mut self, key: &[u8], value: &[u8], findings: &mut Findings) -> Option<()> {
+        if !value.is_empty() && !bazel_reads_alike(key, value) {
+            findings
+                .note_unlike_bazel(format_args!("an unusual value for the pax key {}", key.escape_ascii()));
+        }
         match key {
             _ if value.is_empty() => {}
-            b"path" => self.name = Some(value.to_vec()),
-            b"linkpath" => self.link_target = Some(value.to_vec()),
+            b"path" => self.set_name(value.to_vec(), findings),
+            b"linkpath" => self.set_link_target(value.to_vec(), findings),
             b"size" => self.size = Some(number(value, 10)?),
             b"mtime" => self.modified = time(value),
             _ => key
@@ -39,6 +59,27 @@ impl Extensions {
                 .map_or(Some(()), |key| self.sparse.add_pax_record(key, value))?,
         }
         Some(())
+    }
+}
+
+/// Of two headers that name one thing, we take the last and Bazel the first.
+fn replace(field: &mut Option<Vec<u8>>, value: Vec<u8>, findings: &mut Findings) {
+    if field.as_ref().is_some_and(|earlier| *earlier != value) {
+        findings.note_unlike_bazel("a member with two names");
+    }
+    *field = Some(value);
+}
+
+/// Bazel decodes names as UTF-8, and fails on a bad number even where it has no use for it.
+fn bazel_reads_alike(key: &[u8], value: &[u8]) -> bool {
+    let unsigned = value.strip_prefix(b"-").unwrap_or(value);
+    match key {
+        b"path" | b"linkpath" | b"GNU.sparse.name" => str::from_utf8(value).is_ok(),
+        b"mtime" => time(value).is_some(),
+        b"atime" | b"ctime" | b"LIBARCHIVE.creationtime" => time(unsigned).is_some(),
+        b"uid" | b"gid" => number(unsigned, 10).is_some(),
+        b"SCHILY.filetype" => value != b"sparse",
+        _ => true,
     }
 }
 

@@ -12,9 +12,10 @@ use starlark::values::Value;
 
 use super::downloads::{Arguments, Auth};
 use super::run::Context;
-use crate::archive::{self, Form, Format, Source};
+use crate::archive::{self, Findings, Form, Format, Source};
 use crate::byte_text::{narrow, readable};
 use crate::download::{Download, Request};
+use crate::gate::Accident;
 use crate::inputs::DownloadRecord;
 
 /// The arguments that `extract` and `download_and_extract` share.
@@ -48,19 +49,41 @@ impl Context<'_, '_> {
         })
     }
 
-    fn unpack_folder(&self, output: Option<Value>) -> Result<PathBuf> {
-        let folder = output.map_or_else(|| Ok(self.root().to_owned()), |output| self.output_path(output))?;
+    fn unpack_directory(&self, output: Option<Value>) -> Result<PathBuf> {
+        let directory =
+            output.map_or_else(|| Ok(self.root().to_owned()), |output| self.output_path(output))?;
         fs_err::create_dir_all(self.root())?;
-        Ok(folder)
+        Ok(directory)
     }
 
     fn stage(
         &self,
         source: Source,
         options: &archive::Options,
-        folder: &Path,
+        directory: &Path,
     ) -> Result<archive::Staged<'_>> {
-        Ok(archive::unpack(source, options, &self.run.draft, folder, &self.services().interrupt)?)
+        Ok(archive::unpack(source, options, &self.run.draft, directory, &self.services().interrupt)?)
+    }
+
+    pub(super) fn note_unlike_bazel(&self, reason: String) {
+        tracing::debug!("{} is unlike Bazel's: {reason}", self.run.job);
+        self.run.observer.note_unlike_bazel(reason);
+    }
+
+    fn commit(&self, staged: archive::Staged, options: &archive::Options) -> Result<()> {
+        let Findings { unlike_bazel, lost_to_case } = staged.commit()?;
+        let name = &options.file_name;
+        if !options.format.is_read_by(&self.services().release, name) {
+            self.note_unlike_bazel(format!("this Bazel does not read the format of {name}"));
+        }
+        if let Some(what) = unlike_bazel {
+            self.note_unlike_bazel(format!("{name} has {what}, which Bazel treats otherwise"));
+        }
+        if lost_to_case {
+            let what = format!("{name} has names that this disk cannot tell apart, since it ignores case");
+            self.run.observer.note_accident(Accident::Other(what));
+        }
+        Ok(())
     }
 
     /// Unpacks while the bytes arrive. That counts only if they prove to be the right ones.
@@ -68,21 +91,21 @@ impl Context<'_, '_> {
         &self,
         download: &Download,
         options: &archive::Options,
-        folder: &Path,
+        directory: &Path,
         allow_fail: bool,
     ) -> Result<Option<DownloadRecord>> {
         let stream = options.format.streams().then(|| download.stream()).flatten();
         let early =
-            stream.map(|(bytes, attempt)| (self.stage(Source::Stream(bytes), options, folder), attempt));
+            stream.map(|(bytes, attempt)| (self.stage(Source::Stream(bytes), options, directory), attempt));
         let Some(downloaded) = self.settle(download.wait(), allow_fail)? else { return Ok(None) };
         let staged = match early.filter(|(_, attempt)| downloaded.came_from(attempt)) {
             Some((staged, _)) => staged,
             None => {
                 self.status(&format!("unpacking {}", options.file_name));
-                self.stage(Source::File(downloaded.open()?), options, folder)
+                self.stage(Source::File(downloaded.open()?), options, directory)
             }
         };
-        staged?.commit()?;
+        self.commit(staged?, options)?;
         Ok(Some(downloaded.record()))
     }
 }
@@ -109,7 +132,7 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
         let (context, heap) = (Context::of(eval)?, eval.heap());
         let placement =
             Placement { strip_prefix: either(strip_prefix, stripPrefix)?, strip_components, rename_files };
-        let folder = context.unpack_folder(output)?;
+        let directory = context.unpack_directory(output)?;
         let request = Request {
             type_hint: readable(r#type),
             ..Arguments { url, sha256, integrity, canonical_id, auth, headers }
@@ -118,7 +141,7 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
         let form = if request.checksum.is_some() { context.run.form.get() } else { Form::AsArchived };
         let download = context.services().downloader.start(request)?;
         let record = match context.unpack_options(download.file_name().to_owned(), placement, form) {
-            Ok(options) => context.download_and_unpack(&download, &options, &folder, allow_fail)?,
+            Ok(options) => context.download_and_unpack(&download, &options, &directory, allow_fail)?,
             // As in Bazel, a failed download is told first: without a URL there is no name to go by.
             Err(error) => context.settle(download.wait(), allow_fail)?.map_or(Ok(None), |_| Err(error))?,
         };
@@ -147,13 +170,15 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
         context.note_read(&path, watch);
         let mut name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
         if !r#type.is_empty() {
-            name = format!("{name}.{type}");
+            // A single file is named as its archive, less the ending.
+            let stem = name.strip_suffix(&format!(".{type}")).filter(|stem| !stem.ends_with(".tar"));
+            name = format!("{}.{type}", stem.unwrap_or(&name));
         }
         let placement =
             Placement { strip_prefix: either(strip_prefix, stripPrefix)?, strip_components, rename_files };
         let options = context.unpack_options(name, placement, context.run.form.get())?;
         let source = Source::File(fs_err::File::open(path)?.into());
-        context.stage(source, &options, &context.unpack_folder(output)?)?.commit()?;
+        context.commit(context.stage(source, &options, &context.unpack_directory(output)?)?, &options)?;
         Ok(Value::new_none())
     }
 }

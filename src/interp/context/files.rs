@@ -194,9 +194,13 @@ pub(super) fn repository_methods(builder: &mut MethodsBuilder) {
         let bytes = context.read(&file, watch_patch.parse()?)?;
         let directory =
             directory.map_or_else(|| Ok(context.root().to_owned()), |path| context.unwatched_path(path))?;
-        let options = patch::Options { strip, fuzz: context.services().release.patch_fuzz() };
-        let applied = patch::apply(&bytes, &options, &directory, context.root())
+        let options = patch::Options::new(strip, &context.services().release);
+        let applied = patch::apply(&bytes, &options, &directory, &context.run.draft)
             .with_context(|| format!("cannot apply the patch {}", file.display()))?;
+        if let Some(what) = applied.unlike_bazel {
+            let name = file.file_name().unwrap_or_default().display();
+            context.note_unlike_bazel(format!("{name} has {what}, which Bazel treats otherwise"));
+        }
         for warning in applied.warnings {
             context.services().reporter.warn(format_args!(
                 "{}: {}: {warning}",

@@ -174,10 +174,7 @@ impl Discovery<'_> {
         let bytes =
             text::read_bytes(&services.environment.workspace.join(patch.path()), text::MAX_FILE_SIZE)?;
         recorder.record(Input::File(Place::within(&RepoName::main(), &patch.path())), Digest::of(&bytes));
-        let options = patch::Options {
-            strip: strip.try_into().unwrap_or_default(),
-            fuzz: services.release.patch_fuzz(),
-        };
+        let options = patch::Options::new(strip.try_into().unwrap_or_default(), &services.release);
         patch::apply_to_file(&bytes, &options, "MODULE.bazel", module)
             .with_context(|| format!("cannot apply {patch}"))
     }

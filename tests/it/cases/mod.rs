@@ -1,6 +1,6 @@
 //! Plays the cases in `testdata/cases`, whose README describes them.
 
-mod archive;
+pub mod archive;
 mod fetchers;
 mod file;
 mod listing;

@@ -1,0 +1,21 @@
+//! What an unpacking met that limits where its tree may go.
+
+/// The caller passes these on to the gate.
+#[derive(Debug, Default)]
+pub(crate) struct Findings {
+    /// The first thing that Bazel would have unpacked otherwise, or refused. It reads well after "the archive has".
+    pub(crate) unlike_bazel: Option<String>,
+    /// Whether two names became one, as they do on a disk that ignores case.
+    pub(crate) lost_to_case: bool,
+}
+
+impl Findings {
+    pub(super) fn note_unlike_bazel(&mut self, what: impl ToString) {
+        self.unlike_bazel.get_or_insert_with(|| what.to_string());
+    }
+}
+
+/// Bazel opens a file for writing where we replace it, and only root may do that to a read-only file.
+pub(super) fn bazel_can_overwrite(mode: u32) -> bool {
+    mode & 0o200 != 0 || rustix::process::geteuid().is_root()
+}
