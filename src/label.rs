@@ -7,6 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::digest::Digest;
 
+/// These join the parts of a canonical name: `~` in Bazel 7, and `+` later.
+const SEPARATORS: [char; 2] = ['+', '~'];
+
 /// A canonical repository name. The main repository's is empty. It is safe as a file name.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
@@ -27,6 +30,21 @@ impl RepoName {
 
     pub(crate) fn may_hold(byte: u8) -> bool {
         byte.is_ascii_alphanumeric() || b"-_.+~".contains(&byte)
+    }
+
+    /// Tells whether a name has `+` or `~`, which only Bazel can put in a name, so that it must be canonical.
+    pub(crate) fn has_separator(name: &str) -> bool {
+        name.contains(SEPARATORS)
+    }
+
+    /// Returns the last part of a canonical name, which is the one that somebody chose.
+    pub(crate) fn last_part(name: &str) -> &str {
+        name.rsplit(SEPARATORS).find(|part| !part.is_empty()).unwrap_or_default()
+    }
+
+    /// Returns the module's name, if this is the repository of a module that has only one version.
+    pub(crate) fn without_last_separator(&self) -> &str {
+        self.0.trim_end_matches(SEPARATORS)
     }
 
     pub(crate) fn main() -> Self {

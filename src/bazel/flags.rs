@@ -19,10 +19,11 @@ const KEYS: [(&str, &str); 7] = [
 ];
 
 /// With another value, these make Bazel run rules or describe them in ways that we do not follow.
-const NOT_FOLLOWED: [&str; 6] = [
+const NOT_FOLLOWED: [&str; 7] = [
     "experimental_builtins_bzl_path",
     "experimental_builtins_injection_override",
     "experimental_sibling_repository_layout",
+    "incompatible_no_implicit_watch_label",
     "incompatible_unambiguous_label_stringification",
     "incompatible_use_cc_configure_from_rules",
     BYTE_STRINGS,
@@ -142,7 +143,7 @@ mod tests {
 
     #[test]
     fn every_spelling_of_a_value_counts_and_the_last_wins() {
-        let table = StarlarkFlags::listed(1);
+        let table = StarlarkFlags::of_series(&"8.7.0".parse().unwrap());
         let digest = |line| read(&table, line).unwrap().digest();
         let changed = digest("--noincompatible_no_attr_license --max_computation_steps=7");
         assert_eq!(digest("--max_computation_steps 7 -k --incompatible_no_attr_license=No"), changed);
@@ -155,7 +156,7 @@ mod tests {
 
     #[test]
     fn a_flag_that_is_not_followed_is_named() {
-        let table = StarlarkFlags::listed(2);
+        let table = StarlarkFlags::of_series(&"9.0.0".parse().unwrap());
         let refusal =
             |line| read(&table, line).err().map(|obstacle| obstacle.to_string()).unwrap_or_default();
         assert!(refusal("--nointernal_starlark_utf_8_byte_strings").contains("--internal_starlark_utf_8"));

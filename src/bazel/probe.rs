@@ -1,21 +1,25 @@
 //! Finds the format of a release that is not listed: Bazel fetches one tiny repository, and we see which
 //! of the formats that we know gives the record that it wrote.
 
+mod dialect;
+
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::fmt::Write;
+use std::io;
+use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use regex::Regex;
 
+pub(super) use self::dialect::dialect;
 use super::flag_table::{AUTOLOADS, FlagValue, StarlarkFlags};
 use super::flags::Flags;
 use super::format::{ContentsCacheUse, Dialect, Format};
 use super::hash::Hasher;
 use super::record::Record;
-use super::{NOTES, Obstacle};
 use crate::config::{BazelFlags, Options};
 use crate::fetch::{Attempt, Plan, Session};
 use crate::installation::{Installation, in_batch, run};
@@ -24,12 +28,17 @@ use crate::interrupt::Interrupt;
 use crate::report::Reporter;
 use crate::workspace::lock_file_version;
 
-/// It has an attribute of each common type, and an input of each kind.
+/// It has an attribute of each common type and an input of each kind, and does what releases differ in.
 const RULE: &str = r#"
 DATA = Label("@main//:data")
 
 def _impl(ctx):
-    ctx.file("out", ctx.read(DATA) + ctx.getenv("PROBE_READ", ""))
+    ctx.file("made/out", ctx.read(DATA) + ctx.getenv("PROBE_READ", "") + repr(DATA) + str(DATA))
+    ctx.template("made/filled", Label("//:template"), executable = False)
+    ctx.watch(ctx.path(DATA).dirname.get_child("absent"))
+    if hasattr(ctx, "copy"):
+        ctx.copy(DATA, "made/copy")
+        ctx.copy("made/out", "made/copy-of-program")
     ctx.path(ctx.attr.file).dirname.get_child("folder").readdir()
     ctx.watch_tree(ctx.path(DATA).dirname.get_child("folder"))
     return ctx.repo_metadata(reproducible = True) if hasattr(ctx, "repo_metadata") else None
@@ -53,41 +62,14 @@ probe(name = "probe", texts = ["a=b"], file = "//:data", flag = True, number = 2
 
 const VARIABLES: [(&str, &str); 2] = [("PROBE_SET", "a b"), ("PROBE_READ", "c")];
 
-/// The answer is kept in the cache, so that CI jobs which restore it do not probe again.
-pub(super) fn dialect(
-    bazel: &Installation,
-    options: &Options,
-    interrupt: Option<&Interrupt>,
-) -> Result<Dialect, Obstacle> {
-    if let Some(dialect) = Dialect::listed(&bazel.release) {
-        return Ok(dialect);
-    }
-    let folder = options
-        .repository_cache
-        .as_ref()
-        .map_or_else(|| options.output_base.join(NOTES), |cache| cache.join("probes"));
-    let path = folder.join(format!("{:.32}-{}.json", bazel.identity(), env!("CARGO_PKG_VERSION")));
-    let remembered = std::fs::read(&path).ok().and_then(|json| serde_json::from_slice(&json).ok());
-    let dialect: Option<Dialect> = match remembered {
-        Some(dialect) => dialect,
-        None => {
-            let failed = |error| Obstacle::ProbeFailed(bazel.release.to_string(), format!("{error:#}"));
-            let interrupt = interrupt.ok_or_else(|| Obstacle::NotProbed(bazel.release.to_string()))?;
-            let dialect = probe(bazel, options, interrupt).map_err(failed)?;
-            // It only saves time, and one that is cut short does not parse.
-            _ = std::fs::create_dir_all(&folder)
-                .and_then(|()| std::fs::write(&path, serde_json::to_vec(&dialect)?));
-            dialect
-        }
-    };
-    dialect.ok_or_else(|| Obstacle::UnknownFormat(bazel.release.to_string()))
+/// What one run of the probe showed.
+pub(super) struct Probe {
+    /// `None` means that no format which we know gives Bazel's record, or that Bazel made another tree.
+    pub(super) dialect: Option<Dialect>,
 }
 
-fn probe(bazel: &Installation, options: &Options, interrupt: &Interrupt) -> Result<Option<Dialect>> {
-    let class = bazel.server_files(&["/semantics/BuildLanguageOptions.class".to_owned()])?;
-    let Some(table) = class.first().and_then(|class| StarlarkFlags::from_class(class)) else {
-        return Ok(None);
-    };
+pub(super) fn probe(bazel: &Installation, options: &Options, interrupt: &Interrupt) -> Result<Probe> {
+    let Some(table) = StarlarkFlags::read(bazel)? else { return Ok(Probe { dialect: None }) };
     let scratch = Scratch(fs_err::canonicalize(tempfile::tempdir()?.keep())?);
     let workspace = scratch.0.join("workspace");
     write_workspace(&workspace, bazel)?;
@@ -124,20 +106,44 @@ fn probe(bazel: &Installation, options: &Options, interrupt: &Interrupt) -> Resu
 
     let marked = Record::read(&scratch.0.join(format!("bazel/external/@{}.marker", name.as_str())));
     let cached = cached_record(&scratch.0.join("cache/contents"));
-    let contents_cache = ContentsCacheUse::of(&bazel.release, cached.is_some());
-    let Some(theirs) = cached.or(marked) else { return Ok(None) };
+    let is_cached = cached.is_some();
+    let Some(theirs) = cached.or(marked) else { return Ok(Probe { dialect: None }) };
     let fits = |format: &Format| {
         let hash = Hasher::new(*format, &bazel.release, &flags).hash(&call, &session.services().environment);
-        let record =
-            hash.and_then(|hash| Record::new(hash, *format, &call, inputs, session.resolver(), None));
-        record.is_ok_and(|ours| {
-            ours.hash == theirs.hash
-                && BTreeSet::from_iter(ours.lines) == BTreeSet::from_iter(theirs.lines.clone())
+        let Some(hash) = hash.ok().filter(|hash| *hash == theirs.hash) else { return false };
+        Record::new(hash, *format, &call, inputs, session.resolver(), None).is_ok_and(|ours| {
+            // Every release accepts a line that says that a directory is one, though not all write it.
+            let is_wanted = |line: &&_| theirs.lines.contains(line) || !line.to_string().ends_with(" DIR");
+            let ours = Vec::from_iter(ours.lines.iter().filter(is_wanted));
+            if format.keeps_order() {
+                ours.into_iter().eq(&theirs.lines)
+            } else {
+                BTreeSet::from_iter(ours) == BTreeSet::from_iter(&theirs.lines)
+            }
         })
     };
-    let format = Format::candidates().find(fits);
-    let lock_format = lock_file_version(&session.services().environment.workspace).unwrap_or_default();
-    Ok(format.map(|format| Dialect { format, flags: table, contents_cache, lock_format }))
+    let is_same_tree =
+        files_of(&repo.path)? == files_of(&scratch.0.join("bazel/external").join(name.as_str()))?;
+    let Some(format) = Format::candidates().into_iter().find(fits).filter(|_| is_same_tree) else {
+        return Ok(Probe { dialect: None });
+    };
+    let mut dialect = Dialect::of(&bazel.release, format, table.clone());
+    if is_cached {
+        dialect.contents_cache = ContentsCacheUse::ByDefault;
+    }
+    let mut lock_files = ["bazel", "workspace"].into_iter().map(|directory| scratch.0.join(directory));
+    dialect.lock_format = lock_files.find_map(|path| lock_file_version(&path)).unwrap_or(dialect.lock_format);
+    Ok(Probe { dialect: Some(dialect) })
+}
+
+/// Returns the name and the text of each file that the rule wrote, and whether it can be run.
+fn files_of(tree: &Path) -> Result<BTreeSet<(OsString, String, bool)>> {
+    let describe = |file: io::Result<fs_err::DirEntry>| {
+        let file = file?;
+        let is_executable = file.metadata()?.permissions().mode() & 0o100 != 0;
+        Ok((file.file_name(), fs_err::read_to_string(file.path())?, is_executable))
+    };
+    fs_err::read_dir(tree.join("made"))?.map(describe).collect()
 }
 
 /// Every module that `@bazel_tools` depends on is an empty one, so no registry is needed.
@@ -149,7 +155,8 @@ fn write_workspace(root: &Path, bazel: &Installation) -> Result<()> {
         ("probe.bzl".to_owned(), RULE.to_owned()),
     ];
     files.extend(
-        ["BUILD", "data", "folder/file", "folder/below/file"].map(|name| (name.to_owned(), String::new())),
+        ["BUILD", "data", "template", "folder/file", "folder/below/file"]
+            .map(|name| (name.to_owned(), String::new())),
     );
     let mut module = MODULE.to_owned();
     let dependency = Regex::new(r#"bazel_dep\(\s*name = "([\w.-]+)"[^)]*"#)?;

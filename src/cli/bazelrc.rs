@@ -57,6 +57,6 @@ fn can_be_overridden(session: &Session, name: &RepoName) -> bool {
     let means_itself =
         || session.canonical_name(&format!("@{}", name.as_str())).is_ok_and(|meant| meant == *name);
     !session.services().release.has(Feature::OverridesByApparentName)
-        || name.as_str().contains('+')
+        || RepoName::has_separator(name.as_str())
         || means_itself()
 }

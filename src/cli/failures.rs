@@ -11,6 +11,7 @@ use super::console::Console;
 use super::describe;
 use super::values::{counted, some_of};
 use crate::failure::causes;
+use crate::label::RepoName;
 use crate::net::redact;
 
 /// In the output base.
@@ -96,11 +97,11 @@ pub(super) fn innermost(error: &anyhow::Error) -> String {
 
 /// The words of the innermost error, less those that differ from one repository to the next.
 fn cause_of((name, error): &Failed<'_>) -> String {
-    let own_name = name.rsplit(['@', '+', '~']).find(|part| !part.is_empty()).unwrap_or_default();
+    let own_name = RepoName::last_part(name.rsplit('@').next().unwrap_or_default());
     let is_common = |word: &&str| {
         let bare = word.trim_matches(|c: char| !c.is_alphanumeric());
         let is_figure = bare.len() > 5 && bare.contains(|c: char| c.is_ascii_digit());
-        bare != own_name && !is_figure && !word.contains(['/', '@', '+', '~'])
+        bare != own_name && !is_figure && !word.contains(['/', '@']) && !RepoName::has_separator(word)
     };
     innermost(error).split_whitespace().filter(is_common).collect::<Vec<_>>().join(" ")
 }

@@ -33,6 +33,7 @@ impl Invocation {
             program: given("bazel").map(|name| program_named(name.as_ref(), &places)),
             bypasses_bazelisk: false,
             reads_lock_file: last("lockfile_mode").is_none_or(|mode| !mode.eq_ignore_ascii_case("off")),
+            install_base: applied.startup.last("install_base").map(|path| places.resolve(path)),
             startup_options: applied.startup.needed_to_start(),
             memory: user_root.map(|root| root.join("repofetch-installations")),
             run_bazel,

@@ -55,6 +55,16 @@ impl Installation {
         Some(Self { program: program.to_owned(), release: label.trim().parse().ok()?, identity, files })
     }
 
+    /// Bazel runs from the files in `--install_base`, so those count, if they are this program's.
+    pub(crate) fn read_from_install_base(&mut self, directory: &Path) {
+        let key = |bazel: &Self| bazel.files.read(KEY_FILE).ok();
+        if let Some(unpacked) = Self::open(directory, &self.program)
+            && key(&unpacked) == key(self)
+        {
+            *self = unpacked;
+        }
+    }
+
     pub(crate) fn is_unpacked(&self) -> bool {
         matches!(self.files, Files::InstallBase(_))
     }

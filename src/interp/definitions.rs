@@ -124,7 +124,7 @@ fn outermost_macro(eval: &Evaluator) -> Option<Box<str>> {
 /// Checks a name that a user gives to a repository.
 pub(super) fn check_repo_name(name: &str) -> Result<()> {
     if name.starts_with(['-', '.'])
-        || name.contains(['+', '~'])
+        || RepoName::has_separator(name)
         || !RepoName::new(name).is_ok_and(|name| !name.is_main())
     {
         bail!(

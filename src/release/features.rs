@@ -53,6 +53,8 @@ pub(crate) enum Feature {
     ConditionalImports,
     /// There is a repo contents cache, if only behind a flag.
     ContentsCache,
+    /// The repo contents cache is on unless a flag turns it off.
+    ContentsCacheByDefault,
     /// The result of a download has `size_bytes`.
     DownloadSize,
     /// Compatibility levels count for nothing.
@@ -94,7 +96,9 @@ impl Feature {
             Self::CacheHomeOnLinux => since(&[[7, 2]]),
             Self::CacheHomeOnMacos => since(&[[8, 4]]),
             Self::ConditionalImports => since(&[[8, 7]]),
-            Self::OutputRootInLibrary | Self::RcFilesInVariable => since(&[[9, 0]]),
+            Self::ContentsCacheByDefault | Self::OutputRootInLibrary | Self::RcFilesInVariable => {
+                since(&[[9, 0]])
+            }
             Self::StartupForSystem => since(&[[9, 0]]).starting_with_patch(2),
             Self::ContentsCache | Self::WheelArchives => since(&[[8, 3]]),
             Self::DownloadSize | Self::PatchNewlineMarkers => since(&[[9, 3]]),

@@ -1,11 +1,11 @@
 //! The Bazel release that is emulated. How releases differ in resolving and fetching is data in this folder.
-//! The formats of their files are in `bazel/format.rs` and `workspace/pins`.
+//! The formats of their markers are in `bazel/format.rs`.
 
 mod features;
+mod lock_format;
 mod members;
 mod series;
 
-use std::cmp::Ordering;
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
@@ -13,6 +13,7 @@ use std::str::FromStr;
 use indexmap::IndexMap;
 
 pub(crate) use self::features::Feature;
+pub(crate) use self::lock_format::{LockFormat, NoneAttribute, Spelling};
 pub(crate) use self::series::{Levels, RepoRuleGroups, Series, ToolsDep};
 use self::series::{NEWEST, SERIES};
 
@@ -53,39 +54,13 @@ impl Release {
         Self { numbers, suffix: String::new(), certainty: Certainty::Series }
     }
 
-    /// The release that writes this `lockFileVersion`, or else the last one before it.
-    pub(crate) fn from_lock_file_version(format: u32) -> Option<Self> {
-        let formats = SERIES.iter().flat_map(|series| series.lock_formats);
-        formats.rev().find(|(known, _)| *known <= format).map(|(_, numbers)| Self::named(*numbers))
-    }
-
-    /// Whether it may be the release that wrote a lock file of this format. Bazel ignores any other.
-    pub(crate) fn reads_lock_format(&self, format: u32) -> bool {
-        let formats = self.series().lock_formats;
-        let is_possible = |(known, release): &(u32, [u32; 3])| match known.cmp(&format) {
-            Ordering::Less => self.numbers > *release,
-            Ordering::Equal => true,
-            Ordering::Greater => self.numbers < *release,
-        };
-        let is_of_series = formats.iter().any(|(known, _)| *known == format);
-        match self.certainty {
-            Certainty::None | Certainty::Floating | Certainty::Series => is_of_series,
-            Certainty::Exact => is_of_series && formats.iter().all(is_possible),
-        }
-    }
-
-    /// Whether it surely passes over a lock file of this format. A release that we have not met may have a new one.
-    pub(crate) fn ignores_lock_format(&self, format: u32) -> bool {
-        let series = self.series();
-        let is_new = series.lock_formats.iter().all(|(known, _)| *known < format);
-        let may_be_new = self.certainty != Certainty::Exact || self.numbers > series.assumed;
-        let is_of_later_series =
-            SERIES.iter().any(|later| later.major > series.major && later.lock_formats[0].0 <= format);
-        !(self.reads_lock_format(format) || (is_new && may_be_new && !is_of_later_series))
-    }
-
     pub(crate) fn numbers(&self) -> [u32; 3] {
         self.numbers
+    }
+
+    /// Tells whether it is a later minor or major release than all that we know of its series.
+    pub(crate) fn is_newer_than_known(&self) -> bool {
+        self.numbers[..2] > self.series().assumed[..2]
     }
 
     pub(crate) fn is_supported(&self) -> bool {
@@ -242,7 +217,7 @@ mod tests {
     #[test]
     fn reads_what_bazelisk_reads() {
         for (text, version) in
-            [("8.4.2", "8.4.2"), ("7.x", "7.7.1"), ("fork/9.0.0rc3", "9.0.0rc3"), ("latest-1", "9.1.0")]
+            [("8.4.2", "8.4.2"), ("7.x", "7.7.1"), ("fork/9.0.0rc3", "9.0.0rc3"), ("latest-1", "9.3.3")]
         {
             assert_eq!(text.parse::<Release>().unwrap().to_string(), version);
         }
@@ -274,21 +249,11 @@ mod tests {
             ["6.5.0", "8.5.1", "8.6.0", "9.0.0", "10.0.0"].map(levels),
             [true, true, false, true, false]
         );
-        assert_eq!(Release::from_lock_file_version(18).unwrap().numbers()[0], 8);
         let has_it =
             |text: &str| text.parse::<Release>().unwrap().has_member("repository_ctx", "original_name");
         assert_eq!(
             ["7.6.1", "7.7.0", "8.0.1", "8.1.0", "9.0.0"].map(has_it),
             [false, true, false, true, true].map(Some)
-        );
-    }
-
-    #[test]
-    fn only_a_release_that_is_new_to_us_may_have_a_new_lock_format() {
-        let ignores = |text: &str, format| text.parse::<Release>().unwrap().ignores_lock_format(format);
-        assert!(ignores("9.0.0", 11) && ignores("9.0.0", 30) && ignores("8.4.2", 24) && ignores("8.x", 26));
-        assert!(
-            !ignores("9.0.0", 26) && !ignores("9.5.0", 30) && !ignores("8.x", 25) && !ignores("10.0.0", 40)
         );
     }
 }

@@ -45,8 +45,6 @@ pub(crate) struct Series {
     pub(super) major: u32,
     /// What `7`, `7.x` and the like stand for.
     pub(super) assumed: [u32; 3],
-    /// Each `lockFileVersion`, with the release to assume for it.
-    pub(super) lock_formats: &'static [(u32, [u32; 3])],
     pub(crate) plus_in_names: bool,
     pub(crate) repo_rule_groups: RepoRuleGroups,
     pub(crate) reads_workspace_file: bool,
@@ -62,7 +60,6 @@ pub(super) const SERIES: [Series; 3] = [
     Series {
         major: 7,
         assumed: [7, 7, 1],
-        lock_formats: &[(3, [7, 0, 2]), (6, [7, 1, 2]), (11, [7, 4, 1]), (13, [7, 7, 1])],
         plus_in_names: false,
         repo_rule_groups: RepoRuleGroups::One,
         reads_workspace_file: true,
@@ -86,8 +83,7 @@ pub(super) const SERIES: [Series; 3] = [
     },
     Series {
         major: 8,
-        assumed: [8, 7, 0],
-        lock_formats: &[(16, [8, 0, 1]), (18, [8, 4, 2]), (24, [8, 5, 0])],
+        assumed: [8, 9, 0],
         plus_in_names: true,
         repo_rule_groups: RepoRuleGroups::Numbered,
         reads_workspace_file: false,
@@ -119,8 +115,7 @@ pub(super) const SERIES: [Series; 3] = [
     },
     Series {
         major: 9,
-        assumed: [9, 1, 0],
-        lock_formats: &[(26, [9, 0, 0]), (28, [9, 2, 0])],
+        assumed: [9, 3, 3],
         plus_in_names: true,
         repo_rule_groups: RepoRuleGroups::Named,
         reads_workspace_file: false,

@@ -83,7 +83,7 @@ impl Resolver<'_> {
         }
         // Evaluating the additions may fetch whole rulesets.
         let may_be_added =
-            self.has_additions() && !name.contains(['+', '~']) && name != "local_config_platform";
+            self.has_additions() && !RepoName::has_separator(name) && name != "local_config_platform";
         for chunk in self.chunks(may_be_added) {
             if let Some(spec) = chunk?.repos.get(name) {
                 return Ok(Some(Arc::clone(spec)));

@@ -1,5 +1,6 @@
 //! Reads `MODULE.bazel.lock`: registry hashes, yanked versions, facts, and what extensions gave.
 
+use std::cell::LazyCell;
 use std::collections::HashMap;
 use std::io::{ErrorKind, Read};
 use std::path::Path;
@@ -28,6 +29,12 @@ pub(super) struct Lockfile {
     module_extensions: HashMap<String, HashMap<String, Box<RawValue>>>,
     facts: HashMap<String, Map<String, Json>>,
     facts_versions: HashMap<String, i32>,
+}
+
+/// Guesses which release wrote the workspace's lock file.
+pub(crate) fn writer(workspace: &Path) -> Option<Release> {
+    let json = LazyCell::new(|| text::read(&workspace.join(FILE_NAME)).unwrap_or_default());
+    Release::of_lock_file(format(workspace)?, |name, version| json.contains(&format!("/{name}/{version}/")))
 }
 
 /// The `lockFileVersion`, which Bazel writes first. The rest may be megabytes, and is not read.
@@ -67,7 +74,9 @@ impl Lockfile {
         if json.trim().is_empty() {
             return Ok(Self::default());
         }
-        if release.is_named() && format_in(&json).is_none_or(|format| release.ignores_lock_format(format)) {
+        if release.is_named()
+            && format_in(&json).is_none_or(|format| release.ignores_lock_file_version(format))
+        {
             if mode == LockfileMode::Error {
                 bail!(
                     "{FILE_NAME} is not in the format of Bazel {release}; \

@@ -30,7 +30,7 @@ pub(crate) use self::definition::{Definition, Origin};
 pub(crate) use self::detect::Flavor;
 pub(crate) use self::extension::{ExtensionPlan, ExtensionRepos};
 pub(crate) use self::listing::Listing;
-pub(crate) use self::lockfile::format as lock_file_version;
+pub(crate) use self::lockfile::{format as lock_file_version, writer as lock_file_writer};
 pub(crate) use self::modules::{Module, ModuleGraph, vendored_registry_file};
 pub(crate) use self::names::NoSuchRepository;
 pub(crate) use self::pins::as_gson;

@@ -85,7 +85,7 @@ impl Resolver<'_> {
         if name.contains("//") || name.starts_with(':') {
             bail!("{given} is a target; name its repository, as in @foo");
         }
-        if given.starts_with("@@") || (given == name && name.contains(['+', '~'])) {
+        if given.starts_with("@@") || (given == name && RepoName::has_separator(name)) {
             return Ok(RepoName::new(name)?);
         }
         if let Some(repo) = self.lookup(&RepoName::main(), name)? {
@@ -114,7 +114,7 @@ impl Resolver<'_> {
     /// Whether `given`, as `--override_repository` has it, names `repo`.
     pub(crate) fn is_named(&self, repo: &RepoName, given: &str) -> Result<bool> {
         let name = given.trim_start_matches('@');
-        if name == repo.as_str() || given.starts_with("@@") || name.contains(['+', '~']) {
+        if name == repo.as_str() || given.starts_with("@@") || RepoName::has_separator(name) {
             return Ok(name == repo.as_str());
         }
         // Resolution may be waiting for this very repository.

@@ -3,6 +3,7 @@
 use super::report::report_collected;
 use crate::cli::{Context, Exit};
 use crate::config::CacheFlags;
+use crate::label::RepoName;
 use crate::store::{EntryInfo, Mode};
 
 /// How much of a key or an id has to be given.
@@ -47,7 +48,7 @@ fn selects(word: &str, entry: &EntryInfo) -> bool {
         return name == canonical;
     }
     let name = word.strip_prefix('@').unwrap_or(word);
-    let chosen = canonical.split(['+', '~']).rfind(|part| !part.is_empty());
+    let chosen = RepoName::last_part(canonical);
     let starts = |full: String| word.len() >= MIN_PREFIX && full.starts_with(word);
-    name == canonical || Some(name) == chosen || starts(entry.id.to_string()) || starts(entry.key.to_string())
+    name == canonical || name == chosen || starts(entry.id.to_string()) || starts(entry.key.to_string())
 }

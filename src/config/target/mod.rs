@@ -16,7 +16,7 @@ use super::places::Places;
 use crate::installation::Installation;
 use crate::interrupt::Interrupt;
 use crate::release::{OLDEST_MAJOR, Release};
-use crate::workspace::lock_file_version;
+use crate::workspace::lock_file_writer;
 
 /// The release that is emulated, and the user's Bazel of that release.
 #[derive(Clone)]
@@ -26,6 +26,8 @@ pub(crate) struct Target {
     pub(crate) installation: Result<Arc<Installation>, String>,
     /// The workspace's script that Bazelisk would run in Bazel's place, such as `tools/bazel`.
     pub(crate) wrapper: Option<PathBuf>,
+    /// The directory in which what was learnt about a program is remembered.
+    pub(crate) memory: Option<PathBuf>,
     /// The directory that Bazelisk would put in front of the `PATH`.
     pub(super) path_prefix: Option<PathBuf>,
 }
@@ -46,6 +48,8 @@ pub(super) struct Search {
     /// The launcher runs a download itself if it finds no program, and then Bazelisk is not involved.
     pub(super) bypasses_bazelisk: bool,
     pub(super) reads_lock_file: bool,
+    /// `--install_base`, where the files of the program lie unpacked.
+    pub(super) install_base: Option<PathBuf>,
     pub(super) startup_options: Vec<OsString>,
     /// The directory in which what was learnt about a program is remembered.
     pub(super) memory: Option<PathBuf>,
@@ -61,10 +65,14 @@ impl Search {
             release: Release::default(),
             installation: Err(String::new()),
             wrapper: bazelisk.wrapper.clone(),
+            memory: self.memory.clone(),
             path_prefix: None,
         };
         match find::find(self, &bazelisk, wanted.as_ref(), places) {
             Ok(find::Found { mut installation, run_by_bazelisk }) => {
+                if let Some(directory) = &self.install_base {
+                    installation.read_from_install_base(directory);
+                }
                 installation.take_label_of_server(self.memory.as_deref());
                 let (program, release) = (installation.program.display(), &installation.release);
                 tracing::debug!(%program, %release, wrapper = ?target.wrapper, "found Bazel");
@@ -76,7 +84,7 @@ impl Search {
             }
             Err(reason) => {
                 let workspace = places.workspace.as_deref().filter(|_| self.reads_lock_file);
-                let by_lock_file = || Release::from_lock_file_version(lock_file_version(workspace?)?);
+                let by_lock_file = || lock_file_writer(workspace?);
                 target.release = wanted.or_else(by_lock_file).unwrap_or_default();
                 target.installation = Err(reason);
             }

@@ -122,7 +122,7 @@ impl Resolver<'_> {
             return Ok(None);
         }
         let (root, naming) = (self.root_module()?, self.naming());
-        let module = repo.as_str().trim_end_matches(['+', '~']);
+        let module = repo.without_last_separator();
         Ok(match root.overrides.get(module) {
             Some(Override::Repo(spec)) if naming.module(module, None)? == *repo => {
                 Some((module.to_owned(), spec.clone()))

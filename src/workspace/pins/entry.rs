@@ -7,9 +7,10 @@ use indexmap::IndexMap;
 use serde::Deserialize;
 use serde_json::{Map, Value as Json};
 
-use super::values::{self, Spelling};
+use super::values;
 use crate::interp::{RepoSpec, Symbol};
 use crate::label::Label;
+use crate::release::Spelling;
 use crate::workspace::{Watched, lockfile};
 
 #[derive(Default, Deserialize)]
@@ -39,7 +40,7 @@ struct Spec {
 impl Entry {
     /// Files come last, since a mapping may be what leads to one.
     pub(super) fn inputs(&self, spelling: Spelling) -> Vec<Watched> {
-        let wide = |text: &str| spelling.read(text).as_wide().to_owned();
+        let wide = |text: &str| values::read_text(text, spelling).as_wide().to_owned();
         let line =
             |key: String, value: Option<&String>| Watched { key: wide(&key), value: value.map(|v| wide(v)) };
         let lines = self.recorded_inputs.iter().map(|text| {

@@ -8,31 +8,28 @@ use base64::prelude::BASE64_STANDARD;
 use indexmap::IndexSet;
 use serde_json::{Map, Value as Json, json};
 
-use super::values::Spelling;
 use super::{Pin, factors, usages, values};
-use crate::byte_text::readable;
 use crate::inputs::Input;
 use crate::interp::{AttrValue, DirectDeps, ExtensionMetadata, Symbol};
+use crate::release::{LockFormat, NoneAttribute};
 use crate::workspace::lockfile::Lockfile;
 use crate::workspace::modules::{Group, GroupKind};
 use crate::workspace::{ExtensionRepos, LockfileMode, ModuleGraph, Resolver, Watched};
-
-/// The `lockFileVersion`s that we write. From the second on, inputs are lines, as in a marker.
-const FORMATS: [u32; 2] = [24, 26];
 
 impl Resolver<'_> {
     /// The text of that file with these results added. `None` if there is nothing to add.
     pub(crate) fn hidden_lock_file(
         &self,
         current: &str,
-        format: u32,
+        version: u32,
         results: &[Arc<ExtensionRepos>],
     ) -> Option<String> {
-        if !FORMATS.contains(&format) || self.settings().lockfile_mode == LockfileMode::Off {
+        let format = LockFormat::of(version, &self.services().release);
+        if !format.is_writable || self.settings().lockfile_mode == LockfileMode::Off {
             return None;
         }
         let graph = self.bzlmod_graph().ok()??;
-        let old = serde_json::from_str::<Lockfile>(current).ok().filter(|old| old.format == format);
+        let old = serde_json::from_str::<Lockfile>(current).ok().filter(|old| old.format == version);
         let mut new = Vec::new();
         for result in results.iter().filter(|result| result.metadata.is_reproducible) {
             let group = graph.groups().find(|group| group.prefix == result.provenance.name)?;
@@ -54,8 +51,11 @@ impl Resolver<'_> {
             return None;
         }
         let mut file = old.and_then(|_| serde_json::from_str(current).ok()).unwrap_or_else(|| {
-            json!({ "lockFileVersion": format, "registryFileHashes": {}, "selectedYankedVersions": {}, "facts": {} })
+            json!({ "lockFileVersion": version, "registryFileHashes": {}, "selectedYankedVersions": {}, "facts": {} })
         });
+        if format.has_facts_versions && file.get("factsVersions").is_none() {
+            file["factsVersions"] = json!({});
+        }
         for (symbol, factors, pin) in new {
             let id = format!("{}%{}", symbol.file.java_text(), symbol.name);
             // Results for other platforms may be of other code, and Bazel wants all of one extension to agree.
@@ -70,7 +70,7 @@ impl Resolver<'_> {
         group: &Group,
         extension: &Symbol,
         result: &ExtensionRepos,
-        format: u32,
+        format: LockFormat,
     ) -> Result<(String, Json)> {
         let code = self.code(&extension.file)?;
         let schema = code.extension(extension)?;
@@ -94,10 +94,12 @@ impl Resolver<'_> {
             "bzlTransitiveDigest": BASE64_STANDARD.encode(code.bazel_digest.context("Bazel has other code")?.0),
             "usagesDigest": BASE64_STANDARD.encode(usages::digest(graph, group, format)?.0),
         });
-        if format == FORMATS[0] {
-            add_tables(&mut pin, &inputs)?;
+        if format.has_input_lines {
+            let spell = |line: &Watched| values::write_text(&line.to_string(), format.result_spelling);
+            let lines: Option<Json> = inputs.iter().map(spell).collect();
+            pin["recordedInputs"] = lines.context("it is not known how Bazel spells an input")?;
         } else {
-            pin["recordedInputs"] = inputs.iter().map(|line| readable(&line.to_string())).collect();
+            add_tables(&mut pin, &inputs)?;
         }
         let specs = result.repos.keys().map(|name| Ok((name.clone(), self.spec_json(group, name, format)?)));
         pin["generatedRepoSpecs"] = specs.collect::<Result<Map<_, _>>>()?.into();
@@ -105,22 +107,26 @@ impl Resolver<'_> {
         Ok((factors(schema, &self.services().environment.platform), pin))
     }
 
-    fn spec_json(&self, group: &Group, name: &str, format: u32) -> Result<Json> {
+    fn spec_json(&self, group: &Group, name: &str, format: LockFormat) -> Result<Json> {
         let mut call = self.bazel_call(&group.repo(name)?)?;
-        if format == FORMATS[0] {
-            for (name, _, default) in call.schema.attributes.declared() {
-                if let Some(value @ AttrValue::None) = call.attributes.get_mut(name) {
-                    value.clone_from(default);
+        for (attribute, _, default) in call.schema.attributes.declared() {
+            let Some(value @ AttrValue::None) = call.attributes.get_mut(attribute) else { continue };
+            match format.none_attribute {
+                NoneAttribute::Default => value.clone_from(default),
+                NoneAttribute::Unknown if *default != AttrValue::None => {
+                    bail!("it is not known what Bazel keeps for {attribute} = None in {name}")
                 }
+                NoneAttribute::Unknown | NoneAttribute::Nothing => {}
             }
         }
-        // Bazel 9 drops what is not declared, and Bazel 8 would want it converted.
-        if format == FORMATS[0] && call.attributes.keys().any(|name| !call.schema.attributes.declares(name)) {
+        // Bazel 8 would want such an attribute converted.
+        let has_undeclared = call.attributes.keys().any(|name| !call.schema.attributes.declares(name));
+        if has_undeclared && !format.drops_undeclared_attributes {
             bail!("{name} is given an attribute that its rule does not declare");
         }
         call.attributes.retain(|name, _| call.schema.attributes.declares(name));
         Ok(
-            json!({ "repoRuleId": call.rule.to_string(), "attributes": values::to_json(&call.attributes, Spelling::of_results(format))? }),
+            json!({ "repoRuleId": call.rule.to_string(), "attributes": values::to_json(&call.attributes, format.result_spelling)? }),
         )
     }
 }

@@ -15,15 +15,12 @@ use indexmap::IndexMap;
 
 use self::entry::Entry;
 pub(crate) use self::usages::as_gson;
-use self::values::Spelling;
 use super::lockfile::Lockfile;
 use super::modules::{Group, GroupKind};
 use super::{ExtensionRepos, LockfileMode, ModuleGraph, Resolver, lockfile};
 use crate::inputs::Platform;
 use crate::interp::{ExtensionSchema, RepoSpec, Symbol};
-
-/// The `lockFileVersion`s whose hash of usages has been compared with Bazel's.
-const PROVEN_FORMATS: [u32; 4] = [11, 13, 24, 26];
+use crate::release::{LockFormat, Spelling};
 
 const ADVICE: &str = "`bazel mod deps --lockfile_mode=update` brings the file up to date";
 
@@ -59,23 +56,25 @@ impl Resolver<'_> {
         let Ok(entry) = serde_json::from_str::<Entry>(text) else {
             return Ok(Pin::Outdated("its pin cannot be read".to_owned()));
         };
-        let spelling = Spelling::of_results(lockfile.format);
+        let release = &self.services().release;
+        let format = LockFormat::of(lockfile.format, release);
+        let spelling = format.result_spelling;
+        if spelling == Spelling::Unknown && !text.is_ascii() {
+            return Ok(Pin::Ignored);
+        }
         let repos = || entry.repos(extension, spelling);
         let unchecked = || Ok(repos().map_or(Pin::Ignored, Pin::Unchecked));
-        let Some(digest) =
-            code.bazel_digest.filter(|_| self.services().release.reads_lock_format(lockfile.format))
+        let Some(digest) = code.bazel_digest.filter(|_| release.reads_lock_file_version(format.version))
         else {
             return unchecked();
         };
         if BASE64_STANDARD.encode(digest.0) != entry.bzl_transitive_digest {
             return Ok(Pin::Outdated("its .bzl files have changed".to_owned()));
         }
-        if usages::digest(graph, group, lockfile.format)
-            .ok()
-            .is_none_or(|ours| BASE64_STANDARD.encode(ours.0) != entry.usages_digest)
-        {
+        let Ok(usages_digest) = usages::digest(graph, group, format) else { return unchecked() };
+        if BASE64_STANDARD.encode(usages_digest.0) != entry.usages_digest {
             // Only Bazel's own module file tells how `@bazel_tools` uses extensions.
-            let is_sure = PROVEN_FORMATS.contains(&lockfile.format)
+            let is_sure = format.has_known_usages_digest
                 && (self.services().tools.bazel().is_some() || group.host.is_main());
             return if is_sure {
                 Ok(Pin::Outdated("its usages have changed".to_owned()))

@@ -3,19 +3,20 @@
 use anyhow::Result;
 use serde_json::{Map, Value as Json, json};
 
-use super::values::{self, Spelling};
+use super::values;
 use crate::digest::Digest;
 use crate::interp::module_file::{Tag, Usage};
 use crate::label::{Label, LabelRepo, RepoName, WrittenLabel};
+use crate::release::{LockFormat, Spelling};
 use crate::workspace::modules::Group;
 use crate::workspace::{Module, ModuleGraph};
 
-pub(super) fn digest(graph: &ModuleGraph, group: &Group, format: u32) -> Result<Digest> {
+pub(super) fn digest(graph: &ModuleGraph, group: &Group, format: LockFormat) -> Result<Digest> {
     let (mut usages, mut modules, mut overrides) = (Map::new(), Vec::new(), Map::new());
     for (module, usage) in group.usages(graph) {
         let key = module.key_in_lock_file();
         modules.push(json!({ "name": module.file.name, "version": module.file.version, "key": key }));
-        usages.insert(key, usage_json(module, usage, Spelling::of_tags(format))?);
+        usages.insert(key, usage_json(module, usage, format.tag_spelling)?);
         for name in usage.replacements.keys() {
             overrides.insert(name.clone(), group.replacements.get(name).map(RepoName::as_str).into());
         }

@@ -6,35 +6,20 @@ use serde_json::{Map, Value as Json};
 use crate::byte_text::{ByteText, unicode};
 use crate::interp::{AttrValue, Attributes};
 use crate::label::Label;
+use crate::release::Spelling;
 
-/// How the bytes of a string become the characters of JSON.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Spelling {
-    Unicode,
-    /// One character for each byte.
-    Bytes,
+/// Returns `None` if the bytes have no such spelling.
+pub(super) fn write_text(wide: &str, spelling: Spelling) -> Option<String> {
+    match spelling {
+        Spelling::Bytes => Some(wide.to_owned()),
+        Spelling::Unicode => unicode(wide),
+        Spelling::Unknown => wide.is_ascii().then(|| wide.to_owned()),
+    }
 }
 
-impl Spelling {
-    /// Of what an extension gave, in a lock file of this format.
-    pub(super) fn of_results(format: u32) -> Self {
-        if format < 26 { Self::Bytes } else { Self::Unicode }
-    }
-
-    /// Of what a module file gave, which Bazel 7 reads as UTF-8.
-    pub(super) fn of_tags(format: u32) -> Self {
-        if format <= 13 { Self::Unicode } else { Self::of_results(format) }
-    }
-
-    /// `None` if the bytes have no such spelling.
-    pub(super) fn write(self, wide: &str) -> Option<String> {
-        if self == Self::Bytes { Some(wide.to_owned()) } else { unicode(wide) }
-    }
-
-    pub(super) fn read(self, text: &str) -> ByteText {
-        let is_bytes = self == Self::Bytes && text.chars().all(|c| u8::try_from(c).is_ok());
-        if is_bytes { ByteText::from_wide(text) } else { text.into() }
-    }
+pub(super) fn read_text(text: &str, spelling: Spelling) -> ByteText {
+    let is_bytes = spelling == Spelling::Bytes && text.chars().all(|c| u8::try_from(c).is_ok());
+    if is_bytes { ByteText::from_wide(text) } else { text.into() }
 }
 
 /// Bazel leaves out what is `None`.
@@ -66,7 +51,8 @@ fn spell(value: &AttrValue, spelling: Spelling) -> Result<String> {
     match value {
         AttrValue::Label(label) => label.repo().map(|_| label.to_string()).map_err(Into::into),
         AttrValue::Text(text) => {
-            let text = spelling.write(text.as_wide()).context("a string is not UTF-8")?;
+            let text =
+                write_text(text.as_wide(), spelling).context("it is not known how Bazel spells a string")?;
             let needs_quotes = text.starts_with("@@") || (text.starts_with('\'') && text.ends_with('\''));
             Ok(if needs_quotes { format!("'{text}'") } else { text })
         }
@@ -101,7 +87,7 @@ fn read(text: &str, spelling: Spelling) -> Result<AttrValue> {
         return Ok(AttrValue::Label(Label::parse_canonical(text)?));
     }
     let text = text.strip_prefix('\'').and_then(|rest| rest.strip_suffix('\'')).unwrap_or(text);
-    Ok(AttrValue::Text(spelling.read(text)))
+    Ok(AttrValue::Text(read_text(text, spelling)))
 }
 
 #[cfg(test)]

@@ -88,7 +88,7 @@ fn the_probe_agrees_with_the_list(bazel: &Bazel) {
     // The same install base, under the label of a release that is not listed.
     let workspace = workspace().with_bazel(bazel);
     let (install, renamed) = (bazel.folder.join("install"), workspace.outside("bazel-install"));
-    let label = format!("{}.0.99", bazel.release.major);
+    let label = format!("{}.99.0", bazel.release.major);
     write(renamed.join("build-label.txt"), &label);
     for name in ["A-server.jar", "embedded_tools", "install_base_key"] {
         std::os::unix::fs::symlink(install.join(name), renamed.join(name)).unwrap();

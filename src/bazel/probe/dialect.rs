@@ -1,0 +1,85 @@
+//! Tells how the user's Bazel keeps its records: from the list of releases, or else by a probe.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::probe;
+use crate::bazel::Obstacle;
+use crate::bazel::flag_table::StarlarkFlags;
+use crate::bazel::format::{Dialect, Format};
+use crate::config::Options;
+use crate::installation::Installation;
+use crate::interp::Embedded;
+use crate::interrupt::Interrupt;
+
+/// For a release that is not listed, this runs Bazel once, if it is given an `interrupt` to end that by.
+pub(in crate::bazel) fn dialect(
+    bazel: &Installation,
+    options: &Options,
+    interrupt: Option<&Interrupt>,
+) -> Result<Dialect, Obstacle> {
+    let release = bazel.release.to_string();
+    let probed = Memory::of(bazel, options, "format");
+    let dialect = match (probed.recall(), Format::listed(&bazel.release)) {
+        (Some(dialect), _) => dialect,
+        (None, Some(format)) => Some(Dialect::of(&bazel.release, format, flags(bazel, options))),
+        (None, None) => {
+            let interrupt = interrupt.ok_or_else(|| Obstacle::NotProbed(release.clone()))?;
+            let probe = probe(bazel, options, interrupt);
+            let dialect =
+                probe.map_err(|error| Obstacle::ProbeFailed(release.clone(), format!("{error:#}")))?.dialect;
+            probed.remember(&dialect);
+            dialect
+        }
+    };
+    dialect.ok_or(Obstacle::UnknownFormat(release))
+}
+
+/// A minor release may add flags, so they are read from the program unless we have the table of just this one.
+fn flags(bazel: &Installation, options: &Options) -> StarlarkFlags {
+    let memory = Memory::of(bazel, options, "flags");
+    if let Some(flags) = StarlarkFlags::listed(&bazel.release).or_else(|| memory.recall()) {
+        return flags;
+    }
+    match StarlarkFlags::read(bazel) {
+        Ok(Some(flags)) => {
+            memory.remember(&flags);
+            flags
+        }
+        // With a wrong table the hashes are wrong, which is only a miss.
+        outcome => {
+            tracing::debug!(error = ?outcome.err(), "cannot read the Starlark flags from Bazel's program");
+            StarlarkFlags::of_series(&bazel.release)
+        }
+    }
+}
+
+/// What was learnt about one build of Bazel. It is in the cache, so that a job which restores that knows it too.
+struct Memory(Option<PathBuf>);
+
+impl Memory {
+    fn of(bazel: &Installation, options: &Options, topic: &str) -> Self {
+        let in_cache = options.repository_cache.as_ref().map(|cache| cache.join("probes"));
+        let name = format!("{:.32}-{}-{topic}.json", bazel.identity(), env!("CARGO_PKG_VERSION"));
+        Self(in_cache.or_else(|| options.bazel.target.memory.clone()).map(|directory| directory.join(name)))
+    }
+
+    /// A file that was cut short does not parse, and so counts as absent.
+    fn recall<T: DeserializeOwned>(&self) -> Option<T> {
+        serde_json::from_slice(&std::fs::read(self.0.as_ref()?).ok()?).ok()
+    }
+
+    fn remember(&self, value: &impl Serialize) {
+        let Some(path) = &self.0 else { return };
+        let write = || -> Result<()> {
+            path.parent().map(fs_err::create_dir_all).transpose()?;
+            Ok(fs_err::write(path, serde_json::to_vec(value)?)?)
+        };
+        if let Err(error) = write() {
+            tracing::debug!(%error, "cannot remember what was learnt about Bazel");
+        }
+    }
+}
