@@ -6,6 +6,7 @@
 //! Whatever goes wrong with those objects ends in the command that the rule asked for, as it asked for it.
 
 mod call;
+mod case;
 mod config;
 mod fetch;
 mod packs;

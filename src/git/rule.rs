@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use super::call::{Call, Outcome, Runner};
 use super::repository::Repository;
 use super::step::{self, CommandLine, Step};
-use super::{Git, fetch, settings, submodules};
+use super::{Git, case, fetch, settings, submodules};
 use crate::inputs::{GitSetting, Input, Recorder};
 
 /// Whether a rule can see more of a clone than the files of its commit.
@@ -68,6 +68,9 @@ impl BuiltinRule {
             }
         };
         record(GitSetting::Checkout);
+        if let Some(name) = case::merged_name(&repository) {
+            self.doubt(format!("this file system ignores case, and the commit spells {name:?} in two ways"));
+        }
         let mut filters = git.settings().map(settings::Settings::filters).unwrap_or_default();
         filters.extend(self.filters_of(&repository));
         filters.into_iter().map(GitSetting::Filter).for_each(record);

@@ -148,8 +148,14 @@ impl Settings {
         let chosen = self.config.candidates("core.hookspath");
         let chosen = chosen.iter().map(|entry| self.config.expand(&entry.value));
         let mut folders = chosen.chain(self.config.templates().into_iter().map(|path| path.join("hooks")));
+        // From git 2.54 on, the configuration can define a hook too.
+        let is_configured = |entry: &Entry| {
+            entry.key.starts_with("hook.") && entry.key.ends_with(".event") && entry.value == name
+        };
         // A relative folder lies in the tree that is checked out.
-        if folders.any(|folder| folder.is_relative() || folder.join(name).is_file()) {
+        if self.config.entries.iter().any(is_configured)
+            || folders.any(|folder| folder.is_relative() || folder.join(name).is_file())
+        {
             effect.add_unpredictable(format!("git is set up to run a {name} hook"));
         }
     }

@@ -151,3 +151,23 @@ fn a_submodule_that_bazels_rule_goes_without_keeps_the_tree_private(bazel: &Baze
     origin.shell("mv ../away ../inner");
     assert!(entry(&user(&origin, "later", "").with_bazel(bazel)).join("inner/top").is_file());
 }
+
+#[test]
+fn a_hook_in_the_configuration_keeps_the_tree_private() {
+    let origin = pinned("true");
+    let hook = "git config --global hook.mine.command true; git config --global hook.mine.event";
+    assert!(origin.is_shared(&entry(&user(&origin, "committer", &format!("{hook} pre-commit")))));
+    let ann = user(&origin, "ann", &format!("{hook} post-index-change"));
+    assert!(!origin.is_shared(&entry(&ann)));
+    ann.run(&["explain", "@foo"]).mentions("post-index-change hook");
+}
+
+#[test]
+fn names_that_differ_only_in_case_stay_private_where_case_is_ignored() {
+    for (script, is_shared) in [("touch xt_MARK.h", true), ("touch xt_MARK.h xt_mark.h", false)] {
+        let origin = pinned(script);
+        let mac = user(&origin, "mac", "git config --global core.ignoreCase true");
+        assert_eq!(origin.is_shared(&entry(&mac)), is_shared);
+        assert!(origin.is_shared(&entry(&origin.workspace)));
+    }
+}
