@@ -9,7 +9,7 @@ use super::list::status_name;
 use super::session::Repos;
 use super::{Context, Exit, Usage, handed};
 use crate::config::WorkspaceFlags;
-use crate::ops::explain::{Explanation, ExtensionExplanation, ExtensionState, Nearest, explain};
+use crate::ops::explain::{Explainer, Explanation, ExtensionExplanation, ExtensionState, Nearest};
 use crate::ops::hand_over::HandOver;
 use crate::ops::select::select;
 use crate::ops::status::{Standing, Status, statuses};
@@ -44,14 +44,16 @@ impl Explain {
         let session = hand_over.open(&context.reporter)?;
         let names = select(&session, &names)?.repos;
         let (mut texts, mut json) = (Vec::new(), Vec::new());
-        for (name, status) in names.iter().zip(statuses(&session, &names)?) {
+        let statuses = statuses(&session, &names)?;
+        let mut explainer = Explainer::new(&session);
+        for (name, status) in names.iter().zip(statuses) {
             let status = status?;
             let mut fields = Map::from_iter([
                 ("name".into(), name.to_string().into()),
                 ("state".into(), status_name(&status).into()),
             ]);
             if let Status::Made(recipe, standing) = &status {
-                let explanation = explain(&session, recipe, standing)?;
+                let explanation = explainer.explain(recipe, standing)?;
                 let prospect = hand_over.prospect(&session, name, standing);
                 let (of_bazel, bazel_json) = handed::describe_prospect(hand_over.bazel(), &prospect);
                 let verdict = verdict(standing, &explanation);

@@ -144,7 +144,12 @@ fn run<V: Send>(task: &Arc<Task>, outer: &Lineage, compute: impl FnOnce() -> Res
             "cannot start a thread; raise the limits on memory and processes, or lower --fetch_jobs",
         )?,
     };
-    outcome.unwrap_or_else(|_| Err(anyhow!("internal error in {}; please report it", task.name)))
+    outcome.unwrap_or_else(|payload| {
+        if super::overflow::is_lack_of_memory(&*payload) {
+            bail!("{}: its values take too much memory for this process; see `ulimit -v`, or lower --fetch_jobs", task.name);
+        }
+        Err(anyhow!("internal error in {}; please report it", task.name))
+    })
 }
 
 #[cfg(test)]

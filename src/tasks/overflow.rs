@@ -4,6 +4,7 @@
 //! count the depth. So a loop that nests a tuple a million deep can be stopped only here. The cache
 //! and the output base take this as they take a kill.
 
+use std::any::Any;
 use std::cell::Cell;
 use std::ffi::{c_int, c_void};
 use std::sync::OnceLock;
@@ -29,9 +30,21 @@ pub(super) fn note_stack() {
     STACK_END.set((&raw const marker).addr().saturating_sub(STACK_SIZE));
 }
 
-/// It takes over signals of the whole process, so only the command calls it.
+/// Whether this is the panic by which the arena of Starlark's values says that the system has refused it memory.
+pub(super) fn is_lack_of_memory(payload: &(dyn Any + Send)) -> bool {
+    payload.downcast_ref::<&str>() == Some(&"out of memory")
+}
+
+/// It takes over signals and the panic hook of the whole process, so only the command calls it.
 pub(crate) fn report_stack_overflows() {
     EARLIER.get_or_init(|| {
+        // The task's error tells of a lack of memory, which is no bug to report.
+        let earlier_hook = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            if !is_lack_of_memory(panic.payload()) {
+                earlier_hook(panic);
+            }
+        }));
         SIGNALS.map(|signal| {
             // SAFETY: all zeros are a valid `sigaction`. The standard library gives each thread a stack for signals.
             unsafe {

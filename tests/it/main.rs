@@ -19,6 +19,7 @@ mod https;
 mod inspect;
 mod launcher;
 mod library;
+mod limits;
 mod manual;
 mod needs;
 mod output;

@@ -10,6 +10,7 @@ use starlark::values::{
 };
 use starlark::{starlark_complex_value, starlark_module};
 
+use super::limits;
 use super::methods::{self, COLLECTION_METHODS, STRUCT_METHODS, TEXT_METHODS};
 use super::operators::Update;
 use super::repr::Printing;
@@ -19,6 +20,7 @@ const COLLECTION: &str = "_bazel_collection_";
 const STRUCT: &str = "_bazel_struct_";
 pub(in crate::interp) const SLICE: &str = "_bazel_slice_";
 pub(in crate::interp) const UPDATE: &str = "_bazel_update_";
+pub(in crate::interp) const SPREAD: &str = "_bazel_spread_";
 pub(in crate::interp) const FIELD: &str = "_bazel_field_";
 pub(in crate::interp) const ENVIRON: &str = "_bazel_environ_";
 pub(in crate::interp) const CALLEE: &str = "_bazel_callee_";
@@ -73,6 +75,12 @@ pub(super) fn functions(globals: &mut GlobalsBuilder) {
         eval: &mut Evaluator<'v, '_, '_>,
     ) -> anyhow::Result<Update<'v>> {
         Update::new(sign, right, Printing::of(eval))
+    }
+
+    /// The crate collects `*args` with no limit.
+    fn _bazel_spread_<'v>(#[starlark(require = pos)] items: Value<'v>) -> anyhow::Result<Value<'v>> {
+        limits::check_length(items.length().unwrap_or_default().into())?;
+        Ok(items)
     }
 
     fn _bazel_field_<'v>(

@@ -35,11 +35,21 @@ struct Level {
     index: Option<usize>,
     /// Where the bracket opened, if it calls an operand that is not yet wrapped.
     call: Option<usize>,
+    /// Whether the brackets hold the arguments of a call, and how far the argument at hand has come.
+    argument: Option<Argument>,
     /// The index is a tuple, and was given brackets of its own.
     has_tuple_index: bool,
     /// How deep the syntax tree is where this level opens, and where the scanner stands.
     base_depth: usize,
     depth: usize,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Argument {
+    /// It starts with `*`, and was given a call, which its end must close.
+    is_spread: bool,
+    /// How many lambdas have yet to reach their `:`. Until then, a comma or a `*` belongs to their parameters.
+    open_lambdas: usize,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -91,6 +101,7 @@ impl Scanner<'_> {
             Kind::Word => self.word(token),
             Kind::Open => self.open(token),
             Kind::Close => {
+                self.end_argument(token);
                 if self.level.has_tuple_index {
                     self.insert(token.start, ")");
                 }
@@ -169,6 +180,7 @@ impl Scanner<'_> {
         let declares = token.brackets == 0 && matches!(self.statement, Statement::Def | Statement::Load);
         self.level.index = (follows_operand && token.text == "[").then_some(token.start);
         self.level.call = (follows_operand && token.text == "(" && !declares).then_some(token.start);
+        self.level.argument = self.level.call.map(|_| Argument::default());
         self.level.has_tuple_index = false;
         self.level.base_depth = self.level.depth;
     }
@@ -182,6 +194,7 @@ impl Scanner<'_> {
                 return;
             }
             "," => {
+                self.end_argument(token);
                 // The crate takes `x[a, b]` for a type's parameters.
                 if let Some(bracket) = self.level.index.take() {
                     self.edits.push((bracket..bracket + 1, "[(".to_owned()));
@@ -206,7 +219,18 @@ impl Scanner<'_> {
                     _ => self.statement = Statement::Plain,
                 }
             }
+            "*" if self.last != Last::Operand && ![",", ")"].contains(&self.next().text) => {
+                if let Some(argument @ Argument { is_spread: false, open_lambdas: 0 }) =
+                    &mut self.level.argument
+                {
+                    argument.is_spread = true;
+                    self.edits.push((token.range(), format!("*{}(", adapters::SPREAD)));
+                }
+            }
             ":" => {
+                if let Some(argument) = &mut self.level.argument {
+                    argument.open_lambdas = argument.open_lambdas.saturating_sub(1);
+                }
                 if let (Some(bracket), Some(outer)) = (self.level.index.take(), self.outer_levels.last()) {
                     self.wrap(adapters::SLICE, *outer, bracket);
                 }
@@ -245,9 +269,13 @@ impl Scanner<'_> {
                 self.statement = Statement::LoopItems(token.end());
                 self.operator();
             }
-            (_, "and" | "or" | "not" | "in" | "if" | "elif" | "else" | "for" | "return" | "lambda") => {
-                self.operator()
+            (_, "lambda") => {
+                if let Some(argument) = &mut self.level.argument {
+                    argument.open_lambdas += 1;
+                }
+                self.operator();
             }
+            (_, "and" | "or" | "not" | "in" | "if" | "elif" | "else" | "for" | "return") => self.operator(),
             (_, name) => {
                 if is_reserved && self.next().text == "=" {
                     self.wrap_callee();
@@ -257,6 +285,13 @@ impl Scanner<'_> {
                     self.edits.push((token.range(), format!("{name}{RESERVED_SUFFIX}")));
                 }
             }
+        }
+    }
+
+    fn end_argument(&mut self, token: &Token) {
+        if let Some(argument @ Argument { is_spread: true, open_lambdas: 0 }) = &mut self.level.argument {
+            argument.is_spread = false;
+            self.insert(token.start, ")");
         }
     }
 
