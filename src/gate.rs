@@ -107,6 +107,10 @@ pub(crate) enum Cause {
     CacheReadOnly,
     /// Says what went wrong.
     CacheFailed(String),
+    /// It may be shared, and Bazel has the tree. An entry is made only where a copy pays.
+    KeptByBazel,
+    /// It was found in Bazel's output base, and nothing else is known of it.
+    MadeByBazel,
 }
 
 /// The right to put a result in the cache.
@@ -186,6 +190,16 @@ impl Pass {
 }
 
 impl Reason {
+    /// For a tree that Bazel has, and that no rule has just made.
+    pub(crate) fn of_bazels_tree(cause: Cause) -> Self {
+        Self { is_promised: cause == Cause::KeptByBazel, cause }
+    }
+
+    /// Whether nothing speaks against sharing the result, though it is not in our cache.
+    pub(crate) fn has_passed_the_gate(&self) -> bool {
+        matches!(self.cause, Cause::KeptByBazel | Cause::CacheReadOnly | Cause::CacheFailed(_))
+    }
+
     pub(crate) fn cause(&self) -> &Cause {
         &self.cause
     }
@@ -228,6 +242,8 @@ impl fmt::Display for Reason {
             }
             Cause::CacheReadOnly => f.write_str("the cache is read-only"),
             Cause::CacheFailed(error) => write!(f, "it could not be added to the cache: {error}"),
+            Cause::KeptByBazel => f.write_str("Bazel has it, and a copy would not pay"),
+            Cause::MadeByBazel => f.write_str("Bazel had made it already, in its output base"),
         }
     }
 }

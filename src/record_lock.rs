@@ -14,7 +14,7 @@ const SET_LOCK: libc::c_int = libc::F_SETLK;
 
 /// A lock on a whole file, held until it is dropped.
 pub(crate) struct RecordLock {
-    _file: File,
+    file: File,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,19 +27,39 @@ impl RecordLock {
     /// Makes the file if need be, and never waits. `None` if another holds it.
     pub(crate) fn try_take(path: &Path, access: Access) -> io::Result<Option<Self>> {
         let file = fs_err::File::options().read(true).write(true).create(true).truncate(false).open(path)?;
-        // SAFETY: all its fields are integers, and zeroes mean the whole file.
-        let mut range: libc::flock = unsafe { std::mem::zeroed() };
-        range.l_type = match access {
+        let kind = match access {
             Access::Shared => libc::F_RDLCK,
             Access::Exclusive => libc::F_WRLCK,
-        } as libc::c_short;
-        // SAFETY: the descriptor is open, and `range` outlives the call.
-        if unsafe { libc::fcntl(file.as_raw_fd(), SET_LOCK, &range) } == 0 {
-            return Ok(Some(Self { _file: file.into() }));
+        };
+        match set(file.file(), kind as libc::c_short) {
+            Ok(()) => Ok(Some(Self { file: file.into() })),
+            Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => Ok(None),
+            Err(error) => {
+                Err(io::Error::new(error.kind(), format!("cannot lock {}: {error}", path.display())))
+            }
         }
-        match io::Error::last_os_error() {
-            error if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => Ok(None),
-            error => Err(io::Error::new(error.kind(), format!("cannot lock {}: {error}", path.display()))),
+    }
+
+    pub(crate) fn file(&self) -> &File {
+        &self.file
+    }
+
+    /// Frees the lock now, though copies of the file may still be open.
+    pub(crate) fn release(&self) {
+        if let Err(error) = set(&self.file, libc::F_UNLCK as libc::c_short) {
+            tracing::debug!(%error, "a lock stays until its file is closed");
         }
+    }
+}
+
+fn set(file: &File, kind: libc::c_short) -> io::Result<()> {
+    // SAFETY: all its fields are integers, and zeroes mean the whole file.
+    let mut range: libc::flock = unsafe { std::mem::zeroed() };
+    range.l_type = kind;
+    // SAFETY: the descriptor is open, and `range` outlives the call.
+    if unsafe { libc::fcntl(file.as_raw_fd(), SET_LOCK, &range) } == 0 {
+        Ok(())
+    } else {
+        Err(io::Error::last_os_error())
     }
 }

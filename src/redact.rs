@@ -57,6 +57,11 @@ impl Borrow<str> for ShownUrl {
     }
 }
 
+/// Whether neither [`redact`] nor [`ShownUrl::abridged`] has left a mark in `text`.
+pub(crate) fn is_whole(text: &str) -> bool {
+    !text.contains("***") && !text.contains(ELLIPSIS)
+}
+
 /// `text` without the logins of the URLs in it, and with `***` for secrets in their queries.
 pub(crate) fn redact(text: &str) -> String {
     let mut clean = String::with_capacity(text.len());

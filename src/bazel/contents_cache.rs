@@ -1,25 +1,26 @@
 //! Bazel's repo contents cache: `<hash>/<id>/` is a tree, and `<hash>/<id>.recorded_inputs` its record.
 
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 use std::time::{Duration, Instant, SystemTime};
 
 use super::Obstacle;
-use super::copy::Tree;
 use super::record::Record;
 use crate::digest::Digest;
 use crate::interrupt::Interrupt;
 use crate::record_lock::{Access, RecordLock};
+use crate::tree;
 
 const RECORD_EXTENSION: &str = "recorded_inputs";
 
 /// How long Bazel's collector may keep us waiting.
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) struct ContentsCache {
     root: PathBuf,
-    /// Keeps collectors away from what is half made. Taken when the first tree is added.
+    /// Keeps collectors away from what we use or have half made. It is taken when it is first needed.
     lock: OnceLock<Result<RecordLock, Obstacle>>,
 }
 
@@ -28,39 +29,55 @@ impl ContentsCache {
         Self { root, lock: OnceLock::new() }
     }
 
-    /// The record that Bazel would take, if there is one.
-    pub(super) fn find(&self, hash: Digest, holds: impl Fn(&Record) -> bool) -> Option<PathBuf> {
-        let paths =
-            std::fs::read_dir(self.root.join(hash.to_string())).ok()?.flatten().map(|entry| entry.path());
-        paths.filter(|path| path.extension().is_some_and(|end| end == RECORD_EXTENSION)).find(|path| {
-            path.with_extension("").is_dir() && Record::read(path).is_some_and(|record| holds(&record))
+    pub(super) fn root(&self) -> &Path {
+        &self.root
+    }
+
+    /// Lists the trees that have a record under `hash`, each with that record.
+    pub(super) fn candidates(&self, hash: Digest) -> impl Iterator<Item = (PathBuf, Record)> + use<> {
+        let members = std::fs::read_dir(self.root.join(hash.to_string())).into_iter().flatten().flatten();
+        members.map(|member| member.path()).filter_map(|path| {
+            let tree = path.with_extension("");
+            let is_candidate = path.extension().is_some_and(|end| end == RECORD_EXTENSION) && tree.is_dir();
+            Some((tree, is_candidate.then(|| Record::read(&path))??))
         })
+    }
+
+    pub(super) fn record_of(tree: &Path) -> PathBuf {
+        tree.with_extension(RECORD_EXTENSION)
     }
 
     /// Collectors take a record's time for its last use.
-    pub(super) fn renew(record: &Path) {
-        _ = std::fs::File::open(record).and_then(|file| file.set_modified(SystemTime::now()));
+    pub(super) fn renew(tree: &Path) {
+        _ = std::fs::File::open(Self::record_of(tree)).and_then(|file| file.set_modified(SystemTime::now()));
     }
 
-    /// The tree comes first and the record last, so that Bazel never sees a part of either.
-    pub(super) fn add(&self, tree: &Tree, record: &Record, interrupt: &Interrupt) -> Result<(), Obstacle> {
-        self.lock.get_or_init(|| self.take_lock(interrupt)).as_ref().map_err(Clone::clone)?;
-        let id = new_id();
-        // Whatever a crash leaves in this folder, the next collector removes.
-        let (staged, place) =
-            (self.root.join("_trash").join(&id), self.root.join(record.hash.to_string()).join(&id));
-        let staged_record = staged.with_extension(RECORD_EXTENSION);
-        let add = || {
-            tree.copy_to(&staged)?;
-            fs_err::write(&staged_record, record.to_bytes())?;
-            fs_err::create_dir_all(self.root.join(record.hash.to_string()))?;
-            fs_err::rename(&staged, &place)?;
-            fs_err::rename(&staged_record, place.with_extension(RECORD_EXTENSION))
-        };
-        add().map_err(|error: io::Error| {
-            [&staged, &staged_record, &place].into_iter().for_each(|path| _ = crate::tree::remove(path));
-            error.into()
-        })
+    /// Adds the tree that `fill` makes at the path that it is given, and returns that path. The record comes last, so
+    /// Bazel never sees a part of the tree. A tree that a crash leaves without one goes with our sweep.
+    pub(super) fn add(
+        &self,
+        record: &Record,
+        interrupt: &Interrupt,
+        fill: impl FnOnce(&Path) -> io::Result<()>,
+    ) -> Result<PathBuf, Obstacle> {
+        self.keep_collectors_out(interrupt)?;
+        let directory = self.root.join(record.hash.to_string());
+        let place = directory.join(new_id());
+        let staged_record = place.with_extension("new");
+        fs_err::create_dir_all(directory)?;
+        // All that can fail for lack of room comes before the tree, which `fill` may have moved from elsewhere.
+        let added = fs_err::write(&staged_record, record.to_bytes())
+            .and_then(|()| fill(&place))
+            .and_then(|()| fs_err::rename(&staged_record, Self::record_of(&place)));
+        if added.is_err() {
+            tree::remove(&staged_record)?;
+            tree::remove(&place)?;
+        }
+        Ok(added.map(|()| place)?)
+    }
+
+    pub(super) fn keep_collectors_out(&self, interrupt: &Interrupt) -> Result<(), Obstacle> {
+        self.lock.get_or_init(|| self.take_lock(interrupt)).as_ref().map(drop).map_err(Clone::clone)
     }
 
     fn take_lock(&self, interrupt: &Interrupt) -> Result<RecordLock, Obstacle> {
@@ -68,10 +85,9 @@ impl ContentsCache {
         let started = Instant::now();
         loop {
             if let Some(lock) = RecordLock::try_take(&self.root.join("gc_lock"), Access::Shared)? {
-                fs_err::create_dir_all(self.root.join("_trash"))?;
                 return Ok(lock);
             }
-            if started.elapsed() > PATIENCE || interrupt.check().is_err() {
+            if started.elapsed() > TIMEOUT || interrupt.check().is_err() {
                 return Err(Obstacle::Busy { holder: "a collector".to_owned(), what: "contents cache" });
             }
             std::thread::sleep(Interrupt::POLL);
@@ -79,7 +95,29 @@ impl ContentsCache {
     }
 }
 
-/// Shaped like the UUIDs that Bazel gives, which also tells it from the name of an entry of ours.
+/// What decides whether a tree can serve other checkouts from the contents cache.
+pub(super) struct Portability {
+    /// The links, each with its path.
+    pub(super) links: Vec<(PathBuf, tree::Link)>,
+    /// The room that the tree takes on disk.
+    pub(super) size: u64,
+}
+
+impl Portability {
+    pub(super) fn of(root: &Path) -> io::Result<Self> {
+        let mut found = Self { links: Vec::new(), size: fs_err::symlink_metadata(root)?.blocks() * 512 };
+        tree::walk(root, |path, metadata| {
+            found.size += metadata.blocks() * 512;
+            if metadata.is_symlink() {
+                found.links.push((root.join(&path), tree::Link::read(root, &path)?));
+            }
+            io::Result::Ok(())
+        })?;
+        Ok(found)
+    }
+}
+
+/// It is shaped like the UUIDs that Bazel gives, which also tells it from the name of an entry of ours.
 fn new_id() -> String {
     let digits = format!("{:032x}", fastrand::u128(..));
     [0..8, 8..12, 12..16, 16..20, 20..32].map(|part| &digits[part]).join("-")

@@ -3,6 +3,8 @@
 use std::io;
 use std::sync::Arc;
 
+use crate::fetch::LeftToBazel;
+
 /// It displays as a clause that follows the repositories' names.
 #[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum Obstacle {
@@ -30,20 +32,24 @@ pub(crate) enum Obstacle {
     NotVisible(String),
     #[error("Bazel cannot check the {0}: {1}")]
     Input(String, String),
-    #[error("the tree holds a path of repofetch's own")]
-    NamesOurFolders,
-    #[error("{0}")]
-    Accident(String),
-    #[error("the rule is not reproducible, and Bazel has had this tree before")]
-    Spent,
     #[error("Bazel's output base is not known; give --output_base in a startup line of .bazelrc")]
     NoOutputBase,
     #[error("{holder} is using Bazel's {what}")]
     Busy { holder: String, what: &'static str },
     #[error("a Bazel server is running, and may remember an older tree")]
     ServerRemembers,
+    /// The reason is one that a fetch gave.
+    #[error("{0}")]
+    Other(String),
     #[error("{0}")]
     Failed(Arc<str>),
+}
+
+impl Obstacle {
+    /// Ends the fetch of a repository, and of all that need it.
+    pub(super) fn leave_to_bazel(self) -> anyhow::Error {
+        LeftToBazel(self.to_string()).into()
+    }
 }
 
 impl From<io::Error> for Obstacle {

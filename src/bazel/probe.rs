@@ -111,7 +111,7 @@ pub(super) fn probe(bazel: &Installation, options: &Options, interrupt: &Interru
     let fits = |format: &Format| {
         let hash = Hasher::new(*format, &bazel.release, &flags).hash(&call, &session.services().environment);
         let Some(hash) = hash.ok().filter(|hash| *hash == theirs.hash) else { return false };
-        Record::new(hash, *format, &call, inputs, session.resolver(), None).is_ok_and(|ours| {
+        Record::new(hash, *format, &call, inputs, &session).is_ok_and(|ours| {
             // Every release accepts a line that says that a directory is one, though not all write it.
             let is_wanted = |line: &&_| theirs.lines.contains(line) || !line.to_string().ends_with(" DIR");
             let ours = Vec::from_iter(ours.lines.iter().filter(is_wanted));

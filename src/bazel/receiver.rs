@@ -1,24 +1,26 @@
-//! Decides for each repository whether Bazel can have its tree, and where.
+//! The caches of one Bazel: what they hold, and which record a tree would need there.
 
 use std::path::{Path, PathBuf};
 
-use super::contents_cache::ContentsCache;
-use super::copy::{Move, Tree};
+use super::contents_cache::{ContentsCache, Portability};
 use super::flags::Flags;
 use super::format::ContentsCacheUse;
 use super::hash::Hasher;
-use super::output_base::BazelOutputBase;
 use super::record::Record;
-use super::{Obstacle, probe};
+use super::server::Server;
+use super::shared_inodes::has_shared_inodes;
+use super::{BazelOutputBase, Obstacle, probe};
 use crate::config::{FolderFlag, Options};
+use crate::digest::Digest;
 use crate::fetch::Session;
-use crate::gate::{Cause, Reason};
-use crate::inputs::{GitSetting, Input, Platform, Provenance, Recorded};
+use crate::inputs::{Environment, GitSetting, Input, Platform, Recorded};
 use crate::installation::Installation;
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
-use crate::tree::without_dots;
-use crate::workspace::Watched;
+use crate::release::Feature;
+use crate::store::Entry;
+use crate::tree::{self, Originals, without_links};
+use crate::workspace::BazelCall;
 
 /// Where Bazel finds a tree.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,17 +34,27 @@ pub(crate) struct Receiver {
     hasher: Hasher,
     pub(super) lock_format: u32,
     pub(super) contents: Option<ContentsCache>,
-    pub(super) base: Option<BazelOutputBase>,
+    pub(crate) base: Option<BazelOutputBase>,
     /// Bazel refuses to start with its contents cache here.
     pub(crate) contents_in_workspace: Option<PathBuf>,
 }
 
-/// What we have of a repository.
-#[derive(Clone, Copy)]
-pub(crate) enum Made<'a> {
-    NotYet,
-    Shared(&'a Provenance),
-    Unshared(&'a Provenance, &'a Reason),
+/// What became of a repository.
+#[derive(Clone, Debug)]
+pub(crate) struct Delivery {
+    pub(crate) result: Result<Place, Obstacle>,
+    /// Whether this run made the tree, or copied it.
+    pub(crate) is_new: bool,
+}
+
+impl Delivery {
+    pub(crate) fn found(place: Place) -> Self {
+        Self { result: Ok(place), is_new: false }
+    }
+
+    pub(crate) fn left(obstacle: Obstacle) -> Self {
+        Self { result: Err(obstacle), is_new: false }
+    }
 }
 
 /// What Bazel would find, if it ran now.
@@ -53,11 +65,10 @@ pub(crate) enum Prospect {
     Lacks(Option<Place>),
 }
 
-pub(super) enum Plan {
-    /// With the path of the record, if that is in the contents cache.
-    Has(Place, Option<PathBuf>),
-    Lacks,
-    Add(Place, Record),
+/// The call of a repository's rule, and Bazel's hash of it.
+pub(super) struct Identity {
+    pub(super) call: BazelCall,
+    hash: Digest,
 }
 
 impl Receiver {
@@ -80,7 +91,7 @@ impl Receiver {
             (FolderFlag::Unset, ContentsCacheUse::WithFlag) => None,
             (FolderFlag::Unset, _) => options.repository_cache.as_ref().map(|cache| cache.join("contents")),
         };
-        let contents = contents.as_deref().map(without_dots);
+        let contents = contents.as_deref().map(without_links);
         let contents_in_workspace = contents.clone().filter(|path| path.starts_with(&options.workspace));
         Ok(Self {
             hasher: Hasher::new(
@@ -95,105 +106,160 @@ impl Receiver {
         })
     }
 
-    /// This writes nothing, and fetches only what it takes to tell.
+    /// Tells what Bazel would find now, and fetches only what it takes to tell. `shared` has the inputs of our tree, if
+    /// we have one that may be shared.
     pub(crate) fn prospect(
         &self,
         session: &Session,
         name: &RepoName,
-        made: Made,
+        shared: Option<&[Recorded]>,
     ) -> Result<Prospect, Obstacle> {
-        Ok(match self.plan(session, name, made)? {
-            Plan::Has(place, _) => Prospect::Has(place),
-            Plan::Lacks => Prospect::Lacks(None),
-            Plan::Add(place, _) => {
-                if let Made::Unshared(..) = made {
-                    self.unshared_tree(session, name)?;
-                }
-                Prospect::Lacks(Some(place))
+        if session.resolver().bazel_call(name)?.schema.local {
+            return Err(Obstacle::Local);
+        }
+        let identity = self.identify(session, name)?;
+        if self.base.as_ref().is_some_and(|base| self.marker_holds(session, base, &identity)) {
+            return Ok(Prospect::Has(Place::OutputBase));
+        }
+        if self.find_in_contents_cache(session, &identity, None).is_some() {
+            return Ok(Prospect::Has(Place::ContentsCache));
+        }
+        if let Some(inputs) = shared {
+            self.record(session, &identity, inputs)?;
+            if self.contents.is_some() && suits_every_checkout(inputs, &session.services().environment) {
+                return Ok(Prospect::Lacks(Some(Place::ContentsCache)));
             }
-        })
+        }
+        let base = self.base.as_ref().ok_or(Obstacle::NoOutputBase)?;
+        if base.is_occupied(name) && Server::of(base).is_some() {
+            return Err(Obstacle::ServerRemembers);
+        }
+        Ok(Prospect::Lacks(shared.map(|_| Place::OutputBase)))
     }
 
     /// Whether Bazel would take the marker at `path` as current for a repository.
     pub(crate) fn takes_marker(&self, session: &Session, name: &RepoName, path: &Path) -> bool {
-        let resolver = session.resolver();
-        let hash =
-            || self.hasher.hash(&resolver.bazel_call(name).ok()?, &session.services().environment).ok();
-        Record::read(path).is_some_and(|record| {
-            hash() == Some(record.hash) && resolver.first_outdated(&record.lines).is_none()
-        })
+        let holds =
+            |record| self.identify(session, name).is_ok_and(|identity| identity.holds(session, &record));
+        Record::read(path).is_some_and(holds)
     }
 
-    pub(super) fn plan(&self, session: &Session, name: &RepoName, made: Made) -> Result<Plan, Obstacle> {
-        let resolver = session.resolver();
-        let call = resolver.bazel_call(name)?;
-        if call.schema.local {
-            return Err(Obstacle::Local);
+    /// Copies an entry into the contents cache, which needs no hold on Bazel's output base. Returns false if the
+    /// tree cannot go there.
+    pub(crate) fn add_copy(
+        &self,
+        session: &Session,
+        name: &RepoName,
+        entry: &Entry,
+    ) -> Result<bool, Obstacle> {
+        let (services, inputs) = (session.services(), &entry.provenance().inputs);
+        let (Some(contents), Some(base)) = (&self.contents, &self.base) else { return Ok(false) };
+        let checked = entry.checked()?;
+        if !checked.manifest.originals.as_ref().is_some_and(Originals::has_our_umask)
+            || !suits_every_checkout(inputs, &services.environment)
+        {
+            return Ok(false);
         }
-        let hash = self.hasher.hash(&call, &session.services().environment)?;
-        let record = match made {
-            Made::NotYet => None,
-            Made::Shared(made) | Made::Unshared(made, _) if made.names_the_output_base() => {
-                Some(Err(Obstacle::NamesOurFolders))
-            }
-            Made::Shared(made) | Made::Unshared(made, _) => {
-                let base = self.base.as_ref().map(BazelOutputBase::root);
-                Some(Record::new(hash, self.hasher.format, &call, &made.inputs, resolver, base))
-            }
-        };
-        let ours = record.as_ref().and_then(|record| record.as_ref().ok());
-        // A line that is ours needs no second look, and may be one that only Bazel can check.
-        let holds = |theirs: &Record| {
-            let is_new = |line: &&Watched| ours.is_none_or(|ours| !ours.lines.contains(line));
-            theirs.hash == hash && resolver.first_outdated(theirs.lines.iter().filter(is_new)).is_none()
-        };
-        if self.base.as_ref().is_some_and(|base| base.has(name, holds)) {
-            return Ok(Plan::Has(Place::OutputBase, None));
-        }
-        if let Some(path) = self.contents.as_ref().and_then(|contents| contents.find(hash, holds)) {
-            return Ok(Plan::Has(Place::ContentsCache, Some(path)));
-        }
-        let Some(record) = record.transpose()? else {
-            let is_blocked =
-                self.contents.is_none() && self.base.as_ref().is_some_and(|base| base.is_remembered(name));
-            return if is_blocked { Err(Obstacle::ServerRemembers) } else { Ok(Plan::Lacks) };
-        };
-        match made {
-            Made::Unshared(_, reason) if reason.is_accident() => Err(Obstacle::Accident(reason.to_string())),
-            Made::Unshared(_, reason) if *reason.cause() == Cause::NamesTheCache => {
-                Err(Obstacle::NamesOurFolders)
-            }
-            Made::Shared(made) if self.contents.is_some() && suits_everyone(&made.inputs, &record) => {
-                Ok(Plan::Add(Place::ContentsCache, record))
-            }
-            _ if self.base.as_ref().ok_or(Obstacle::NoOutputBase)?.is_remembered(name) => {
-                Err(Obstacle::ServerRemembers)
-            }
-            _ => Ok(Plan::Add(Place::OutputBase, record)),
-        }
+        let record = self.record(session, &self.identify(session, name)?, inputs)?;
+        let has_relative_links = services.release.has(Feature::RelativeLinksInContentsCache);
+        let mut size = 0;
+        let place = contents.add(&record, &services.interrupt, |place| {
+            let home = if has_relative_links { place.to_owned() } else { base.tree(name) };
+            tree::copy_as_made(checked.root, place, &home, checked.manifest, &services.interrupt)?;
+            let found = Portability::of(place)?;
+            size = found.size;
+            found.links.iter().try_for_each(|(place, link)| link.make_relative(place))
+        })?;
+        session.store().inspect(|store| store.admit_bazel_entry(&place, name.as_str(), size));
+        Ok(true)
     }
 
-    pub(super) fn unshared_tree(&self, session: &Session, name: &RepoName) -> Result<Tree, Obstacle> {
-        let (environment, cache) = (&session.services().environment, &session.services().cache_root);
-        let moving = Move {
-            ours: [&environment.output_base].into_iter().chain(cache).map(|path| &**path).collect(),
-            our_external: environment.external(),
-            their_external: self.base.as_ref().map(BazelOutputBase::external).unwrap_or_default(),
-        };
-        let tree = Tree::of_folder(&environment.repo_path(name), &moving)?;
-        if session.marker(name).is_none_or(|marker| marker.has_run_programs) {
-            tree.check_text(&moving)?;
+    /// Removes the records by which Bazel would take a tree of this repository, so that its rule runs again.
+    pub(crate) fn forget(&self, session: &Session, name: &RepoName) -> Result<(), Obstacle> {
+        let identity = self.identify(session, name)?;
+        if let Some(base) = self.base.as_ref().filter(|base| self.marker_holds(session, base, &identity)) {
+            tree::remove(&base.marker(name))?;
         }
-        Ok(tree)
+        while let Some(tree) = self.find_in_contents_cache(session, &identity, None) {
+            fs_err::remove_file(ContentsCache::record_of(&tree))?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn identify(&self, session: &Session, name: &RepoName) -> Result<Identity, Obstacle> {
+        let call = session.resolver().bazel_call(name)?;
+        Ok(Identity { hash: self.hasher.hash(&call, &session.services().environment)?, call })
+    }
+
+    pub(super) fn record(
+        &self,
+        session: &Session,
+        identity: &Identity,
+        inputs: &[Recorded],
+    ) -> Result<Record, Obstacle> {
+        Record::new(identity.hash, self.hasher.format, &identity.call, inputs, session)
+    }
+
+    /// Whether Bazel would take the tree in its output base.
+    pub(super) fn marker_holds(
+        &self,
+        session: &Session,
+        base: &BazelOutputBase,
+        identity: &Identity,
+    ) -> bool {
+        let (tree, marker) = (base.tree(&identity.call.name), base.marker(&identity.call.name));
+        Record::read(&marker).is_some_and(|record| identity.holds(session, &record))
+            && tree.is_dir()
+            && identity.is_sound(session, &tree, &marker)
+    }
+
+    /// Returns a tree that Bazel would take, and the `preferred` one if it can.
+    pub(super) fn find_in_contents_cache(
+        &self,
+        session: &Session,
+        identity: &Identity,
+        preferred: Option<&Path>,
+    ) -> Option<PathBuf> {
+        let mut candidates = Vec::from_iter(self.contents.as_ref()?.candidates(identity.hash));
+        candidates.sort_by_key(|(tree, _)| Some(tree.as_path()) != preferred);
+        let is_taken = |(tree, record): &(PathBuf, Record)| {
+            identity.holds(session, record)
+                && identity.is_sound(session, tree, &ContentsCache::record_of(tree))
+        };
+        candidates.into_iter().find(is_taken).map(|(tree, _)| tree)
     }
 }
 
-/// Other checkouts find what is in the contents cache. They must learn no secret from it, and Bazel would not
-/// notice that a tree is for another workspace, or for another user's git.
-fn suits_everyone(inputs: &[Recorded], record: &Record) -> bool {
-    let is_personal = |recorded: &Recorded| match recorded.input {
+impl Identity {
+    fn holds(&self, session: &Session, record: &Record) -> bool {
+        record.hash == self.hash && session.resolver().first_outdated(&record.lines).is_none()
+    }
+
+    /// Drops the record of a tree that shares its files with ours, and then returns false.
+    fn is_sound(&self, session: &Session, tree: &Path, record: &Path) -> bool {
+        if self.call.schema.local
+            || !has_shared_inodes(tree, &self.call.name, &session.services().environment)
+        {
+            return true;
+        }
+        if let Err(error) = tree::remove(record) {
+            session
+                .services()
+                .reporter
+                .warn(format_args!("Bazel keeps a read-only tree of repofetch 0.2: {error}"));
+        }
+        false
+    }
+}
+
+/// Other checkouts find what is in the contents cache. They must learn no secret from a record, and Bazel would not
+/// notice that a tree is for another workspace, another output base, or another user's git.
+pub(super) fn suits_every_checkout(inputs: &[Recorded], environment: &Environment) -> bool {
+    let is_personal = |recorded: &Recorded| match &recorded.input {
+        Input::Env(name) => environment.variable(name).is_some(),
         Input::Git(_) => recorded.value != GitSetting::untouched(),
-        _ => recorded.input == Input::WorkspaceRoot,
+        Input::WorkspaceRoot | Input::OutputBase => true,
+        _ => false,
     };
-    !record.lines.iter().any(Watched::shows_variable) && !inputs.iter().any(is_personal)
+    !inputs.iter().any(is_personal)
 }

@@ -5,14 +5,15 @@ use std::path::Path;
 use indexmap::IndexSet;
 
 use super::Obstacle;
-use super::format::{CallForm, Format};
+use super::format::{Format, Mappings};
 use crate::byte_text::{narrow, widen};
 use crate::digest::Digest;
+use crate::fetch::Session;
 use crate::inputs::{Input, Recorded};
 use crate::interp::Host;
 use crate::label::LabelRepo;
 use crate::text;
-use crate::workspace::{BazelCall, Origin, Resolver, Watched};
+use crate::workspace::{BazelCall, Origin, Watched};
 
 pub(super) struct Record {
     pub(super) hash: Digest,
@@ -26,29 +27,26 @@ impl Record {
         format: Format,
         call: &BazelCall,
         inputs: &[Recorded],
-        resolver: Resolver,
-        base: Option<&Path>,
+        session: &Session,
     ) -> Result<Self, Obstacle> {
+        let resolver = session.resolver();
         let unsayable = |input: &Input, error| Obstacle::Input(input.to_string(), format!("{error:#}"));
         let mut lines = IndexSet::new();
         for input in declared_inputs(format, call) {
             lines.insert(resolver.watched(&input).map_err(|error| unsayable(&input, error))?);
         }
         for recorded in inputs.iter().filter(|recorded| is_listed(&recorded.input, call)) {
-            let line = match (&recorded.input, base) {
-                (Input::PortableFile(place), Some(base)) => {
-                    resolver.watched_in_other_base(place, recorded.value, base)
-                }
-                _ => resolver.watched_then(recorded),
-            };
-            lines.insert(line.map_err(|error| unsayable(&recorded.input, error))?);
+            lines.insert(resolver.watched_then(recorded).map_err(|error| unsayable(&recorded.input, error))?);
         }
-        for input in lines.iter().filter(|_| format.call != CallForm::Fields).filter_map(Watched::input) {
+        for input in lines.iter().filter(|_| format.mappings == Mappings::Lines).filter_map(Watched::input) {
             if let Input::Mapping { from, apparent } = input
                 && let LabelRepo::NotVisible { apparent, .. } = resolver.map(&from, &apparent)?
             {
                 return Err(Obstacle::NotVisible(apparent));
             }
+        }
+        if !format.keeps_order() {
+            lines.sort();
         }
         Ok(Self { hash, lines: lines.into_iter().collect() })
     }
@@ -73,7 +71,7 @@ impl Record {
 fn declared_inputs(format: Format, call: &BazelCall) -> impl Iterator<Item = Input> {
     let variables =
         call.schema.environ.iter().filter(move |_| !format.hashes_variables).cloned().map(Input::Env);
-    let names = call.names.iter().filter(move |_| format.call != CallForm::Fields);
+    let names = call.names.iter().filter(move |_| format.mappings == Mappings::Lines);
     let names =
         names.map(|(name, _)| Input::Mapping { from: name.from.clone(), apparent: name.apparent.clone() });
     variables.chain(names).filter(|input| is_listed(input, call))

@@ -12,6 +12,7 @@ use super::{Context, Exit, describe};
 use crate::config::{Options, REPOS, WorkspaceFlags};
 use crate::fetch::{Attempt, Home, Plan, Session};
 use crate::label::RepoName;
+use crate::ops::hand_over::HandOver;
 use crate::ops::reproducibility::{self, Change, Verdict};
 use crate::ops::select::select;
 use crate::workspace::Listing;
@@ -58,10 +59,14 @@ impl Fetch {
         if self.force && !(session.repos().is_empty() && session.extensions().is_empty()) {
             // Finding them has made some ready, and a session does that once.
             session.close();
-            session = context.open(options)?;
+            session = context.open(options.clone())?;
         }
         let plan = Plan { force: self.force, configure_only: self.configure, ..self.keep_going.plan() };
         let fetched = context.fetch(&session, listing, plan)?;
+        if self.force {
+            let remade = fetched.attempts.iter().filter(|(_, attempt)| matches!(attempt, Attempt::Ready(_)));
+            HandOver::new(options, &context.interrupt).forget(&session, remade.map(|(name, _)| name.clone()));
+        }
         if context.console.wants_json() {
             context.console.print_json(&to_json(&fetched))?;
         } else if fetched.exit == Exit::Success {

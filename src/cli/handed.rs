@@ -94,5 +94,5 @@ fn place_key(place: Place) -> &'static str {
 
 fn left(handed: &Handed) -> Vec<(String, String)> {
     let all = handed.deliveries.iter().flatten();
-    all.filter_map(|one| Some((one.name.to_string(), one.result.as_ref().err()?.to_string()))).collect()
+    all.filter_map(|(name, one)| Some((name.to_string(), one.result.as_ref().err()?.to_string()))).collect()
 }

@@ -2,7 +2,7 @@
 
 use std::ffi::c_int;
 use std::io;
-use std::process::{Command, ExitStatus};
+use std::process::{Child, Command, ExitStatus};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64, Ordering::SeqCst};
 use std::time::Instant;
@@ -71,6 +71,15 @@ impl Signals {
 
     /// Runs a program to its end, and leaves it to that program what signals mean meanwhile.
     pub(super) fn run_child(&self, command: &mut Command) -> io::Result<ExitStatus> {
+        self.run_child_until(command, Child::wait)
+    }
+
+    /// Like [`Self::run_child`], but only until `wait` returns.
+    pub(super) fn run_child_until<T>(
+        &self,
+        command: &mut Command,
+        wait: impl FnOnce(&mut Child) -> io::Result<T>,
+    ) -> io::Result<T> {
         self.0.interrupt.check()?;
         let mut child = command.spawn()?;
         self.0.child.store(child.id().cast_signed(), SeqCst);
@@ -81,7 +90,7 @@ impl Signals {
                 send(child.id().cast_signed(), while_starting);
             }
         }
-        let status = child.wait();
+        let status = wait(&mut child);
         self.0.child.store(0, SeqCst);
         status
     }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use super::BazelOptions;
 use super::FolderFlag;
@@ -50,6 +51,8 @@ pub(crate) struct Options {
     pub(crate) is_trial: bool,
     /// Compares each entry with its manifest, even one that the output base has used before.
     pub(crate) checks_every_entry: bool,
+    /// How long another process's lock is waited for. Without it, there is no limit.
+    pub(crate) lock_timeout: Option<Duration>,
 }
 
 impl Options {
@@ -82,6 +85,7 @@ impl Options {
             warnings: Vec::new(),
             is_trial: false,
             checks_every_entry: false,
+            lock_timeout: None,
         }
     }
 

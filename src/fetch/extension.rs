@@ -17,7 +17,7 @@ use super::lookup::{Finding, Lookup};
 use super::output_base::Occupant;
 use super::sharing::{Shared, Sharing};
 use crate::digest::{Digest, Fingerprint};
-use crate::gate::{Kind, Reason};
+use crate::gate::{Kind, Reason, Subject};
 use crate::inputs::{DownloadRecord, Provenance, Recorded};
 use crate::interp::{ExtensionCall, ExtensionMetadata, ExtensionOutput, RepoSpec};
 use crate::remote::{Existing, Found};
@@ -105,7 +105,7 @@ impl<'a> ExtensionFetch<'a> {
                 kept => outdated = kept.map(|kept| (kept.key, kept.result.provenance.clone())),
             },
         }
-        let evaluation = match self.lookup().find_or_lock(&self.job)? {
+        let evaluation = match self.lookup().find_or_lock(&self.job, |_| true)? {
             Finding::Hit(entry) => match self.hit(entry.clone()) {
                 Some(hit) => self.keep(hit)?,
                 None => self.evaluate(&[entry.id()], Existing::Keep)?,
@@ -142,18 +142,27 @@ impl<'a> ExtensionFetch<'a> {
     /// Takes the result from the remote tier, if that has one.
     fn receive(&self) -> Result<Option<Evaluation>> {
         let draft = self.draft()?;
-        let Some(Found { inputs, downloads, manifest }) = self.sharing().find_remotely(&draft)? else {
+        let Some(Found { inputs, downloads, manifest }) = self.sharing().find_remotely(&draft, &|_| true)?
+        else {
             return Ok(None);
         };
         let Some(result) = read_shared(draft.root(), self.provenance(inputs, downloads)) else {
             return Ok(None);
         };
-        let shared = self.sharing().adopt(&draft, manifest, &result.provenance)?;
+        let shared = match self.session.gate.judge(Subject::Shared(Kind::Extension)) {
+            Ok(pass) => {
+                self.sharing().publish(pass, draft.root(), &Arc::new(manifest), &result.provenance, &[])?
+            }
+            Err(reason) => Err(reason),
+        };
         self.keep(self.evaluation(result, Outcome::RemoteHit, shared)).map(Some)
     }
 
     fn evaluate(&self, replaces: &[EntryId], existing: Existing) -> Result<Evaluation> {
-        let (session, plan, draft) = (self.session, self.plan, Arc::new(self.draft()?));
+        let (session, plan) = (self.session, self.plan);
+        session.provide_bazel_tools()?;
+        let working_directory =
+            Arc::new(Draft::new(session.output_base.extension_working_directory(&plan.prefix)?));
         let call = ExtensionCall {
             job: self.job.clone(),
             extension: &plan.symbol,
@@ -162,12 +171,12 @@ impl<'a> ExtensionFetch<'a> {
             is_isolated: plan.is_isolated,
             facts: &plan.start.facts,
             has_local_facts: plan.start.are_local(),
-            site: session.output_base.site(&draft),
+            site: session.output_base.site(&working_directory),
         };
         let started = SystemTime::now();
         let output = session
             .in_view(&self.job, || session.workspace.interpreter.run_extension(&session.resolver(), call));
-        tree::remove(draft.root())?;
+        tree::remove(working_directory.root())?;
         let ExtensionOutput { repos, metadata, mut trace } = output?;
         let verdict = self.sharing().judge(&plan.symbol, started, &mut trace)?;
         let result = Arc::new(ExtensionRepos {
@@ -182,9 +191,16 @@ impl<'a> ExtensionFetch<'a> {
                     repos: result.repos.clone(),
                     metadata: result.metadata.clone(),
                 };
+                let draft = self.draft()?;
                 fs_err::create_dir_all(draft.root())?;
                 fs_err::write(draft.root().join(FILE_NAME), serde_json::to_vec(&stored)?)?;
-                self.sharing().publish(pass, &draft, draft.seal()?, &result.provenance, replaces)?
+                self.sharing().publish(
+                    pass,
+                    draft.root(),
+                    &Arc::new(draft.seal()?),
+                    &result.provenance,
+                    replaces,
+                )?
             }
             Err(reason) => Err(reason),
         };

@@ -5,10 +5,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, bail};
 
 use super::Session;
-use super::boundary::add_boundary;
 use super::vendored::MarkerCheck;
 use crate::label::RepoName;
-use crate::report::Outcome;
 use crate::workspace::{BOUNDARY_FILES, has_boundary};
 
 impl Session {
@@ -45,23 +43,6 @@ impl Session {
                 BOUNDARY_FILES.join(", ")
             );
         }
-        Ok(self.output_base.link(name, folder)?)
-    }
-
-    /// Rules and programs may want the built-in files on disk.
-    pub(super) fn write_bazel_tools(&self, name: &RepoName) -> Result<Outcome> {
-        let (root, tools) = (self.output_base.tree(name), &self.services().tools);
-        let (marker, identity) = (self.output_base.marker(name), tools.identity().to_string());
-        if root.symlink_metadata().is_ok_and(|root| root.is_dir())
-            && std::fs::read(&marker).is_ok_and(|written| written == identity.as_bytes())
-        {
-            return Ok(Outcome::UpToDate);
-        }
-        let old = self.output_base.set_aside(name)?;
-        tools.unpack(&root)?;
-        add_boundary(&root, false)?;
-        fs_err::write(marker, identity)?;
-        old.discard();
-        Ok(Outcome::Fetched)
+        self.destination.link(self, name, folder)
     }
 }

@@ -1,5 +1,6 @@
 //! Finds a key's entry in the cache, or else takes the right to make it.
 
+use std::borrow::Cow;
 use std::path::Path;
 use std::time::Duration;
 
@@ -7,6 +8,7 @@ use anyhow::Result;
 
 use super::Session;
 use crate::digest::Digest;
+use crate::inputs::{Input, Recorded};
 use crate::store::{Candidate, Entry, EntryId, KeyLock, Patience};
 use crate::tasks;
 
@@ -29,8 +31,8 @@ pub(super) enum Finding {
 
 impl<'a> Lookup<'a> {
     /// Looks without a lock, and on a miss locks the key and looks again.
-    pub(super) fn find_or_lock(self, job: &str) -> Result<Finding> {
-        let find = || self.hits().find_map(Candidate::lease);
+    pub(super) fn find_or_lock(self, job: &str, takes: impl Fn(&Entry) -> bool) -> Result<Finding> {
+        let find = || self.hits().filter_map(Candidate::lease).find(&takes);
         if let Some(entry) = find() {
             tracing::debug!(job, key = %self.key, entry = %entry.id(), "hit");
             return Ok(Finding::Hit(entry));
@@ -43,19 +45,27 @@ impl<'a> Lookup<'a> {
     /// The candidates whose inputs hold here, newest first. Each is checked only when it is reached.
     pub(super) fn hits(self) -> impl Iterator<Item = Candidate> + 'a {
         let candidates = self.session.entries().into_iter().flat_map(|store| store.candidates(self.key));
-        candidates.filter(move |candidate| self.holds(candidate))
+        candidates.filter(move |candidate| self.holds(candidate, &candidate.provenance().inputs))
     }
 
     /// The entry at `tree`, which the output base has used before, if it is still a hit.
     pub(super) fn used_before(self, tree: &Path) -> Option<Entry> {
         let candidate = self.session.entries()?.candidate_at(self.key, tree)?;
-        let entry = Some(candidate).filter(|candidate| self.holds(candidate))?.lease()?;
+        // As in Bazel, an output base keeps its tree when a variable changes that the rule does not name.
+        let mut inputs = Cow::from(&candidate.provenance().inputs);
+        if inputs.iter().any(depends_on_all_variables) {
+            inputs.to_mut().retain(|recorded| !depends_on_all_variables(recorded));
+        }
+        if !self.holds(&candidate, &inputs) {
+            return None;
+        }
+        let entry = candidate.lease()?;
         (!self.session.checks_every_entry || entry.checked().is_ok()).then_some(entry)
     }
 
-    fn holds(self, candidate: &Candidate) -> bool {
+    fn holds(self, candidate: &Candidate, inputs: &[Recorded]) -> bool {
         let made = candidate.provenance();
-        let change = self.session.resolver().first_change(&made.inputs);
+        let change = self.session.resolver().first_change(inputs);
         if let Some(changed) = change {
             tracing::debug!(name = made.name, entry = %candidate.id(), input = %changed.input, "a candidate differs");
         }
@@ -70,10 +80,17 @@ impl<'a> Lookup<'a> {
     /// The lock only saves work, so a cache that cannot give one is no failure.
     pub(super) fn lock(self) -> Result<Option<KeyLock>> {
         let Some(store) = self.session.entries() else { return Ok(None) };
-        let patience =
-            if tasks::is_nested() { Patience::AtMost(NESTED_PATIENCE) } else { Patience::Unlimited };
+        let patience = match self.session.lock_timeout {
+            Some(timeout) => Patience::AtMost(timeout),
+            None if tasks::is_nested() => Patience::AtMost(NESTED_PATIENCE),
+            None => Patience::Unlimited,
+        };
         let lock = store.lock_key(self.key, patience);
         self.session.services().interrupt.check()?;
         Ok(lock.ok().flatten())
     }
+}
+
+pub(super) fn depends_on_all_variables(recorded: &Recorded) -> bool {
+    *recorded.input.without_implied() == Input::AllVariables
 }

@@ -1,13 +1,15 @@
 //! Markers, which say what a folder in the output base is, and for which inputs it holds.
 
 use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+use super::{Recipe, Session};
 use crate::byte_text::ByteText;
-use crate::digest::Digest;
+use crate::digest::{Digest, Fingerprint};
 use crate::gate::Reason;
-use crate::inputs::Provenance;
+use crate::inputs::{Environment, Provenance};
 use crate::label::RepoName;
 
 /// The tags hold the number of the format. A marker in another format is stale, and costs one run of the rule.
@@ -19,7 +21,7 @@ pub(super) enum Marker {
     Copy(EntryCopy),
 }
 
-/// A tree that the gate kept in the output base.
+/// A tree whose files are in the output base, or in Bazel's contents cache, and not in an entry.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct UnsharedTree {
     pub(crate) key: Digest,
@@ -27,9 +29,9 @@ pub(crate) struct UnsharedTree {
     pub(super) site: Digest,
     pub(crate) provenance: Provenance,
     /// The repositories that have to be ready for its links to lead anywhere.
-    pub(super) reached: Vec<RepoName>,
+    pub(crate) reached: Vec<RepoName>,
     /// Those that a program could get into from it.
-    pub(super) leads_into: BTreeSet<RepoName>,
+    pub(crate) leads_into: BTreeSet<RepoName>,
     pub(crate) has_run_programs: bool,
     pub(crate) reason: Reason,
 }
@@ -41,6 +43,33 @@ pub(super) struct EntryCopy {
     pub(super) of: ByteText,
     /// The repositories that a program could get into from it.
     pub(super) leads_into: BTreeSet<RepoName>,
+}
+
+/// Where Bazel keeps the marker of a repository in `directory`, which is `external` or a vendor directory.
+pub(crate) fn bazel_marker(directory: &Path, name: &RepoName) -> PathBuf {
+    directory.join(format!("@{}.marker", name.as_str()))
+}
+
+impl UnsharedTree {
+    /// For a tree that no program made, and that leads into no other repository.
+    pub(crate) fn new(session: &Session, recipe: &Recipe, provenance: Provenance, reason: Reason) -> Self {
+        Self {
+            key: recipe.key.digest,
+            site: Self::site(&session.services().environment),
+            provenance,
+            reached: Vec::new(),
+            leads_into: BTreeSet::new(),
+            has_run_programs: false,
+            reason,
+        }
+    }
+
+    pub(super) fn site(environment: &Environment) -> Digest {
+        Fingerprint::new("site")
+            .field(environment.workspace_digest().0)
+            .field(environment.output_base_digest().0)
+            .finish()
+    }
 }
 
 impl Marker {

@@ -2,6 +2,7 @@
 
 mod bazel_rules;
 mod boundary;
+mod destination;
 mod early_downloads;
 mod extension;
 mod given;
@@ -9,6 +10,7 @@ mod lookup;
 mod marker;
 mod open_files;
 mod output_base;
+mod own_destination;
 mod recipe;
 mod repo;
 mod repository;
@@ -18,10 +20,12 @@ mod sharing;
 mod vendored;
 mod writable;
 
+pub(crate) use self::destination::{Destination, LeftToBazel};
 pub(crate) use self::extension::Evaluation;
+pub(crate) use self::marker::{UnsharedTree, bazel_marker};
 pub(crate) use self::output_base::OutputBase;
 pub(crate) use self::recipe::Recipe;
 pub(crate) use self::repo::{Home, Repo};
 pub(crate) use self::secrets::Secrets;
-pub(crate) use self::session::{Attempt, Plan, Session, needs_its_platform};
+pub(crate) use self::session::{Attempt, Plan, Session, is_left_to_bazel, needs_its_platform};
 pub(crate) use self::vendored::{VENDOR_FILE, vendored_places};

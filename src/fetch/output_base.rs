@@ -1,26 +1,31 @@
-//! The folder that holds one workspace's repositories. One process uses it at a time.
+//! The directory in which rules run. One process uses it at a time.
 //!
 //! ```text
 //! external/<name>          the tree, or a link to it
-//! external/@<name>.json    its marker, unless it is a link to an entry
-//! extensions/<prefix>      an extension's result, or a link to it
-//! notes/, stamps.json      what resolution concluded, and the hashes of large files
-//! repofetch-scratch/       what is being made or replaced; emptied when the folder is opened
+//! modextwd/<prefix>        where an extension runs
+//! DO_NOT_BUILD_HERE        the workspace's path
 //! lock
 //! ```
 //!
-//! Commands keep a few files of their own there. `ops/clean.rs` lists every name.
+//! What we keep besides is in the *state* directory. That is the root of our own output base, and `repofetch-state/` in Bazel's.
+//!
+//! ```text
+//! external/@<name>.json    our marker of a tree, unless that is a link to an entry
+//! extensions/<prefix>      an extension's result, or a link to it
+//! repofetch-scratch/       what is being made or replaced; emptied when the output base is opened
+//! ```
 
 use std::fs::{File, TryLockError};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 
-use super::marker::{EntryCopy, Marker};
+use super::marker::{EntryCopy, Marker, UnsharedTree, bazel_marker};
 use crate::interp::Site;
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
@@ -28,8 +33,15 @@ use crate::report::Reporter;
 use crate::tasks;
 use crate::tree::{self, Draft};
 
+/// Bazel writes the workspace's path in this file, and rules read it there.
+const WORKSPACE_NOTE: &str = "DO_NOT_BUILD_HERE";
+
+/// This file tells our output base from Bazel's, and from a directory of the user's.
+const TAG: &str = "repofetch-output-base";
+
 pub(crate) struct OutputBase {
     root: PathBuf,
+    state: PathBuf,
     lock: Arc<File>,
     /// Held to replace what is in `external`. One thread may fetch a repository while another copies it for a program.
     replacing: Mutex<()>,
@@ -54,35 +66,96 @@ impl Occupant {
 }
 
 /// A repository's old tree and marker, out of the way. Dropping this puts them back.
-pub(super) struct SetAside {
+pub(crate) struct SetAside {
     /// Where each is, and where it was.
     moves: Vec<(PathBuf, PathBuf)>,
     tree: PathBuf,
 }
 
 impl OutputBase {
-    pub(crate) fn open(path: &Path, reporter: &Reporter, interrupt: &Interrupt) -> Result<Self> {
-        if path.join("DO_NOT_BUILD_HERE").exists() {
-            bail!(
-                "{} is an output base of Bazel's; give --output_base a folder for repofetch alone",
-                path.display()
-            );
+    /// All that our own output base may hold. The lock comes last, as others may start work once it is gone.
+    pub(crate) const OWN_NAMES: [&str; 13] = [
+        "extensions",
+        "external",
+        "failures.log",
+        "launched.json",
+        "modextwd",
+        "notes",
+        "repofetch-bazel",
+        "repofetch-runs",
+        "repofetch-scratch",
+        "stamps.json",
+        WORKSPACE_NOTE,
+        TAG,
+        "lock",
+    ];
+
+    /// Opens our own output base. Without a `timeout`, it waits for as long as another process is using that.
+    pub(crate) fn open(
+        path: &Path,
+        workspace: &Path,
+        timeout: Option<Duration>,
+        reporter: &Reporter,
+        interrupt: &Interrupt,
+    ) -> Result<Self> {
+        let is_new = !path.join(TAG).exists();
+        if is_new {
+            check_unused(path, workspace)?;
         }
         let context =
             || format!("cannot use the output base {}; choose another with --output_base", path.display());
         let lock = loop {
             fs_err::create_dir_all(path).with_context(context)?;
-            let lock = lock(&path.join("lock"), reporter, interrupt).with_context(context)?;
+            if !path.join(TAG).exists() {
+                fs_err::write(path.join(TAG), "").with_context(context)?;
+            }
+            let lock = lock(&path.join("lock"), timeout, reporter, interrupt).with_context(context)?;
             // `clean` may have removed it while we waited.
             if lock.metadata()?.nlink() > 0 {
                 break lock;
             }
         };
-        fs_err::create_dir_all(path.join("external")).with_context(context)?;
         let root = fs_err::canonicalize(path)?;
-        let base = Self { root, lock: Arc::new(lock), replacing: Mutex::default() };
-        tree::remove(&base.scratch()).with_context(context)?;
+        Self::prepare(root.clone(), root, workspace, Arc::new(lock)).with_context(context)
+    }
+
+    /// Opens Bazel's output base, whose `lock` the caller holds.
+    pub(crate) fn within_bazels(root: &Path, workspace: &Path, lock: Arc<File>) -> Result<Self> {
+        let root = fs_err::canonicalize(root)?;
+        let state = root.join("repofetch-state");
+        // Results of extensions are in there, and may hold secrets.
+        std::fs::DirBuilder::new().recursive(true).mode(0o700).create(state.join("external"))?;
+        Ok(Self::prepare(root, state, workspace, lock)?)
+    }
+
+    fn prepare(root: PathBuf, state: PathBuf, workspace: &Path, lock: Arc<File>) -> io::Result<Self> {
+        let base = Self { root, state, lock, replacing: Mutex::default() };
+        fs_err::create_dir_all(base.root.join("external"))?;
+        let (note, workspace) = (base.root.join(WORKSPACE_NOTE), crate::tree::without_links(workspace));
+        if !std::fs::read(&note).is_ok_and(|noted| noted == workspace.as_os_str().as_bytes()) {
+            fs_err::write(note, workspace.as_os_str().as_bytes())?;
+        }
+        tree::remove(&base.scratch())?;
         Ok(base)
+    }
+
+    /// Whether repofetch has used this directory as its output base. Releases before 0.3 left no tag.
+    pub(crate) fn is_ours(path: &Path) -> bool {
+        path.join(TAG).exists()
+            || !Self::is_bazels(path) && path.join("lock").is_file() && path.join("external").is_dir()
+    }
+
+    pub(crate) fn is_bazels(path: &Path) -> bool {
+        path.join(WORKSPACE_NOTE).exists() && !path.join(TAG).exists()
+    }
+
+    /// Lets other processes in, though this one goes on.
+    pub(super) fn release(&self) -> io::Result<()> {
+        self.lock.unlock()
+    }
+
+    pub(crate) fn state(&self) -> &Path {
+        &self.state
     }
 
     pub(super) fn root(&self) -> &Path {
@@ -90,7 +163,7 @@ impl OutputBase {
     }
 
     pub(super) fn scratch(&self) -> PathBuf {
-        self.root.join("repofetch-scratch")
+        self.state.join("repofetch-scratch")
     }
 
     /// A path in the scratch folder with nothing at it.
@@ -105,11 +178,24 @@ impl OutputBase {
     }
 
     pub(super) fn marker(&self, name: &RepoName) -> PathBuf {
-        self.root.join("external").join(format!("@{}.json", name.as_str()))
+        self.state.join("external").join(format!("@{}.json", name.as_str()))
     }
 
     pub(super) fn extension(&self, prefix: &str) -> PathBuf {
-        self.root.join("extensions").join(prefix)
+        self.state.join("extensions").join(prefix)
+    }
+
+    /// Nothing is at the path that this returns.
+    pub(super) fn extension_working_directory(&self, prefix: &str) -> io::Result<PathBuf> {
+        fs_err::create_dir_all(self.root.join("modextwd"))?;
+        let path = self.root.join("modextwd").join(prefix);
+        tree::remove(&path).map(|_| path)
+    }
+
+    /// Bazel's marker comes first. Only Bazel's output base has one.
+    fn markers(&self, name: &RepoName) -> impl Iterator<Item = PathBuf> {
+        let bazels = (self.root != self.state).then(|| bazel_marker(&self.root.join("external"), name));
+        bazels.into_iter().chain([self.marker(name)])
     }
 
     pub(super) fn site(&self, draft: &Arc<Draft>) -> Site {
@@ -126,13 +212,12 @@ impl OutputBase {
         self.tree(name).is_dir().then_some(marker)
     }
 
-    pub(super) fn write_marker(&self, name: &RepoName, marker: &Marker) -> io::Result<()> {
+    fn write_marker(&self, name: &RepoName, marker: &Marker) -> io::Result<()> {
         fs_err::write(self.marker(name), serde_json::to_vec(marker)?)
     }
 
-    /// Makes a tree that is not shared out of date.
-    pub(crate) fn remove_marker(&self, name: &RepoName) -> io::Result<()> {
-        tree::remove(&self.marker(name)).map(drop)
+    pub(crate) fn keep_provenance(&self, name: &RepoName, tree: UnsharedTree) -> io::Result<()> {
+        self.write_marker(name, &Marker::Unshared(Box::new(tree)))
     }
 
     /// Puts the folder `copy` in place of a repository's link to the entry that it was made from.
@@ -146,22 +231,14 @@ impl OutputBase {
     }
 
     /// Makes a repository a link to `target`, in place of whatever it was.
-    pub(super) fn link(&self, name: &RepoName, target: &Path) -> io::Result<()> {
-        self.link_in_place_of(&self.occupant(name), name, target)
-    }
-
-    pub(super) fn link_in_place_of(
-        &self,
-        occupant: &Occupant,
-        name: &RepoName,
-        target: &Path,
-    ) -> io::Result<()> {
+    pub(crate) fn link(&self, name: &RepoName, target: &Path) -> io::Result<()> {
+        let occupant = &self.occupant(name);
         if matches!(occupant, Occupant::Link(current) if current.as_os_str() == target.as_os_str()) {
             return Ok(());
         }
         let _replacing = (*occupant != Occupant::Nothing).then(|| tasks::lock(&self.replacing));
         // Even the marker of a tree that someone deleted must not come to speak for the target.
-        self.remove_marker(name)?;
+        self.markers(name).try_for_each(|marker| tree::remove(&marker).map(drop))?;
         if *occupant == Occupant::Nothing {
             return fs_err::os::unix::fs::symlink(target, self.tree(name));
         }
@@ -175,12 +252,12 @@ impl OutputBase {
     }
 
     /// Clears a repository's place for a new tree. The marker goes first, so that a crash leaves none.
-    pub(super) fn set_aside(&self, name: &RepoName) -> io::Result<SetAside> {
+    pub(crate) fn set_aside(&self, name: &RepoName) -> io::Result<SetAside> {
         let _replacing = tasks::lock(&self.replacing);
         let mut aside = SetAside { moves: Vec::new(), tree: PathBuf::new() };
-        for (kind, path) in [("marker", self.marker(name)), ("tree", self.tree(name))] {
+        for (index, path) in self.markers(name).chain([self.tree(name)]).enumerate() {
             if path.symlink_metadata().is_ok() {
-                let place = self.scratch_path(&format!("{kind}-{}", name.as_str()))?;
+                let place = self.scratch_path(&format!("old-{index}-{}", name.as_str()))?;
                 move_away(&path, &place)?;
                 aside.moves.push((place, path));
             }
@@ -192,7 +269,7 @@ impl OutputBase {
 
 impl SetAside {
     /// Lets the new tree stand. What cannot be removed now goes with the scratch folder.
-    pub(super) fn discard(mut self) {
+    pub(crate) fn discard(mut self) {
         self.tree.clear();
         for (place, _) in self.moves.drain(..) {
             _ = tree::remove(&place);
@@ -226,7 +303,27 @@ fn move_away(from: &Path, to: &Path) -> io::Result<()> {
     }
 }
 
-fn lock(path: &Path, reporter: &Reporter, interrupt: &Interrupt) -> Result<File> {
+/// A new output base may be a directory that holds other things, but none that we would take for ours.
+fn check_unused(path: &Path, workspace: &Path) -> Result<()> {
+    let advice = "give --output_base a directory for repofetch alone";
+    if OutputBase::is_bazels(path) {
+        bail!("{} is an output base of Bazel's; {advice}", path.display());
+    }
+    if tree::without_links(path) == tree::without_links(workspace) {
+        bail!("{} is the workspace itself; {advice}", path.display());
+    }
+    let is_taken =
+        |name: &&&str| !name.starts_with("repofetch-") && path.join(name).symlink_metadata().is_ok();
+    match OutputBase::OWN_NAMES.iter().find(is_taken) {
+        // Another process may be making the same output base, and writes the tag first.
+        Some(name) if !OutputBase::is_ours(path) => {
+            bail!("{} holds {name}, which is not repofetch's; {advice}", path.display())
+        }
+        _ => Ok(()),
+    }
+}
+
+fn lock(path: &Path, timeout: Option<Duration>, reporter: &Reporter, interrupt: &Interrupt) -> Result<File> {
     let file: File =
         fs_err::OpenOptions::new().read(true).write(true).create(true).truncate(false).open(path)?.into();
     let started = Instant::now();
@@ -239,6 +336,9 @@ fn lock(path: &Path, reporter: &Reporter, interrupt: &Interrupt) -> Result<File>
             }
             Err(TryLockError::Error(error)) => return Err(error.into()),
             Err(TryLockError::WouldBlock) => interrupt.check()?,
+        }
+        if timeout.is_some_and(|timeout| started.elapsed() > timeout) {
+            bail!("another process is using it");
         }
         if round == 20 {
             let holder = std::fs::read_to_string(path).unwrap_or_default();

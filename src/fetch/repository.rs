@@ -1,195 +1,231 @@
-//! The path of one fetch.
+//! The path of one fetch, in our output base or in Bazel's.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 
 use super::boundary::add_boundary;
 use super::lookup::{Finding, Lookup};
-use super::marker::{Marker, UnsharedTree};
-use super::output_base::Occupant;
 use super::sharing::{Shared, Sharing};
-use super::{Home, Recipe, Session};
+use super::{Destination, Home, LeftToBazel, Recipe, Session, UnsharedTree, bazel_rules};
 use crate::archive::Form;
-use crate::digest::{Digest, Fingerprint};
-use crate::gate::{Cause, Kind, Pass, Promise, Reason};
+use crate::gate::{Cause, Kind, Pass, Promise, Subject};
 use crate::inputs::{Input, Provenance, Recorded};
 use crate::interp::{RuleCall, Trace};
 use crate::remote::{Existing, Found};
 use crate::report::Outcome;
 use crate::store::{Entry, EntryId};
-use crate::tree::{Draft, SealError, Search};
+use crate::tree::{self, Draft, Manifest, SealError, Search};
+
+/// Unpacking these takes several times as long as copying what they hold.
+const SLOW_FORMATS: [&str; 5] = [".7z", ".bz2", ".tbz", ".txz", ".xz"];
 
 /// The fetch of one repository that a rule makes.
 pub(super) struct RepoFetch<'a> {
     session: &'a Session,
+    destination: &'a dyn Destination,
     recipe: &'a Recipe,
     job: String,
+    /// If so, the tree's files are Bazel's, and an entry is a copy. If not, the tree itself becomes the entry.
+    is_for_bazel: bool,
 }
 
 impl<'a> RepoFetch<'a> {
     pub(super) fn new(session: &'a Session, recipe: &'a Recipe) -> Self {
-        Self { session, recipe, job: recipe.name.to_string() }
+        let is_for_bazel = session.services().environment.is_in_bazels_output_base();
+        Self {
+            session,
+            destination: &*session.destination,
+            recipe,
+            job: recipe.name.to_string(),
+            is_for_bazel,
+        }
     }
 
     fn sharing(&self) -> Sharing<'_> {
         Sharing { session: self.session, kind: Kind::Tree, key: &self.recipe.key.digest, job: &self.job }
     }
 
-    fn lookup(&self) -> Lookup<'a> {
-        Lookup { session: self.session, key: &self.recipe.key.digest }
+    pub(super) fn run(&self) -> Result<(Outcome, Home)> {
+        let existing =
+            if self.session.is_forced(&self.recipe.name) { Existing::Replace } else { Existing::Keep };
+        let (outcome, home) = self.find_or_make()?;
+        if let Home::Shared(entry) = &home {
+            self.sharing().offer(entry, existing);
+        }
+        Ok((outcome, home))
     }
 
-    pub(super) fn run(&self) -> Result<(Outcome, Home)> {
-        let (name, output_base) = (&self.recipe.name, &self.session.output_base);
-        let (is_local, is_forced) = (self.recipe.schema.local, self.session.is_forced(name));
-        let hit = |entry: Entry| {
-            self.sharing().offer(&entry, Existing::Keep);
-            Ok((Outcome::Hit, Home::Shared(entry)))
+    fn find_or_make(&self) -> Result<(Outcome, Home)> {
+        let (session, recipe) = (self.session, self.recipe);
+        let lookup = Lookup { session, key: &recipe.key.digest };
+        if session.is_forced(&recipe.name) {
+            let _lock = lookup.lock()?;
+            return self.make(|| Ok((Outcome::Fetched, self.run_rule(&lookup.would_hit())?)));
+        }
+        if let Some(current) = self.destination.current(session, recipe)? {
+            return Ok(current);
+        }
+        if recipe.schema.local {
+            return self.make(|| Ok((Outcome::Fetched, self.run_rule(&[])?)));
+        }
+        let takes = |entry: &Entry| {
+            entry
+                .checked()
+                .is_ok_and(|tree| self.destination.takes(session, recipe, tree.manifest.originals.as_ref()))
         };
-        let (_lock, replaces) = if is_local {
-            (None, Vec::new())
-        } else if is_forced {
-            (self.lookup().lock()?, self.lookup().would_hit())
-        } else {
-            let occupant = output_base.occupant(name);
-            match self.present(&occupant) {
-                Some(Home::Shared(entry)) => return hit(entry),
-                Some(home) => return Ok((Outcome::UpToDate, home)),
-                None => {}
+        let lock = match lookup.find_or_lock(&self.job, takes)? {
+            Finding::Hit(entry) => {
+                self.destination.place(session, recipe, &entry)?;
+                return Ok((Outcome::Hit, Home::Shared(entry)));
             }
-            match self.lookup().find_or_lock(&self.job)? {
-                Finding::Hit(entry) => {
-                    output_base.link_in_place_of(&occupant, name, entry.path())?;
-                    return hit(entry);
-                }
-                Finding::Miss(lock) => (lock, Vec::new()),
-            }
+            Finding::Miss(lock) => lock,
         };
-        tracing::debug!(job = self.job, is_local, is_forced, "making it anew");
-        let old = output_base.set_aside(name)?;
-        let made = self.session.in_view(&self.job, || {
-            if !is_local
-                && !is_forced
-                && let Some(home) = self.receive()?
-            {
-                return Ok((Outcome::RemoteHit, home));
-            }
-            let home = self.run_rule(&replaces)?;
-            if let Home::Shared(entry) = &home {
-                self.sharing().offer(entry, if is_forced { Existing::Replace } else { Existing::Keep });
-            }
-            anyhow::Ok((Outcome::Fetched, home))
-        })?;
+        // Whoever held the lock may have put the tree in Bazel's contents cache, and made no entry.
+        if lock.as_ref().is_some_and(|lock| lock.was_contended)
+            && let Some(current) = self.destination.current(session, recipe)?
+        {
+            return Ok(current);
+        }
+        self.make(|| match self.receive()? {
+            Some(home) => Ok((Outcome::RemoteHit, home)),
+            None => Ok((Outcome::Fetched, self.run_rule(&[])?)),
+        })
+    }
+
+    /// Clears the repository's place for `fill`. If that fails, the old tree comes back.
+    fn make(&self, fill: impl FnOnce() -> Result<(Outcome, Home)>) -> Result<(Outcome, Home)> {
+        tracing::debug!(job = self.job, "making it anew");
+        let old = self.session.output_base.set_aside(&self.recipe.name)?;
+        let made = self.session.in_view(&self.job, fill)?;
         old.discard();
         Ok(made)
     }
 
-    /// What the output base has, if that still holds.
-    fn present(&self, occupant: &Occupant) -> Option<Home> {
-        match occupant {
-            Occupant::Nothing => return None,
-            Occupant::Link(target) if let Some(entry) = self.lookup().used_before(target) => {
-                return Some(Home::Shared(entry));
-            }
-            Occupant::Link(_) | Occupant::Other => {}
-        }
-        match self.session.output_base.read_marker(&self.recipe.name)? {
-            Marker::Unshared(tree) => self.if_current(*tree),
-            Marker::Copy(copy) => self.lookup().used_before(&copy.of.to_path()).map(Home::Shared),
-        }
-    }
-
-    /// All that a current tree links into is made ready too.
-    pub(super) fn if_current(&self, tree: UnsharedTree) -> Option<Home> {
-        let is_current = tree.key == self.recipe.key.digest
-            && tree.site == self.site()
-            && self.session.still_withholds(&tree.reason)
-            && self.session.resolver().holds(&tree.provenance.inputs)
-            && tree.reached.iter().all(|name| self.session.repo(name).is_ok());
-        is_current.then_some(Home::Unshared(tree.provenance, tree.reason))
-    }
-
-    fn site(&self) -> Digest {
-        let environment = &self.session.services().environment;
-        Fingerprint::new("site")
-            .field(environment.workspace_digest().0)
-            .field(environment.output_base_digest().0)
-            .finish()
-    }
-
-    /// Makes the repository from the remote tier's tree, if it has one. Its place must be clear.
+    /// Makes the repository from the remote tier's tree, if it has one.
     fn receive(&self) -> Result<Option<Home>> {
-        let draft = Draft::new(self.session.output_base.tree(&self.recipe.name));
-        let Some(Found { inputs, downloads, manifest }) = self.sharing().find_remotely(&draft)? else {
+        let (session, recipe) = (self.session, self.recipe);
+        let draft = Draft::new(session.output_base.tree(&recipe.name));
+        let takes = |originals: Option<&_>| self.destination.takes(session, recipe, originals);
+        let Some(Found { inputs, downloads, manifest }) = self.sharing().find_remotely(&draft, &takes)?
+        else {
             return Ok(None);
         };
-        let downloads = self.recipe.completed(&downloads);
-        let provenance = Provenance { inputs, downloads, ..self.recipe.provenance() };
-        match self.sharing().adopt(&draft, manifest, &provenance)? {
-            Ok(entry) => self.link(entry),
-            Err(reason) => self.keep(&draft, self.unshared(provenance, reason)),
-        }
-        .map(Some)
+        let downloads = recipe.completed(&downloads);
+        let (provenance, manifest) =
+            (Provenance { inputs, downloads, ..recipe.provenance() }, Arc::new(manifest));
+        // Its downloads did not come along, so it would be costly to make again.
+        let shared = match session.gate.judge(Subject::Shared(Kind::Tree)) {
+            Ok(pass) if self.destination.wants_entry(session, &provenance.inputs, true) => {
+                self.sharing().publish(pass, draft.root(), &manifest, &provenance, &[])?
+            }
+            Ok(pass) => Err(pass.withdraw(Cause::KeptByBazel)),
+            Err(reason) => Err(reason),
+        };
+        Ok(Some(match shared {
+            Ok(entry) => {
+                self.destination.place(session, recipe, &entry)?;
+                Home::Shared(entry)
+            }
+            Err(reason) => {
+                tree::unseal(draft.root(), &manifest, &session.services().interrupt)?;
+                self.destination.commit(
+                    session,
+                    recipe,
+                    UnsharedTree::new(session, recipe, provenance, reason),
+                )?
+            }
+        }))
     }
 
     fn run_rule(&self, replaces: &[EntryId]) -> Result<Home> {
+        let (session, recipe) = (self.session, self.recipe);
+        let (draft, started) =
+            (Arc::new(Draft::new(session.output_base.tree(&recipe.name))), SystemTime::now());
+        let mut trace = self.call_rule(&draft)?;
+        let verdict = self.sharing().judge(&recipe.definition.spec.rule, started, &mut trace)?;
+        if self.is_for_bazel {
+            let accident = verdict.as_ref().err().filter(|reason| reason.is_accident());
+            if let Some(why) = trace.evidence.unlike_bazel.clone().or(accident.map(ToString::to_string)) {
+                bail!(LeftToBazel(why));
+            }
+        }
+        let mut provenance = Provenance {
+            inputs: std::mem::take(&mut trace.inputs),
+            downloads: std::mem::take(&mut trace.downloads),
+            ..recipe.provenance()
+        };
+        let is_costly = trace.has_run_programs || has_slow_archive(&provenance);
+        let shared = match verdict {
+            Ok(pass)
+                if pass.upload().is_some()
+                    || self.destination.wants_entry(session, &provenance.inputs, is_costly) =>
+            {
+                self.make_entry(pass, &draft, &trace, &mut provenance, replaces)?
+            }
+            Ok(pass) => Err(pass.withdraw(Cause::KeptByBazel)),
+            Err(reason) => Err(reason),
+        };
+        let (entry, reason) = match shared {
+            Ok((entry, _)) if !self.is_for_bazel => {
+                self.destination.place(session, recipe, &entry)?;
+                return Ok(Home::Shared(entry));
+            }
+            Ok((entry, pass)) => (Some(entry), pass.withdraw(Cause::KeptByBazel)),
+            Err(reason) => (None, reason),
+        };
+        if let Cause::Needs(_) = reason.cause() {
+            let (name, location) = (&recipe.name, &recipe.definition.spec.location);
+            session.services().reporter.note(format_args!("{name} is not shared: {reason} (at {location})"));
+        }
+        draft.loosen()?;
+        let Trace { reached, leads_into, has_run_programs, .. } = trace;
+        let tree = UnsharedTree::new(session, recipe, provenance, reason);
+        let home = self.destination.commit(
+            session,
+            recipe,
+            UnsharedTree { reached, leads_into, has_run_programs, ..tree },
+        )?;
+        Ok(entry.map_or(home, Home::Shared))
+    }
+
+    fn call_rule(&self, draft: &Arc<Draft>) -> Result<Trace> {
         let (session, Recipe { name, definition, schema, attributes, .. }) = (self.session, self.recipe);
-        let draft = Arc::new(Draft::new(session.output_base.tree(name)));
+        let rule = &definition.spec.rule;
+        if !bazel_rules::is_download_rule(rule) || attributes.contains_key("patch_cmds") {
+            session.provide_bazel_tools()?;
+        }
+        let may_become_entry = session.entries().is_some() && !schema.local && !self.is_for_bazel;
         let call = RuleCall {
             name,
             original_name: &definition.original_name,
-            rule: &definition.spec.rule,
+            rule,
             attributes: &schema.attributes.with_defaults(attributes),
-            site: session.output_base.site(&draft),
-            form: if session.entries().is_some() && !schema.local { Form::Sealed } else { Form::AsArchived },
+            site: session.output_base.site(draft),
+            form: if may_become_entry { Form::Sealed } else { Form::AsArchived },
         };
-        let started = SystemTime::now();
         let _early = super::early_downloads::start(&session.services().downloader, self.recipe);
         let mut trace = session.workspace.interpreter.run_rule(&session.resolver(), call)?;
         add_boundary(draft.root(), session.resolver().bazel_reads_workspace_files())?;
         if session.services().tools.bazel().is_some() {
-            super::bazel_rules::judge(&definition.spec.rule, attributes, &mut trace);
+            bazel_rules::judge(rule, attributes, &mut trace);
         }
         if schema.local {
             trace.evidence.promise = Promise::Local;
         }
-        let verdict = self.sharing().judge(&definition.spec.rule, started, &mut trace)?;
-        let mut provenance = Provenance {
-            inputs: std::mem::take(&mut trace.inputs),
-            downloads: std::mem::take(&mut trace.downloads),
-            ..self.recipe.provenance()
-        };
-        let shared = match verdict {
-            Ok(pass) => self.seal_and_publish(pass, &draft, &trace, &mut provenance, replaces)?,
-            Err(reason) => Err(reason),
-        };
-        let reason = match shared {
-            Ok(entry) => return self.link(entry),
-            Err(reason) => reason,
-        };
-        if let Cause::Needs(_) = reason.cause() {
-            let location = &definition.spec.location;
-            session.services().reporter.note(format_args!("{name} is not shared: {reason} (at {location})"));
-        }
-        let Trace { reached, leads_into, has_run_programs, .. } = trace;
-        self.keep(
-            &draft,
-            UnsharedTree { reached, leads_into, has_run_programs, ..self.unshared(provenance, reason) },
-        )
+        Ok(trace)
     }
 
     /// What programs wrote is searched on the way, and a path that they wrote down becomes an input.
-    fn seal_and_publish(
+    fn make_entry(
         &self,
         pass: Pass,
         draft: &Draft,
         trace: &Trace,
         provenance: &mut Provenance,
         replaces: &[EntryId],
-    ) -> Result<Shared> {
+    ) -> Result<Shared<(Entry, Pass)>> {
         let environment = &self.session.services().environment;
         let mut paths = Vec::new();
         if trace.has_run_programs {
@@ -200,9 +236,23 @@ impl<'a> RepoFetch<'a> {
             }
         }
         let searches = Vec::from_iter(paths.iter().map(|(path, ..)| Search::for_path(path)));
-        let manifest = match draft.seal_and_search(&searches) {
+        let (sealed_tree, sealed) = if self.is_for_bazel {
+            let copy =
+                self.session.output_base.scratch_path(&format!("entry-{}", self.recipe.name.as_str()))?;
+            (copy.clone(), draft.seal_copy(&copy, &searches))
+        } else {
+            (draft.root().to_owned(), draft.seal_and_search(&searches))
+        };
+        let manifest = match sealed {
+            Ok(manifest) if trace.evidence.unlike_bazel.is_some() => Manifest { originals: None, ..manifest },
+            Ok(manifest) => manifest,
             Err(SealError::Unshareable(why)) => return Ok(Err(pass.withdraw(Cause::Unportable(why)))),
-            sealed => sealed?,
+            // Bazel's tree is whole without the copy.
+            Err(SealError::Io(error)) if self.is_for_bazel => {
+                tree::remove(&sealed_tree)?;
+                return Ok(Err(pass.withdraw(Cause::CacheFailed(error.to_string()))));
+            }
+            Err(SealError::Io(error)) => return Err(error.into()),
         };
         for ((_, input, value), search) in paths.into_iter().zip(&searches) {
             let recorded = Recorded { input, value };
@@ -210,31 +260,18 @@ impl<'a> RepoFetch<'a> {
                 provenance.inputs.push(recorded);
             }
         }
-        self.sharing().publish(pass, draft, manifest, provenance, replaces)
-    }
-
-    fn link(&self, entry: Entry) -> Result<Home> {
-        self.session.output_base.link(&self.recipe.name, entry.path())?;
-        Ok(Home::Shared(entry))
-    }
-
-    /// For a tree that leads into no other repository.
-    fn unshared(&self, provenance: Provenance, reason: Reason) -> UnsharedTree {
-        UnsharedTree {
-            key: self.recipe.key.digest,
-            site: self.site(),
-            provenance,
-            reached: Vec::new(),
-            leads_into: BTreeSet::new(),
-            has_run_programs: false,
-            reason,
+        let manifest = Arc::new(manifest);
+        let shared = self.sharing().publish(pass, &sealed_tree, &manifest, provenance, replaces)?;
+        if shared.is_err() && self.is_for_bazel {
+            tree::remove(&sealed_tree)?;
+        } else if shared.is_err() {
+            tree::unseal(&sealed_tree, &manifest, &self.session.services().interrupt)?;
         }
+        Ok(shared.map(|entry| (entry, pass)))
     }
+}
 
-    fn keep(&self, draft: &Draft, tree: UnsharedTree) -> Result<Home> {
-        draft.loosen()?;
-        let home = Home::Unshared(tree.provenance.clone(), tree.reason.clone());
-        self.session.output_base.write_marker(&self.recipe.name, &Marker::Unshared(Box::new(tree)))?;
-        Ok(home)
-    }
+fn has_slow_archive(provenance: &Provenance) -> bool {
+    let mut urls = provenance.downloads.iter().flat_map(|download| &download.urls).map(ToString::to_string);
+    urls.any(|url| SLOW_FORMATS.iter().any(|ending| url.ends_with(ending)))
 }

@@ -3,8 +3,8 @@
 use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex};
-use std::time::Instant;
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
@@ -13,17 +13,18 @@ use super::lookup::Lookup;
 use super::marker::{Marker, UnsharedTree};
 use super::open_files::{jobs_within, raise_open_files_limit};
 use super::output_base::OutputBase;
+use super::own_destination::{self, OwnDestination};
 use super::repository::RepoFetch;
 use super::vendored::VendorFolder;
-use super::{Home, Recipe, Repo, recipe, writable};
+use super::{Destination, Home, LeftToBazel, Recipe, Repo, recipe, writable};
 use crate::config::Options;
 use crate::digest::Digest;
 use crate::download::{self, BlobTier, Downloader};
 use crate::failure;
-use crate::gate::{Gate, Reason};
+use crate::gate::{Gate, Reason, Uploads};
 use crate::git::Git;
 use crate::inputs::{Environment, FileHasher};
-use crate::interp::{NeedsItsPlatform, Services};
+use crate::interp::{ChangedWorkspace, NeedsItsPlatform, Services};
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
 use crate::net::Network;
@@ -38,7 +39,16 @@ use crate::workspace::{
 /// It holds the output base, and a lease on every entry that it has used.
 pub(crate) struct Session {
     pub(super) workspace: Workspace,
+    /// Rules run in this one.
     pub(super) output_base: OutputBase,
+    /// Ours, if rules run in Bazel's.
+    own_output_base: Option<OutputBase>,
+    pub(super) destination: Arc<dyn Destination>,
+    /// How long another process's lock is waited for, if a build is waiting for us.
+    pub(super) lock_timeout: Option<Duration>,
+    /// Each has the reason.
+    left_to_bazel: Mutex<Vec<(RepoName, String)>>,
+    changed_workspace: OnceLock<String>,
     pub(super) store: Option<Store>,
     pub(super) remote: Option<Arc<Remote>>,
     pub(super) overrides: Vec<(String, PathBuf)>,
@@ -47,6 +57,7 @@ pub(crate) struct Session {
     forced: Mutex<HashSet<RepoName>>,
     extensions: Mutex<Vec<Evaluation>>,
     repos: Memo<RepoName, Arc<Repo>>,
+    bazel_tools: Memo<&'static str, Outcome>,
     /// The entries that have been copied for programs.
     pub(super) copies: Memo<String, ()>,
     jobs: usize,
@@ -72,12 +83,35 @@ pub(crate) enum Attempt {
 
 impl Session {
     pub(crate) fn open(options: Options, reporter: Reporter, interrupt: Interrupt) -> Result<Self> {
+        Self::open_in(None, Arc::new(OwnDestination), options, reporter, interrupt)
+    }
+
+    /// Rules run in the output base `bazels`, if there is one.
+    pub(crate) fn open_in(
+        bazels: Option<OutputBase>,
+        destination: Arc<dyn Destination>,
+        options: Options,
+        reporter: Reporter,
+        interrupt: Interrupt,
+    ) -> Result<Self> {
         options.warnings.iter().for_each(|warning| reporter.warn(warning));
         let (gate, jobs) = (options.gate(), options.jobs.min(jobs_within(raise_open_files_limit())));
-        let output_base = OutputBase::open(&options.output_base, &reporter, &interrupt)?;
+        let own = OutputBase::open(
+            &options.output_base,
+            &options.workspace,
+            options.lock_timeout,
+            &reporter,
+            &interrupt,
+        )?;
+        let (own_root, download_scratch) = (own.root().to_owned(), own.scratch());
+        let (output_base, own_output_base) = match bazels {
+            Some(bazels) => (bazels, Some(own)),
+            None => (own, None),
+        };
         let environment = Arc::new(Environment {
             workspace: fs_err::canonicalize(&options.workspace)?,
             output_base: output_base.root().to_owned(),
+            own_output_base: own_root.clone(),
             variables: options.env,
             platform: options.platform,
         });
@@ -95,7 +129,7 @@ impl Session {
             .map(|root| Store::open(root, options.cache_limits, reporter.clone(), interrupt.clone()));
         let download = download::Settings {
             workspace: environment.workspace.clone(),
-            scratch: output_base.scratch(),
+            scratch: download_scratch,
             gate,
             ..options.download
         };
@@ -110,7 +144,7 @@ impl Session {
             release: flavor.release.clone(),
             tools: options.tools,
             label_style: flavor.label_style(),
-            hasher: FileHasher::new(output_base.root().join("stamps.json")),
+            hasher: FileHasher::new(own_root.join("stamps.json")),
             downloader: Downloader::new(
                 download,
                 network,
@@ -132,6 +166,11 @@ impl Session {
         Ok(Self {
             workspace: Workspace::new(services, flavor, options.resolution, store.clone()),
             output_base,
+            own_output_base,
+            destination,
+            lock_timeout: options.lock_timeout,
+            left_to_bazel: Mutex::default(),
+            changed_workspace: OnceLock::new(),
             store,
             remote,
             overrides: options.repository_overrides,
@@ -139,6 +178,7 @@ impl Session {
             forced: Mutex::default(),
             extensions: Mutex::default(),
             repos: Memo::default(),
+            bazel_tools: Memo::default(),
             copies: Memo::default(),
             jobs,
             gate,
@@ -223,7 +263,7 @@ impl Session {
             self.repo(name).map(Attempt::Ready).unwrap_or_else(|error| {
                 let is_interrupted = self.services().interrupt.check().is_err();
                 has_failed.store(!plan.keep_going || is_interrupted, Ordering::Relaxed);
-                if !is_interrupted && !needs_its_platform(&error) {
+                if !is_interrupted && !needs_its_platform(&error) && !is_left_to_bazel(&error) {
                     self.services().reporter.send(Event::Failed { job: &name.to_string() });
                 }
                 Attempt::Failed(error)
@@ -256,6 +296,34 @@ impl Session {
         std::mem::forget(self);
     }
 
+    pub(crate) fn uploads_trees(&self) -> bool {
+        self.gate.uploads >= Uploads::Repositories
+    }
+
+    /// Frees our output base for others, while uploads may go on. Nothing may be fetched after this.
+    pub(crate) fn leave_output_base(&self) {
+        self.services().hasher.save();
+        if let Err(error) = self.own_output_base.as_ref().unwrap_or(&self.output_base).release() {
+            tracing::debug!(%error, "the output base stays locked");
+        }
+    }
+
+    /// The repositories that could not be made in Bazel's output base, each with the reason.
+    pub(crate) fn left_to_bazel(&self) -> Vec<(RepoName, String)> {
+        lock(&self.left_to_bazel).clone()
+    }
+
+    /// The first failure of code that had changed a watched file of the workspace, even if its caller went on.
+    pub(crate) fn failure_after_change(&self) -> Option<&str> {
+        self.changed_workspace.get().map(String::as_str)
+    }
+
+    fn note_failure(&self, error: &anyhow::Error) {
+        if failure::find::<ChangedWorkspace>(error).is_some() {
+            self.changed_workspace.get_or_init(|| format!("{error:#}"));
+        }
+    }
+
     fn finish(&self) {
         self.services().hasher.save();
         if let Some(remote) = &self.remote {
@@ -265,7 +333,22 @@ impl Session {
     }
 
     pub(super) fn repo(&self, name: &RepoName) -> Result<Arc<Repo>> {
-        self.repos.get(name, || self.make_ready(name).map(Arc::new))
+        self.repos.get(name, || {
+            self.make_ready(name).map(Arc::new).inspect_err(|error| {
+                self.note_failure(error);
+                if let Some(LeftToBazel(why)) = failure::find(error) {
+                    lock(&self.left_to_bazel).push((name.clone(), why.clone()));
+                }
+            })
+        })
+    }
+
+    /// Rules and extensions reach for `../bazel_tools` without a label, so it is there before they run.
+    pub(super) fn provide_bazel_tools(&self) -> Result<Outcome> {
+        if self.override_of(&RepoName::bazel_tools())?.is_some() {
+            return Ok(self.repo(&RepoName::bazel_tools())?.outcome);
+        }
+        self.bazel_tools.get(&"the files of @bazel_tools", || self.destination.provide_bazel_tools(self))
     }
 
     /// A repository that this run has made ready already.
@@ -283,7 +366,7 @@ impl Session {
             self.link_override(name, &folder)?;
             (Outcome::Overridden, None, Home::Given)
         } else if name.is_bazel_tools() {
-            (self.write_bazel_tools(name)?, None, Home::Given)
+            (self.provide_bazel_tools()?, None, Home::Given)
         } else {
             let recipe = self.recipe(name)?;
             (started, is_local) = (Instant::now(), recipe.schema.local);
@@ -292,7 +375,7 @@ impl Session {
             (outcome, Some(recipe.key.digest), home)
         };
         let real_path = match &home {
-            Home::Shared(entry) => entry.path().to_owned(),
+            Home::Shared(entry) if self.own_output_base.is_none() => entry.path().to_owned(),
             _ => fs_err::canonicalize(&path)?,
         };
         self.services().reporter.send(Event::Finished {
@@ -324,7 +407,7 @@ impl Session {
 
     /// The output base's own tree, if it is up to date.
     pub(crate) fn kept_tree(&self, recipe: &Recipe) -> Option<Home> {
-        RepoFetch::new(self, recipe).if_current(self.marker(&recipe.name)?)
+        own_destination::if_current(self, recipe, self.marker(&recipe.name)?)
     }
 
     pub(super) fn still_withholds(&self, reason: &Reason) -> bool {
@@ -370,8 +453,13 @@ impl Fetcher for Session {
         Ok(self.repo(repo)?.real_path.clone())
     }
 
+    fn has_result_of(&self, prefix: &str) -> bool {
+        self.output_base.extension(prefix).exists()
+    }
+
     fn evaluate(&self, plan: &ExtensionPlan) -> Result<Arc<ExtensionRepos>> {
-        let evaluation = ExtensionFetch::new(self, plan).run()?;
+        let evaluation =
+            ExtensionFetch::new(self, plan).run().inspect_err(|error| self.note_failure(error))?;
         let result = Arc::clone(&evaluation.result);
         lock(&self.extensions).push(evaluation);
         Ok(result)
@@ -389,4 +477,9 @@ impl Fetcher for Session {
 /// Whether a rule or an extension stopped because it would have run a program for another platform.
 pub(crate) fn needs_its_platform(error: &anyhow::Error) -> bool {
     failure::find::<NeedsItsPlatform>(error).is_some()
+}
+
+/// Whether a fetch stopped because Bazel has to make that repository itself, or one that it needs.
+pub(crate) fn is_left_to_bazel(error: &anyhow::Error) -> bool {
+    failure::find::<LeftToBazel>(error).is_some()
 }

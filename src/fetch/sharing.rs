@@ -2,21 +2,24 @@
 
 use std::collections::HashSet;
 use std::io::ErrorKind;
+use std::path::Path;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use anyhow::Result;
 
 use super::Session;
+use super::lookup::depends_on_all_variables;
 use crate::digest::Digest;
 use crate::gate::{Accident, Cause, Kind, Pass, Promise, Reason, Subject};
 use crate::inputs::{FileHasher, Input, Place, Provenance, Recorded, Recorder};
 use crate::interp::{Symbol, Trace};
-use crate::remote::{Existing, Found};
+use crate::remote::{Existing, Found, Takes};
 use crate::store::{Entry, EntryId};
 use crate::tree::{Draft, Manifest};
 
 /// The entry that a result has become, or why it stays where it was made.
-pub(super) type Shared = Result<Entry, Reason>;
+pub(super) type Shared<T = Entry> = Result<T, Reason>;
 
 /// One result's place in the cache and on the remote.
 #[derive(Clone, Copy)]
@@ -50,7 +53,8 @@ impl Sharing<'_> {
     }
 
     fn record_implied_inputs(self, trace: &mut Trace) {
-        let recorded: HashSet<_> = trace.inputs.iter().map(|recorded| recorded.input.clone()).collect();
+        let recorded: HashSet<_> =
+            trace.inputs.iter().map(|recorded| recorded.input.without_implied().clone()).collect();
         for (input, was_there) in std::mem::take(&mut trace.implied) {
             // Its own files are no inputs, and asking about one of another repository must not fetch that.
             let repo = input.place().and_then(|place| place.repo.as_ref());
@@ -64,7 +68,7 @@ impl Sharing<'_> {
             if was_there == (value == FileHasher::absent()) {
                 trace.evidence.note(Accident::InputChanged(input.to_string()));
             }
-            trace.inputs.push(Recorded { input, value });
+            trace.inputs.push(Recorded { input: input.implied(), value });
         }
     }
 
@@ -81,7 +85,7 @@ impl Sharing<'_> {
         }
         // A program may have read a file between an edit and its undoing.
         let was_written = |recorded: &&Recorded| {
-            let Input::File(Place { repo, path }) = &recorded.input else { return false };
+            let Input::File(Place { repo, path }) = recorded.input.without_implied() else { return false };
             let file = self.session.services().environment.workspace.join(path.to_path());
             let modified = || file.metadata().ok().filter(|found| found.is_file())?.modified().ok();
             repo.as_ref().is_none_or(|repo| repo.is_main())
@@ -99,14 +103,13 @@ impl Sharing<'_> {
     pub(super) fn publish(
         self,
         pass: Pass,
-        draft: &Draft,
-        manifest: Manifest,
+        tree: &Path,
+        manifest: &Arc<Manifest>,
         provenance: &Provenance,
         replaces: &[EntryId],
     ) -> Result<Shared> {
         let Some(store) = &self.session.store else { return Ok(Err(pass.withdraw(Cause::CacheOff))) };
-        let error = match store.publish(pass, self.key, draft.root(), manifest, provenance.clone(), replaces)
-        {
+        let error = match store.publish(pass, self.key, tree, manifest, provenance.clone(), replaces) {
             Ok(entry) => {
                 tracing::debug!(job = self.job, entry = %entry.id(), "published");
                 return Ok(Ok(entry));
@@ -126,26 +129,22 @@ impl Sharing<'_> {
     }
 
     /// A hit leaves its sealed tree at the draft's root.
-    pub(super) fn find_remotely(self, draft: &Draft) -> Result<Option<Found>> {
+    pub(super) fn find_remotely(self, draft: &Draft, takes: &Takes) -> Result<Option<Found>> {
         let Some(remote) = &self.session.remote else { return Ok(None) };
         let (services, resolver) = (self.session.services(), self.session.resolver());
         let mut value_of = |input: &_| resolver.value_of(input).ok();
-        let found = remote.find(self.key, &mut value_of, services.archive_limits, draft);
+        let found = remote.find(self.key, &mut value_of, takes, services.archive_limits, draft);
         services.interrupt.check()?;
         Ok(found)
     }
 
-    /// Publishes what [`Self::find_remotely`] found.
-    pub(super) fn adopt(self, draft: &Draft, manifest: Manifest, provenance: &Provenance) -> Result<Shared> {
-        match self.session.gate.judge(Subject::Shared(self.kind)) {
-            Ok(pass) => self.publish(pass, draft, manifest, provenance, &[]),
-            Err(reason) => Ok(Err(reason)),
-        }
-    }
-
     /// Uploads an entry in the background, if the gate lets it.
     pub(super) fn offer(self, entry: &Entry, existing: Existing) {
+        // No other machine has all the variables of this one.
+        let is_of_use_elsewhere = || !entry.provenance().inputs.iter().any(depends_on_all_variables);
         if let Some(remote) = &self.session.remote
+            && !entry.is_of_format_1()
+            && is_of_use_elsewhere()
             && let Some(permit) =
                 self.session.gate.judge(Subject::Shared(self.kind)).ok().and_then(Pass::upload)
         {

@@ -6,7 +6,7 @@ use std::sync::OnceLock;
 
 use anyhow::{Result, bail};
 
-use super::Session;
+use super::{Session, bazel_marker};
 use crate::interp::VendorFile;
 use crate::label::RepoName;
 use crate::text;
@@ -26,7 +26,7 @@ pub(super) struct VendorFolder {
 
 /// Where a repository's tree is in a vendor folder, and the marker that `bazel vendor` leaves.
 pub(crate) fn vendored_places(folder: &Path, name: &RepoName) -> (PathBuf, PathBuf) {
-    (folder.join(name.as_str()), folder.join(format!("@{}.marker", name.as_str())))
+    (folder.join(name.as_str()), bazel_marker(folder, name))
 }
 
 impl VendorFolder {

@@ -13,11 +13,13 @@ use super::output_base::Occupant;
 use crate::inputs::{Input, Provenance};
 use crate::label::RepoName;
 use crate::store::Store;
-use crate::tree::{self, Access};
+use crate::tree;
 
 /// Replaces the links to entries among `repos`, and among all that these lead into, by copies. Nothing is fetched.
 pub(super) fn make_writable(session: &Session, repos: &[RepoName]) -> Result<()> {
-    let Some(store) = &session.store else { return Ok(()) };
+    // Bazel's output base has no link to an entry.
+    let has_links = !session.services().environment.is_in_bazels_output_base();
+    let Some(store) = session.store.as_ref().filter(|_| has_links) else { return Ok(()) };
     let (mut ahead, mut done) = (repos.to_vec(), HashSet::new());
     while let Some(name) = ahead.pop() {
         if !done.insert(name.clone()) {
@@ -46,7 +48,8 @@ fn copy_entry(session: &Session, store: &Store, name: &RepoName, tree: &Path) ->
     let Some(entry) = ready.or_else(|| store.entry_at(tree)) else { return Ok(()) };
     let checked = entry.checked().context("fetch again to replace it")?;
     let copy = session.output_base.scratch_path(&format!("copy-{}-{}", name.as_str(), entry.id()))?;
-    tree::copy(checked.root, &copy, checked.manifest, Access::Writable, &session.services().interrupt)?;
+    let home = session.output_base.tree(name);
+    tree::copy_as_made(checked.root, &copy, &home, checked.manifest, &session.services().interrupt)?;
     tracing::debug!(repository = %name, entry = %entry.id(), "copied an entry for a program");
     let marker = EntryCopy { of: tree.into(), leads_into: leads_of(entry.provenance()) };
     Ok(session.output_base.replace_link(name, &copy, marker)?)

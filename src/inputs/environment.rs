@@ -70,16 +70,37 @@ impl FromStr for Platform {
     }
 }
 
-/// The world as rules see it. Both paths are absolute and free of links.
+/// A shell changes these from one command to the next, and so does the launcher.
+const VOLATILE_VARIABLES: [&str; 5] = ["_", "OLDPWD", "PWD", "SHLVL", "REPOFETCH_LAUNCHED"];
+
+/// Hashes all variables but the volatile ones.
+pub(crate) fn variables_digest(variables: &BTreeMap<OsString, OsString>) -> Digest {
+    let mut fingerprint = Fingerprint::new("variables");
+    for (name, value) in variables {
+        if !VOLATILE_VARIABLES.iter().any(|volatile| name == volatile) {
+            fingerprint.field(name.as_bytes()).field(value.as_bytes());
+        }
+    }
+    fingerprint.finish()
+}
+
+/// The world as rules see it. All paths are absolute and free of links.
 #[derive(Debug)]
 pub(crate) struct Environment {
     pub(crate) workspace: PathBuf,
+    /// Rules run in this one, which is Bazel's if the trees are for Bazel.
     pub(crate) output_base: PathBuf,
+    /// This one is always repofetch's, and holds what resolution concluded.
+    pub(crate) own_output_base: PathBuf,
     pub(crate) variables: BTreeMap<OsString, OsString>,
     pub(crate) platform: Platform,
 }
 
 impl Environment {
+    pub(crate) fn is_in_bazels_output_base(&self) -> bool {
+        self.output_base != self.own_output_base
+    }
+
     pub(crate) fn variable(&self, name: &str) -> Option<&OsStr> {
         self.variables.get(OsStr::new(name)).map(OsString::as_os_str)
     }

@@ -7,8 +7,8 @@ use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, OnceLock};
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
@@ -22,9 +22,12 @@ const WORTH_REMEMBERING: u64 = 32 * 1024;
 /// A file changed this recently could change again without a new timestamp. FAT's tick is 2 s.
 const CLOCK_TICK_SECONDS: i64 = 3;
 
+/// Where timestamps have fractions of a second, the tick is the kernel's, and well below this.
+const FINE_CLOCK_TICK: Duration = Duration::from_millis(25);
+
 const FORMAT: u32 = 1;
 
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 struct Stamp {
     device: u64,
     inode: u64,
@@ -48,6 +51,14 @@ impl Stamp {
         let now = SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |time| time.as_secs().cast_signed());
         now - self.changed.0 >= CLOCK_TICK_SECONDS
     }
+
+    /// How long it takes until any further change must give another stamp. `None` if the timestamps are too coarse
+    /// to wait for, or come from a clock that is ahead.
+    fn time_to_settle(&self) -> Option<Duration> {
+        let (seconds, nanoseconds) = (self.changed.0.try_into().ok()?, self.changed.1.try_into().ok()?);
+        let age = (UNIX_EPOCH + Duration::new(seconds, nanoseconds)).elapsed().ok()?;
+        (nanoseconds != 0).then(|| FINE_CLOCK_TICK.saturating_sub(age))
+    }
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -62,11 +73,13 @@ struct Table {
 pub(crate) struct FileHasher {
     table_path: PathBuf,
     table: OnceLock<Mutex<Table>>,
+    /// The large files that this run has hashed or is hashing. A thousand rules may name one new tool at once.
+    hashed: Mutex<HashMap<Stamp, Arc<Mutex<Option<Digest>>>>>,
 }
 
 impl FileHasher {
     pub(crate) fn new(table_path: PathBuf) -> Self {
-        Self { table_path, table: OnceLock::new() }
+        Self { table_path, table: OnceLock::new(), hashed: Mutex::default() }
     }
 
     /// The value of a file that does not exist.
@@ -168,13 +181,27 @@ impl FileHasher {
             return Ok(*digest);
         }
         let settled = stamp.has_settled();
-        let (digest, _) = Digest::of_reader(fs_err::File::open(path)?)?;
+        let digest = self.hash_once(path, stamp)?;
         if settled {
             let mut table = lock(self.table());
             table.files.insert(key, (stamp, digest));
             table.changed = true;
         }
         Ok(digest)
+    }
+
+    fn hash_once(&self, path: &Path, stamp: Stamp) -> io::Result<Digest> {
+        let hash = || Ok(Digest::of_reader(fs_err::File::open(path)?)?.0);
+        let Some(wait) = stamp.time_to_settle().or(stamp.has_settled().then_some(Duration::ZERO)) else {
+            return hash();
+        };
+        let slot = Arc::clone(lock(&self.hashed).entry(stamp).or_default());
+        let mut known = lock(&slot);
+        if let Some(digest) = *known {
+            return Ok(digest);
+        }
+        std::thread::sleep(wait);
+        Ok(*known.insert(hash()?))
     }
 
     fn table(&self) -> &Mutex<Table> {

@@ -16,7 +16,7 @@ use crate::digest::Digest;
 use crate::label::RepoName;
 
 pub(crate) use download::{AbridgedDownload, DownloadRecord};
-pub(crate) use environment::{Environment, Platform};
+pub(crate) use environment::{Environment, Platform, variables_digest};
 pub(crate) use files::FileHasher;
 pub(crate) use git::GitSetting;
 pub(crate) use key::{Key, KeyBuilder, Outline};
@@ -55,6 +55,10 @@ pub(crate) enum Input {
     OutputBase,
     Platform,
     Git(GitSetting),
+    /// Every variable, since a command of the user's may read any.
+    AllVariables,
+    /// One that Bazel does not record, such as a file whose path a program was given. Our own results depend on it.
+    Implied(Box<Input>),
 }
 
 /// An input, and a hash of the value that it had.
@@ -86,7 +90,7 @@ impl Provenance {
 
     /// The names of the variables that were declared in `environ`, or read.
     pub(crate) fn variables(&self) -> impl Iterator<Item = String> {
-        let read = self.inputs.iter().filter_map(|recorded| match &recorded.input {
+        let read = self.inputs.iter().filter_map(|recorded| match recorded.input.without_implied() {
             Input::Env(name) => Some(name.clone()),
             _ => None,
         });
@@ -95,8 +99,16 @@ impl Provenance {
 }
 
 impl Input {
+    pub(crate) fn implied(self) -> Self {
+        Self::Implied(Box::new(self))
+    }
+
+    pub(crate) fn without_implied(&self) -> &Self {
+        if let Self::Implied(input) = self { input } else { self }
+    }
+
     pub(crate) fn place(&self) -> Option<&Place> {
-        match self {
+        match self.without_implied() {
             Self::File(place)
             | Self::PortableFile(place)
             | Self::Package(place)
@@ -142,6 +154,8 @@ impl fmt::Display for Input {
             Self::OutputBase => f.write_str("path of the output base"),
             Self::Platform => f.write_str("platform"),
             Self::Git(setting) => setting.fmt(f),
+            Self::AllVariables => f.write_str("environment, any variable of which its commands may read"),
+            Self::Implied(input) => input.fmt(f),
         }
     }
 }

@@ -54,7 +54,7 @@ pub(crate) struct Services {
 impl Services {
     /// Where the folders of Bazel's install base that `WORKSPACE` uses are unpacked.
     pub(crate) fn embedded_folder(&self) -> PathBuf {
-        self.environment.output_base.join(format!("bazel/{:.16}", self.tools.identity()))
+        self.environment.own_output_base.join(format!("repofetch-bazel/{:.16}", self.tools.identity()))
     }
 }
 

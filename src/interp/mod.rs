@@ -38,10 +38,11 @@ mod vendor_file;
 mod workspace_file;
 
 pub(crate) use self::attributes::{AttrValue, Attributes};
-pub(crate) use self::context::{DirectDeps, ExtensionMetadata};
 pub(crate) use self::context::{
-    ExtensionCall, ExtensionOutput, ModuleView, NeedsItsPlatform, RuleCall, Site, TagView, Trace,
+    ChangedWorkspace, ExtensionCall, ExtensionOutput, ModuleView, NeedsItsPlatform, RuleCall, Site, TagView,
+    Trace,
 };
+pub(crate) use self::context::{DirectDeps, ExtensionMetadata};
 pub(crate) use self::definitions::{RepoSpec, Symbol};
 pub(crate) use self::host::{Host, LabelStyle, Services};
 pub(crate) use self::interpreter::Interpreter;

@@ -90,7 +90,8 @@ impl<'e> Scope<'e> {
     /// Looks up an apparent name, and records what it meant.
     pub(super) fn map(&self, from: &RepoName, apparent: &str) -> Result<LabelRepo> {
         self.activities.iter().for_each(|activity| activity.note_name(from, apparent));
-        if apparent == "bazel_tools" {
+        // This name always means the same, so only the record of a run has it, as Bazel's does.
+        if apparent == "bazel_tools" && !self.is_run() {
             return Ok(LabelRepo::Known(RepoName::bazel_tools()));
         }
         let repo = self.host.map(from, apparent)?;

@@ -62,7 +62,7 @@ impl Tools {
         })
     }
 
-    /// Writes every file below `root`, which must not exist.
+    /// Writes every file below `root`, which must be empty.
     pub(crate) fn unpack(&self, root: &Path) -> anyhow::Result<()> {
         if let Some(bazel) = self.bazel() {
             return Ok(bazel.unpack("embedded_tools", root)?);

@@ -10,20 +10,6 @@ use crate::interrupt::Interrupt;
 use crate::report::Reporter;
 use crate::tree;
 
-/// All that an output base may hold. `--output_base` may name a folder that has other things too.
-/// The lock comes last, as others may start work once it is gone.
-const OURS: [&str; 9] = [
-    "bazel",
-    "extensions",
-    "external",
-    "failures.log",
-    "launched.json",
-    "notes",
-    "repofetch-scratch",
-    "stamps.json",
-    "lock",
-];
-
 pub(crate) struct Cleaned {
     /// Whether there was an output base.
     pub(crate) removed: bool,
@@ -36,21 +22,21 @@ pub(crate) fn clean(options: &Options, reporter: &Reporter, interrupt: &Interrup
     let mut removed = false;
     for platform in options.earlier_platforms() {
         let base = options.for_platform(platform).output_base;
-        removed |= remove(&base, reporter, interrupt)?;
+        removed |= remove(&base, options, reporter, interrupt)?;
         base.parent().map(std::fs::remove_dir);
     }
-    removed |= remove(&options.output_base, reporter, interrupt)?;
+    removed |= remove(&options.output_base, options, reporter, interrupt)?;
     _ = std::fs::remove_dir(&options.output_base);
     let left = std::fs::read_dir(&options.output_base).into_iter().flatten().flatten();
     Ok(Cleaned { removed, left: left.map(|member| member.path()).collect() })
 }
 
-fn remove(folder: &Path, reporter: &Reporter, interrupt: &Interrupt) -> Result<bool> {
-    if !folder.join("lock").is_file() || !folder.join("external").is_dir() {
+fn remove(folder: &Path, options: &Options, reporter: &Reporter, interrupt: &Interrupt) -> Result<bool> {
+    if !OutputBase::is_ours(folder) && !OutputBase::is_bazels(folder) {
         return Ok(false);
     }
-    let _held = OutputBase::open(folder, reporter, interrupt)?;
-    for name in OURS {
+    let _held = OutputBase::open(folder, &options.workspace, None, reporter, interrupt)?;
+    for name in OutputBase::OWN_NAMES {
         interrupt.check()?;
         tree::remove(&folder.join(name))?;
     }

@@ -2,23 +2,31 @@
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
+use std::process::Command;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use anyhow::Result;
 
 use super::status::Standing;
-use crate::bazel::{Delivery, Made, Obstacle, Place, Prospect, Receiver, forget_spent, hand_over};
+use crate::bazel::{Delivery, Hold, InPlace, Obstacle, Occasion, Place, Prospect, Receiver};
 use crate::config::{Options, RunBazel};
-use crate::fetch::Session;
+use crate::fetch::{Repo, Session};
 use crate::installation::Installation;
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
 use crate::report::Reporter;
+use crate::tasks::{core_count, parallel_map};
+
+/// This is long enough for a server to start, or for a short command. A build is not waited out.
+const PREWARM_LOCK_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub(crate) type Deliveries = BTreeMap<RepoName, Delivery>;
 
 pub(crate) struct HandOver {
     options: Options,
     bazel: Result<Arc<Installation>, Obstacle>,
-    receiver: OnceLock<Result<Receiver, Obstacle>>,
+    receiver: OnceLock<Result<Arc<Receiver>, Obstacle>>,
     interrupt: Interrupt,
     may_run_bazel: bool,
 }
@@ -26,8 +34,8 @@ pub(crate) struct HandOver {
 /// What Bazel will find.
 pub(crate) struct Handed {
     pub(crate) bazel: Option<Arc<Installation>>,
-    /// Each repository that a rule made, or else the one reason why Bazel got none.
-    pub(crate) deliveries: Result<Vec<Delivery>, Obstacle>,
+    /// Each repository that a rule makes, or else the one reason why Bazel got none.
+    pub(crate) deliveries: Result<Deliveries, Obstacle>,
     /// Bazel refuses to start with its contents cache here.
     pub(crate) contents_in_workspace: Option<PathBuf>,
 }
@@ -39,8 +47,44 @@ impl HandOver {
         Self { options, bazel, receiver: OnceLock::new(), interrupt: interrupt.clone(), may_run_bazel }
     }
 
+    /// Opens a session in our own output base.
     pub(crate) fn open(&self, reporter: &Reporter) -> Result<Session> {
-        let mut session = Session::open(self.options.clone(), reporter.clone(), self.interrupt.clone())?;
+        let session = Session::open(self.options.clone(), reporter.clone(), self.interrupt.clone())?;
+        Ok(self.with_vendored_markers(session))
+    }
+
+    /// Takes Bazel's output base. If no server runs there, `starter` starts one meanwhile.
+    pub(crate) fn hold(
+        &self,
+        occasion: Occasion,
+        starter: Option<Command>,
+        reporter: &Reporter,
+    ) -> Result<Arc<InPlace>, Obstacle> {
+        let receiver = self.receiver()?;
+        let base = receiver.base.clone().ok_or(Obstacle::NoOutputBase)?;
+        let timeout = match occasion {
+            Occasion::Prewarm => PREWARM_LOCK_TIMEOUT,
+            // Bazel waits for its turn by itself, and can then fetch.
+            Occasion::Launch => Duration::ZERO,
+        };
+        let hold = Hold::take(&base, starter, timeout, reporter, &self.interrupt)?;
+        Ok(Arc::new(InPlace::new(Arc::clone(receiver), base, hold, occasion)))
+    }
+
+    /// Opens a session whose rules run in Bazel's output base.
+    pub(crate) fn open_in_place(&self, in_place: &Arc<InPlace>, reporter: &Reporter) -> Result<Session> {
+        let session = Session::open_in(
+            Some(in_place.output_base(&self.options.workspace)?),
+            Arc::clone(in_place) as _,
+            self.options.clone(),
+            reporter.clone(),
+            self.interrupt.clone(),
+        )?;
+        in_place.drop_trees_with_shared_inodes(&session)?;
+        Ok(self.with_vendored_markers(session))
+    }
+
+    fn with_vendored_markers(&self, mut session: Session) -> Session {
         if let (Some(bazel), Some(_)) = (self.bazel().cloned(), self.options.bazel.vendor_dir.path()) {
             let (mut options, reader) = (self.options.clone(), OnceLock::new());
             let interrupt = self.may_run_bazel.then(|| self.interrupt.clone());
@@ -51,65 +95,86 @@ impl HandOver {
                 reader.as_ref().is_some_and(|reader| reader.takes_marker(session, name, marker))
             }));
         }
-        Ok(session)
+        session
     }
 
     pub(crate) fn bazel(&self) -> Option<&Arc<Installation>> {
         self.bazel.as_ref().ok()
     }
 
-    pub(crate) fn receiver(&self) -> Result<&Receiver, Obstacle> {
+    pub(crate) fn receiver(&self) -> Result<&Arc<Receiver>, Obstacle> {
         let new = || {
-            Receiver::new(
-                self.bazel.as_ref().map_err(Clone::clone)?,
-                &self.options,
-                Some(&self.interrupt).filter(|_| self.may_run_bazel),
-            )
+            let interrupt = self.may_run_bazel.then_some(&self.interrupt);
+            Receiver::new(self.bazel.as_ref().map_err(Clone::clone)?, &self.options, interrupt).map(Arc::new)
         };
         self.receiver.get_or_init(new).as_ref().map_err(Clone::clone)
     }
 
-    /// Runs `fetch` for Bazel. A release that is not listed is probed meanwhile.
-    pub(crate) fn fetching<T>(&self, session: &Session, fetch: impl FnOnce() -> T) -> T {
-        forget_spent(session, &self.options);
-        crate::tasks::while_preparing(|| _ = self.receiver(), fetch)
-    }
-
-    /// Whether fetching a repository would gain Bazel nothing, as it has it or must run its rule anyway.
-    pub(crate) fn is_needless(&self, session: &Session, name: &RepoName) -> bool {
-        matches!(
-            self.prospect(session, name, &Standing::Miss),
-            Ok(Prospect::Has(_)) | Err(Obstacle::Local | Obstacle::ServerRemembers)
-        )
-    }
-
-    /// What Bazel would find of a repository now. This writes nothing.
+    /// Tells what Bazel would find of a repository now.
     pub(crate) fn prospect(
         &self,
         session: &Session,
         name: &RepoName,
         standing: &Standing,
     ) -> Result<Prospect, Obstacle> {
-        let marker = matches!(standing, Standing::UpToDate(_)).then(|| session.marker(name)).flatten();
-        let made = match (standing, &marker) {
-            (Standing::Hit(_, provenance), _) => Made::Shared(provenance),
-            (_, Some(marker)) => Made::Unshared(&marker.provenance, &marker.reason),
-            _ => Made::NotYet,
-        };
-        self.receiver()?.prospect(session, name, made)
+        let shared =
+            if let Standing::Hit(_, provenance) = standing { Some(&provenance.inputs[..]) } else { None };
+        self.receiver()?.prospect(session, name, shared)
     }
 
-    /// Hands over all that the session has made ready. `before_output_base` is called before that is locked.
-    pub(crate) fn finish(&self, session: &Session, before_output_base: impl FnOnce()) -> Result<Handed> {
+    /// Covers what a session has made in our own output base, of which Bazel gets only copies of entries, in its
+    /// contents cache. `obstacle` is why the rest was not made in Bazel's, unless `deliveries` has a reason.
+    pub(crate) fn add_copies(
+        &self,
+        session: &Session,
+        deliveries: &mut Deliveries,
+        obstacle: &Obstacle,
+    ) -> Result<()> {
+        let Ok(receiver) = self.receiver() else { return Ok(()) };
+        let mut repos = session.repos();
+        repos.retain(|repo| {
+            let is_done = deliveries.get(&repo.name).is_some_and(|delivery| delivery.result.is_ok());
+            !is_done && repo.provenance().is_some() && repo.name.as_str() != "local_config_platform"
+        });
+        let deliver = |repo: &Arc<Repo>| match (receiver.prospect(session, &repo.name, None), repo.entry()) {
+            (Ok(Prospect::Has(place)), _) => Ok(Some(Delivery::found(place))),
+            (Ok(Prospect::Lacks(_)) | Err(Obstacle::ServerRemembers), Some(entry)) => {
+                let added = Delivery { result: Ok(Place::ContentsCache), is_new: true };
+                Ok(receiver.add_copy(session, &repo.name, entry)?.then_some(added))
+            }
+            (Ok(Prospect::Lacks(_)) | Err(Obstacle::ServerRemembers), None) => Ok(None),
+            (Err(obstacle), _) => Err(obstacle),
+        };
+        for (repo, result) in repos.iter().zip(parallel_map(&repos, core_count(), deliver)?) {
+            match result.unwrap_or_else(|obstacle| Some(Delivery::left(obstacle))) {
+                Some(delivery) => _ = deliveries.insert(repo.name.clone(), delivery),
+                None => {
+                    _ = deliveries
+                        .entry(repo.name.clone())
+                        .or_insert_with(|| Delivery::left(obstacle.clone()))
+                }
+            }
+        }
+        Ok(self.interrupt.check()?)
+    }
+
+    /// Makes Bazel drop the trees that a forced fetch has just replaced in our cache.
+    pub(crate) fn forget(&self, session: &Session, names: impl IntoIterator<Item = RepoName>) {
+        let Ok(receiver) = self.receiver() else { return };
+        for name in names {
+            if let Err(obstacle) = receiver.forget(session, &name) {
+                tracing::debug!(repo = %name, %obstacle, "Bazel keeps whatever tree it has");
+            }
+        }
+    }
+
+    pub(crate) fn handed(&self, deliveries: Deliveries) -> Handed {
         let receiver = self.receiver();
-        Ok(Handed {
+        Handed {
             bazel: self.bazel().cloned(),
             contents_in_workspace: receiver.as_ref().ok().and_then(|it| it.contents_in_workspace.clone()),
-            deliveries: match receiver {
-                Ok(receiver) => Ok(hand_over(receiver, session, before_output_base)?),
-                Err(obstacle) => Err(obstacle),
-            },
-        })
+            deliveries: receiver.map(|_| deliveries),
+        }
     }
 }
 
@@ -117,6 +182,6 @@ impl Handed {
     /// Those that Bazel will find done, and where.
     pub(crate) fn done(&self) -> BTreeMap<&RepoName, Place> {
         let all = self.deliveries.iter().flatten();
-        all.filter_map(|delivery| Some((&delivery.name, *delivery.result.as_ref().ok()?))).collect()
+        all.filter_map(|(name, delivery)| Some((name, *delivery.result.as_ref().ok()?))).collect()
     }
 }

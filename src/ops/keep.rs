@@ -6,7 +6,6 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 
 use super::downloads::{downloads, registry_downloads};
-use super::learn::repositories_in;
 use super::select::RepoList;
 use super::status::{Standing, Status, statuses};
 use crate::config::Options;
@@ -40,7 +39,7 @@ impl InUse {
         options.cache_limits = Limits::default();
         let mut of_bazel = Vec::new();
         if let Some(base) = &options.bazel.output_base {
-            of_bazel = repositories_in(base, &options.workspace)?;
+            of_bazel = crate::bazel::BazelOutputBase::new(base).repositories(&options.workspace)?;
             let tree = |name: &RepoName| base.join("external").join(name.as_str()).canonicalize().ok();
             self.bazel_entries.extend(of_bazel.iter().filter_map(tree));
         }

@@ -1,17 +1,16 @@
 //! Learns from Bazel's output base which repositories a build needs.
 
-use std::io::{ErrorKind, Write};
+use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 
 use super::select::{LIST_FILE, RepoList};
+use crate::bazel::BazelOutputBase;
 use crate::config::Options;
+use crate::fetch::OutputBase;
 use crate::label::RepoName;
-
-/// Bazel makes these without fetching anything.
-const BUILT_IN: [&str; 3] = ["_main", "bazel_tools", "local_config_platform"];
 
 /// What becomes of the lines that the list has.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -32,10 +31,10 @@ pub(crate) struct Learned {
 /// Adds the repositories that Bazel has to the workspace's list. It resolves and downloads nothing.
 pub(crate) fn learn(options: &Options, old_lines: OldLines) -> Result<Learned> {
     // Learning has no output base of its own, so a user may well name Bazel's by Bazel's flag.
-    let named = Some(&options.output_base).filter(|base| base.join("DO_NOT_BUILD_HERE").exists());
+    let named = Some(&options.output_base).filter(|base| OutputBase::is_bazels(base));
     let output_base = (named.or(options.bazel.output_base.as_ref()).cloned())
         .context("cannot tell where Bazel's output base is; name it with --bazel_output_base=DIR")?;
-    let found = repositories_in(&output_base, &options.workspace)?;
+    let found = BazelOutputBase::new(&output_base).repositories(&options.workspace)?;
     if found.is_empty() {
         bail!(
             "Bazel has no repository in {}\n  Run your build first; `bazel build --nobuild //...` is enough. If \
@@ -53,29 +52,6 @@ pub(crate) fn learn(options: &Options, old_lines: OldLines) -> Result<Learned> {
         replace(&path, &list.to_text()).with_context(|| format!("cannot write {}", path.display()))?;
     }
     Ok(Learned { list: path, output_base, found, added })
-}
-
-/// Those that Bazel finished, sorted. Each has a marker, or is a link into its contents cache.
-pub(super) fn repositories_in(output_base: &Path, workspace: &Path) -> Result<Vec<RepoName>> {
-    let external = output_base.join("external");
-    let members = match fs_err::read_dir(&external) {
-        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
-        other => other?,
-    };
-    let mut names = Vec::new();
-    for member in members {
-        let member = member?;
-        let Some(name) = member.file_name().to_str().and_then(|name| RepoName::new(name).ok()) else {
-            continue;
-        };
-        let is_link_elsewhere = member.path().read_link().is_ok_and(|target| target != workspace);
-        let is_finished = is_link_elsewhere || external.join(format!("@{}.marker", name.as_str())).exists();
-        if is_finished && !BUILT_IN.contains(&name.as_str()) {
-            names.push(name);
-        }
-    }
-    names.sort();
-    Ok(names)
 }
 
 /// In one step, so that a full disk costs nobody the list. A link to the file, and its mode, stay.

@@ -50,9 +50,7 @@ fn trial_run(
     round: &str,
     names: &[RepoName],
 ) -> Result<Vec<Result<Option<Snapshot>>>> {
-    let (services, output_base) = (session.services(), session.output_base().scratch_path(round)?);
-    let options = Options { output_base: output_base.clone(), is_trial: true, ..options.clone() };
-    let session = super::open(options, &services.reporter, &services.interrupt)?;
+    let services = session.services();
     let read = |attempt| match attempt {
         Attempt::Ready(repo) if matches!(&repo.home, Home::Unshared(_, reason) if *reason.cause() == Cause::Trial) =>
         {
@@ -65,9 +63,23 @@ fn trial_run(
         Attempt::Failed(error) => Err(error),
         Attempt::Ready(_) | Attempt::Skipped => Ok(None),
     };
+    in_trial(session, options, round, names, read)
+}
+
+/// Runs rules in a scratch output base, and shows `read` each attempt before that goes. Only downloads are cached.
+pub(super) fn in_trial<T>(
+    session: &Session,
+    options: &Options,
+    round: &str,
+    names: &[RepoName],
+    read: impl Fn(Attempt) -> T,
+) -> Result<Vec<T>> {
+    let (services, output_base) = (session.services(), session.output_base().scratch_path(round)?);
+    let options = Options { output_base: output_base.clone(), is_trial: true, ..options.clone() };
+    let session = super::open(options, &services.reporter, &services.interrupt)?;
     let attempts = session.fetch(names, Plan { force: true, keep_going: true, ..Plan::default() });
-    let trees = attempts.map(|attempts| attempts.into_iter().map(read).collect());
+    let results = attempts.map(|attempts| attempts.into_iter().map(read).collect());
     drop(session);
     tree::remove(&output_base)?;
-    trees
+    results
 }

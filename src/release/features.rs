@@ -85,6 +85,12 @@ pub(crate) enum Feature {
     Utf8Strings,
     /// Archives may end in `.whl`.
     WheelArchives,
+    /// A tree that moves to the contents cache has its absolute links into itself made relative.
+    RelativeLinksInContentsCache,
+    /// A client that has waited for the output base's lock starts over if the file was replaced meanwhile.
+    ReopenedLock,
+    /// Every label that becomes a path is watched, whatever `watch` says.
+    WatchedLabels,
 }
 
 impl Feature {
@@ -107,6 +113,9 @@ impl Feature {
             Self::OverridesByApparentName | Self::SevenZipAndSingleFiles => since(&[[9, 0]]),
             Self::PatchFuzz => since(&[[9, 1]]),
             Self::PatchedGitSources => since(&[[8, 8], [9, 1]]),
+            Self::RelativeLinksInContentsCache => since(&[[8, 8], [9, 0]]).starting_with_patch(1),
+            Self::ReopenedLock => since(&[[8, 7]]),
+            Self::WatchedLabels => ALL.before(8),
             Self::OverridesPassedOn | Self::QuotedPaths | Self::Utf8Strings => since(&[[8, 0]]),
         }
     }

@@ -14,7 +14,7 @@ use crate::archive::Limits;
 use crate::digest::Digest;
 use crate::inputs::{DownloadRecord, Input, Provenance, Recorded};
 use crate::store::SimilarTrees;
-use crate::tree::{self, Draft, Manifest, MemberKind};
+use crate::tree::{self, Draft, Manifest, MemberKind, Originals};
 
 /// Distinct lists of inputs for one key. Any number of entries may share a list.
 const MAX_CANDIDATES: usize = 32;
@@ -30,11 +30,15 @@ pub(crate) struct Found {
 /// Gives the value that an input has here, or `None` if it cannot have one.
 pub(crate) type ValueOf<'a> = dyn FnMut(&Input) -> Option<Digest> + 'a;
 
+/// Tells from a tree's originals whether it is of any use here.
+pub(crate) type Takes<'a> = dyn Fn(Option<&Originals>) -> bool + 'a;
+
 pub(super) fn find(
     link: &Arc<Link>,
     local: Option<&SimilarTrees>,
     key: &Digest,
     value_of: &mut ValueOf<'_>,
+    takes: &Takes<'_>,
     limits: Limits,
     draft: &Draft,
 ) -> Result<Option<Found>, Error> {
@@ -42,7 +46,21 @@ pub(super) fn find(
         let Some((name, inputs)) = follow(link, key, candidate, value_of)? else { continue };
         let Some(entry) = link.description(name)? else { continue };
         // The first match decides: a later one may be what a forced fetch replaced.
-        let unpacked = link.noting_damage(name, receive(link, local, &entry, limits, draft));
+        let originals = entry.originals();
+        if !takes(originals.as_ref()) {
+            return Ok(None);
+        }
+        let unpacked =
+            receive(link, local, &entry, limits, draft).and_then(|Manifest { members, .. }| {
+                if originals.as_ref().is_some_and(|originals| !originals.fit(&members)) {
+                    return Err(Error::Wrong(format!(
+                        "the modes and times of {} are another tree's",
+                        quoted(&entry.name)
+                    )));
+                }
+                Ok(Manifest { members, originals })
+            });
+        let unpacked = link.noting_damage(name, unpacked);
         let manifest = unpacked.inspect_err(|_| _ = tree::remove(draft.root()))?;
         let downloads = entry.downloads.into_iter().map(DownloadRecord::from).collect();
         return Ok(Some(Found { inputs, downloads, manifest }));
@@ -115,7 +133,7 @@ pub(super) fn upload(
     key: &Digest,
     root: &Path,
     provenance: &Provenance,
-    manifest: impl FnOnce() -> Result<Manifest, Error>,
+    manifest: impl Fn() -> Result<Manifest, Error>,
     existing: Existing,
 ) -> Result<EntryDescription, Error> {
     let (mut trail, mut checkpoints) = (Trail::new(key), Vec::new());
@@ -130,25 +148,31 @@ pub(super) fn upload(
     let is_suspect =
         link.is_damaged(name) || link.is_damaged(RecordName { kind: Kind::Candidates, key: *key });
     let existing_entry = if is_suspect { Existing::Replace } else { existing };
-    let description = if let Some(there) = there.filter(|_| existing_entry == Existing::Keep) {
-        there
-    } else {
-        let manifest = manifest()?;
-        let link_of = |member: &tree::Member| match &member.kind {
-            MemberKind::Link { target } => Some((member.path.as_path().into(), target.as_path().into())),
-            _ => None,
-        };
-        let description = EntryDescription {
-            key: name.key,
-            name: provenance.name.clone(),
-            tree: tree_digest(&manifest),
-            parts: upload_parts(link, root, &manifest, existing_entry)?,
-            links: manifest.members.iter().filter_map(link_of).collect(),
-            downloads: provenance.downloads.iter().map(DownloadRecord::abridged).collect(),
-        };
-        link.put_document(name, &description, &description.parts)?;
-        description
+    // An entry without originals is of no use to Bazel, so one that has them takes its place.
+    let is_as_good = |there: &EntryDescription| {
+        there.originals.is_some() || manifest().is_ok_and(|manifest| manifest.originals.is_none())
     };
+    let description =
+        if let Some(there) = there.filter(|there| existing_entry == Existing::Keep && is_as_good(there)) {
+            there
+        } else {
+            let manifest = manifest()?;
+            let link_of = |member: &tree::Member| match &member.kind {
+                MemberKind::Link { target } => Some((member.path.as_path().into(), target.as_path().into())),
+                _ => None,
+            };
+            let description = EntryDescription {
+                key: name.key,
+                name: provenance.name.clone(),
+                tree: tree_digest(&manifest),
+                parts: upload_parts(link, root, &manifest, existing_entry)?,
+                links: manifest.members.iter().filter_map(link_of).collect(),
+                downloads: provenance.downloads.iter().map(DownloadRecord::abridged).collect(),
+                originals: manifest.originals.as_ref().map(EntryDescription::pack_originals).transpose()?,
+            };
+            link.put_document(name, &description, &description.parts)?;
+            description
+        };
     for checkpoint in checkpoints {
         if !or_absent(link.has_record(checkpoint))? {
             link.put_record(checkpoint, None, &[], Vec::new())?;

@@ -4,8 +4,11 @@
 //! A record is an action result. Its action is never run: the command only spells the record's name.
 
 use std::collections::HashSet;
+use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
 use bazel_remote_apis::build::bazel::remote::execution::v2 as api;
 use prost::Message;
 use serde::{Deserialize, Serialize};
@@ -15,7 +18,7 @@ use crate::byte_text::ByteText;
 use crate::digest::{Digest, Fingerprint};
 use crate::inputs::{AbridgedDownload, Input, Recorded};
 use crate::label::RepoName;
-use crate::tree::{Manifest, Member, MemberKind};
+use crate::tree::{Manifest, Member, MemberKind, Originals};
 
 /// The output file of a record.
 pub(super) const CONTENT: &str = "content";
@@ -64,9 +67,25 @@ pub(super) struct EntryDescription {
     /// Paths and targets. They are not in the tar file, since unpacking tidies a target as Bazel does.
     pub(super) links: Vec<(ByteText, ByteText)>,
     pub(super) downloads: Vec<AbridgedDownload>,
+    /// From format 3 on, the tree's [`Originals`], compressed with zstd and then in base64.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) originals: Option<String>,
 }
 
 impl EntryDescription {
+    pub(super) fn pack_originals(originals: &Originals) -> io::Result<String> {
+        Ok(BASE64_STANDARD.encode(zstd::bulk::compress(&originals.0, zstd::DEFAULT_COMPRESSION_LEVEL)?))
+    }
+
+    /// Those that cannot be read count as absent.
+    pub(super) fn originals(&self) -> Option<Originals> {
+        /// It is enough for ten million members.
+        const MAX_SIZE: u64 = 256 << 20;
+        let (packed, mut bytes) = (BASE64_STANDARD.decode(self.originals.as_ref()?).ok()?, Vec::new());
+        zstd::Decoder::new(&packed[..]).ok()?.take(MAX_SIZE).read_to_end(&mut bytes).ok()?;
+        Some(Originals(bytes))
+    }
+
     pub(super) fn packed_size(&self) -> u64 {
         self.parts.iter().fold(0, |sum, part| sum.saturating_add(part.size))
     }
@@ -187,7 +206,7 @@ impl Trail {
 }
 
 fn other_repo(input: &Input) -> Option<&RepoName> {
-    match input {
+    match input.without_implied() {
         Input::File(place) | Input::Listing(place) | Input::Tree(place) => {
             place.repo.as_ref().filter(|repo| !repo.is_main())
         }
@@ -252,7 +271,7 @@ mod tests {
             ]
         );
         assert_eq!(
-            tree_digest(&Manifest { members }).to_string(),
+            tree_digest(&Manifest { members, originals: None }).to_string(),
             "d9785f9e473544bf7582805b39bc0d5af56b30ba568912ae92d31026b2edc00e"
         );
     }

@@ -27,7 +27,7 @@ pub(crate) use self::{
     blob::{BlobId, MalformedDigest, Outgoing, parse_hash, signed},
     client::{BlobReader, Client, MAX_MESSAGE_SIZE, Server},
     download_record::DownloadAction,
-    entries::{Found, ValueOf},
+    entries::{Found, Takes, ValueOf},
     error::Error,
     format::WORKER,
     records::Existing,
@@ -78,10 +78,11 @@ impl Remote {
         &self,
         key: &Digest,
         value_of: &mut ValueOf<'_>,
+        takes: &Takes<'_>,
         limits: archive::Limits,
         draft: &Draft,
     ) -> Option<Found> {
-        let find = || entries::find(&self.link, self.local.as_ref(), key, value_of, limits, draft);
+        let find = || entries::find(&self.link, self.local.as_ref(), key, value_of, takes, limits, draft);
         self.link.attempt(Activity::Reading, find)?
     }
 

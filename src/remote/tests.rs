@@ -47,7 +47,8 @@ fn format_1_is_read() {
     let draft = Draft::new(scratch.path().join("tree"));
     let mut value_of =
         |input: &Input| (*input == Input::Env("TEXT".into())).then(|| VALUE_OF_TEXT.parse().unwrap());
-    let found = remote.find(&KEY.parse().unwrap(), &mut value_of, Default::default(), &draft).unwrap();
+    let found =
+        remote.find(&KEY.parse().unwrap(), &mut value_of, &|_| true, Default::default(), &draft).unwrap();
     let read = |path| fs_err::read_to_string(draft.root().join(path)).unwrap();
     assert_eq!(["BUILD", "alias", "payload"].map(read), ["text", "#!/bin/sh", "payload"]);
 

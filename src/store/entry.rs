@@ -48,7 +48,7 @@ pub(crate) struct CheckedTree<'a> {
 struct Leased {
     store: Store,
     /// Set once the tree is known to agree with it.
-    manifest: OnceLock<Manifest>,
+    manifest: OnceLock<Arc<Manifest>>,
     id: EntryId,
     paths: EntryPaths,
     record: Record,
@@ -141,7 +141,7 @@ impl Candidate {
                 let check =
                     |depth| check::entry(&paths, &record.header, depth, Blemishes::Mend, &store.0.interrupt);
                 let checked = whole_mark::confirm(&paths, &root, &marks, check);
-                Some(checked.map_err(|failure| store.give_up(&paths, &record, failure)).ok()?)
+                Some(Arc::new(checked.map_err(|failure| store.give_up(&paths, &record, failure)).ok()?))
             }
             None if whole_mark::is_there(&paths, &root) => None,
             None => return None,
@@ -173,7 +173,7 @@ impl Entry {
         paths: EntryPaths,
         record: Record,
         file: File,
-        manifest: Option<Manifest>,
+        manifest: Option<Arc<Manifest>>,
     ) -> Self {
         let manifest = manifest.map_or_else(OnceLock::new, OnceLock::from);
         Self(Arc::new(Leased {
@@ -199,6 +199,11 @@ impl Entry {
         &self.0.record.provenance
     }
 
+    /// Releases that wrote format 1 shared some trees that a fresh fetch need not give.
+    pub(crate) fn is_of_format_1(&self) -> bool {
+        self.0.record.header.format == 1
+    }
+
     /// The tree, for whoever passes it on. It is compared with its manifest, unless this process has made it or has
     /// done so. An entry that fails is dropped, so the next fetch makes it anew.
     pub(crate) fn checked(&self) -> io::Result<CheckedTree<'_>> {
@@ -209,7 +214,7 @@ impl Entry {
                 let checked =
                     check::entry(paths, &record.header, Depth::Shape, Blemishes::Mend, &store.0.interrupt)
                         .map_err(|failure| store.give_up(paths, record, failure))?;
-                manifest.get_or_init(|| checked)
+                manifest.get_or_init(|| Arc::new(checked))
             }
         };
         Ok(CheckedTree { root: &paths.tree, manifest })

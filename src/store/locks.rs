@@ -27,6 +27,8 @@ pub(crate) enum Patience {
 
 /// The right to run the rule for one key. It saves work; nothing breaks if two run it all the same.
 pub(crate) struct KeyLock {
+    /// Whether another had it first.
+    pub(crate) was_contended: bool,
     path: PathBuf,
     _file: File,
 }
@@ -62,7 +64,7 @@ impl Store {
                 let holder =
                     format!("process {} on {}\n", std::process::id(), system.nodename().to_string_lossy());
                 let _ = file.write_all_at(holder.as_bytes(), 0);
-                return Ok(Some(KeyLock { path, _file: file }));
+                return Ok(Some(KeyLock { was_contended: wait.has_waited, path, _file: file }));
             }
         }
     }
@@ -93,6 +95,7 @@ fn open_lock(path: &Path) -> io::Result<File> {
 struct Wait<'a> {
     started: Instant,
     patience: Patience,
+    has_waited: bool,
     /// `None` once the wait has been announced.
     quiet: Option<Duration>,
     interrupt: &'a Interrupt,
@@ -100,14 +103,13 @@ struct Wait<'a> {
 
 impl<'a> Wait<'a> {
     fn new(patience: Patience, quiet: Duration, interrupt: &'a Interrupt) -> Self {
-        Self { started: Instant::now(), patience, quiet: Some(quiet), interrupt }
+        Self { started: Instant::now(), patience, has_waited: false, quiet: Some(quiet), interrupt }
     }
 
     /// False if patience ran out.
     fn lock(&mut self, file: &File, path: &Path, announce: impl Fn()) -> io::Result<bool> {
-        let mut has_waited = false;
         while !files::seize(file) {
-            has_waited = true;
+            self.has_waited = true;
             self.interrupt.check()?;
             let waited = self.started.elapsed();
             if matches!(self.patience, Patience::AtMost(limit) if waited >= limit) {
@@ -119,7 +121,7 @@ impl<'a> Wait<'a> {
             }
             thread::sleep((waited / 8).clamp(FIRST_PAUSE, LONGEST_PAUSE));
         }
-        if has_waited {
+        if self.has_waited {
             tracing::debug!(lock = %path.display(), waited = ?self.started.elapsed(), "waited for a lock");
         }
         Ok(true)

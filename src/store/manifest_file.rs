@@ -1,4 +1,5 @@
-//! A manifest as it is stored: a header line, then fields that each end in a NUL, which no path holds.
+//! A manifest as it is stored: a header line, then fields that each end in a NUL, which no path holds. In format 2,
+//! an empty path may follow the members, and the rest of the file is then the originals.
 
 use std::ffi::OsStr;
 use std::io::{self, ErrorKind, Write};
@@ -7,9 +8,10 @@ use std::path::{Path, PathBuf};
 
 use super::files;
 use crate::digest::Digest;
-use crate::tree::{Manifest, Member, MemberKind};
+use crate::tree::{Manifest, Member, MemberKind, Originals};
 
-const HEADER: &[u8] = b"repofetch manifest 1\n";
+const HEADER: &[u8] = b"repofetch manifest 2\n";
+const HEADER_OF_FORMAT_1: &[u8] = b"repofetch manifest 1\n";
 const DIGEST_LENGTH: usize = 64;
 
 pub(super) fn encode(manifest: &Manifest) -> io::Result<Vec<u8>> {
@@ -29,6 +31,10 @@ pub(super) fn encode(manifest: &Manifest) -> io::Result<Vec<u8>> {
         }
         bytes.push(0);
     }
+    if let Some(Originals(originals)) = &manifest.originals {
+        bytes.push(0);
+        bytes.extend(originals);
+    }
     Ok(bytes)
 }
 
@@ -43,15 +49,15 @@ pub(super) fn read(path: &Path, expected: &Digest) -> io::Result<Manifest> {
 
 fn decode(bytes: &[u8]) -> Option<Manifest> {
     let to_path = |bytes| PathBuf::from(OsStr::from_bytes(bytes));
-    let mut unread = bytes.strip_prefix(HEADER)?;
+    let mut unread = bytes.strip_prefix(HEADER).or_else(|| bytes.strip_prefix(HEADER_OF_FORMAT_1))?;
     let mut next_field = || {
         let (field, rest) = unread.split_at(memchr::memchr(0, unread)?);
         unread = &rest[1..];
         Some(field)
     };
     let mut members = Vec::with_capacity(memchr::memchr_iter(0, bytes).count() / 2);
-    while let (Some(path), Some(description)) = (next_field(), next_field()) {
-        let kind = match description.split_first()? {
+    while let Some(path) = next_field().filter(|path| !path.is_empty()) {
+        let kind = match next_field()?.split_first()? {
             (b'd', _) => MemberKind::Folder,
             (b'l', target) => MemberKind::Link { target: to_path(target) },
             (tag @ (b'f' | b'x'), rest) => {
@@ -63,7 +69,7 @@ fn decode(bytes: &[u8]) -> Option<Manifest> {
         };
         members.push(Member { path: to_path(path), kind });
     }
-    Some(Manifest { members })
+    Some(Manifest { members, originals: (!unread.is_empty()).then(|| Originals(unread.to_owned())) })
 }
 
 #[cfg(test)]
@@ -79,7 +85,8 @@ mod tests {
             MemberKind::File { digest: Digest::of(""), size: 0, executable: false },
             MemberKind::Link { target: odd.clone() },
         ];
-        let manifest = Manifest { members: kinds.map(|kind| Member { path: odd.clone(), kind }).into() };
+        let members = kinds.map(|kind| Member { path: odd.clone(), kind }).into();
+        let manifest = Manifest { members, originals: Some(Originals(vec![0, 1, 0])) };
         for manifest in [manifest, Manifest::default()] {
             assert_eq!(decode(&encode(&manifest).unwrap()), Some(manifest));
         }

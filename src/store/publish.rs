@@ -5,6 +5,7 @@ use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, lchown};
 use std::path::Path;
+use std::sync::Arc;
 
 use super::entry::Entry;
 use super::files::{self, BLOCK};
@@ -15,7 +16,7 @@ use super::{Store, manifest_file, whole_mark};
 use crate::digest::Digest;
 use crate::gate::Pass;
 use crate::inputs::Provenance;
-use crate::tree::{self, Access, Manifest, MemberKind};
+use crate::tree::{self, Manifest, MemberKind};
 
 /// How a tree got into the cache.
 enum Arrival {
@@ -32,13 +33,13 @@ impl Store {
         _: Pass,
         key: &Digest,
         tree: &Path,
-        manifest: Manifest,
+        manifest: &Arc<Manifest>,
         provenance: Provenance,
         supersedes: &[EntryId],
     ) -> io::Result<Entry> {
         let layout = &self.0.layout;
-        let listing = manifest_file::encode(&manifest)?;
-        let record = describe(&manifest, &listing, provenance)?;
+        let listing = manifest_file::encode(manifest)?;
+        let record = describe(manifest, &listing, provenance)?;
         let (id, pending, file) = files::create_held(|| {
             let id = EntryId::new();
             (id, layout.entry(key, id).record(State::Pending))
@@ -49,7 +50,7 @@ impl Store {
         let commit = || {
             (&file).write_all(&record.encode()?).map_err(files::at(&pending))?;
             fs::write(paths.manifest(), &listing).map_err(files::at(&paths.manifest()))?;
-            let arrival = self.bring_in(tree, &paths, &manifest, record.header.size)?;
+            let arrival = self.bring_in(tree, &paths, manifest, record.header.size)?;
             if let Err(error) = fs::rename(&pending, paths.record(State::Current)) {
                 if matches!(arrival, Arrival::Moved) {
                     fs::rename(&paths.tree, tree).map_err(files::at(tree))?;
@@ -69,7 +70,7 @@ impl Store {
         for old in supersedes.iter().map(|old| layout.entry(key, *old)) {
             let _ = fs::rename(old.record(State::Current), old.record(State::Superseded));
         }
-        let added = record.header.own_size() + self.pool(&paths, &manifest);
+        let added = record.header.own_size() + self.pool(&paths, manifest);
         whole_mark::attest(&paths);
         self.admit(Name::Entry(*key, id), added);
         if matches!(arrival, Arrival::Copied)
@@ -77,7 +78,7 @@ impl Store {
         {
             self.0.reporter.warn(error);
         }
-        Ok(Entry::new(self, id, paths, record, file, Some(manifest)))
+        Ok(Entry::new(self, id, paths, record, file, Some(Arc::clone(manifest))))
     }
 
     fn bring_in(
@@ -95,8 +96,7 @@ impl Store {
             }
             Err(error) if error.kind() == ErrorKind::CrossesDevices => {
                 let _reservation = self.reserve(size);
-                tree::copy(tree, &paths.tree, manifest, Access::Sealed, &self.0.interrupt)
-                    .map(|()| Arrival::Copied)
+                tree::copy_sealed(tree, &paths.tree, manifest, &self.0.interrupt).map(|()| Arrival::Copied)
             }
             Err(error) => Err(files::at(&paths.tree)(error)),
         }

@@ -11,12 +11,13 @@ use super::stamp::Stamp;
 use crate::digest::Digest;
 use crate::inputs::{DownloadRecord, Outline, Provenance, Recorded};
 
-const FORMAT: u32 = 1;
+/// Format 2 has the fields of format 1. It adds kinds of recorded inputs, and the originals in the manifest.
+const FORMAT: u32 = 2;
 
 /// What the store itself knows of an entry.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub(super) struct Header {
-    format: u32,
+    pub(super) format: u32,
     /// The room that the entry would take if it shared no file.
     pub(super) size: u64,
     /// The part of `size` that is in files worth pooling.
@@ -92,7 +93,7 @@ impl Record {
             format: u64,
         }
         if let Ok(Fields {
-            format: FORMAT,
+            format: format @ 1..=FORMAT,
             size,
             poolable,
             manifest,
@@ -104,7 +105,7 @@ impl Record {
         }) = serde_json::from_slice(bytes)
         {
             let provenance = Provenance { name, rule, predeclared, inputs, downloads };
-            return Ok(Self { header: Header::new(size, poolable, manifest), provenance });
+            return Ok(Self { header: Header { format, size, poolable, manifest }, provenance });
         }
         match serde_json::from_slice(bytes) {
             Ok(AnyFormat { format }) if format > FORMAT.into() => Err(Fault::Foreign),

@@ -15,6 +15,7 @@ mod helpers;
 mod memo;
 mod overflow;
 mod pool;
+mod program_slots;
 mod sync;
 
 use std::cell::RefCell;
@@ -28,6 +29,7 @@ pub(crate) use self::helpers::{Helpers, join, try_map_on_cores};
 pub(crate) use self::memo::Memo;
 pub(crate) use self::overflow::report_stack_overflows;
 pub(crate) use self::pool::{expect_waiting, parallel_map};
+pub(crate) use self::program_slots::ProgramSlot;
 pub(crate) use self::sync::{FirstTime, lock, wait_a_moment};
 
 /// Starlark's parser and compiler recurse. Only the pages that are touched cost memory.

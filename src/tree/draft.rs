@@ -11,21 +11,27 @@ use std::fs::Metadata;
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard};
+use std::time::SystemTime;
 
 use super::sealed_files::{SealedFile, SealedFiles};
+use super::survey::Survey;
 use super::walk::walk;
-use super::{Manifest, SealError, Search, seal};
+use super::{Manifest, Originals, SealError, Search, seal};
 use crate::tasks::lock;
 
 pub(crate) struct Draft {
     root: PathBuf,
     sealed: Mutex<SealedFiles>,
+    started: SystemTime,
+    /// Whether programs may have written to it.
+    is_loose: AtomicBool,
 }
 
 impl Draft {
     pub(crate) fn new(root: PathBuf) -> Self {
-        Self { root, sealed: Mutex::default() }
+        Self { root, sealed: Mutex::default(), started: SystemTime::now(), is_loose: AtomicBool::new(false) }
     }
 
     pub(crate) fn root(&self) -> &Path {
@@ -45,6 +51,7 @@ impl Draft {
     /// Gives the files that were written in sealed form their archive's mode and time. Call it before
     /// any program runs, and when the tree stays unshared.
     pub(crate) fn loosen(&self) -> io::Result<()> {
+        self.is_loose.store(true, Ordering::Relaxed);
         let sealed = std::mem::take(&mut *self.sealed());
         if sealed.is_empty() || !self.root.symlink_metadata().is_ok_and(|root| root.is_dir()) {
             return Ok(());
@@ -63,7 +70,23 @@ impl Draft {
 
     /// Like [`Self::seal`]. The searches see each file that has to be read, which is all of them once a program has run.
     pub(crate) fn seal_and_search(&self, searches: &[Search]) -> Result<Manifest, SealError> {
-        seal::seal(&self.root, &self.sealed(), searches)
+        let (survey, originals) = self.survey()?;
+        Ok(Manifest { members: seal::in_place(&self.root, survey, searches)?, originals: Some(originals) })
+    }
+
+    /// Like [`Self::seal_and_search`], but it seals a new copy at `to`, and the tree stays as it is.
+    pub(crate) fn seal_copy(&self, to: &Path, searches: &[Search]) -> Result<Manifest, SealError> {
+        let (survey, originals) = self.survey()?;
+        Ok(Manifest { members: seal::as_copy(&self.root, to, survey, searches)?, originals: Some(originals) })
+    }
+
+    fn survey(&self) -> Result<(Survey, Originals), SealError> {
+        let survey = Survey::of(&self.root, &self.sealed())?;
+        if self.is_loose.load(Ordering::Relaxed) {
+            survey.refuse_private_items()?;
+        }
+        let originals = Originals::of(&survey, self.started);
+        Ok((survey, originals))
     }
 
     fn sealed(&self) -> MutexGuard<'_, SealedFiles> {

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::Originals;
 use crate::digest::Digest;
 
 /// The modification time of every published file, since the Unix epoch: 2000-01-01, which zip can hold.
@@ -12,6 +13,9 @@ pub(crate) const SEALED_MTIME: Duration = Duration::from_secs(946_684_800);
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Manifest {
     pub(crate) members: Vec<Member>,
+    /// Without them, Bazel cannot be given the tree. Entries of format 1 have none, nor do trees that Bazel would
+    /// have made otherwise.
+    pub(crate) originals: Option<Originals>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

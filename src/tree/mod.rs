@@ -3,23 +3,28 @@
 mod confine;
 mod copy;
 mod draft;
+mod links;
 mod manifest;
 mod modes;
+mod originals;
 mod remove;
 mod seal;
 mod sealed_files;
 mod search;
+mod survey;
 mod walk;
 
 pub(crate) use {
     confine::{PathError, resolve, without_dots, without_links, writable_path},
-    copy::{Access, copy, replicate},
+    copy::{copy_as_made, copy_sealed, replicate, unseal},
     draft::Draft,
+    links::Link,
     manifest::{Manifest, Member, MemberKind, SEALED_MTIME},
-    modes::FileAttributes,
+    modes::{FileAttributes, umask},
+    originals::Originals,
     remove::remove,
-    seal::SealError,
     sealed_files::SealedFile,
-    search::{Search, search_file},
+    search::Search,
+    survey::SealError,
     walk::walk,
 };

@@ -25,6 +25,10 @@ impl FileAttributes {
         Self { mode: mode & 0o777 | 0o400, modified: modified.unwrap_or_else(SystemTime::now) }
     }
 
+    pub(super) fn exact(mode: u32, modified: SystemTime) -> Self {
+        Self { mode, modified }
+    }
+
     /// Of a file of which only the executable bit is known.
     pub(crate) fn plain(is_executable: bool) -> Self {
         Self::new(if is_executable { 0o755 } else { 0o644 }, Some(SEALED_MTIME))
@@ -40,7 +44,11 @@ impl FileAttributes {
         self.mode
     }
 
-    pub(super) fn is_executable(self) -> bool {
+    pub(super) fn modified(self) -> SystemTime {
+        self.modified
+    }
+
+    fn is_executable(self) -> bool {
         self.mode & 0o100 != 0
     }
 
@@ -62,6 +70,10 @@ impl FileAttributes {
 /// The mode that `mkdir` gives.
 pub(super) fn new_folder_mode() -> u32 {
     0o777 & !*UMASK | 0o700
+}
+
+pub(crate) fn umask() -> u32 {
+    *UMASK
 }
 
 static UMASK: LazyLock<u32> = LazyLock::new(|| reported_umask().unwrap_or_else(probed_umask));

@@ -1,192 +1,139 @@
-//! Turns a rule's output into a tree that can be published: first a survey, then the changes.
+//! Makes a surveyed tree fit to publish, in its place or as a copy.
 
 use std::collections::HashMap;
-use std::fs::{Metadata, Permissions};
+use std::fs::Permissions;
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
-use std::path::{Component, Path, PathBuf};
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
 
-use super::confine::below;
+use fs_err::os::unix::fs::OpenOptionsExt;
+
 use super::modes::new_folder_mode;
-use super::sealed_files::{Inode, SealedFiles};
 use super::search::Searching;
-use super::walk::walk;
-use super::{FileAttributes, Manifest, Member, MemberKind, PathError, Search, resolve};
+use super::survey::{FileFacts, Item, ItemKind, Survey};
+use super::{FileAttributes, Member, MemberKind, Search};
 use crate::digest::Digest;
 use crate::tasks::try_map_on_cores;
 
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum SealError {
-    /// The tree would not be the same anywhere else. Nothing was changed.
-    #[error("{0}")]
-    Unshareable(String),
-    #[error(transparent)]
-    Io(#[from] io::Error),
-}
-
-/// The members are sorted by the bytes of their paths, whatever order the file system lists them in.
-pub(super) fn seal(root: &Path, sealed: &SealedFiles, searches: &[Search]) -> Result<Manifest, SealError> {
-    let metadata = fs_err::symlink_metadata(root)?;
-    if !metadata.is_dir() {
-        let what = if metadata.is_symlink() { "a link" } else { "not a directory" };
-        return Err(SealError::Unshareable(format!("the repository itself is {what}")));
-    }
-    let mut survey = Survey::default();
-    survey.folder(Path::new(""), &metadata);
-    match walk(root, |path, metadata| survey.add(root, sealed, path, metadata)) {
-        Err(SealError::Io(error)) if error.kind() == ErrorKind::PermissionDenied => {
-            return Err(SealError::Unshareable(error.to_string()));
+/// Seals the tree at `root`, and gives its members in the order of the survey.
+pub(super) fn in_place(root: &Path, survey: Survey, searches: &[Search]) -> io::Result<Vec<Member>> {
+    // Bits are only added, so that setgid and what a default ACL granted stay.
+    for directory in [&survey.root].into_iter().chain(directories(&survey)) {
+        if directory.mode | new_folder_mode() != directory.mode {
+            set_mode(&root.join(&directory.path), directory.mode | new_folder_mode())?;
         }
-        result => result?,
     }
-    let mut members = survey.carry_out(root, searches)?;
-    members.sort_unstable_by(|a, b| a.path.as_os_str().cmp(b.path.as_os_str()));
-    Ok(Manifest { members })
-}
-
-#[derive(Default)]
-struct Survey {
-    members: Vec<Member>,
-    /// Folders that are more closed than a new one, with the mode that they are to have.
-    closed_folders: Vec<(PathBuf, u32)>,
-    /// Folders that nobody may write, with the mode that they get back at the end.
-    locked_folders: Vec<(PathBuf, u32)>,
-    /// Links that are absolute, with the target that they are to have.
-    absolute_links: Vec<(PathBuf, PathBuf)>,
-    unsettled: HashMap<Inode, UnsettledFile>,
-}
-
-/// A file that is not known to be fit to publish.
-struct UnsettledFile {
-    /// Its names within the tree.
-    paths: Vec<PathBuf>,
-    /// How many names it has anywhere.
-    names: u64,
-    owner: u32,
-    attributes: FileAttributes,
-    /// What it is, if it was written in sealed form.
-    known: Option<MemberKind>,
-}
-
-impl Survey {
-    fn add(
-        &mut self,
-        root: &Path,
-        sealed: &SealedFiles,
-        path: PathBuf,
-        metadata: &Metadata,
-    ) -> Result<(), SealError> {
-        let kind = if metadata.is_dir() {
-            self.folder(&path, metadata);
-            MemberKind::Folder
-        } else if metadata.is_symlink() {
-            MemberKind::Link { target: self.link(root, &path)? }
-        } else if !metadata.is_file() {
-            return Err(SealError::Unshareable(format!("{} is a pipe, socket or device", path.display())));
-        } else {
-            let attributes = FileAttributes::new(metadata.mode(), None);
-            let known = sealed.find(metadata).filter(|file| file.has_its_mode(metadata)).map(|file| {
-                MemberKind::File {
-                    digest: file.digest,
-                    size: metadata.len(),
-                    executable: attributes.is_executable(),
-                }
-            });
-            match known {
-                Some(kind) if metadata.nlink() == 1 => kind,
-                known => {
-                    let (names, owner) = (metadata.nlink(), metadata.uid());
-                    let file = UnsettledFile { paths: Vec::new(), names, owner, attributes, known };
-                    self.unsettled.entry(Inode::of(metadata)).or_insert(file).paths.push(path);
-                    return Ok(());
-                }
+    let mut names_by_inode = HashMap::<_, Vec<_>>::new();
+    for item in &survey.items {
+        match &item.kind {
+            ItemKind::Link(link) => link.make_relative(&root.join(&item.path))?,
+            ItemKind::File(file) if file.digest.is_none() || file.names > 1 => {
+                names_by_inode.entry(file.inode).or_default().push((item, file));
             }
-        };
-        self.members.push(Member { path, kind });
-        Ok(())
-    }
-
-    /// Bits are only added, so that setgid and what a default ACL granted stay. A rule may lock a folder to keep
-    /// by-products out of it, and then it stays locked. The root cannot be, since it has to be moved.
-    fn folder(&mut self, path: &Path, metadata: &Metadata) {
-        let mode = metadata.mode() & 0o7777;
-        if mode | new_folder_mode() != mode {
-            self.closed_folders.push((path.to_owned(), mode | new_folder_mode()));
-        }
-        if mode & 0o200 == 0 && !path.as_os_str().is_empty() {
-            self.locked_folders.push((path.to_owned(), (mode | new_folder_mode()) & !0o222));
+            ItemKind::File(_) | ItemKind::Directory => {}
         }
     }
+    let unsettled = Vec::from_iter(names_by_inode);
+    let settle = |(inode, names): &(_, Vec<_>)| io::Result::Ok((*inode, settle(root, names, searches)?));
+    let digests: HashMap<_, _> = try_map_on_cores(&unsettled, settle)?.into_iter().collect();
+    lock_directories(root, &survey)?;
+    let member = |item: Item| {
+        let settled = if let ItemKind::File(file) = &item.kind { digests.get(&file.inode) } else { None };
+        member_of(item, settled.copied().flatten())
+    };
+    survey.items.into_iter().map(member).collect()
+}
 
-    /// The target that the link is published with.
-    fn link(&mut self, root: &Path, path: &Path) -> Result<PathBuf, SealError> {
-        let link = root.join(path);
-        let target = fs_err::read_link(&link)?;
-        match resolve(root, &link) {
-            // A loop leads nowhere, wherever the tree is.
-            Ok(_) | Err(PathError::Loop(_)) => {}
-            Err(PathError::Io(error)) => return Err(error.into()),
-            Err(PathError::Outside { .. } | PathError::ThroughLink { .. }) => {
-                let (path, target) = (path.display(), target.display());
-                return Err(SealError::Unshareable(format!(
-                    "the link {path} leaves the repository, for {target}"
-                )));
-            }
+/// Makes `to` a sealed copy of the tree at `root`, which stays as it is.
+pub(super) fn as_copy(
+    root: &Path,
+    to: &Path,
+    survey: Survey,
+    searches: &[Search],
+) -> io::Result<Vec<Member>> {
+    fs_err::create_dir(to)?;
+    directories(&survey).try_for_each(|directory| fs_err::create_dir(to.join(&directory.path)))?;
+    let hashes = try_map_on_cores(&survey.items, |item| match &item.kind {
+        ItemKind::Directory => Ok(None),
+        ItemKind::Link(link) => {
+            fs_err::os::unix::fs::symlink(&link.target, to.join(&item.path)).map(|()| None)
         }
-        let Some(inner) = target.is_absolute().then(|| below(root, &target)).flatten() else {
-            return Ok(target);
-        };
-        let relative = relative_target(path, inner);
-        self.absolute_links.push((path.to_owned(), relative.clone()));
-        Ok(relative)
-    }
+        ItemKind::File(_) => {
+            let sealed = FileAttributes::new(item.mode, None).sealed();
+            let source = Searching::new(fs_err::File::open(root.join(&item.path))?, searches);
+            let copy = fs_err::File::options()
+                .write(true)
+                .create_new(true)
+                .mode(sealed.mode())
+                .open(to.join(&item.path))?;
+            let hashed = Digest::of_reader(Copying { source, copy: &copy })?;
+            sealed.finish(copy.file()).map(|()| Some(hashed))
+        }
+    })?;
+    lock_directories(to, &survey)?;
+    survey.items.into_iter().zip(hashes).map(|(item, hashed)| member_of(item, hashed)).collect()
+}
 
-    fn carry_out(mut self, root: &Path, searches: &[Search]) -> io::Result<Vec<Member>> {
-        for (path, mode) in self.closed_folders {
-            fs_err::set_permissions(root.join(path), Permissions::from_mode(mode))?;
-        }
-        for (path, target) in self.absolute_links {
-            let link = root.join(path);
-            fs_err::remove_file(&link)?;
-            fs_err::os::unix::fs::symlink(target, link)?;
-        }
-        let files: Vec<_> = self.unsettled.into_values().collect();
-        self.members
-            .extend(try_map_on_cores(&files, |file| file.settle(root, searches))?.into_iter().flatten());
-        for (path, mode) in self.locked_folders {
-            fs_err::set_permissions(root.join(path), Permissions::from_mode(mode))?;
-        }
-        Ok(self.members)
+/// Writes all that is read through it to a file.
+struct Copying<'a, R> {
+    source: R,
+    copy: &'a fs_err::File,
+}
+
+impl<R: io::Read> io::Read for Copying<'_, R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.source.read(buffer)?;
+        io::Write::write_all(&mut self.copy, &buffer[..count]).map(|()| count)
     }
 }
 
-impl UnsettledFile {
-    /// Returns a member for each of its names.
-    fn settle(&self, root: &Path, searches: &[Search]) -> io::Result<Vec<Member>> {
-        let is_ours =
-            self.paths.len() as u64 == self.names && self.owner == rustix::process::geteuid().as_raw();
-        let mut members = Vec::new();
-        let mut known = self.known.clone();
-        for path in &self.paths {
-            if !is_ours {
-                replace_with_copy(&root.join(path))?;
-                known = None;
-            }
-            let kind = known.map_or_else(|| seal_file(&root.join(path), self.attributes, searches), Ok)?;
-            known = Some(kind.clone());
-            members.push(Member { path: path.clone(), kind });
-        }
-        Ok(members)
-    }
+fn directories(survey: &Survey) -> impl DoubleEndedIterator<Item = &Item> {
+    survey.items.iter().filter(|item| matches!(item.kind, ItemKind::Directory))
 }
 
-/// Spells `target` from the folder of `link`. Both are given from the root.
-fn relative_target(link: &Path, target: &Path) -> PathBuf {
-    let folder = link.parent().unwrap_or(link);
-    let shared = folder.components().zip(target.components()).take_while(|(a, b)| a == b).count();
-    let up = folder.components().skip(shared).map(|_| Component::ParentDir);
-    let relative: PathBuf = up.chain(target.components().skip(shared)).collect();
-    if relative.as_os_str().is_empty() { ".".into() } else { relative }
+/// A rule may lock a directory to keep by-products out of it, and then it stays locked. The root cannot be, since it
+/// has to be moved.
+fn lock_directories(root: &Path, survey: &Survey) -> io::Result<()> {
+    directories(survey).filter(|directory| directory.mode & 0o200 == 0).try_for_each(|directory| {
+        set_mode(&root.join(&directory.path), (directory.mode | new_folder_mode()) & !0o222)
+    })
+}
+
+fn set_mode(path: &Path, mode: u32) -> io::Result<()> {
+    fs_err::set_permissions(path, Permissions::from_mode(mode))
+}
+
+/// `hashed` has the hash and the size of a file that has been read.
+fn member_of(item: Item, hashed: Option<(Digest, u64)>) -> io::Result<Member> {
+    let kind = match item.kind {
+        ItemKind::Directory => MemberKind::Folder,
+        ItemKind::Link(link) => MemberKind::Link { target: link.target },
+        ItemKind::File(file) => {
+            let (digest, size) = hashed.or(file.digest.zip(Some(file.size))).ok_or(ErrorKind::InvalidData)?;
+            MemberKind::File { digest, size, executable: item.mode & 0o100 != 0 }
+        }
+    };
+    Ok(Member { path: item.path, kind })
+}
+
+/// Seals one file, given all its names within the tree. Returns its hash and size if it had to be read.
+fn settle(
+    root: &Path,
+    names: &[(&Item, &FileFacts)],
+    searches: &[Search],
+) -> io::Result<Option<(Digest, u64)>> {
+    let mut hashed = None;
+    for (item, file) in names {
+        let path = root.join(&item.path);
+        let is_ours = names.len() as u64 == file.names && file.owner == rustix::process::geteuid().as_raw();
+        if !is_ours {
+            replace_with_copy(&path)?;
+        }
+        if !is_ours || file.digest.is_none() && hashed.is_none() {
+            hashed = Some(seal_file(&path, FileAttributes::new(item.mode, None), searches)?);
+        }
+    }
+    Ok(hashed)
 }
 
 fn replace_with_copy(path: &Path) -> io::Result<()> {
@@ -196,28 +143,28 @@ fn replace_with_copy(path: &Path) -> io::Result<()> {
     Ok(())
 }
 
-fn seal_file(path: &Path, loose: FileAttributes, searches: &[Search]) -> io::Result<MemberKind> {
+fn seal_file(path: &Path, loose: FileAttributes, searches: &[Search]) -> io::Result<(Digest, u64)> {
     let file = match fs_err::File::open(path) {
         Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-            fs_err::set_permissions(path, Permissions::from_mode(loose.mode()))?;
+            set_mode(path, loose.mode())?;
             fs_err::File::open(path)?
         }
         opened => opened?,
     };
     loose.sealed().set(file.file())?;
-    let (digest, size) = Digest::of_reader(Searching::new(file, searches))?;
-    Ok(MemberKind::File { digest, size, executable: loose.is_executable() })
+    Digest::of_reader(Searching::new(file, searches))
 }
 
 #[cfg(test)]
 mod tests {
     use std::fs;
     use std::io::Write;
-    use std::os::unix::fs::{OpenOptionsExt, symlink};
+    use std::os::unix::fs::{MetadataExt, OpenOptionsExt, symlink};
+    use std::path::PathBuf;
     use std::time::{Duration, SystemTime};
 
     use super::*;
-    use crate::tree::{Draft, SEALED_MTIME, SealedFile};
+    use crate::tree::{Draft, SEALED_MTIME, SealError, SealedFile};
 
     fn draft() -> (tempfile::TempDir, Draft) {
         let scratch = tempfile::tempdir().unwrap();

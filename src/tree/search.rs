@@ -1,6 +1,6 @@
 //! Looks for a path in the files of a tree, where it can while they are read for another reason.
 
-use std::io::{self, BufReader, Read};
+use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -24,11 +24,6 @@ impl Search {
     pub(crate) fn is_found(&self) -> bool {
         self.is_found.load(Ordering::Relaxed)
     }
-}
-
-pub(crate) fn search_file(path: &Path, searches: &[Search]) -> io::Result<()> {
-    let mut reader = BufReader::with_capacity(64 << 10, Searching::new(fs_err::File::open(path)?, searches));
-    io::copy(&mut reader, &mut io::sink()).map(drop)
 }
 
 /// Passes on what it reads, and shows it to each search.

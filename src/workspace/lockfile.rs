@@ -63,6 +63,16 @@ impl<'a> Resolver<'a> {
         };
         self.workspace.lockfile.get_or_init(read).as_ref().map_err(|error| anyhow!("{error}"))
     }
+
+    /// The lock file in Bazel's output base, if rules run there and it has one.
+    pub(super) fn hidden_pins(&self) -> Option<&'a Lockfile> {
+        let (services, mode) = (self.services(), self.settings().lockfile_mode);
+        let read = || {
+            Lockfile::read(&services.environment.output_base.join(FILE_NAME), &services.release, mode).ok()
+        };
+        let is_used = services.environment.is_in_bazels_output_base() && mode != LockfileMode::Off;
+        self.workspace.hidden_pins.get_or_init(|| is_used.then(read)?).as_ref()
+    }
 }
 
 impl Lockfile {

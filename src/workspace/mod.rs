@@ -53,6 +53,9 @@ pub(crate) trait Fetcher: Sync {
     /// Sees to it that no program gets from these repositories into the cache.
     fn make_writable(&self, repos: &[RepoName]) -> Result<()>;
 
+    /// Whether the output base has a result of the extension with this prefix, up to date or not.
+    fn has_result_of(&self, prefix: &str) -> bool;
+
     /// Runs an extension, unless its result is stored.
     fn evaluate(&self, plan: &ExtensionPlan) -> Result<Arc<ExtensionRepos>>;
 }
@@ -64,6 +67,7 @@ pub(crate) struct Workspace {
     store: Option<Store>,
     notebook: notebook::Notebook,
     lockfile: OnceLock<Result<lockfile::Lockfile, String>>,
+    hidden_pins: OnceLock<Option<lockfile::Lockfile>>,
     root_module: Memo<&'static str, Arc<ModuleFile>>,
     graph: Memo<&'static str, Arc<ModuleGraph>>,
     extensions: Memo<String, Arc<ExtensionRepos>>,
@@ -87,6 +91,7 @@ impl Workspace {
             settings,
             store,
             lockfile: OnceLock::new(),
+            hidden_pins: OnceLock::new(),
             root_module: Memo::default(),
             graph: Memo::default(),
             extensions: Memo::default(),

@@ -41,7 +41,7 @@ impl Notebook {
         edition.count(FORMAT).field(env!("CARGO_PKG_VERSION")).field(services.tools.identity().0);
         edition.field(format!("{:?} {:?}", services.release, services.label_style));
         Self {
-            folder: services.environment.output_base.join("notes"),
+            folder: services.environment.own_output_base.join("notes"),
             edition: edition.finish(),
             consulted: Mutex::default(),
         }

@@ -7,7 +7,7 @@ use anyhow::{Result, bail};
 
 use super::Resolver;
 use crate::digest::Digest;
-use crate::inputs::{FileHasher, Input, Place, Recorded};
+use crate::inputs::{FileHasher, Input, Place, Recorded, variables_digest};
 use crate::interp::{Code, Host};
 use crate::label::Label;
 
@@ -15,7 +15,7 @@ impl Resolver<'_> {
     /// Asking may fetch the repository that an input lies in.
     pub(crate) fn value_of(&self, input: &Input) -> Result<Digest> {
         let (environment, hasher) = (&self.services().environment, &self.services().hasher);
-        if let Input::File(Place { repo: Some(repo), path }) = input
+        if let Input::File(Place { repo: Some(repo), path }) = input.without_implied()
             && repo.is_bazel_tools()
             && let Some(contents) = self.services().tools.file(path.as_wide())?
         {
@@ -36,6 +36,8 @@ impl Resolver<'_> {
             Input::OutputBase => environment.output_base_digest(),
             Input::Platform => environment.platform.digest(),
             Input::Git(setting) => self.services().git.value_of(setting)?,
+            Input::AllVariables => variables_digest(&environment.variables),
+            Input::Implied(input) => self.value_of(input)?,
         })
     }
 

@@ -8,7 +8,7 @@ use anyhow::{Result, bail};
 use indexmap::IndexSet;
 
 use super::Resolver;
-use crate::byte_text::{ByteText, narrow, readable, widen};
+use crate::byte_text::{ByteText, readable, widen};
 use crate::digest::{Digest, JavaFingerprint};
 use crate::inputs::{FileHasher, Input, Place, Recorded};
 use crate::interp::Host;
@@ -31,12 +31,8 @@ impl Watched {
 
     /// False for the inputs that Bazel does not check. They decide only where a result may go.
     pub(crate) fn covers(input: &Input) -> bool {
-        !matches!(input, Input::Platform | Input::WorkspaceRoot | Input::Git(_))
-    }
-
-    /// Whether it spells out the value of a variable, which may be a secret.
-    pub(crate) fn shows_variable(&self) -> bool {
-        self.key.starts_with("ENV:") && self.value.is_some()
+        use Input::{AllVariables, Git, Implied, OutputBase, Platform, WorkspaceRoot};
+        !matches!(input, AllVariables | Git(_) | Implied(_) | OutputBase | Platform | WorkspaceRoot)
     }
 
     pub(crate) fn input(&self) -> Option<Input> {
@@ -102,7 +98,9 @@ impl Resolver<'_> {
     /// What Bazel would record of an input now. Asking may fetch the repository that it lies in.
     pub(crate) fn watched(&self, input: &Input) -> Result<Watched> {
         let (key, value) = match input {
-            Input::File(place) => (key("FILE", place), Some(file_value(self.value_of(input)?)?)),
+            Input::File(place) | Input::PortableFile(place) => {
+                (key("FILE", place), Some(file_value(self.value_of(&Input::File(place.clone()))?)?))
+            }
             Input::Listing(place) => {
                 let names = FileHasher::sorted_names(&self.locate(place)?)?;
                 let digest =
@@ -142,18 +140,6 @@ impl Resolver<'_> {
             bail!("it has changed since");
         }
         Ok(watched)
-    }
-
-    /// What Bazel would have recorded of a file that holds the path of our output base, where its own has `base`.
-    pub(crate) fn watched_in_other_base(&self, place: &Place, then: Digest, base: &Path) -> Result<Watched> {
-        let (ours, contents) = (&self.services().environment.output_base, fs_err::read(self.locate(place)?)?);
-        if FileHasher::portable(&contents, ours) != Some(then) {
-            bail!("it has changed since");
-        }
-        let [contents, ours, base] =
-            [&contents, ours.as_os_str().as_bytes(), base.as_os_str().as_bytes()].map(widen);
-        let digest = Digest::of(narrow(&contents.replace(&*ours, &base)));
-        Ok(Watched { key: key("FILE", place), value: Some(digest.to_string()) })
     }
 
     /// The first that has another value now, or that we cannot check.

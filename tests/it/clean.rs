@@ -24,11 +24,14 @@ fn leaves_what_is_not_ours() {
     workspace.run(&["clean"]).succeeds().mentions("There is no output base");
     assert_eq!(read(&mine[0]), "mine");
 
-    workspace.rule("foo", "ctx.file('x')").fetch("@foo");
+    workspace.rule("foo", "ctx.file('x')").run(&["fetch", "@foo"]).fails().mentions("holds notes");
+    workspace.run(&["fetch", "@foo", "--output_base=."]).fails().mentions("is the workspace itself");
+    std::fs::rename(workspace.output_base.join("notes"), workspace.output_base.join("bazel")).unwrap();
+    workspace.fetch("@foo");
     workspace.run(&["clean"]).succeeds().mentions("letter");
+    assert_eq!(read(workspace.output_base.join("bazel/mine")), "mine");
     assert_eq!(read(&mine[1]), "mine");
 
-    workspace.fetch("@foo");
     write(workspace.output_base.join("DO_NOT_BUILD_HERE"), "");
     workspace.run(&["clean"]).fails().mentions("an output base of Bazel's");
 }

@@ -47,7 +47,7 @@ fn what_bazel_or_a_later_release_stored_is_left_alone() {
     workspace.counted_rule("a", "ctx.file('x')");
     let tree = workspace.fetch("@a").canonicalize().unwrap();
     let record = tree.with_extension("metadata");
-    write(&record, read(&record).replace("\"format\":1,", "\"format\":2,"));
+    write(&record, read(&record).replace("\"format\":2,", "\"format\":3,"));
     let bazel_key = format!("contents/{:064}", 1);
     for path in [
         &format!("{bazel_key}/0f8fad5b-d9cb-469f-a165-70867728950e/BUILD"),

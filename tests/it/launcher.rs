@@ -232,13 +232,14 @@ fn real_bazel_finds_its_server_started_and_the_rule_run(bazel: &Bazel) {
     let runs = add_counted_rule(&workspace);
     workspace.file("repofetch.repos", "*foo\n");
     let fetch = ["bazel", "--nosystem_rc", "--host_jvm_args=-Dsome=thing", "fetch", "--repo=@foo"];
-    workspace
+    let first = workspace
         .run(&fetch)
         .succeeds()
-        .omits("Starting local")
         .omits("killed")
         .omits("Another command")
         .mentions("gave Bazel 1 repository");
+    // Bazel 7 cannot be kept out while its server starts.
+    assert_eq!(first.stderr.contains("Starting local"), bazel.release.major == 7, "{first}");
     assert_eq!(read(&runs), "plain\n");
     workspace.run(&fetch).succeeds().omits("repofetch gave").omits("warning: repofetch");
 

@@ -37,6 +37,22 @@ pub(crate) struct NeedsItsPlatform;
 const DID_NOT_START: i32 = 1;
 const TIMED_OUT: i32 = 256;
 
+/// git gives these to its hooks. With them, a rule's `git init` or `git reset` would act on the user's clone.
+const GIT_CLONE_VARIABLES: [&str; 12] = [
+    "GIT_ALTERNATE_OBJECT_DIRECTORIES",
+    "GIT_COMMON_DIR",
+    "GIT_CONFIG",
+    "GIT_DIR",
+    "GIT_GRAFT_FILE",
+    "GIT_IMPLICIT_WORK_TREE",
+    "GIT_INDEX_FILE",
+    "GIT_OBJECT_DIRECTORY",
+    "GIT_PREFIX",
+    "GIT_REPLACE_REF_BASE",
+    "GIT_SHALLOW_FILE",
+    "GIT_WORK_TREE",
+];
+
 impl Context<'_, '_> {
     fn use_the_machine(&self) -> Result<()> {
         let platform = &self.services().environment.platform;
@@ -86,6 +102,10 @@ impl Context<'_, '_> {
         // Arguments may hold secrets.
         tracing::debug!(job = self.run.job, program = ?program.name, code, "ran a program");
         if let Err(error) = ended {
+            if error.kind() == ErrorKind::OutOfMemory {
+                self.run.exceeded_limit.set(Some(error));
+                return Outcome { code, outputs };
+            }
             outputs[1].extend(error.to_string().bytes());
         }
         Outcome { code, outputs }
@@ -143,6 +163,11 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
                 NoneOr::None => program.variables.remove(&to_os_string(name)),
             };
         }
+        // A rule may pass on all of `os.environ`, so a variable goes unless the rule gave it another value.
+        program.variables.retain(|name, value| {
+            !GIT_CLONE_VARIABLES.iter().any(|variable| name == variable)
+                || services.environment.variables.get(name) != Some(value)
+        });
         context.use_the_machine()?;
         context.prepare_for(&program)?;
 
@@ -156,6 +181,9 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
         let Outcome { code, outputs } =
             context.with_git(call, &|call| context.run_program(call, timeout, &echo));
         services.interrupt.check()?;
+        if let Some(error) = context.run.exceeded_limit.take() {
+            bail!(error);
+        }
         let [stdout, stderr] = outputs.map(|bytes| heap.alloc(&*widen(&bytes)));
         Ok(Struct::new([("return_code", heap.alloc(code)), ("stdout", stdout), ("stderr", stderr)])
             .of_type("exec_result"))
@@ -173,6 +201,7 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
         context.use_the_machine()?;
         let search = context.services().environment.variable("PATH").unwrap_or_default();
         let folders = std::env::split_paths(search).filter(|folder| folder.is_absolute());
+        let folders = folders.map(|folder| crate::tree::without_dots(&folder));
         context.observer().note_private_input(|| "the variable PATH".to_owned());
         let found = process::find(&to_os_string(program), folders);
         Ok(NoneOr::from_option(found.map(|path| PathValue::new(path, context.observer()))))

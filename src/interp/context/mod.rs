@@ -23,5 +23,5 @@ pub(crate) use self::execute::NeedsItsPlatform;
 pub(crate) use self::extension::{ExtensionCall, ExtensionOutput};
 pub(crate) use self::metadata::{DirectDeps, ExtensionMetadata};
 pub(crate) use self::repository::RuleCall;
-pub(crate) use self::run::{Site, Trace};
+pub(crate) use self::run::{ChangedWorkspace, Site, Trace};
 pub(crate) use self::tags::{ModuleView, TagView};

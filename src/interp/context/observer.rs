@@ -59,7 +59,6 @@ impl Observer {
     }
 
     /// Keeps the tree from Bazel, which would make another or fail. `reason` is a clause, such as "Bazel 8 refuses the patch".
-    #[allow(dead_code)]
     pub(super) fn note_unlike_bazel(&self, reason: String) {
         self.seen().evidence.unlike_bazel.get_or_insert(reason);
     }
@@ -159,10 +158,12 @@ impl Observer {
         self.seen().implied.insert(Input::Env(name.to_owned()), true);
     }
 
-    /// A built-in rule promises its tree for all, so the variables that a shell command of the user's names are inputs.
-    pub(super) fn note_shell_command(&self, command: &str) {
+    /// A built-in rule promises its tree for all, but a command of the user's may read any variable.
+    pub(super) fn note_user_command(&self, command: &str) {
         /// The shell sets these itself.
         const ITS_OWN: [&str; 2] = ["PWD", "OLDPWD"];
+        self.seen().implied.insert(Input::AllVariables, true);
+        // An output base keeps its tree when other variables change, but not when one that the command names does.
         for rest in command.split('$').skip(1) {
             let name =
                 rest.trim_start_matches('{').split(|c: char| !c.is_ascii_alphanumeric() && c != '_').next();
@@ -205,11 +206,14 @@ impl Observer {
         Some((RepoName::new(names.next()?.to_str()?).ok()?, names.as_path()))
     }
 
-    /// Follows every link but those from the output base into the cache, so that no run learns an entry's path.
+    /// Follows every link but those from our output base into the cache, so that no run learns an entry's path.
     pub(super) fn real_path(&self, path: &Path) -> io::Result<PathBuf> {
         // This also rules out a loop.
         let real = fs_err::canonicalize(path)?;
-        let Some(cache) = self.cache_root.as_ref().filter(|cache| real.starts_with(cache)) else {
+        // In Bazel's output base, such a link leads to a tree of Bazel's, whose path Bazel tells too.
+        let hides_cache = !self.environment.is_in_bazels_output_base();
+        let Some(cache) = self.cache_root.as_ref().filter(|cache| hides_cache && real.starts_with(cache))
+        else {
             return Ok(real);
         };
         let steps = |path: &Path| Vec::from_iter(path.iter().rev().map(OsString::from));

@@ -21,6 +21,7 @@ use super::watching::Watch;
 use crate::byte_text::{ByteText, to_os_string};
 use crate::inputs::{FileHasher, Input};
 use crate::interp::lang::LabelValue;
+use crate::release::Feature;
 use crate::tree;
 
 /// An absolute path without `.` or `..`.
@@ -74,7 +75,7 @@ fn join(base: &Path, relative: &str) -> PathBuf {
 }
 
 impl Context<'_, '_> {
-    /// The path that an argument names. A label's repository is made ready; nothing is recorded.
+    /// The path that an argument names. A label's repository is made ready. Only Bazel 7 records anything for that.
     pub(super) fn unwatched_path(&self, argument: Value) -> Result<PathBuf> {
         if let Some(text) = argument.unpack_str() {
             let path = join(self.root(), text);
@@ -83,7 +84,11 @@ impl Context<'_, '_> {
         } else if let Some(path) = argument.downcast_ref::<PathValue>() {
             Ok(path.path.clone())
         } else if let Some(label) = argument.downcast_ref::<LabelValue>() {
-            self.scope.locate(&label.label)
+            let path = self.scope.locate(&label.label)?;
+            if self.services().release.has(Feature::WatchedLabels) {
+                self.watch_file(&path, Watch::Auto)?;
+            }
+            Ok(path)
         } else {
             bail!("expected a string, a Label or a path, but got a {}", argument.get_type())
         }
@@ -92,8 +97,10 @@ impl Context<'_, '_> {
     /// Like [`Self::unwatched_path`], and a label's file is recorded, since a program may read it.
     pub(super) fn path(&self, argument: Value) -> Result<PathBuf> {
         let path = self.unwatched_path(argument)?;
-        if argument.downcast_ref::<LabelValue>().is_some() {
-            self.watch_file(&path, Watch::Auto)?;
+        if argument.downcast_ref::<LabelValue>().is_some()
+            && !self.services().release.has(Feature::WatchedLabels)
+        {
+            self.watch_file(&path, Watch::Implied)?;
         }
         Ok(path)
     }

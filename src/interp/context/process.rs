@@ -10,12 +10,13 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
-use rustix::fs::OFlags;
+use rustix::fs::{Mode, OFlags};
 use rustix::process::{Pid, Signal};
 
 use super::watchdog::{self, Watchdog};
 use crate::interrupt::Interrupt;
 use crate::programs::is_program;
+use crate::tasks::ProgramSlot;
 
 /// The most that is kept of each of a program's two outputs.
 const MAX_OUTPUT: usize = 1 << 30;
@@ -58,6 +59,7 @@ impl Program {
         output_base_lock: &File,
         interrupt: &Interrupt,
     ) -> io::Result<ExitStatus> {
+        let mut slot = ProgramSlot::take(interrupt)?;
         // A system without a shell goes without.
         let watchdog = Watchdog::start(output_base_lock).ok();
         let mut group =
@@ -79,6 +81,7 @@ impl Program {
                 return Ok(status);
             }
             interrupt.check()?;
+            slot.follow(group.0.id());
             if started.elapsed() > self.timeout {
                 return Err(io::Error::new(ErrorKind::TimedOut, "Timed out"));
             }
@@ -106,6 +109,7 @@ impl Program {
         let start = |command: &mut Command| {
             command.args(&self.arguments).env_clear().envs(&self.variables).current_dir(&self.folder);
             watchdog::detach(command, watchdog);
+            set_bazels_umask(command);
             command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()
         };
         let mut attempts = 0;
@@ -128,6 +132,19 @@ impl Program {
     }
 }
 
+/// Bazel gives a rule's programs the umask 022, whatever the user's is.
+fn set_bazels_umask(command: &mut Command) {
+    // The hook takes a `fork`, which is slow, so it is left out where it would change nothing.
+    if crate::tree::umask() != 0o022 {
+        let set = || {
+            rustix::process::umask(Mode::WGRP | Mode::WOTH);
+            Ok(())
+        };
+        // SAFETY: between fork and exec it makes one system call, and allocates nothing.
+        unsafe { command.pre_exec(set) };
+    }
+}
+
 /// Reads what the pipe holds now, and closes it at its end.
 fn drain(pipe: &mut Option<File>, output: &mut Vec<u8>, echo: &dyn Fn(&[u8])) -> io::Result<()> {
     /// No pipe holds more, and a program that never pauses must still meet its timeout.
@@ -144,10 +161,13 @@ fn drain(pipe: &mut Option<File>, output: &mut Vec<u8>, echo: &dyn Fn(&[u8])) ->
     }
     if output.len() + chunk.len() > MAX_OUTPUT || output.try_reserve(chunk.len()).is_err() {
         *output = Vec::new();
-        return Err(io::Error::other(format!(
-            "the program printed over {} GiB, or more than fits in memory; send that to a file",
-            MAX_OUTPUT >> 30
-        )));
+        return Err(io::Error::new(
+            ErrorKind::OutOfMemory,
+            format!(
+                "the program printed over {} GiB, or more than fits in memory; send that to a file",
+                MAX_OUTPUT >> 30
+            ),
+        ));
     }
     output.append(&mut chunk);
     Ok(())

@@ -61,8 +61,15 @@ impl Interpreter {
         for value in call.attributes.values() {
             value.each_text(&mut |text| run.observer.note_told(&narrow(text.as_wide())));
         }
-        if let Some(commands) = call.attributes.get("patch_cmds").filter(|_| run.builtin_rule.is_some()) {
-            commands.each_text(&mut |command| run.observer.note_shell_command(command.as_wide()));
+        if run.builtin_rule.is_some() {
+            let commands = ["patch_cmds", "patch_tool"].iter().filter_map(|name| call.attributes.get(*name));
+            for commands in commands {
+                commands.each_text(&mut |command| {
+                    if !["", "patch"].contains(&command.as_wide()) {
+                        run.observer.note_user_command(command.as_wide());
+                    }
+                });
+            }
         }
         let sharing = Module::with_temp_heap(|module| {
             let rule = RepoRule::from_value(module.heap().access_owned_frozen_value(&rule));

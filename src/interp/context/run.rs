@@ -15,7 +15,7 @@ use super::{downloads, git};
 use crate::archive::Form;
 use crate::gate::{Accident, Evidence, Promise};
 use crate::git::BuiltinRule;
-use crate::inputs::{DownloadRecord, Input, Recorded};
+use crate::inputs::{DownloadRecord, Input, Place, Recorded};
 use crate::interp::host::Services;
 use crate::interp::scope::{Activity, Scope};
 use crate::label::RepoName;
@@ -30,6 +30,8 @@ pub(super) struct Run {
     /// How to unpack an archive that has a checksum: sealed, while the tree may yet be shared as it is.
     pub(super) form: Cell<Form>,
     pub(super) has_run_programs: Cell<bool>,
+    /// A limit of ours ended a program. Bazel would have let it finish, so the rule must not go on.
+    pub(super) exceeded_limit: Cell<Option<std::io::Error>>,
     pub(super) builtin_rule: Option<BuiltinRule>,
     pub(super) observer: Arc<Observer>,
     pub(super) output_base_lock: Arc<File>,
@@ -63,6 +65,11 @@ pub(crate) struct Trace {
     pub(crate) has_spelled_workspace: bool,
 }
 
+/// A run changed a watched file of the workspace and then failed. Another run would not fail in the same way.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct ChangedWorkspace(String);
+
 impl Run {
     pub(super) fn new(job: String, site: Site, form: Form, services: &Services) -> Self {
         Self {
@@ -71,11 +78,31 @@ impl Run {
             output_base_lock: site.output_base_lock,
             form: Cell::new(form),
             has_run_programs: Cell::new(false),
+            exceeded_limit: Cell::new(None),
             builtin_rule: None,
             observer: Observer::new(services),
             repos: RefCell::default(),
             downloads: RefCell::default(),
             transfers: RefCell::default(),
+        }
+    }
+
+    /// Marks the failure of a run whose programs have changed a file of the workspace that it watches.
+    pub(super) fn mark_failure(&self, error: anyhow::Error, services: &Services) -> anyhow::Error {
+        let has_changed = |recorded: &Recorded| {
+            let Input::File(Place { repo: Some(repo), path }) = recorded.input.without_implied() else {
+                return false;
+            };
+            let value = || services.hasher.file(&services.environment.workspace.join(path.to_path()));
+            repo.is_main() && value().is_ok_and(|value| value != recorded.value)
+        };
+        let inputs = if self.has_run_programs.get() { self.observer.recorder.inputs() } else { Vec::new() };
+        match inputs.into_iter().find(has_changed) {
+            Some(changed) => {
+                ChangedWorkspace(format!("{error:#}\n  Before it failed, it changed the {}", changed.input))
+                    .into()
+            }
+            None => error,
         }
     }
 

@@ -24,7 +24,9 @@ pub(super) fn call<'v>(
     context: Value<'v>,
     eval: &mut Evaluator<'v, '_, '_>,
 ) -> Result<Value<'v>> {
-    let result = eval.eval_function(implementation, &[context], &[]).map_err(traceback::render)?;
-    Context::of(eval)?.finish_transfers()?;
+    let result = eval.eval_function(implementation, &[context], &[]).map_err(traceback::render);
+    let context = Context::of(eval)?;
+    let result = result.map_err(|error| context.run.mark_failure(error, context.services()))?;
+    context.finish_transfers()?;
     Ok(result)
 }

@@ -27,6 +27,8 @@ pub(super) enum Watch {
     No,
     /// Yes, unless the path is the run's own.
     Auto,
+    /// Like `Auto`, but Bazel does not watch it.
+    Implied,
 }
 
 impl FromStr for Watch {
@@ -101,43 +103,44 @@ impl Context<'_, '_> {
         kind: fn(Place) -> Input,
         value: impl FnOnce() -> io::Result<Digest>,
     ) -> Result<()> {
-        let places = match (watch, path.starts_with(self.root())) {
+        let (place, others) = match (watch, path.starts_with(self.root())) {
             (Watch::No, _) => {
                 self.observer().note_unwatched(path);
                 return Ok(());
             }
             (Watch::Yes, true) => bail!("cannot watch {}, which is in the working directory", path.display()),
-            // The run's own link may lead to another's file.
-            (Watch::Auto, true) => match self.observer().real_path(path) {
-                Ok(real) if !real.starts_with(self.root()) => self.places(&real),
-                _ => return Ok(()),
-            },
+            (_, true) => {
+                // The run's own link may lead to another's file.
+                return match self.observer().real_path(path) {
+                    Ok(real) if !real.starts_with(self.root()) => {
+                        self.watch(&real, Watch::Implied, kind, value)
+                    }
+                    _ => Ok(()),
+                };
+            }
             (_, false) => self.places(path),
         };
-        let value = value()?;
-        places.into_iter().for_each(|place| self.scope.recorder.record(kind(place), value));
+        let (value, recorder) = (value()?, self.scope.recorder);
+        others.into_iter().for_each(|other| recorder.record(kind(other).implied(), value));
+        recorder.record(if watch == Watch::Implied { kind(place).implied() } else { kind(place) }, value);
         Ok(())
     }
 
-    /// The ways in which a run elsewhere could have come to `path`. The folder of a local
-    /// repository has two: as that repository, and as a folder like any other.
-    fn places(&self, path: &Path) -> Vec<Place> {
-        let environment = &self.services().environment;
+    /// The place that Bazel records for `path`, and the other ways in which a run elsewhere could have come to it.
+    /// The directory of a local repository is a directory like any other, and also that repository.
+    fn places(&self, path: &Path) -> (Place, Vec<Place>) {
         let place = |repo: Option<&RepoName>, path: &Path| Place { repo: repo.cloned(), path: path.into() };
         self.observer().note_watched(path);
         if let Some((repo, below)) = self.observer().repo_at(path) {
-            return vec![place(Some(&repo), below)];
+            return (place(Some(&repo), below), Vec::new());
         }
         let repos = self.run.repos.borrow();
-        let mut places: Vec<_> = repos
-            .iter()
-            .filter_map(|(repo, real)| Some(place(Some(repo), path.strip_prefix(real).ok()?)))
-            .collect();
-        let in_workspace = path.strip_prefix(&environment.workspace);
-        places.push(
-            in_workspace.map_or_else(|_| place(None, path), |below| place(Some(&RepoName::main()), below)),
-        );
-        places
+        let others =
+            repos.iter().filter_map(|(repo, real)| Some(place(Some(repo), path.strip_prefix(real).ok()?)));
+        match path.strip_prefix(&self.services().environment.workspace) {
+            Ok(below) => (place(Some(&RepoName::main()), below), others.collect()),
+            Err(_) => (place(None, path), others.collect()),
+        }
     }
 }
 

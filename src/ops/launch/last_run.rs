@@ -7,17 +7,17 @@ use std::fs::Metadata;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use super::Launch;
-use super::program::TRAIL;
 use crate::byte_text::ByteText;
 use crate::config::{FolderFlag, Invocation, Options};
 use crate::digest::{Digest, Fingerprint};
-use crate::fetch::Session;
-use crate::inputs::Place;
+use crate::fetch::{Home, Repo, Session};
+use crate::inputs::{Place, variables_digest};
 use crate::ops::select::LIST_FILE;
 
 /// In the output base.
@@ -29,9 +29,6 @@ const MAX_AGE: Duration = Duration::from_secs(3600);
 /// The workspace's files that count even while they are absent.
 const TOP_FILES: [&str; 6] =
     [LIST_FILE, "MODULE.bazel", "MODULE.bazel.lock", "WORKSPACE", "WORKSPACE.bazel", "WORKSPACE.bzlmod"];
-
-/// Variables that a shell changes from one command to the next.
-const RESTLESS: [&str; 5] = ["_", "OLDPWD", "PWD", "SHLVL", TRAIL];
 
 pub(crate) struct LastRun {
     path: PathBuf,
@@ -45,6 +42,8 @@ pub(crate) struct LastRun {
 #[derive(Serialize, Deserialize)]
 struct Stored {
     files: Vec<ByteText>,
+    /// A wrapper may give Bazel another output base than the launcher expects.
+    bazels_external: Option<ByteText>,
     state: Digest,
 }
 
@@ -58,11 +57,7 @@ impl LastRun {
         for word in invocation.flag_words().into_iter().chain(about_starlark.map(|flag| flag.word())) {
             settings.field(word.as_bytes());
         }
-        let variables =
-            options.network.env.iter().filter(|(name, _)| !RESTLESS.iter().any(|restless| name == restless));
-        for (name, value) in variables {
-            settings.field(name.as_bytes()).field(value.as_bytes());
-        }
+        settings.field(variables_digest(&options.network.env).0);
         let mut files = Vec::from(TOP_FILES.map(|name| options.workspace.join(name)));
         files.push(launch.program.clone());
         files.extend(options.repository_cache.iter().map(|cache| cache.join("contents")));
@@ -77,11 +72,20 @@ impl LastRun {
         }
     }
 
+    pub(crate) fn settings(&self) -> Digest {
+        self.settings
+    }
+
+    /// A worker notes its run under the settings of the launcher, which a wrapper may have changed since.
+    pub(crate) fn under(self, settings: Digest) -> Self {
+        Self { settings, ..self }
+    }
+
     pub(crate) fn still_holds(&self) -> bool {
         let holds = || {
             let age = self.path.metadata().ok()?.modified().ok()?.elapsed().ok()?;
             let stored: Stored = serde_json::from_slice(&std::fs::read(&self.path).ok()?).ok()?;
-            Some(age < MAX_AGE && stored.state == self.state(&stored.files))
+            Some(age < MAX_AGE && stored.state == self.state(&stored.files, stored.bazels_external.as_ref()))
         };
         holds() == Some(true)
     }
@@ -90,33 +94,38 @@ impl LastRun {
     pub(super) fn note(&self, session: &Session) {
         let files = BTreeSet::from_iter(self.files.iter().cloned().chain(editable_files(session)));
         let files: Vec<_> = files.iter().map(|path| ByteText::from(path.as_path())).collect();
-        if let Ok(json) = serde_json::to_vec(&Stored { state: self.state(&files), files }) {
+        let bazels_external = self.bazels_external.as_deref().map(ByteText::from);
+        let state = self.state(&files, bazels_external.as_ref());
+        if let Ok(json) = serde_json::to_vec(&Stored { state, files, bazels_external }) {
             _ = std::fs::write(&self.path, json);
         }
     }
 
-    fn state(&self, files: &[ByteText]) -> Digest {
+    fn state(&self, files: &[ByteText], bazels_external: Option<&ByteText>) -> Digest {
         let mut state = Fingerprint::new("last launch");
         state.field(self.settings.0);
         for file in files {
             state.field(describe(&file.to_path(), |file| (file.ino(), file.size(), file.modified().ok())));
         }
         // Bazel writes there in each command, so only a new folder counts.
-        if let Some(external) = &self.bazels_external {
-            state.field(describe(external, |folder| (folder.ino(), folder.created().ok())));
+        if let Some(external) = bazels_external {
+            state.field(describe(&external.to_path(), |folder| (folder.ino(), folder.created().ok())));
         }
         state.finish()
     }
 }
 
-/// What the session has read, less what lies in the cache, where nothing changes.
+/// What the session has read, less the shared trees, in which nothing changes.
 fn editable_files(session: &Session) -> Vec<PathBuf> {
     let (repos, extensions) = (session.repos(), session.extensions());
     let made = repos.iter().filter_map(|repo| repo.provenance());
     let made = made.chain(extensions.iter().map(|extension| &extension.result.provenance));
     made.for_each(|made| session.resolver().consult_inputs(&made.inputs));
-    let shared: HashSet<_> =
-        repos.iter().filter(|repo| repo.entry().is_some()).map(|repo| &repo.name).collect();
+    let is_shared = |repo: &&Arc<Repo>| match &repo.home {
+        Home::Unshared(_, reason) => reason.has_passed_the_gate(),
+        home => matches!(home, Home::Shared(_)),
+    };
+    let shared: HashSet<_> = repos.iter().filter(is_shared).map(|repo| &repo.name).collect();
     let path = |Place { repo, path }| match repo {
         None => Some(path.to_path()),
         Some(repo) if repo.is_bazel_tools() || shared.contains(&repo) => None,

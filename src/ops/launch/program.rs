@@ -8,15 +8,19 @@ use std::process::Command;
 
 use anyhow::{Result, bail};
 
+use super::wrapper::ONLY_LOOKING;
 use crate::config::BazelLine;
 use crate::digest::{Digest, Fingerprint};
 use crate::programs;
 
-/// The programs that launchers above this process became, as `PROGRAM/ARGUMENTS` in short hashes.
-pub(super) const TRAIL: &str = "REPOFETCH_LAUNCHED";
+/// The programs that launchers above this process became, as `PROGRAM/OPERANDS/ARGUMENTS` in short hashes.
+const TRAIL: &str = "REPOFETCH_LAUNCHED";
 
-/// A program of `bazel run` may call Bazel in earnest, but a wrapper that adds a flag each time must be stopped.
-const MAX_VISITS: usize = 3;
+/// A wrapper that adds a flag each time must be stopped. It leaves the command and the targets as they are.
+const MAX_VISITS_FOR_ONE_COMMAND: usize = 3;
+
+/// A program of `bazel run` may call Bazel in earnest, and so on, but not without end.
+const MAX_VISITS: usize = 32;
 
 /// One call of Bazel.
 pub(crate) struct Launch {
@@ -39,6 +43,7 @@ impl Launch {
         let leads_back = |program: &&PathBuf| {
             programs::is_this_one(program)
                 || trail.contains(&step(program, &arguments))
+                || trail.matches(&command_mark(program, &arguments)).count() >= MAX_VISITS_FOR_ONE_COMMAND
                 || trail.matches(&program_mark(program)).count() >= MAX_VISITS
         };
         let Some(program) = found.iter().find(|program| !leads_back(program)).cloned() else {
@@ -55,9 +60,11 @@ impl Launch {
         Ok(Self { program, line: BazelLine::read(&arguments), arguments, trail })
     }
 
-    /// Whether a launcher above this one has prepared for this very call, as when Bazelisk runs `tools/bazel`.
+    /// Whether a launcher above this one has prepared for this very call, as when Bazelisk runs `tools/bazel`, or is
+    /// only looking.
     pub(crate) fn is_prepared(&self) -> bool {
         self.trail.ends_with(&arguments_mark(&self.arguments))
+            || self.arguments.iter().any(|word| word == ONLY_LOOKING)
     }
 
     pub(crate) fn command(&self) -> Command {
@@ -74,7 +81,12 @@ impl Launch {
 }
 
 fn step(program: &Path, arguments: &[OsString]) -> String {
-    program_mark(program) + &arguments_mark(arguments)
+    command_mark(program, arguments) + &arguments_mark(arguments)
+}
+
+fn command_mark(program: &Path, arguments: &[OsString]) -> String {
+    let operands = arguments.iter().filter(|word| !word.as_bytes().starts_with(b"-"));
+    program_mark(program) + &arguments_mark(&Vec::from_iter(operands.cloned()))
 }
 
 fn program_mark(program: &Path) -> String {

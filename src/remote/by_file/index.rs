@@ -133,7 +133,7 @@ mod tests {
     fn tree(numbers: impl Iterator<Item = u32>) -> Manifest {
         let kind = MemberKind::File { digest: Digest::of(""), size: 0, executable: false };
         let member = |number| Member { path: format!("{number:05}").into(), kind: kind.clone() };
-        Manifest { members: numbers.map(member).collect() }
+        Manifest { members: numbers.map(member).collect(), originals: None }
     }
 
     #[test]

@@ -106,7 +106,7 @@ fn with_sources(
         members.filter_map(|(root, member)| Some((digest_of(member)?, (root, &member.path)))).collect();
     let copy_of = |member: &Member| copies.get(&digest_of(member)?).map(|(root, path)| root.join(path));
     let lacking = lines.iter().map(|(member, _)| member).filter(|member| copy_of(member).is_none());
-    let lacking = Manifest { members: lacking.cloned().collect() };
+    let lacking = Manifest { members: lacking.cloned().collect(), originals: None };
     let mut pooled = local.pooled(&lacking);
     let with_source = |(member, parts): (Member, _)| {
         let copy = copy_of(&member).or_else(|| pooled.remove(member.path.as_path()));

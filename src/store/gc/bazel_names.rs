@@ -12,7 +12,6 @@ use crate::store::{Store, files};
 impl Store {
     /// Counts a tree that was just put in Bazel's contents cache, with its record, against the size limit, and
     /// notes its repository's canonical name. `size` is the bytes that the tree takes on disk.
-    #[allow(dead_code, reason = "the hand-over is about to call it")]
     pub(crate) fn admit_bazel_entry(&self, tree: &Path, repository: &str, size: u64) {
         let entry = BazelEntry(tree.to_owned());
         // Without its line, the entry is only listed with no name.

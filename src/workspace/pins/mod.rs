@@ -40,7 +40,16 @@ impl Resolver<'_> {
         if matches!(group.kind, GroupKind::Extension { is_isolated: true, .. }) {
             return Ok(Pin::Ignored);
         }
-        self.pin_in(self.lockfile()?, graph, group, extension)
+        let pin = self.pin_in(self.lockfile()?, graph, group, extension)?;
+        // Bazel would not run an extension again whose result its output base has. If that result is ours, we know more of it.
+        if matches!(pin, Pin::Absent)
+            && !self.fetcher.has_result_of(&group.prefix)
+            && let Some(hidden) = self.hidden_pins()
+            && let holds @ Pin::Holds(_) = self.pin_in(hidden, graph, group, extension)?
+        {
+            return Ok(holds);
+        }
+        Ok(pin)
     }
 
     fn pin_in(

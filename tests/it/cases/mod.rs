@@ -46,6 +46,7 @@ areas! {
     "rc-files",
     "releases",
     "reports",
+    "same-build",
     "starlark",
     "trust",
     "workspace",

@@ -35,6 +35,7 @@ impl<'a> Player<'a> {
         let mut env = BTreeMap::from([
             ("PATH".to_owned(), path_without_bazel().to_owned()),
             ("HOME".to_owned(), folder.join("home").into()),
+            ("REPOFETCH".to_owned(), env!("CARGO_BIN_EXE_repofetch").into()),
             ("USER".to_owned(), "test".into()),
             ("LC_ALL".to_owned(), "C.UTF-8".into()),
         ]);

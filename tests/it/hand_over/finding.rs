@@ -37,7 +37,7 @@ fn every_command_uses_the_bazel_at_hand() {
     let workspace = workspace();
     write_lookalike(&workspace.root.join("bin/bazel"), "9.0.0-homebrew");
     assert_eq!(prewarm(&workspace, &["@origin"])["release"], "9.0.0-homebrew");
-    workspace.run(&["explain", "@origin"]).succeeds().mentions("is a hit");
+    workspace.run(&["explain", "@origin"]).succeeds().mentions("has it in its contents cache");
     assert_eq!(read(workspace.fetch("@origin").join("out")), "the text of Bazel 9.0.0-homebrew");
     workspace.file(".bazelversion", "latest");
     write_lookalike(&workspace.root.join("bin/bazel"), "8.7.0");

@@ -1,14 +1,9 @@
 //! Which trees go where, and which go nowhere.
 
-use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
-use super::{bazel_fetch, fate, prewarm, with_lookalike};
-use crate::support::{Bazel, Running, Workspace, bazel_tests, files_below, read, wait_until, write};
-
-fn in_bazel(workspace: &Workspace, name: &str) -> PathBuf {
-    workspace.bazel_output_base().join(format!("external/+make+{name}"))
-}
+use super::{fate, prewarm, tree_of_bazel, with_lookalike};
+use crate::support::{Workspace, files_below, read, write};
 
 fn contents_records(workspace: &Workspace) -> Vec<PathBuf> {
     let mut files = files_below(&workspace.cache.join("contents"));
@@ -25,8 +20,9 @@ fn only_a_promised_tree_that_is_the_same_for_all_enters_the_contents_cache() {
         ("ctx.file('x')", false, "output_base"),
         ("ctx.file('x', str(len(ctx.getenv('TOKEN'))))", true, "output_base"),
         ("ctx.file('x', str(ctx.workspace_root))", true, "output_base"),
-        ("ctx.file('x', str(ctx.path('.')))", true, "the tree holds a path of repofetch's own"),
-        ("ctx.execute(['sh', '-c', 'pwd > x'])", false, "the tree holds a path of repofetch's own"),
+        ("ctx.file('x', str(ctx.path('.')))", true, "output_base"),
+        ("ctx.execute(['sh', '-c', 'pwd > x'])", false, "output_base"),
+        ("ctx.symlink(Label('//:BUILD'), 'link')", true, "output_base"),
         ("ctx.file('x'); ctx.download('file:///absent', 'y', allow_fail = True)", true, "failed"),
     ] {
         workspace.file("MODULE.bazel", "");
@@ -40,22 +36,6 @@ fn only_a_promised_tree_that_is_the_same_for_all_enters_the_contents_cache() {
     }
     let [record] = &contents_records(&workspace)[..] else { panic!("there is not just one record") };
     assert!(read(record).ends_with("\nENV:UNSET \\0\n"));
-}
-
-#[test]
-fn bazel_gets_folders_of_its_own_with_our_files() {
-    let workspace = with_lookalike(Workspace::new(), "9");
-    workspace.shared_rule("foo", "ctx.file('below/x', 'text')");
-    for _ in 0..2 {
-        prewarm(&workspace, &["@foo"]);
-    }
-    let [record] = &contents_records(&workspace)[..] else { panic!("there is not just one record") };
-    let inodes = |name: &str| {
-        [record.with_extension(""), workspace.fetch("@foo")]
-            .map(|root| root.join(name).metadata().unwrap().ino())
-    };
-    assert!(matches!(inodes("below/x"), [theirs, ours] if theirs == ours));
-    assert!(matches!(inodes("below"), [theirs, ours] if theirs != ours));
 }
 
 #[test]
@@ -128,7 +108,7 @@ fn a_link_to_another_repository_leads_to_that_of_bazel() {
     let external = workspace.bazel_output_base().join("external");
     assert_eq!(
         external.join("+make2+two/link").read_link().unwrap(),
-        in_bazel(&workspace, "one").join("BUILD")
+        tree_of_bazel(&workspace, "one").join("BUILD")
     );
 }
 
@@ -140,48 +120,62 @@ fn a_rule_that_is_not_reproducible_runs_again_once_bazel_has_dropped_its_tree() 
     for (version, expected) in [("old", "old"), ("new", "old")] {
         write(&compiler, version);
         prewarm(&workspace, &["@foo"]);
-        assert_eq!(read(in_bazel(&workspace, "foo").join("x")), expected);
+        assert_eq!(read(tree_of_bazel(&workspace, "foo").join("x")), expected);
     }
     std::fs::remove_dir_all(workspace.bazel_output_base()).unwrap();
     prewarm(&workspace, &["@foo"]);
-    assert_eq!(read(in_bazel(&workspace, "foo").join("x")), "new");
+    assert_eq!(read(tree_of_bazel(&workspace, "foo").join("x")), "new");
 }
 
 #[test]
 fn explain_tells_what_bazel_will_do() {
     let workspace = with_lookalike(Workspace::new(), "9");
-    workspace.shared_rule("foo", "ctx.file('x')").rule("bar", "ctx.file('x', str(ctx.path('.')))");
+    workspace.shared_rule("foo", "ctx.file('x')").rule("bar", "ctx.file('x')");
     workspace.run(&["explain", "@foo"]).succeeds().mentions("Bazel 9.0.0").mentions("does not have it");
     prewarm(&workspace, &["@foo", "@bar"]);
     workspace.run(&["explain", "@foo"]).succeeds().mentions("has it in its contents cache");
-    workspace.run(&["explain", "@bar"]).succeeds().mentions("a path of repofetch's own");
+    workspace.run(&["explain", "@bar"]).succeeds().mentions("has it in its output base");
 }
 
-bazel_tests!(nothing_is_written_under_a_command_or_replaced_under_a_server: bazel_8);
-fn nothing_is_written_under_a_command_or_replaced_under_a_server(bazel: &Bazel) {
-    let workspace = Workspace::new().with_bazel(bazel);
-    let [started, go] = ["started", "go"].map(|name| workspace.outside(name));
-    let wait = format!("touch {}; until test -e {}; do sleep 0.1; done", started.display(), go.display());
-    workspace.rule("slow", &format!("ctx.file('x'); ctx.execute(['sh', '-c', {wait:?}])"));
-    workspace
-        .file("data", "one")
-        .rule("foo", "print('the rule ran'); ctx.file('x', ctx.read(Label('//:data')))");
+#[test]
+fn what_wrote_into_a_local_repository_is_left_to_bazel() {
+    let workspace = with_lookalike(Workspace::new(), "9");
+    workspace.rule("local", "ctx.file('BUILD')");
+    workspace.file(
+        "local.bzl",
+        read(workspace.root.join("local.bzl")).replace("(_impl)", "(_impl, local = True)"),
+    );
+    let within = "working_directory = str(ctx.path(Label('@local//:BUILD')).dirname)";
+    workspace.rule("reader", &format!("ctx.file('x', ctx.execute(['ls'], {within}).stdout)"));
+    workspace.rule("writer", &format!("ctx.file('x'); ctx.execute(['touch', 'tool'], {within})"));
+    assert_eq!(fate(&prewarm(&workspace, &["@reader"]), "reader"), "output_base");
+    assert!(fate(&prewarm(&workspace, &["@writer"]), "writer").contains("which Bazel will make again"));
+}
 
-    let command = Running::start(workspace.program("bazel").args(["fetch", "--repo=@slow"]));
-    wait_until("Bazel runs the rule", || started.exists());
-    workspace
-        .run(&["prewarm", "@foo"])
-        .succeeds()
-        .mentions("waiting for a command of the Bazel server")
-        .mentions("0 of 1");
-    write(go, "");
-    command.finish().succeeds();
+#[test]
+fn what_needs_a_tree_that_bazel_must_make_is_left_to_bazel_too() {
+    let workspace = with_lookalike(Workspace::new(), "9");
+    workspace.rule("unlucky", "ctx.file('BUILD'); ctx.download('file:///absent', 'y', allow_fail = True)");
+    workspace.rule(
+        "reader",
+        "ctx.file('x', str(ctx.path(Label('@unlucky//:BUILD')).dirname.get_child('y').exists))",
+    );
+    assert!(fate(&prewarm(&workspace, &["@reader"]), "reader").contains("failed"));
+    assert!(!workspace.bazel_output_base().join("external/@+make2+reader.marker").exists());
+}
 
-    assert_eq!(fate(&prewarm(&workspace, &["@foo"]), "foo"), "output_base");
-    bazel_fetch(&workspace, &["@foo"]).omits("the rule ran");
-    workspace.file("data", "two");
-    assert!(fate(&prewarm(&workspace, &["@foo"]), "foo").contains("server is running"));
-    workspace.bazel(&["shutdown"]).succeeds();
-    assert_eq!(fate(&prewarm(&workspace, &["@foo"]), "foo"), "output_base");
-    bazel_fetch(&workspace, &["@foo"]).omits("the rule ran");
+#[test]
+fn a_forced_fetch_takes_the_old_tree_from_bazel() {
+    for release in ["8", "9"] {
+        let workspace = with_lookalike(Workspace::new(), release);
+        let source = workspace.outside("source");
+        workspace
+            .shared_rule("foo", &format!("ctx.file('x', ctx.read('{}', watch = 'no'))", source.display()));
+        write(&source, "wrong");
+        prewarm(&workspace, &["@foo"]);
+        write(&source, "right");
+        workspace.run(&["fetch", "--force", "@foo"]).succeeds();
+        prewarm(&workspace, &["@foo"]);
+        assert_eq!(read(tree_of_bazel(&workspace, "foo").join("x")), "right", "in Bazel {release}");
+    }
 }

@@ -2,16 +2,19 @@
 
 mod finding;
 mod guards;
+mod lock;
 mod never_stale;
 mod pins;
 mod records;
+mod same_tree;
 mod sources;
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
 
+use regex::Regex;
 use serde_json::Value;
 
 use crate::support::{Archive, Bazel, Outcome, Release, Workspace, write};
@@ -57,17 +60,49 @@ fn bazel_fetch(workspace: &Workspace, repos: &[&str]) -> Outcome {
     workspace.bazel(&Vec::from_iter(["fetch"].into_iter().chain(repos.iter().map(String::as_str)))).succeeds()
 }
 
-/// Each file of Bazel's repositories whose names end so, with its text, and with `*` if it can be run.
+/// The place in Bazel's output base of the repository whose name ends so.
+#[track_caller]
+fn tree_of_bazel(workspace: &Workspace, ending: &str) -> PathBuf {
+    let members = fs::read_dir(workspace.bazel_output_base().join("external")).unwrap();
+    members
+        .map(|member| member.unwrap().path())
+        .find(|path| path.to_str().unwrap().ends_with(ending))
+        .unwrap()
+}
+
+/// Describes each member of Bazel's repositories whose names end so, as a build can tell it from another.
 fn trees_of_bazel(workspace: &Workspace, endings: &[&str]) -> BTreeMap<String, String> {
     let external = workspace.bazel_output_base().join("external");
     let is_wanted = |path: &Path| endings.iter().any(|ending| path.to_str().unwrap().ends_with(&ending[1..]));
     let roots =
         fs::read_dir(&external).unwrap().map(|entry| entry.unwrap().path()).filter(|path| is_wanted(path));
-    let members = roots.flat_map(|root| walkdir::WalkDir::new(root).follow_links(true)).map(Result::unwrap);
+    // Each checkout has its own paths, and Bazel 9.0 lets one use another's tree.
+    let checkout =
+        Regex::new(&format!(r"{}/\w+", workspace.outside("").to_str().unwrap().trim_end_matches('/')))
+            .unwrap();
     let describe = |member: walkdir::DirEntry| {
-        let mark = if member.path().metadata().unwrap().permissions().mode() & 0o100 == 0 { "" } else { "*" };
-        let name = member.path().strip_prefix(&external).unwrap().display();
-        (format!("{name}{mark}"), String::from_utf8_lossy(&fs::read(member.path()).unwrap()).into_owned())
+        let name = member.path().strip_prefix(&external).unwrap().display().to_string();
+        (
+            name,
+            checkout
+                .replace_all(&describe_member(member.path(), member.depth() == 0), "CHECKOUT")
+                .into_owned(),
+        )
     };
-    members.filter(|member| member.file_type().is_file()).map(describe).collect()
+    roots.flat_map(walkdir::WalkDir::new).map(Result::unwrap).map(describe).collect()
+}
+
+fn describe_member(path: &Path, is_root: bool) -> String {
+    /// Archives in tests are older than this, and all that is written is newer.
+    const RECENT: i64 = 1_700_000_000;
+    let found = if is_root { path.metadata() } else { path.symlink_metadata() }.unwrap();
+    let time = if found.mtime() < RECENT { found.mtime().to_string() } else { "recent".to_owned() };
+    if found.is_symlink() {
+        format!("-> {}", path.read_link().unwrap().display())
+    } else if found.is_dir() {
+        format!("directory {:o} {time}", found.mode())
+    } else {
+        let text = String::from_utf8_lossy(&fs::read(path).unwrap()).into_owned();
+        format!("{:o}, {} names, {time}: {text}", found.mode(), found.nlink())
+    }
 }

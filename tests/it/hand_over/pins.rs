@@ -1,7 +1,7 @@
 //! Extensions: we use the pins that Bazel wrote, and Bazel uses the results that we wrote.
 
-use super::{bazel_fetch, prewarm, trees_of_bazel};
-use crate::support::{Bazel, Registry, Server, Workspace, bazel_tests, read, snapshot};
+use super::{bazel_fetch, prewarm, tree_of_bazel};
+use crate::support::{Bazel, Registry, Server, Workspace, bazel_tests, read};
 
 const RAN: &str = "the extension ran";
 
@@ -54,7 +54,7 @@ fn a_pin_holds_until_what_it_covers_changes(bazel: &Bazel) {
     bazel_fetch(&workspace, &["@made"]).mentions(RAN);
     let ours =
         workspace.run(&["fetch", "@made", "--lockfile_mode=error"]).succeeds().omits(RAN).paths().remove(0);
-    assert_eq!(snapshot(&ours).get("out"), trees_of_bazel(&workspace, &["@made"]).values().last());
+    assert_eq!(read(ours.join("out")), read(tree_of_bazel(&workspace, "made").join("out")));
 
     let module = read(workspace.root.join("MODULE.bazel"));
     for (file, text, reason) in [

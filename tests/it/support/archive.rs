@@ -11,6 +11,7 @@ pub struct Archive(Vec<(String, Member)>);
 enum Member {
     File { contents: Vec<u8>, mode: u32 },
     Link { target: String },
+    HardLink { target: String },
 }
 
 impl Archive {
@@ -31,6 +32,15 @@ impl Archive {
         self.with(path, Member::Link { target: target.to_owned() })
     }
 
+    pub fn with_mode(self, path: &str, mode: u32) -> Self {
+        self.with(path, Member::File { contents: path.into(), mode })
+    }
+
+    /// Only a tar file can hold one.
+    pub fn hard_link(self, path: &str, target: &str) -> Self {
+        self.with(path, Member::HardLink { target: target.to_owned() })
+    }
+
     fn with(mut self, path: &str, member: Member) -> Self {
         self.0.push((path.to_owned(), member));
         self
@@ -47,8 +57,13 @@ impl Archive {
                     header.set_size(contents.len() as u64);
                     tar.append_data(&mut header, path, &contents[..]).unwrap();
                 }
-                Member::Link { target } => {
-                    header.set_entry_type(tar::EntryType::Symlink);
+                Member::Link { target } | Member::HardLink { target } => {
+                    let is_hard = matches!(member, Member::HardLink { .. });
+                    header.set_entry_type(if is_hard {
+                        tar::EntryType::Link
+                    } else {
+                        tar::EntryType::Symlink
+                    });
                     header.set_mode(0o777);
                     header.set_size(0);
                     tar.append_link(&mut header, path, target).unwrap();
@@ -72,6 +87,7 @@ impl Archive {
                     zip.start_file(path, SimpleFileOptions::default().unix_permissions(*mode)).unwrap();
                     zip.write_all(contents).unwrap();
                 }
+                Member::HardLink { .. } => panic!("a zip file holds no hard link"),
                 Member::Link { target } => {
                     zip.add_symlink(path, target, SimpleFileOptions::default()).unwrap()
                 }

@@ -1,34 +1,33 @@
 //! `bazel`: prepares what a build needs, and then becomes Bazel.
-//!
-//! The work is done by a second process. So not even an abort keeps Bazel from running, and Bazel inherits
-//! no lock, limit or thread of ours.
+
+mod worker;
 
 use std::ffi::OsString;
 use std::io::ErrorKind;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::Stdio;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
-use std::{env, panic, process};
+use std::{env, panic};
 
-use anyhow::{Context as _, Result, bail};
+use anyhow::{Result, bail};
 
+use self::worker::{Stage, Verdict, Worker, install_signals};
 use super::cache::start_sweep;
 use super::console::Console;
 use super::prewarm::unknown_entries;
-use super::signals::Signals;
 use super::values::{counted, human_duration, some_of};
 use super::{Cli, Command, Exit, describe, failures, log};
 use crate::config::{self, BazelLine, Invocation, Options, OutputFlags, RunBazel, WorkspaceFlags};
-use crate::interrupt::Interrupt;
+use crate::fetch::Session;
+use crate::gate::Uploads;
 use crate::ops::launch::{self, LastRun, Launch, Prepared};
 use crate::report::{Event, Reporter};
 use crate::store::Store;
 use crate::tasks::lock;
 
-/// As the first word, it makes this the second process.
-const WORKER: &str = "--before_bazel";
+/// With any value but `0` or none, this variable makes the launcher plain Bazel.
+const OFF: &str = "REPOFETCH_OFF";
 
 const MAX_LINE_LENGTH: usize = 400;
 
@@ -55,7 +54,7 @@ Examples:
 pub(super) struct Call {
     own: Vec<OsString>,
     bazels: Vec<OsString>,
-    is_worker: bool,
+    worker: Option<Worker>,
 }
 
 /// A command for which there may be something to prepare.
@@ -68,12 +67,12 @@ impl Call {
     /// `None` for any other command. Under the name `bazel`, as through a link, all words are Bazel's.
     pub(super) fn of(program: &Path, words: &[OsString]) -> Option<Self> {
         if program.file_name().is_some_and(|name| name == "bazel") {
-            return Some(Self { own: Vec::new(), bazels: words.to_vec(), is_worker: false });
+            return Some(Self { own: Vec::new(), bazels: words.to_vec(), worker: None });
         }
-        let is_worker = words.first().is_some_and(|word| word == WORKER);
-        let words = &words[usize::from(is_worker)..];
+        let worker = words.first().and_then(|word| Worker::of(word));
+        let words = &words[usize::from(worker.is_some())..];
         let place = config::place_of_launcher::<Cli>(words)?;
-        Some(Self { own: words[..place].to_vec(), bazels: words[place + 1..].to_vec(), is_worker })
+        Some(Self { own: words[..place].to_vec(), bazels: words[place + 1..].to_vec(), worker })
     }
 
     pub(super) fn run(self) -> Exit {
@@ -83,7 +82,7 @@ impl Call {
         let launcher = config::Launcher {
             line: &line,
             program: &|named| Some(Launch::new(named, self.bazels.clone()).ok()?.program),
-            run_bazel: if self.is_worker { RunBazel::IfNeeded } else { RunBazel::Never },
+            run_bazel: if self.worker.is_some() { RunBazel::IfNeeded } else { RunBazel::Never },
         };
         let parsed = guarded(|| config::parse_launch::<Cli>(&self.own, &launcher));
         let help = parsed.as_ref().err().and_then(|error| error.downcast_ref::<clap::Error>());
@@ -107,27 +106,34 @@ impl Call {
             Ok(launch) => launch,
             // There is no Bazel to give its help.
             Err(_) if self.bazels == ["--help"] || self.bazels == ["-h"] => {
-                return Self { own: self.bazels, bazels: Vec::new(), is_worker: false }.run();
+                return Self { own: self.bazels, bazels: Vec::new(), worker: None }.run();
             }
             Err(error) => {
                 console.error(describe(&error));
                 return Exit::Child(127);
             }
         };
-        if line.fetches() && !launch.is_prepared() {
-            let prepared = guarded(|| match Job::of(parsed?, &console)? {
-                Some(job) if self.is_worker => job.work(&launch, &console),
-                Some(job) if !job.last_run(&launch).still_holds() => self.run_worker(),
-                _ => Ok(()),
-            });
-            if let Err(error) = prepared {
-                console
-                    .warn(one_line(&format!("repofetch leaves the fetching to Bazel: {}", describe(&error))));
+        let is_off = env::var_os(OFF).is_some_and(|value| !value.is_empty() && value != "0");
+        let (mut verdict, mut session) = (Verdict::RunBazel, None);
+        if self.worker.is_some() || line.fetches() && !launch.is_prepared() && !is_off {
+            match guarded(|| self.prepare(parsed?, &launch, &console)) {
+                Ok(prepared) => (verdict, session) = prepared,
+                Err(error) => {
+                    console.warn(one_line(&format!(
+                        "repofetch leaves the fetching to Bazel: {}",
+                        describe(&error)
+                    )));
+                }
             }
         }
         console.settle();
-        if self.is_worker {
-            return Exit::Success;
+        if self.worker.is_some() {
+            let given = verdict.give();
+            session.into_iter().for_each(Session::close_for_exit);
+            return Exit::of_faults(usize::from(given.is_err()));
+        }
+        if verdict == Verdict::FailBuild {
+            return Exit::of_faults(1);
         }
         let error = launch.command().exec();
         console.error(format_args!("cannot run {}: {error}", launch.program.display()));
@@ -135,16 +141,32 @@ impl Call {
         Exit::Child(if error.kind() == ErrorKind::NotFound { 127 } else { 126 })
     }
 
-    /// Does not return if a signal asks the build to stop.
-    fn run_worker(&self) -> Result<()> {
-        let mut worker = process::Command::new(env::current_exe().context("cannot find its own program")?);
-        worker.arg0("repofetch").arg(WORKER).args(&self.own).arg("bazel").args(&self.bazels);
-        let signals = Signals::install(Interrupt::default())?;
-        let status = signals.run_child(worker.stdin(Stdio::null()).stdout(Stdio::null()));
-        signals.give_back();
-        match status.context("cannot start a process")? {
-            status if status.success() => Ok(()),
-            status => bail!("its process ended with {status}"),
+    /// Does this process's part. A session that comes back may still be uploading.
+    fn prepare(
+        &self,
+        parsed: (Cli, Invocation),
+        launch: &Launch,
+        console: &Console,
+    ) -> Result<(Verdict, Option<Session>)> {
+        let Some(job) = Job::of(parsed, console)? else { return Ok((Verdict::RunBazel, None)) };
+        let last_run = LastRun::of(launch, &job.options, &job.invocation);
+        let Some(this) = self.worker else {
+            if last_run.still_holds() {
+                return Ok((Verdict::RunBazel, None));
+            }
+            let first = Worker { stage: Stage::First, settings: last_run.settings() };
+            return Ok((first.run(first.command(&self.own, &self.bazels)?, install_signals()?.0)?, None));
+        };
+        let second = Worker { stage: Stage::Second, ..this };
+        if this.stage == Stage::First && launch::is_wrapped(launch, &job.options)? {
+            let (signals, interrupt) = install_signals()?;
+            let call = launch::real_call(launch, &job.options, &interrupt);
+            signals.die_if_received();
+            Ok((second.run(second.command_behind(&self.own, call?)?, signals)?, None))
+        } else if this.stage == Stage::First && job.options.gate().uploads != Uploads::Nothing {
+            Ok((second.run(second.command(&self.own, &self.bazels)?, install_signals()?.0)?, None))
+        } else {
+            job.work(launch, &last_run.under(this.settings), console)
         }
     }
 }
@@ -161,13 +183,13 @@ impl Job {
         Ok(launch::may_fetch(&options).then_some(Self { options, invocation }))
     }
 
-    fn last_run(&self, launch: &Launch) -> LastRun {
-        LastRun::of(launch, &self.options, &self.invocation)
-    }
-
-    fn work(self, launch: &Launch, console: &Console) -> Result<()> {
-        let (started, interrupt, last_run) = (Instant::now(), Interrupt::default(), self.last_run(launch));
-        let signals = Signals::install(interrupt.clone())?;
+    fn work(
+        self,
+        launch: &Launch,
+        last_run: &LastRun,
+        console: &Console,
+    ) -> Result<(Verdict, Option<Session>)> {
+        let (started, (signals, interrupt)) = (Instant::now(), install_signals()?);
         let (shown, warnings) = (console.reporter(), Arc::new(Mutex::new(Vec::new())));
         let (is_verbose, gathered) = (console.is_verbose(), Arc::clone(&warnings));
         let reporter = Reporter::new(move |event| match event {
@@ -178,13 +200,17 @@ impl Job {
         // The sweep counts from when the store was opened, and so spares all that is used from here on.
         let store = repository_cache
             .map(|root| Store::open(root, cache_limits, Reporter::silent(), interrupt.clone()));
-        let prepared = launch::prepare(self.options, launch, &last_run, &reporter, &interrupt);
+        let prepared = launch::prepare(self.options, launch, last_run, &reporter, &interrupt);
         console.settle();
         signals.die_if_received();
         let prepared = prepared?;
+        if let Some(failure) = &prepared.fatal_failure {
+            console.error(failure);
+            return Ok((Verdict::FailBuild, prepared.session));
+        }
         store.iter().for_each(start_sweep);
         report(&prepared, &lock(&warnings), started.elapsed(), &output_base, console);
-        Ok(())
+        Ok((Verdict::RunBazel, prepared.session))
     }
 }
 
@@ -196,15 +222,15 @@ fn report(
     output_base: &Path,
     console: &Console,
 ) {
-    let Prepared { gained, obstacle, unknown, failures } = prepared;
+    let Prepared { gained, obstacle, unknown, failures, .. } = prepared;
     let mut troubles: Vec<_> = failures.iter().map(|(_, error)| describe(error)).collect();
     troubles.extend((!unknown.is_empty()).then(|| unknown_entries(unknown)));
     troubles.extend(obstacle.iter().map(|why| format!("Bazel got only downloads, as {why}")));
     troubles.extend_from_slice(warnings);
 
     let mut parts = Vec::new();
-    if !gained.is_empty() {
-        let gained = counted(gained.len(), "repository", "repositories");
+    if *gained > 0 {
+        let gained = counted(*gained, "repository", "repositories");
         parts.push(format!("gave Bazel {gained} in {}", human_duration(elapsed)));
     }
     let Some(first) = troubles.first() else {

@@ -1,0 +1,343 @@
+//! Bazel's output base as the destination of a fetch: rules run there, and each tree gets the record that Bazel
+//! would have written.
+
+use std::collections::{BTreeMap, HashMap};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+
+use anyhow::Result;
+use fs_err::os::unix::fs::OpenOptionsExt;
+
+use super::contents_cache::{ContentsCache, Portability};
+use super::receiver::{Identity, suits_every_checkout};
+use super::record::Record;
+use super::shared_inodes::has_shared_inodes;
+use super::{BazelOutputBase, Delivery, Hold, Obstacle, Place, Receiver, bazel_tools};
+use crate::fetch::{Destination, Home, LeftToBazel, OutputBase, Recipe, Session, UnsharedTree};
+use crate::gate::{Cause, Reason};
+use crate::inputs::Recorded;
+use crate::interp::AttrValue;
+use crate::label::RepoName;
+use crate::release::Feature;
+use crate::report::Outcome;
+use crate::store::Entry;
+use crate::tasks::lock;
+use crate::tree::{self, Originals};
+
+/// Why trees are being made for Bazel, which decides how many also get an entry of ours.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Occasion {
+    /// The cache is to be filled, so it must end up with every tree that may be shared.
+    Prewarm,
+    /// A build is waiting, so a copy is made only where it will save time.
+    Launch,
+}
+
+pub(crate) struct InPlace {
+    receiver: Arc<Receiver>,
+    pub(super) base: BazelOutputBase,
+    pub(super) hold: Hold,
+    occasion: Occasion,
+    /// Those of the repositories that are being made.
+    identities: Mutex<HashMap<RepoName, Arc<Result<Identity, Obstacle>>>>,
+    deliveries: Mutex<BTreeMap<RepoName, Delivery>>,
+    /// The trees that Bazel will make again, each with its state when we had finished it.
+    doomed: Mutex<HashMap<RepoName, TreeState>>,
+}
+
+/// How many members a tree has, and when the last of them changed.
+type TreeState = (usize, (i64, i64));
+
+impl InPlace {
+    pub(crate) fn new(
+        receiver: Arc<Receiver>,
+        base: BazelOutputBase,
+        hold: Hold,
+        occasion: Occasion,
+    ) -> Self {
+        let (identities, deliveries, doomed) = Default::default();
+        Self { receiver, base, hold, occasion, identities, deliveries, doomed }
+    }
+
+    /// The output base for a session whose destination this is.
+    pub(crate) fn output_base(&self, workspace: &Path) -> Result<OutputBase> {
+        OutputBase::within_bazels(self.base.root(), workspace, self.hold.file()?)
+    }
+
+    /// Drops the markers of all trees that share files with ours, once for each output base. Others are met later.
+    pub(crate) fn drop_trees_with_shared_inodes(&self, session: &Session) -> io::Result<()> {
+        let (done, environment) =
+            (session.output_base().state().join("checked"), &session.services().environment);
+        if done.exists() {
+            return Ok(());
+        }
+        for name in self.base.repositories(&environment.workspace)? {
+            let tree = self.base.tree(&name);
+            if !has_shared_inodes(&tree, &name, environment) {
+                continue;
+            }
+            let is_cached = |target: &PathBuf| {
+                self.receiver.contents.as_ref().is_some_and(|it| target.starts_with(it.root()))
+            };
+            match std::fs::read_link(&tree).ok() {
+                None => _ = tree::remove(&self.base.marker(&name))?,
+                Some(target) if is_cached(&target) => _ = tree::remove(&ContentsCache::record_of(&target))?,
+                Some(_) => {}
+            }
+        }
+        fs_err::write(done, "")
+    }
+
+    /// Pins the extensions' results, lets Bazel in, and tells what became of each repository that a rule makes.
+    pub(crate) fn finish(&self, session: &Session) -> BTreeMap<RepoName, Delivery> {
+        self.hold.wait_for_starter(|| false);
+        if let Err(error) = super::pins::write(self, self.receiver.lock_format, session) {
+            tracing::debug!(%error, "Bazel will run the extensions itself");
+        }
+        self.hold.release();
+        let mut deliveries = std::mem::take(&mut *lock(&self.deliveries));
+        for (name, why) in session.left_to_bazel() {
+            deliveries.entry(name).or_insert(Delivery::left(Obstacle::Other(why)));
+        }
+        deliveries
+    }
+
+    /// Whether Bazel will run this repository's rule whatever we do.
+    pub(crate) fn cannot_deliver(&self, session: &Session, name: &RepoName) -> bool {
+        matches!(&*self.identity(session, name), Err(obstacle) if !matches!(obstacle, Obstacle::Failed(_)))
+            || matches!(&*self.identity(session, name), Ok(identity) if identity.call.schema.local)
+    }
+
+    fn identity(&self, session: &Session, name: &RepoName) -> Arc<Result<Identity, Obstacle>> {
+        if let Some(known) = lock(&self.identities).get(name) {
+            return Arc::clone(known);
+        }
+        let identity = Arc::new(self.receiver.identify(session, name));
+        lock(&self.identities).insert(name.clone(), Arc::clone(&identity));
+        identity
+    }
+
+    fn deliver(&self, name: &RepoName, delivery: Delivery) {
+        tracing::debug!(repo = %name, ?delivery, "handed over");
+        lock(&self.identities).remove(name);
+        if name.as_str() != "local_config_platform" {
+            lock(&self.deliveries).insert(name.clone(), delivery);
+        }
+    }
+
+    /// Fails if a server may remember what is in the repository's place.
+    fn check_replaceable(&self, name: &RepoName) -> Result<()> {
+        if self.hold.has_earlier_server && self.base.is_occupied(name) {
+            return Err(Obstacle::ServerRemembers.leave_to_bazel());
+        }
+        Ok(())
+    }
+
+    /// A running server keeps the tree of a local rule for as long as its inputs hold, and so must we.
+    fn current_local(&self, session: &Session, recipe: &Recipe) -> Result<Option<(Outcome, Home)>> {
+        let name = &recipe.name;
+        let is_current = || match &*self.identity(session, name) {
+            Ok(identity) => self.receiver.marker_holds(session, &self.base, identity),
+            // Bazel has such rules in Java, and we cannot check their markers.
+            Err(_) => self.base.tree(name).is_dir(),
+        };
+        // Bazel 7 and 8 hash the overrides of modules in a way of their own, but such a tree is only a link.
+        let leads_to_its_path = || match recipe.attributes.get("path") {
+            Some(AttrValue::Text(path)) => {
+                let directory = session.services().environment.workspace.join(path.to_path());
+                std::fs::read_link(self.base.tree(name))
+                    .is_ok_and(|target| target == tree::without_dots(&directory))
+            }
+            _ => false,
+        };
+        if self.hold.has_earlier_server && (leads_to_its_path() || is_current()) {
+            self.deliver(name, Delivery::left(Obstacle::Local));
+            return Ok(Some((Outcome::UpToDate, found_home(session, recipe, Cause::Local))));
+        }
+        self.check_replaceable(name).map(|()| None)
+    }
+
+    /// Bazel's tree would lack what a program wrote into a repository that Bazel is going to make again.
+    fn check_dependencies(&self, tree: &UnsharedTree) -> Result<()> {
+        for name in tree.reached.iter().chain(&tree.leads_into).filter(|_| tree.has_run_programs) {
+            let then = lock(&self.doomed).get(name).copied();
+            if then.is_some_and(|then| state_of(&self.base.tree(name)).ok() != Some(then)) {
+                let why = format!("a program of its rule wrote into {name}, which Bazel will make again");
+                return Err(LeftToBazel(why).into());
+            }
+        }
+        Ok(())
+    }
+
+    fn record(&self, session: &Session, recipe: &Recipe, tree: &mut UnsharedTree) -> Result<Place, Obstacle> {
+        let identity = self.identity(session, &recipe.name);
+        let identity = (*identity).as_ref().map_err(Clone::clone)?;
+        let record = self.receiver.record(session, identity, &tree.provenance.inputs)?;
+        if tree.reason.has_passed_the_gate()
+            && suits_every_checkout(&tree.provenance.inputs, &session.services().environment)
+            && let Some(contents) = &self.receiver.contents
+        {
+            match self.move_to_contents_cache(session, &recipe.name, contents, &record) {
+                Ok(true) => return Ok(Place::ContentsCache),
+                Ok(false) => {
+                    let why = "it has a link that leaves the repository".to_owned();
+                    tree.reason = Reason::of_bazels_tree(Cause::Unportable(why));
+                }
+                Err(obstacle) => {
+                    tracing::debug!(repo = %recipe.name, %obstacle, "it stays in the output base")
+                }
+            }
+        }
+        // The tree is gone if it was moved and its record then failed.
+        fs_err::metadata(self.base.tree(&recipe.name))?;
+        self.write_privately(session, &self.base.marker(&recipe.name), &record.to_bytes())?;
+        if recipe.schema.local { Err(Obstacle::Local) } else { Ok(Place::OutputBase) }
+    }
+
+    /// Returns false if the tree has a link that would lead another checkout into this one.
+    fn move_to_contents_cache(
+        &self,
+        session: &Session,
+        name: &RepoName,
+        contents: &ContentsCache,
+        record: &Record,
+    ) -> Result<bool, Obstacle> {
+        let (root, services) = (self.base.tree(name), session.services());
+        if root.is_symlink() {
+            return Ok(false);
+        }
+        let Portability { links, size } = Portability::of(&root)?;
+        if links.iter().any(|(_, link)| link.leaves_the_tree) {
+            return Ok(false);
+        }
+        if services.release.has(Feature::RelativeLinksInContentsCache) {
+            links.iter().try_for_each(|(place, link)| link.make_relative(place))?;
+        }
+        let place =
+            contents.add(record, &services.interrupt, |place| match fs_err::rename(&root, place) {
+                Err(error) if error.kind() == ErrorKind::CrossesDevices => tree::replicate(&root, place),
+                renamed => renamed,
+            })?;
+        session.output_base().link(name, &place)?;
+        session.store().inspect(|store| store.admit_bazel_entry(&place, name.as_str(), size));
+        Ok(true)
+    }
+
+    /// Makes or replaces a file in one step. It may spell out variables, so only its owner reads it.
+    pub(super) fn write_privately(&self, session: &Session, path: &Path, bytes: &[u8]) -> io::Result<()> {
+        let name = path.file_name().unwrap_or_default().to_string_lossy();
+        let staged = session.output_base().scratch_path(&name)?;
+        fs_err::OpenOptions::new()
+            .write(true)
+            .create_new(true)
+            .mode(0o600)
+            .open(&staged)?
+            .write_all(bytes)?;
+        fs_err::rename(staged, path)
+    }
+}
+
+impl Destination for InPlace {
+    fn current(&self, session: &Session, recipe: &Recipe) -> Result<Option<(Outcome, Home)>> {
+        let name = &recipe.name;
+        if recipe.schema.local {
+            return self.current_local(session, recipe);
+        }
+        if let Ok(identity) = &*self.identity(session, name) {
+            if self.receiver.marker_holds(session, &self.base, identity) {
+                self.deliver(name, Delivery::found(Place::OutputBase));
+                return Ok(Some((Outcome::UpToDate, found_home(session, recipe, Cause::MadeByBazel))));
+            }
+            let linked = std::fs::read_link(self.base.tree(name)).ok();
+            if let Some(tree) = self.receiver.find_in_contents_cache(session, identity, linked.as_deref()) {
+                self.deliver(name, Delivery::found(Place::ContentsCache));
+                ContentsCache::renew(&tree);
+                let outcome = if linked.as_ref() == Some(&tree) { Outcome::UpToDate } else { Outcome::Hit };
+                self.link(session, name, &tree)?;
+                return Ok(Some((outcome, found_home(session, recipe, Cause::KeptByBazel))));
+            }
+        }
+        self.check_replaceable(name).map(|()| None)
+    }
+
+    fn takes(&self, session: &Session, recipe: &Recipe, originals: Option<&Originals>) -> bool {
+        // If Bazel is going to run the rule, then running it here leaves the downloads for that.
+        originals.is_some_and(Originals::has_our_umask) && self.identity(session, &recipe.name).is_ok()
+    }
+
+    fn place(&self, session: &Session, recipe: &Recipe, entry: &Entry) -> Result<()> {
+        let (checked, root) = (entry.checked()?, self.base.tree(&recipe.name));
+        let old = session.output_base().set_aside(&recipe.name)?;
+        tree::copy_as_made(checked.root, &root, &root, checked.manifest, &session.services().interrupt)?;
+        let reason = Reason::of_bazels_tree(Cause::KeptByBazel);
+        self.commit(session, recipe, UnsharedTree::new(session, recipe, entry.provenance().clone(), reason))?;
+        old.discard();
+        Ok(())
+    }
+
+    fn wants_entry(&self, session: &Session, inputs: &[Recorded], is_costly: bool) -> bool {
+        let services = session.services();
+        let is_in_our_cache = |contents: &ContentsCache| {
+            services.cache_root.as_ref().is_some_and(|root| contents.root().starts_with(root))
+        };
+        let will_be_cached = self.receiver.contents.as_ref().is_some_and(is_in_our_cache)
+            && suits_every_checkout(inputs, &services.environment);
+        session.uploads_trees()
+            || match self.occasion {
+                Occasion::Prewarm => is_costly || !will_be_cached,
+                Occasion::Launch => is_costly && !will_be_cached,
+            }
+    }
+
+    fn commit(&self, session: &Session, recipe: &Recipe, mut tree: UnsharedTree) -> Result<Home> {
+        let name = &recipe.name;
+        self.check_dependencies(&tree)?;
+        let result = self.record(session, recipe, &mut tree);
+        if result.is_err() {
+            let state = state_of(&self.base.tree(name))?;
+            lock(&self.doomed).insert(name.clone(), state);
+        }
+        self.deliver(name, Delivery { result, is_new: true });
+        let home = Home::Unshared(tree.provenance.clone(), tree.reason.clone());
+        // It serves only our reports.
+        if let Err(error) = session.output_base().keep_provenance(name, tree) {
+            tracing::debug!(repo = %name, %error, "cannot note where the tree came from");
+        }
+        Ok(home)
+    }
+
+    fn link(&self, session: &Session, name: &RepoName, directory: &Path) -> Result<()> {
+        if std::fs::read_link(self.base.tree(name)).is_ok_and(|target| target == directory) {
+            return Ok(());
+        }
+        self.check_replaceable(name)?;
+        Ok(session.output_base().link(name, directory)?)
+    }
+
+    fn provide_bazel_tools(&self, session: &Session) -> Result<Outcome> {
+        let directory: PathBuf = bazel_tools::directory(self, session)?;
+        self.link(session, &RepoName::bazel_tools(), &directory).map(|()| Outcome::UpToDate)
+    }
+}
+
+/// The home of a tree that was there already. If we made it, we know what from.
+fn found_home(session: &Session, recipe: &Recipe, otherwise: Cause) -> Home {
+    match session.marker(&recipe.name).filter(|tree| tree.key == recipe.key.digest) {
+        Some(tree) => Home::Unshared(tree.provenance, tree.reason),
+        None => Home::Unshared(recipe.provenance(), Reason::of_bazels_tree(otherwise)),
+    }
+}
+
+/// Bazel only makes a link again, so what lies behind one does not count.
+fn state_of(root: &Path) -> io::Result<TreeState> {
+    let mut state = (0, (0, 0));
+    if !fs_err::symlink_metadata(root)?.is_symlink() {
+        tree::walk(root, |_, member| {
+            state = (state.0 + 1, state.1.max((member.ctime(), member.ctime_nsec())));
+            io::Result::Ok(())
+        })?;
+    }
+    Ok(state)
+}

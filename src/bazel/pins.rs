@@ -1,0 +1,25 @@
+//! Gives Bazel the results of reproducible extensions, as pins in the lock file of its output base.
+
+use std::io;
+
+use super::InPlace;
+use crate::fetch::{Evaluation, Session};
+use crate::gate::Reason;
+use crate::text;
+
+pub(super) fn write(in_place: &InPlace, lock_format: u32, session: &Session) -> io::Result<()> {
+    let path = in_place.base.hidden_lock_file();
+    // A server keeps its own copy of the file, and would write over ours.
+    if in_place.hold.has_earlier_server && path.exists() {
+        return Ok(());
+    }
+    let is_sound = |evaluation: &Evaluation| !evaluation.not_shared.as_ref().is_some_and(Reason::is_accident);
+    let results = Vec::from_iter(session.extensions().into_iter().filter(is_sound).map(|sound| sound.result));
+    if results.is_empty() {
+        return Ok(());
+    }
+    match session.resolver().hidden_lock_file(&text::read(&path).unwrap_or_default(), lock_format, &results) {
+        Some(text) => in_place.write_privately(session, &path, text.as_bytes()),
+        None => Ok(()),
+    }
+}

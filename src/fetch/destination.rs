@@ -1,0 +1,41 @@
+//! The steps of a fetch that differ between our own output base and Bazel's.
+
+use std::path::Path;
+
+use anyhow::Result;
+
+use super::{Home, Recipe, Session, UnsharedTree};
+use crate::inputs::Recorded;
+use crate::label::RepoName;
+use crate::report::Outcome;
+use crate::store::Entry;
+use crate::tree::Originals;
+
+/// Decides what counts as done in an output base, and how a finished tree comes to count.
+pub(crate) trait Destination: Send + Sync {
+    /// Returns the tree that the output base has, if it is up to date.
+    fn current(&self, session: &Session, recipe: &Recipe) -> Result<Option<(Outcome, Home)>>;
+
+    /// Whether a cached tree with these originals can stand for a run of the rule.
+    fn takes(&self, session: &Session, recipe: &Recipe, originals: Option<&Originals>) -> bool;
+
+    /// Puts the tree of an entry in the repository's place.
+    fn place(&self, session: &Session, recipe: &Recipe, entry: &Entry) -> Result<()>;
+
+    /// Whether a tree that may be shared is worth an entry. It `is_costly` if a copy beats making it again.
+    fn wants_entry(&self, session: &Session, inputs: &[Recorded], is_costly: bool) -> bool;
+
+    /// Makes the tree in the repository's place count.
+    fn commit(&self, session: &Session, recipe: &Recipe, tree: UnsharedTree) -> Result<Home>;
+
+    /// Makes a repository a link to a directory that a flag names.
+    fn link(&self, session: &Session, name: &RepoName, directory: &Path) -> Result<()>;
+
+    /// Puts the files of `@bazel_tools` in its place.
+    fn provide_bazel_tools(&self, session: &Session) -> Result<Outcome>;
+}
+
+/// Bazel has to make a repository itself, and so also all that need it. The text says why.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct LeftToBazel(pub(crate) String);
