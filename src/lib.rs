@@ -28,6 +28,7 @@ mod failure;
 mod fetch;
 mod gate;
 mod git;
+mod glob;
 mod inputs;
 mod installation;
 mod interp;

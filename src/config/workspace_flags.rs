@@ -132,6 +132,7 @@ impl WorkspaceFlags {
         options.resolution.allow_yanked_versions.extend(yanked.map(|list| list.to_string_lossy().into()));
         options.network = self.download.network(workspace, own_env, invocation.startup_options());
         options.download = self.download.settings(places);
+        options.download.trusts_localhost = target.release.has(Feature::PlainHttpToLocalhost);
         options.remote = self.remote.settings(invocation)?;
         Ok(options)
     }

@@ -104,7 +104,7 @@ impl Downloader {
     }
 
     fn start_as(&self, load: Load, request: Request) -> Result<Download, Error> {
-        let plan = Plan::new(request, &self.router)?;
+        let plan = Plan::new(request, &self.router, &self.services.settings)?;
         let file_name = plan.file_name();
         let identity = plan.identity(&self.services.settings);
         let mut running = lock(&self.services.running);

@@ -39,7 +39,7 @@ pub(super) struct Plan {
 }
 
 impl Plan {
-    pub(super) fn new(request: Request, router: &Router) -> Result<Self, Error> {
+    pub(super) fn new(request: Request, router: &Router, settings: &Settings) -> Result<Self, Error> {
         let mut auth = BTreeMap::new();
         for (url, entry) in &request.auth {
             if let (Some(header), Ok(mirror)) = (mirror::authorization(url, entry)?, Mirror::parse(url)) {
@@ -49,7 +49,9 @@ impl Plan {
         let (mut mirrors, mut unprotected, mut trusted) = (Vec::new(), Vec::new(), Vec::new());
         for text in &request.urls {
             let mut original = Mirror::parse(text)?;
-            if request.checksum.is_none() && original.url().scheme() == "http" {
+            let is_trusted = settings.trusts_localhost
+                && matches!(original.url().host_str(), Some("localhost" | "127.0.0.1" | "[::1]"));
+            if request.checksum.is_none() && original.url().scheme() == "http" && !is_trusted {
                 unprotected.push(original);
                 continue;
             }

@@ -20,6 +20,8 @@ pub(crate) struct Settings {
     pub(crate) config_files: Vec<PathBuf>,
     /// `--repository_disable_download`. Caches and distdirs still serve.
     pub(crate) disable_download: bool,
+    /// Plain http to this machine needs no checksum.
+    pub(crate) trusts_localhost: bool,
     /// `--http_timeout_scaling`.
     pub(crate) timeout_scaling: f64,
     /// `--http_connector_attempts`: how often each URL is tried.
@@ -39,6 +41,7 @@ impl Default for Settings {
             distdirs: Vec::new(),
             config_files: Vec::new(),
             disable_download: false,
+            trusts_localhost: false,
             timeout_scaling: 1.0,
             attempts: 8,
             max_retry_delay: Duration::ZERO,

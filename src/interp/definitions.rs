@@ -55,6 +55,11 @@ impl RepoSpec {
     pub(crate) fn new(rule: Symbol, attributes: Attributes, location: String) -> Self {
         Self { rule, attributes, location, repo_mapping: IndexMap::new(), within_macro: None }
     }
+
+    /// Returns what Bazel adds to the call of the repository `name`.
+    pub(crate) fn added_attributes(&self, name: &str) -> impl Iterator<Item = (String, AttrValue)> {
+        self.within_macro.iter().flat_map(move |function| generator_attributes(name, function))
+    }
 }
 
 #[derive(Default)]
@@ -100,19 +105,34 @@ pub(super) fn define(
     };
     let checked = schema.map(|schema| schema.check_unresolved(&attributes)).transpose();
     let checked = checked.with_context(|| format!("{} {name}", rule.name))?;
-    if is_workspace {
-        let complete = schema
-            .zip(checked)
-            .map_or_else(|| attributes.clone(), |(schema, checked)| schema.with_defaults(&checked));
-        let identity =
-            [("name", &name), ("kind", &rule.name)].map(|(key, text)| (key.to_owned(), text.as_str().into()));
-        definitions.existing.insert(name.clone(), Arc::new(identity.into_iter().chain(complete).collect()));
-    }
     let within_macro = is_workspace.then(|| outermost_macro(eval)).flatten();
+    if is_workspace {
+        let mut existing = Attributes::new();
+        existing.extend(
+            [("name", &name), ("kind", &rule.name)].map(|(key, text)| (key.into(), text.as_str().into())),
+        );
+        existing.extend(match schema.zip(checked) {
+            Some((schema, checked)) => schema.with_defaults(&checked),
+            None => attributes.clone(),
+        });
+        // Bazel computes these two if they are not given, and leaves out what it computes.
+        existing
+            .retain(|key, _| attributes.contains_key(key) || !["deprecation", "testonly"].contains(&&**key));
+        if let Some(function) = &within_macro {
+            existing.extend(generator_attributes(&name, function));
+            existing.shift_remove("generator_location");
+        }
+        definitions.existing.insert(name.clone(), Arc::new(existing));
+    }
     let spec =
         RepoSpec { rule, attributes, location: traceback::call_site(eval), repo_mapping, within_macro };
     definitions.repos.insert(name, Arc::new(spec));
     Ok(())
+}
+
+/// Bazel adds these to a call that `WORKSPACE` made through the macro `function`.
+fn generator_attributes(name: &str, function: &str) -> [(String, AttrValue); 2] {
+    [("generator_name".to_owned(), name.into()), ("generator_function".to_owned(), function.into())]
 }
 
 fn outermost_macro(eval: &Evaluator) -> Option<Box<str>> {

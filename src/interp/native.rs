@@ -113,7 +113,7 @@ fn describe_value<'v>(value: &AttrValue, heap: Heap<'v>) -> Value<'v> {
         AttrValue::Bool(flag) => Value::new_bool(*flag),
         AttrValue::Int(number) => heap.alloc(*number),
         AttrValue::Text(text) => heap.alloc(text.as_wide()),
-        AttrValue::Label(label) => heap.alloc(&*widen(label.to_string().as_bytes())),
+        AttrValue::Label(label) => heap.alloc(&*widen(label.java_text().as_bytes())),
         AttrValue::List(items) => heap.alloc(AllocTuple(items.iter().map(inner))),
         AttrValue::Dict(entries) => {
             heap.alloc(AllocDict(entries.iter().map(|(key, item)| (inner(key), inner(item)))))

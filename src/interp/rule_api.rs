@@ -25,6 +25,7 @@ use super::loading::{ApparentName, Loading};
 use super::schema::{Attribute, Kind, Schema};
 use super::scope::Scope;
 use crate::byte_text::readable;
+use crate::release::Feature;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct RuleSchema {
@@ -212,7 +213,8 @@ type Declared<'v> = NoneOr<SmallMap<&'v str, &'v AttributeValue>>;
 
 fn schema(declared: Declared) -> Schema {
     let declared = declared.into_option().unwrap_or_default();
-    Schema(declared.into_iter().map(|(name, attribute)| (name.to_owned(), attribute.0.clone())).collect())
+    let declared = declared.into_iter().map(|(name, attribute)| (name.to_owned(), attribute.0.clone()));
+    Schema { declared: declared.collect(), has_common: false }
 }
 
 fn names(environ: Option<UnpackListOrTuple<&str>>) -> Vec<String> {
@@ -240,8 +242,9 @@ fn declarations(globals: &mut GlobalsBuilder) {
         eval: &mut Evaluator<'v, '_, '_>,
     ) -> anyhow::Result<RepoRule<'v>> {
         _ = (remotable, doc);
-        let attributes = schema(attrs);
-        if attributes.0.contains_key("name") {
+        let has_common = Scope::of(eval)?.release().has(Feature::CommonAttributes);
+        let attributes = Schema { has_common, ..schema(attrs) };
+        if attributes.declares("name") {
             bail!("every repository rule has the attribute name already; remove it from attrs");
         }
         let environ = names(environ);

@@ -1,6 +1,7 @@
 //! The attributes that a rule or a tag class declares, and the check of values against them.
 
 use std::fmt;
+use std::sync::LazyLock;
 
 use anyhow::{Context, Result, bail};
 use indexmap::IndexMap;
@@ -10,17 +11,28 @@ use super::attributes::{AttrValue, Attributes};
 use crate::label::Label;
 use crate::text;
 
-/// What rules of the build language take, and so repository rules once took.
-const IGNORED: &[&str] = &[
-    "visibility",
-    "tags",
-    "testonly",
-    "features",
-    "deprecation",
-    "licenses",
-    "compatible_with",
-    "restricted_to",
-];
+/// Before Bazel 9, a repository rule has what every rule of the build language has.
+static COMMON: LazyLock<IndexMap<String, Attribute>> = LazyLock::new(|| {
+    let list_of = |kind| Kind::List(Box::new(kind));
+    let kinds = [
+        ("visibility transitive_configs compatible_with restricted_to aspect_hints", list_of(Kind::Label)),
+        ("tags features", list_of(Kind::Text)),
+        ("generator_name generator_function generator_location expect_failure deprecation", Kind::Text),
+        ("testonly", Kind::Bool),
+    ];
+    let mut common = IndexMap::new();
+    for (names, kind) in kinds {
+        let attribute = Attribute { default: kind.empty(), kind, mandatory: false, values: Vec::new() };
+        common.extend(names.split(' ').map(|name| (name.to_owned(), attribute.clone())));
+    }
+    common
+});
+
+/// Bazel sorts the values of these common attributes.
+const UNORDERED: [&str; 4] = ["visibility", "transitive_configs", "tags", "features"];
+
+/// These are taken and dropped too.
+const IGNORED: [&str; 3] = ["licenses", "applicable_licenses", "package_metadata"];
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -44,7 +56,11 @@ pub(super) struct Attribute {
 
 /// The attributes that a rule or a tag class declares.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Schema(pub(super) IndexMap<String, Attribute>);
+pub(crate) struct Schema {
+    pub(super) declared: IndexMap<String, Attribute>,
+    /// The rule sees the common attributes. Otherwise they are taken and dropped.
+    pub(super) has_common: bool,
+}
 
 /// Turns the text of a label into a value.
 type Resolver<'a> = dyn FnMut(&str) -> Result<AttrValue> + 'a;
@@ -71,7 +87,7 @@ impl Schema {
         given: &Attributes,
         mut resolve: impl FnMut(&str) -> Result<Label>,
     ) -> Result<Attributes> {
-        let mut convert = |name: &String, value: &AttrValue| match self.0.get(name) {
+        let mut convert = |name: &String, value: &AttrValue| match self.declared.get(name) {
             Some(attribute) if *value != AttrValue::None => {
                 attribute.kind.convert(value, &mut |text| resolve(text).map(AttrValue::Label))
             }
@@ -81,39 +97,59 @@ impl Schema {
     }
 
     pub(crate) fn declares(&self, name: &str) -> bool {
-        self.0.contains_key(name)
+        self.declared.contains_key(name)
     }
 
     /// The name, type and default of each attribute, in order.
     pub(crate) fn declared(&self) -> impl Iterator<Item = (&str, &Kind, &AttrValue)> {
-        self.0.iter().map(|(name, attribute)| (name.as_str(), &attribute.kind, &attribute.default))
+        self.declared.iter().map(|(name, attribute)| (name.as_str(), &attribute.kind, &attribute.default))
     }
 
-    /// Every declared attribute, in order.
+    /// Returns the declared attributes in order, and then the common ones if the rule has them.
+    fn all(&self) -> impl Iterator<Item = (&String, &Attribute)> {
+        let common = COMMON.iter().filter(|(name, _)| self.has_common && !self.declares(name));
+        self.declared.iter().chain(common)
+    }
+
+    fn find(&self, name: &str) -> Option<(usize, &Attribute)> {
+        if let Some((position, _, attribute)) = self.declared.get_full(name) {
+            return Some((position, attribute));
+        }
+        let (position, _, attribute) = COMMON.get_full(name).filter(|_| self.has_common)?;
+        Some((self.declared.len() + position, attribute))
+    }
+
+    /// Every attribute that the rule sees, in order.
     pub(crate) fn with_defaults(&self, checked: &Attributes) -> Attributes {
         let value = |(name, attribute): (&String, &Attribute)| {
             (name.clone(), checked.get(name).unwrap_or(&attribute.default).clone())
         };
-        self.0.iter().map(value).collect()
+        self.all().map(value).collect()
     }
 
     fn convert(&self, given: &Attributes, resolve: &mut Resolver) -> Result<Attributes> {
         let mut changed = Vec::new();
         for (name, value) in given.iter().filter(|(_, value)| **value != AttrValue::None) {
-            let Some((position, _, attribute)) = self.0.get_full(name) else {
-                if IGNORED.contains(&name.as_str()) {
+            let Some((position, attribute)) = self.find(name) else {
+                if COMMON.contains_key(name) || IGNORED.contains(&name.as_str()) {
                     continue;
                 }
-                bail!("there is no attribute {name}{}", text::suggestion(name, self.0.keys()));
+                bail!("there is no attribute {name}{}", text::suggestion(name, self.declared.keys()));
             };
-            let value = attribute.check(value, resolve).with_context(|| format!("attribute {name}"))?;
+            let mut value = attribute.check(value, resolve).with_context(|| format!("attribute {name}"))?;
+            if let AttrValue::List(items) = &mut value
+                && UNORDERED.contains(&name.as_str())
+                && !self.declares(name)
+            {
+                items.sort_by_key(ToString::to_string);
+            }
             if value != attribute.default {
                 changed.push((position, name.clone(), value));
             }
         }
         let is_missing = |name: &String| given.get(name).is_none_or(|value| *value == AttrValue::None);
         if let Some((name, _)) =
-            self.0.iter().find(|(name, attribute)| attribute.mandatory && is_missing(name))
+            self.declared.iter().find(|(name, attribute)| attribute.mandatory && is_missing(name))
         {
             bail!("the attribute {name} is mandatory");
         }

@@ -115,7 +115,9 @@ impl<'e> Scope<'e> {
         if repo.is_main() && !self.is_run() {
             self.recorder.record(Input::Package(Place::within(repo, label.package())), value);
         }
-        if !repo.is_bazel_tools() && value == FileHasher::absent() {
+        // The `WORKSPACE` file makes `//external` a package.
+        let needs_build_file = !repo.is_bazel_tools() && !(repo.is_main() && label.package() == "external");
+        if needs_build_file && value == FileHasher::absent() {
             bail!("{label} is in no package: {} needs a BUILD file, which may be empty", package.display());
         }
         Ok(package.join(label.name()).components().collect())

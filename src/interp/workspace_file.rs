@@ -1,6 +1,7 @@
 //! Evaluates `WORKSPACE` in chunks. Each starts at a `load`, which may fetch what earlier ones defined.
 
 use std::cell::RefCell;
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -11,7 +12,7 @@ use starlark::eval::Evaluator;
 use starlark::starlark_module;
 use starlark::values::Value;
 use starlark::values::none::NoneType;
-use starlark_syntax::syntax::ast::{AstLiteral, Expr, Stmt};
+use starlark_syntax::syntax::ast::{AssignTarget, AstLiteral, AstStmt, Expr, Stmt};
 use starlark_syntax::syntax::top_level_stmts::top_level_stmts;
 
 use super::attributes::Attributes;
@@ -60,8 +61,7 @@ impl WorkspaceSource {
             }
             follows_load = is_load;
         }
-        let name =
-            top_level_stmts(ast.statement()).into_iter().find_map(|statement| declared_name(statement));
+        let name = declared_name(&top_level_stmts(ast.statement()));
         Ok(Self { file, text, starts, name })
     }
 
@@ -73,18 +73,35 @@ impl WorkspaceSource {
     }
 }
 
-fn declared_name(statement: &Stmt) -> Option<String> {
-    let Stmt::Expression(expression) = statement else { return None };
-    let Expr::Call(function, arguments) = &expression.node else { return None };
-    let name = arguments.args.iter().find(|argument| argument.name() == Some("name"))?;
-    match (&function.node, &name.expr().node) {
-        (Expr::Identifier(called), Expr::Literal(AstLiteral::String(name)))
-            if called.ident == "workspace" =>
-        {
-            Some(name.node.clone())
-        }
+/// Finds the name in `workspace(name = …)`. Nothing can be loaded before that call, so it is a literal or a global.
+fn declared_name(statements: &[&AstStmt]) -> Option<String> {
+    let mut globals = HashMap::new();
+    let text_of = |value: &Expr, globals: &HashMap<&str, String>| match value {
+        Expr::Literal(AstLiteral::String(text)) => Some(text.node.clone()),
+        Expr::Identifier(global) => globals.get(global.ident.as_str()).cloned(),
         _ => None,
+    };
+    for statement in statements {
+        match &statement.node {
+            Stmt::Assign(assignment) => {
+                if let AssignTarget::Identifier(global) = &assignment.lhs.node
+                    && let Some(text) = text_of(&assignment.rhs, &globals)
+                {
+                    globals.insert(global.ident.as_str(), text);
+                }
+            }
+            Stmt::Expression(expression) => {
+                if let Expr::Call(function, arguments) = &expression.node
+                    && matches!(&function.node, Expr::Identifier(called) if called.ident == "workspace")
+                {
+                    let name = arguments.args.iter().find(|argument| argument.name() == Some("name"))?;
+                    return text_of(name.expr(), &globals);
+                }
+            }
+            _ => {}
+        }
     }
+    None
 }
 
 impl Interpreter {

@@ -49,12 +49,26 @@ pub(crate) enum Feature {
     CacheHomeOnLinux,
     /// On macOS, the default output root follows `XDG_CACHE_HOME`.
     CacheHomeOnMacos,
+    /// A repository rule has the attributes that every rule of the build language has, such as `visibility`.
+    CommonAttributes,
     /// An rc file may have `try-import-if-bazel-version`.
     ConditionalImports,
     /// There is a repo contents cache, if only behind a flag.
     ContentsCache,
     /// The repo contents cache is on unless a flag turns it off.
     ContentsCacheByDefault,
+    /// Listing or watching a directory first records that it is one. That 8.9 does so is a guess, and harmless.
+    DirectoriesRecorded,
+    /// The result of a download that failed has `error`.
+    DownloadError,
+    /// `splitlines` goes on past the byte 0x85.
+    WholeLines,
+    /// `repr` of a label in the main repository starts with `@@`.
+    FullLabelRepr,
+    /// A module that depends on itself is an error.
+    NoSelfDependency,
+    /// A download from this machine needs neither TLS nor a checksum.
+    PlainHttpToLocalhost,
     /// The result of a download has `size_bytes`.
     DownloadSize,
     /// Compatibility levels count for nothing.
@@ -101,6 +115,13 @@ impl Feature {
             Self::BuiltinJava => since(&[[7, 0]]).before(8),
             Self::CacheHomeOnLinux => since(&[[7, 2]]),
             Self::CacheHomeOnMacos => since(&[[8, 4]]),
+            Self::CommonAttributes => ALL.before(9),
+            Self::DownloadError
+            | Self::FullLabelRepr
+            | Self::NoSelfDependency
+            | Self::PlainHttpToLocalhost => since(&[[10, 0]]),
+            Self::WholeLines => since(&[[8, 7], [9, 1]]),
+            Self::DirectoriesRecorded => since(&[[8, 9], [9, 3]]),
             Self::ConditionalImports => since(&[[8, 7]]),
             Self::ContentsCacheByDefault | Self::OutputRootInLibrary | Self::RcFilesInVariable => {
                 since(&[[9, 0]])

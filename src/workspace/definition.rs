@@ -91,7 +91,14 @@ impl Resolver<'_> {
         match spec
             .or_else(|| self.local_config_platform().filter(|_| repo.as_str() == "local_config_platform"))
         {
-            Some(spec) => Ok(in_main(repo.as_str(), spec, Some(RepoName::main()))),
+            Some(spec) => {
+                let mut definition = in_main(repo.as_str(), spec, Some(RepoName::main()));
+                // Bazel's native local rules take their build file's name as a path in the workspace.
+                if definition.spec.rule != Symbol::builtin("local.bzl", "new_local_repository") {
+                    definition.base = Label::parse_canonical("//external:WORKSPACE")?;
+                }
+                Ok(definition)
+            }
             None => {
                 let modules = graph
                     .iter()
@@ -111,7 +118,14 @@ impl Resolver<'_> {
 
     /// The attributes of a definition that differ from the defaults, with labels resolved.
     pub(crate) fn attributes(&self, definition: &Definition, schema: &RuleSchema) -> Result<Attributes> {
-        schema.attributes.check(&definition.attributes_for(schema), |text| self.resolve_in(definition, text))
+        let mut given = definition.attributes_for(schema);
+        // No built-in rule reads these, and they would keep calls from different macros from sharing a tree.
+        if !definition.spec.rule.file.repo()?.is_bazel_tools() {
+            for (name, value) in definition.spec.added_attributes(&definition.original_name) {
+                given.to_mut().entry(name).or_insert(value);
+            }
+        }
+        schema.attributes.check(&given, |text| self.resolve_in(definition, text))
     }
 
     /// All that the call gave, in its order, with labels resolved.

@@ -23,7 +23,7 @@ fn test(area: &str, case: &str) -> String {
     let mut header = case.lines().take_while(|line| !line.starts_with("-- "));
     let name = header.next().unwrap();
     let reason_to_ignore = header.find_map(|line| match line {
-        "$ beside_bazel" => Some("needs real Bazel".to_owned()),
+        "$ beside_bazel" | "tools: bazel" => Some("needs real Bazel".to_owned()),
         _ => line.strip_prefix("fails: ").map(|reason| format!("known to fail: {reason}")),
     });
     let ignore = reason_to_ignore.map(|reason| format!("#[ignore = {reason:?}]")).unwrap_or_default();

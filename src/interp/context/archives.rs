@@ -10,7 +10,7 @@ use starlark::eval::Evaluator;
 use starlark::starlark_module;
 use starlark::values::Value;
 
-use super::downloads::{Arguments, Auth};
+use super::downloads::{Arguments, Auth, Settled};
 use super::run::Context;
 use crate::archive::{self, Findings, Form, Format, Source};
 use crate::byte_text::{narrow, readable};
@@ -93,11 +93,14 @@ impl Context<'_, '_> {
         options: &archive::Options,
         directory: &Path,
         allow_fail: bool,
-    ) -> Result<Option<DownloadRecord>> {
+    ) -> Result<Settled<DownloadRecord>> {
         let stream = options.format.streams().then(|| download.stream()).flatten();
         let early =
             stream.map(|(bytes, attempt)| (self.stage(Source::Stream(bytes), options, directory), attempt));
-        let Some(downloaded) = self.settle(download.wait(), allow_fail)? else { return Ok(None) };
+        let downloaded = match self.settle(download.wait(), allow_fail)? {
+            Ok(downloaded) => downloaded,
+            Err(message) => return Ok(Err(message)),
+        };
         let staged = match early.filter(|(_, attempt)| downloaded.came_from(attempt)) {
             Some((staged, _)) => staged,
             None => {
@@ -106,7 +109,7 @@ impl Context<'_, '_> {
             }
         };
         self.commit(staged?, options)?;
-        Ok(Some(downloaded.record()))
+        Ok(Ok(downloaded.record()))
     }
 }
 
@@ -143,7 +146,10 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
         let record = match context.unpack_options(download.file_name().to_owned(), placement, form) {
             Ok(options) => context.download_and_unpack(&download, &options, &directory, allow_fail)?,
             // As in Bazel, a failed download is told first: without a URL there is no name to go by.
-            Err(error) => context.settle(download.wait(), allow_fail)?.map_or(Ok(None), |_| Err(error))?,
+            Err(error) => match context.settle(download.wait(), allow_fail)? {
+                Ok(_) => return Err(error),
+                Err(message) => Err(message),
+            },
         };
         Ok(context.result(record, heap))
     }

@@ -14,7 +14,7 @@ use starlark::values::{Heap, NoSerialize, ProvidesStaticType, StarlarkValue, Val
 use starlark::{methods_static, starlark_module, starlark_simple_value};
 
 use super::run::Context;
-use crate::byte_text::{narrow, readable};
+use crate::byte_text::{narrow, readable, widen};
 use crate::digest::{Algorithm, Checksum};
 use crate::download::{self, Download, Downloaded, Request};
 use crate::gate::Accident;
@@ -26,15 +26,12 @@ pub(super) type Auth<'v> = SmallMap<&'v str, SmallMap<&'v str, Value<'v>>>;
 
 /// A call of `download`.
 pub(super) enum Transfer {
-    Running {
-        download: Download,
-        output: PathBuf,
-        executable: bool,
-        allow_fail: bool,
-    },
-    /// `None` if it failed, and was allowed to.
-    Done(Option<DownloadRecord>),
+    Running { download: Download, output: PathBuf, executable: bool, allow_fail: bool },
+    Done(Settled<DownloadRecord>),
 }
+
+/// The error is the message of a failure that `allow_fail` forgave.
+pub(super) type Settled<T> = Result<T, String>;
 
 /// The arguments that `download` and `download_and_extract` share.
 pub(super) struct Arguments<'a, 'v> {
@@ -92,7 +89,7 @@ impl Context<'_, '_> {
         &self,
         outcome: Result<Downloaded, download::Error>,
         allow_fail: bool,
-    ) -> Result<Option<Downloaded>> {
+    ) -> Result<Settled<Downloaded>> {
         self.services().interrupt.check()?;
         match outcome {
             Ok(downloaded) => {
@@ -101,33 +98,36 @@ impl Context<'_, '_> {
                     self.observer().note_private_input(|| url.to_string());
                 }
                 self.run.downloads.borrow_mut().push(record);
-                Ok(Some(downloaded))
+                Ok(Ok(downloaded))
             }
             Err(error) if allow_fail && !error.is_usage() => {
+                let message = error.to_string();
                 self.observer().note_accident(match error {
                     download::Error::Disabled { .. } => Accident::DownloadsOff,
                     error => Accident::Other(format!("it went on after a download failed ({error})")),
                 });
-                Ok(None)
+                Ok(Err(message))
             }
             Err(error) => Err(error.into()),
         }
     }
 
-    fn finish_transfer(&self, index: usize) -> Result<Option<DownloadRecord>> {
+    fn finish_transfer(&self, index: usize) -> Result<Settled<DownloadRecord>> {
         let mut transfers = self.run.transfers.borrow_mut();
         let record = match &transfers[index] {
             Transfer::Done(record) => return Ok(record.clone()),
             Transfer::Running { download, output, executable, allow_fail } => {
                 let downloaded = self.settle(download.wait(), *allow_fail)?;
-                if let Some(downloaded) = &downloaded {
+                if let Ok(downloaded) = &downloaded {
                     let path = crate::tree::writable_path(self.root(), output)?;
-                    // Bazel writes into a file that is there, which keeps its mode.
+                    // Bazel writes into a file that is there, which keeps its mode. But it has a module's file
+                    // in its cache since resolution, and a copy from there replaces the file.
                     let old = path.symlink_metadata();
-                    let was_executable = old.is_ok_and(|old| old.is_file() && old.mode() & 0o100 != 0);
+                    let was_executable = path != self.root().join("MODULE.bazel")
+                        && old.is_ok_and(|old| old.is_file() && old.mode() & 0o100 != 0);
                     downloaded.copy_to(&path, *executable || was_executable)?;
                 }
-                downloaded.as_ref().map(Downloaded::record)
+                downloaded.map(|downloaded| downloaded.record())
             }
         };
         transfers[index] = Transfer::Done(record.clone());
@@ -139,9 +139,14 @@ impl Context<'_, '_> {
         (0..count).try_for_each(|index| self.finish_transfer(index).map(drop))
     }
 
-    pub(super) fn result<'v>(&self, record: Option<DownloadRecord>, heap: Heap<'v>) -> Value<'v> {
-        let mut fields = vec![("success", Value::new_bool(record.is_some()))];
-        if let Some(DownloadRecord { checksum, size, .. }) = record {
+    pub(super) fn result<'v>(&self, record: Settled<DownloadRecord>, heap: Heap<'v>) -> Value<'v> {
+        let mut fields = vec![("success", Value::new_bool(record.is_ok()))];
+        if let Err(message) = &record
+            && self.services().release.has(Feature::DownloadError)
+        {
+            fields.push(("error", heap.alloc(&*widen(message.as_bytes()))));
+        }
+        if let Ok(DownloadRecord { checksum, size, .. }) = record {
             fields.push(("integrity", heap.alloc(checksum.to_string())));
             fields.extend(checksum.as_sha256().map(|digest| ("sha256", heap.alloc(digest.to_string()))));
             if self.services().release.has(Feature::DownloadSize) {

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use anyhow::{Context as _, Result, bail};
@@ -19,7 +20,7 @@ use super::watching::Watch;
 use crate::byte_text::{narrow, widen};
 use crate::inputs::Input;
 use crate::release::Feature;
-use crate::{patch, text, tree};
+use crate::{patch, tree};
 
 /// The largest file that is read into a string.
 const MAX_READ_SIZE: u64 = 1 << 30;
@@ -43,6 +44,14 @@ impl Context<'_, '_> {
         self.note_read(path, watch);
         self.observer().note_told(&bytes);
         Ok(bytes)
+    }
+
+    /// Newer releases record that a directory is one before they record what it holds.
+    pub(super) fn watch_directory_itself(&self, path: &Path, watch: Watch) -> Result<()> {
+        if !self.services().release.has(Feature::DirectoriesRecorded) {
+            return Ok(());
+        }
+        self.watch_file(path, watch)
     }
 
     /// Bazel 7 takes the bytes of a string for Latin-1, and writes them as UTF-8.
@@ -72,10 +81,7 @@ impl Context<'_, '_> {
         if path.starts_with(self.root()) {
             return Ok(());
         }
-        let ignored = text::read(&environment.workspace.join(".bazelignore")).unwrap_or_default();
-        let mut ignored =
-            ignored.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
-        let is_ignored = ignored.any(|folder| path.starts_with(environment.workspace.join(folder)));
+        let is_ignored = super::ignored::is_ignored(&path, self.scope)?;
         let guarded = [
             ("the workspace", Some(&environment.workspace).filter(|_| !is_ignored)),
             ("the output base", Some(&environment.output_base)),
@@ -107,6 +113,20 @@ pub(super) fn shared_methods(builder: &mut MethodsBuilder) {
         let context = Context::of(eval)?;
         let content = if legacy_utf8 == Some(false) { content.into() } else { context.legacy_text(content) };
         context.write(path, &content, mode(executable))
+    }
+
+    fn copy<'v>(
+        #[starlark(this)] _this: Value<'v>,
+        src: Value<'v>,
+        dst: Value<'v>,
+        #[starlark(require = named, default = "auto")] watch_src: &str,
+        eval: &mut Evaluator<'v, '_, '_>,
+    ) -> anyhow::Result<NoneType> {
+        let context = Context::of(eval)?;
+        let source = context.unwatched_path(src)?;
+        let bytes = context.read(&source, watch_src.parse()?)?;
+        let is_executable = fs_err::metadata(&source)?.permissions().mode() & 0o100 != 0;
+        context.write(dst, &widen(&bytes), mode(is_executable))
     }
 
     fn read<'v>(
@@ -223,6 +243,7 @@ pub(super) fn repository_methods(builder: &mut MethodsBuilder) {
         if !path.is_dir() {
             bail!("cannot watch {} as a tree, since it is no folder", path.display());
         }
+        context.watch_directory_itself(&path, Watch::Yes)?;
         context.watch(&path, Watch::Yes, Input::Tree, || context.services().hasher.tree(&path))?;
         Ok(NoneType)
     }

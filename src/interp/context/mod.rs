@@ -7,6 +7,7 @@ mod extension;
 mod facts;
 mod files;
 mod git;
+mod ignored;
 mod metadata;
 mod observer;
 mod os;

@@ -165,6 +165,7 @@ fn methods(builder: &mut MethodsBuilder) {
         let (context, watch) = (Context::of(eval)?, watch.parse()?);
         context.reach(&this.path, watch)?;
         let names = FileHasher::sorted_names(&this.path)?;
+        context.watch_directory_itself(&this.path, watch)?;
         context.watch(&this.path, watch, Input::Listing, || Ok(FileHasher::listing_of(&names)))?;
         context.note_read(&this.path, watch);
         Ok(names.into_iter().map(|name| PathValue::new(this.path.join(name), &this.observer)).collect())

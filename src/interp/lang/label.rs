@@ -34,6 +34,11 @@ impl LabelValue {
     pub(in crate::interp) fn new(label: Label, style: LabelStyle) -> Self {
         Self { label, style }
     }
+
+    fn root(&self) -> Result<String> {
+        let repo = self.label.repo()?;
+        Ok(if repo.is_main() { String::new() } else { format!("external/{}", repo.as_str()) })
+    }
 }
 
 impl fmt::Display for LabelValue {
@@ -129,8 +134,12 @@ fn methods(builder: &mut MethodsBuilder) {
 
     #[starlark(attribute)]
     fn workspace_root(this: &LabelValue) -> anyhow::Result<String> {
-        let repo = this.label.repo()?;
-        Ok(if repo.is_main() { String::new() } else { format!("external/{}", repo.as_str()) })
+        this.root()
+    }
+
+    #[starlark(attribute)]
+    fn repo_root(this: &LabelValue) -> anyhow::Result<String> {
+        this.root()
     }
 
     fn same_package_label(this: &LabelValue, target_name: &str) -> anyhow::Result<LabelValue> {

@@ -21,11 +21,13 @@ use crate::release::Feature;
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Printing {
     quotes_paths: bool,
+    names_main_repo: bool,
 }
 
 impl Printing {
     pub(super) fn of(eval: &Evaluator) -> Self {
-        Self { quotes_paths: Scope::of(eval).is_ok_and(|found| found.release().has(Feature::QuotedPaths)) }
+        let has = |feature| Scope::of(eval).is_ok_and(|scope| scope.release().has(feature));
+        Self { quotes_paths: has(Feature::QuotedPaths), names_main_repo: has(Feature::FullLabelRepr) }
     }
 
     pub(super) fn str(self, value: Value) -> Result<String> {
@@ -139,6 +141,7 @@ impl<'v> Printer<'_, 'v> {
             return write_quoted(self.out, &text);
         }
         self.out.push_str(&match (value.get_type(), text.rsplit_once('.')) {
+            ("Label", _) if self.printing.names_main_repo => text.replacen("Label(\"//", "Label(\"@@//", 1),
             ("function", Some((file, name))) => {
                 format!("<function {name} from {}>", file.trim_start_matches('@'))
             }

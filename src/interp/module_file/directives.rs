@@ -24,6 +24,7 @@ use crate::interp::scope::Scope;
 use crate::interp::source::{self, FileKind};
 use crate::interp::traceback::{self, call_site};
 use crate::label::{Label, LabelRepo, RepoName, WrittenLabel};
+use crate::release::Feature;
 
 type Texts<'v> = UnpackListOrTuple<&'v str>;
 
@@ -85,6 +86,9 @@ fn modules(globals: &mut GlobalsBuilder) {
     ) -> anyhow::Result<NoneType> {
         check_module_name(name)?;
         let mut builder = Builder::of(eval)?;
+        if name == builder.file.name && Scope::of(eval)?.release().has(Feature::NoSelfDependency) {
+            bail!("the module {name} cannot depend on itself; remove this bazel_dep");
+        }
         let dep = Dep {
             name: name.to_owned(),
             version: readable(version),

@@ -38,12 +38,18 @@ pub trait Fetcher {
 
 pub struct Repofetch {
     release: Option<Release>,
+    /// The program whose `@bazel_tools` is run in place of ours.
+    bazel: Option<PathBuf>,
     scratch: PathBuf,
 }
 
 impl Repofetch {
     pub fn new(release: Option<Release>, scratch: &Path) -> Self {
-        Self { release, scratch: scratch.to_owned() }
+        Self { release, bazel: None, scratch: scratch.to_owned() }
+    }
+
+    pub fn with(self, bazel: &Bazel) -> Self {
+        Self { bazel: Some(bazel.program()), ..self }
     }
 }
 
@@ -58,6 +64,15 @@ impl Fetcher for Repofetch {
             if checkout.has("MODULE.bazel") {
                 command.args(release.stand_ins(&self.scratch));
             }
+        }
+        if let Some(bazel) = &self.bazel {
+            // These are the flags under which the cases are recorded.
+            command.arg(format!("--bazel={}", bazel.display()));
+            command.arg(if checkout.has("MODULE.bazel") {
+                "--noenable_workspace"
+            } else {
+                "--noenable_bzlmod"
+            });
         }
         let outcome = Outcome::of(command.args(words));
         let folders = outcome.paths();

@@ -5,6 +5,7 @@ mod fetchers;
 mod file;
 mod listing;
 mod player;
+mod real_tools;
 mod site;
 mod words;
 
@@ -16,7 +17,7 @@ use regex::Regex;
 use self::fetchers::{Fetcher, RealBazel, Repofetch};
 use self::file::Case;
 use self::player::Player;
-use crate::support::{Release, Scratch};
+use crate::support::{Bazel, Release, Scratch};
 
 macro_rules! areas {
     ($($area:tt),* $(,)?) => {
@@ -59,7 +60,10 @@ fn check(area: &str, name: &str) {
     let release = case.field("release");
     let fetcher: Box<dyn Fetcher> = match &record {
         Some(default) => Box::new(RealBazel::new(release.unwrap_or(default), &scratch.path)),
-        None => Box::new(Repofetch::new(release.map(Release::named), &scratch.path)),
+        None => match (Repofetch::new(release.map(Release::named), &scratch.path), case.field("tools")) {
+            (ours, Some(_)) => Box::new(ours.with(&Bazel::release(release.unwrap()))),
+            (ours, None) => Box::new(ours),
+        },
     };
     let mut player = Player::new(&case, &*fetcher, &scratch.path);
     let transcript = player.play();

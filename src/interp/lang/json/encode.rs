@@ -47,6 +47,11 @@ impl<'v> Encoder<'v> {
                 "float" if numbers::as_float(value).is_some_and(|float| !float.is_finite()) => {
                     bail!("cannot encode {value} as JSON");
                 }
+                "bazel_module_tag" => {
+                    let (names, heap) = (value.dir_attr(), self.heap);
+                    let field = |name| Some((name, value.get_attr(name, heap).ok()??));
+                    self.object(names.iter().map(String::as_str).filter_map(field).collect(), depth)?;
+                }
                 "int" | "float" => Printing::default().write_repr(&mut self.out, value)?,
                 other => {
                     let items =

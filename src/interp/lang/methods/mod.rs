@@ -18,7 +18,7 @@ use super::{json, proto};
 /// The methods whose receiver is wrapped, if it is a string. Each is defined in this folder.
 #[rustfmt::skip]
 pub(super) const TEXT_METHODS: &[&str] = &[
-    "format", "split", "rsplit", "replace", "strip", "lstrip", "rstrip", "elems",
+    "format", "split", "rsplit", "replace", "strip", "lstrip", "rstrip", "elems", "splitlines",
     "lower", "upper", "capitalize", "title",
     "isalnum", "isalpha", "isdigit", "isspace", "islower", "isupper", "istitle",
     "count", "find", "rfind", "index", "rindex", "startswith", "endswith",

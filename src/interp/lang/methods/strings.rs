@@ -52,6 +52,25 @@ fn part_limit(separator: &str, maxsplit: NoneOr<i32>) -> Result<usize> {
 
 #[starlark_module]
 pub(super) fn methods(builder: &mut MethodsBuilder) {
+    fn splitlines<'v>(
+        this: &Receiver<'v>,
+        #[starlark(require = pos, default = false)] keepends: bool,
+        eval: &mut Evaluator<'v, '_, '_>,
+    ) -> anyhow::Result<Value<'v>> {
+        let (mut rest, mut lines) = (this.text(), Vec::new());
+        // Some releases stop at the byte 0x85, which is part of many characters in UTF-8, and drop the rest.
+        if !Scope::of(eval)?.release().has(Feature::WholeLines) {
+            rest = rest.split('\u{85}').next().unwrap_or_default();
+        }
+        while !rest.is_empty() {
+            let end = rest.find(['\n', '\r']).unwrap_or(rest.len());
+            let next = rest.len().min(end + if rest[end..].starts_with("\r\n") { 2 } else { 1 });
+            lines.push(&rest[..if keepends { next } else { end }]);
+            rest = &rest[next..];
+        }
+        Ok(eval.heap().alloc(AllocList(lines)))
+    }
+
     fn format<'v>(
         this: &Receiver<'v>,
         #[starlark(args)] args: UnpackTuple<Value<'v>>,
