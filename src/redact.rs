@@ -35,12 +35,14 @@ impl ShownUrl {
         let (scheme, rest) = place.split_once("://").unwrap_or(("", place));
         let (host, path) = rest.split_once('/').unwrap_or((rest, ""));
         let name = path.rsplit('/').next().unwrap_or_default().split(';').next().unwrap_or_default();
+        // What does not have the usual form may be a secret as a whole.
+        if scheme.is_empty() || !scheme.bytes().all(|byte| byte.is_ascii_alphabetic()) {
+            return Self(ELLIPSIS.to_owned());
+        }
         if self.0 == format!("{scheme}://{host}/{name}") {
             return self.clone();
         }
-        // What does not have the usual form may be a secret as a whole.
-        let is_url = !scheme.is_empty() && scheme.bytes().all(|byte| byte.is_ascii_alphabetic());
-        Self(if is_url { format!("{scheme}://{host}/{ELLIPSIS}/{name}") } else { ELLIPSIS.to_owned() })
+        Self(format!("{scheme}://{host}/{ELLIPSIS}/{name}"))
     }
 }
 

@@ -26,7 +26,7 @@ fn the_least_recently_used_go_unless_they_are_being_read() {
     let store = open(folder.path(), Some(Box::new(hook)));
 
     let first = put(&store, "0").unwrap();
-    let _reading = store.get(Kind::Cas, &first).unwrap().unwrap();
+    let reading = store.get(Kind::Cas, &first).unwrap().unwrap();
     (1..10).for_each(|number| _ = put(&store, &number.to_string()).unwrap());
     assert_eq!(store.size_of(Kind::Cas, &Digest::of("1")), Some(1));
     put(&store, &"x".repeat(BLOCK as usize + 1)).unwrap();
@@ -34,6 +34,7 @@ fn the_least_recently_used_go_unless_they_are_being_read() {
     assert_eq!(*evicted.lock().unwrap(), ["2", "3"]);
     let expected = Usage { size: LIMIT, reserved: 0, files: 9, max_size: LIMIT, evictions: 2 };
     assert_eq!(store.usage(), expected);
+    drop((reading, store));
     assert_eq!(open(folder.path(), None).usage(), Usage { evictions: 0, ..expected });
 }
 
@@ -83,7 +84,9 @@ fn writers_side_by_side_keep_the_limit() {
             });
         }
     });
-    assert_eq!(open(folder.path(), None).usage().files, store.usage().files);
+    let files = store.usage().files;
+    drop(store);
+    assert_eq!(open(folder.path(), None).usage().files, files);
 }
 
 #[test]
