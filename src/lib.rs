@@ -26,6 +26,8 @@ mod digest;
 mod download;
 mod failure;
 mod fetch;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod gate;
 mod git;
 mod glob;

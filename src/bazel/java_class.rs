@@ -55,3 +55,10 @@ impl<'a> Class<'a> {
         self.strings.iter().filter(is_used).filter_map(|(_, text)| self.texts.get(text).copied())
     }
 }
+
+#[cfg(any(test, fuzzing))]
+pub(crate) fn fuzz(bytes: &[u8]) {
+    if let Some(class) = Class::read(bytes) {
+        assert!(class.strings_before_a_field().all(|string| class.texts().any(|text| text == string)));
+    }
+}

@@ -24,6 +24,8 @@ mod shared_inodes;
 
 pub(crate) use self::hold::{Hold, try_block_commands};
 pub(crate) use self::in_place::{InPlace, Occasion};
+#[cfg(any(test, fuzzing))]
+pub(crate) use self::java_class::fuzz as fuzz_java_class;
 pub(crate) use self::obstacle::Obstacle;
 pub(crate) use self::output_base::BazelOutputBase;
 pub(crate) use self::receiver::{Delivery, Place, Prospect, Receiver};

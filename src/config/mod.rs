@@ -30,6 +30,8 @@ pub(crate) use self::invocation::Invocation;
 pub(crate) use self::library::options_in;
 pub(crate) use self::options::Options;
 pub(crate) use self::output_flags::{OutputFlags, When};
+#[cfg(any(test, fuzzing))]
+pub(crate) use self::rc::fuzz as fuzz_rc;
 pub(crate) use self::rc::{GENERATED, quote};
 pub(crate) use self::remote_flags::ConnectionFlags;
 pub(crate) use self::target::{RunBazel, Target};

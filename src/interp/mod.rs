@@ -50,6 +50,8 @@ pub(crate) use self::loader::Code;
 pub(crate) use self::loading::ApparentName;
 pub(crate) use self::rule_api::{ExtensionSchema, RuleSchema};
 pub(crate) use self::schema::Kind;
+#[cfg(any(test, fuzzing))]
+pub(crate) use self::source::fuzz as fuzz_source;
 pub(crate) use self::tools::{Embedded, Tools};
 pub(crate) use self::vendor_file::VendorFile;
 pub(crate) use self::workspace_file::{Chunk, ChunkEnd, WorkspaceSource};

@@ -128,6 +128,11 @@ fn is_of_type(sequence: AnyRef<'_>, kind: ObjectIdentifier) -> Result<bool, Prob
     Ok(descend(sequence, &[0])?.value() == kind.as_bytes())
 }
 
+#[cfg(any(test, fuzzing))]
+pub(crate) fn fuzz(bytes: &[u8]) {
+    _ = parse(bytes, "sesame");
+}
+
 #[cfg(test)]
 mod tests {
     use rustls::pki_types::pem::PemObject;

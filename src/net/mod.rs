@@ -18,6 +18,8 @@ mod settings;
 mod target;
 mod tls;
 
+#[cfg(any(test, fuzzing))]
+pub(crate) use self::java_trust_store::fuzz as fuzz_trust_store;
 pub(crate) use self::{
     connect::{Connector, Protocol},
     helpers::{Renewal, check_credential_helper},

@@ -10,6 +10,8 @@ use std::path::Path;
 use clap::Command;
 
 use self::files::{Entry, RcKind};
+#[cfg(any(test, fuzzing))]
+pub(crate) use self::syntax::fuzz;
 pub(crate) use self::syntax::{GENERATED, quote};
 use super::bazel_flags::takes_next_word;
 use super::bazel_line::{BazelLine, inherited_by};

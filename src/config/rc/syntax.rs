@@ -65,6 +65,15 @@ pub(crate) fn quote(word: &[u8]) -> Option<Vec<u8>> {
     Some(quoted)
 }
 
+/// Each word of any text comes back as it was, once it has been quoted.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn fuzz(text: &str) {
+    for word in lines(text).into_iter().flat_map(|line| line.words) {
+        let quoted = String::from_utf8(quote(word.as_bytes()).unwrap()).unwrap();
+        assert_eq!(lines(&quoted), [Line { number: 1, words: vec![word] }]);
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;

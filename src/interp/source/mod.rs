@@ -77,6 +77,21 @@ pub(super) fn adapt(name: &str, bytes: &[u8]) -> Result<String> {
     .map_err(|(line, error)| anyhow!("{}:{line}: {error}", traceback::display_name(name)))
 }
 
+/// Adapting keeps every line, and leaves valid what the crate takes as it was written.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn fuzz(bytes: &[u8]) {
+    let Ok(adapted) = adapt("fuzz", bytes) else { return };
+    let source = byte_text::widen(&text::unmark(bytes)).to_string();
+    assert_eq!(adapted.matches('\n').count(), source.matches('\n').count());
+    if let Err(error) = parse_adapted("fuzz", adapted.clone(), FileKind::Bzl) {
+        // To Bazel `cast` is syntax, and takes fewer arguments than a call could.
+        assert!(
+            source.contains("cast") || AstModule::parse("fuzz", source, &BZL).is_err(),
+            "{adapted:?}: {error}"
+        );
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
@@ -97,6 +112,16 @@ mod tests {
         assert_eq!(adapted("a[b[1:]:2:3].strip()"), "T(S(a)[S(b)[1:]:2:3]).strip()");
         assert_eq!(adapted("d[a.lower(), [1, 2]] = 1"), "d[(T(a).lower(), [1, 2])] = 1");
         assert_eq!(adapted("# a.get(\n'a.get('"), "# a.get(\n'a.get('");
+    }
+
+    #[test]
+    fn wraps_a_spread_argument_and_no_parameter() {
+        let adapted = |source| adapted(source).replace(adapters::SPREAD, "A");
+        assert_eq!(adapted("f(a * b, *g(*c).strip(), **d)"), "f(a * b, *A(T(g(*A(c))).strip()), **d)");
+        assert_eq!(
+            adapted("def f(a, *b): g(lambda c, *d: e, *[1, 2])"),
+            "def f(a, *b): g(lambda c, *d: e, *A([1, 2]))"
+        );
     }
 
     #[test]
