@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use fs_err::os::unix::fs::OpenOptionsExt;
 
+use crate::closing::close;
 use crate::digest::Checksum;
 use crate::inputs::DownloadRecord;
 
@@ -62,7 +63,8 @@ impl Downloaded {
             }
             result => result,
         }?;
-        io::copy(&mut self.open()?, target.file_mut()).map(drop)
+        io::copy(&mut self.open()?, target.file_mut())?;
+        close(target.into_file())
     }
 
     fn private_copy(&self) -> io::Result<File> {

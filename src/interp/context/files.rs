@@ -18,6 +18,7 @@ use starlark::values::none::NoneType;
 use super::run::Context;
 use super::watching::Watch;
 use crate::byte_text::{narrow, widen};
+use crate::closing::close;
 use crate::inputs::Input;
 use crate::release::Feature;
 use crate::{patch, tree};
@@ -68,7 +69,10 @@ impl Context<'_, '_> {
         if std::fs::remove_file(&path).is_err_and(|error| error.kind() != std::io::ErrorKind::NotFound) {
             _ = std::fs::remove_dir(&path);
         }
-        fs_err::OpenOptions::new().write(true).create_new(true).mode(mode).open(&path)?.write_all(&bytes)?;
+        let mut file = fs_err::OpenOptions::new().write(true).create_new(true).mode(mode).open(&path)?;
+        file.write_all(&bytes)?;
+        close(file.into_file())
+            .map_err(|error| anyhow::anyhow!("cannot write {}: {error}", path.display()))?;
         Ok(NoneType)
     }
 

@@ -133,7 +133,11 @@ impl Operator {
             Self::Xor => left.bit_xor(right, heap),
             Self::Times => {
                 limits::check_repetition(left, right)?;
-                arithmetic(Value::mul)
+                match (left.unpack_str(), right.unpack_i32()) {
+                    // The crate appends one copy at a time.
+                    (Some(text), Some(count)) => Ok(heap.alloc(text.repeat(count.try_into().unwrap_or(0)))),
+                    _ => arithmetic(Value::mul),
+                }
             }
             Self::ShiftLeft => numbers::shift_left(left, right, heap),
             Self::Less => ordered(Ordering::is_lt),
