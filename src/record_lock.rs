@@ -40,6 +40,12 @@ impl RecordLock {
         }
     }
 
+    /// Changes the kind of the lock, and never waits. If another holds it too, this returns false and it stays as it was.
+    pub(crate) fn try_change(&self, access: Access) -> bool {
+        let kind = if access == Access::Shared { libc::F_RDLCK } else { libc::F_WRLCK };
+        set(&self.file, kind as libc::c_short).is_ok()
+    }
+
     pub(crate) fn file(&self) -> &File {
         &self.file
     }

@@ -15,7 +15,7 @@ impl Findings {
     }
 }
 
-/// Bazel opens a file for writing where we replace it, and only root may do that to a read-only file.
+/// Bazel opens a file for writing where we replace it, which fails for a read-only one unless it runs as root.
 pub(super) fn bazel_can_overwrite(mode: u32) -> bool {
-    mode & 0o200 != 0 || rustix::process::geteuid().is_root()
+    mode & 0o200 != 0
 }

@@ -11,7 +11,7 @@ use super::findings::{Findings, bazel_can_overwrite};
 use super::output::Output;
 use super::placement::{Placement, parent};
 use super::{Format, Limits, Options};
-use crate::tree::FileAttributes;
+use crate::tree::{self, FileAttributes};
 
 pub(super) struct Layout<'a> {
     pub(super) placement: Placement<'a>,
@@ -97,8 +97,9 @@ impl<'a> Layout<'a> {
         name
     }
 
-    /// What a file gets, for the mode and time in the archive.
+    /// What a file gets, for the mode and time in the archive. Where the format has no modes, the umask counts.
     pub(super) fn attributes(&mut self, mode: u32, modified: Option<Duration>) -> FileAttributes {
+        let mode = if self.format.has_modes() { mode } else { 0o666 & !tree::umask() };
         let attributes = FileAttributes::new(mode, modified);
         if attributes.mode() != mode & 0o7777 {
             self.findings.note_unlike_bazel(format_args!("a file of mode {:04o}", mode & 0o7777));

@@ -64,6 +64,9 @@ impl<'a> Merge<'a> {
         if !original.symlink_metadata().is_ok_and(|found| !found.is_dir()) {
             return Err(Problem::MissingTarget { link: shown(path), target: shown(target) });
         }
+        if original.is_symlink() {
+            self.findings.note_unlike_bazel("a hard link to a symbolic link");
+        }
         if link == original {
             self.findings.note_unlike_bazel("a hard link that leads to itself through a link");
             return Ok(());

@@ -3,14 +3,16 @@
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 
 use super::Obstacle;
 use super::record::Record;
 use crate::digest::Digest;
 use crate::interrupt::Interrupt;
+use crate::label::RepoName;
 use crate::record_lock::{Access, RecordLock};
+use crate::store::Store;
 use crate::tree;
 
 const RECORD_EXTENSION: &str = "recorded_inputs";
@@ -21,7 +23,7 @@ const TIMEOUT: Duration = Duration::from_secs(5);
 pub(super) struct ContentsCache {
     root: PathBuf,
     /// Keeps collectors away from what we use or have half made. It is taken when it is first needed.
-    lock: OnceLock<Result<RecordLock, Obstacle>>,
+    lock: OnceLock<Result<Arc<RecordLock>, Obstacle>>,
 }
 
 impl ContentsCache {
@@ -76,8 +78,19 @@ impl ContentsCache {
         Ok(added.map(|()| place)?)
     }
 
+    /// Counts a tree that [`Self::add`] has just returned against the size limit of our cache.
+    pub(super) fn admit(&self, store: Option<&Store>, tree: &Path, name: &RepoName, size: u64) {
+        if let (Some(store), Some(Ok(lock))) = (store, self.lock.get()) {
+            store.admit_bazel_entry(tree, name.as_str(), size, lock);
+        }
+    }
+
     pub(super) fn keep_collectors_out(&self, interrupt: &Interrupt) -> Result<(), Obstacle> {
-        self.lock.get_or_init(|| self.take_lock(interrupt)).as_ref().map(drop).map_err(Clone::clone)
+        self.lock
+            .get_or_init(|| self.take_lock(interrupt).map(Arc::new))
+            .as_ref()
+            .map(drop)
+            .map_err(Clone::clone)
     }
 
     fn take_lock(&self, interrupt: &Interrupt) -> Result<RecordLock, Obstacle> {

@@ -221,7 +221,7 @@ impl InPlace {
                 renamed => renamed,
             })?;
         session.output_base().link(name, &place)?;
-        session.store().inspect(|store| store.admit_bazel_entry(&place, name.as_str(), size));
+        contents.admit(session.store(), &place, name, size);
         Ok(true)
     }
 

@@ -2,7 +2,9 @@
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
+use super::server::Server;
 use crate::fetch::bazel_marker;
 use crate::label::RepoName;
 use crate::tree;
@@ -53,6 +55,21 @@ impl BazelOutputBase {
 
     pub(super) fn server_file(&self, name: &str) -> PathBuf {
         self.root.join("server").join(name)
+    }
+
+    pub(crate) fn has_server(&self) -> bool {
+        Server::of(self).is_some()
+    }
+
+    /// When it was made. Where the file system does not tell, its oldest member has to.
+    pub(crate) fn first_use(&self) -> Option<SystemTime> {
+        self.root.metadata().ok()?.created().ok().or_else(|| {
+            self.root
+                .read_dir()
+                .ok()?
+                .filter_map(|member| member.ok()?.metadata().ok()?.modified().ok())
+                .min()
+        })
     }
 
     pub(super) fn is_occupied(&self, name: &RepoName) -> bool {

@@ -137,6 +137,23 @@ impl Receiver {
         Ok(Prospect::Lacks(shared.map(|_| Place::OutputBase)))
     }
 
+    /// The trees in the contents cache that have a repository's hash, whatever their recorded inputs.
+    pub(crate) fn cached_trees(&self, session: &Session, name: &RepoName) -> Result<Vec<PathBuf>, Obstacle> {
+        let Some(contents) = &self.contents else { return Ok(Vec::new()) };
+        Ok(contents.candidates(self.identify(session, name)?.hash).map(|(tree, _)| tree).collect())
+    }
+
+    /// The marker by which Bazel checks a vendored tree. `None` if it cannot be said, or is not for all to see.
+    pub(crate) fn vendor_marker(
+        &self,
+        session: &Session,
+        name: &RepoName,
+        inputs: &[Recorded],
+    ) -> Option<Vec<u8>> {
+        let record = self.record(session, &self.identify(session, name).ok()?, inputs).ok()?;
+        suits_every_checkout(inputs, &session.services().environment).then(|| record.to_bytes())
+    }
+
     /// Whether Bazel would take the marker at `path` as current for a repository.
     pub(crate) fn takes_marker(&self, session: &Session, name: &RepoName, path: &Path) -> bool {
         let holds =
@@ -170,7 +187,7 @@ impl Receiver {
             size = found.size;
             found.links.iter().try_for_each(|(place, link)| link.make_relative(place))
         })?;
-        session.store().inspect(|store| store.admit_bazel_entry(&place, name.as_str(), size));
+        contents.admit(session.store(), &place, name, size);
         Ok(true)
     }
 

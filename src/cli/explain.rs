@@ -11,7 +11,6 @@ use super::{Context, Exit, Usage, handed};
 use crate::config::WorkspaceFlags;
 use crate::ops::explain::{Explainer, Explanation, ExtensionExplanation, ExtensionState, Nearest};
 use crate::ops::hand_over::HandOver;
-use crate::ops::select::select;
 use crate::ops::status::{Standing, Status, statuses};
 
 /// An attribute may hold a whole BUILD file. `--json` gives all of it.
@@ -35,14 +34,13 @@ Examples:
 
 impl Explain {
     pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
-        let names = self.repos.names();
-        if names.is_empty() {
+        if self.repos.is_empty() {
             return Err(Usage::error("name a repository, as in `repofetch explain @zlib`"));
         }
         let options = self.workspace.options(&context.invocation)?.for_report();
         let hand_over = HandOver::new(options, &context.interrupt);
         let session = hand_over.open(&context.reporter)?;
-        let names = select(&session, &names)?.repos;
+        let names = self.repos.select(&session)?.repos;
         let (mut texts, mut json) = (Vec::new(), Vec::new());
         let statuses = statuses(&session, &names)?;
         let mut explainer = Explainer::new(&session);

@@ -14,7 +14,6 @@ use crate::fetch::{Attempt, Home, Plan, Session};
 use crate::label::RepoName;
 use crate::ops::hand_over::HandOver;
 use crate::ops::reproducibility::{self, Change, Verdict};
-use crate::ops::select::select;
 use crate::workspace::Listing;
 
 #[derive(clap::Args)]
@@ -23,7 +22,7 @@ pub(super) struct Fetch {
     #[command(flatten)]
     repos: Repos,
     /// Fetch every repository of the workspace, as when none is named
-    #[arg(long, conflicts_with_all = [REPOS, "repo"])]
+    #[arg(long, conflicts_with_all = [REPOS, "repo", "listed"])]
     all: bool,
     /// Run the rules and their extensions again, and replace what the cache has
     #[arg(long)]
@@ -49,10 +48,9 @@ Examples:
 
 impl Fetch {
     pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
-        let names = if self.all { Vec::new() } else { self.repos.names() };
         let options = self.workspace.options(&context.invocation)?;
         let mut session = context.open(options.clone())?;
-        let listing = select(&session, &names)?;
+        let listing = self.repos.select(&session)?;
         if self.check_reproducible {
             return check_reproducible(&session, &options, listing, context);
         }

@@ -8,7 +8,6 @@ use serde_json::{Value, json};
 use super::session::Repos;
 use super::{Context, Exit, describe};
 use crate::config::WorkspaceFlags;
-use crate::ops::select::select;
 use crate::ops::status::{Standing, Status, statuses};
 
 #[derive(clap::Args)]
@@ -40,7 +39,7 @@ pub(super) fn status_name(status: &Status) -> &'static str {
 impl List {
     pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
         let session = context.open(self.workspace.options(&context.invocation)?.for_report())?;
-        let listing = select(&session, &self.repos.names())?;
+        let listing = self.repos.select(&session)?;
         let (statuses, graph) = (statuses(&session, &listing.repos)?, session.modules()?);
         let visible = graph.iter().flat_map(|graph| &graph.root().mapping);
         let apparent: HashMap<_, _> = visible.map(|(name, repo)| (repo, format!("@{name}"))).collect();

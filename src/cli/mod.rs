@@ -16,6 +16,7 @@ mod learn;
 mod list;
 mod log;
 mod manual;
+mod mirror;
 mod modules;
 mod prewarm;
 mod reference;
@@ -79,6 +80,8 @@ enum Command {
     Bazel(Box<launch::Bazel>),
     /// Note in repofetch.repos which repositories Bazel has used
     Learn(Box<learn::Learn>),
+    /// Write all that a build downloads into a directory, for builds with no network
+    Mirror(Box<mirror::Mirror>),
     /// Copy repositories into a folder for Bazel's --vendor_dir
     Vendor(Box<vendor::Vendor>),
     /// Print --override_repository lines that point Bazel at the cached trees
@@ -116,6 +119,7 @@ impl Command {
                 Err(Usage::error("put flags for repofetch before `bazel`, each as --NAME=VALUE"))
             }
             Self::Learn(command) => command.run(context),
+            Self::Mirror(command) => command.run(context),
             Self::Vendor(command) => command.run(context),
             Self::Bazelrc(command) => command.run(context),
             Self::List(command) => command.run(context),

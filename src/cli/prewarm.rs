@@ -23,7 +23,7 @@ pub(super) struct Prewarm {
     #[command(flatten)]
     repos: Repos,
     /// Try every repository of the workspace, whatever repofetch.repos lists
-    #[arg(long, conflicts_with_all = [REPOS, "repo"])]
+    #[arg(long, conflicts_with_all = [REPOS, "repo", "listed"])]
     all: bool,
     #[command(flatten)]
     workspace: WorkspaceFlags,
@@ -32,6 +32,7 @@ pub(super) struct Prewarm {
 const EXAMPLES: &str = "\
 Examples:
   repofetch prewarm                    Those in repofetch.repos, or all if there is no such file
+  repofetch prewarm --listed           The same, but fail if one of those does
   repofetch prewarm @zlib '@@maven*'   These, and what it takes to make them
   repofetch prewarm --platform=linux/aarch64 --platform=macos/aarch64";
 
@@ -39,7 +40,7 @@ impl Prewarm {
     pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
         let store = context.store(&self.workspace.cache)?;
         let workspace = context.invocation.places.require_workspace()?;
-        let wanted = if self.all { Wanted::All } else { Wanted::of(self.repos.names(), workspace)? };
+        let wanted = if self.all { Wanted::All } else { self.repos.or_listed(workspace)? };
         let by_platform = self.workspace.options_by_platform(&context.invocation)?;
         if matches!(wanted, Wanted::All) && !self.all {
             context.console.note(format_args!(
@@ -47,8 +48,9 @@ impl Prewarm {
                  needs. To get a list, build once with Bazel and run `repofetch learn`"
             ));
         }
-        // The list serves all platforms and jobs, so it may name what this one cannot fetch.
-        let severity = if matches!(wanted, Wanted::Listed(_)) { Severity::Warning } else { Severity::Error };
+        // The list serves all platforms and jobs, so it may name what this one cannot fetch. `--listed` insists.
+        let is_hint = matches!(wanted, Wanted::Listed(_)) && !self.repos.is_listed();
+        let severity = if is_hint { Severity::Warning } else { Severity::Error };
         let (mut text, mut json, mut faults) = (String::new(), Vec::new(), 0);
         for options in by_platform {
             let (warmed, handed) = prewarm(&options, &wanted, &context.reporter, &context.interrupt)?;
@@ -94,7 +96,7 @@ fn write_summary(
     handed::write_summary(text, handed, in_full)
 }
 
-fn pairs(remarks: &[Remark]) -> impl Iterator<Item = (&str, &str)> {
+pub(super) fn pairs(remarks: &[Remark]) -> impl Iterator<Item = (&str, &str)> {
     remarks.iter().map(|Remark { name, reason }| (name.as_str(), reason.as_str()))
 }
 

@@ -9,7 +9,7 @@ use super::session::Repos;
 use super::{Context, Exit};
 use crate::config::WorkspaceFlags;
 use crate::fetch::Plan;
-use crate::ops::select::{is_pattern, select};
+use crate::ops::select::is_pattern;
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -35,7 +35,7 @@ impl Run {
     pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
         let names = self.repos.names();
         let session = context.open(self.workspace.options(&context.invocation)?)?;
-        let fetched = context.fetch(&session, select(&session, &names)?, Plan::default())?;
+        let fetched = context.fetch(&session, self.repos.select(&session)?, Plan::default())?;
         let (Exit::Success, [program, arguments @ ..]) = (fetched.exit, self.command.as_slice()) else {
             return Ok(fetched.exit);
         };

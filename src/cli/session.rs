@@ -1,13 +1,17 @@
 //! The steps that the subcommands which fetch have in common.
 
+use std::path::Path;
+
 use super::cache::start_sweep;
 use super::failures::{self, Failed, Severity};
-use super::{Context, Exit};
+use super::prewarm::unknown_entries;
+use super::{Context, Exit, Usage};
 use crate::config::{CacheFlags, Options, REPOS, WorkspaceFlags};
 use crate::fetch::{Attempt, Plan, Session};
 use crate::label::RepoName;
 use crate::ops::hand_over::HandOver;
-use crate::ops::select::{select, subject};
+use crate::ops::prewarm::Wanted;
+use crate::ops::select::{LIST_FILE, select, subject};
 use crate::store::Store;
 use crate::workspace::Listing;
 
@@ -24,11 +28,45 @@ pub(super) struct Repos {
     /// Another way to name one, as in Bazel; repeatable
     #[arg(long, value_name = "@REPO", hide_short_help = true)]
     repo: Vec<String>,
+    /// Take the repositories that repofetch.repos lists
+    #[arg(long, conflicts_with_all = [REPOS, "repo"])]
+    listed: bool,
 }
 
 impl Repos {
-    pub(super) fn names(self) -> Vec<String> {
+    pub(super) fn names(&self) -> Vec<String> {
         self.repos.iter().chain(&self.repo).flat_map(|list| list.split(',')).map(str::to_owned).collect()
+    }
+
+    pub(super) fn is_listed(&self) -> bool {
+        self.listed
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.repos.is_empty() && self.repo.is_empty() && !self.listed
+    }
+
+    /// Those that are named or listed, or else all.
+    pub(super) fn select(&self, session: &Session) -> anyhow::Result<Listing> {
+        if !self.listed {
+            return select(session, &self.names());
+        }
+        let (listing, unknown) =
+            self.or_listed(&session.services().environment.workspace)?.resolve(session)?;
+        if !unknown.is_empty() {
+            session.services().reporter.warn(unknown_entries(&unknown));
+        }
+        Ok(listing)
+    }
+
+    /// Those that are named, or else the workspace's list, or else all.
+    pub(super) fn or_listed(&self, workspace: &Path) -> anyhow::Result<Wanted> {
+        match Wanted::of(self.names(), workspace)? {
+            Wanted::All if self.listed => {
+                Err(Usage::error(format!("--listed needs a {LIST_FILE}; `repofetch learn //...` writes one")))
+            }
+            wanted => Ok(wanted),
+        }
     }
 }
 
@@ -59,7 +97,7 @@ pub(super) struct FetchFlags {
 
 impl FetchFlags {
     pub(super) fn wants_all(&self) -> bool {
-        self.repos.repos.is_empty() && self.repos.repo.is_empty()
+        self.repos.is_empty()
     }
 
     /// Without a session, the command is to end with the exit code.
@@ -70,7 +108,7 @@ impl FetchFlags {
     ) -> anyhow::Result<(Option<Session>, Exit)> {
         let session = open(self.workspace.options(&context.invocation)?)?;
         let plan = self.keep_going.plan();
-        let exit = context.fetch(&session, select(&session, &self.repos.names())?, plan)?.exit;
+        let exit = context.fetch(&session, self.repos.select(&session)?, plan)?.exit;
         Ok(((exit == Exit::Success || plan.keep_going).then_some(session), exit))
     }
 }
@@ -86,12 +124,7 @@ pub(super) struct Fetched {
 impl Context {
     pub(super) fn store(&self, flags: &CacheFlags) -> anyhow::Result<Store> {
         let root = flags.require_root(&self.invocation)?;
-        Ok(Store::open(
-            root,
-            flags.limits(&self.invocation.places),
-            self.reporter.clone(),
-            self.interrupt.clone(),
-        ))
+        Ok(Store::open(root, flags.limits(&self.invocation), self.reporter.clone(), self.interrupt.clone()))
     }
 
     pub(super) fn open(&self, options: Options) -> anyhow::Result<Session> {

@@ -101,11 +101,21 @@ impl CacheFlags {
         })
     }
 
-    pub(crate) fn limits(&self, places: &Places) -> store::Limits {
+    pub(crate) fn limits(&self, invocation: &Invocation) -> store::Limits {
+        let places = &invocation.places;
+        // With such an output base for Bazel, ours lies within it.
+        let of_bazel = invocation.startup_options().last("output_base").map(|path| places.resolve(path));
         store::Limits {
             ttl: self.repository_cache_ttl,
             max_size: self.repository_cache_max_size,
             bazel_contents: self.repo_contents_cache(places).path().map(Path::to_owned),
+            output_bases: store::OutputBases {
+                user_root: self.user_root_of(&Release::default(), places).ok(),
+                named: of_bazel
+                    .into_iter()
+                    .flat_map(|base| [base.join(store::OutputBases::OURS), base])
+                    .collect(),
+            },
         }
     }
 

@@ -17,8 +17,6 @@ const DEFAULT_JOBS: usize = 64;
 
 const DEFAULT_STARLARK_MEMORY: u64 = 8 << 30;
 
-const PLATFORMS: &str = "platforms";
-
 /// Paths are absolute.
 #[derive(Clone)]
 pub(crate) struct Options {
@@ -113,14 +111,17 @@ impl Options {
     pub(crate) fn for_platform(&self, platform: Platform) -> Self {
         let mut output_base = self.output_base.clone();
         if platform != Platform::host() {
-            output_base.extend([PLATFORMS, &platform.to_string().replace('/', "-")]);
+            output_base.extend([store::OutputBases::PLATFORMS, &platform.to_string().replace('/', "-")]);
         }
         Self { output_base, platform, ..self.clone() }
     }
 
     /// The platforms other than the host's that the output base has been used for.
     pub(crate) fn earlier_platforms(&self) -> Vec<Platform> {
-        let folders = std::fs::read_dir(self.output_base.join(PLATFORMS)).into_iter().flatten().flatten();
+        let folders = std::fs::read_dir(self.output_base.join(store::OutputBases::PLATFORMS))
+            .into_iter()
+            .flatten()
+            .flatten();
         folders.filter_map(|folder| folder.file_name().to_str()?.replacen('-', "/", 1).parse().ok()).collect()
     }
 }

@@ -19,6 +19,7 @@ use super::{Invocation, Options};
 use crate::digest::Digest;
 use crate::inputs::Platform;
 use crate::release::{Feature, Release};
+use crate::store::OutputBases;
 use crate::workspace::{self, CompatibilityCheck, LockfileMode, parse_yanked_versions};
 
 #[derive(Clone, clap::Args)]
@@ -97,13 +98,15 @@ impl WorkspaceFlags {
             Some(folder) => places.resolve(folder),
             None => {
                 let hash = Digest::of(workspace.as_os_str().as_bytes());
-                user_root?.join("repofetch").join(faster_hex::hex_string(&hash.0[..8]))
+                user_root?.join(OutputBases::OURS).join(faster_hex::hex_string(&hash.0[..8]))
             }
         };
         let mut options = Options::new(workspace.to_owned(), output_base, bazel);
         options.repository_cache = self.cache.root(invocation)?;
         options.warnings = options.bazel.ignored_flags().iter().map(IgnoredFlag::warning).collect();
-        options.cache_limits = self.cache.limits(places);
+        options.cache_limits = self.cache.limits(invocation);
+        let bases = [Some(&options.output_base), options.bazel.output_base.as_ref()];
+        options.cache_limits.output_bases.named.extend(bases.into_iter().flatten().cloned());
         let limits = &mut options.archive_limits;
         limits.max_size = self.max_unpacked_size.unwrap_or(limits.max_size);
         limits.max_members = self.max_archive_members.unwrap_or(limits.max_members);

@@ -64,6 +64,14 @@ impl UnsharedTree {
         }
     }
 
+    /// `None` unless the file is the marker of such a tree.
+    pub(super) fn read(path: &Path) -> Option<Self> {
+        let Marker::Unshared(tree) = serde_json::from_slice(&std::fs::read(path).ok()?).ok()? else {
+            return None;
+        };
+        Some(*tree)
+    }
+
     pub(super) fn site(environment: &Environment) -> Digest {
         Fingerprint::new("site")
             .field(environment.workspace_digest().0)

@@ -15,6 +15,7 @@
 //! repofetch-scratch/       what is being made or replaced; emptied when the output base is opened
 //! ```
 
+use std::ffi::OsStr;
 use std::fs::{File, TryLockError};
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
@@ -38,6 +39,8 @@ const WORKSPACE_NOTE: &str = "DO_NOT_BUILD_HERE";
 
 /// This file tells our output base from Bazel's, and from a directory of the user's.
 const TAG: &str = "repofetch-output-base";
+
+const STATE_IN_BAZELS: &str = "repofetch-state";
 
 pub(crate) struct OutputBase {
     root: PathBuf,
@@ -90,6 +93,9 @@ impl OutputBase {
         "lock",
     ];
 
+    /// The files by which an output base is known, and held.
+    pub(crate) const TELLING_NAMES: [&str; 3] = [WORKSPACE_NOTE, TAG, "lock"];
+
     /// Opens our own output base. Without a `timeout`, it waits for as long as another process is using that.
     pub(crate) fn open(
         path: &Path,
@@ -122,7 +128,7 @@ impl OutputBase {
     /// Opens Bazel's output base, whose `lock` the caller holds.
     pub(crate) fn within_bazels(root: &Path, workspace: &Path, lock: Arc<File>) -> Result<Self> {
         let root = fs_err::canonicalize(root)?;
-        let state = root.join("repofetch-state");
+        let state = root.join(STATE_IN_BAZELS);
         // Results of extensions are in there, and may hold secrets.
         std::fs::DirBuilder::new().recursive(true).mode(0o700).create(state.join("external"))?;
         Ok(Self::prepare(root, state, workspace, lock)?)
@@ -147,6 +153,32 @@ impl OutputBase {
 
     pub(crate) fn is_bazels(path: &Path) -> bool {
         path.join(WORKSPACE_NOTE).exists() && !path.join(TAG).exists()
+    }
+
+    /// The workspace that the output base at `path` was last used for, be it ours or Bazel's.
+    pub(crate) fn workspace_of(path: &Path) -> Option<PathBuf> {
+        let noted = PathBuf::from(OsStr::from_bytes(&std::fs::read(path.join(WORKSPACE_NOTE)).ok()?));
+        noted.is_absolute().then_some(noted)
+    }
+
+    /// What we noted of a tree in the output base at `path`, which need not be open.
+    pub(crate) fn marker_at(path: &Path, name: &RepoName) -> Option<UnsharedTree> {
+        UnsharedTree::read(&Self::markers_directory(path).join(format!("@{}.json", name.as_str())))
+    }
+
+    /// Like [`Self::marker_at`], for every tree.
+    pub(crate) fn markers_at(path: &Path) -> Vec<UnsharedTree> {
+        let members = std::fs::read_dir(Self::markers_directory(path)).into_iter().flatten().flatten();
+        let markers = members.filter(|member| member.file_name().as_bytes().starts_with(b"@"));
+        markers.filter_map(|marker| UnsharedTree::read(&marker.path())).collect()
+    }
+
+    fn markers_directory(path: &Path) -> PathBuf {
+        if Self::is_bazels(path) {
+            path.join(STATE_IN_BAZELS).join("external")
+        } else {
+            path.join("external")
+        }
     }
 
     /// Lets other processes in, though this one goes on.

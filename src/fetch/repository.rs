@@ -18,9 +18,6 @@ use crate::report::Outcome;
 use crate::store::{Entry, EntryId};
 use crate::tree::{self, Draft, Manifest, SealError, Search};
 
-/// Unpacking these takes several times as long as copying what they hold.
-const SLOW_FORMATS: [&str; 5] = [".7z", ".bz2", ".tbz", ".txz", ".xz"];
-
 /// The fetch of one repository that a rule makes.
 pub(super) struct RepoFetch<'a> {
     session: &'a Session,
@@ -156,7 +153,7 @@ impl<'a> RepoFetch<'a> {
             downloads: std::mem::take(&mut trace.downloads),
             ..recipe.provenance()
         };
-        let is_costly = trace.has_run_programs || has_slow_archive(&provenance);
+        let is_costly = trace.has_run_programs || provenance.has_slow_archive();
         let shared = match verdict {
             Ok(pass)
                 if pass.upload().is_some()
@@ -269,9 +266,4 @@ impl<'a> RepoFetch<'a> {
         }
         Ok(shared.map(|entry| (entry, pass)))
     }
-}
-
-fn has_slow_archive(provenance: &Provenance) -> bool {
-    let mut urls = provenance.downloads.iter().flat_map(|download| &download.urls).map(ToString::to_string);
-    urls.any(|url| SLOW_FORMATS.iter().any(|ending| url.ends_with(ending)))
 }

@@ -29,6 +29,13 @@ pub(crate) fn vendored_places(folder: &Path, name: &RepoName) -> (PathBuf, PathB
     (folder.join(name.as_str()), bazel_marker(folder, name))
 }
 
+impl Session {
+    /// Evaluates the text of a `VENDOR.bazel`.
+    pub(crate) fn read_vendor_file(&self, path: &Path, text: &[u8]) -> Result<VendorFile> {
+        self.workspace.interpreter.vendor_file(&self.resolver(), &path.to_string_lossy(), text)
+    }
+}
+
 impl VendorFolder {
     pub(super) fn new(root: PathBuf) -> Self {
         Self { root, file: OnceLock::new(), marker_check: None }
@@ -58,11 +65,7 @@ impl VendorFolder {
         let path = self.root.join(VENDOR_FILE);
         let file = match text::read_bytes(&path, text::MAX_FILE_SIZE) {
             Err(error) if error.kind() == ErrorKind::NotFound => VendorFile::default(),
-            bytes => session.workspace.interpreter.vendor_file(
-                &session.resolver(),
-                &path.to_string_lossy(),
-                &bytes?,
-            )?,
+            bytes => session.read_vendor_file(&path, &bytes?)?,
         };
         Ok(self.file.get_or_init(|| file))
     }

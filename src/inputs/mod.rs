@@ -83,6 +83,13 @@ pub(crate) struct Provenance {
 }
 
 impl Provenance {
+    /// Whether it came from an archive that takes longer to unpack than its tree takes to copy.
+    pub(crate) fn has_slow_archive(&self) -> bool {
+        const SLOW_FORMATS: [&str; 5] = [".7z", ".bz2", ".tbz", ".txz", ".xz"];
+        let mut urls = self.downloads.iter().flat_map(|download| &download.urls).map(ToString::to_string);
+        urls.any(|url| SLOW_FORMATS.iter().any(|ending| url.ends_with(ending)))
+    }
+
     /// Whether the files hold the path of our output base, which makes them unfit for Bazel's.
     pub(crate) fn names_the_output_base(&self) -> bool {
         self.inputs.iter().any(|recorded| recorded.input == Input::OutputBase)

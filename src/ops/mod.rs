@@ -1,5 +1,6 @@
 //! One file or folder for each thing that a user asks. Each works through sessions, and prints nothing.
 
+pub(crate) mod cache_contents;
 pub(crate) mod clean;
 pub(crate) mod downloads;
 pub(crate) mod explain;
@@ -7,6 +8,8 @@ pub(crate) mod hand_over;
 pub(crate) mod keep;
 pub(crate) mod launch;
 pub(crate) mod learn;
+pub(crate) mod mirror;
+pub(crate) mod output_bases;
 pub(crate) mod prewarm;
 pub(crate) mod reproducibility;
 pub(crate) mod select;

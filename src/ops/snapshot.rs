@@ -33,6 +33,14 @@ pub(crate) enum Change {
     Kind,
 }
 
+impl Node {
+    pub(super) fn of_file(path: &Path) -> Result<Self> {
+        let file = fs_err::File::open(path)?;
+        let executable = file.metadata()?.permissions().mode() & 0o100 != 0;
+        Ok(Self::File { digest: Digest::of_reader(file)?.0, executable })
+    }
+}
+
 impl Snapshot {
     pub(super) fn read(root: &Path, interrupt: &Interrupt) -> Result<Self> {
         let mut nodes = BTreeMap::new();
@@ -44,8 +52,7 @@ impl Snapshot {
             } else if metadata.is_symlink() {
                 Node::Link(fs_err::read_link(&path)?)
             } else if metadata.is_file() {
-                let (digest, _) = Digest::of_reader(fs_err::File::open(&path)?)?;
-                Node::File { digest, executable: metadata.permissions().mode() & 0o100 != 0 }
+                Node::of_file(&path)?
             } else {
                 bail!("{} is neither a file, a folder nor a link", path.display());
             };

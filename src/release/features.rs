@@ -87,6 +87,8 @@ pub(crate) enum Feature {
     PatchNewlineMarkers,
     /// The patches of a registry's git source are applied, not passed over.
     PatchedGitSources,
+    /// `--downloader_config` needs no `experimental_` in front.
+    PlainDownloaderConfig,
     /// `repr` of a path has quotes.
     QuotedPaths,
     /// The rc files that `$BAZELRC` names are read.
@@ -132,6 +134,7 @@ impl Feature {
             Self::IgnoredLevels => since(&[[8, 6], [9, 1]]),
             Self::LevelsOfNodeps => since(&[[8, 5]]),
             Self::OverridesByApparentName | Self::SevenZipAndSingleFiles => since(&[[9, 0]]),
+            Self::PlainDownloaderConfig => since(&[[8, 2]]),
             Self::PatchFuzz => since(&[[9, 1]]),
             Self::PatchedGitSources => since(&[[8, 8], [9, 1]]),
             Self::RelativeLinksInContentsCache => since(&[[8, 8], [9, 0]]).starting_with_patch(1),

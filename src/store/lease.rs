@@ -1,7 +1,8 @@
 //! Leases, which keep an entry from being evicted while a process uses it.
 //!
 //! A lease is a shared lock on the entry's record, and so takes a file descriptor. A process that runs
-//! short of those lists its further entries in one file instead, which it holds until it ends.
+//! short of those lists its further entries in one file instead, which it holds until it ends. Where it cannot write
+//! that, it locks the directory of all entries.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -21,6 +22,8 @@ const SPARE_DESCRIPTORS: u64 = 2048;
 /// The leases of one process.
 pub(super) struct Leases {
     folder: PathBuf,
+    contents: PathBuf,
+    lock_on_all: OnceLock<Option<File>>,
     locks: AtomicU64,
     max_locks: OnceLock<u64>,
     list: Mutex<Option<Temporary>>,
@@ -32,8 +35,15 @@ pub(super) struct Lease {
 }
 
 impl Leases {
-    pub(super) fn new(folder: PathBuf) -> Self {
-        Self { folder, locks: AtomicU64::new(0), max_locks: OnceLock::new(), list: Mutex::new(None) }
+    pub(super) fn new(folder: PathBuf, contents: PathBuf) -> Self {
+        Self {
+            folder,
+            contents,
+            lock_on_all: OnceLock::new(),
+            locks: AtomicU64::new(0),
+            max_locks: OnceLock::new(),
+            list: Mutex::new(None),
+        }
     }
 
     /// Takes over `record`, on which the caller holds a shared lock.
@@ -46,9 +56,12 @@ impl Leases {
             return Lease { leases: Arc::clone(self), lock: Some(record) };
         }
         self.locks.fetch_sub(1, Ordering::Relaxed);
-        // The lock goes only after this, so a collector that gets it finds the list. In a cache that
-        // cannot be written, going without a lease is better than running out of descriptors.
-        let _ = self.list(id);
+        // The lock goes only after this, so a collector that gets it finds the list.
+        if self.list(id).is_err() {
+            // A collector holds this lock only for an instant.
+            self.lock_on_all
+                .get_or_init(|| File::open(&self.contents).ok().filter(|all| all.lock_shared().is_ok()));
+        }
         Lease { leases: Arc::clone(self), lock: None }
     }
 
@@ -65,10 +78,11 @@ impl Leases {
         list.file().write_all(format!("{id}\n").as_bytes())
     }
 
-    /// Whether any living process lists the entry.
+    /// Whether any living process lists the entry, or holds them all.
     pub(super) fn is_listed(&self, id: EntryId) -> bool {
         let id = id.to_string();
         files::read_held(&self.folder).any(|list| list.contains(&id))
+            || File::open(&self.contents).is_ok_and(|all| !files::seize(&all))
     }
 }
 

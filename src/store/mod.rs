@@ -34,7 +34,10 @@ use std::time::{Duration, SystemTime};
 
 pub(crate) use self::downloads::PendingDownload;
 pub(crate) use self::entry::{Candidate, Entry};
-pub(crate) use self::gc::{Collected, Collection, EntryInfo, Keep, Mode, Removed, Sweep, Tally};
+pub(crate) use self::gc::{
+    BazelEntryInfo, Collected, Collection, DiskUsage, DownloadInfo, EntryInfo, Keep, Mode, OutputBases,
+    Removed, Sweep, Tally,
+};
 pub(crate) use self::layout::EntryId;
 pub(crate) use self::locks::{KeyLock, Patience};
 pub(crate) use self::similar::SimilarTrees;
@@ -49,6 +52,8 @@ pub(crate) struct Limits {
     pub(crate) max_size: Option<u64>,
     /// A repo contents cache of Bazel's that they cover, besides the one among our entries.
     pub(crate) bazel_contents: Option<PathBuf>,
+    /// What these link to is the last to go for lack of room.
+    pub(crate) output_bases: OutputBases,
 }
 
 impl Limits {
@@ -80,7 +85,7 @@ impl Store {
     pub(crate) fn open(root: PathBuf, limits: Limits, reporter: Reporter, interrupt: Interrupt) -> Self {
         let layout = layout::Layout::new(root);
         Self(Arc::new(Shared {
-            leases: Arc::new(lease::Leases::new(layout.leases())),
+            leases: Arc::new(lease::Leases::new(layout.leases(), layout.contents())),
             began_empty: !layout.contents().exists(),
             layout,
             limits,

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::support::{
     Archive, Bazel, Outcome, Running, Server, Workspace, bazel_tests, disk_usage, files_below, noise, read,
-    set_age, sha256, tamper, wait_until, write,
+    set_age, sha256, wait_until, write,
 };
 
 const ID: &str = "0b9f7c52-3d1e-4a67-9c1d-5e8f2a4b6c70";
@@ -22,26 +22,26 @@ fn record(contents: &Path, name: &str, days: u32) -> PathBuf {
     tree
 }
 
-fn plant(contents: &Path, name: &str, days: u32) -> PathBuf {
+pub fn plant(contents: &Path, name: &str, days: u32) -> PathBuf {
     let tree = record(contents, name, days);
     write(tree.join("data"), noise(1, 1 << 20));
     tree
 }
 
-/// Makes `copy` a folder of hard links to the files of `tree`, as a hand-over does.
+/// Makes `copy` a folder of hard links to the files of `tree`, as release 0.2 did.
 fn link_files(workspace: &Workspace, tree: &Path, copy: &Path) {
     Outcome::of(workspace.program("cp").arg("-al").arg(tree.join(".")).arg(copy)).succeeds();
 }
 
 /// With a pooled file of 1 MB, and as much in files that are too small for the pool.
-fn define_large(workspace: &Workspace, name: &str) {
+pub fn define_large(workspace: &Workspace, name: &str) {
     let files = format!(
         "ctx.file('large', '{name}' * 1000000)\nfor n in range(20):\n    ctx.file(str(n), 'x' * 50000)"
     );
     workspace.shared_rule(name, &files);
 }
 
-fn gc(workspace: &Workspace, flags: &[&str]) -> Outcome {
+pub fn gc(workspace: &Workspace, flags: &[&str]) -> Outcome {
     workspace.run(&[&["cache", "gc"], flags].concat()).succeeds()
 }
 
@@ -96,61 +96,22 @@ fn the_least_recently_used_make_room_whoever_made_them() {
 }
 
 #[test]
-fn a_file_that_both_have_counts_once_and_goes_with_the_last() {
+fn a_tree_that_release_0_2_linked_counts_once_and_outlives_our_entry() {
     let workspace = Workspace::new();
     define_large(&workspace, "a");
     let ours = workspace.fetch("@a");
     let theirs = record(&workspace.cache.join("contents"), "a", 1);
     link_files(&workspace, &ours, &theirs);
-    let whole = disk_usage(&workspace.cache);
-    assert_near(&workspace.run(&["cache", "info", "--json"]).succeeds().json()["size"], whole);
+    let size = || workspace.run(&["cache", "info", "--json"]).succeeds().json()["size"].take();
+    assert_near(&size(), disk_usage(&workspace.cache));
 
     workspace.let_days_pass(40);
-    assert_near(&gc(&workspace, &["--json"]).json()["freed"], 0);
+    gc(&workspace, &[]);
     assert!(!ours.exists());
     assert_eq!(read(theirs.join("large")).len(), 1_000_000);
-    for flags in [&["--dry_run"][..], &[]] {
-        let report = gc(&workspace, &[&["--json", "--repository_cache_max_size=1M"], flags].concat()).json();
-        assert_near(&report["freed"], whole);
-    }
+    assert_near(&size(), disk_usage(&workspace.cache));
+    gc(&workspace, &["--repository_cache_ttl=0"]);
     assert!(disk_usage(&workspace.cache) < 100_000);
-}
-
-#[test]
-fn a_tree_in_an_output_base_keeps_nothing_in_the_pool() {
-    let workspace = Workspace::new();
-    define_large(&workspace, "a");
-    let theirs = workspace.outside("in-bazels-output-base");
-    link_files(&workspace, &workspace.fetch("@a"), &theirs);
-    workspace.let_days_pass(40);
-    assert_near(&gc(&workspace, &["--json"]).json()["size"], 0);
-    assert!(disk_usage(&workspace.cache) < 100_000);
-    assert_eq!(read(theirs.join("large")).len(), 1_000_000);
-}
-
-#[test]
-fn an_entry_shares_the_fate_of_the_one_that_it_was_made_from() {
-    let (workspace, names) = (Workspace::new(), ["kept", "removed", "damaged", "unused"]);
-    let theirs = names.map(|name| {
-        let tree = record(&workspace.cache.join("contents"), name, 0);
-        link_files(
-            &workspace,
-            &workspace.shared_rule(name, "ctx.file('x', 'whole')").fetch(&format!("@{name}")),
-            &tree,
-        );
-        tree
-    });
-    let left = || theirs.each_ref().map(|tree| tree.exists());
-    workspace.run(&["cache", "remove", "removed"]).succeeds();
-    assert_eq!(left(), [true, false, true, true]);
-    tamper(&theirs[2].join("x"), "wrong");
-    workspace.run(&["cache", "verify"]).fails();
-    assert_eq!(left(), [true, false, false, true]);
-    workspace.append("unused.bzl", "# edited\n");
-    gc(&workspace, &["--keep_workspace=."]);
-    assert_eq!(left(), [true, false, false, false]);
-    gc(&workspace, &["--keep_workspace=.", "--only=downloads"]);
-    assert_eq!(left(), [false; 4]);
 }
 
 #[test]

@@ -110,3 +110,38 @@ fn vendor_mends_the_folder_that_the_rc_file_names_and_both_say_that_they_go_stal
     workspace.run(&["vendor", "vendor"]).succeeds();
     assert_eq!(read(workspace.fetch("@a").join("x")), "new");
 }
+
+#[test]
+fn no_link_leaves_the_vendor_directory_for_this_machine() {
+    let mut workspace = Workspace::new();
+    let temporary = workspace.outside("tmp");
+    workspace.set_env("TMPDIR", &temporary);
+    write(temporary.join("bytecode/a.pyc"), "compiled");
+    let links =
+        format!("ctx.symlink('{0}/bytecode', 'cache')\nctx.symlink('{0}/gone', 'gone')", temporary.display());
+    workspace
+        .file("data", "of the workspace")
+        .rule("copied", &format!("{links}\nctx.symlink(Label('//:data'), 'data')"));
+    workspace.rule("system", "ctx.symlink('/usr/bin/env', 'env')");
+    workspace.run(&["vendor", "../v"]).succeeds().mentions("its link env leads to /usr/bin/env");
+    let tree = snapshot(&workspace.outside("v/+make+copied"));
+    assert_eq!(Vec::from_iter(tree.keys()), ["REPO.bazel", "cache/a.pyc", "data"]);
+    assert_eq!([&tree["cache/a.pyc"], &tree["data"]], ["compiled", "of the workspace"]);
+    workspace.run(&["vendor", "../v"]).succeeds().mentions("0 written, 1 unchanged");
+}
+
+#[test]
+fn vendor_tells_what_a_build_still_downloads_and_heeds_a_computed_ignore() {
+    let (server, workspace) = (Server::start(), Workspace::new());
+    workspace.http_archive("a", &server.serve("/a.tar", Archive::of(&[("x", "")]).tar()), "");
+    workspace.run(&["vendor", "v"]).succeeds().omits("needs the network");
+
+    let registry = Registry::on(&server);
+    registry.module("lib", "1.0", "", &[("x", "lib")]);
+    workspace.append("MODULE.bazel", "bazel_dep(name = 'lib', version = '1.0')\n");
+    crate::mirror::read_a_page(&workspace, &server);
+    workspace.file("w/VENDOR.bazel", "[ignore('@@+http_archive+' + name) for name in ['a']]\n");
+    let outcome = workspace.run(&["vendor", "w", &registry.flag()]).succeeds().mentions("repofetch mirror");
+    outcome.mentions("does not pin").mentions("downloads https://index.test/page/").mentions("/a.tar");
+    assert!(!workspace.root.join("w/+http_archive+a").exists());
+}

@@ -70,6 +70,38 @@ fn builds_offline_from_downloads_alone(bazel: &Bazel) {
     project.build("cache", &["--repository_disable_download"]).mentions(RULE_RAN);
 }
 
+bazel_tests!(builds_from_a_mirror_on_disk_and_on_a_server);
+fn builds_from_a_mirror_on_disk_and_on_a_server(bazel: &Bazel) {
+    let Project { workspace, archives, _index: index } = Project::new(bazel);
+    let (registry, server) = (read(workspace.root.join(".bazelrc")), Server::start());
+    let mirror = |words: &[&str]| workspace.run(&[&["mirror"], words, &REPOS].concat()).succeeds().stdout;
+    // Each machine has the files of the workspace as they are now, and an empty cache.
+    let machine = |name: &str, rc: &str| {
+        let machine = workspace.checkout(name).with_cache(&format!("{name}.cache")).with_bazel(bazel);
+        machine.file(".bazelrc", rc);
+        machine
+    };
+    let without_lock_file = (mirror(&["m"]), machine("unlocked", ""));
+    workspace.bazel(&["fetch", "--repo=@lib"]).succeeds();
+    workspace.bazel(&["shutdown"]).succeeds();
+    let with_lock_file = (mirror(&["m"]), machine("locked", &registry));
+    std::fs::remove_file(workspace.root.join("MODULE.bazel.lock")).unwrap();
+    crate::mirror::read_a_page(&workspace, &index);
+    let served = (mirror(&["m", "--url", &server.url(""), "@page"]), machine("served", &registry));
+    crate::mirror::serve_directory(&server, &workspace.root.join("m"));
+    drop((archives, index));
+
+    for (flags, machine) in [without_lock_file, with_lock_file, served] {
+        let flags = Vec::from_iter(flags.lines());
+        machine.bazel_build(&[&["//:all_three"], &flags[..]].concat()).succeeds();
+        assert_eq!(read(machine.root.join("bazel-bin/out")), "module\npatched\nextension\n");
+        if machine.root.join("pages.bzl").exists() {
+            machine.bazel(&[&["fetch", "--repo=@page"], &flags[..]].concat()).succeeds();
+        }
+        machine.bazel(&["shutdown"]).succeeds();
+    }
+}
+
 bazel_tests!(fills_a_cache_that_leaves_nothing_to_download);
 fn fills_a_cache_that_leaves_nothing_to_download(bazel: &Bazel) {
     let mut project = Project::new(bazel);
@@ -88,6 +120,11 @@ fn builds_from_a_vendor_folder(bazel: &Bazel) {
     project.archives = None;
     std::fs::remove_dir_all(&project.workspace.cache).unwrap();
     project.build("empty", &["--vendor_dir=vendor"]).omits(RULE_RAN);
+
+    // Bazel notices that a tree is stale, and then has nowhere to fetch it from.
+    project.workspace.file("fix.patch", "--- x\n+++ x\n@@ -1 +1 @@\n-plain\n+mended\n");
+    let flags = ["//:all_three", "--vendor_dir=vendor", "--repository_disable_download"];
+    project.workspace.bazel_build(&flags).fails().mentions("patched");
 }
 
 bazel_tests!(vendors_trees_that_serve_us_offline_until_they_are_stale);

@@ -8,13 +8,15 @@ use anyhow::Context as _;
 use serde_json::json;
 
 use super::CacheCommand;
-use super::report::{report_collected, report_failures, summary};
+use super::report::{Report, report_failures, summary};
 use crate::cli::values::{counted, human_size};
 use crate::cli::{Cli, Command, Context, Exit, Usage};
 use crate::config::{self, WorkspaceFlags, parse_duration, parse_size};
-use crate::ops::keep::InUse;
+use crate::ops::cache_contents::owners_of_downloads;
+use crate::ops::keep::{Forms, InUse, Kept};
+use crate::ops::output_bases::{self, Policy};
 use crate::report::{Event, Reporter};
-use crate::store::{Keep, Mode, disk_cache};
+use crate::store::{Keep, Mode, Store, disk_cache};
 
 #[derive(clap::Args)]
 #[command(rename_all = "snake_case", after_help = EXAMPLES)]
@@ -28,6 +30,12 @@ pub(in crate::cli) struct Gc {
     /// Keep only what this workspace uses, as its rc files and the flags below define it; repeatable
     #[arg(long, value_name = "DIR", conflicts_with = "disk_cache")]
     keep_workspace: Vec<PathBuf>,
+    /// Keep each repository of those workspaces in one form only: its downloads, or its tree
+    #[arg(long, requires = "keep_workspace", conflicts_with = "only")]
+    thin: bool,
+    /// Also remove Bazel's output bases of deleted checkouts
+    #[arg(long, conflicts_with = "disk_cache")]
+    bazel_output_bases: bool,
     #[command(flatten)]
     disk: DiskCacheFlags,
     #[command(flatten)]
@@ -38,7 +46,8 @@ const EXAMPLES: &str = "\
 Examples:
   repofetch cache gc --repository_cache_ttl=7d --dry_run
   repofetch cache gc --repository_cache_max_size=20G
-  repofetch cache gc --keep_workspace=. --only=downloads
+  repofetch cache gc --keep_workspace=. --thin
+  repofetch cache gc --bazel_output_bases --dry_run
   repofetch cache gc --disk_cache=~/bazel-disk --disk_cache_max_size=50G";
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -66,16 +75,17 @@ struct DiskCacheFlags {
 impl Gc {
     pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
         let mode = if self.dry_run { Mode::DryRun } else { Mode::Remove };
-        if let Some(folder) = &self.disk.disk_cache {
-            return self.disk.collect(&context.invocation.places.resolve(folder), mode, context);
+        if let Some(directory) = &self.disk.disk_cache {
+            return self.disk.collect(&context.invocation.places.resolve(directory), mode, context);
         }
-        let store = context.store(&self.workspace.cache)?;
+        let store = self.store(context)?;
         let mut collection = store.collection(mode);
         if !self.keep_workspace.is_empty() {
-            let in_use = in_use(&self.keep_workspace, store.root(), context)?;
-            collection.entries = Keep::Only(in_use.entries);
-            collection.bazel_entries = Keep::Only(in_use.bazel_entries);
-            collection.downloads = Keep::Only(in_use.downloads);
+            let forms = if self.thin { Forms::Quickest } else { Forms::All };
+            let kept = kept_by(&self.keep_workspace, &store, forms, context)?;
+            collection.entries = Keep::Only(kept.entries);
+            collection.bazel_entries = Keep::Only(kept.bazel_entries);
+            collection.downloads = Keep::Only(kept.downloads);
         }
         match self.only {
             Some(Part::Downloads) => {
@@ -85,19 +95,36 @@ impl Gc {
             Some(Part::Contents) => collection.downloads = Keep::Only(HashSet::new()),
             None => {}
         }
+        let owners = owners_of_downloads(&store)?;
+        let policy =
+            Policy { unused_since: collection.unused_since, covers_bazels: self.bazel_output_bases, mode };
+        let output_bases = output_bases::sweep(&store.limits().output_bases, policy, &context.interrupt)?;
         let collected = store.collect(&collection)?;
-        let exit = report_collected(&collected, mode, context)?;
-        if let Some(limit) = collection.max_size.filter(|limit| collected.remaining > *limit) {
+        let remaining = collected.remaining;
+        let exit = Report { collected, owners, output_bases, mode }.show(context)?;
+        if let Some(limit) = collection.max_size.filter(|limit| remaining > *limit) {
             context
                 .reporter
                 .warn(format_args!("the cache still exceeds its size limit of {}", human_size(limit)));
         }
         Ok(exit)
     }
+
+    /// Within a workspace, the flags may name output bases that would not be found otherwise.
+    fn store(&self, context: &Context) -> anyhow::Result<Store> {
+        let store = context.store(&self.workspace.cache)?;
+        let Ok(options) = self.workspace.clone().host_options(&context.invocation) else { return Ok(store) };
+        Ok(Store::open(
+            store.root().to_owned(),
+            options.cache_limits,
+            context.reporter.clone(),
+            context.interrupt.clone(),
+        ))
+    }
 }
 
-/// What these workspaces use of the cache at `root`.
-fn in_use(workspaces: &[PathBuf], root: &Path, context: &Context) -> anyhow::Result<InUse> {
+/// What these workspaces use of the cache.
+fn kept_by(workspaces: &[PathBuf], store: &Store, forms: Forms, context: &Context) -> anyhow::Result<Kept> {
     let shown = context.reporter.clone();
     // What cannot be made without a download is simply not in the cache, and worth no warning.
     let reporter = Reporter::new(move |event| {
@@ -105,29 +132,30 @@ fn in_use(workspaces: &[PathBuf], root: &Path, context: &Context) -> anyhow::Res
             shown.send(event);
         }
     });
-    let mut in_use = InUse::default();
-    for folder in workspaces {
+    let mut in_use = InUse::new(store, forms)?;
+    for directory in workspaces {
         let mut add = || {
             // Each workspace has rc files of its own, so the command line is read again as if given there.
-            let words = std::env::args_os().skip(1).chain(["--workspace".into(), folder.into()]);
+            let words = std::env::args_os().skip(1).chain(["--workspace".into(), directory.into()]);
             let (cli, invocation) = config::parse::<Cli>(words.collect())?;
             let Command::Cache(CacheCommand::Gc(there)) = cli.command else {
                 anyhow::bail!("the command changed")
             };
             for mut options in there.workspace.options_for_every_platform(&invocation)? {
-                options.repository_cache = Some(root.to_owned());
+                options.repository_cache = Some(store.root().to_owned());
                 in_use.add(options, &reporter, &context.interrupt)?;
             }
             Ok(())
         };
-        add()
-            .with_context(|| format!("cannot tell what {} uses, so nothing was removed", folder.display()))?;
+        add().with_context(|| {
+            format!("cannot tell what {} uses, so nothing was removed", directory.display())
+        })?;
     }
-    Ok(in_use)
+    in_use.finish()
 }
 
 impl DiskCacheFlags {
-    fn collect(&self, folder: &Path, mode: Mode, context: &Context) -> anyhow::Result<Exit> {
+    fn collect(&self, directory: &Path, mode: Mode, context: &Context) -> anyhow::Result<Exit> {
         if self.disk_cache_max_size.is_none() && self.disk_cache_max_age.is_none() {
             return Err(Usage::error("--disk_cache needs --disk_cache_max_size or --disk_cache_max_age"));
         }
@@ -138,7 +166,7 @@ impl DiskCacheFlags {
             mode,
         };
         let disk_cache::Collected { removed, remaining, failures } =
-            disk_cache::collect(folder, collection, &context.reporter, &context.interrupt)?;
+            disk_cache::collect(directory, collection, &context.reporter, &context.interrupt)?;
         if context.console.wants_json() {
             let dry_run = mode == Mode::DryRun;
             context

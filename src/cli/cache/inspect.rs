@@ -1,16 +1,22 @@
-//! `cache info`, `cache list` and `cache verify`.
-
-use std::cmp::Reverse;
-use std::fmt::Write;
+//! `cache info` and `cache verify`.
 
 use serde_json::{Value, json};
 
 use crate::cli::values::{counted, human_size};
 use crate::cli::{Context, Exit};
-use crate::store::{EntryInfo, Store, Tally};
+use crate::ops::output_bases::{self, Checkout, Owner};
+use crate::store::{Store, Tally};
 
 pub(super) fn info(store: &Store, context: &Context) -> anyhow::Result<Exit> {
     let (usage, limits) = (store.usage()?, store.limits());
+    let [mut ours, mut bazels, mut of_deleted] = [Tally::default(); 3];
+    for base in output_bases::find(&limits.output_bases) {
+        let size = base.size(&context.interrupt)?;
+        if base.owner == Owner::Bazel { &mut bazels } else { &mut ours }.add(size);
+        if base.checkout == Checkout::Deleted {
+            of_deleted.add(size);
+        }
+    }
     if context.console.wants_json() {
         context.console.print_json(&json!({
             "path": store.root().to_string_lossy(),
@@ -21,6 +27,9 @@ pub(super) fn info(store: &Store, context: &Context) -> anyhow::Result<Exit> {
             "downloads": usage.downloads,
             "overhead": usage.overhead,
             "saved_by_pooling": usage.saved_by_pooling,
+            "output_bases": ours,
+            "bazel_output_bases": bazels,
+            "output_bases_of_deleted_checkouts": of_deleted,
             "max_size": limits.max_size,
             "ttl_seconds": limits.ttl_or_default().as_secs(),
         }))?;
@@ -44,37 +53,20 @@ pub(super) fn info(store: &Store, context: &Context) -> anyhow::Result<Exit> {
         ("Other", human_size(usage.overhead)),
         ("Kept for", format!("{} after the last use", humantime::format_duration(limits.ttl_or_default()))),
     ];
-    context.console.print(rows.map(|(name, value)| format!("{name:<11}{value}\n")).concat())?;
-    Ok(Exit::Success)
-}
-
-pub(super) fn list(store: &Store, context: &Context) -> anyhow::Result<Exit> {
-    let mut entries = store.entries()?;
-    entries.sort_by_key(|entry| Reverse((entry.last_use, entry.id)));
-    let last_use = |entry: &EntryInfo| humantime::format_rfc3339_seconds(entry.last_use).to_string();
-    if context.console.wants_json() {
-        let describe = |entry: &EntryInfo| {
-            json!({
-                "name": entry.provenance.name,
-                "rule": entry.provenance.rule,
-                "key": entry.key,
-                "id": entry.id.to_string(),
-                "path": entry.path.to_string_lossy(),
-                "size": entry.size,
-                "last_use": last_use(entry),
-                "superseded": entry.superseded,
-            })
-        };
-        context.console.print_json(&entries.iter().map(describe).collect::<Value>())?;
-        return Ok(Exit::Success);
-    }
-    let mut text = String::new();
-    for entry in &entries {
-        let remark = if entry.superseded { " (superseded)" } else { "" };
-        let (id, name, size) = (entry.id, &entry.provenance.name, human_size(entry.size));
-        writeln!(text, "{id}  {}  {size:>10}  {name}{remark}", last_use(entry))?;
-    }
-    context.console.print(text)?;
+    let bases = |tally| part(tally, "output base", "output bases");
+    let outside = [
+        ("Ours", bases(ours)),
+        ("Bazel's", bases(bazels)),
+        ("Of those", format!("{} of deleted checkouts", bases(of_deleted))),
+    ];
+    let table = |rows: &[(&str, String)]| {
+        String::from_iter(rows.iter().map(|(name, value)| format!("{name:<11}{value}\n")))
+    };
+    context.console.print(format!(
+        "{}\nOutside the cache and its limit:\n{}",
+        table(&rows),
+        table(&outside)
+    ))?;
     Ok(Exit::Success)
 }
 

@@ -2,6 +2,7 @@
 
 mod gc;
 mod inspect;
+mod list;
 mod remove;
 mod report;
 mod sweep;
@@ -15,8 +16,8 @@ use crate::config::CacheFlags;
 pub(super) enum CacheCommand {
     /// Show where the cache is, and how much room each part takes
     Info(CacheFlags),
-    /// List the cached repositories, the most recently used first
-    List(CacheFlags),
+    /// List trees, downloads and output bases, the most recently used first
+    List(list::List),
     /// Remove what is too old, and the least recently used beyond the size limit
     Gc(Box<gc::Gc>),
     /// Hash all that is cached; drop what is damaged, and then exit with 1
@@ -31,7 +32,7 @@ impl CacheCommand {
     pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
         match self {
             Self::Info(flags) => inspect::info(&context.store(&flags)?, context),
-            Self::List(flags) => inspect::list(&context.store(&flags)?, context),
+            Self::List(command) => command.run(context),
             Self::Gc(command) => command.run(context),
             Self::Verify(flags) => inspect::verify(&context.store(&flags)?, context),
             Self::Remove(command) => command.run(context),

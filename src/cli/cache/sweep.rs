@@ -8,7 +8,8 @@ use std::time::{Duration, UNIX_EPOCH};
 use std::{env, fs, io};
 
 use crate::cli::{Context, Exit};
-use crate::store::{Limits, Store, Sweep};
+use crate::ops::output_bases::{self, Policy};
+use crate::store::{Limits, Mode, OutputBases, Store, Sweep};
 
 const NICENESS: i32 = 10;
 
@@ -22,6 +23,8 @@ pub(in crate::cli) struct RunSweep {
     covers_downloads: bool,
     #[arg(long)]
     repo_contents_cache: Option<PathBuf>,
+    #[arg(long)]
+    user_root: Option<PathBuf>,
 }
 
 impl RunSweep {
@@ -31,7 +34,10 @@ impl RunSweep {
         let store = Store::open(self.root, limits, context.reporter.clone(), context.interrupt.clone());
         let unused_since = UNIX_EPOCH + Duration::from_millis(self.unused_since);
         let collected = store.sweep(Sweep { unused_since, covers_downloads: self.covers_downloads })?;
-        Ok(Exit::of_faults(collected.failures.len()))
+        let places = OutputBases { user_root: self.user_root, named: Vec::new() };
+        let policy = Policy { unused_since: Some(unused_since), covers_bazels: false, mode: Mode::Remove };
+        let swept = output_bases::sweep(&places, policy, &context.interrupt)?;
+        Ok(Exit::of_faults(collected.failures.len() + swept.failures.len()))
     }
 }
 
@@ -51,8 +57,11 @@ fn detach(store: &Store, sweep: Sweep) -> io::Result<()> {
     command.arg0("repofetch");
     command.args(["cache", "sweep", "--ignore_all_rc_files"]).arg(store.root()).arg(unused_since.to_string());
     command.args(sweep.covers_downloads.then_some("--covers_downloads"));
-    if let Some(folder) = &store.limits().bazel_contents {
-        command.arg("--repo_contents_cache").arg(folder);
+    if let Some(directory) = &store.limits().bazel_contents {
+        command.arg("--repo_contents_cache").arg(directory);
+    }
+    if let Some(directory) = &store.limits().output_bases.user_root {
+        command.arg("--user_root").arg(directory);
     }
     command.current_dir("/").stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
 

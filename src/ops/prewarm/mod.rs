@@ -19,6 +19,8 @@ use crate::inputs::Input;
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
 use crate::report::Reporter;
+use crate::tasks::parallel_map;
+use crate::workspace::Listing;
 
 /// What to warm the cache for.
 pub(crate) enum Wanted {
@@ -36,6 +38,21 @@ impl Wanted {
             return Ok(Self::Named(names));
         }
         Ok(RepoList::read(workspace)?.map_or(Self::All, Self::Listed))
+    }
+
+    /// The repositories that exist, and the entries of a list that name none.
+    pub(crate) fn resolve(&self, session: &Session) -> Result<(Listing, Vec<String>)> {
+        let list = match self {
+            Self::All => return Ok((session.all_repos()?, Vec::new())),
+            Self::Named(names) => return Ok((select(session, names)?, Vec::new())),
+            Self::Listed(list) => list,
+        };
+        let (mut listing, mut unknown) = list.resolve(session)?;
+        let mut are_gone =
+            parallel_map(&listing.repos, session.jobs(), |name| session.lacks(name))?.into_iter();
+        let gone = listing.repos.extract_if(.., |_| are_gone.next() == Some(true));
+        unknown.extend(gone.map(|name| name.as_str().to_owned()));
+        Ok((listing, unknown))
     }
 }
 

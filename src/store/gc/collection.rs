@@ -1,16 +1,19 @@
 //! Garbage collection of a whole repository cache, and the removal of chosen entries.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::HashSet;
 use std::fs;
 use std::hash::Hash;
 use std::io;
 use std::path::PathBuf;
+use std::rc::Rc;
 use std::time::SystemTime;
 
+use super::bazel_notes::BazelNotes;
 use super::delete::Remover;
-use super::hard_links::HardLinks;
-use super::index::Index;
-use super::inventory::{EntryInfo, Inventory};
+use super::index::{self, Index};
+use super::inventory::{Inventory, Sizes};
+use super::listing::{BazelEntryInfo, EntryInfo};
+use super::output_bases::Links;
 use super::policy::{Goal, Heap, Item, Mode, Verdict};
 use crate::digest::{Checksum, Digest};
 use crate::inputs::FileHasher;
@@ -26,11 +29,17 @@ pub(crate) enum Keep<T> {
     WithinLimits,
     /// These, as far as the age and the size allow.
     Only(HashSet<T>),
+    /// The others, as far as the age and the size allow.
+    AllBut(HashSet<T>),
 }
 
 impl<T: Eq + Hash> Keep<T> {
     fn rejects(&self, name: &T) -> bool {
-        matches!(self, Self::Only(wanted) if !wanted.contains(name))
+        match self {
+            Self::Everything | Self::WithinLimits => false,
+            Self::Only(wanted) => !wanted.contains(name),
+            Self::AllBut(unwanted) => unwanted.contains(name),
+        }
     }
 }
 
@@ -40,7 +49,7 @@ pub(crate) struct Collection {
     pub(crate) unused_since: Option<SystemTime>,
     pub(crate) max_size: Option<u64>,
     pub(crate) entries: Keep<EntryId>,
-    /// By their trees, without links. Those that were made from the `entries` that stay need not be named.
+    /// By their trees, without links.
     pub(crate) bazel_entries: Keep<PathBuf>,
     pub(crate) downloads: Keep<Checksum>,
     pub(crate) mode: Mode,
@@ -62,24 +71,6 @@ impl Collection {
             Name::Bazel(entry) => self.bazel_entries.rejects(&entry.0.canonicalize().unwrap_or_default()),
         }
     }
-
-    /// What goes however recently it was used. An entry that we gave to Bazel shares the fate of its source, if
-    /// that was chosen to stay or was dropped: a file that is damaged in one is damaged in both.
-    fn rejected(&self, items: &[Item<Name>], hard_links: Option<&HardLinks>) -> BTreeSet<Name> {
-        let names = items.iter().map(|item| &item.name);
-        let mut rejected: BTreeSet<_> = names.filter(|name| self.rejects(name)).cloned().collect();
-        let Some(hard_links) = hard_links else { return rejected };
-        if matches!(self.bazel_entries, Keep::Only(_)) {
-            hard_links
-                .made_from(|source| !self.rejects(source))
-                .iter()
-                .for_each(|kept| _ = rejected.remove(kept));
-        }
-        let dropped = items.iter().filter(|item| item.used == Stamp::NEVER);
-        let dropped: BTreeSet<_> = dropped.map(|item| &item.name).collect();
-        rejected.extend(hard_links.made_from(|source| dropped.contains(source)));
-        rejected
-    }
 }
 
 /// Something that went, or would go, and the room that this frees.
@@ -98,6 +89,7 @@ pub(crate) enum Removed {
     },
     BazelEntry {
         tree: PathBuf,
+        repository: Option<String>,
         size: u64,
     },
 }
@@ -130,38 +122,52 @@ impl Store {
     }
 
     pub(crate) fn collect(&self, collection: &Collection) -> io::Result<Collected> {
+        if files::is_on_network(self.root()) {
+            self.0.reporter.warn(format_args!(
+                "{} is on a network file system, where eviction may not see what other machines are using",
+                self.root().display()
+            ));
+        }
+        self.collect_by(Sizes::Measured, collection)
+    }
+
+    pub(super) fn collect_by(&self, sizes: Sizes, collection: &Collection) -> io::Result<Collected> {
         if !self.root().try_exists().map_err(files::at(self.root()))?
             && self.0.limits.bazel_contents.is_none()
         {
             return Ok(Collected::default());
         }
-        self.warn_if_on_network();
-        let mut collector = Collector::new(self, collection.mode);
+        let mut collector = Collector::new(self, collection.mode, sizes);
         if collection.mode == Mode::Remove {
             // Most of the deleting is done here, where it keeps no fetch waiting for the index.
-            collector.pass(&Collection { max_size: None, ..collection.clone() })?;
+            collector.pass(Sizes::Recorded, &Collection { max_size: None, ..collection.clone() })?;
         }
-        collector.finish(collection)
+        collector.finish(sizes, collection)
     }
 
     /// Removes entries however recently they were used. One that is in use is never hit again, and goes later.
-    pub(crate) fn remove(&self, entries: &[EntryInfo]) -> io::Result<Collected> {
+    pub(crate) fn remove(&self, entries: &[EntryInfo], of_bazel: &[BazelEntryInfo]) -> io::Result<Collected> {
         for entry in entries {
             self.0.interrupt.check()?;
             record::drop_entry(&self.0.layout.entry(&entry.key, entry.id))?;
         }
-        self.tidy()
+        let unwanted = of_bazel.iter().filter_map(|entry| entry.path.canonicalize().ok()).collect();
+        self.collect(&Collection { bazel_entries: Keep::AllBut(unwanted), ..self.tidying() })
     }
 
     /// Removes what is half made or dropped, and brings the index up to date.
     pub(in crate::store) fn tidy(&self) -> io::Result<Collected> {
-        self.collect(&Collection { unused_since: None, max_size: None, ..self.collection(Mode::Remove) })
+        self.collect_by(Sizes::Recorded, &self.tidying())
+    }
+
+    fn tidying(&self) -> Collection {
+        Collection { unused_since: None, max_size: None, ..self.collection(Mode::Remove) }
     }
 
     /// Forgets the names of registry files that are no longer cached. That a registry lacks one is kept.
     fn forget_dangling_names(&self) {
-        let folder = self.0.layout.names();
-        for path in files::names_in(&folder).unwrap_or_default().iter().map(|name| folder.join(name)) {
+        let directory = self.0.layout.names();
+        for path in files::names_in(&directory).unwrap_or_default().iter().map(|name| directory.join(name)) {
             let digest = fs::read_to_string(&path).ok().and_then(|text| downloads::parse_name(&text));
             let digest = digest.filter(|digest| *digest != FileHasher::absent());
             if digest.is_some_and(|digest| !self.0.layout.download(&digest.into()).join(PAYLOAD).exists()) {
@@ -175,15 +181,24 @@ struct Collector<'a> {
     store: &'a Store,
     remover: Remover<'a>,
     collected: Collected,
+    notes: BazelNotes,
+    links: Rc<Links>,
 }
 
 impl<'a> Collector<'a> {
-    fn new(store: &'a Store, mode: Mode) -> Self {
-        Self { store, remover: Remover::new(store, mode), collected: Collected::default() }
+    fn new(store: &'a Store, mode: Mode, sizes: Sizes) -> Self {
+        let (remover, notes) = (Remover::new(store, mode, sizes), store.bazel_notes());
+        Self {
+            store,
+            remover,
+            collected: Collected::default(),
+            notes,
+            links: Rc::new(store.0.limits.output_bases.links()),
+        }
     }
 
     /// The last pass. It finds the pooled files that earlier ones set free, and leaves an exact index.
-    fn finish(mut self, collection: &Collection) -> io::Result<Collected> {
+    fn finish(mut self, sizes: Sizes, collection: &Collection) -> io::Result<Collected> {
         let (store, index) = (self.store, self.store.0.layout.index());
         let removes = collection.mode == Mode::Remove;
         if removes {
@@ -192,23 +207,28 @@ impl<'a> Collector<'a> {
         let keeps_index = removes && (collection.max_size.is_some() || index.exists());
         // On a full disk there may be no room for the lock or the index, and collecting matters more.
         let lock = keeps_index.then(|| store.lock_index().ok()).flatten();
-        let survivors = self.pass(collection)?;
-        if lock.is_some() && Index::write(&index, survivors, self.collected.remaining).is_err() {
+        let is_new = !index.exists();
+        let survivors = self.pass(sizes, collection)?;
+        if removes {
+            store.renew_bazel_notes(&survivors);
+        }
+        let total = self.collected.remaining + if is_new { index::room_for(survivors.len()) } else { 0 };
+        if lock.is_some() && Index::write(&store.0.layout, survivors, total).is_err() {
             let _ = Index::remove(&index);
         }
         Ok(Collected { failures: self.remover.failures, ..self.collected })
     }
 
     /// Surveys the cache and evicts. Returns what stays.
-    fn pass(&mut self, collection: &Collection) -> io::Result<Vec<Item<Name>>> {
+    fn pass(&mut self, sizes: Sizes, collection: &Collection) -> io::Result<Vec<Item<Name>>> {
         // What an earlier pass could not remove comes up again.
         (self.collected.in_use, self.collected.held_by_bazel) = (0, 0);
         self.remover.failures.clear();
 
-        let interrupt = &self.store.0.interrupt;
-        let Inventory { items, usage, litter, hard_links } = self.store.inventory()?;
-        let rejected = collection.rejected(&items, hard_links.as_ref());
-        self.remover.hard_links = hard_links;
+        let (store, links) = (self.store, Rc::clone(&self.links));
+        let interrupt = &store.0.interrupt;
+        let Inventory { mut items, usage, litter } = store.inventory(sizes)?;
+        items.sort_unstable();
         let cleared = self.remover.clear(&litter);
         self.collected.freed += cleared;
         let mut total = usage.total().saturating_sub(cleared);
@@ -217,7 +237,7 @@ impl<'a> Collector<'a> {
             interrupt.check()?;
             if collection.spares(&item.name) {
                 survivors.push(item);
-            } else if !rejected.contains(&item.name) {
+            } else if !collection.rejects(&item.name) {
                 limited.push(item);
             } else {
                 match self.offer(&Item { used: Stamp::LATEST, ..item.clone() }) {
@@ -234,10 +254,9 @@ impl<'a> Collector<'a> {
             Goal::TIDY
                 .unused_since(collection.unused_since)
                 .pursue(&mut heap, total, interrupt, |item| self.offer(item))?;
-        total =
-            Goal::TIDY
-                .within(collection.max_size, total, 0)
-                .pursue(&mut heap, total, interrupt, |item| self.offer(item))?;
+        let is_linked = |name: &Name| links.name_of(&store.directory_of(name)).is_some();
+        let goal = Goal::TIDY.within(collection.max_size, total, 0);
+        total = goal.pursue_sparing(&mut heap, total, interrupt, is_linked, |item| self.offer(item))?;
         self.collected.remaining = total;
         survivors.extend(heap.into_survivors());
         Ok(survivors)
@@ -253,7 +272,10 @@ impl<'a> Collector<'a> {
                         Removed::Entry { key, id, repository: self.remover.repository.take(), size }
                     }
                     Name::Download(checksum) => Removed::Download { checksum, size },
-                    Name::Bazel(entry) => Removed::BazelEntry { tree: entry.0, size },
+                    Name::Bazel(entry) => {
+                        let name = self.notes.repository(&entry).or_else(|| self.links.name_of(&entry.0));
+                        Removed::BazelEntry { repository: name.map(str::to_owned), tree: entry.0, size }
+                    }
                 });
             }
             Verdict::InUse if matches!(item.name, Name::Bazel(_)) => self.collected.held_by_bazel += 1,

@@ -5,6 +5,7 @@ use std::io;
 use std::time::{Duration, SystemTime};
 
 use super::collection::{Collected, Collection, Keep};
+use super::inventory::Sizes;
 use super::policy::Mode;
 use crate::store::stamp::Stamp;
 use crate::store::{Store, files};
@@ -37,25 +38,29 @@ impl Store {
                 files::renew(&stamp);
             }
             Err(_) => {
-                // This does not make the cache's own folder: without that there is nothing to sweep.
+                // This does not make the cache's own directory: without that there is nothing to sweep.
                 let _ = fs::create_dir(self.0.layout.control());
                 File::create_new(&path).ok()?;
             }
         }
         let covers_downloads = self.0.limits.ttl.is_some() || self.0.limits.max_size.is_some();
         let unused_since = self.0.opened.checked_sub(self.0.limits.ttl_or_default().max(MIN_TTL))?;
-        (covers_downloads || !self.0.began_empty).then_some(Sweep { unused_since, covers_downloads })
+        ((covers_downloads || !self.0.began_empty) && self.may_evict_unasked())
+            .then_some(Sweep { unused_since, covers_downloads })
     }
 
     /// It goes by age alone. Evicting for size here could take what the fetch has just handed to its caller.
     pub(crate) fn sweep(&self, sweep: Sweep) -> io::Result<Collected> {
-        self.collect(&Collection {
-            unused_since: Some(sweep.unused_since),
-            max_size: None,
-            entries: Keep::WithinLimits,
-            bazel_entries: Keep::WithinLimits,
-            downloads: if sweep.covers_downloads { Keep::WithinLimits } else { Keep::Everything },
-            mode: Mode::Remove,
-        })
+        self.collect_by(
+            Sizes::Recorded,
+            &Collection {
+                unused_since: Some(sweep.unused_since),
+                max_size: None,
+                entries: Keep::WithinLimits,
+                bazel_entries: Keep::WithinLimits,
+                downloads: if sweep.covers_downloads { Keep::WithinLimits } else { Keep::Everything },
+                mode: Mode::Remove,
+            },
+        )
     }
 }

@@ -1,13 +1,13 @@
 //! Takes entries and downloads out of a repository cache, unless they are in use.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::fs;
 use std::io;
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use super::hard_links::HardLinks;
-use super::inventory::{self, Litter};
+use super::disk_usage::Inode;
+use super::inventory::{self, Litter, Sizes};
 use super::policy::{Item, Mode, Verdict};
 use crate::digest::{Checksum, Digest};
 use crate::store::layout::{EntryId, EntryPaths, MARKER_PREFIX, Name, PAYLOAD, State};
@@ -23,8 +23,7 @@ pub(super) struct Remover<'a> {
     mode: Mode,
     /// In a dry run, how many links to each pooled file would have gone by now.
     unlinked: HashMap<PathBuf, u64>,
-    /// If the inventory has one, it tells what an entry frees.
-    pub(super) hard_links: Option<HardLinks>,
+    sizes: Sizes,
     /// Why things are [stuck](Verdict::Stuck).
     pub(super) failures: Vec<io::Error>,
     /// The repository of the entry that was last offered, if its record told.
@@ -32,15 +31,8 @@ pub(super) struct Remover<'a> {
 }
 
 impl<'a> Remover<'a> {
-    pub(super) fn new(store: &'a Store, mode: Mode) -> Self {
-        Self {
-            store,
-            mode,
-            unlinked: HashMap::new(),
-            hard_links: None,
-            failures: Vec::new(),
-            repository: None,
-        }
+    pub(super) fn new(store: &'a Store, mode: Mode, sizes: Sizes) -> Self {
+        Self { store, mode, unlinked: HashMap::new(), sizes, failures: Vec::new(), repository: None }
     }
 
     /// Removes an item, unless it is in use or was used later than it says.
@@ -49,29 +41,22 @@ impl<'a> Remover<'a> {
         let result = match &item.name {
             Name::Entry(key, id) => self.remove_entry(key, *id, item.used),
             Name::Download(checksum) => self.remove_download(checksum, item.used),
-            Name::Bazel(entry) => entry.remove(item.used, self.mode),
+            Name::Bazel(entry) => self
+                .size_of(&item.name, item.size, &HashSet::new())
+                .and_then(|size| self.store.remove_bazel_entry(entry, item.used, size, self.mode)),
         };
-        match result {
-            Ok(Verdict::Freed(size)) => Verdict::Freed(self.release_measured(&item.name).unwrap_or(size)),
-            Ok(verdict) => verdict,
-            Err(error) => {
-                self.failures.push(error);
-                Verdict::Stuck
-            }
-        }
+        result.unwrap_or_else(|error| {
+            self.failures.push(error);
+            Verdict::Stuck
+        })
     }
 
-    fn release_measured(&mut self, name: &Name) -> Option<u64> {
-        let (freed, pooled) = self.hard_links.as_mut()?.release(name)?;
-        if self.mode == Mode::Remove {
-            pooled.iter().for_each(|path| _ = self.remove_pooled(path));
+    /// What an item frees, besides the files that it has in the `pool`. This must match how the cache was counted.
+    fn size_of(&self, name: &Name, recorded: u64, pool: &HashSet<Inode>) -> io::Result<u64> {
+        match self.sizes {
+            Sizes::Recorded => Ok(recorded),
+            Sizes::Measured => Ok(self.store.measure(name, pool)?.total()),
         }
-        Some(freed)
-    }
-
-    /// Removes a pooled file that no entry links to. Trees outside the cache may, and they keep the bytes.
-    fn remove_pooled(&self, path: &Path) -> bool {
-        if self.hard_links.is_some() { pool::remove(path) } else { pool::remove_if_unused(path) }
     }
 
     /// Returns the room that came free, as far as it was counted.
@@ -80,9 +65,9 @@ impl<'a> Remover<'a> {
             return litter.pooled.iter().map(|(_, size)| size).sum();
         }
         litter.files.iter().for_each(|path| files::remove_if_abandoned(path));
-        litter.empty_folders.iter().for_each(|path| _ = fs::remove_dir(path));
+        litter.empty_directories.iter().for_each(|path| _ = fs::remove_dir(path));
         litter.bazel.iter().for_each(|(cache, trees)| _ = cache.clear(trees));
-        litter.pooled.iter().filter(|(path, _)| self.remove_pooled(path)).map(|(_, size)| size).sum()
+        litter.pooled.iter().filter(|(path, _)| pool::remove_if_unused(path)).map(|(_, size)| size).sum()
     }
 
     fn remove_entry(&mut self, key: &Digest, id: EntryId, known_use: Stamp) -> io::Result<Verdict> {
@@ -112,21 +97,27 @@ impl<'a> Remover<'a> {
             return Ok(verdict);
         }
 
-        let unmeasured = open.record.as_ref().filter(|_| self.hard_links.is_none());
-        let (own, pooled) =
-            unmeasured.map(|record| self.holdings(&paths, &record.header)).unwrap_or_default();
+        let holdings = open.record.as_ref().map(|record| self.holdings(&paths, &record.header));
+        let (own, pooled) = holdings.unwrap_or_default();
+        let own = self.size_of(
+            &Name::Entry(*key, id),
+            own,
+            &pooled.iter().map(|(_, file)| Inode::of(file)).collect(),
+        )?;
         self.repository = open.record.map(|record| record.provenance.name);
         if self.mode == Mode::Remove {
             record::drop_entry(&paths)?;
             delete_entry(&paths, id)?;
         }
-        let released: u64 =
-            pooled.into_iter().filter_map(|(path, size)| self.release(path).then_some(size)).sum();
+        let released: u64 = pooled
+            .into_iter()
+            .filter_map(|(path, file)| self.release(path).then(|| files::allocated(&file)))
+            .sum();
         Ok(Verdict::Freed(own.saturating_add(released)))
     }
 
     /// The room that is an entry's alone, and the pooled files that it links to.
-    fn holdings(&self, paths: &EntryPaths, header: &Header) -> (u64, Vec<(PathBuf, u64)>) {
+    fn holdings(&self, paths: &EntryPaths, header: &Header) -> (u64, Vec<(PathBuf, fs::Metadata)>) {
         let manifest =
             (header.poolable > 0).then(|| manifest_file::read(&paths.manifest(), &header.manifest));
         let Some(Ok(manifest)) = manifest else { return (header.size, Vec::new()) };
@@ -135,7 +126,7 @@ impl<'a> Remover<'a> {
         for file in Poolable::all_in(&manifest) {
             let place = file.place_in(&pool);
             match (fs::symlink_metadata(paths.tree.join(file.path)), fs::symlink_metadata(&place)) {
-                (Ok(a), Ok(b)) if files::is_same(&a, &b) => pooled.push((place, files::allocated(&b))),
+                (Ok(a), Ok(b)) if files::is_same(&a, &b) => pooled.push((place, b)),
                 _ => own = own.saturating_add(file.size),
             }
         }
@@ -154,8 +145,8 @@ impl<'a> Remover<'a> {
     }
 
     fn remove_download(&self, checksum: &Checksum, known_use: Stamp) -> io::Result<Verdict> {
-        let folder = self.store.0.layout.download(checksum);
-        let payload = folder.join(PAYLOAD);
+        let directory = self.store.0.layout.download(checksum);
+        let payload = directory.join(PAYLOAD);
         let verdict = match files::open_to_lock(&payload) {
             Ok(file) => {
                 let metadata = file.metadata()?;
@@ -165,17 +156,19 @@ impl<'a> Remover<'a> {
                 if !files::seize(&file) {
                     return Ok(Verdict::InUse);
                 }
+                let name = Name::Download(checksum.clone());
+                let size = self.size_of(&name, files::download_size(&metadata), &HashSet::new())?;
                 if self.mode == Mode::Remove {
                     files::remove(&payload)?;
                 }
-                Verdict::Freed(files::download_size(&metadata))
+                Verdict::Freed(size)
             }
             Err(error) if files::is_absence(&error) => Verdict::Gone,
             Err(error) => return Err(files::at(&payload)(error)),
         };
         if self.mode == Mode::Remove {
-            for name in files::names_in(&folder)? {
-                let path = folder.join(&name);
+            for name in files::names_in(&directory)? {
+                let path = directory.join(&name);
                 // Bazel may be writing a new copy here.
                 if name.starts_with(MARKER_PREFIX)
                     || name.starts_with("tmp-") && inventory::is_abandoned(&path)
@@ -183,7 +176,7 @@ impl<'a> Remover<'a> {
                     files::remove(&path)?;
                 }
             }
-            let _ = fs::remove_dir(&folder);
+            let _ = fs::remove_dir(&directory);
         }
         Ok(verdict)
     }
@@ -198,7 +191,7 @@ fn delete_entry(paths: &EntryPaths, id: EntryId) -> io::Result<()> {
     match fs::rename(&paths.tree, &trash) {
         Ok(()) => _ = delete_trash()?,
         Err(error) if files::is_absence(&error) => {}
-        // An overlay file system cannot rename a folder that comes from a container's image.
+        // An overlay file system cannot rename a directory that comes from a container's image.
         Err(error) if error.kind() == io::ErrorKind::CrossesDevices => _ = tree::remove(&paths.tree)?,
         Err(error) => return Err(files::at(&paths.tree)(error)),
     }

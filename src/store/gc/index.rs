@@ -2,8 +2,10 @@
 //!
 //! It is a hint: any error means that it is written anew from the files. The caller holds the index lock.
 
+use std::ffi::OsStr;
 use std::fs::{self, File, Metadata};
 use std::io;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -11,17 +13,19 @@ use rusqlite::{Connection, OpenFlags, OptionalExtension, params};
 
 use super::policy::{Item, Queue, Verdict};
 use crate::digest::{Algorithm, Checksum, Digest};
-use crate::store::layout::{EntryId, Name};
+use crate::store::layout::{BazelEntry, EntryId, Layout, Name};
 use crate::store::stamp::Stamp;
 use crate::store::{files, whole_mark};
 
-const FORMAT: i64 = 1;
+const FORMAT: i64 = 2;
 
 /// Bazel adds downloads without a word, so an index does not stay right. The daily sweep usually comes first.
 const MAX_AGE: Duration = Duration::from_secs(2 * 24 * 60 * 60);
 
 /// The first byte of an entry's name. A download's is the position of its algorithm in [`Algorithm::ALL`].
 const ENTRY_TAG: u8 = 0xFF;
+/// The first byte for one of Bazel's entries. Its path follows, which is relative if it lies among ours.
+const BAZEL_TAG: u8 = 0xFE;
 
 const ROOM_PER_ITEM: u64 = 128;
 /// An empty index and its journal.
@@ -66,14 +70,16 @@ impl Index {
         files::remove(&sibling(path, "-journal"))
     }
 
-    /// Replaces the index at `path`.
-    pub(super) fn write(path: &Path, items: Vec<Item<Name>>, total: u64) -> io::Result<()> {
+    /// Replaces the index of the cache at `layout`.
+    pub(super) fn write(layout: &Layout, items: Vec<Item<Name>>, total: u64) -> io::Result<()> {
+        let path = &layout.index();
         let draft = sibling(path, "-new");
         Self::remove(path)?;
         files::remove(&draft)?;
         // SQLite would not let the group write, whatever the umask.
         File::create_new(&draft).map_err(files::at(&draft))?;
-        match connect(&draft, "OFF; PRAGMA cache_size = -65536").and_then(|draft| fill(&draft, items, total))
+        match connect(&draft, "OFF; PRAGMA cache_size = -65536")
+            .and_then(|draft| fill(&draft, &layout.contents(), items, total))
         {
             Ok(()) => fs::rename(&draft, path),
             Err(error) => files::remove(&draft).and(Err(files::at(path)(io::Error::other(error)))),
@@ -81,7 +87,7 @@ impl Index {
     }
 
     /// Starts a transaction. Fails if the index is damaged, old, or from another boot or release.
-    pub(super) fn begin(&mut self) -> io::Result<Ledger<'_>> {
+    pub(super) fn begin(&mut self, layout: &Layout) -> io::Result<Ledger<'_>> {
         let transaction = self.connection.transaction().map_err(io::Error::other)?;
         let read = || -> rusqlite::Result<(i64, i64, i64)> {
             transaction
@@ -95,7 +101,7 @@ impl Index {
             return Err(io::Error::other("the index is old"));
         }
         let summary = Summary { total: total.cast_unsigned(), surveyed: surveyed.cast_unsigned() };
-        Ok(Ledger { transaction, summary, passed: (i64::MIN, Vec::new()) })
+        Ok(Ledger { transaction, contents: layout.contents(), summary, passed: (i64::MIN, Vec::new()) })
     }
 }
 
@@ -106,7 +112,12 @@ fn connect(path: &Path, journal_mode: &str) -> rusqlite::Result<Connection> {
     Ok(connection)
 }
 
-fn fill(connection: &Connection, items: Vec<Item<Name>>, total: u64) -> rusqlite::Result<()> {
+fn fill(
+    connection: &Connection,
+    contents: &Path,
+    items: Vec<Item<Name>>,
+    total: u64,
+) -> rusqlite::Result<()> {
     connection.execute_batch(
         "PRAGMA temp_store = MEMORY;
          BEGIN;
@@ -119,7 +130,7 @@ fn fill(connection: &Connection, items: Vec<Item<Name>>, total: u64) -> rusqlite
     )?;
     // In order, each row goes to the last page.
     let mut rows: Vec<_> =
-        items.into_iter().filter_map(|item| Some((encode(&item.name)?, item.used.0, item.size))).collect();
+        items.into_iter().map(|item| (encode(&item.name, contents), item.used.0, item.size)).collect();
     rows.sort_unstable();
     let mut insert = connection.prepare(INSERT)?;
     for (name, used, size) in rows {
@@ -135,6 +146,7 @@ const INSERT: &str =
 /// A transaction on the index. Dropping it changes nothing.
 pub(super) struct Ledger<'a> {
     transaction: rusqlite::Transaction<'a>,
+    contents: PathBuf,
     pub(super) summary: Summary,
     /// The last use and the name of the item that the queue handed out last.
     passed: (i64, Vec<u8>),
@@ -143,8 +155,8 @@ pub(super) struct Ledger<'a> {
 impl Ledger<'_> {
     /// Counts a new item, unless a survey saw it first.
     pub(super) fn add(&mut self, item: &Item<Name>) -> io::Result<()> {
-        let row = encode(&item.name).map(|name| (name, item.used.0, item.size.cast_signed()));
-        if row.map_or(Ok(1), |(name, used, size)| self.execute(INSERT, params![name, used, size]))? > 0 {
+        let name = encode(&item.name, &self.contents);
+        if self.execute(INSERT, params![name, item.used.0, item.size.cast_signed()])? > 0 {
             self.summary.total = self.summary.total.saturating_add(item.size + ROOM_PER_ITEM);
         }
         Ok(())
@@ -173,13 +185,14 @@ impl Queue<Name> for Ledger<'_> {
         };
         let row = read().map_err(io::Error::other)?;
         let Some((used, encoded, size)) = row.filter(|row| wanted(Stamp(row.0))) else { return Ok(None) };
-        let name = decode(&encoded).ok_or_else(|| io::Error::other("the index is damaged"))?;
+        let name =
+            decode(&encoded, &self.contents).ok_or_else(|| io::Error::other("the index is damaged"))?;
         self.passed = (used, encoded);
         Ok(Some(Item { used: Stamp(used), name, size: size.cast_unsigned() }))
     }
 
     fn settle(&mut self, item: Item<Name>, verdict: Verdict) -> io::Result<()> {
-        let name = encode(&item.name);
+        let name = encode(&item.name, &self.contents);
         match verdict {
             Verdict::Freed(_) => self.execute("DELETE FROM items WHERE name = ?1", [name]).map(drop),
             Verdict::Renewed(used) => {
@@ -201,21 +214,23 @@ fn sibling(path: &Path, suffix: &str) -> PathBuf {
     name.into()
 }
 
-/// Bazel's entries are only part of the total: nothing is evicted by the index where there are any.
-fn encode(name: &Name) -> Option<Vec<u8>> {
-    Some(match name {
-        Name::Bazel(_) => return None,
+fn encode(name: &Name, contents: &Path) -> Vec<u8> {
+    match name {
+        Name::Bazel(BazelEntry(tree)) => {
+            [&[BAZEL_TAG], tree.strip_prefix(contents).unwrap_or(tree).as_os_str().as_bytes()].concat()
+        }
         Name::Entry(key, id) => [&[ENTRY_TAG][..], &key.0, &id.0].concat(),
         Name::Download(checksum) => {
             let tag =
                 Algorithm::ALL.iter().take_while(|algorithm| **algorithm != checksum.algorithm()).count();
             [&[tag as u8], checksum.bytes()].concat()
         }
-    })
+    }
 }
 
-fn decode(bytes: &[u8]) -> Option<Name> {
+fn decode(bytes: &[u8], contents: &Path) -> Option<Name> {
     match bytes.split_first()? {
+        (&BAZEL_TAG, path) => Some(Name::Bazel(BazelEntry(contents.join(OsStr::from_bytes(path))))),
         (&ENTRY_TAG, rest) => {
             let (key, id) = rest.split_first_chunk()?;
             Some(Name::Entry(Digest(*key), EntryId(id.try_into().ok()?)))

@@ -1,20 +1,20 @@
 //! Finds out what a repository cache holds from its files, which are the truth.
 
+use std::collections::HashSet;
 use std::fs;
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use serde::Serialize;
 
 use super::bazel_entries::BazelCache;
-use super::hard_links::{HardLinks, Inode, SharedFile};
+use super::disk_usage::Inode;
 use super::policy::Item;
 use crate::digest::{Algorithm, Checksum, Digest};
-use crate::inputs::Provenance;
 use crate::store::files::{self, BLOCK, Temporary, download_size};
-use crate::store::layout::{BazelEntry, EntryId, Name, PAYLOAD, State};
+use crate::store::layout::{BazelEntry, EntryId, Name, PAYLOAD};
 use crate::store::record::{Found, OpenRecord};
 use crate::store::stamp::Stamp;
 use crate::store::{Store, pool};
@@ -31,7 +31,7 @@ pub(crate) struct Tally {
 }
 
 impl Tally {
-    pub(in crate::store) fn add(&mut self, size: u64) {
+    pub(crate) fn add(&mut self, size: u64) {
         self.count += 1;
         self.size = self.size.saturating_add(size);
     }
@@ -43,10 +43,9 @@ pub(crate) struct Usage {
     pub(crate) downloads: Tally,
     /// Without their pooled files.
     pub(crate) entries: Tally,
-    /// Without the files that they share with our entries or the pool.
     pub(crate) bazel_entries: Tally,
     pub(crate) pool: Tally,
-    /// Folders and bookkeeping.
+    /// Directories and bookkeeping.
     pub(crate) overhead: u64,
     /// How much more the entries would take without the pool.
     pub(crate) saved_by_pooling: u64,
@@ -58,19 +57,23 @@ impl Usage {
             .into_iter()
             .fold(self.overhead, u64::saturating_add)
     }
+
+    pub(super) fn tally_of(&mut self, name: &Name) -> &mut Tally {
+        match name {
+            Name::Entry(..) => &mut self.entries,
+            Name::Download(_) => &mut self.downloads,
+            Name::Bazel(_) => &mut self.bazel_entries,
+        }
+    }
 }
 
-/// An entry, for people to look at. Nothing keeps it from going.
-#[derive(Clone, Debug)]
-pub(crate) struct EntryInfo {
-    pub(crate) key: Digest,
-    pub(crate) id: EntryId,
-    pub(crate) path: PathBuf,
-    pub(crate) provenance: Provenance,
-    /// As if it shared no file.
-    pub(crate) size: u64,
-    pub(crate) last_use: SystemTime,
-    pub(crate) superseded: bool,
+/// How sizes are found.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::store) enum Sizes {
+    /// They are taken from the records, which costs a few calls for each entry.
+    Recorded,
+    /// Every file is looked at.
+    Measured,
 }
 
 #[derive(Default)]
@@ -78,8 +81,6 @@ pub(in crate::store) struct Inventory {
     pub(in crate::store) items: Vec<Item<Name>>,
     pub(in crate::store) usage: Usage,
     pub(in crate::store) litter: Litter,
-    /// `None` if only our entries and the pool share files.
-    pub(in crate::store) hard_links: Option<HardLinks>,
 }
 
 /// What killed processes may have left.
@@ -87,7 +88,7 @@ pub(in crate::store) struct Inventory {
 pub(in crate::store) struct Litter {
     /// Temporary files and locks. Those that are held are in use.
     pub(in crate::store) files: Vec<PathBuf>,
-    pub(in crate::store) empty_folders: Vec<PathBuf>,
+    pub(in crate::store) empty_directories: Vec<PathBuf>,
     /// Pooled files that no tree links to, with their sizes.
     pub(in crate::store) pooled: Vec<(PathBuf, u64)>,
     /// Bazel's caches that hold trash, or these trees without a record.
@@ -95,42 +96,25 @@ pub(in crate::store) struct Litter {
 }
 
 impl Store {
-    /// Every entry that a workspace may link to, in no particular order. None is renewed.
-    pub(crate) fn entries(&self) -> io::Result<Vec<EntryInfo>> {
-        let entries = self.map_entries(&mut Litter::default(), |key, id, found| {
-            let Found::Ours(open) = found else { return Ok(None) };
-            let last_use = open.last_use();
-            Ok(open.record.filter(|_| last_use != Stamp::NEVER).map(|record| EntryInfo {
-                key,
-                id,
-                path: self.0.layout.entry(&key, id).tree,
-                size: record.header.size,
-                provenance: record.provenance,
-                last_use: last_use.time(),
-                superseded: open.state == State::Superseded,
-            }))
-        })?;
-        Ok(entries)
-    }
-
     pub(crate) fn usage(&self) -> io::Result<Usage> {
-        Ok(self.inventory()?.usage)
+        Ok(self.inventory(Sizes::Measured)?.usage)
     }
 
-    pub(in crate::store) fn inventory(&self) -> io::Result<Inventory> {
+    pub(in crate::store) fn inventory(&self, sizes: Sizes) -> io::Result<Inventory> {
         let mut inventory = Inventory::default();
         let poolable = self.count_entries(&mut inventory)?;
         let (linked, pool) = self.count_pool(&mut inventory)?;
         self.find_bazel_entries(&mut inventory)?;
-        if linked > poolable || inventory.items.iter().any(|item| matches!(item.name, Name::Bazel(_))) {
-            self.measure(&mut inventory, pool)?;
-        } else {
-            // Large files that the pool's link counts do not account for are copies of their own.
-            let usage = &mut inventory.usage;
-            usage.entries.size = usage.entries.size.saturating_add(poolable - linked);
-        }
         self.count_downloads(&mut inventory)?;
         self.count_bookkeeping(&mut inventory)?;
+        if sizes == Sizes::Measured {
+            self.measure_all(&mut inventory, &pool)?;
+        } else {
+            self.size_bazel_entries(&mut inventory)?;
+            // Large files that the pool's link counts do not account for are copies of their own.
+            let entries = &mut inventory.usage.entries;
+            entries.size = entries.size.saturating_add(poolable.saturating_sub(linked));
+        }
         Ok(inventory)
     }
 
@@ -150,9 +134,9 @@ impl Store {
         }
         let visited = try_map_on_cores(&keys, |key| -> io::Result<_> {
             self.0.interrupt.check()?;
-            let folder = layout.key(key);
-            // Another user's folder may be closed to us.
-            let names = files::names_in(&folder).or_else(unless_forbidden)?;
+            let directory = layout.key(key);
+            // Another user's directory may be closed to us.
+            let names = files::names_in(&directory).or_else(unless_forbidden)?;
             let mut ids: Vec<_> = names.iter().filter_map(|name| Some(EntryId::split(name)?.0)).collect();
             ids.sort_unstable();
             ids.dedup();
@@ -160,10 +144,10 @@ impl Store {
             for id in ids {
                 results.extend(visit(*key, id, Found::at(&layout.entry(key, id)))?);
             }
-            Ok((results, Some(folder).filter(|folder| names.is_empty() && is_abandoned(folder))))
+            Ok((results, Some(directory).filter(|directory| names.is_empty() && is_abandoned(directory))))
         })?;
         let (results, empty): (Vec<_>, Vec<_>) = visited.into_iter().unzip();
-        litter.empty_folders.extend(empty.into_iter().flatten());
+        litter.empty_directories.extend(empty.into_iter().flatten());
         Ok(results.into_iter().flatten().collect())
     }
 
@@ -191,7 +175,7 @@ impl Store {
 
     /// Returns the size of all pooled files, holes included, counted once for each tree that links to them;
     /// and the files.
-    fn count_pool(&self, inventory: &mut Inventory) -> io::Result<(u64, Vec<(Inode, SharedFile)>)> {
+    fn count_pool(&self, inventory: &mut Inventory) -> io::Result<(u64, HashSet<Inode>)> {
         struct PooledFile {
             path: PathBuf,
             inode: Inode,
@@ -202,10 +186,11 @@ impl Store {
         let pool = self.0.layout.pool();
         let shards = try_map_on_cores(&files::names_in(&pool)?, |shard| -> io::Result<_> {
             self.0.interrupt.check()?;
-            let folder = pool.join(shard);
+            let directory = pool.join(shard);
             let mut pooled = Vec::new();
-            let names = files::names_in(&folder).or_else(unless_forbidden)?;
-            for path in names.iter().filter(|name| pool::is_file_name(name)).map(|name| folder.join(name)) {
+            let names = files::names_in(&directory).or_else(unless_forbidden)?;
+            for path in names.iter().filter(|name| pool::is_file_name(name)).map(|name| directory.join(name))
+            {
                 let Ok(metadata) = fs::symlink_metadata(&path) else { continue };
                 let (allocated, trees) = (files::allocated(&metadata), metadata.nlink().saturating_sub(1));
                 pooled.push(PooledFile {
@@ -216,20 +201,17 @@ impl Store {
                     trees,
                 });
             }
-            Ok((room_of(&folder), pooled))
+            Ok((room_of(&directory), pooled))
         })?;
-        let (mut linked, mut all) = (0, Vec::new());
-        for (folder_size, pooled) in shards {
-            inventory.usage.overhead += folder_size;
+        let (mut linked, mut all) = (0, HashSet::new());
+        for (directory_size, pooled) in shards {
+            inventory.usage.overhead += directory_size;
             for file in pooled {
                 inventory.usage.pool.add(file.allocated);
                 inventory.usage.saved_by_pooling += file.allocated * file.trees.saturating_sub(1);
                 linked += files::in_blocks(file.length) * file.trees;
-                inventory
-                    .litter
-                    .pooled
-                    .extend((file.trees == 0).then(|| (file.path.clone(), file.allocated)));
-                all.push((file.inode, SharedFile::pooled(file.path, file.allocated)));
+                inventory.litter.pooled.extend((file.trees == 0).then(|| (file.path, file.allocated)));
+                all.insert(file.inode);
             }
         }
         Ok((linked, all))
@@ -237,20 +219,20 @@ impl Store {
 
     pub(in crate::store) fn count_downloads(&self, inventory: &mut Inventory) -> io::Result<()> {
         for algorithm in Algorithm::ALL {
-            let folder = self.0.layout.downloads_of(algorithm);
-            let items = try_map_on_cores(&files::names_in(&folder)?, |name| -> io::Result<_> {
+            let directory = self.0.layout.downloads_of(algorithm);
+            let items = try_map_on_cores(&files::names_in(&directory)?, |name| -> io::Result<_> {
                 self.0.interrupt.check()?;
                 let Ok(checksum) = Checksum::from_hex(algorithm, name) else { return Ok(None) };
-                let (used, size) = match fs::metadata(folder.join(format!("{name}/{PAYLOAD}"))) {
+                let (used, size) = match fs::metadata(directory.join(format!("{name}/{PAYLOAD}"))) {
                     Ok(payload) => (Stamp::modified(&payload), download_size(&payload)),
-                    Err(error) if files::is_absence(&error) && is_abandoned(&folder.join(name)) => {
+                    Err(error) if files::is_absence(&error) && is_abandoned(&directory.join(name)) => {
                         (Stamp::NEVER, BLOCK)
                     }
                     Err(_) => return Ok(None),
                 };
                 Ok(Some(Item { used, name: Name::Download(checksum), size }))
             })?;
-            inventory.usage.overhead += room_of(&folder);
+            inventory.usage.overhead += room_of(&directory);
             for item in items.into_iter().flatten() {
                 inventory.usage.downloads.add(item.size);
                 inventory.items.push(item);
@@ -261,18 +243,20 @@ impl Store {
 
     fn count_bookkeeping(&self, inventory: &mut Inventory) -> io::Result<()> {
         let layout = &self.0.layout;
-        for folder in [layout.downloads(), layout.names(), layout.leases(), layout.reservations()] {
-            for name in files::names_in(&folder).or_else(unless_forbidden)? {
+        for directory in
+            [layout.downloads(), layout.names(), layout.leases(), layout.reservations(), layout.control()]
+        {
+            for name in files::names_in(&directory).or_else(unless_forbidden)? {
                 if Temporary::is_name(&name) {
-                    inventory.litter.files.push(folder.join(name));
+                    inventory.litter.files.push(directory.join(name));
                 } else if name.parse::<Digest>().is_ok() {
                     inventory.usage.overhead += BLOCK;
                 }
             }
-            inventory.usage.overhead += room_of(&folder);
+            inventory.usage.overhead += room_of(&directory);
         }
-        let folders = [layout.root().to_owned(), layout.contents(), layout.pool(), layout.control()];
-        inventory.usage.overhead += folders.iter().map(|folder| room_of(folder)).sum::<u64>();
+        let directories = [layout.root().to_owned(), layout.contents(), layout.pool()];
+        inventory.usage.overhead += directories.iter().map(|directory| room_of(directory)).sum::<u64>();
         inventory.usage.overhead += super::index::room_for(inventory.items.len());
         Ok(())
     }

@@ -7,21 +7,27 @@
 //! | as things are added | [`size_limit`], with its [`index`] |
 //!
 //! Each takes an [`inventory`], lets the [`policy`] choose, and has [`delete`] carry that out.
-//! [`bazel_entries`] are evicted like ours, and [`hard_links`] tells how much room that frees.
+//! [`bazel_entries`] are evicted like ours, and what [`output_bases`] link to goes last.
 
 mod bazel_entries;
-mod bazel_names;
+mod bazel_notes;
 mod collection;
 mod daily;
 mod delete;
-mod hard_links;
+mod disk_usage;
 mod index;
 pub(super) mod inventory;
+mod listing;
+mod measure;
+mod output_bases;
 pub(super) mod policy;
 mod size_limit;
 
 pub(crate) use self::collection::{Collected, Collection, Keep, Removed};
 pub(crate) use self::daily::Sweep;
-pub(crate) use self::inventory::{EntryInfo, Tally};
+pub(crate) use self::disk_usage::DiskUsage;
+pub(crate) use self::inventory::Tally;
+pub(crate) use self::listing::{BazelEntryInfo, DownloadInfo, EntryInfo};
+pub(crate) use self::output_bases::OutputBases;
 pub(crate) use self::policy::Mode;
 pub(super) use self::size_limit::Bookkeeper;

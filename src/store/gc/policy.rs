@@ -53,12 +53,14 @@ pub(in crate::store) trait Queue<N> {
 pub(in crate::store) struct Goal {
     /// Everything that was last used before this goes.
     cutoff: Stamp,
+    /// What the store shrinks to, once it is over the limit.
     size: u64,
+    limit: u64,
 }
 
 impl Goal {
     /// Only what was never usable goes.
-    pub(in crate::store) const TIDY: Self = Self { cutoff: Stamp(0), size: u64::MAX };
+    pub(in crate::store) const TIDY: Self = Self { cutoff: Stamp(0), size: u64::MAX, limit: u64::MAX };
 
     pub(in crate::store) fn unused_since(self, time: Option<SystemTime>) -> Self {
         Self { cutoff: time.map_or(self.cutoff, Stamp::from), ..self }
@@ -69,29 +71,58 @@ impl Goal {
     pub(in crate::store) fn within(self, limit: Option<u64>, total: u64, incoming: u64) -> Self {
         match limit {
             Some(limit) if total > limit => {
-                Self { size: limit.min((limit - limit / 10).saturating_add(incoming)), ..self }
+                Self { size: limit.min((limit - limit / 10).saturating_add(incoming)), limit, ..self }
             }
             _ => self,
         }
     }
 
     /// Offers items to `remove` until the goal is met or none is left. Returns what is left of `total`.
-    pub(in crate::store) fn pursue<N>(
+    pub(in crate::store) fn pursue<N: Ord>(
+        self,
+        queue: &mut impl Queue<N>,
+        total: u64,
+        interrupt: &Interrupt,
+        remove: impl FnMut(&Item<N>) -> Verdict,
+    ) -> io::Result<u64> {
+        self.pursue_sparing(queue, total, interrupt, |_| false, remove)
+    }
+
+    /// Like [`Self::pursue`]. An item that `goes_last` is offered for its size only when no other is left, and only
+    /// while the limit itself is broken.
+    pub(in crate::store) fn pursue_sparing<N: Ord>(
         self,
         queue: &mut impl Queue<N>,
         mut total: u64,
         interrupt: &Interrupt,
+        goes_last: impl Fn(&N) -> bool,
         mut remove: impl FnMut(&Item<N>) -> Verdict,
     ) -> io::Result<u64> {
-        while let Some(item) = queue.next_if(|used| used < self.cutoff || total > self.size)? {
-            interrupt.check()?;
-            let verdict = remove(&item);
+        let mut offer = |item: &Item<N>, total: &mut u64| {
+            let verdict = remove(item);
             match verdict {
-                Verdict::Freed(size) => total = total.saturating_sub(size),
-                Verdict::Gone => total = total.saturating_sub(item.size),
+                Verdict::Freed(size) => *total = total.saturating_sub(size),
+                Verdict::Gone => *total = total.saturating_sub(item.size),
                 Verdict::Renewed(_) | Verdict::InUse | Verdict::Stuck => {}
             }
-            queue.settle(item, verdict)?;
+            verdict
+        };
+        let mut spared = BinaryHeap::new();
+        while let Some(item) = queue.next_if(|used| used < self.cutoff || total > self.size)? {
+            interrupt.check()?;
+            if item.used >= self.cutoff && goes_last(&item.name) {
+                spared.push(Reverse(item));
+            } else {
+                let verdict = offer(&item, &mut total);
+                queue.settle(item, verdict)?;
+            }
+        }
+        while let Some(Reverse(item)) = spared.pop() {
+            interrupt.check()?;
+            match if total > self.limit { offer(&item, &mut total) } else { Verdict::InUse } {
+                Verdict::Renewed(used) => spared.push(Reverse(Item { used, ..item })),
+                verdict => queue.settle(item, verdict)?,
+            }
         }
         Ok(total)
     }
@@ -161,6 +192,25 @@ mod tests {
             _ => Verdict::Freed(10),
         });
         assert_eq!(left, [0, 1, 6, 7, 8, 9]);
+    }
+
+    #[test]
+    fn what_goes_last_goes_only_to_keep_the_limit() {
+        let left = |limit| {
+            let mut heap = Heap::new((0..10).map(|name| Item { used: Stamp(name), name, size: 10 }));
+            let goal = Goal::TIDY.within(Some(limit), 100, 0);
+            goal.pursue_sparing(
+                &mut heap,
+                100,
+                &Interrupt::default(),
+                |name| *name < 6,
+                |_| Verdict::Freed(10),
+            )
+            .unwrap();
+            Vec::from_iter(heap.into_survivors().iter().map(|item| item.name))
+        };
+        assert_eq!(left(60), [0, 1, 2, 3, 4, 5]);
+        assert_eq!(left(40), [2, 3, 4, 5]);
     }
 
     #[test]

@@ -2,14 +2,17 @@
 //!
 //! A cache has no index until someone sets a limit. From then on every process notes what it adds.
 
+use std::cell::LazyCell;
 use std::io::{self, Write};
-use std::sync::Mutex;
+use std::sync::{Mutex, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
+use super::bazel_entries::BazelCache;
 use super::delete::Remover;
 use super::index::Index;
-use super::inventory::Inventory;
+use super::inventory::{Inventory, Sizes};
 use super::policy::{Goal, Heap, Item, Mode, Queue, Verdict};
+use crate::record_lock::RecordLock;
 use crate::store::Store;
 use crate::store::files::{self, Temporary};
 use crate::store::layout::Name;
@@ -27,21 +30,24 @@ const SMALL_CACHE: u64 = 2000;
 const SLOW_SEARCH: Duration = Duration::from_millis(20);
 const REST_FACTOR: u32 = 10;
 
+/// A file's time may be behind the clock by a tick, which is less than this many nanoseconds.
+const CLOCK_LAG: i64 = 1_000_000_000;
+
 /// What one process remembers between additions.
 #[derive(Default)]
 pub(in crate::store) struct Bookkeeper {
     books: Mutex<Books>,
     size_warning: FirstTime,
     failure_warning: FirstTime,
-    file_system_check: FirstTime,
+    /// A contents cache of Bazel's, and the shared lock that this process holds on it.
+    pub(super) bazel_lock: OnceLock<(BazelCache, Weak<RecordLock>)>,
+    is_on_local_disk: OnceLock<bool>,
 }
 
 #[derive(Default)]
 struct Books {
     index: Option<Index>,
     surveyed: bool,
-    /// Whether the last inventory found files that are shared with Bazel.
-    shares_files: bool,
     resting_until: Option<Instant>,
 }
 
@@ -51,6 +57,12 @@ enum Addition<'a> {
     /// It is in the cache, and in use.
     Arrived(&'a Item<Name>),
     Expected(u64),
+}
+
+enum Accounted {
+    Yes,
+    /// The cache is small, and this process has not looked at its files yet.
+    SurveyIsCheap,
 }
 
 /// The cache is over its limit.
@@ -68,18 +80,23 @@ impl Store {
     /// Counts something that was just put in the cache and is still held, and evicts to make up for it.
     pub(in crate::store) fn admit(&self, name: Name, size: u64) {
         // The lock, unlike the index, is also there while the index is being written.
-        if self.0.limits.max_size.is_none() && !self.0.layout.index_lock().exists() {
+        if self.0.limits.max_size.is_none() && !self.0.layout.index_lock().exists()
+            || !self.may_evict_unasked()
+        {
             return;
         }
-        // The index must not know of a later use than the file does, and files' clocks lag by a tick.
-        let used = Stamp(Stamp::now().0 - 1_000_000_000);
+        // The index must not know of a later use than the file does.
+        let used = Stamp(Stamp::now().0 - CLOCK_LAG);
         self.with_books(|books| self.account(books, Addition::Arrived(&Item { used, name, size })));
     }
 
     /// Makes room for `size` bytes, which every process counts as taken while the returned file lives.
     pub(in crate::store) fn reserve(&self, size: u64) -> Option<Temporary> {
         // A size that cannot fit may be a lie, and must not empty the cache.
-        self.0.limits.max_size.filter(|limit| (MIN_RESERVATION..=*limit).contains(&size))?;
+        self.0
+            .limits
+            .max_size
+            .filter(|limit| (MIN_RESERVATION..=*limit).contains(&size) && self.may_evict_unasked())?;
         self.with_books(|books| {
             self.account(books, Addition::Expected(size))?;
             let reservation = Temporary::new_in(&self.0.layout.reservations())?;
@@ -105,8 +122,10 @@ impl Store {
     }
 
     fn account(&self, books: &mut Books, addition: Addition) -> io::Result<()> {
-        if self.account_in_index(books, addition).is_ok() {
-            return Ok(());
+        match self.account_in_index(books, addition) {
+            Ok(Accounted::Yes) => return Ok(()),
+            Ok(Accounted::SurveyIsCheap) => {}
+            Err(error) => tracing::debug!(%error, "the cache's index is of no use"),
         }
         books.index = None;
         self.0.interrupt.check()?;
@@ -119,49 +138,45 @@ impl Store {
         self.account_by_inventory(books, addition)
     }
 
-    fn account_in_index(&self, books: &mut Books, addition: Addition) -> io::Result<()> {
+    fn account_in_index(&self, books: &mut Books, addition: Addition) -> io::Result<Accounted> {
         let path = self.0.layout.index();
         let mut index =
             books.index.take().filter(|index| index.is_at(&path)).map_or_else(|| Index::open(&path), Ok)?;
-        let mut ledger = index.begin()?;
+        let mut ledger = index.begin(&self.0.layout)?;
         if self.0.limits.max_size.is_some() && !books.surveyed && ledger.summary.surveyed < SMALL_CACHE {
-            return Err(io::Error::other("a survey is cheap"));
+            return Ok(Accounted::SurveyIsCheap);
         }
         if let Addition::Arrived(item) = addition {
             ledger.add(item)?;
         }
         let total = ledger.summary.total;
         if let Some(need) = self.need(books, total, addition) {
-            if books.shares_files || self.bazel_caches().any(|cache| cache.is_in_use()) {
-                return Err(io::Error::other("only an inventory tells what an entry frees"));
-            }
-            ledger.summary.total =
-                self.make_room(books, &mut ledger, need, Remover::new(self, Mode::Remove))?;
+            let remover = Remover::new(self, Mode::Remove, Sizes::Recorded);
+            ledger.summary.total = self.make_room(books, &mut ledger, need, remover)?;
         }
         ledger.commit()?;
         books.index = Some(index);
-        Ok(())
+        Ok(Accounted::Yes)
     }
 
     fn account_by_inventory(&self, books: &mut Books, addition: Addition) -> io::Result<()> {
         let started = Instant::now();
-        let Inventory { items, usage, litter, hard_links } = self.inventory()?;
-        let mut remover = Remover::new(self, Mode::Remove);
-        books.shares_files = hard_links.is_some();
-        remover.hard_links = hard_links;
+        let Inventory { items, usage, litter } = self.inventory(Sizes::Recorded)?;
+        let mut remover = Remover::new(self, Mode::Remove, Sizes::Recorded);
         let mut total = usage.total().saturating_sub(remover.clear(&litter));
         let mut heap = Heap::new(items);
         total = Goal::TIDY.pursue(&mut heap, total, &self.0.interrupt, |item| remover.remove(item))?;
         if let Some(need) = self.need(books, total, addition) {
             total = self.make_room(books, &mut heap, Need { started, ..need }, remover)?;
         }
-        Index::write(&self.0.layout.index(), heap.into_survivors(), total)
+        let survivors = heap.into_survivors();
+        self.renew_bazel_notes(&survivors);
+        Index::write(&self.0.layout, survivors, total)
     }
 
     /// Whether to evict from a cache whose size is `total`.
     fn need(&self, books: &Books, total: u64, addition: Addition) -> Option<Need> {
         let limit = self.0.limits.max_size?;
-        self.warn_if_on_network();
         let reservations = self.0.layout.reservations();
         let reserved = files::read_held(&reservations).filter_map(|size| size.parse().ok());
         let (incoming, expected) = match addition {
@@ -183,11 +198,19 @@ impl Store {
         mut remover: Remover,
     ) -> io::Result<u64> {
         let goal = Goal::TIDY.within(Some(limit), needed, incoming);
-        let left = goal.pursue(queue, needed, &self.0.interrupt, |item| match item.name {
-            // This process may have just handed it over, which is as good as a lease.
-            Name::Bazel(_) if item.used >= Stamp::from(self.0.opened) => Verdict::InUse,
-            _ => remover.remove(item),
-        })?;
+        let (links, caches) =
+            (LazyCell::new(|| self.0.limits.output_bases.links()), Vec::from_iter(self.bazel_caches()));
+        let is_linked = |name: &Name| links.name_of(&self.directory_of(name)).is_some();
+        let left =
+            goal.pursue_sparing(queue, needed, &self.0.interrupt, is_linked, |item| match &item.name {
+                // This process may have just handed it over, which is as good as a lease.
+                Name::Bazel(_) if item.used >= Stamp(Stamp::from(self.0.opened).0 - CLOCK_LAG) => {
+                    Verdict::InUse
+                }
+                // The index was written under other flags, so a survey has to replace it.
+                Name::Bazel(entry) if caches.iter().all(|cache| cache.0 != entry.cache().0) => Verdict::Gone,
+                _ => remover.remove(item),
+            })?;
         let searched = started.elapsed();
         books.resting_until =
             (left == needed && searched > SLOW_SEARCH).then(|| Instant::now() + searched * REST_FACTOR);
@@ -204,12 +227,19 @@ impl Store {
         Ok(total)
     }
 
-    pub(super) fn warn_if_on_network(&self) {
-        if self.0.bookkeeper.file_system_check.claim() && files::is_on_network(self.root()) {
-            self.0.reporter.warn(format_args!(
-                "{} is on a network file system, where eviction may not see what other machines are using",
-                self.root().display()
-            ));
-        }
+    /// On a network file system, eviction may not see what other machines are using. So only `cache gc` evicts there.
+    pub(super) fn may_evict_unasked(&self) -> bool {
+        *self.0.bookkeeper.is_on_local_disk.get_or_init(|| {
+            let is_local =
+                !self.root().ancestors().find(|above| above.exists()).is_some_and(files::is_on_network);
+            if !is_local && self.0.limits.max_size.is_some() {
+                self.0.reporter.warn(format_args!(
+                    "{} is on a network file system, so its size limit is not kept as things are added; \
+                     run `repofetch cache gc` when no other machine is using it",
+                    self.root().display()
+                ));
+            }
+            is_local
+        })
     }
 }

@@ -54,6 +54,14 @@ impl Resolver<'_> {
         if urls.is_empty() { vec![CENTRAL_REGISTRY.to_owned()] } else { urls }
     }
 
+    /// All registries, unless the lock file pins every file that resolution read over the network.
+    pub(crate) fn unpinned_registries(&self) -> Result<Vec<String>> {
+        let (graph, hashes) = (self.bzlmod_graph()?, &self.lockfile()?.registry_file_hashes);
+        let mut urls = graph.iter().flat_map(|graph| graph.registry_files()).map(|(url, _)| url);
+        let are_pinned = urls.all(|url| url.starts_with("file:") || hashes.contains_key(url));
+        Ok(if are_pinned { Vec::new() } else { self.registry_urls() })
+    }
+
     pub(super) fn registry_url(&self, given: &str) -> String {
         let workspace = url::Url::from_file_path(&self.services().environment.workspace);
         given

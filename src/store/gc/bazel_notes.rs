@@ -1,0 +1,89 @@
+//! What we know of Bazel's entries, and Bazel does not keep: their repositories' names, and their sizes.
+//!
+//! `ctl/bazel-entries` has a line `HASH/ID SIZE NAME` for each, whose name may be empty. It is only a hint.
+
+use std::collections::HashMap;
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::policy::Item;
+use crate::record_lock::RecordLock;
+use crate::store::Store;
+use crate::store::files::{self, BLOCK, Temporary};
+use crate::store::layout::{BazelEntry, Name};
+
+/// The size and the name of each entry, by its path within its cache.
+#[derive(Default)]
+pub(super) struct BazelNotes(HashMap<String, (u64, String)>);
+
+impl BazelNotes {
+    pub(super) fn size(&self, entry: &BazelEntry) -> Option<u64> {
+        self.0.get(&entry.relative_path()).map(|(size, _)| *size)
+    }
+
+    pub(super) fn repository(&self, entry: &BazelEntry) -> Option<&str> {
+        self.0.get(&entry.relative_path()).map(|(_, name)| name.as_str()).filter(|name| !name.is_empty())
+    }
+}
+
+impl Store {
+    /// Counts a tree that was just put in Bazel's contents cache, with its record, against the size limit, and
+    /// notes its repository's canonical name. `size` is the bytes that the tree takes on disk.
+    ///
+    /// The caller holds that cache's `lock` shared. While nobody else does, older entries can still be evicted.
+    pub(crate) fn admit_bazel_entry(&self, tree: &Path, repository: &str, size: u64, lock: &Arc<RecordLock>) {
+        // The record and the directory of the hash take a block each.
+        let (entry, size) = (BazelEntry(tree.to_owned()), size + 2 * BLOCK);
+        let (path, line) =
+            (self.bazel_notes_file(), format!("{} {size} {repository}\n", entry.relative_path()));
+        let file = files::in_folder(&path, || File::options().create(true).append(true).open(&path));
+        if let Err(error) = file.and_then(|mut file| file.write_all(line.as_bytes())) {
+            tracing::debug!(%error, "an entry of Bazel's will be listed without its name");
+        }
+        self.0.bookkeeper.bazel_lock.get_or_init(|| (entry.cache(), Arc::downgrade(lock)));
+        self.admit(Name::Bazel(entry), size);
+    }
+
+    pub(super) fn bazel_notes(&self) -> BazelNotes {
+        let text = fs::read(self.bazel_notes_file()).unwrap_or_default();
+        let note = |line: &[u8]| {
+            let (path, rest) = str::from_utf8(line).ok()?.strip_suffix('\n')?.split_once(' ')?;
+            let (size, name) = rest.split_once(' ')?;
+            // No tree is this large, and sums of such sizes cannot overflow.
+            let size = size.parse().ok().filter(|size| *size < 1 << 44)?;
+            Some((path.to_owned(), (size, name.to_owned())))
+        };
+        BazelNotes(text.split_inclusive(|byte| *byte == b'\n').filter_map(note).collect())
+    }
+
+    /// Writes the notes anew, after a survey that left `survivors`. An entry that was added since keeps its line.
+    pub(super) fn renew_bazel_notes(&self, survivors: &[Item<Name>]) {
+        let BazelNotes(known) = self.bazel_notes();
+        let caches = Vec::from_iter(self.bazel_caches());
+        let mut notes = known.clone();
+        notes.retain(|path, _| caches.iter().any(|cache| cache.0.join(path).exists()));
+        for item in survivors {
+            if let Name::Bazel(entry) = &item.name {
+                notes.entry(entry.relative_path()).or_default().0 = item.size;
+            }
+        }
+        let write = || {
+            let text =
+                String::from_iter(notes.iter().map(|(path, (size, name))| format!("{path} {size} {name}\n")));
+            let mut file = Temporary::new_in(&self.0.layout.control())?;
+            file.file().write_all(text.as_bytes())?;
+            file.move_to(&self.bazel_notes_file())
+        };
+        if notes != known
+            && let Err::<(), io::Error>(error) = write()
+        {
+            tracing::debug!(%error, "the sizes of Bazel's entries were not noted");
+        }
+    }
+
+    fn bazel_notes_file(&self) -> PathBuf {
+        self.0.layout.control().join("bazel-entries")
+    }
+}

@@ -1,0 +1,91 @@
+//! Measures files as `du` does.
+
+use std::collections::{HashMap, HashSet};
+use std::fs::{self, Metadata};
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use crate::interrupt::Interrupt;
+use crate::store::files;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Inode(u64, u64);
+
+impl Inode {
+    pub(super) fn of(metadata: &Metadata) -> Self {
+        Self(metadata.dev(), metadata.ino())
+    }
+}
+
+/// The bytes that some files take on disk. One that has several names counts once.
+#[derive(Default)]
+pub(crate) struct DiskUsage {
+    /// That of directories, and of files with one name.
+    unlinked: u64,
+    linked: HashMap<Inode, LinkedFile>,
+}
+
+struct LinkedFile {
+    size: u64,
+    names_elsewhere: u64,
+}
+
+impl DiskUsage {
+    /// Measures `path` and all below it. No link is followed.
+    pub(crate) fn of(path: &Path, interrupt: &Interrupt) -> io::Result<Self> {
+        Self::of_all([path.to_owned()], |_| false, interrupt)
+    }
+
+    /// What goes meanwhile, or is closed to us, is not counted.
+    pub(super) fn of_all(
+        paths: impl IntoIterator<Item = PathBuf>,
+        skips: impl Fn(&Path) -> bool,
+        interrupt: &Interrupt,
+    ) -> io::Result<Self> {
+        let (mut usage, mut waiting) = (Self::default(), Vec::new());
+        for path in paths {
+            if fs::symlink_metadata(&path).is_ok_and(|metadata| usage.add(&metadata)) {
+                waiting.push(path);
+            }
+        }
+        while let Some(directory) = waiting.pop() {
+            interrupt.check()?;
+            for member in fs::read_dir(directory).into_iter().flatten().flatten() {
+                let Ok(metadata) = member.metadata() else { continue };
+                if !(metadata.is_dir() && skips(&member.path())) && usage.add(&metadata) {
+                    waiting.push(member.path());
+                }
+            }
+        }
+        Ok(usage)
+    }
+
+    pub(crate) fn total(&self) -> u64 {
+        self.without(&HashSet::new())
+    }
+
+    pub(super) fn without(&self, inodes: &HashSet<Inode>) -> u64 {
+        let others = self.linked.iter().filter(|(inode, _)| !inodes.contains(inode));
+        self.unlinked + others.map(|(_, file)| file.size).sum::<u64>()
+    }
+
+    /// What deleting it all would free. A file that has a name elsewhere would stay.
+    pub(crate) fn exclusive(&self) -> u64 {
+        let own = self.linked.values().filter(|file| file.names_elsewhere == 0);
+        self.unlinked + own.map(|file| file.size).sum::<u64>()
+    }
+
+    /// Returns whether it is a directory.
+    fn add(&mut self, metadata: &Metadata) -> bool {
+        let size = files::allocated(metadata);
+        if metadata.is_dir() || metadata.nlink() <= 1 {
+            self.unlinked += size;
+        } else {
+            let unseen = LinkedFile { size, names_elsewhere: metadata.nlink() };
+            let file = self.linked.entry(Inode::of(metadata)).or_insert(unseen);
+            file.names_elsewhere = file.names_elsewhere.saturating_sub(1);
+        }
+        metadata.is_dir()
+    }
+}
