@@ -209,6 +209,7 @@ impl DownloadFlags {
                 .unwrap_or(default.credential_helper_timeout),
             credential_helper_cache_duration: (self.credential_helper_cache_duration)
                 .unwrap_or(default.credential_helper_cache_duration),
+            ..default
         }
     }
 }

@@ -134,6 +134,11 @@ impl WorkspaceFlags {
         let yanked = own_env.get(OsStr::new("BZLMOD_ALLOW_YANKED_VERSIONS"));
         options.resolution.allow_yanked_versions.extend(yanked.map(|list| list.to_string_lossy().into()));
         options.network = self.download.network(workspace, own_env, invocation.startup_options());
+        // Bazel links to its install base from each output base that it has used.
+        let linked = options.bazel.output_base.as_ref().map(|base| base.join("install"));
+        options.network.install_base =
+            options.bazel.startup.last("install_base").map(|path| places.resolve(path)).or(linked);
+        options.network.requires_helpers = options.bazel.target.release.has(Feature::RequiredHelpers);
         options.download = self.download.settings(places);
         options.download.trusts_localhost = target.release.has(Feature::PlainHttpToLocalhost);
         options.remote = self.remote.settings(invocation)?;

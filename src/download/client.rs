@@ -101,6 +101,7 @@ impl Client {
         };
         let helpers = self.network.helpers();
         let Some(from_helper) = helpers.headers(hop.url()) else { return send_with(redirects.login()) };
+        helpers.require_answer(hop.url())?;
         let response = send_with(from_helper.clone())?;
         if response.status() == StatusCode::UNAUTHORIZED
             && helpers.renew(hop.url(), &from_helper, Renewal::Now)

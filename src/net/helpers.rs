@@ -14,6 +14,7 @@ use serde::Deserialize;
 use url::Url;
 
 use super::login::secret_header;
+use super::retry::Failure;
 use super::settings::{Settings, SetupError};
 use super::target::is_within_domain;
 use crate::interrupt::Interrupt;
@@ -37,6 +38,7 @@ pub(crate) struct CredentialHelpers {
     answers: [Mutex<HashMap<Url, Answer>>; MAX_RUNNING],
     hasher: RandomState,
     workspace: PathBuf,
+    are_required: bool,
     timeout: Duration,
     cache_duration: Duration,
     reporter: Reporter,
@@ -61,6 +63,8 @@ struct Answer {
     headers: HeaderMap,
     given: Instant,
     lifetime: Duration,
+    /// Why the helper gave no headers, if it failed.
+    failure: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -77,10 +81,11 @@ impl CredentialHelpers {
     ) -> Result<Self, SetupError> {
         let flags = settings.credential_helpers.iter();
         Ok(Self {
-            helpers: flags.map(|flag| parse_flag(flag, &settings.workspace)).collect::<Result<_, _>>()?,
+            helpers: flags.map(|flag| parse_flag(flag, settings)).collect::<Result<_, _>>()?,
             answers: Default::default(),
             hasher: RandomState::new(),
             workspace: settings.workspace.clone(),
+            are_required: settings.requires_helpers,
             timeout: settings.credential_helper_timeout,
             cache_duration: settings.credential_helper_cache_duration,
             reporter,
@@ -90,24 +95,40 @@ impl CredentialHelpers {
 
     /// The headers for `url`, or `None` if no helper covers its host. It may run a program, and so block.
     ///
-    /// Answers are kept for each URL. A helper that fails costs a warning, and gives no headers.
+    /// Answers are kept for each URL. A helper that fails gives no headers, and costs a warning unless it is required.
     pub(crate) fn headers(&self, url: &Url) -> Option<HeaderMap> {
         let program = self.program_for(url.host_str()?)?;
         let mut answers = self.answers_for(url);
         if let Some(answer) = answers.get(url).filter(|answer| answer.given.elapsed() < answer.lifetime) {
             return Some(answer.headers.clone());
         }
-        let (headers, lifetime) = self.ask(program, url).unwrap_or_else(|error| {
-            if self.interrupt.check().is_ok() {
-                let (program, url) = (program.display(), &url[..url::Position::AfterPath]);
-                self.reporter.warn(redact(&format!(
-                    "going on without credentials for {url} as the credential helper {program} failed: {error}"
-                )));
+        let (headers, lifetime, failure) = match self.ask(program, url) {
+            Ok((headers, lifetime)) => (headers, lifetime, None),
+            Err(error) => {
+                let failure = redact(&format!("the credential helper {} failed: {error}", program.display()));
+                (HeaderMap::new(), FAILURE_LIFETIME, Some(failure))
             }
-            (HeaderMap::new(), FAILURE_LIFETIME)
-        });
-        answers.insert(url.clone(), Answer { headers: headers.clone(), given: Instant::now(), lifetime });
+        };
+        if let Some(failure) = &failure
+            && !self.are_required
+            && self.interrupt.check().is_ok()
+        {
+            let url = redact(&url[..url::Position::AfterPath]);
+            self.reporter.warn(format_args!("going on without credentials for {url} as {failure}"));
+        }
+        answers.insert(
+            url.clone(),
+            Answer { headers: headers.clone(), given: Instant::now(), lifetime, failure },
+        );
         Some(headers)
+    }
+
+    /// Fails if helpers are required, and the one that [`Self::headers`] last asked about `url` has failed.
+    pub(crate) fn require_answer(&self, url: &Url) -> Result<(), Failure> {
+        match self.answers_for(url).get(url).and_then(|answer| answer.failure.as_ref()) {
+            Some(failure) if self.are_required => Err(Failure::hopeless(failure)),
+            _ => Ok(()),
+        }
     }
 
     /// Whether the helper now gives other headers for `url` than those that were `refused`. It may block.
@@ -212,10 +233,10 @@ impl<P: Read + AsFd> Output<P> {
 
 /// Checks the form of one value of `--credential_helper`.
 pub(crate) fn check_credential_helper(flag: &str) -> Result<String, SetupError> {
-    parse_flag(flag, Path::new("")).map(|_| flag.to_owned())
+    parse_flag(flag, &Settings::default()).map(|_| flag.to_owned())
 }
 
-fn parse_flag(flag: &str, workspace: &Path) -> Result<(Scope, PathBuf), SetupError> {
+fn parse_flag(flag: &str, settings: &Settings) -> Result<(Scope, PathBuf), SetupError> {
     let invalid = |reason: &str| SetupError(format!("invalid --credential_helper={flag}: {reason}"));
     let (scope, path) = match flag.split_once('=') {
         None => (Scope::Everywhere, flag),
@@ -227,11 +248,16 @@ fn parse_flag(flag: &str, workspace: &Path) -> Result<(Scope, PathBuf), SetupErr
             (scope(host.to_string()), path)
         }
     };
-    let program = match path.strip_prefix("%workspace%/") {
-        Some(relative) => workspace.join(relative),
-        None if path.starts_with('/') || !(path.is_empty() || path.contains('/')) => path.into(),
-        None => {
-            return Err(invalid("the path must be absolute, start with %workspace%/, or be a name on $PATH"));
+    let program = match (path.split_once('/'), &settings.install_base) {
+        (Some(("%workspace%", relative)), _) => settings.workspace.join(relative),
+        (Some(("%install_base%", relative)), Some(install_base)) => install_base.join(relative),
+        // With no install base known, the helper fails as any other that is absent.
+        (Some(("" | "%install_base%", _)), _) => path.into(),
+        (None, _) if !path.is_empty() => path.into(),
+        _ => {
+            return Err(invalid(
+                "the path must be absolute, start with %workspace%/ or %install_base%/, or be a name on $PATH",
+            ));
         }
     };
     Ok((scope, program))
@@ -283,6 +309,25 @@ mod tests {
             [("a.b.test", "exact"), ("b.test", "/ws/new"), ("ab.test", "wide"), ("example", "any")]
         {
             assert_eq!(helpers.program_for(host), Some(Path::new(program)));
+        }
+    }
+
+    #[test]
+    fn a_helper_that_fails_ends_a_request_only_if_it_is_required() {
+        let url = "https://a.test/f".parse().unwrap();
+        for requires_helpers in [false, true] {
+            let (credential_helpers, install_base) =
+                (vec!["%install_base%/helper".into()], Some("/absent".into()));
+            let settings =
+                Settings { credential_helpers, install_base, requires_helpers, ..Settings::default() };
+            let helpers =
+                CredentialHelpers::new(&settings, Reporter::silent(), Interrupt::default()).unwrap();
+            assert_eq!(helpers.headers(&url), Some(HeaderMap::new()));
+            let failure = helpers.require_answer(&url).err();
+            assert_eq!(
+                failure.map(|failure| failure.reason.contains("/absent/helper failed")),
+                requires_helpers.then_some(true)
+            );
         }
     }
 

@@ -15,6 +15,10 @@ pub(crate) struct Settings {
     pub(crate) java_properties: BTreeMap<String, String>,
     /// Each `--credential_helper` as it was given: `[<pattern>=]<path>`.
     pub(crate) credential_helpers: Vec<String>,
+    /// What `%install_base%` stands for in the path of a helper.
+    pub(crate) install_base: Option<PathBuf>,
+    /// Whether a download fails if its helper does, as it does from Bazel 10 on.
+    pub(crate) requires_helpers: bool,
     /// `--credential_helper_timeout`.
     pub(crate) credential_helper_timeout: Duration,
     /// `--credential_helper_cache_duration`.
@@ -33,6 +37,8 @@ impl Default for Settings {
             env: BTreeMap::new(),
             java_properties: BTreeMap::new(),
             credential_helpers: Vec::new(),
+            install_base: None,
+            requires_helpers: false,
             credential_helper_timeout: Duration::from_secs(10),
             credential_helper_cache_duration: Duration::from_secs(30 * 60),
         }

@@ -91,6 +91,8 @@ pub(crate) enum Feature {
     PlainDownloaderConfig,
     /// `repr` of a path has quotes.
     QuotedPaths,
+    /// A download fails if its credential helper does.
+    RequiredHelpers,
     /// The rc files that `$BAZELRC` names are read.
     RcFilesInVariable,
     /// A line such as `startup:linux` applies on that system.
@@ -113,7 +115,7 @@ impl Feature {
     pub(super) fn releases(self) -> Releases {
         match self {
             Self::ActionEnvForRules => ALL.before(9),
-            Self::BrotliArchives => since(&[[10, 0]]),
+            Self::BrotliArchives | Self::RequiredHelpers => since(&[[10, 0]]),
             Self::BuiltinJava => since(&[[7, 0]]).before(8),
             Self::CacheHomeOnLinux => since(&[[7, 2]]),
             Self::CacheHomeOnMacos => since(&[[8, 4]]),

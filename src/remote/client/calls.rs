@@ -54,7 +54,7 @@ impl Calls {
             connection.timeout.saturating_add(Duration::from_secs(size >> 20).min(MAX_UPLOAD_GRACE));
         let (mut failures, mut renewals) = (0, 0);
         loop {
-            let (from_helper, mut watchdog) = (self.server.helper_headers().await, Watchdog::default());
+            let (from_helper, mut watchdog) = (self.server.helper_headers().await?, Watchdog::default());
             let attempt = request(self.server.headers(&from_helper));
             let result = tokio::select! {
                 biased;

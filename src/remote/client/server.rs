@@ -7,6 +7,7 @@ use http::header::AUTHORIZATION;
 use tokio::task::spawn_blocking;
 
 use crate::net::{Certificates, Connector, Identity, Network, Renewal, is_loopback};
+use crate::remote::error::Error;
 use crate::remote::settings::{Address, Connection, SetupError};
 
 #[derive(Clone)]
@@ -45,12 +46,16 @@ impl Server {
     }
 
     /// What its credential helper gives, if it has one.
-    pub(super) async fn helper_headers(&self) -> HeaderMap {
+    pub(super) async fn helper_headers(&self) -> Result<HeaderMap, Error> {
         if !self.network.helpers().cover(&self.address().url) {
-            return HeaderMap::new();
+            return Ok(HeaderMap::new());
         }
         let (network, url) = (Arc::clone(&self.network), self.address().for_helpers());
-        spawn_blocking(move || network.helpers().headers(&url)).await.ok().flatten().unwrap_or_default()
+        let ask = move || {
+            let headers = network.helpers().headers(&url).unwrap_or_default();
+            network.helpers().require_answer(&url).map(|()| headers)
+        };
+        Ok(spawn_blocking(ask).await.map_err(std::io::Error::from)??)
     }
 
     /// Whether its helper now gives other headers than those that were `refused`.
