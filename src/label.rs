@@ -42,6 +42,11 @@ impl RepoName {
         name.rsplit(SEPARATORS).find(|part| !part.is_empty()).unwrap_or_default()
     }
 
+    /// Returns what follows an extension's `prefix` in the canonical name of one of its repositories.
+    pub(crate) fn part_after<'n>(prefix: &str, name: &'n str) -> Option<&'n str> {
+        name.strip_prefix(prefix)?.strip_prefix(SEPARATORS)
+    }
+
     /// Returns the module's name, if this is the repository of a module that has only one version.
     pub(crate) fn without_last_separator(&self) -> &str {
         self.0.trim_end_matches(SEPARATORS)

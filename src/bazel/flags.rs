@@ -1,11 +1,13 @@
 //! The values that Bazel's command line and rc files give its Starlark flags, which enter every hash.
 
 use std::collections::BTreeMap;
+use std::ffi::OsString;
 
 use super::Obstacle;
 use super::flag_table::{BYTE_STRINGS, FlagValue, StarlarkFlags};
-use crate::config::{BazelFlags, BazelOptions, bazel_boolean};
+use crate::config::{BazelFlag, BazelFlags, BazelOptions, Options, bazel_boolean};
 use crate::digest::JavaFingerprint;
+use crate::installation::Installation;
 
 /// Flags whose key is not their name. The old names of flags are here too.
 const KEYS: [(&str, &str); 7] = [
@@ -35,23 +37,58 @@ pub(super) struct Flags<'a> {
     changes: BTreeMap<&'a str, FlagValue>,
 }
 
+/// Lists each flag that keeps this Bazel from being given trees.
+pub(crate) fn obstacles_in_flags(bazel: &Installation, options: &Options) -> Vec<Obstacle> {
+    let mut obstacles = obstacles_in_any_release(&options.bazel);
+    if let Ok(dialect) = super::probe::dialect(bazel, options, None)
+        && let Err(obstacle) = Flags::read(&dialect.flags, &options.bazel.flags)
+        && obstacles.iter().all(|other| other.to_string() != obstacle.to_string())
+    {
+        obstacles.push(obstacle);
+    }
+    obstacles
+}
+
+fn obstacles_in_any_release(bazel: &BazelOptions) -> Vec<Obstacle> {
+    let ignored = bazel.ignored_flags().into_iter().filter(|flag| flag.can_change_a_tree());
+    let mut obstacles = Vec::from_iter(ignored.map(|flag| Obstacle::Flag(flag.name)));
+    if bazel.other_digest_function().is_some() {
+        obstacles.push(Obstacle::Flag("digest_function".to_owned()));
+    }
+    if bazel.uses_remote_contents_cache() && bazel.flags.switch("remote_upload_local_results") != Some(false)
+    {
+        obstacles.push(Obstacle::RemoteContentsCache);
+    }
+    obstacles
+}
+
+/// Picks out the flags that enter Bazel's hashes, each as one word.
+pub(super) fn starlark_flags_among(flags: &BazelFlags, table: &StarlarkFlags) -> Vec<OsString> {
+    let word = |flag: &BazelFlag| match entry_of(&flag.name, table) {
+        Some((_, FlagValue::Flag(_))) => Some(format!("--{}={}", flag.name, flag.boolean()?).into()),
+        Some(_) => Some(flag.word()),
+        None => entry_of(flag.name.strip_prefix("no")?, table).map(|_| format!("--{}", flag.name).into()),
+    };
+    flags.iter().filter_map(word).collect()
+}
+
+/// Returns the key and the default of the flag `name`, if it is a Starlark flag.
+fn entry_of<'a>(name: &str, table: &'a StarlarkFlags) -> Option<(&'a String, &'a FlagValue)> {
+    let key = KEYS.iter().find(|(flag, _)| *flag == name).map_or(name, |(_, key)| key);
+    table.0.get_key_value(key)
+}
+
 impl<'a> Flags<'a> {
-    /// Reads the flags of a build, and refuses those under which rules would run otherwise than here.
+    /// Reads the flags of a build, and refuses those under which Bazel must not be given trees.
     pub(super) fn of_build(table: &'a StarlarkFlags, bazel: &BazelOptions) -> Result<Self, Obstacle> {
-        if bazel.other_digest_function().is_some() {
-            return Err(Obstacle::Flag("digest_function".to_owned()));
+        match obstacles_in_any_release(bazel).into_iter().next() {
+            Some(obstacle) => Err(obstacle),
+            None => Self::read(table, &bazel.flags),
         }
-        if let Some(flag) = bazel.ignored_flags().into_iter().find(|flag| flag.can_change_a_tree()) {
-            return Err(Obstacle::Flag(flag.name));
-        }
-        Self::read(table, &bazel.flags)
     }
 
     pub(super) fn read(table: &'a StarlarkFlags, flags: &BazelFlags) -> Result<Self, Obstacle> {
-        let entry = |name: &str| {
-            let key = KEYS.iter().find(|(flag, _)| *flag == name).map_or(name, |(_, key)| key);
-            table.0.get_key_value(key)
-        };
+        let entry = |name: &str| entry_of(name, table);
         let mut changes = BTreeMap::new();
         for flag in flags.iter() {
             let name = flag.name.as_str();

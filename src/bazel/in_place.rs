@@ -96,8 +96,12 @@ impl InPlace {
         if let Err(error) = super::pins::write(self, self.receiver.lock_format, session) {
             tracing::debug!(%error, "Bazel will run the extensions itself");
         }
-        self.hold.release();
         let mut deliveries = std::mem::take(&mut *lock(&self.deliveries));
+        if let Some(bazel) = session.services().tools.bazel() {
+            let given = deliveries.iter().filter(|(_, delivery)| delivery.is_new && delivery.result.is_ok());
+            super::probe::note_hand_over(&self.base, bazel, given.map(|(name, _)| name));
+        }
+        self.hold.release();
         for (name, why) in session.left_to_bazel() {
             deliveries.entry(name).or_insert(Delivery::left(Obstacle::Other(why)));
         }

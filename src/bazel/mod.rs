@@ -22,10 +22,12 @@ mod rule_message;
 mod server;
 mod shared_inodes;
 
+pub(crate) use self::flags::obstacles_in_flags;
 pub(crate) use self::hold::{Hold, try_block_commands};
 pub(crate) use self::in_place::{InPlace, Occasion};
 #[cfg(any(test, fuzzing))]
 pub(crate) use self::java_class::fuzz as fuzz_java_class;
 pub(crate) use self::obstacle::Obstacle;
 pub(crate) use self::output_base::BazelOutputBase;
+pub(crate) use self::probe::{Trial, check_last_hand_over, trial};
 pub(crate) use self::receiver::{Delivery, Place, Prospect, Receiver};

@@ -154,6 +154,10 @@ impl Receiver {
         suits_every_checkout(inputs, &session.services().environment).then(|| record.to_bytes())
     }
 
+    pub(crate) fn contents_cache(&self) -> Option<&Path> {
+        self.contents.as_ref().map(ContentsCache::root)
+    }
+
     /// Whether Bazel would take the marker at `path` as current for a repository.
     pub(crate) fn takes_marker(&self, session: &Session, name: &RepoName, path: &Path) -> bool {
         let holds =

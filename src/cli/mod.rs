@@ -4,6 +4,7 @@ mod bazelrc;
 mod cache;
 mod clean;
 mod console;
+mod doctor;
 mod downloads;
 mod exit;
 mod explain;
@@ -94,6 +95,8 @@ enum Command {
     Graph(Box<graph::Graph>),
     /// Tell why a repository hits, misses or is not shared
     Explain(Box<explain::Explain>),
+    /// Check that your Bazel takes the trees, and tell what would keep it from that
+    Doctor(Box<doctor::Doctor>),
     /// List every download, with its checksum and canonical ID
     Downloads(Box<downloads::Downloads>),
     /// Look after the cache
@@ -126,6 +129,7 @@ impl Command {
             Self::Modules(command) => command.run(context),
             Self::Graph(command) => command.run(context),
             Self::Explain(command) => command.run(context),
+            Self::Doctor(command) => command.run(context),
             Self::Downloads(command) => command.run(context),
             Self::Cache(command) => command.run(context),
             Self::Clean(command) => command.run(context),

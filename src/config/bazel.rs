@@ -41,6 +41,13 @@ pub(crate) struct BazelOptions {
 }
 
 impl BazelOptions {
+    /// Tells whether Bazel looks for reproducible trees in its remote cache or its disk cache.
+    pub(crate) fn uses_remote_contents_cache(&self) -> bool {
+        let is_set = |name| self.flags.last(name).is_some_and(|value| !value.is_empty());
+        self.startup.switch("remote_repo_contents_cache") == Some(true)
+            && ["remote_cache", "remote_executor", "disk_cache"].into_iter().any(is_set)
+    }
+
     /// Returns the name of Bazel's digest function, unless that is SHA-256.
     pub(crate) fn other_digest_function(&self) -> Option<String> {
         let property = self.startup.java_properties().rfind(|(name, _)| *name == "bazel.DigestFunction");

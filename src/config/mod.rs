@@ -23,7 +23,7 @@ mod workspace_flags;
 
 pub(crate) use self::arguments::{Launcher, REPOS, parse, parse_launch, place_of_launcher};
 pub(crate) use self::bazel::BazelOptions;
-pub(crate) use self::bazel_flags::{BazelFlags, bazel_boolean};
+pub(crate) use self::bazel_flags::{BazelFlag, BazelFlags, bazel_boolean};
 pub(crate) use self::bazel_line::BazelLine;
 pub(crate) use self::flags::{CacheFlags, FolderFlag, RcFlags};
 pub(crate) use self::invocation::Invocation;

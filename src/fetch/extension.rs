@@ -20,6 +20,7 @@ use crate::digest::{Digest, Fingerprint};
 use crate::gate::{Kind, Reason, Subject};
 use crate::inputs::{DownloadRecord, Provenance, Recorded};
 use crate::interp::{ExtensionCall, ExtensionMetadata, ExtensionOutput, RepoSpec};
+use crate::label::RepoName;
 use crate::remote::{Existing, Found};
 use crate::report::Outcome;
 use crate::store::{Entry, EntryId};
@@ -243,14 +244,9 @@ impl<'a> ExtensionFetch<'a> {
 impl Evaluation {
     /// Whether `repo` is named as one of this extension's.
     pub(crate) fn defines(&self, repo: &str) -> bool {
-        name_within(&self.result.provenance.name, repo)
+        RepoName::part_after(&self.result.provenance.name, repo)
             .is_some_and(|name| self.result.repos.contains_key(name))
     }
-}
-
-/// What follows an extension's prefix in the canonical name of one of its repositories.
-pub(super) fn name_within<'n>(prefix: &str, repo: &'n str) -> Option<&'n str> {
-    repo.strip_prefix(prefix)?.strip_prefix(['+', '~'])
 }
 
 fn read_shared(tree: &Path, provenance: Provenance) -> Option<Arc<ExtensionRepos>> {

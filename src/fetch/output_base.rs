@@ -128,10 +128,15 @@ impl OutputBase {
     /// Opens Bazel's output base, whose `lock` the caller holds.
     pub(crate) fn within_bazels(root: &Path, workspace: &Path, lock: Arc<File>) -> Result<Self> {
         let root = fs_err::canonicalize(root)?;
-        let state = root.join(STATE_IN_BAZELS);
+        let state = Self::state_within_bazels(&root);
         // Results of extensions are in there, and may hold secrets.
         std::fs::DirBuilder::new().recursive(true).mode(0o700).create(state.join("external"))?;
         Ok(Self::prepare(root, state, workspace, lock)?)
+    }
+
+    /// Returns the one directory of Bazel's output base that is ours.
+    pub(crate) fn state_within_bazels(root: &Path) -> PathBuf {
+        root.join(STATE_IN_BAZELS)
     }
 
     fn prepare(root: PathBuf, state: PathBuf, workspace: &Path, lock: Arc<File>) -> io::Result<Self> {

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use super::extension::{Evaluation, ExtensionFetch, name_within};
+use super::extension::{Evaluation, ExtensionFetch};
 use super::lookup::Lookup;
 use super::marker::{Marker, UnsharedTree};
 use super::open_files::{jobs_within, raise_open_files_limit};
@@ -421,7 +421,7 @@ impl Session {
     /// A trial is about rules, and compares trees of the same definition.
     pub(super) fn forces_extension(&self, prefix: &str) -> bool {
         !self.gate.is_trial
-            && lock(&self.forced).iter().any(|name| name_within(prefix, name.as_str()).is_some())
+            && lock(&self.forced).iter().any(|name| RepoName::part_after(prefix, name.as_str()).is_some())
     }
 
     pub(crate) fn resolver(&self) -> Resolver<'_> {

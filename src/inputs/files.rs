@@ -77,6 +77,25 @@ pub(crate) struct FileHasher {
     hashed: Mutex<HashMap<Stamp, Arc<Mutex<Option<Digest>>>>>,
 }
 
+/// The paths below `root` that `watch_tree` is told to leave out.
+pub(crate) struct Exclusions<'a> {
+    pub(crate) root: &'a Path,
+    pub(crate) patterns: &'a [ByteText],
+}
+
+impl Exclusions<'_> {
+    /// Returns the sorted names in a directory of the tree, less those that are left out.
+    pub(crate) fn names_in(&self, directory: &Path) -> io::Result<Vec<OsString>> {
+        let below = directory.strip_prefix(self.root).unwrap_or(directory);
+        let mut names = FileHasher::sorted_names(directory)?;
+        for pattern in self.patterns {
+            let pattern = crate::byte_text::narrow(pattern.as_wide());
+            names.retain(|name| !crate::glob::matches(&pattern, &below.join(name)));
+        }
+        Ok(names)
+    }
+}
+
 impl FileHasher {
     pub(crate) fn new(table_path: PathBuf) -> Self {
         Self { table_path, table: OnceLock::new(), hashed: Mutex::default() }
@@ -147,11 +166,16 @@ impl FileHasher {
         Ok(names)
     }
 
-    pub(crate) fn tree(&self, path: &Path) -> io::Result<Digest> {
-        self.subtree(path, &mut Vec::new())
+    pub(crate) fn tree(&self, path: &Path, excluded: &[ByteText]) -> io::Result<Digest> {
+        self.subtree(path, &Exclusions { root: path, patterns: excluded }, &mut Vec::new())
     }
 
-    fn subtree(&self, path: &Path, ancestors: &mut Vec<(u64, u64)>) -> io::Result<Digest> {
+    fn subtree(
+        &self,
+        path: &Path,
+        exclusions: &Exclusions,
+        ancestors: &mut Vec<(u64, u64)>,
+    ) -> io::Result<Digest> {
         let Some(metadata) = stat(path)? else { return Ok(Self::absent()) };
         if !metadata.is_dir() {
             return self.node(path, &metadata);
@@ -162,8 +186,10 @@ impl FileHasher {
         }
         ancestors.push(identity);
         let mut fingerprint = Fingerprint::new("tree");
-        for name in Self::sorted_names(path)? {
-            fingerprint.field(name.as_bytes()).field(self.subtree(&path.join(&name), ancestors)?.0);
+        for name in exclusions.names_in(path)? {
+            fingerprint
+                .field(name.as_bytes())
+                .field(self.subtree(&path.join(&name), exclusions, ancestors)?.0);
         }
         ancestors.pop();
         Ok(fingerprint.finish())
@@ -256,6 +282,6 @@ mod tests {
     fn a_loop_of_links_is_an_error() {
         let folder = tempfile::tempdir().unwrap();
         std::os::unix::fs::symlink(".", folder.path().join("again")).unwrap();
-        assert!(FileHasher::new(PathBuf::new()).tree(folder.path()).is_err());
+        assert!(FileHasher::new(PathBuf::new()).tree(folder.path(), &[]).is_err());
     }
 }

@@ -17,7 +17,7 @@ use crate::label::RepoName;
 
 pub(crate) use download::{AbridgedDownload, DownloadRecord};
 pub(crate) use environment::{Environment, Platform, variables_digest};
-pub(crate) use files::FileHasher;
+pub(crate) use files::{Exclusions, FileHasher};
 pub(crate) use git::GitSetting;
 pub(crate) use key::{Key, KeyBuilder, Outline};
 pub(crate) use recorder::Recorder;
@@ -45,6 +45,8 @@ pub(crate) enum Input {
     Listing(Place),
     /// All names and contents below a folder.
     Tree(Place),
+    /// This is like `Tree`, but without the paths that match one of these glob patterns.
+    TreeExcept(Place, Vec<ByteText>),
     Env(String),
     /// What an apparent name means in a repository.
     Mapping {
@@ -120,7 +122,8 @@ impl Input {
             | Self::PortableFile(place)
             | Self::Package(place)
             | Self::Listing(place)
-            | Self::Tree(place) => Some(place),
+            | Self::Tree(place)
+            | Self::TreeExcept(place, _) => Some(place),
             _ => None,
         }
     }
@@ -154,7 +157,7 @@ impl fmt::Display for Input {
             Self::File(place) | Self::PortableFile(place) => write!(f, "file {place}"),
             Self::Package(place) => write!(f, "package {place}"),
             Self::Listing(place) => write!(f, "listing of {place}"),
-            Self::Tree(place) => write!(f, "tree under {place}"),
+            Self::Tree(place) | Self::TreeExcept(place, _) => write!(f, "tree under {place}"),
             Self::Env(name) => write!(f, "variable {name}"),
             Self::Mapping { from, apparent } => write!(f, "meaning of @{apparent} in {from}"),
             Self::WorkspaceRoot => f.write_str("path of the workspace"),

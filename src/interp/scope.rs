@@ -116,8 +116,8 @@ impl<'e> Scope<'e> {
             self.recorder.record(Input::Package(Place::within(repo, label.package())), value);
         }
         // The `WORKSPACE` file makes `//external` a package.
-        let needs_build_file = !repo.is_bazel_tools() && !(repo.is_main() && label.package() == "external");
-        if needs_build_file && value == FileHasher::absent() {
+        let is_external = repo.is_main() && label.package() == "external";
+        if !repo.is_bazel_tools() && !is_external && value == FileHasher::absent() {
             bail!("{label} is in no package: {} needs a BUILD file, which may be empty", package.display());
         }
         Ok(package.join(label.name()).components().collect())

@@ -9,7 +9,9 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::status::Standing;
-use crate::bazel::{Delivery, Hold, InPlace, Obstacle, Occasion, Place, Prospect, Receiver};
+use crate::bazel::{
+    Delivery, Hold, InPlace, Obstacle, Occasion, Place, Prospect, Receiver, check_last_hand_over,
+};
 use crate::config::{Options, RunBazel};
 use crate::fetch::{Repo, Session};
 use crate::installation::Installation;
@@ -60,6 +62,11 @@ impl HandOver {
         starter: Option<Command>,
         reporter: &Reporter,
     ) -> Result<Arc<InPlace>, Obstacle> {
+        if let Some(bazel) = self.bazel().filter(|_| self.may_run_bazel && self.options.bazel.hands_over)
+            && let Some(warning) = check_last_hand_over(bazel, &self.options, &self.interrupt)
+        {
+            reporter.warn(warning);
+        }
         let receiver = self.receiver()?;
         let base = receiver.base.clone().ok_or(Obstacle::NoOutputBase)?;
         let timeout = match occasion {

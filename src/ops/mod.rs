@@ -2,6 +2,7 @@
 
 pub(crate) mod cache_contents;
 pub(crate) mod clean;
+pub(crate) mod doctor;
 pub(crate) mod downloads;
 pub(crate) mod explain;
 pub(crate) mod hand_over;

@@ -207,7 +207,7 @@ impl Trail {
 
 fn other_repo(input: &Input) -> Option<&RepoName> {
     match input.without_implied() {
-        Input::File(place) | Input::Listing(place) | Input::Tree(place) => {
+        Input::File(place) | Input::Listing(place) | Input::Tree(place) | Input::TreeExcept(place, _) => {
             place.repo.as_ref().filter(|repo| !repo.is_main())
         }
         _ => None,

@@ -29,7 +29,8 @@ impl Resolver<'_> {
             }
             Input::Package(place) => FileHasher::package(&self.locate(place)?),
             Input::Listing(place) => FileHasher::listing(&self.locate(place)?)?,
-            Input::Tree(place) => hasher.tree(&self.locate(place)?)?,
+            Input::Tree(place) => hasher.tree(&self.locate(place)?, &[])?,
+            Input::TreeExcept(place, excluded) => hasher.tree(&self.locate(place)?, excluded)?,
             Input::Env(name) => environment.variable_digest(name),
             Input::Mapping { from, apparent } => self.map(from, apparent)?.digest(),
             Input::WorkspaceRoot => environment.workspace_digest(),

@@ -5,14 +5,19 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
-use indexmap::IndexSet;
+use indexmap::IndexMap;
+use percent_encoding::percent_decode_str;
+use url::form_urlencoded::byte_serialize;
 
 use super::Resolver;
-use crate::byte_text::{ByteText, readable, widen};
+use crate::byte_text::{ByteText, narrow, readable, widen};
 use crate::digest::{Digest, JavaFingerprint};
-use crate::inputs::{FileHasher, Input, Place, Recorded};
+use crate::inputs::{Exclusions, FileHasher, Input, Place, Recorded};
 use crate::interp::Host;
 use crate::label::{LabelRepo, RepoName};
+
+/// In the key of a `DIRTREE`, this stands between the path and the patterns that are left out.
+const EXCLUDES: &str = "?/../excludes=";
 
 /// An input and its value. Both hold one character for each byte, and the line displays so too.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -37,6 +42,8 @@ impl Watched {
 
     pub(crate) fn input(&self) -> Option<Input> {
         let (kind, rest) = self.key.split_once(':')?;
+        let (rest, excluded) =
+            rest.split_once(EXCLUDES).map_or((rest, None), |(path, list)| (path, Some(list)));
         let place = || match rest.strip_prefix("@@") {
             Some(label) => {
                 let (repo, path) = label.split_once("//")?;
@@ -47,7 +54,16 @@ impl Watched {
         match kind {
             "FILE" => place().map(Input::File),
             "DIRENTS" => place().map(Input::Listing),
-            "DIRTREE" => place().map(Input::Tree),
+            "DIRTREE" => match excluded {
+                Some(list) => {
+                    let decode = |pattern: &str| {
+                        let bytes = Vec::from_iter(percent_decode_str(&pattern.replace('+', " ")));
+                        ByteText::from_wide(&widen(&bytes))
+                    };
+                    Some(Input::TreeExcept(place()?, list.split(',').map(decode).collect()))
+                }
+                None => place().map(Input::Tree),
+            },
             "ENV" => Some(Input::Env(readable(rest))),
             "REPO_MAPPING" => {
                 let (from, apparent) = rest.split_once(',')?;
@@ -107,9 +123,15 @@ impl Resolver<'_> {
                     JavaFingerprint::default().texts(names.iter().map(|name| name.as_bytes())).finish();
                 (key("DIRENTS", place), Some(digest.to_string()))
             }
-            Input::Tree(place) => {
-                let digest = self.tree_digest(&self.locate(place)?, &mut Vec::new())?;
-                (key("DIRTREE", place), Some(digest.to_string()))
+            Input::Tree(place) => (key("DIRTREE", place), Some(self.tree_value(place, &[])?)),
+            Input::TreeExcept(place, excluded) => {
+                let encode =
+                    |pattern: &ByteText| String::from_iter(byte_serialize(&narrow(pattern.as_wide())));
+                let patterns = Vec::from_iter(excluded.iter().map(encode)).join(",");
+                (
+                    format!("{}{EXCLUDES}{patterns}", key("DIRTREE", place)),
+                    Some(self.tree_value(place, excluded)?),
+                )
             }
             Input::Env(name) => {
                 let value = self.services().environment.variable(name);
@@ -152,13 +174,24 @@ impl Resolver<'_> {
             .find(|line| line.input().and_then(|input| self.watched(&input).ok()).as_ref() != Some(*line))
     }
 
-    fn tree_digest(&self, folder: &Path, ancestors: &mut Vec<PathBuf>) -> Result<Digest> {
+    fn tree_value(&self, place: &Place, patterns: &[ByteText]) -> Result<String> {
+        let root = &self.locate(place)?;
+        Ok(self.tree_digest(root, &Exclusions { root, patterns }, &mut Vec::new())?.to_string())
+    }
+
+    fn tree_digest(
+        &self,
+        folder: &Path,
+        exclusions: &Exclusions,
+        ancestors: &mut Vec<PathBuf>,
+    ) -> Result<Digest> {
         let real = fs_err::canonicalize(folder)?;
         if ancestors.contains(&real) {
             bail!("the link {} leads to a folder above it", folder.display());
         }
-        let names = FileHasher::sorted_names(folder)?;
-        let (mut kinds, mut below) = (Vec::new(), IndexSet::new());
+        let names = exclusions.names_in(folder)?;
+        // Two links to one directory count once.
+        let (mut kinds, mut below) = (Vec::new(), IndexMap::new());
         for path in names.iter().map(|name| folder.join(name)) {
             // The numbers are those of Bazel's kinds of file.
             match self.services().hasher.file(&path)? {
@@ -166,15 +199,15 @@ impl Resolver<'_> {
                 digest if digest == FileHasher::absent() => kinds.push(4),
                 digest if digest == FileHasher::folder() => {
                     kinds.push(2);
-                    below.insert(fs_err::canonicalize(&path)?);
+                    below.entry(fs_err::canonicalize(&path)?).or_insert(path);
                 }
                 digest => kinds.extend([0].into_iter().chain(digest.0)),
             }
         }
         ancestors.push(real);
         let below: Vec<_> = below
-            .iter()
-            .map(|path| Ok(self.tree_digest(path, ancestors)?.to_string()))
+            .values()
+            .map(|path| Ok(self.tree_digest(path, exclusions, ancestors)?.to_string()))
             .collect::<Result<_>>()?;
         ancestors.pop();
         let mut fingerprint = JavaFingerprint::default();
@@ -193,6 +226,9 @@ mod tests {
     fn reads_the_lines_of_a_marker() {
         let line = Watched::parse(r"FILE:/etc/no\ssuch ENOENT").unwrap();
         assert_eq!(line.input(), Some(Input::File(Place { repo: None, path: "/etc/no such".into() })));
+        let tree = Watched::parse("DIRTREE:/d?/../excludes=**%2F*.log,a+b 0").unwrap().input();
+        let place = Place { repo: None, path: "/d".into() };
+        assert_eq!(tree, Some(Input::TreeExcept(place, vec!["**/*.log".into(), "a b".into()])));
         assert_eq!(Watched::parse(r"ENV:UNSET \0").unwrap().value, None);
         let mapping = Input::Mapping { from: RepoName::main(), apparent: "tiny".to_owned() };
         assert_eq!(Watched::parse("REPO_MAPPING:,tiny +r+tiny").unwrap().input(), Some(mapping));

@@ -6,7 +6,7 @@ use anyhow::Result;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::probe;
+use super::{Probe, probe};
 use crate::bazel::Obstacle;
 use crate::bazel::flag_table::StarlarkFlags;
 use crate::bazel::format::{Dialect, Format};
@@ -22,20 +22,26 @@ pub(in crate::bazel) fn dialect(
     interrupt: Option<&Interrupt>,
 ) -> Result<Dialect, Obstacle> {
     let release = bazel.release.to_string();
-    let probed = Memory::of(bazel, options, "format");
-    let dialect = match (probed.recall(), Format::listed(&bazel.release)) {
-        (Some(dialect), _) => dialect,
-        (None, Some(format)) => Some(Dialect::of(&bazel.release, format, flags(bazel, options))),
-        (None, None) => {
-            let interrupt = interrupt.ok_or_else(|| Obstacle::NotProbed(release.clone()))?;
-            let probe = probe(bazel, options, interrupt);
-            let dialect =
-                probe.map_err(|error| Obstacle::ProbeFailed(release.clone(), format!("{error:#}")))?.dialect;
-            probed.remember(&dialect);
-            dialect
-        }
+    let dialect = match (Memory::of_probe(bazel, options).recall(), Format::listed(&bazel.release), interrupt)
+    {
+        (Some(probed), ..) => probed,
+        (None, Some(format), _) => Some(Dialect::of(&bazel.release, format, flags(bazel, options))),
+        (None, None, Some(interrupt)) => probe_anew(bazel, options, interrupt)?.dialect,
+        (None, None, None) => return Err(Obstacle::NotProbed(release)),
     };
     dialect.ok_or(Obstacle::UnknownFormat(release))
+}
+
+/// Runs the probe. From then on its answer counts for this build of Bazel, even if the release is listed.
+pub(super) fn probe_anew(
+    bazel: &Installation,
+    options: &Options,
+    interrupt: &Interrupt,
+) -> Result<Probe, Obstacle> {
+    let failed = |error| Obstacle::ProbeFailed(bazel.release.to_string(), format!("{error:#}"));
+    let probe = probe(bazel, options, interrupt).map_err(failed)?;
+    Memory::of_probe(bazel, options).remember(&probe.dialect);
+    Ok(probe)
 }
 
 /// A minor release may add flags, so they are read from the program unless we have the table of just this one.
@@ -58,9 +64,17 @@ fn flags(bazel: &Installation, options: &Options) -> StarlarkFlags {
 }
 
 /// What was learnt about one build of Bazel. It is in the cache, so that a job which restores that knows it too.
-struct Memory(Option<PathBuf>);
+pub(super) struct Memory(Option<PathBuf>);
 
 impl Memory {
+    pub(super) fn of_probe(bazel: &Installation, options: &Options) -> Self {
+        Self::of(bazel, options, "format")
+    }
+
+    pub(super) fn exists(&self) -> bool {
+        self.0.as_ref().is_some_and(|path| path.exists())
+    }
+
     fn of(bazel: &Installation, options: &Options, topic: &str) -> Self {
         let in_cache = options.repository_cache.as_ref().map(|cache| cache.join("probes"));
         let name = format!("{:.32}-{}-{topic}.json", bazel.identity(), env!("CARGO_PKG_VERSION"));
@@ -72,7 +86,7 @@ impl Memory {
         serde_json::from_slice(&std::fs::read(self.0.as_ref()?).ok()?).ok()
     }
 
-    fn remember(&self, value: &impl Serialize) {
+    pub(super) fn remember(&self, value: &impl Serialize) {
         let Some(path) = &self.0 else { return };
         let write = || -> Result<()> {
             path.parent().map(fs_err::create_dir_all).transpose()?;

@@ -2,8 +2,9 @@
 
 #![expect(clippy::too_many_arguments, reason = "the signature is Bazel's")]
 
+use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use allocative::Allocative;
 use anyhow::{Context as _, Result, bail};
@@ -13,6 +14,7 @@ use starlark::eval::Evaluator;
 use starlark::values::{Heap, NoSerialize, ProvidesStaticType, StarlarkValue, Value, starlark_value};
 use starlark::{methods_static, starlark_module, starlark_simple_value};
 
+use super::files::make_executable;
 use super::run::Context;
 use crate::byte_text::{narrow, readable, widen};
 use crate::digest::{Algorithm, Checksum};
@@ -21,6 +23,7 @@ use crate::gate::Accident;
 use crate::inputs::DownloadRecord;
 use crate::interp::lang::Struct;
 use crate::release::Feature;
+use crate::tree;
 
 pub(super) type Auth<'v> = SmallMap<&'v str, SmallMap<&'v str, Value<'v>>>;
 
@@ -119,19 +122,34 @@ impl Context<'_, '_> {
             Transfer::Running { download, output, executable, allow_fail } => {
                 let downloaded = self.settle(download.wait(), *allow_fail)?;
                 if let Ok(downloaded) = &downloaded {
-                    let path = crate::tree::writable_path(self.root(), output)?;
-                    // Bazel writes into a file that is there, which keeps its mode. But it has a module's file
-                    // in its cache since resolution, and a copy from there replaces the file.
-                    let old = path.symlink_metadata();
-                    let was_executable = path != self.root().join("MODULE.bazel")
-                        && old.is_ok_and(|old| old.is_file() && old.mode() & 0o100 != 0);
-                    downloaded.copy_to(&path, *executable || was_executable)?;
+                    self.place_download(downloaded, output, *executable)?;
                 }
                 downloaded.map(|downloaded| downloaded.record())
             }
         };
         transfers[index] = Transfer::Done(record.clone());
         Ok(record)
+    }
+
+    fn place_download(&self, downloaded: &Downloaded, output: &Path, executable: bool) -> Result<()> {
+        let path = tree::writable_path(self.root(), output)?;
+        let old = path.symlink_metadata().ok().filter(Metadata::is_file);
+        let DownloadRecord { checksum, size, pinned, .. } = downloaded.record();
+        // Bazel leaves a file alone that has the checksum which it was given, so the file keeps its time.
+        let is_there = pinned
+            && old.as_ref().is_some_and(|old| old.len() == size)
+            && Checksum::of_reader(checksum.algorithm(), fs_err::File::open(&path)?)?.0 == checksum;
+        if !is_there {
+            // Bazel writes into a file that is there, which keeps its mode. But it has a module's file in its
+            // cache since resolution, and a copy from there replaces the file.
+            let was_executable =
+                path != self.root().join("MODULE.bazel") && old.is_some_and(|old| old.mode() & 0o100 != 0);
+            downloaded.copy_to(&path, was_executable)?;
+        }
+        if executable {
+            make_executable(&path)?;
+        }
+        Ok(())
     }
 
     pub(super) fn finish_transfers(&self) -> Result<()> {

@@ -7,17 +7,17 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use anyhow::{Context as _, Result, bail};
-use fs_err::os::unix::fs::OpenOptionsExt;
 use starlark::collections::SmallMap;
 use starlark::environment::MethodsBuilder;
 use starlark::eval::Evaluator;
 use starlark::starlark_module;
 use starlark::values::Value;
+use starlark::values::list_or_tuple::UnpackListOrTuple;
 use starlark::values::none::NoneType;
 
 use super::run::Context;
 use super::watching::Watch;
-use crate::byte_text::{narrow, widen};
+use crate::byte_text::{ByteText, narrow, widen};
 use crate::closing::close;
 use crate::inputs::Input;
 use crate::release::Feature;
@@ -61,7 +61,7 @@ impl Context<'_, '_> {
     }
 
     /// Replaces a file. Writing through it could change the target of a link.
-    fn write(&self, path: Value, wide: &str, mode: u32) -> Result<NoneType> {
+    fn write(&self, path: Value, wide: &str, executable: bool) -> Result<NoneType> {
         let path = self.output_path(path)?;
         let bytes = narrow(wide);
         self.observer().note_output(&bytes);
@@ -69,10 +69,13 @@ impl Context<'_, '_> {
         if std::fs::remove_file(&path).is_err_and(|error| error.kind() != std::io::ErrorKind::NotFound) {
             _ = std::fs::remove_dir(&path);
         }
-        let mut file = fs_err::OpenOptions::new().write(true).create_new(true).mode(mode).open(&path)?;
+        let mut file = fs_err::OpenOptions::new().write(true).create_new(true).open(&path)?;
         file.write_all(&bytes)?;
         close(file.into_file())
             .map_err(|error| anyhow::anyhow!("cannot write {}: {error}", path.display()))?;
+        if executable {
+            make_executable(&path)?;
+        }
         Ok(NoneType)
     }
 
@@ -100,8 +103,10 @@ impl Context<'_, '_> {
     }
 }
 
-fn mode(executable: bool) -> u32 {
-    if executable { 0o777 } else { 0o666 }
+/// Bazel lets everybody run the file, whatever the umask.
+pub(super) fn make_executable(path: &Path) -> std::io::Result<()> {
+    let mode = fs_err::metadata(path)?.permissions().mode();
+    fs_err::set_permissions(path, PermissionsExt::from_mode(mode | 0o111))
 }
 
 #[starlark_module]
@@ -116,7 +121,7 @@ pub(super) fn shared_methods(builder: &mut MethodsBuilder) {
     ) -> anyhow::Result<NoneType> {
         let context = Context::of(eval)?;
         let content = if legacy_utf8 == Some(false) { content.into() } else { context.legacy_text(content) };
-        context.write(path, &content, mode(executable))
+        context.write(path, &content, executable)
     }
 
     fn copy<'v>(
@@ -130,7 +135,7 @@ pub(super) fn shared_methods(builder: &mut MethodsBuilder) {
         let source = context.unwatched_path(src)?;
         let bytes = context.read(&source, watch_src.parse()?)?;
         let is_executable = fs_err::metadata(&source)?.permissions().mode() & 0o100 != 0;
-        context.write(dst, &widen(&bytes), mode(is_executable))
+        context.write(dst, &widen(&bytes), is_executable)
     }
 
     fn read<'v>(
@@ -162,7 +167,7 @@ pub(super) fn repository_methods(builder: &mut MethodsBuilder) {
         let text = substitutions.fold(widen(&bytes).into_owned(), |text, (key, value)| {
             text.replace(&*context.legacy_text(key), &context.legacy_text(value))
         });
-        context.write(path, &text, mode(executable))
+        context.write(path, &text, executable)
     }
 
     fn symlink<'v>(
@@ -239,6 +244,7 @@ pub(super) fn repository_methods(builder: &mut MethodsBuilder) {
     fn watch_tree<'v>(
         #[starlark(this)] _this: Value<'v>,
         path: Value<'v>,
+        #[starlark(require = named)] exclude: Option<UnpackListOrTuple<&str>>,
         eval: &mut Evaluator<'v, '_, '_>,
     ) -> anyhow::Result<NoneType> {
         let context = Context::of(eval)?;
@@ -248,7 +254,11 @@ pub(super) fn repository_methods(builder: &mut MethodsBuilder) {
             bail!("cannot watch {} as a tree, since it is no folder", path.display());
         }
         context.watch_directory_itself(&path, Watch::Yes)?;
-        context.watch(&path, Watch::Yes, Input::Tree, || context.services().hasher.tree(&path))?;
+        let excluded = Vec::from_iter(exclude.into_iter().flatten().map(ByteText::from_wide));
+        let input = |place| {
+            if excluded.is_empty() { Input::Tree(place) } else { Input::TreeExcept(place, excluded.clone()) }
+        };
+        context.watch(&path, Watch::Yes, input, || context.services().hasher.tree(&path, &excluded))?;
         Ok(NoneType)
     }
 }

@@ -100,7 +100,7 @@ impl Context<'_, '_> {
         &self,
         path: &Path,
         watch: Watch,
-        kind: fn(Place) -> Input,
+        kind: impl Fn(Place) -> Input + Copy,
         value: impl FnOnce() -> io::Result<Digest>,
     ) -> Result<()> {
         let (place, others) = match (watch, path.starts_with(self.root())) {

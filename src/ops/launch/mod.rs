@@ -50,9 +50,9 @@ pub(crate) fn installed_bazel(options: Options) -> Option<PathBuf> {
     Some(options.bazel.target.installation.ok()?.program.clone())
 }
 
-/// False under Bazel's `--nofetch`.
+/// False under Bazel's `--nofetch`, and where Bazel's remote repo contents cache may spare it the work.
 pub(crate) fn may_fetch(options: &Options) -> bool {
-    options.bazel.flags.switch("fetch") != Some(false)
+    options.bazel.flags.switch("fetch") != Some(false) && !options.bazel.uses_remote_contents_cache()
 }
 
 /// Whether Bazel is going to get trees, and a program stands before it that may change its variables and flags.

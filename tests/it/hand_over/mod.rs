@@ -1,5 +1,7 @@
 //! What `prewarm` gives Bazel: its own records, which it checks as it checks those that it wrote.
 
+mod bazelisk;
+mod doctor;
 mod finding;
 mod guards;
 mod lock;
@@ -19,15 +21,20 @@ use serde_json::Value;
 
 use crate::support::{Archive, Bazel, Outcome, Release, Workspace, write};
 
-/// Writes a program that carries what we read of a Bazel, and that cannot be run.
-fn write_lookalike(path: &Path, label: &str) {
+/// Returns a zip that carries what we read of a Bazel.
+fn lookalike(label: &str) -> Vec<u8> {
     let files = [
         ("build-label.txt", label),
         ("embedded_tools/MODULE.bazel", "module(name = 'bazel_tools')"),
         ("embedded_tools/tools/origin.bzl", "ORIGIN = 'the text of Bazel'"),
         ("install_base_key", label),
     ];
-    write(path, Archive::of(&files).zip());
+    Archive::of(&files).zip()
+}
+
+/// Writes a program that looks like a Bazel, and that cannot be run.
+fn write_lookalike(path: &Path, label: &str) {
+    write(path, lookalike(label));
     fs::set_permissions(path, fs::Permissions::from_mode(0o755)).unwrap();
 }
 
@@ -36,6 +43,20 @@ fn with_lookalike(workspace: Workspace, release: &str) -> Workspace {
     let bazel = Bazel { release: Release::named(release), folder: workspace.outside("lookalike") };
     write_lookalike(&bazel.program(), &bazel.release.version);
     workspace.with_bazel(&bazel)
+}
+
+/// Like [`Workspace::with_bazel`], but we take that Bazel for the release `label`.
+fn relabelled(workspace: Workspace, bazel: &Bazel, label: &str) -> Workspace {
+    let workspace = workspace.with_bazel(bazel);
+    let (install, renamed) = (bazel.folder.join("install"), workspace.outside("bazel-install"));
+    write(renamed.join("build-label.txt"), label);
+    for name in ["A-server.jar", "embedded_tools", "install_base_key"] {
+        std::os::unix::fs::symlink(install.join(name), renamed.join(name)).unwrap();
+    }
+    let script = format!("#!/bin/sh\n# {}\nexec '{}' \"$@\"\n", renamed.display(), bazel.program().display());
+    workspace.executable("launcher", script).file(".bazelversion", label);
+    workspace.file(".repofetchrc", "common --bazel=./launcher");
+    workspace
 }
 
 /// What `prewarm` says of Bazel.

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use super::{bazel_fetch, fate, prewarm, with_lookalike};
+use super::{bazel_fetch, fate, prewarm, relabelled, with_lookalike};
 use crate::support::{Bazel, Outcome, Release, Workspace, bazel_tests, read, write};
 
 const REPOS: [&str; 6] = ["@plain", "@direct", "@defaults", "@everything", "@reader", "@alias"];
@@ -85,19 +85,10 @@ fn the_probe_finds_the_format_of_a_release_that_is_not_listed(bazel: &Bazel) {
 
 bazel_tests!(the_probe_agrees_with_the_list: bazel_8, bazel_9);
 fn the_probe_agrees_with_the_list(bazel: &Bazel) {
-    // The same install base, under the label of a release that is not listed.
-    let workspace = workspace().with_bazel(bazel);
-    let (install, renamed) = (bazel.folder.join("install"), workspace.outside("bazel-install"));
-    let label = format!("{}.99.0", bazel.release.major);
-    write(renamed.join("build-label.txt"), &label);
-    for name in ["A-server.jar", "embedded_tools", "install_base_key"] {
-        std::os::unix::fs::symlink(install.join(name), renamed.join(name)).unwrap();
-    }
-    let script = format!("#!/bin/sh\n# {}\nexec '{}' \"$@\"\n", renamed.display(), bazel.program().display());
-    workspace.executable("launcher", script).file(".bazelversion", label);
+    let workspace = relabelled(workspace(), bazel, &format!("{}.99.0", bazel.release.major));
     workspace.shared_rule("shared", "ctx.file('BUILD')");
 
-    let report = prewarm(&workspace, &[&["--bazel=./launcher", "@shared"], &REPOS[..]].concat());
+    let report = prewarm(&workspace, &[&["@shared"], &REPOS[..]].concat());
     assert_eq!(
         fate(&report, "shared"),
         if bazel.release.major == 8 { "output_base" } else { "contents_cache" }

@@ -116,8 +116,8 @@ def _load_java_import():
     apparent = "@rules_java//java:java_import.bzl"
     canonical = str(Label(apparent))
 
-    # When no release is named, @bazel_tools does not depend on rules_java.
-    return 'load(%r, "java_import")\n\n' % (apparent if canonical.startswith("@@[") else canonical)
+    # Only Bazel 8 writes the canonical name.
+    return 'load(%r, "java_import")\n\n' % (apparent if release_is_at_least(9) else canonical)
 
 def _http_jar(ctx):
     pins = _download_into_package(ctx, "jar", "downloaded_file_name", False)
