@@ -29,6 +29,17 @@ jobs:
           name: ${{ matrix.runner }}
           path: target/dist/
 
+  # Nobody has run this job yet, so a release does not wait for it, and has no archive for macOS.
+  macos:
+    runs-on: macos-15
+    steps:
+      - uses: actions/checkout@v5
+      - name: Install Rust
+        run: rustup default "$(sed -n 's/^rust-version = "\(.*\)"$/\1/p' Cargo.toml)"
+      - run: cargo build --locked --release
+      - run: target/release/repofetch fetch --workspace=examples/hello @hello
+      - run: cargo test --locked --no-fail-fast
+
   publish:
     needs: package
     runs-on: ubuntu-24.04

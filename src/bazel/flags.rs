@@ -111,6 +111,10 @@ impl<'a> Flags<'a> {
         }
     }
 
+    pub(super) fn is_on(&self, key: &str) -> bool {
+        self.changes.get(key).or_else(|| self.table.0.get(key)) == Some(&FlagValue::Flag(true))
+    }
+
     /// Java's hash code of the map of changes, as earlier releases use it.
     pub(super) fn hash_code(&self) -> i32 {
         let entry = |(key, value): (&&str, &FlagValue)| {

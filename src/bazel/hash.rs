@@ -23,6 +23,7 @@ const DROPPED: [&str; 3] = ["tags", "deprecation", "visibility"];
 pub(super) struct Hasher {
     pub(super) format: Format,
     is_ascii_only: bool,
+    has_remote_exec: bool,
     flag_code: i32,
     flag_digest: [u8; 32],
 }
@@ -30,7 +31,14 @@ pub(super) struct Hasher {
 impl Hasher {
     pub(super) fn new(format: Format, release: &Release, flags: &Flags) -> Self {
         let is_ascii_only = !release.has(Feature::Utf8Strings);
-        Self { format, is_ascii_only, flag_code: flags.hash_code(), flag_digest: flags.digest() }
+        let has_remote_exec = flags.is_on("experimental_repo_remote_exec");
+        Self {
+            format,
+            is_ascii_only,
+            has_remote_exec,
+            flag_code: flags.hash_code(),
+            flag_digest: flags.digest(),
+        }
     }
 
     pub(super) fn hash(&self, call: &BazelCall, environment: &Environment) -> Result<Digest, Obstacle> {
@@ -39,7 +47,11 @@ impl Hasher {
         let is_message = matches!(format.call, CallForm::EarlyMessage | CallForm::Message);
         if is_message {
             let has_original_name = format.call == CallForm::Message;
-            let style = rule_message::Style { has_original_name, is_ascii_only: self.is_ascii_only };
+            let style = rule_message::Style {
+                has_original_name,
+                has_remote_exec: self.has_remote_exec,
+                is_ascii_only: self.is_ascii_only,
+            };
             hash.bytes(&rule_message::encode(call, code, style)?);
         }
         hash.number(format.version);

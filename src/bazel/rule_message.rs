@@ -25,6 +25,7 @@ const fn kind(number: u64, field: u32, nodep: Option<bool>) -> Type {
 const BOOL: Type = kind(14, 14, None);
 const STRING: Type = kind(2, 5, Some(false));
 const STRINGS: Type = kind(5, 6, Some(false));
+const STRING_DICT: Type = kind(10, 8, None);
 const LABELS: Type = kind(6, 6, Some(false));
 const NODEP_LABELS: Type = kind(5, 6, Some(true));
 
@@ -70,7 +71,7 @@ fn type_of(declared: &Kind) -> Option<Type> {
             _ => return None,
         },
         Kind::Dict(key, item) => match (&**key, &**item) {
-            (Kind::Text, Kind::Text) => kind(10, 8, None),
+            (Kind::Text, Kind::Text) => STRING_DICT,
             (Kind::Text, Kind::Label) => kind(19, 19, Some(false)),
             (Kind::Label, Kind::Text) => kind(21, 22, Some(false)),
             (Kind::Text, Kind::List(item)) if **item == Kind::Text => kind(13, 11, None),
@@ -84,6 +85,8 @@ fn type_of(declared: &Kind) -> Option<Type> {
 #[derive(Clone, Copy)]
 pub(super) struct Style {
     pub(super) has_original_name: bool,
+    /// `--experimental_repo_remote_exec` gives every rule two more attributes.
+    pub(super) has_remote_exec: bool,
     /// Bazel 7. It reads `MODULE.bazel` as UTF-8 and other files as bytes, so only ASCII is sure.
     pub(super) is_ascii_only: bool,
 }
@@ -110,6 +113,10 @@ pub(super) fn encode(call: &BazelCall, code: Digest, style: Style) -> Result<Vec
     }
     add("$local", Some(BOOL), &AttrValue::Bool(call.schema.local), false)?;
     add("$configure", Some(BOOL), &AttrValue::Bool(call.schema.configure), false)?;
+    if style.has_remote_exec {
+        add("$remotable", Some(BOOL), &AttrValue::Bool(call.schema.remotable), false)?;
+        add("exec_properties", Some(STRING_DICT), &AttrValue::Dict(Vec::new()), false)?;
+    }
     add("$environ", Some(STRINGS), &call.schema.environ.iter().map(String::as_str).collect(), false)?;
     for (name, kind, default) in common() {
         if let Some((value, is_explicit)) = common_value(call, name, default) {

@@ -33,6 +33,8 @@ pub(crate) struct RuleSchema {
     pub(crate) environ: Vec<String>,
     pub(crate) local: bool,
     pub(crate) configure: bool,
+    /// It changes nothing here, but Bazel 7 and 8 may hash it.
+    pub(crate) remotable: bool,
     /// The apparent names that its file had used when it defined the rule. Bazel ties each tree to these.
     pub(crate) names: BTreeSet<ApparentName>,
 }
@@ -237,11 +239,11 @@ fn declarations(globals: &mut GlobalsBuilder) {
         #[starlark(require = named, default = false)] local: bool,
         #[starlark(require = named)] environ: Option<UnpackListOrTuple<&str>>,
         #[starlark(require = named, default = false)] configure: bool,
-        #[starlark(require = named)] remotable: Option<bool>,
+        #[starlark(require = named, default = false)] remotable: bool,
         #[starlark(require = named)] doc: Option<Value<'v>>,
         eval: &mut Evaluator<'v, '_, '_>,
     ) -> anyhow::Result<RepoRule<'v>> {
-        _ = (remotable, doc);
+        _ = doc;
         let has_common = Scope::of(eval)?.release().has(Feature::CommonAttributes);
         let attributes = Schema { has_common, ..schema(attrs) };
         if attributes.declares("name") {
@@ -253,7 +255,7 @@ fn declarations(globals: &mut GlobalsBuilder) {
         } else {
             BTreeSet::new()
         };
-        let schema = Arc::new(RuleSchema { attributes, environ, local, configure, names });
+        let schema = Arc::new(RuleSchema { attributes, environ, local, configure, remotable, names });
         Ok(RepoRule { implementation: function(implementation)?, schema, symbol: OnceLock::new() })
     }
 

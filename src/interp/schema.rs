@@ -32,7 +32,7 @@ static COMMON: LazyLock<IndexMap<String, Attribute>> = LazyLock::new(|| {
 const UNORDERED: [&str; 4] = ["visibility", "transitive_configs", "tags", "features"];
 
 /// These are taken and dropped too.
-const IGNORED: [&str; 3] = ["licenses", "applicable_licenses", "package_metadata"];
+const IGNORED: [&str; 4] = ["exec_properties", "licenses", "applicable_licenses", "package_metadata"];
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]

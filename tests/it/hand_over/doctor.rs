@@ -7,7 +7,7 @@ bazel_tests!(the_trial_proves_the_hand_over);
 fn the_trial_proves_the_hand_over(bazel: &Bazel) {
     let workspace = Workspace::new().with_bazel(bazel);
     workspace
-        .file(".bazelrc", "build --noincompatible_no_attr_license //a:target --nested_set_depth_limit 99");
+        .file(".bazelrc", "build --noincompatible_no_attr_license //a:target --nested_set_depth_limit 99 --experimental_repo_remote_exec");
     let report = workspace.run(&["doctor", "--json"]).succeeds().json();
     assert_eq!(report["release"], bazel.release.version);
     assert_eq!(report["bazel_output_base"], workspace.bazel_output_base().to_str().unwrap());
