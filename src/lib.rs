@@ -13,12 +13,17 @@
 //!
 //! [`Workspace`] fetches, prewarms and learns, and [`Cache`] looks after what is stored. Every call blocks, prints nothing,
 //! and may be made from any thread that does not drive an async runtime.
+//!
+//! The default feature `cli` is the command, with the cache server. A library user can leave it out.
 #![warn(missing_docs, unreachable_pub)]
+// What only the command uses is checked where that is built.
+#![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
 
 mod api;
 mod archive;
 mod bazel;
 mod byte_text;
+#[cfg(feature = "cli")]
 mod cli;
 mod closing;
 mod config;
@@ -46,6 +51,7 @@ mod redact;
 mod release;
 mod remote;
 mod report;
+#[cfg(feature = "cli")]
 mod serve;
 mod store;
 mod tasks;
@@ -53,5 +59,7 @@ mod text;
 mod tree;
 mod workspace;
 
-pub use api::{Cache, Error, ErrorKind, Prewarmed, Repository, Workspace};
+pub use api::{Cache, Cancellation, Error, ErrorKind, Event, Prewarmed, Repository, Workspace};
+#[cfg(feature = "cli")]
+#[doc(hidden)]
 pub use cli::run_command_line;

@@ -15,9 +15,9 @@ pub struct Cache {
 }
 
 impl Cache {
-    /// The cache in `folder`, which need not exist yet.
-    pub fn at(folder: impl Into<PathBuf>) -> Self {
-        Self { root: folder.into() }
+    /// The cache in `directory`, which need not exist yet.
+    pub fn at(directory: impl Into<PathBuf>) -> Self {
+        Self { root: directory.into() }
     }
 
     /// The bytes that it takes on disk.
@@ -36,14 +36,17 @@ impl Cache {
         self.collect(None, Some(max_size))
     }
 
-    /// Hashes all that is stored, removes what is damaged, and returns the paths of that.
+    /// Hashes all that is stored, removes what is damaged, and returns the paths of that. It fails if something cannot be
+    /// checked or removed, and the error then names all that is damaged.
     pub fn verify(&self) -> Result<Vec<PathBuf>, Error> {
         let verified = self.store().verify().map_err(Error::new)?;
-        let mut damaged = Vec::new();
-        for damage in verified.damage {
-            damaged.push(damage.kept_because.map_or(Ok(damage.path), Err).map_err(Error::new)?);
-        }
-        verified.unchecked.into_iter().next().map_or(Ok(damaged), |error| Err(Error::new(error)))
+        let (damaged, kept): (Vec<_>, Vec<_>) =
+            verified.damage.into_iter().map(|one| (one.path, one.kept_because)).unzip();
+        let Some(failure) = kept.into_iter().flatten().chain(verified.unchecked).next() else {
+            return Ok(damaged);
+        };
+        let list = String::from_iter(damaged.iter().map(|path| format!("; {} is damaged", path.display())));
+        Err(Error::new(anyhow::Error::new(failure).context(format!("cannot verify all of the cache{list}"))))
     }
 
     fn collect(&self, unused_since: Option<SystemTime>, max_size: Option<u64>) -> Result<u64, Error> {

@@ -28,6 +28,8 @@ pub enum ErrorKind {
     Download,
     /// The system refused to read or write a file, or to start a program.
     Io,
+    /// A [`Cancellation`](super::Cancellation) stopped the call.
+    Cancelled,
     /// Anything else, such as a rule that calls `fail`. A later release may give it a kind of its own.
     Other,
 }

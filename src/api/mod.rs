@@ -3,10 +3,12 @@
 
 mod cache;
 mod error;
+mod events;
 mod prewarmed;
 mod workspace;
 
 pub use self::cache::Cache;
 pub use self::error::{Error, ErrorKind};
+pub use self::events::{Cancellation, Event};
 pub use self::prewarmed::Prewarmed;
 pub use self::workspace::{Repository, Workspace};

@@ -5,14 +5,14 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::{Cache, Error, ErrorKind, Prewarmed};
+use super::{Cache, Cancellation, Error, ErrorKind, Event, Prewarmed};
 use crate::config::{self, Options, RunBazel};
 use crate::fetch::{Attempt, Plan, Repo, Session};
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
 use crate::ops::learn::{OldLines, learn};
 use crate::ops::prewarm::{Wanted, prewarm};
-use crate::report::{Event, Outcome, Reporter};
+use crate::report::{Outcome, Reporter};
 
 /// A Bazel workspace, with the settings to fetch its repositories by.
 ///
@@ -22,6 +22,7 @@ pub struct Workspace {
     options: Options,
     flags: Vec<OsString>,
     reporter: Reporter,
+    interrupt: Interrupt,
 }
 
 /// A repository that is ready. Until it is dropped, nothing evicts its files or any that it needed.
@@ -32,35 +33,54 @@ pub struct Repository {
 }
 
 impl Workspace {
-    /// Opens the workspace that holds `folder`.
+    /// Opens the workspace that holds `directory`.
     ///
     /// `flags` are those of `repofetch fetch` that choose the cache, registries, environment and so on.
     /// As there, `.bazelrc` and `.repofetchrc` are read first.
     pub fn open(
-        folder: impl AsRef<Path>,
+        directory: impl AsRef<Path>,
         flags: impl IntoIterator<Item = impl Into<OsString>>,
     ) -> Result<Self, Error> {
         let flags = Vec::from_iter(flags.into_iter().map(Into::into));
-        let options = config::options_in(folder.as_ref(), flags.clone(), RunBazel::Never);
-        Ok(Self { options: options.map_err(Error::new)?, flags, reporter: Reporter::silent() })
+        let options = config::options_in(directory.as_ref(), flags.clone(), RunBazel::Never);
+        Ok(Self {
+            options: options.map_err(Error::new)?,
+            flags,
+            reporter: Reporter::silent(),
+            interrupt: Interrupt::default(),
+        })
     }
 
     /// Hands warnings, advice and the text of Starlark's `print` to `listener`, which any thread may call.
     #[must_use]
     pub fn on_message(self, listener: impl Fn(&str) + Send + Sync + 'static) -> Self {
-        let reporter = Reporter::new(move |event| {
-            if let Event::Warning(text) | Event::Note(text) | Event::Print { text, .. } = event {
+        self.on_event(move |event| {
+            if let Event::Warning(text) | Event::Note(text) | Event::Print(text) = event {
                 listener(text);
             }
-        });
-        Self { reporter, ..self }
+        })
+    }
+
+    /// Hands progress and messages to `listener`, which any thread may call. It replaces any earlier listener.
+    #[must_use]
+    pub fn on_event(self, listener: impl Fn(Event<'_>) + Send + Sync + 'static) -> Self {
+        Self {
+            reporter: Reporter::new(move |event| Event::of(event).into_iter().for_each(&listener)),
+            ..self
+        }
+    }
+
+    /// Makes fetching and prewarming heed `cancellation`.
+    #[must_use]
+    pub fn cancelled_by(self, cancellation: &Cancellation) -> Self {
+        Self { interrupt: cancellation.0.clone(), ..self }
     }
 
     /// Fetches `@apparent` or `@@canonical` names side by side, and returns the repositories in that order.
     pub fn fetch(&self, names: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Vec<Repository>, Error> {
-        self.fetch_chosen(|session| {
-            names.into_iter().map(|name| session.canonical_name(name.as_ref())).collect()
-        })
+        let named =
+            |session: &Session| names.into_iter().map(|name| session.canonical_name(name.as_ref())).collect();
+        self.unless_cancelled(self.fetch_chosen(named))
     }
 
     /// Fetches every repository, as `repofetch fetch --all` does.
@@ -69,7 +89,7 @@ impl Workspace {
             let listing = session.all_repos()?;
             listing.failures.into_iter().next().map_or(Ok(listing.repos), Err)
         };
-        self.fetch_chosen(all)
+        self.unless_cancelled(self.fetch_chosen(all))
     }
 
     /// Fills the caches for these names and patterns, as `repofetch prewarm` does. `"*"` is every repository.
@@ -98,15 +118,25 @@ impl Workspace {
     fn warm(&self, wanted: &Wanted) -> Result<Prewarmed, Error> {
         // Only a call whose result is for Bazel may run Bazel, which can change what the flags mean.
         let options = config::options_in(&self.options.workspace, self.flags.clone(), RunBazel::IfNeeded);
-        let warmed = prewarm(&options.map_err(Error::new)?, wanted, &self.reporter, &Interrupt::default());
-        warmed.map(|(warmed, _)| Prewarmed::new(warmed)).map_err(Error::new)
+        let warmed = prewarm(&options.map_err(Error::new)?, wanted, &self.reporter, &self.interrupt);
+        self.unless_cancelled(
+            warmed.map(|(warmed, handed)| Prewarmed::new(warmed, &handed)).map_err(Error::new),
+        )
+    }
+
+    /// Whatever fails once the call is cancelled, fails because of that.
+    fn unless_cancelled<T>(&self, result: Result<T, Error>) -> Result<T, Error> {
+        result.map_err(|error| match self.interrupt.check() {
+            Ok(()) => error,
+            Err(interrupted) => Error::of_kind(ErrorKind::Cancelled, interrupted.into()),
+        })
     }
 
     fn fetch_chosen(
         &self,
         choose: impl FnOnce(&Session) -> anyhow::Result<Vec<RepoName>>,
     ) -> Result<Vec<Repository>, Error> {
-        let session = crate::ops::open(self.options.clone(), &self.reporter, &Interrupt::default());
+        let session = crate::ops::open(self.options.clone(), &self.reporter, &self.interrupt);
         let session = session.map_err(Error::new)?;
         let names = choose(&session).map_err(Error::new)?;
         let mut ready = Vec::new();
@@ -131,7 +161,7 @@ impl Repository {
         self.repo.name.as_str()
     }
 
-    /// Its folder in the output base, which may be a link into the cache. Do not change what it holds.
+    /// Its directory in the output base, which may be a link into the cache. Do not change what it holds.
     pub fn path(&self) -> &Path {
         &self.repo.path
     }

@@ -59,21 +59,6 @@ impl Error {
     pub(super) fn new(file_name: &str, problem: Problem) -> Self {
         Self { file_name: file_name.to_owned(), problem }
     }
-
-    /// Whether the cause lies with this machine, such as its disk or its limits, and not with the archive.
-    #[allow(dead_code, reason = "the remote cache is about to call it")]
-    pub(crate) fn is_local(&self) -> bool {
-        use Problem::{Disk, Interrupted, Path, TooLarge, TooManyMembers, Write};
-        matches!(
-            self.problem,
-            Disk(_)
-                | Write { .. }
-                | Path(PathError::Io(_))
-                | TooLarge(_)
-                | TooManyMembers(_)
-                | Interrupted(_)
-        )
-    }
 }
 
 impl Problem {

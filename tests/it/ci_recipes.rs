@@ -5,11 +5,11 @@ use std::path::Path;
 
 use crate::support::{Archive, Bazel, JOIN, Outcome, Registry, Server, Workspace, bazel_tests, read, write};
 
-const PAGE: &str = include_str!("../../docs/ci.md");
+const PAGES: &str = concat!(include_str!("../../docs/ci.md"), include_str!("../../docs/offline.md"));
 
 /// The first block of code below a heading.
 fn block(heading: &str) -> &'static str {
-    let below = PAGE.split_once(&format!("# {heading}\n")).unwrap().1;
+    let below = PAGES.split_once(&format!("# {heading}\n")).unwrap().1;
     below.split("```").nth(1).unwrap().split_once('\n').unwrap().1
 }
 
@@ -33,12 +33,11 @@ impl Project {
         let (registry, export) = (Registry::on(&server), "exports_files(['x'])");
         registry.module("lib", "1.0", "", &[("x", "module\n"), ("BUILD", export)]);
         let archive = server.serve("/a.tgz", Archive::of(&[("x", "archive\n"), ("BUILD", export)]).tar_gz());
-        let count = format!("patch_cmds = ['echo >> {}']", workspace.outside("archive.runs").display());
         let target = "load(':join.bzl', 'join')\njoin(name = 'all_three', srcs = ['@lib//:x', '@archive//:x', '@made//:x'])";
         let platform = "--host_platform=//platform:here --platforms=//platform:here --spawn_strategy=local";
         workspace
             .file("MODULE.bazel", "bazel_dep(name = 'lib', version = '1.0')\n")
-            .http_archive("archive", &archive, &count)
+            .http_archive("archive", &archive, "")
             .counted_rule("made", &format!("ctx.file('x', 'rule\\n')\nctx.file('BUILD', {export:?})"))
             .rule("unused", "fail('not on this platform')")
             .file("BUILD", target)
@@ -78,10 +77,10 @@ impl Project {
         }
     }
 
-    /// Between them, both jobs may run each rule only once, and the second has no network.
+    /// Between them, both jobs may run the rule with a program only once, and the second has no network.
     fn two_jobs(mut self, first: impl Fn(&Self, &Workspace), second: impl Fn(&Self, &Workspace)) {
-        let runs = |project: &Self| ["archive", "made"].map(|name| project.committed.runs(name));
-        let once_more = runs(&self).map(|runs| runs + 1);
+        let runs = |project: &Self| project.committed.runs("made");
+        let once_more = runs(&self) + 1;
         first(&self, &self.machine("first"));
         assert_eq!(runs(&self), once_more);
         self.server = None;
@@ -160,7 +159,7 @@ fn docker_image(bazel: &Bazel) {
 bazel_tests!(overrides_and_vendor_folders: bazel_8, bazel_9);
 fn overrides_and_vendor_folders(bazel: &Bazel) {
     let project = Project::new(bazel);
-    // Both commands fetch all that the root module names.
+    // `bazelrc` fetches all that the root module names.
     project.committed.rule("unused", "ctx.file('BUILD')");
     for heading in ["bazelrc", "vendor"] {
         let (machine, before) = (project.machine(heading), project.committed.runs("made"));

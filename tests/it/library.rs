@@ -110,7 +110,61 @@ fn learns_and_prewarms() {
     let listed = workspace.prewarm_listed().unwrap();
     assert_eq!(Vec::from_iter(listed.shared()), ["+make+foo"]);
     assert_eq!((Vec::from_iter(listed.unknown()), listed.failures().count()), (vec!["gone+"], 0));
+    assert_eq!(listed.given_to_bazel().count(), 0);
+    assert!(
+        listed.left_to_bazel().all(|(_, reason)| reason.contains("no bazel"))
+            && listed.left_to_bazel().count() == 1,
+        "{listed:?}"
+    );
     let named = workspace.prewarm(["*"]).unwrap();
     let [(name, error)] = Vec::from_iter(named.failures())[..] else { panic!("{named:?}") };
     assert!(name == "+make2+bad" && error.to_string().contains("no luck"), "{named:?}");
+}
+
+#[test]
+fn a_call_shows_its_progress_and_can_be_cancelled() {
+    use repofetch::{Cancellation, ErrorKind, Event};
+
+    let (files, server) = (Workspace::new(), crate::support::Server::start());
+    let file = server.serve("/x", "text");
+    files.rule("quick", &format!("ctx.download('{}', 'x', sha256 = '{}')", file.url, file.sha256));
+    files.rule("endless", "ctx.file('x')\nprint('half made')\nctx.execute(['sleep', '600'])");
+    let (cancellation, (sender, events)) = (Cancellation::new(), mpsc::channel());
+    let workspace = open(&files).cancelled_by(&cancellation).on_event(move |event| match event {
+        Event::Started { job, .. } if job.ends_with("quick") => sender.send("started").unwrap(),
+        Event::Downloading { done: 4, .. } => sender.send("downloaded").unwrap(),
+        Event::Ready { job, .. } if job.ends_with("quick") => sender.send("ready").unwrap(),
+        Event::Print("half made") => cancellation.cancel(),
+        _ => {}
+    });
+
+    workspace.fetch(["@quick"]).unwrap();
+    let mut events = Vec::from_iter(events.try_iter());
+    events.dedup();
+    assert_eq!(events, ["started", "downloaded", "ready"]);
+    assert_eq!(workspace.fetch(["@endless"]).unwrap_err().kind(), ErrorKind::Cancelled);
+    assert!(!files.output_base.join("external/+make2+endless").exists());
+    assert_eq!(workspace.prewarm(["@endless"]).unwrap_err().kind(), ErrorKind::Cancelled);
+}
+
+crate::support::bazel_tests!(prewarming_tells_what_bazel_got: bazel_9);
+fn prewarming_tells_what_bazel_got(bazel: &crate::support::Bazel) {
+    let files = Workspace::new();
+    let setuid = crate::cases::archive::build("a.tar", &["file x mode=4755".to_owned()]);
+    files
+        .shared_rule("foo", "ctx.file('x')")
+        .file("a.tar", setuid)
+        .shared_rule("odd", "ctx.extract(Label('//:a.tar'))");
+    let mut flags = bazel.release.stand_ins(&files.outside("modules"));
+    flags.push(format!("--bazel={}", bazel.program().display()));
+    flags.push(format!("--bazel_output_base={}", files.bazel_output_base().display()));
+    flags.push(format!("--output_user_root={}", files.outside("user-root").display()));
+    let warmed = open_with(&files, flags).prewarm(["@foo", "@odd"]).unwrap();
+    assert_eq!(Vec::from_iter(warmed.given_to_bazel()), ["+make+foo"]);
+    let [(name, reason)] =
+        Vec::from_iter(warmed.left_to_bazel().filter(|(name, _)| name.contains("make")))[..]
+    else {
+        panic!("{warmed:?}")
+    };
+    assert!(name == "+make2+odd" && reason.contains("mode 4755"), "{warmed:?}");
 }

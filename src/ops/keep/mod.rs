@@ -3,7 +3,7 @@
 mod thin;
 
 use std::collections::{BTreeSet, HashMap, HashSet};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use anyhow::Result;
@@ -46,6 +46,7 @@ pub(crate) enum Forms {
 /// Adds up what workspaces use of a cache.
 pub(crate) struct InUse<'a> {
     store: &'a Store,
+    real_root: PathBuf,
     forms: Forms,
     /// All that the cache has of Bazel's, by the paths of the trees without links.
     bazel_entries: HashMap<PathBuf, BazelEntryInfo>,
@@ -85,6 +86,7 @@ impl<'a> InUse<'a> {
         }
         Ok(Self {
             store,
+            real_root: tree::without_links(store.root()),
             forms,
             bazel_entries,
             bazel_trees_by_name,
@@ -203,15 +205,20 @@ impl<'a> InUse<'a> {
         Ok(names.into_iter().zip(are_gone).filter_map(|(name, is_gone)| (!is_gone).then_some(name)).collect())
     }
 
+    /// Whether a tree of Bazel's lies in our cache. A contents cache elsewhere may not be saved with it.
+    fn is_saved(&self, tree: &Path) -> bool {
+        tree.starts_with(&self.real_root)
+    }
+
     fn keep(&mut self, repository: Repository) {
         let form = (self.forms == Forms::Quickest).then(|| thin::quickest(&repository, self));
         let stays = |kind| form.is_none_or(|form| form == kind);
         if stays(Form::Entry) {
             self.kept.entries.extend(repository.entries.iter().map(|(id, _)| *id));
         }
-        if stays(Form::BazelEntry) {
-            self.kept.bazel_entries.extend(repository.bazel_entries);
-        }
+        let mut trees = repository.bazel_entries;
+        trees.retain(|tree| stays(Form::BazelEntry) || !self.is_saved(tree));
+        self.kept.bazel_entries.extend(trees);
         if stays(Form::Downloads) {
             self.kept.downloads.extend(repository.downloads.iter().cloned());
         }

@@ -15,11 +15,13 @@ pub(super) enum Form {
 
 pub(super) fn quickest(repository: &Repository, cache: &InUse) -> Form {
     // Bazel uses its own entry where it lies, and ours would have to be copied.
-    let (tree, tree_size) = match (repository.bazel_entries.first(), repository.entries.first()) {
-        (Some(tree), _) => (Form::BazelEntry, cache.bazel_entries[tree].size),
-        (None, Some((_, size))) => (Form::Entry, *size),
-        (None, None) => return Form::Downloads,
-    };
+    let (tree, tree_size) =
+        match (repository.bazel_entries.iter().find(|tree| cache.is_saved(tree)), repository.entries.first())
+        {
+            (Some(tree), _) => (Form::BazelEntry, cache.bazel_entries[tree].size),
+            (None, Some((_, size))) => (Form::Entry, *size),
+            (None, None) => return Form::Downloads,
+        };
     let Some(Origin { provenance, may_have_run_programs }) = &repository.origin else { return tree };
     let downloads = &provenance.downloads;
     if downloads.is_empty()

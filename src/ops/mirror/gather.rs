@@ -71,9 +71,10 @@ impl Gathered {
         options.bazel.repo_contents_cache = FolderFlag::Empty;
         options.bazel.vendor_dir = FolderFlag::Unset;
         options.bazel.output_base = None;
+        options.remote = None;
         // The downloads have to stay until they are copied.
         options.cache_limits = Limits::default();
-        let session = ops::open(options.clone().for_report(), reporter, &self.interrupt)?;
+        let session = ops::open(options.clone(), reporter, &self.interrupt)?;
         let gathered = self.fetch(&session, wanted).and_then(|()| self.take_stock(&session));
         drop(session);
         tree::remove(&options.output_base)?;

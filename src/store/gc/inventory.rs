@@ -210,7 +210,7 @@ impl Store {
                 inventory.usage.pool.add(file.allocated);
                 inventory.usage.saved_by_pooling += file.allocated * file.trees.saturating_sub(1);
                 linked += files::in_blocks(file.length) * file.trees;
-                inventory.litter.pooled.extend((file.trees == 0).then(|| (file.path, file.allocated)));
+                inventory.litter.pooled.extend((file.trees == 0).then_some((file.path, file.allocated)));
                 all.insert(file.inode);
             }
         }
