@@ -162,7 +162,8 @@ impl OutputBase {
 
     /// The workspace that the output base at `path` was last used for, be it ours or Bazel's.
     pub(crate) fn workspace_of(path: &Path) -> Option<PathBuf> {
-        let noted = PathBuf::from(OsStr::from_bytes(&std::fs::read(path.join(WORKSPACE_NOTE)).ok()?));
+        let noted =
+            PathBuf::from(OsStr::from_bytes(std::fs::read(path.join(WORKSPACE_NOTE)).ok()?.trim_ascii_end()));
         noted.is_absolute().then_some(noted)
     }
 
