@@ -20,7 +20,7 @@ const RECORD_EXTENSION: &str = "recorded_inputs";
 /// How long Bazel's collector may keep us waiting.
 const TIMEOUT: Duration = Duration::from_secs(5);
 
-pub(super) struct ContentsCache {
+pub(crate) struct ContentsCache {
     root: PathBuf,
     /// Keeps collectors away from what we use or have half made. It is taken when it is first needed.
     lock: OnceLock<Result<Arc<RecordLock>, Obstacle>>,
@@ -45,7 +45,7 @@ impl ContentsCache {
         })
     }
 
-    pub(super) fn record_of(tree: &Path) -> PathBuf {
+    pub(crate) fn record_of(tree: &Path) -> PathBuf {
         tree.with_extension(RECORD_EXTENSION)
     }
 

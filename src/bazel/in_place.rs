@@ -108,10 +108,15 @@ impl InPlace {
         deliveries
     }
 
-    /// Whether Bazel will run this repository's rule whatever we do.
-    pub(crate) fn cannot_deliver(&self, session: &Session, name: &RepoName) -> bool {
-        matches!(&*self.identity(session, name), Err(obstacle) if !matches!(obstacle, Obstacle::Failed(_)))
-            || matches!(&*self.identity(session, name), Ok(identity) if identity.call.schema.local)
+    /// Whether Bazel will run this repository's rule whatever we do. If so, the reason is noted.
+    pub(crate) fn passes_over(&self, session: &Session, name: &RepoName) -> bool {
+        let obstacle = match &*self.identity(session, name) {
+            Ok(identity) if identity.call.schema.local => Obstacle::Local,
+            Ok(_) | Err(Obstacle::Failed(_)) => return false,
+            Err(obstacle) => obstacle.clone(),
+        };
+        lock(&self.deliveries).entry(name.clone()).or_insert(Delivery::left(obstacle));
+        true
     }
 
     fn identity(&self, session: &Session, name: &RepoName) -> Arc<Result<Identity, Obstacle>> {

@@ -22,6 +22,7 @@ mod rule_message;
 mod server;
 mod shared_inodes;
 
+pub(crate) use self::contents_cache::ContentsCache;
 pub(crate) use self::flags::obstacles_in_flags;
 pub(crate) use self::hold::{Hold, try_block_commands};
 pub(crate) use self::in_place::{InPlace, Occasion};

@@ -76,8 +76,24 @@ impl BazelOutputBase {
         [self.tree(name), self.marker(name)].iter().any(|path| path.symlink_metadata().is_ok())
     }
 
+    /// Whether Bazel has to fetch a repository of this name.
+    pub(crate) fn is_fetched(name: &RepoName) -> bool {
+        !name.is_main() && !BUILT_IN.contains(&name.as_str())
+    }
+
     /// Lists the repositories that are finished, sorted. Each has a marker, or is a link into the contents cache.
     pub(crate) fn repositories(&self, workspace: &Path) -> io::Result<Vec<RepoName>> {
+        self.list(|name, path| {
+            path.read_link().is_ok_and(|target| target != workspace) || self.marker(name).exists()
+        })
+    }
+
+    /// Lists the directories, sorted. A hit in Bazel's remote contents cache leaves one, and no marker.
+    pub(crate) fn directories(&self) -> io::Result<Vec<RepoName>> {
+        self.list(|_, path| path.symlink_metadata().is_ok_and(|found| found.is_dir()))
+    }
+
+    fn list(&self, counts: impl Fn(&RepoName, &Path) -> bool) -> io::Result<Vec<RepoName>> {
         let members = match fs_err::read_dir(self.external()) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
             other => other?,
@@ -88,8 +104,7 @@ impl BazelOutputBase {
             let Some(name) = member.file_name().to_str().and_then(|name| RepoName::new(name).ok()) else {
                 continue;
             };
-            let is_link_elsewhere = member.path().read_link().is_ok_and(|target| target != workspace);
-            if (is_link_elsewhere || self.marker(&name).exists()) && !BUILT_IN.contains(&name.as_str()) {
+            if Self::is_fetched(&name) && counts(&name, &member.path()) {
                 names.push(name);
             }
         }

@@ -7,10 +7,12 @@ use serde_json::{Map, Value, json};
 
 use super::list::status_name;
 use super::session::Repos;
+use super::values::some_of;
 use super::{Context, Exit, Usage, handed};
 use crate::config::WorkspaceFlags;
-use crate::ops::explain::{Explainer, Explanation, ExtensionExplanation, ExtensionState, Nearest};
+use crate::ops::explain::{Change, Explainer, Explanation, ExtensionExplanation, ExtensionState, Nearest};
 use crate::ops::hand_over::HandOver;
+use crate::ops::select::{repos_for_label, select};
 use crate::ops::status::{Standing, Status, statuses};
 
 /// An attribute may hold a whole BUILD file. `--json` gives all of it.
@@ -26,10 +28,11 @@ pub(super) struct Explain {
 }
 
 const EXAMPLES: &str = "\
-Give it the flags that the fetch has. It does not run the repository's rule, nor ask a remote cache.
+Give it the flags that the fetch has. It does not run the repository's rule.
 
 Examples:
   repofetch explain @zlib
+  repofetch explain @pypi//django
   repofetch explain @toolchain --config=ci --json";
 
 impl Explain {
@@ -40,7 +43,23 @@ impl Explain {
         let options = self.workspace.options(&context.invocation)?.for_report();
         let hand_over = HandOver::new(options, &context.interrupt);
         let session = hand_over.open(&context.reporter)?;
-        let names = self.repos.select(&session)?.repos;
+        let (labels, plain): (Vec<_>, Vec<_>) =
+            self.repos.names().into_iter().partition(|name| name.contains("//"));
+        let mut names = match (&labels[..], &plain[..]) {
+            ([], _) => self.repos.select(&session)?.repos,
+            (_, []) => Vec::new(),
+            _ => select(&session, &plain)?.repos,
+        };
+        for label in labels {
+            let (repo, behind) = repos_for_label(&session, &label)?;
+            if !behind.is_empty() {
+                context.console.note(format_args!(
+                    "{label} is in {repo}, which may only point to {}",
+                    some_of(behind.iter())
+                ));
+            }
+            names.extend(if behind.len() == 1 { behind } else { vec![repo] });
+        }
         let (mut texts, mut json) = (Vec::new(), Vec::new());
         let statuses = statuses(&session, &names)?;
         let mut explainer = Explainer::new(&session);
@@ -73,7 +92,7 @@ impl Explain {
 }
 
 fn verdict(standing: &Standing, explanation: &Explanation) -> String {
-    let verdict = match (standing, &explanation.nearest) {
+    let mut verdict = match (standing, &explanation.nearest) {
         (Standing::Hit(id, _), _) => format!("is a hit: every input of entry {id} holds."),
         (Standing::UpToDate(..), _) => "is up to date in the output base.".to_owned(),
         (Standing::Local, _) => {
@@ -84,6 +103,16 @@ fn verdict(standing: &Standing, explanation: &Explanation) -> String {
         }
         (Standing::Miss, Some(nearest)) => format!("is a miss. {}", difference(nearest, "tree")),
     };
+    for Change { attribute, old, new } in &explanation.changes {
+        let [old, new] = [old, new]
+            .map(|value| truncate_str(value.as_deref().unwrap_or("the default"), MAX_VALUE_WIDTH, "…"));
+        verdict += &format!("\n{attribute} was {old}, and is {new}");
+    }
+    match explanation.remote_cache_has_it {
+        Some(true) => verdict += "\nThe remote cache has it, so its rule will not run.",
+        Some(false) => verdict += "\nThe remote cache lacks it too.",
+        None => {}
+    }
     with_reason(verdict, explanation.not_shared_because.as_deref())
 }
 

@@ -25,11 +25,13 @@ mod run;
 mod serve;
 mod session;
 mod signals;
+mod stats;
 mod summary;
 mod values;
 mod vendor;
 
 use std::process::ExitCode;
+use std::time::SystemTime;
 
 use self::console::Console;
 use self::exit::Exit;
@@ -53,8 +55,8 @@ struct Cli {
 
 const OVERVIEW: &str = "\
 Examples:
-  repofetch learn               After a build: note which repositories it needed
-  repofetch bazel test //...    Fetch those, and run Bazel
+  repofetch bazel test //...    Fetch what that needed last time, and run Bazel
+  repofetch learn //...         Write down what it needs, for everyone
   repofetch fetch @zlib         Fetch one repository, and print its folder
   repofetch explain @zlib       Tell why it is a hit or a miss
 
@@ -77,7 +79,7 @@ enum Command {
     Run(Box<run::Run>),
     /// Fill our cache and Bazel's, and report what is left to do
     Prewarm(Box<prewarm::Prewarm>),
-    /// Prewarm what repofetch.repos lists, and then run Bazel
+    /// Fetch what a build needs, and then run Bazel
     Bazel(Box<launch::Bazel>),
     /// Note in repofetch.repos which repositories Bazel has used
     Learn(Box<learn::Learn>),
@@ -95,6 +97,8 @@ enum Command {
     Graph(Box<graph::Graph>),
     /// Tell why a repository hits, misses or is not shared
     Explain(Box<explain::Explain>),
+    /// Tell what the last run did, and the last month
+    Stats(Box<stats::Stats>),
     /// Check that your Bazel takes the trees, and tell what would keep it from that
     Doctor(Box<doctor::Doctor>),
     /// List every download, with its checksum and canonical ID
@@ -129,6 +133,7 @@ impl Command {
             Self::Modules(command) => command.run(context),
             Self::Graph(command) => command.run(context),
             Self::Explain(command) => command.run(context),
+            Self::Stats(command) => command.run(context),
             Self::Doctor(command) => command.run(context),
             Self::Downloads(command) => command.run(context),
             Self::Cache(command) => command.run(context),
@@ -147,6 +152,7 @@ struct Context {
     interrupt: Interrupt,
     signals: Signals,
     invocation: Invocation,
+    started: SystemTime,
 }
 
 /// Runs the `repofetch` command on this process's arguments. It takes over signals and the standard streams.
@@ -175,7 +181,14 @@ fn run(cli: Cli, invocation: Invocation) -> Exit {
         Ok(signals) => signals,
         Err(error) => return fail(&console, &error.into()),
     };
-    let context = Context { reporter: console.reporter(), console, interrupt, signals, invocation };
+    let context = Context {
+        reporter: console.reporter(),
+        console,
+        interrupt,
+        signals,
+        invocation,
+        started: SystemTime::now(),
+    };
     let exit = log::start(&context.console).and_then(|()| cli.command.run(&context));
     let exit = exit.unwrap_or_else(|error| fail(&context.console, &error));
     context.console.settle();

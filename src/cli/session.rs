@@ -12,6 +12,7 @@ use crate::label::RepoName;
 use crate::ops::hand_over::HandOver;
 use crate::ops::prewarm::Wanted;
 use crate::ops::select::{LIST_FILE, select, subject};
+use crate::ops::stats::Recording;
 use crate::store::Store;
 use crate::workspace::Listing;
 
@@ -151,6 +152,13 @@ impl Context {
             Vec::new()
         };
         self.interrupt.check()?;
+        let mut recording = Recording::start("fetch", self.started);
+        recording.add(session);
+        recording.finish(
+            &session.services().environment.own_output_base,
+            session.profile.as_deref(),
+            &self.reporter,
+        );
         let failed = repos.iter().zip(&attempts).filter_map(|(name, attempt)| match attempt {
             Attempt::Failed(error) => Some((name.to_string(), error)),
             Attempt::Ready(_) | Attempt::Skipped => None,

@@ -92,6 +92,8 @@ pub(super) fn parse_as<P: Parser>(words: Vec<OsString>, caller: Caller) -> anyho
     if invocation.applied.depends_on_release {
         invocation.applied = apply(&invocation.places, Some(invocation.release()))?;
     }
+    invocation.configs =
+        line.flags.iter().filter(|flag| flag.name == "config").map(Flag::word_for_bazel).collect();
     line.flags.clone_from(&invocation.applied.ours);
     match root.try_get_matches_from_mut(line.words(&line.flags)) {
         Ok(mut matches) => Ok((P::from_arg_matches_mut(&mut matches)?, invocation)),

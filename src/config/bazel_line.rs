@@ -32,7 +32,9 @@ pub(crate) struct BazelLine {
     /// Empty if there is none.
     pub(super) command: String,
     /// Flags and targets, up to `--`.
-    pub(super) words: Vec<OsString>,
+    pub(crate) words: Vec<OsString>,
+    /// What follows `--`.
+    rest: Vec<OsString>,
 }
 
 impl BazelLine {
@@ -48,7 +50,8 @@ impl BazelLine {
                 line.startup.extend(words.next().cloned());
             }
         }
-        line.words = words.take_while(|word| *word != "--").cloned().collect();
+        line.words = words.by_ref().take_while(|word| *word != "--").cloned().collect();
+        line.rest = words.cloned().collect();
         line
     }
 
@@ -59,6 +62,23 @@ impl BazelLine {
             && !self.startup.first().is_some_and(is_bazelisks)
     }
 
+    pub(crate) fn is_query(&self) -> bool {
+        self.command.ends_with("query")
+    }
+
+    /// The target patterns or the query. Only Bazel knows which flags take a value, so a few values may be among them.
+    pub(crate) fn operands(&self) -> Vec<String> {
+        let is_operand = |(index, word): &(usize, &OsString)| {
+            let is_value = index.checked_sub(1).is_some_and(|before| takes_value(&self.words[before]));
+            !word.as_bytes().starts_with(b"-") && !is_value
+        };
+        let operands =
+            self.words.iter().enumerate().filter(is_operand).map(|(_, word)| word).chain(&self.rest);
+        // All that follows the target of `run` is for its program.
+        let count = if self.command == "run" { 1 } else { usize::MAX };
+        operands.take(count).map(|word| word.to_string_lossy().into_owned()).collect()
+    }
+
     /// The repositories that `--repo` names, unless `--force` has Bazel make them anew.
     pub(crate) fn named_repos(&self) -> Vec<String> {
         let flags = BazelFlags::of_command_line(&self.words);
@@ -67,6 +87,13 @@ impl BazelLine {
         }
         flags.values("repo").map(|name| name.to_string_lossy().into_owned()).collect()
     }
+}
+
+/// Knows the flags that are often given their value as a word of its own.
+fn takes_value(flag: &OsString) -> bool {
+    const COMMON: [&str; 9] =
+        ["-c", "-j", "--config", "--define", "--jobs", "--output", "--platforms", "--repo", "--repo_env"];
+    takes_next_word(flag) || COMMON.iter().any(|name| flag == name)
 }
 
 /// The commands whose rc lines `command` also applies, in order.

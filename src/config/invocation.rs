@@ -18,6 +18,7 @@ pub(crate) struct Invocation {
     pub(crate) places: Places,
     pub(super) applied: Applied,
     pub(super) search: Search,
+    pub(super) configs: Vec<OsString>,
     target: OnceCell<Target>,
 }
 
@@ -39,7 +40,7 @@ impl Invocation {
             run_bazel,
             interrupt: Interrupt::default(),
         };
-        Self { places, applied, search, target: OnceCell::new() }
+        Self { places, applied, search, configs: Vec::new(), target: OnceCell::new() }
     }
 
     /// The first call looks for Bazel, and every later one gives the same answer.
@@ -68,6 +69,11 @@ impl Invocation {
     /// Returns the flags that we heed, wherever they were written.
     pub(crate) fn flag_words(&self) -> Vec<OsString> {
         self.applied.ours.iter().map(Flag::word_for_bazel).collect()
+    }
+
+    /// Returns the `--config` flags of the command line, which a Bazel that we run must get too.
+    pub(crate) fn flags_for_bazel(&self) -> Vec<OsString> {
+        self.configs.clone()
     }
 
     /// Returns `--bazel`, which counts outside a workspace too.

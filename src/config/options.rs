@@ -33,6 +33,8 @@ pub(crate) struct Options {
     /// The platform that rules see. On any but the host's, they may run no program.
     pub(crate) platform: Platform,
     pub(crate) jobs: usize,
+    /// Where a trace of the run is to be written.
+    pub(crate) profile: Option<PathBuf>,
     /// `--override_repository`, in order: a canonical or apparent name, and a folder.
     pub(crate) repository_overrides: Vec<(String, PathBuf)>,
     pub(crate) resolution: workspace::Settings,
@@ -73,6 +75,7 @@ impl Options {
             env: std::env::vars_os().collect(),
             platform: Platform::host(),
             jobs: DEFAULT_JOBS,
+            profile: None,
             repository_overrides: Vec::new(),
             resolution,
             network: net::Settings::default(),

@@ -37,6 +37,9 @@ pub(crate) struct WorkspaceFlags {
     /// How many repositories are made at once [default: 64]
     #[arg(long, value_name = "COUNT", hide_short_help = true)]
     fetch_jobs: Option<NonZeroUsize>,
+    /// Write a trace of the fetching, which Perfetto opens
+    #[arg(long, value_name = "FILE", hide_short_help = true)]
+    profile: Option<PathBuf>,
     /// Refuse an archive that unpacks to more than this [default: 200G]
     #[arg(long, value_name = "SIZE", value_parser = parse_size, hide_short_help = true)]
     max_unpacked_size: Option<u64>,
@@ -112,6 +115,7 @@ impl WorkspaceFlags {
         limits.max_members = self.max_archive_members.unwrap_or(limits.max_members);
         options.max_starlark_memory = self.max_starlark_memory.unwrap_or(options.max_starlark_memory);
         options.timeout_scale = self.scale_timeouts.unwrap_or(options.timeout_scale);
+        options.profile = self.profile.as_deref().map(|path| invocation.places.resolve(path));
         options.jobs = self.fetch_jobs.map_or(options.jobs, NonZeroUsize::get);
         // What `--strict_repo_env` hides from rules still names proxies and the netrc file to us.
         let mut own_env = options.env.clone();

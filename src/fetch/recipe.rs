@@ -12,6 +12,9 @@ use crate::label::RepoName;
 use crate::redact::ShownUrl;
 use crate::workspace::Definition;
 
+/// What the part of a key is called, before its attribute's name.
+pub(crate) const ATTRIBUTE: &str = "attribute ";
+
 pub(crate) struct Recipe {
     pub(crate) name: RepoName,
     pub(crate) definition: Definition,
@@ -37,6 +40,17 @@ impl Recipe {
         let mut known = Vec::new();
         self.attributes.values().for_each(|value| add_urls(value, &mut known));
         DownloadRecord::completed(downloads, known)
+    }
+}
+
+/// An extension may copy a token into any text, in any form. So of texts, only those that name a version count.
+fn is_no_secret(name: &str, value: &AttrValue) -> bool {
+    const VERSIONS: [&str; 7] = ["branch", "commit", "integrity", "sha256", "strip_prefix", "tag", "version"];
+    match value {
+        AttrValue::None | AttrValue::Bool(_) | AttrValue::Int(_) | AttrValue::Label(_) => true,
+        AttrValue::Text(_) => VERSIONS.contains(&name),
+        AttrValue::List(items) => items.len() <= 8 && items.iter().all(|item| is_no_secret(name, item)),
+        AttrValue::Dict(_) => false,
     }
 }
 
@@ -73,7 +87,11 @@ impl Session {
         for (name, value) in &attributes {
             let mut fingerprint = Fingerprint::new("attribute");
             value.hash_into(&mut fingerprint);
-            key.part(&format!("attribute {name}"), fingerprint.finish());
+            let part = format!("{ATTRIBUTE}{name}");
+            key.part(&part, fingerprint.finish());
+            if is_no_secret(name, value) {
+                key.show(&part, value.to_string());
+            }
         }
         Ok(Recipe { name: name.clone(), definition, schema, attributes, key: key.finish() })
     }

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -31,7 +31,7 @@ use crate::net::Network;
 use crate::remote::Remote;
 use crate::report::{Event, Outcome, Reporter};
 use crate::store::{Candidate, Store};
-use crate::tasks::{Memo, expect_waiting, lock, parallel_map};
+use crate::tasks::{Memo, Span, expect_waiting, lock, parallel_map};
 use crate::workspace::{
     ExtensionPlan, ExtensionRepos, Fetcher, Flavor, Listing, ModuleGraph, Resolver, Workspace,
 };
@@ -63,6 +63,9 @@ pub(crate) struct Session {
     jobs: usize,
     pub(super) gate: Gate,
     pub(super) checks_every_entry: bool,
+    /// The size of the trees that came from the remote cache.
+    pub(crate) received_bytes: AtomicU64,
+    pub(crate) profile: Option<PathBuf>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -183,6 +186,8 @@ impl Session {
             jobs,
             gate,
             checks_every_entry: options.checks_every_entry,
+            received_bytes: AtomicU64::new(0),
+            profile: options.profile,
         })
     }
 
@@ -283,6 +288,16 @@ impl Session {
         let mut repos = self.repos.successes();
         repos.sort_unstable_by(|one, other| one.name.cmp(&other.name));
         repos
+    }
+
+    /// When each repository was worked on. One that failed has only its span.
+    pub(crate) fn timed_repos(&self) -> Vec<(Span, Option<Arc<Repo>>)> {
+        self.repos.spans()
+    }
+
+    /// When each step of resolution was worked on, and of which kind it is.
+    pub(crate) fn timed_resolution(&self) -> Vec<(&'static str, Span)> {
+        self.workspace.spans()
     }
 
     /// Waits for uploads, and frees the output base. The leases live on in what is returned.
@@ -395,6 +410,11 @@ impl Session {
     /// The candidates whose inputs hold here, newest first.
     pub(crate) fn hits<'a>(&'a self, key: &'a Digest) -> impl Iterator<Item = Candidate> + 'a {
         Lookup { session: self, key }.hits()
+    }
+
+    /// Whether the remote cache has a hit. `None` if there is none to ask, or it does not answer.
+    pub(crate) fn remote_has(&self, key: &Digest) -> Option<bool> {
+        self.remote.as_ref()?.has(key, &mut |input| self.resolver().value_of(input).ok())
     }
 
     /// What is known of the output base's own tree, whether it is up to date or not.

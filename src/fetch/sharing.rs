@@ -135,6 +135,8 @@ impl Sharing<'_> {
         let mut value_of = |input: &_| resolver.value_of(input).ok();
         let found = remote.find(self.key, &mut value_of, takes, services.archive_limits, draft);
         services.interrupt.check()?;
+        let size = found.as_ref().map_or(0, |found| found.manifest.size());
+        self.session.received_bytes.fetch_add(size, std::sync::atomic::Ordering::Relaxed);
         Ok(found)
     }
 

@@ -15,10 +15,14 @@ const FORMAT: usize = 1;
 /// What the part for a declared variable is called, before the variable's name.
 const VARIABLE: &str = "variable ";
 
+/// In an outline, this stands before the name of a part whose value is spelt out.
+const VALUE: &str = "=";
+
 #[derive(Clone, Debug)]
 pub(crate) struct Key {
     pub(crate) digest: Digest,
     parts: Vec<(String, Digest)>,
+    values: Vec<(String, String)>,
     code: Arc<[Recorded]>,
 }
 
@@ -31,6 +35,7 @@ pub(crate) struct Outline(Box<RawValue>);
 pub(crate) struct KeyBuilder {
     fingerprint: Fingerprint,
     parts: Vec<(String, Digest)>,
+    values: Vec<(String, String)>,
     code: Arc<[Recorded]>,
 }
 
@@ -38,7 +43,7 @@ impl KeyBuilder {
     pub(crate) fn new(purpose: &str) -> Self {
         let mut fingerprint = Fingerprint::new(purpose);
         fingerprint.count(FORMAT);
-        Self { fingerprint, parts: Vec::new(), code: Arc::default() }
+        Self { fingerprint, parts: Vec::new(), values: Vec::new(), code: Arc::default() }
     }
 
     /// `name` is how `explain` speaks of the part.
@@ -46,6 +51,11 @@ impl KeyBuilder {
         self.fingerprint.field(name).field(value.0);
         self.parts.push((name.to_owned(), value));
         self
+    }
+
+    /// Keeps a part's value for `explain`. It is stored in the cache, so it must be no secret.
+    pub(crate) fn show(&mut self, name: &str, value: String) {
+        self.values.push((format!("{VALUE}{name}"), value));
     }
 
     pub(crate) fn variable(&mut self, name: &str, environment: &Environment) {
@@ -59,7 +69,7 @@ impl KeyBuilder {
     }
 
     pub(crate) fn finish(self) -> Key {
-        Key { digest: self.fingerprint.finish(), parts: self.parts, code: self.code }
+        Key { digest: self.fingerprint.finish(), parts: self.parts, values: self.values, code: self.code }
     }
 }
 
@@ -67,7 +77,8 @@ impl Key {
     pub(crate) fn outline(&self) -> Outline {
         let code = self.code.iter().map(|recorded| (recorded.input.to_string(), recorded.value));
         let parts = self.parts.iter().cloned().chain(code);
-        let parts: IndexMap<_, _> = parts.map(|(name, value)| (name, format!("{value:.8}"))).collect();
+        let parts = parts.map(|(name, value)| (name, format!("{value:.8}")));
+        let parts: IndexMap<_, _> = parts.chain(self.values.iter().cloned()).collect();
         Outline(serde_json::value::to_raw_value(&parts).unwrap_or_default())
     }
 }
@@ -75,6 +86,15 @@ impl Key {
 impl Outline {
     /// By the names that `explain` gives them.
     pub(crate) fn parts(&self) -> IndexMap<String, String> {
+        self.read().into_iter().filter(|(name, _)| !name.starts_with(VALUE)).collect()
+    }
+
+    /// The value of a part, if it was one to keep.
+    pub(crate) fn value(&self, part: &str) -> Option<String> {
+        self.read().swap_remove(&format!("{VALUE}{part}"))
+    }
+
+    fn read(&self) -> IndexMap<String, String> {
         serde_json::from_str(self.0.get()).unwrap_or_default()
     }
 

@@ -8,6 +8,7 @@ use super::host::Services;
 use super::loading::Loaded;
 use crate::label::Label;
 use crate::tasks::Memo;
+use crate::tasks::Span;
 
 /// Loads each `.bzl` file once, for all threads. It costs nothing until it evaluates something.
 pub(crate) struct Interpreter {
@@ -18,6 +19,11 @@ pub(crate) struct Interpreter {
 }
 
 impl Interpreter {
+    /// When each `.bzl` file was loaded.
+    pub(crate) fn load_spans(&self) -> impl Iterator<Item = Span> {
+        self.loaded.spans().into_iter().map(|(span, _)| span)
+    }
+
     pub(crate) fn new(services: Services) -> Self {
         Self {
             services,

@@ -10,7 +10,7 @@ use serde::Serialize;
 
 use super::status::Standing;
 use crate::digest::Digest;
-use crate::fetch::{Evaluation, Recipe, Secrets, Session};
+use crate::fetch::{ATTRIBUTE, Evaluation, Recipe, Secrets, Session};
 use crate::inputs::{Provenance, Recorded};
 use crate::report::Outcome;
 use crate::store::EntryInfo;
@@ -31,10 +31,22 @@ pub(crate) struct Explanation {
     pub(crate) candidates: Vec<CandidateCheck>,
     /// For a miss, if there is any tree to compare with.
     pub(crate) nearest: Option<Nearest>,
+    /// The attributes in which a miss differs from the nearest tree.
+    pub(crate) changes: Vec<Change>,
+    /// For a miss, if a remote cache has answered.
+    pub(crate) remote_cache_has_it: Option<bool>,
     /// Why the rule's last tree stayed in the output base.
     pub(crate) not_shared_because: Option<String>,
     /// The extension that defines it, unless none does or the lock file pins its result.
     pub(crate) extension: Option<ExtensionExplanation>,
+}
+
+/// A value is `None` if it is the default, and `***` if it may be a secret.
+#[derive(Serialize)]
+pub(crate) struct Change {
+    pub(crate) attribute: String,
+    pub(crate) old: Option<String>,
+    pub(crate) new: Option<String>,
 }
 
 /// An extension has to be evaluated before its repositories can be explained, so this tells what has happened.
@@ -147,6 +159,7 @@ impl<'a> Explainer<'a> {
             let kind = if marker.key == recipe.key.digest { &mut same_key } else { &mut other_keys };
             kind.insert(0, Earlier { id: None, provenance: marker.provenance.clone() });
         }
+        let mut changes = Vec::new();
         let (nearest, inputs) = match standing {
             Standing::Hit(_, provenance) | Standing::UpToDate(provenance) => {
                 (None, provenance.inputs.clone())
@@ -163,6 +176,9 @@ impl<'a> Explainer<'a> {
                     found => found,
                 };
                 found.map_or_else(Default::default, |(earlier, differences)| {
+                    changes.extend(
+                        differences.iter().filter_map(|part| self.change(part, &earlier.provenance, recipe)),
+                    );
                     (Some(Nearest { id: earlier.id, differences }), earlier.provenance.inputs)
                 })
             }
@@ -180,10 +196,30 @@ impl<'a> Explainer<'a> {
             recorded: inputs.iter().map(describe).collect(),
             candidates,
             nearest,
+            changes,
+            remote_cache_has_it: matches!(standing, Standing::Miss)
+                .then(|| session.remote_has(&recipe.key.digest))
+                .flatten(),
             not_shared_because: marker
                 .filter(|_| !matches!(standing, Standing::Hit(..)))
                 .map(|marker| marker.reason.to_string()),
             extension: self.extension_of(recipe)?,
+        })
+    }
+
+    fn change(&self, part: &str, earlier: &Provenance, recipe: &Recipe) -> Option<Change> {
+        let name = part.strip_prefix(ATTRIBUTE)?;
+        // A download's URLs are kept without what may be a secret in them.
+        let urls = earlier.downloads.first().filter(|_| ["url", "urls"].contains(&name));
+        let old = earlier.predeclared.value(part).or_else(|| Some(urls?.urls.join(" or ")));
+        Some(Change {
+            attribute: name.to_owned(),
+            old: earlier
+                .predeclared
+                .parts()
+                .contains_key(part)
+                .then(|| old.unwrap_or_else(|| "***".to_owned())),
+            new: recipe.attributes.get(name).map(|value| self.secrets.hide(name, value).to_string()),
         })
     }
 

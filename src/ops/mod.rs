@@ -12,9 +12,11 @@ pub(crate) mod learn;
 pub(crate) mod mirror;
 pub(crate) mod output_bases;
 pub(crate) mod prewarm;
+mod profile;
 pub(crate) mod reproducibility;
 pub(crate) mod select;
 mod snapshot;
+pub(crate) mod stats;
 pub(crate) mod status;
 pub(crate) mod vendor;
 

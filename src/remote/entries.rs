@@ -42,28 +42,38 @@ pub(super) fn find(
     limits: Limits,
     draft: &Draft,
 ) -> Result<Option<Found>, Error> {
-    for candidate in link.candidates(*key)?.into_iter().take(MAX_CANDIDATES) {
-        let Some((name, inputs)) = follow(link, key, candidate, value_of)? else { continue };
-        let Some(entry) = link.description(name)? else { continue };
-        // The first match decides: a later one may be what a forced fetch replaced.
-        let originals = entry.originals();
-        if !takes(originals.as_ref()) {
-            return Ok(None);
+    let Some((name, inputs, entry)) = first_match(link, key, value_of)? else { return Ok(None) };
+    let originals = entry.originals();
+    if !takes(originals.as_ref()) {
+        return Ok(None);
+    }
+    let unpacked = receive(link, local, &entry, limits, draft).and_then(|Manifest { members, .. }| {
+        if originals.as_ref().is_some_and(|originals| !originals.fit(&members)) {
+            return Err(Error::Wrong(format!(
+                "the modes and times of {} are another tree's",
+                quoted(&entry.name)
+            )));
         }
-        let unpacked =
-            receive(link, local, &entry, limits, draft).and_then(|Manifest { members, .. }| {
-                if originals.as_ref().is_some_and(|originals| !originals.fit(&members)) {
-                    return Err(Error::Wrong(format!(
-                        "the modes and times of {} are another tree's",
-                        quoted(&entry.name)
-                    )));
-                }
-                Ok(Manifest { members, originals })
-            });
-        let unpacked = link.noting_damage(name, unpacked);
-        let manifest = unpacked.inspect_err(|_| _ = tree::remove(draft.root()))?;
-        let downloads = entry.downloads.into_iter().map(DownloadRecord::from).collect();
-        return Ok(Some(Found { inputs, downloads, manifest }));
+        Ok(Manifest { members, originals })
+    });
+    let unpacked = link.noting_damage(name, unpacked);
+    let manifest = unpacked.inspect_err(|_| _ = tree::remove(draft.root()))?;
+    let downloads = entry.downloads.into_iter().map(DownloadRecord::from).collect();
+    Ok(Some(Found { inputs, downloads, manifest }))
+}
+
+/// The first match decides: a later one may be what a forced fetch replaced.
+pub(super) fn first_match(
+    link: &Link,
+    key: &Digest,
+    value_of: &mut ValueOf<'_>,
+) -> Result<Option<(RecordName, Vec<Recorded>, EntryDescription)>, Error> {
+    for candidate in link.candidates(*key)?.into_iter().take(MAX_CANDIDATES) {
+        if let Some((name, inputs)) = follow(link, key, candidate, value_of)?
+            && let Some(entry) = link.description(name)?
+        {
+            return Ok(Some((name, inputs, entry)));
+        }
     }
     Ok(None)
 }

@@ -39,6 +39,8 @@ pub(super) enum Kind {
     Entry,
     /// Its content is the index of a tree's files, and its key is the [`tree_digest`].
     Files,
+    /// Its content is a [`LearntList`].
+    Needs,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -52,6 +54,13 @@ pub(super) struct RecordName {
 pub(super) struct CandidateList {
     pub(super) key: Digest,
     pub(super) candidates: Vec<Vec<Input>>,
+}
+
+/// What launchers have seen their builds need, written as `repofetch.repos` is.
+#[derive(Serialize, Deserialize)]
+pub(super) struct LearntList {
+    pub(super) key: Digest,
+    pub(super) list: String,
 }
 
 /// It holds no hash of an input's value or of an attribute: whoever finds it knows those already.
@@ -110,6 +119,7 @@ impl RecordName {
             Kind::Checkpoint => ("1", "checkpoint", &[], &[]),
             Kind::Entry => ("1", "entry", &[CONTENT], &[PARTS]),
             Kind::Files => ("2", "files", &[CONTENT], &[]),
+            Kind::Needs => ("3", "needs", &[CONTENT], &[]),
         };
         let owned = |texts: &[&str]| texts.iter().map(|&text| text.to_owned()).collect();
         #[expect(deprecated, reason = "servers of API version 2.0 know no `output_paths`")]

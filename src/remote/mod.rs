@@ -22,6 +22,7 @@ use std::fs::File;
 use std::io::Write;
 use std::sync::Arc;
 
+use self::format::{Kind, LearntList, RecordName};
 use self::link::{Activity, Link};
 pub(crate) use self::{
     blob::{BlobId, MalformedDigest, Outgoing, parse_hash, signed},
@@ -86,6 +87,12 @@ impl Remote {
         self.link.attempt(Activity::Reading, find)?
     }
 
+    /// Whether it has an entry whose recorded inputs hold here. `None` if it does not answer.
+    pub(crate) fn has(&self, key: &Digest, value_of: &mut ValueOf<'_>) -> Option<bool> {
+        self.link
+            .attempt(Activity::Reading, || Ok(entries::first_match(&self.link, key, value_of)?.is_some()))
+    }
+
     /// Uploads an entry in the background.
     pub(crate) fn upload(&self, _: MayUpload, key: Digest, entry: &Entry, existing: Existing) {
         let (entry, uploads_files) = (entry.clone(), self.uploads_files);
@@ -98,6 +105,18 @@ impl Remote {
             }
             Ok(())
         });
+    }
+
+    /// The list that launchers have learnt.
+    pub(crate) fn needs(&self, key: Digest) -> Option<String> {
+        self.link.attempt(Activity::Reading, || self.link.needs(key))?
+    }
+
+    /// Replaces that list, and waits until that is done.
+    pub(crate) fn upload_needs(&self, _: MayUpload, key: Digest, list: String) {
+        let name = RecordName { kind: Kind::Needs, key };
+        self.link
+            .attempt(Activity::Uploading, || self.link.put_document(name, &LearntList { key, list }, &[]));
     }
 
     /// Waits for the uploads.

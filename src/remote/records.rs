@@ -6,7 +6,7 @@ use serde::de::DeserializeOwned;
 
 use super::blob::{BlobId, Outgoing};
 use super::error::{Error, quoted};
-use super::format::{self, CONTENT, CandidateList, EntryDescription, Kind, RecordName};
+use super::format::{self, CONTENT, CandidateList, EntryDescription, Kind, LearntList, RecordName};
 use super::link::Link;
 use crate::digest::Digest;
 use crate::inputs::Input;
@@ -50,6 +50,12 @@ impl Link {
         let list =
             self.document(RecordName { kind: Kind::Candidates, key }, |list: &CandidateList| list.key)?;
         Ok(list.map(|list| list.candidates).unwrap_or_default())
+    }
+
+    pub(super) fn needs(&self, key: Digest) -> Result<Option<String>, Error> {
+        let learnt =
+            self.document(RecordName { kind: Kind::Needs, key }, |learnt: &LearntList| learnt.key)?;
+        Ok(learnt.map(|learnt| learnt.list))
     }
 
     pub(super) fn description(&self, name: RecordName) -> Result<Option<EntryDescription>, Error> {

@@ -195,6 +195,10 @@ impl Entry {
         &self.0.paths.tree
     }
 
+    pub(crate) fn size(&self) -> u64 {
+        self.0.record.header.size
+    }
+
     pub(crate) fn provenance(&self) -> &Provenance {
         &self.0.record.provenance
     }

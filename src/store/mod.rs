@@ -20,6 +20,7 @@ mod layout;
 mod lease;
 mod locks;
 mod manifest_file;
+mod needs;
 mod pool;
 mod publish;
 mod record;

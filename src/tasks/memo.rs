@@ -5,7 +5,8 @@ use std::fmt::Display;
 use std::hash::Hash;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::{Arc, Mutex, OnceLock};
-use std::thread;
+use std::thread::{self, ThreadId};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
 
@@ -23,6 +24,47 @@ pub(super) struct Task {
     pub(super) name: String,
     pub(super) depth: usize,
     waits_for: Mutex<Vec<Arc<Task>>>,
+    waits: Mutex<Waits>,
+}
+
+/// The waits of a task that have ended.
+#[derive(Default)]
+struct Waits {
+    total: Duration,
+    longest: Option<(Duration, Arc<Task>)>,
+    /// The task's own start, length and thread, once it has ended.
+    run: Option<(Instant, Duration, ThreadId)>,
+}
+
+/// When a task ran, and what held it up.
+#[derive(Clone)]
+pub(crate) struct Span {
+    task: Arc<Task>,
+    pub(crate) started: Instant,
+    pub(crate) elapsed: Duration,
+    pub(crate) thread: ThreadId,
+}
+
+impl Span {
+    fn of(task: &Arc<Task>) -> Option<Self> {
+        let (started, elapsed, thread) = lock(&task.waits).run?;
+        Some(Self { task: Arc::clone(task), started, elapsed, thread })
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        &self.task.name
+    }
+
+    /// Its time, less its waits for other tasks.
+    pub(crate) fn own_time(&self) -> Duration {
+        self.elapsed.saturating_sub(lock(&self.task.waits).total)
+    }
+
+    /// The task that it waited for longest.
+    pub(crate) fn longest_wait(&self) -> Option<Self> {
+        let (_, task) = lock(&self.task.waits).longest.clone()?;
+        Self::of(&task)
+    }
 }
 
 impl Task {
@@ -45,6 +87,7 @@ impl Task {
 struct Wait<'a> {
     waiter: &'a Arc<Task>,
     target: &'a Arc<Task>,
+    began: Instant,
 }
 
 impl<'a> Wait<'a> {
@@ -59,7 +102,7 @@ impl<'a> Wait<'a> {
             );
         }
         lock(&waiter.waits_for).push(Arc::clone(target));
-        Ok(Self { waiter, target })
+        Ok(Self { waiter, target, began: Instant::now() })
     }
 }
 
@@ -68,6 +111,11 @@ impl Drop for Wait<'_> {
         let mut edges = lock(&self.waiter.waits_for);
         if let Some(index) = edges.iter().position(|task| Arc::ptr_eq(task, self.target)) {
             edges.swap_remove(index);
+        }
+        let (length, mut waits) = (self.began.elapsed(), lock(&self.waiter.waits));
+        waits.total += length;
+        if waits.longest.as_ref().is_none_or(|(longest, _)| *longest < length) {
+            waits.longest = Some((length, Arc::clone(self.target)));
         }
     }
 }
@@ -99,7 +147,12 @@ impl<K: Clone + Eq + Hash + Display, V: Clone + Send> Memo<K, V> {
             await_result(&slot, &lineage)?
         } else {
             let depth = lineage.task.as_ref().map_or(0, |task| task.depth + 1);
-            let task = Arc::new(Task { name: key.to_string(), depth, waits_for: Mutex::default() });
+            let task = Arc::new(Task {
+                name: key.to_string(),
+                depth,
+                waits_for: Mutex::default(),
+                waits: Mutex::default(),
+            });
             let slot = Arc::new(Slot { task, result: OnceLock::new() });
             slots.insert(key.clone(), Arc::clone(&slot));
             drop(slots);
@@ -112,6 +165,12 @@ impl<K: Clone + Eq + Hash + Display, V: Clone + Send> Memo<K, V> {
     /// A result that is there already.
     pub(crate) fn peek(&self, key: &K) -> Option<V> {
         lock(&self.0).get(key)?.result.get()?.clone().ok()
+    }
+
+    /// Each computation that has ended, with its result unless it failed.
+    pub(crate) fn spans(&self) -> Vec<(Span, Option<V>)> {
+        let ended = |slot: &Arc<Slot<V>>| Some((Span::of(&slot.task)?, slot.result.get()?.clone().ok()));
+        lock(&self.0).values().filter_map(ended).collect()
     }
 
     /// All that has been computed without failure so far, in no particular order.
@@ -131,6 +190,12 @@ fn run<V: Send>(task: &Arc<Task>, outer: &Lineage, compute: impl FnOnce() -> Res
         bail!("{} ends a chain of over {MAX_DEPTH} loads and repositories; make it shorter", task.name);
     }
     let _wait = outer.task.as_ref().map(|waiter| Wait::begin(waiter, task)).transpose()?;
+    let compute = || {
+        let started = Instant::now();
+        let result = compute();
+        lock(&task.waits).run = Some((started, started.elapsed(), thread::current().id()));
+        result
+    };
     let inner = Lineage { task: Some(Arc::clone(task)), ..outer.clone() };
     // A panic must become a result too, or those who wait for this one would hang.
     let outcome = match outer.nesting_left.checked_sub(1) {

@@ -26,7 +26,7 @@ use std::thread::{self, Scope, ScopedJoinHandle};
 pub(crate) use self::background::Background;
 pub(crate) use self::cores::{Core, core_count};
 pub(crate) use self::helpers::{Helpers, join, try_map_on_cores};
-pub(crate) use self::memo::Memo;
+pub(crate) use self::memo::{Memo, Span};
 pub(crate) use self::overflow::report_stack_overflows;
 pub(crate) use self::pool::{expect_waiting, parallel_map};
 pub(crate) use self::program_slots::ProgramSlot;

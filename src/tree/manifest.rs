@@ -18,6 +18,17 @@ pub(crate) struct Manifest {
     pub(crate) originals: Option<Originals>,
 }
 
+impl Manifest {
+    /// The length of all its files together.
+    pub(crate) fn size(&self) -> u64 {
+        let sizes = self
+            .members
+            .iter()
+            .map(|member| if let MemberKind::File { size, .. } = member.kind { size } else { 0 });
+        sizes.fold(0, u64::saturating_add)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Member {
     /// Relative to the root.

@@ -41,6 +41,7 @@ use crate::interp::{Code, Interpreter, Services};
 use crate::label::{Label, RepoName};
 use crate::store::Store;
 use crate::tasks::Memo;
+use crate::tasks::Span;
 
 /// What resolution needs to have fetched.
 pub(crate) trait Fetcher: Sync {
@@ -83,6 +84,14 @@ pub(crate) struct Resolver<'a> {
 }
 
 impl Workspace {
+    /// When each step was worked on, and of which kind it is.
+    pub(crate) fn spans(&self) -> Vec<(&'static str, Span)> {
+        let graph = self.graph.spans().into_iter().map(|(span, _)| ("modules", span));
+        let extensions = self.extensions.spans().into_iter().map(|(span, _)| ("extension", span));
+        let loaded = self.interpreter.load_spans().map(|span| ("load", span));
+        graph.chain(extensions).chain(loaded).collect()
+    }
+
     pub(crate) fn new(services: Services, flavor: Flavor, settings: Settings, store: Option<Store>) -> Self {
         Self {
             notebook: notebook::Notebook::new(&services),

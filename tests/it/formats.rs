@@ -6,9 +6,9 @@ use std::process::Command;
 
 use crate::support::{Outcome, Workspace, read, snapshot, write};
 
-/// A copy of the sample of format 1. Git keeps no times, hard links or read-only modes, like a careless archiver.
-fn format_1() -> Workspace {
-    let sample = Path::new(env!("CARGO_MANIFEST_DIR")).join("testdata/cache-format-1");
+/// A copy of the sample of a format. Git keeps no times, hard links or read-only modes, like a careless archiver.
+fn sample(format: u32) -> Workspace {
+    let sample = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("testdata/cache-format-{format}"));
     let workspace = Workspace::new();
     for (from, to) in [("workspace/.", &workspace.root), ("cache", &workspace.cache)] {
         Outcome::of(Command::new("cp").arg("-R").arg(sample.join(from)).arg(to)).succeeds();
@@ -17,8 +17,11 @@ fn format_1() -> Workspace {
 }
 
 #[test]
-fn a_cache_of_format_1_opens_whole() {
-    let workspace = format_1();
+fn a_cache_of_each_format_opens_whole() {
+    [1, 2].map(sample).iter().for_each(assert_opens_whole);
+}
+
+fn assert_opens_whole(workspace: &Workspace) {
     workspace.run(&["cache", "verify"]).succeeds().mentions("2 entries and 1 download are whole");
     let list = workspace.run(&["cache", "list", "--json"]).succeeds().json();
     let current = list.as_array().unwrap().iter().find(|entry| entry["superseded"] == false).unwrap();

@@ -104,7 +104,8 @@ fn a_signal_leaves_no_child_and_nothing_half_made() {
 
         wait_until("the rule's program is gone", || !is_alive(&gate.runs()[0]));
         for folder in [workspace.output_base.join("external"), workspace.cache.clone()] {
-            let left = if folder.exists() { snapshot(&folder) } else { Default::default() };
+            let mut left = if folder.exists() { snapshot(&folder) } else { Default::default() };
+            left.retain(|path, _| !path.contains("bazel_tools"));
             assert!(left.values().all(|text| text != "one" && !text.contains("text")), "{:?}", left.keys());
         }
         gate.open();

@@ -21,7 +21,7 @@ use super::{Cli, Command, Exit, describe, failures, log};
 use crate::config::{self, BazelLine, Invocation, Options, OutputFlags, RunBazel, WorkspaceFlags};
 use crate::fetch::Session;
 use crate::gate::Uploads;
-use crate::ops::launch::{self, LastRun, Launch, Prepared};
+use crate::ops::launch::{self, Aftermath, LastRun, Launch, Needs, Prepared};
 use crate::report::{Event, Reporter};
 use crate::store::Store;
 use crate::tasks::lock;
@@ -43,7 +43,7 @@ pub(super) struct Bazel {
 }
 
 const EXAMPLES: &str = "\
-It prewarms what repofetch.repos lists, under the flags in ARGS. Whatever comes of that, Bazel runs. Flags for \
+It fetches what repofetch.repos lists and what earlier commands needed, under the flags in ARGS. Whatever comes of that, Bazel runs. Flags for \
 repofetch alone go before `bazel`, or in .repofetchrc.
 
 Examples:
@@ -61,6 +61,7 @@ pub(super) struct Call {
 struct Job {
     options: Options,
     invocation: Invocation,
+    needs: Needs,
 }
 
 impl Call {
@@ -148,17 +149,25 @@ impl Call {
         launch: &Launch,
         console: &Console,
     ) -> Result<(Verdict, Option<Session>)> {
-        let Some(job) = Job::of(parsed, console)? else { return Ok((Verdict::RunBazel, None)) };
-        let last_run = LastRun::of(launch, &job.options, &job.invocation);
+        let Some(job) = Job::of(parsed, launch, console)? else { return Ok((Verdict::RunBazel, None)) };
+        let last_run = LastRun::of(launch, &job.options, &job.invocation, &job.needs);
         let Some(this) = self.worker else {
             if last_run.still_holds() {
                 return Ok((Verdict::RunBazel, None));
             }
-            let first = Worker { stage: Stage::First, settings: last_run.settings() };
+            let first = Worker {
+                stage: Stage::First,
+                identity: last_run.identity(),
+                launcher: rustix::process::getpid(),
+            };
             return Ok((first.run(first.command(&self.own, &self.bazels)?, install_signals()?.0)?, None));
         };
-        let second = Worker { stage: Stage::Second, ..this };
-        if this.stage == Stage::First && launch::is_wrapped(launch, &job.options)? {
+        let (second, last_run) = (Worker { stage: Stage::Second, ..this }, last_run.under(this.identity));
+        if this.stage == Stage::Watcher {
+            let aftermath: Aftermath = serde_json::from_reader(std::io::stdin().lock())?;
+            aftermath.note(this.launcher, &job.needs, &last_run, &job.options)?;
+            Ok((Verdict::RunBazel, None))
+        } else if this.stage == Stage::First && launch::is_wrapped(launch, &job.options)? {
             let (signals, interrupt) = install_signals()?;
             let call = launch::real_call(launch, &job.options, &interrupt);
             signals.die_if_received();
@@ -166,29 +175,32 @@ impl Call {
         } else if this.stage == Stage::First && job.options.gate().uploads != Uploads::Nothing {
             Ok((second.run(second.command(&self.own, &self.bazels)?, install_signals()?.0)?, None))
         } else {
-            job.work(launch, &last_run.under(this.settings), console)
+            let (verdict, prepared) = job.work(launch, &last_run, console)?;
+            if let Some(Err(error)) =
+                prepared.aftermath.map(|it| this.leave_watcher(&self.own, &self.bazels, &it))
+            {
+                tracing::debug!(%error, "nothing will be learnt from this command");
+            }
+            Ok((verdict, prepared.session))
         }
     }
 }
 
 impl Job {
-    fn of((cli, invocation): (Cli, Invocation), console: &Console) -> Result<Option<Self>> {
+    fn of((cli, invocation): (Cli, Invocation), launch: &Launch, console: &Console) -> Result<Option<Self>> {
         let Command::Bazel(command) = cli.command else { return Ok(None) };
         log::start(console)?;
-        if !invocation.places.workspace.as_deref().is_some_and(launch::has_list) {
-            tracing::debug!("there is no list to prewarm; `repofetch learn` writes one");
+        if invocation.places.workspace.is_none() {
             return Ok(None);
         }
         let options = command.workspace.host_options(&invocation)?;
-        Ok(launch::may_fetch(&options).then_some(Self { options, invocation }))
+        if !launch::may_fetch(&options) {
+            return Ok(None);
+        }
+        Ok(Some(Self { needs: Needs::of(launch, &options)?, options, invocation }))
     }
 
-    fn work(
-        self,
-        launch: &Launch,
-        last_run: &LastRun,
-        console: &Console,
-    ) -> Result<(Verdict, Option<Session>)> {
+    fn work(self, launch: &Launch, last_run: &LastRun, console: &Console) -> Result<(Verdict, Prepared)> {
         let (started, (signals, interrupt)) = (Instant::now(), install_signals()?);
         let (shown, warnings) = (console.reporter(), Arc::new(Mutex::new(Vec::new())));
         let (is_verbose, gathered) = (console.is_verbose(), Arc::clone(&warnings));
@@ -200,17 +212,17 @@ impl Job {
         // The sweep counts from when the store was opened, and so spares all that is used from here on.
         let store = repository_cache
             .map(|root| Store::open(root, cache_limits, Reporter::silent(), interrupt.clone()));
-        let prepared = launch::prepare(self.options, launch, last_run, &reporter, &interrupt);
+        let prepared = launch::prepare(self.options, launch, self.needs, last_run, &reporter, &interrupt);
         console.settle();
         signals.die_if_received();
         let prepared = prepared?;
         if let Some(failure) = &prepared.fatal_failure {
             console.error(failure);
-            return Ok((Verdict::FailBuild, prepared.session));
+            return Ok((Verdict::FailBuild, prepared));
         }
         store.iter().for_each(start_sweep);
         report(&prepared, &lock(&warnings), started.elapsed(), &output_base, console);
-        Ok((Verdict::RunBazel, prepared.session))
+        Ok((Verdict::RunBazel, prepared))
     }
 }
 
@@ -222,7 +234,7 @@ fn report(
     output_base: &Path,
     console: &Console,
 ) {
-    let Prepared { gained, obstacle, unknown, failures, .. } = prepared;
+    let Prepared { gained, hits: (local, remote), obstacle, unknown, failures, .. } = prepared;
     let mut troubles: Vec<_> = failures.iter().map(|(_, error)| describe(error)).collect();
     troubles.extend((!unknown.is_empty()).then(|| unknown_entries(unknown)));
     troubles.extend(obstacle.iter().map(|why| format!("Bazel got only downloads, as {why}")));
@@ -231,7 +243,11 @@ fn report(
     let mut parts = Vec::new();
     if *gained > 0 {
         let gained = counted(*gained, "repository", "repositories");
-        parts.push(format!("gave Bazel {gained} in {}", human_duration(elapsed)));
+        let mut gain = format!("gave Bazel {gained} in {}", human_duration(elapsed));
+        for (count, source) in [(local, "the cache"), (remote, "the remote cache")] {
+            gain.extend((*count > 0).then(|| format!(", {count} from {source}")));
+        }
+        parts.push(gain);
     }
     let Some(first) = troubles.first() else {
         return parts.iter().for_each(|gain| console.note(format_args!("repofetch {gain}")));

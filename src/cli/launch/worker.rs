@@ -2,7 +2,7 @@
 //!
 //! So not even an abort keeps Bazel from running, and Bazel inherits no lock, limit or thread of ours. A worker
 //! starts a second one if it must take on a wrapper's variables, or if uploads are to go on beside the build: that one
-//! is then no child of Bazel's.
+//! is then no child of Bazel's. Nor is the watcher, which the last worker leaves behind.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
@@ -12,24 +12,29 @@ use std::process::{Child, Command, Stdio};
 
 use anyhow::{Context, Result, bail};
 use rustix::fs::Mode;
+use rustix::process::Pid;
 
 use crate::cli::signals::Signals;
 use crate::digest::Digest;
 use crate::interrupt::Interrupt;
-use crate::ops::launch::RealCall;
+use crate::ops::launch::{Aftermath, RealCall};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Stage {
     First,
     Second,
+    /// This one waits for Bazel to end, and notes what it fetched.
+    Watcher,
 }
 
 /// What a worker is told in its first word.
 #[derive(Clone, Copy)]
 pub(super) struct Worker {
     pub(super) stage: Stage,
-    /// The launcher's settings, by which it will look for the last run next time.
-    pub(super) settings: Digest,
+    /// By this the launcher will look for the last run next time.
+    pub(super) identity: [Digest; 2],
+    /// The launcher's process, which becomes Bazel.
+    pub(super) launcher: Pid,
 }
 
 /// A worker writes one of these on its standard output, and closes that.
@@ -45,6 +50,7 @@ impl Stage {
         match self {
             Self::First => "--before_bazel=",
             Self::Second => "--behind_wrapper=",
+            Self::Watcher => "--after_bazel=",
         }
     }
 }
@@ -52,15 +58,22 @@ impl Stage {
 impl Worker {
     pub(super) fn of(word: &OsStr) -> Option<Self> {
         let read = |stage: Stage| {
-            Some(Self { stage, settings: word.to_str()?.strip_prefix(stage.flag())?.parse().ok()? })
+            let mut parts = word.to_str()?.strip_prefix(stage.flag())?.split(',');
+            let identity = [parts.next()?.parse().ok()?, parts.next()?.parse().ok()?];
+            Some(Self {
+                stage,
+                identity,
+                launcher: Pid::from_raw(parts.next()?.parse().ok().filter(|pid| *pid > 0)?)?,
+            })
         };
-        read(Stage::First).or_else(|| read(Stage::Second))
+        [Stage::First, Stage::Second, Stage::Watcher].into_iter().find_map(read)
     }
 
     /// Gives the worker our flags and Bazel's words, as the launcher got them.
     pub(super) fn command(self, own: &[OsString], bazels: &[OsString]) -> Result<Command> {
         let mut command = Command::new(std::env::current_exe().context("cannot find its own program")?);
-        command.arg0("repofetch").arg(format!("{}{}", self.stage.flag(), self.settings));
+        let ([settings, targets], pid) = (self.identity, self.launcher.as_raw_nonzero());
+        command.arg0("repofetch").arg(format!("{}{settings},{targets},{pid}", self.stage.flag()));
         command.args(own).arg("bazel").args(bazels).stdin(Stdio::null()).stdout(Stdio::piped());
         Ok(command)
     }
@@ -82,6 +95,19 @@ impl Worker {
         // SAFETY: between fork and exec it makes one system call, and allocates nothing.
         unsafe { command.pre_exec(set_umask) };
         Ok(command)
+    }
+
+    /// Starts the watcher, which holds none of the build's streams, and outlives a Ctrl-C.
+    pub(super) fn leave_watcher(
+        self,
+        own: &[OsString],
+        bazels: &[OsString],
+        aftermath: &Aftermath,
+    ) -> Result<()> {
+        let mut command = Self { stage: Stage::Watcher, ..self }.command(own, bazels)?;
+        command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).process_group(0);
+        let mut input = command.spawn()?.stdin.context("the watcher has no input")?;
+        Ok(input.write_all(&serde_json::to_vec(aftermath)?)?)
     }
 
     /// Runs the worker until it has given its verdict. It does not return if a signal asks the build to stop.

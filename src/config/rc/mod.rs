@@ -284,6 +284,10 @@ impl<'a> RcFiles<'a> {
 
     /// What a flag that was written for Bazel means here, if anything.
     fn borrow_from_bazel(&self, flag: Flag) -> Vec<Flag> {
+        // Bazel writes a profile of its own there.
+        if flag.name == "profile" {
+            return Vec::new();
+        }
         // `build --disk_cache=…` must not turn `cache gc` on that folder.
         let of_fetch = || self.fetch_table.get_or_init(|| FlagTable::of_fetch(self.reader.root));
         if !["fetch", "bazel"].contains(&self.reader.subcommand)

@@ -12,6 +12,7 @@ mod metadata;
 mod observer;
 mod os;
 mod path;
+mod plain_command;
 mod process;
 mod repository;
 mod run;

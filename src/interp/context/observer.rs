@@ -162,6 +162,10 @@ impl Observer {
     pub(super) fn note_user_command(&self, command: &str) {
         /// The shell sets these itself.
         const ITS_OWN: [&str; 2] = ["PWD", "OLDPWD"];
+        if super::plain_command::reads_no_variable(command) {
+            // Bash reads the file that this one names before any command.
+            return self.note_implied_variable("BASH_ENV");
+        }
         self.seen().implied.insert(Input::AllVariables, true);
         // An output base keeps its tree when other variables change, but not when one that the command names does.
         for rest in command.split('$').skip(1) {

@@ -8,11 +8,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
-use super::Launch;
+use super::{Launch, Needs};
 use crate::byte_text::ByteText;
 use crate::config::{FolderFlag, Invocation, Options};
 use crate::digest::{Digest, Fingerprint};
@@ -34,6 +34,8 @@ pub(crate) struct LastRun {
     path: PathBuf,
     /// Of the flags, the variables and the release.
     settings: Digest,
+    /// Of the targets.
+    command: Digest,
     /// Besides those that a session reads.
     files: Vec<PathBuf>,
     bazels_external: Option<PathBuf>,
@@ -45,12 +47,15 @@ struct Stored {
     /// A wrapper may give Bazel another output base than the launcher expects.
     bazels_external: Option<ByteText>,
     state: Digest,
+    /// The commands that have run in this state, and the lists that have been fetched in it.
+    done: BTreeSet<Digest>,
+    since: SystemTime,
 }
 
 impl LastRun {
-    pub(crate) fn of(launch: &Launch, options: &Options, invocation: &Invocation) -> Self {
+    pub(crate) fn of(launch: &Launch, options: &Options, invocation: &Invocation, needs: &Needs) -> Self {
         let mut settings = Fingerprint::new("launch");
-        settings.field(env!("CARGO_PKG_VERSION")).field(launch.line.named_repos().join(" "));
+        settings.field(env!("CARGO_PKG_VERSION"));
         settings.field(format!("{:?} {:?}", options.resolution.release, options.bazel.output_base));
         let about_starlark = (options.bazel.flags.iter())
             .filter(|flag| ["incompatible_", "experimental_"].iter().any(|start| flag.name.contains(start)));
@@ -67,36 +72,50 @@ impl LastRun {
         Self {
             path: options.output_base.join(FILE),
             settings: settings.finish(),
+            command: needs.command_digest(),
             files,
             bazels_external: options.bazel.output_base.as_ref().map(|base| base.join("external")),
         }
     }
 
-    pub(crate) fn settings(&self) -> Digest {
-        self.settings
+    pub(crate) fn identity(&self) -> [Digest; 2] {
+        [self.settings, self.command]
     }
 
-    /// A worker notes its run under the settings of the launcher, which a wrapper may have changed since.
-    pub(crate) fn under(self, settings: Digest) -> Self {
-        Self { settings, ..self }
+    /// A worker notes its run as the launcher will look for it, though a wrapper may have changed the command since.
+    pub(crate) fn under(self, [settings, command]: [Digest; 2]) -> Self {
+        Self { settings, command, ..self }
     }
 
+    /// Whether this very command has run, and nothing has changed since.
     pub(crate) fn still_holds(&self) -> bool {
-        let holds = || {
-            let age = self.path.metadata().ok()?.modified().ok()?.elapsed().ok()?;
-            let stored: Stored = serde_json::from_slice(&std::fs::read(&self.path).ok()?).ok()?;
-            Some(age < MAX_AGE && stored.state == self.state(&stored.files, stored.bazels_external.as_ref()))
-        };
-        holds() == Some(true)
+        self.has_done(self.command)
     }
 
-    /// It only saves time, so a failure is passed over.
-    pub(super) fn note(&self, session: &Session) {
-        let files = BTreeSet::from_iter(self.files.iter().cloned().chain(editable_files(session)));
+    pub(super) fn has_done(&self, list: Digest) -> bool {
+        self.unchanged().is_some_and(|stored| stored.done.contains(&list))
+    }
+
+    fn unchanged(&self) -> Option<Stored> {
+        let stored: Stored = serde_json::from_slice(&std::fs::read(&self.path).ok()?).ok()?;
+        let is_young = stored.since.elapsed().ok()? < MAX_AGE;
+        (is_young && stored.state == self.state(&stored.files, stored.bazels_external.as_ref()))
+            .then_some(stored)
+    }
+
+    /// Notes the command, and the list if a session has fetched one. It only saves time, so a failure is passed over.
+    pub(super) fn note(&self, fetched: Option<(&Session, Digest)>) {
+        let (since, old_files, mut done) = self
+            .unchanged()
+            .map_or((SystemTime::now(), Vec::new(), BTreeSet::new()), |old| (old.since, old.files, old.done));
+        done.extend([self.command].into_iter().chain(fetched.map(|(_, list)| list)));
+        let mut files =
+            BTreeSet::from_iter(self.files.iter().cloned().chain(old_files.iter().map(ByteText::to_path)));
+        files.extend(fetched.into_iter().flat_map(|(session, _)| editable_files(session)));
         let files: Vec<_> = files.iter().map(|path| ByteText::from(path.as_path())).collect();
         let bazels_external = self.bazels_external.as_deref().map(ByteText::from);
         let state = self.state(&files, bazels_external.as_ref());
-        if let Ok(json) = serde_json::to_vec(&Stored { state, files, bazels_external }) {
+        if let Ok(json) = serde_json::to_vec(&Stored { state, files, bazels_external, done, since }) {
             _ = std::fs::write(&self.path, json);
         }
     }

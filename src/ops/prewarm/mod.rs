@@ -4,13 +4,16 @@ mod missing_downloads;
 
 use std::collections::HashSet;
 use std::path::Path;
+use std::time::SystemTime;
 
 use anyhow::{Result, bail};
+use indexmap::IndexMap;
 
 use super::Remark;
 use super::downloads::{Asker, downloads, restore_registry_files};
 use super::hand_over::{Deliveries, HandOver, Handed};
-use super::select::{RepoList, select, subject};
+use super::select::{FetchedList, RepoList, select, subject};
+use super::stats::Recording;
 use crate::bazel::{Obstacle, Occasion};
 use crate::config::Options;
 use crate::fetch::{Attempt, Home, Plan, Session, is_left_to_bazel, needs_its_platform};
@@ -19,7 +22,6 @@ use crate::inputs::Input;
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
 use crate::report::Reporter;
-use crate::tasks::parallel_map;
 use crate::workspace::Listing;
 
 /// What to warm the cache for.
@@ -42,17 +44,11 @@ impl Wanted {
 
     /// The repositories that exist, and the entries of a list that name none.
     pub(crate) fn resolve(&self, session: &Session) -> Result<(Listing, Vec<String>)> {
-        let list = match self {
-            Self::All => return Ok((session.all_repos()?, Vec::new())),
-            Self::Named(names) => return Ok((select(session, names)?, Vec::new())),
-            Self::Listed(list) => list,
-        };
-        let (mut listing, mut unknown) = list.resolve(session)?;
-        let mut are_gone =
-            parallel_map(&listing.repos, session.jobs(), |name| session.lacks(name))?.into_iter();
-        let gone = listing.repos.extract_if(.., |_| are_gone.next() == Some(true));
-        unknown.extend(gone.map(|name| name.as_str().to_owned()));
-        Ok((listing, unknown))
+        match self {
+            Self::All => Ok((session.all_repos()?, Vec::new())),
+            Self::Named(names) => Ok((select(session, names)?, Vec::new())),
+            Self::Listed(list) => list.resolve(session),
+        }
     }
 }
 
@@ -86,16 +82,19 @@ pub(crate) fn prewarm(
     }
     let hand_over = HandOver::new(options.clone(), interrupt);
     let (mut warmed, mut deliveries) = (Warmed::default(), Deliveries::new());
+    let mut recording = Recording::start("prewarm", SystemTime::now());
     let obstacle = match hand_over.hold(Occasion::Prewarm, None, reporter) {
         Ok(in_place) => {
             let session = hand_over.open_in_place(&in_place, reporter)?;
             warmed.fetch(&session, wanted, |_| false)?;
             deliveries = in_place.finish(&session);
             warmed.take_stock(&session, options, &deliveries)?;
+            recording.add(&session);
             // A tree that Bazel had already is no entry's, and only an entry can be uploaded.
             let lacks_entries =
                 session.uploads_trees() && deliveries.values().any(|one| one.result.is_ok() && !one.is_new);
             if !warmed.has_left_some && !lacks_entries {
+                recording.finish(&options.output_base, options.profile.as_deref(), reporter);
                 return Ok((warmed, hand_over.handed(deliveries)));
             }
             Obstacle::Other("it needs a repository that Bazel has to make".to_owned())
@@ -115,6 +114,8 @@ pub(crate) fn prewarm(
     warmed.fetch(&session, wanted, is_settled)?;
     hand_over.add_copies(&session, &mut deliveries, &obstacle)?;
     warmed.take_stock(&session, options, &deliveries)?;
+    recording.add(&session);
+    recording.finish(&options.output_base, options.profile.as_deref(), reporter);
     Ok((warmed, hand_over.handed(deliveries)))
 }
 
@@ -142,24 +143,26 @@ impl Warmed {
         wanted: &Wanted,
         is_settled: impl Fn(&RepoName) -> bool + Sync,
     ) -> Result<()> {
-        let listing;
-        (listing, self.unknown) = match wanted {
-            Wanted::All => (session.all_repos()?, Vec::new()),
-            Wanted::Named(names) if names.is_empty() => Default::default(),
-            Wanted::Named(names) => (select(session, names)?, Vec::new()),
-            Wanted::Listed(list) => list.resolve(session)?,
+        let fetched = match wanted {
+            Wanted::Listed(list) => list.fetch(session, is_settled)?,
+            Wanted::Named(names) if names.is_empty() => FetchedList::default(),
+            Wanted::All | Wanted::Named(_) => {
+                let Listing { repos, failures } = wanted.resolve(session)?.0;
+                let attempts = session.fetch_unless(&repos, KEEP_GOING, is_settled)?;
+                FetchedList {
+                    attempts: repos.into_iter().zip(attempts).collect(),
+                    failures,
+                    unknown: Vec::new(),
+                }
+            }
         };
-        for error in listing.failures {
+        self.unknown = fetched.unknown;
+        for error in fetched.failures {
             self.note_failure(subject(&error), error);
         }
-        let is_gone = |name: &RepoName| matches!(wanted, Wanted::Listed(_)) && session.lacks(name);
-        let attempts =
-            session.fetch_unless(&listing.repos, KEEP_GOING, |name| is_settled(name) || is_gone(name))?;
-        for (name, attempt) in listing.repos.iter().zip(attempts) {
-            match attempt {
-                Attempt::Failed(error) => self.note_failure(name.to_string(), error),
-                Attempt::Skipped if !is_settled(name) => self.unknown.push(name.as_str().to_owned()),
-                Attempt::Skipped | Attempt::Ready(_) => {}
+        for (name, attempt) in fetched.attempts {
+            if let Attempt::Failed(error) = attempt {
+                self.note_failure(name.to_string(), error);
             }
         }
         if let Err(error) = restore_registry_files(session) {
@@ -210,11 +213,17 @@ impl Warmed {
         let names =
             unshared.map(|extension| Asker::Extension(extension.result.provenance.name.clone()).to_string());
         run_again.extend(names.filter(|name| self.seen.insert(name.clone())));
+        let mut unpinned = IndexMap::<_, Vec<_>>::new();
         for (asker, record) in downloads(session) {
             if !record.pinned && run_again.contains(&asker.to_string()) {
-                let reason = format!("it gives no checksum for {}", record.urls.join(" or "));
-                self.needs_network.push(Remark::new(asker, reason));
+                unpinned.entry(asker.to_string()).or_default().push(record.urls.join(" or "));
             }
+        }
+        for (asker, urls) in unpinned {
+            let others =
+                if urls.len() > 1 { format!(", nor for {} more", urls.len() - 1) } else { String::new() };
+            self.needs_network
+                .push(Remark::new(asker, format!("it gives no checksum for {}{others}", urls[0])));
         }
         for (name, error) in missing_downloads::restore(session, options, deliveries)? {
             self.note_failure(name, error);

@@ -5,21 +5,34 @@ use std::io::ErrorKind;
 use std::path::Path;
 
 use anyhow::Result;
-use indexmap::IndexSet;
 
 use super::pattern::Pattern;
-use super::{expand, is_pattern};
-use crate::fetch::Session;
+use super::{Targets, is_pattern};
 use crate::label::RepoName;
 use crate::text;
-use crate::workspace::Listing;
 
 pub(crate) const LIST_FILE: &str = "repofetch.repos";
 
 /// The lines of a list, as people wrote them.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct RepoList {
+    /// Every command takes these, which stand above the first section.
     lines: Vec<String>,
+    sections: Vec<Section>,
+}
+
+/// What some targets need.
+#[derive(Clone, Debug, PartialEq, Eq)]
+struct Section {
+    /// The line `[TARGETS…]`.
+    heading: String,
+    lines: Vec<String>,
+}
+
+impl Section {
+    fn targets(&self) -> Targets {
+        Targets::parse(entry(&self.heading).trim_matches(['[', ']']).split_whitespace(), "")
+    }
 }
 
 impl RepoList {
@@ -31,15 +44,29 @@ impl RepoList {
         }
     }
 
-    fn parse(text: &str) -> Self {
+    pub(crate) fn parse(text: &str) -> Self {
         // Files that were joined have a byte order mark in the middle.
         let text = text.replace('\u{feff}', "").replace("\r\n", "\n").replace('\r', "\n");
-        Self { lines: text.lines().map(|line| line.trim().to_owned()).collect() }
+        let mut list = Self::default();
+        for line in text.lines().map(|line| line.trim().to_owned()) {
+            if line.starts_with('[') {
+                list.sections.push(Section { heading: line, lines: Vec::new() });
+            } else {
+                list.sections.last_mut().map_or(&mut list.lines, |section| &mut section.lines).push(line);
+            }
+        }
+        list
     }
 
-    /// The names and patterns, without `@@`.
+    /// The names and patterns of all sections, without `@@`.
     pub(crate) fn entries(&self) -> impl Iterator<Item = &str> {
-        self.lines.iter().map(|line| entry(line)).filter(|entry| !entry.is_empty())
+        entries(&self.lines).chain(self.sections.iter().flat_map(|section| entries(&section.lines)))
+    }
+
+    /// Keeps the sections that a command with these targets needs.
+    pub(crate) fn for_targets(mut self, targets: &Targets) -> Self {
+        self.sections.retain(|section| targets.cover(&section.targets()));
+        self
     }
 
     /// Adds names as a command line has them, which are not to be written.
@@ -47,57 +74,108 @@ impl RepoList {
         self.lines.extend(names);
     }
 
-    /// What it names, and the entries that name nothing. A name need not be defined.
-    pub(crate) fn resolve(&self, session: &Session) -> Result<(Listing, Vec<String>)> {
-        session.modules()?;
-        let (mut repos, mut failures, mut unknown) = (IndexSet::new(), Vec::new(), Vec::new());
-        for entry in self.entries() {
-            let found = if is_pattern(entry) {
-                expand(session, entry)?
-            } else if entry.starts_with('@') {
-                expand(session, entry).unwrap_or_default()
-            } else {
-                Listing { repos: RepoName::new(entry).into_iter().collect(), failures: Vec::new() }
-            };
-            if found.repos.is_empty() && found.failures.is_empty() {
-                unknown.push(entry.to_owned());
-            }
-            repos.extend(found.repos);
-            failures.extend(found.failures);
-        }
-        Ok((Listing { repos: repos.into_iter().collect(), failures }, unknown))
-    }
-
-    /// Adds the names that no line covers, sorts the lines, and returns those names. The comments at the
-    /// top stay there, and any other moves with the line below it.
+    /// Adds the names that no line above the sections covers there, and returns those names.
     pub(crate) fn add(&mut self, names: &[RepoName]) -> Vec<RepoName> {
-        let (patterns, exact): (HashSet<_>, HashSet<_>) = self.entries().partition(|entry| is_pattern(entry));
-        let is_covered = |name: &str| {
-            exact.contains(name) || patterns.iter().any(|pattern| Pattern::new(pattern).matches(name))
-        };
-        let added: Vec<_> = names.iter().filter(|name| !is_covered(name.as_str())).cloned().collect();
-
-        let mut lines = std::mem::take(&mut self.lines).into_iter().peekable();
-        self.lines.extend(std::iter::from_fn(|| lines.next_if(|line| entry(line).is_empty())));
-        let (mut blocks, mut comments) = (BTreeMap::<String, Vec<String>>::new(), Vec::new());
-        for line in lines {
-            if entry(&line).is_empty() {
-                comments.push(line);
-                continue;
-            }
-            let block = blocks.entry(entry(&line).to_owned()).or_default();
-            let is_new = block.is_empty() || line.contains('#');
-            block.append(&mut comments);
-            block.extend(is_new.then_some(line));
-        }
-        blocks.extend(added.iter().map(|name| (name.as_str().to_owned(), vec![name.as_str().to_owned()])));
-        self.lines.extend(blocks.into_values().flatten().chain(comments));
+        let added = not_covered(names, &self.lines);
+        self.lines = merged(std::mem::take(&mut self.lines), added.iter().map(RepoName::as_str));
         added
     }
 
-    pub(crate) fn to_text(&self) -> String {
-        self.lines.iter().flat_map(|line| [line, "\n"]).collect()
+    /// Adds the names that the section for these targets lacks, and returns them. `patterns` stand for those that they match.
+    pub(crate) fn add_to_section(
+        &mut self,
+        targets: &Targets,
+        names: &[RepoName],
+        patterns: &[String],
+    ) -> Vec<RepoName> {
+        let index =
+            self.sections.iter().position(|section| section.targets() == *targets).unwrap_or_else(|| {
+                let heading = format!("[{}]", targets.words().join(" "));
+                let index = self.sections.iter().take_while(|section| section.heading < heading).count();
+                self.sections.insert(index, Section { heading, lines: Vec::new() });
+                index
+            });
+        let lines = &mut self.sections[index].lines;
+        let added = not_covered(names, lines);
+        let spelt_out = not_covered(&added, patterns);
+        let is_needed =
+            |pattern: &&String| added.iter().any(|name| Pattern::new(pattern).matches(name.as_str()));
+        let new = patterns
+            .iter()
+            .filter(is_needed)
+            .map(String::as_str)
+            .chain(spelt_out.iter().map(RepoName::as_str));
+        *lines = merged(std::mem::take(lines), new);
+        added
     }
+
+    /// Takes names out of the sections that a command with these targets takes.
+    pub(crate) fn remove(&mut self, targets: &Targets, names: &[RepoName]) {
+        let names: HashSet<_> = names.iter().map(RepoName::as_str).collect();
+        for section in self.sections.iter_mut().filter(|section| targets.cover(&section.targets())) {
+            section.lines.retain(|line| !names.contains(entry(line)));
+        }
+    }
+
+    pub(crate) fn section_count(&self) -> usize {
+        self.sections.len()
+    }
+
+    /// Empties the section for these targets, or with none the lines above the sections.
+    pub(crate) fn clear(&mut self, targets: &Targets) {
+        if targets.is_empty() {
+            self.lines.clear();
+        }
+        self.sections.retain(|section| section.targets() != *targets);
+    }
+
+    pub(crate) fn to_text(&self) -> String {
+        let mut lines = Vec::from_iter(self.lines.iter().map(String::as_str));
+        for section in &self.sections {
+            lines.extend(
+                lines.last().is_some_and(|last| !last.is_empty() && !last.starts_with('#')).then_some(""),
+            );
+            lines.push(&section.heading);
+            lines.extend(section.lines.iter().map(String::as_str));
+        }
+        lines.into_iter().flat_map(|line| [line, "\n"]).collect()
+    }
+}
+
+fn entries(lines: &[String]) -> impl Iterator<Item = &str> {
+    lines.iter().map(|line| entry(line)).filter(|entry| !entry.is_empty())
+}
+
+/// Returns the sorted names that none of the lines is or matches.
+fn not_covered(names: &[RepoName], lines: &[String]) -> Vec<RepoName> {
+    let mut names = names.to_vec();
+    names.sort_unstable();
+    let (patterns, mut covered): (HashSet<_>, HashSet<_>) =
+        entries(lines).partition(|entry| is_pattern(entry));
+    covered.extend(
+        patterns.iter().flat_map(|pattern| Pattern::new(pattern).matches_among(&names)).map(RepoName::as_str),
+    );
+    names.iter().filter(|name| !covered.contains(name.as_str())).cloned().collect()
+}
+
+/// Sorts the lines, with the `new` entries among them. The comments at the top stay there, and any other moves with
+/// the line below it.
+fn merged<'a>(lines: Vec<String>, new: impl Iterator<Item = &'a str>) -> Vec<String> {
+    let mut lines = lines.into_iter().peekable();
+    let top = Vec::from_iter(std::iter::from_fn(|| lines.next_if(|line| entry(line).is_empty())));
+    let (mut blocks, mut comments) = (BTreeMap::<String, Vec<String>>::new(), Vec::new());
+    for line in lines {
+        if entry(&line).is_empty() {
+            comments.push(line);
+            continue;
+        }
+        let block = blocks.entry(entry(&line).to_owned()).or_default();
+        let is_new = block.is_empty() || line.contains('#');
+        block.append(&mut comments);
+        block.extend(is_new.then_some(line));
+    }
+    blocks.extend(new.map(|entry| (entry.to_owned(), vec![entry.to_owned()])));
+    top.into_iter().chain(blocks.into_values().flatten()).chain(comments).collect()
 }
 
 /// The name or pattern on a line, which may be empty.
@@ -124,6 +202,21 @@ mod tests {
         let mut list = RepoList::parse("# top\r\n\r\n  @@m+ # why\r\n# all of pip\r\nb+*\r\nm+\r\n# end");
         assert_eq!(list.add(&names(&["a+", "b++pip+x", "m+", "z+"])), names(&["a+", "z+"]));
         assert_eq!(list.to_text(), "# top\n\na+\n# all of pip\nb+*\n@@m+ # why\nz+\n# end\n");
+    }
+
+    #[test]
+    fn sections_add_up_and_serve_the_commands_that_cover_them() {
+        let targets = |word| Targets::parse([word], "");
+        let mut list = RepoList::parse("a+\n\n[//lib/...] # ours\nz+\n");
+        list.add_to_section(&targets("//lib/..."), &names(&["z+", "m+"]), &[]);
+        list.add_to_section(
+            &targets("//app"),
+            &names(&["b+", "p++pip+x", "p++pip+y"]),
+            &["p++pip+*".to_owned()],
+        );
+        assert_eq!(list.to_text(), "a+\n\n[//app:app]\nb+\np++pip+*\n\n[//lib/...] # ours\nm+\nz+\n");
+        let for_lib = RepoList::parse(&list.to_text()).for_targets(&targets("//lib/..."));
+        assert_eq!(Vec::from_iter(for_lib.entries()), ["a+", "m+", "z+"]);
     }
 
     proptest! {

@@ -1,5 +1,7 @@
 //! Names in which `*` stands for any text.
 
+use crate::label::RepoName;
+
 #[derive(Clone, Copy)]
 pub(super) struct Pattern<'a>(&'a str);
 
@@ -15,6 +17,17 @@ impl<'a> Pattern<'a> {
         between.is_some_and(|between| {
             middle.split('*').try_fold(between, |left, part| Some(left.split_once(part)?.1)).is_some()
         })
+    }
+
+    /// Only the names with the right start are looked at, so that many patterns do not take quadratic time.
+    pub(super) fn matches_among<'n>(
+        self,
+        sorted: &'n [RepoName],
+    ) -> impl Iterator<Item = &'n RepoName> + use<'a, 'n> {
+        let head = self.0.split('*').next().unwrap_or_default();
+        let rest = sorted[sorted.partition_point(|name| name.as_str() < head)..].iter();
+        rest.take_while(move |name| name.as_str().starts_with(head))
+            .filter(move |name| self.matches(name.as_str()))
     }
 
     /// Whether some name that starts with `prefix` could match.

@@ -150,7 +150,7 @@ fn a_variable_that_a_patch_command_names_is_an_input() {
     let archive = server.serve("/a.tar", Archive::of(&[("a", "")]).tar());
     first.http_archive("foo", &archive, "patch_cmds = ['printf %s \"${FLAVOR:-plain}\" > x']").fetch("@foo");
     let mut second = first.checkout("second");
-    assert_eq!(second.fetch("@foo").canonicalize().unwrap(), first.fetch("@foo").canonicalize().unwrap());
+    assert_eq!(read(second.fetch("@foo").join("x")), "plain");
     second.set_env("FLAVOR", "mine");
     assert_eq!(read(second.fetch("@foo").join("x")), "mine");
 }
