@@ -48,7 +48,8 @@ pub(crate) fn run(command: &mut Command, interrupt: &Interrupt) -> Result<String
     log.rewind().and_then(|()| log.take(1 << 20).read_to_end(&mut printed))?;
     let printed = String::from_utf8_lossy(&printed).into_owned();
     if !status.success() {
-        let line = printed.lines().find(|line| line.starts_with("ERROR")).or_else(|| printed.lines().last());
+        let line = printed.lines().find(|line| line.starts_with("ERROR") || line.starts_with("FATAL"));
+        let line = line.or_else(|| printed.lines().rfind(|line| !line.trim().is_empty()));
         bail!("{status}: {}", crate::net::redact(line.unwrap_or("it printed nothing")));
     }
     Ok(printed)
