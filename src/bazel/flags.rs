@@ -52,6 +52,9 @@ pub(crate) fn obstacles_in_flags(bazel: &Installation, options: &Options) -> Vec
 fn obstacles_in_any_release(bazel: &BazelOptions) -> Vec<Obstacle> {
     let ignored = bazel.ignored_flags().into_iter().filter(|flag| flag.can_change_a_tree());
     let mut obstacles = Vec::from_iter(ignored.map(|flag| Obstacle::Flag(flag.name)));
+    // Earlier releases do not hash the CPU, so they would take toolchains that were chosen for ours.
+    let cpu = bazel.target.installation.as_ref().ok().and_then(|bazel| bazel.cpu_on_macos());
+    obstacles.extend(cpu.filter(|cpu| *cpu != std::env::consts::ARCH).map(Obstacle::OtherCpu));
     if bazel.other_digest_function().is_some() {
         obstacles.push(Obstacle::Flag("digest_function".to_owned()));
     }

@@ -22,6 +22,8 @@ pub(crate) enum Obstacle {
     ProbeFailed(String, String),
     #[error("repofetch cannot follow --{0}, under which Bazel may make other trees")]
     Flag(String),
+    #[error("Bazel is built for {0}, and repofetch for another CPU")]
+    OtherCpu(&'static str),
     #[error("Bazel fills its remote repo contents cache only with the trees that it makes itself")]
     RemoteContentsCache,
     #[error("the rule has local = True, so Bazel always runs it")]

@@ -65,6 +65,16 @@ impl Installation {
         }
     }
 
+    /// Returns the CPU that a build for macOS is for, as Rust names it. Rosetta runs one for another CPU too.
+    pub(crate) fn cpu_on_macos(&self) -> Option<&'static str> {
+        // The header of a Mach-O program has a magic number, and then the type of the CPU.
+        match self.files.read("process-wrapper").ok()??.first_chunk()? {
+            [0xcf, 0xfa, 0xed, 0xfe, 0x07, 0, 0, 1] => Some("x86_64"),
+            [0xcf, 0xfa, 0xed, 0xfe, 0x0c, 0, 0, 1] => Some("aarch64"),
+            _ => None,
+        }
+    }
+
     pub(crate) fn is_unpacked(&self) -> bool {
         matches!(self.files, Files::InstallBase(_))
     }

@@ -23,6 +23,7 @@ fn stand_ins(workspace: &Workspace) -> String {
     )
 }
 
+#[cfg(target_os = "linux")]
 fn download(workspace: &Workspace, version: &str) -> std::path::PathBuf {
     let downloads = workspace.home.join(".cache/bazelisk/downloads");
     let arch = if cfg!(target_arch = "aarch64") { "arm64" } else { "x86_64" };
@@ -90,6 +91,19 @@ fn no_tree_is_handed_over_under_a_flag_that_could_change_it() {
         workspace.file(".bazelrc", line);
         assert!(fate(&prewarm(&workspace, &["@plain"]), "plain").contains(flag), "{line}");
     }
+}
+
+#[test]
+fn a_bazel_under_rosetta_gets_only_downloads() {
+    let workspace = workspace();
+    let (install, other_cpu) =
+        (workspace.outside("bazel-install"), if cfg!(target_arch = "aarch64") { 0x07 } else { 0x0c });
+    write(install.join("build-label.txt"), "9.0.0");
+    write(install.join("install_base_key"), "key");
+    write(install.join("embedded_tools/MODULE.bazel"), "module(name = 'bazel_tools')");
+    write(install.join("process-wrapper"), [0xcf, 0xfa, 0xed, 0xfe, other_cpu, 0, 0, 1]);
+    workspace.executable("bin/bazel", format!("#!/bin/sh\n# {}\n", install.display()));
+    assert!(fate(&prewarm(&workspace, &["@plain"]), "plain").contains("another CPU"));
 }
 
 #[test]
