@@ -4,6 +4,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use indexmap::IndexMap;
+
 use super::session::{FetchFlags, GOES_STALE};
 use super::values::some_of;
 use super::{Context, Exit, Usage};
@@ -47,8 +49,13 @@ impl Vendor {
         let leftovers = if wants_all && exit == Exit::Success { Leftovers::Remove } else { Leftovers::Keep };
         let bazel = hand_over.as_ref().and_then(|hand_over| hand_over.receiver().ok());
         let vendored = vendor(&session, bazel.map(Arc::as_ref), &directory, leftovers)?;
+        let mut by_reason = IndexMap::<_, Vec<_>>::new();
+        vendored
+            .left_out
+            .iter()
+            .for_each(|Remark { name, reason }| by_reason.entry(reason).or_default().push(name));
         let left_out =
-            vendored.left_out.iter().map(|Remark { name, reason }| format!("Left out {name}: {reason}\n"));
+            by_reason.into_iter().map(|(reason, names)| format!("Left out {}: {reason}\n", some_of(names)));
         let summary = format!(
             "{}: {} written, {} unchanged, {} removed.\n",
             directory.display(),

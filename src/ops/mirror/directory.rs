@@ -57,9 +57,10 @@ impl Directory {
     pub(super) fn read_config(&self) -> io::Result<String> {
         match text::read_bytes(&self.config(), text::MAX_FILE_SIZE) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(String::new()),
-            bytes => {
-                Ok(String::from_utf8_lossy(&bytes?).trim_start_matches('\u{feff}').replace("\r\n", "\n"))
-            }
+            bytes => Ok(String::from_utf8_lossy(&bytes?)
+                .trim_start_matches('\u{feff}')
+                .replace("\r\n", "\n")
+                .replace('\r', "\n")),
         }
     }
 
