@@ -185,7 +185,8 @@ fn copy_file(from: &Path, to: &Path, attributes: FileAttributes) -> io::Result<(
     let copy = || {
         let mut copy = File::options().write(true).create_new(true).mode(attributes.mode()).open(to)?;
         io::copy(&mut File::open(from)?, &mut copy)?;
-        attributes.finish(&copy)
+        attributes.finish(&copy)?;
+        crate::closing::close(copy)
     };
     copy().map_err(|error| io::Error::new(error.kind(), format!("{}: {error}", to.display())))
 }

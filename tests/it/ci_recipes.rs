@@ -112,7 +112,7 @@ fn github_actions(bazel: &Bazel) {
 bazel_tests!(github_actions_with_setup_bazel: bazel_8, bazel_9);
 fn github_actions_with_setup_bazel(bazel: &Bazel) {
     let recipe = block("GitHub Actions with setup-bazel");
-    assert_eq!(values(recipe, "repository-cache: "), ["true"]);
+    assert!(recipe.contains("repository-cache: ") && recipe.contains("- repofetch.repos"));
     // What that action writes.
     let setup = r#"printf 'startup --output_base=%s/.bazel\ncommon --repository_cache=%s/.cache/bazel-repo\n' ~ ~ >> ~/.bazelrc"#;
     let commands = [vec![setup], values(recipe, "- run: ")].concat();

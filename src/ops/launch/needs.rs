@@ -86,7 +86,7 @@ impl Needs {
         if self.targets.is_empty() || used.is_empty() && unused.is_empty() {
             return Ok(());
         }
-        if let Some(store) = local_store(options).filter(|store| store.root().exists())
+        if let Some(store) = local_store(options)
             && let Some(list) = updated(store.needs(&self.key))
         {
             store.keep_needs(&self.key, &list)?;

@@ -192,7 +192,10 @@ fn prepare(
         if launches { &["bazel", "--nosystem_rc", "fetch", "--repo=@lib"] } else { &["prewarm", "--json"] };
     let running = Running::start(workspace.command(words).process_group(0));
     let Some(disturbance) = disturbance else {
-        let outcome = running.finish().succeeds().omits("warning: repofetch");
+        let outcome = running.finish().succeeds();
+        // An edit after a hand-over does make Bazel pass over the trees.
+        let is_expected = outcome.stderr.contains("so the definitions, flags or variables were others");
+        assert!(is_expected || !outcome.stderr.contains("warning: repofetch"), "{outcome}");
         let report = (!launches).then(|| outcome.json())?;
         let reasons = report["platforms"][0]["bazel"]["left"].as_array().unwrap().iter();
         return Some(
