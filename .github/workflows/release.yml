@@ -8,6 +8,9 @@ permissions:
   contents: read
 
 jobs:
+  checks:
+    uses: ./.github/workflows/checks.yml
+
   package:
     strategy:
       matrix:
@@ -41,7 +44,7 @@ jobs:
       - run: cargo test --locked --no-fail-fast
 
   publish:
-    needs: package
+    needs: [checks, package]
     runs-on: ubuntu-24.04
     permissions:
       contents: write
