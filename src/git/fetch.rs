@@ -41,6 +41,11 @@ pub(super) fn fetch(
         return Outcome::default();
     }
     let packs = seeds.remote.packs();
+    // A planted commit would answer to its abbreviation even if the remote has lost it.
+    let is_abbreviated = |commit: &String| commit.starts_with(&wanted.to_ascii_lowercase());
+    if !is_hash(wanted) && packs.iter().flat_map(|pack| &pack.commits).any(is_abbreviated) {
+        return as_asked();
+    }
     let outcome = if seeds.plant(&packs) {
         let depth = if fetch.is_shallow { "--depth=1" } else { "--unshallow" };
         let mut outcome =
