@@ -39,6 +39,7 @@ areas! {
     "hand-over",
     "invalidation",
     "language",
+    "lists",
     "modules",
     "needs",
     "newer-bazel",
