@@ -228,7 +228,7 @@ fn a_thin_cache_has_each_repository_once_and_needs_no_network() {
     let (workspace, server) = (Workspace::new(), Server::start());
     with_every_form(&workspace, &server);
     let commands = server.serve("/commands.tar", Archive::of(&[("x", "")]).tar());
-    workspace.http_archive("commands", &commands, "patch_cmds = ['true']").run(&["fetch"]).succeeds();
+    workspace.http_archive("commands", &commands, "patch_cmds = ['printenv']").run(&["fetch"]).succeeds();
     gc(&workspace, &["--keep_workspace=.", "--thin"]);
     assert_eq!(listed(&workspace), ["download ?", "download ?", "entry built", "entry part", "entry slow"]);
     drop(server);
