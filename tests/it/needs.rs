@@ -121,5 +121,5 @@ fn learns_from_the_default_output_base(bazel: &Bazel) {
     let list = read(workspace.root.join("repofetch.repos"));
     let own: Vec<_> = list.lines().filter(|name| name.starts_with(['+', '_'])).collect();
     assert!(matches!(own[..], [name] if name.ends_with("used") && !name.ends_with("unused")), "{list}");
-    workspace.run(&["prewarm"]).succeeds().omits("warning").mentions(&format!("fetched @@{}", own[0]));
+    workspace.run(&["prewarm"]).succeeds().omits("warning").mentions("will find 1 of");
 }

@@ -118,7 +118,9 @@ fn all_else_is_as_in_bazel(bazel: &Bazel) {
     for kind in 0..2 {
         let compared =
             same.iter().filter(|number| **number >= first_random && (*number - first_random) % 2 == kind);
-        assert!(compared.count() as u64 > rounds / 5, "too few random samples are compared");
+        let count = compared.count() as u64;
+        // About four in five random layerings collide in a way that is refused, or named as a difference.
+        assert!(count > rounds / 10, "only {count} random samples of kind {kind} are compared");
     }
 
     let names = Vec::from_iter(same.iter().map(|number| format!("--repo=@r{number}")));
