@@ -50,7 +50,7 @@ pub(crate) enum Subject<'a> {
 pub(crate) struct Evidence {
     pub(crate) promise: Promise,
     /// The gravest, if there were several.
-    pub(crate) accident: Option<Accident>,
+    pub(crate) nondeterminism: Option<Nondeterminism>,
     /// The first thing that it read which is the user's own, and so may be a secret.
     pub(crate) private_input: Option<String>,
     /// Whether its result holds a path into the cache, where entries come and go.
@@ -74,7 +74,7 @@ pub(crate) enum Promise {
 /// Something that shaped a result, and that another run with the same inputs need not meet. The gravest is last.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(crate) enum Accident {
+pub(crate) enum Nondeterminism {
     /// Says what happened, as in "a download of … failed".
     Other(String),
     /// It went on without a download that a flag forbade.
@@ -94,7 +94,8 @@ pub(crate) struct Reason {
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Cause {
     Local,
-    Accident(Accident),
+    #[serde(rename = "accident")]
+    Nondeterminism(Nondeterminism),
     RuleMakesNoPromise,
     ExtensionMakesNoPromise,
     Needs(String),
@@ -148,10 +149,14 @@ impl Gate {
     }
 
     /// Whether a result that an earlier run withheld for `reason` may serve this run, if its inputs hold.
-    pub(crate) fn still_withholds(&self, reason: &Reason, cache_is_writable: impl FnOnce() -> bool) -> bool {
+    pub(crate) fn unshared_result_is_reusable(
+        &self,
+        reason: &Reason,
+        cache_is_writable: impl FnOnce() -> bool,
+    ) -> bool {
         match reason.cause {
-            Cause::Local | Cause::Accident(Accident::InputChanged(_)) => false,
-            Cause::Accident(Accident::DownloadsOff) => self.downloads_are_off,
+            Cause::Local | Cause::Nondeterminism(Nondeterminism::InputChanged(_)) => false,
+            Cause::Nondeterminism(Nondeterminism::DownloadsOff) => self.downloads_are_off,
             Cause::CacheOff | Cause::CacheReadOnly => !self.has_cache || !cache_is_writable(),
             _ => true,
         }
@@ -159,14 +164,14 @@ impl Gate {
 }
 
 impl Evidence {
-    pub(crate) fn note(&mut self, accident: Accident) {
-        self.accident = self.accident.take().max(Some(accident));
+    pub(crate) fn note(&mut self, nondeterminism: Nondeterminism) {
+        self.nondeterminism = self.nondeterminism.take().max(Some(nondeterminism));
     }
 
     fn objection(&self, kind: Kind) -> Option<Cause> {
-        Some(match (&self.promise, &self.accident, kind) {
+        Some(match (&self.promise, &self.nondeterminism, kind) {
             (Promise::Local, ..) => Cause::Local,
-            (_, Some(accident), _) => Cause::Accident(accident.clone()),
+            (_, Some(nondeterminism), _) => Cause::Nondeterminism(nondeterminism.clone()),
             (Promise::Needs(attributes), ..) => Cause::Needs(attributes.clone()),
             (Promise::None, _, Kind::Tree) => Cause::RuleMakesNoPromise,
             (Promise::None, _, Kind::Extension) => Cause::ExtensionMakesNoPromise,
@@ -210,23 +215,25 @@ impl Reason {
     }
 
     /// Whether a fresh fetch with the same inputs may well give another result.
-    pub(crate) fn is_accident(&self) -> bool {
-        matches!(self.cause, Cause::Accident(_))
+    pub(crate) fn is_nondeterministic(&self) -> bool {
+        matches!(self.cause, Cause::Nondeterminism(_))
     }
 }
 
 impl fmt::Display for Reason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.is_accident() && !self.is_promised() {
+        if self.is_nondeterministic() && !self.is_promised() {
             f.write_str("it does not say that it is reproducible, and ")?;
         }
         match &self.cause {
             Cause::Local => f.write_str("its rule has local = True"),
-            Cause::Accident(Accident::Other(text)) | Cause::Unportable(text) => f.write_str(text),
-            Cause::Accident(Accident::DownloadsOff) => {
+            Cause::Nondeterminism(Nondeterminism::Other(text)) | Cause::Unportable(text) => f.write_str(text),
+            Cause::Nondeterminism(Nondeterminism::DownloadsOff) => {
                 f.write_str("it went on without a download, as --repository_disable_download was given")
             }
-            Cause::Accident(Accident::InputChanged(input)) => write!(f, "the {input} changed while it ran"),
+            Cause::Nondeterminism(Nondeterminism::InputChanged(input)) => {
+                write!(f, "the {input} changed while it ran")
+            }
             Cause::RuleMakesNoPromise => {
                 f.write_str("its rule does not return repo_metadata(reproducible = True)")
             }
@@ -279,12 +286,12 @@ mod tests {
 
     #[test]
     fn a_changed_input_outweighs_other_accidents_in_any_order() {
-        let accidents = [Accident::InputChanged("file".into()), Accident::Other("text".into())];
+        let causes = [Nondeterminism::InputChanged("file".into()), Nondeterminism::Other("text".into())];
         for order in [[0, 1], [1, 0]] {
             let mut evidence = promised();
-            order.iter().for_each(|index| evidence.note(accidents[*index].clone()));
+            order.iter().for_each(|index| evidence.note(causes[*index].clone()));
             let reason = OPEN.judge(Subject::Made(Kind::Tree, &evidence)).unwrap_err();
-            assert!(!OPEN.still_withholds(&reason, || true));
+            assert!(!OPEN.unshared_result_is_reusable(&reason, || true));
         }
     }
 }

@@ -227,7 +227,7 @@ fn check_package(package: &str) -> Result<(), &'static str> {
 }
 
 fn check_target(name: &str) -> Result<(), &'static str> {
-    // Bazel lets "." and "dir/." name a folder.
+    // Bazel lets "." and "dir/." name a directory.
     let path = name.strip_suffix("/.").unwrap_or(name);
     if name != "." && path.split('/').any(|part| matches!(part, "" | "." | "..")) {
         return Err("a name may not be empty, or have an empty part, '.' or '..'");

@@ -7,13 +7,13 @@ use std::path::{self, Path, PathBuf};
 
 use rustix::fs::Access;
 
-/// Every program that `name` may mean, the likeliest first. A bare name is looked for in each folder of the `PATH`.
+/// Every program that `name` may mean, the likeliest first. A bare name is looked for in each directory of the `PATH`.
 pub(crate) fn named(name: &Path) -> impl Iterator<Item = PathBuf> + use<> {
     let places = if name.as_os_str().as_bytes().contains(&b'/') {
         vec![name.to_owned()]
     } else {
-        let folders = env::var_os("PATH");
-        folders.iter().flat_map(env::split_paths).map(|folder| folder.join(name)).collect()
+        let directories = env::var_os("PATH");
+        directories.iter().flat_map(env::split_paths).map(|directory| directory.join(name)).collect()
     };
     places.into_iter().filter_map(|place| path::absolute(place).ok()).filter(|place| is_program(place))
 }

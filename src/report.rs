@@ -22,7 +22,7 @@ pub(crate) enum Outcome {
     RemoteHit,
     /// Its rule ran.
     Fetched,
-    /// A flag put a folder in its place.
+    /// A flag put a directory in its place.
     Overridden,
 }
 

@@ -13,7 +13,8 @@ pub(super) fn write(in_place: &InPlace, lock_format: u32, session: &Session) -> 
     if in_place.hold.has_earlier_server && path.exists() {
         return Ok(());
     }
-    let is_sound = |evaluation: &Evaluation| !evaluation.not_shared.as_ref().is_some_and(Reason::is_accident);
+    let is_sound =
+        |evaluation: &Evaluation| !evaluation.not_shared.as_ref().is_some_and(Reason::is_nondeterministic);
     let results = Vec::from_iter(session.extensions().into_iter().filter(is_sound).map(|sound| sound.result));
     if results.is_empty() {
         return Ok(());

@@ -10,7 +10,7 @@ use super::record::Record;
 use super::server::Server;
 use super::shared_inodes::has_shared_inodes;
 use super::{BazelOutputBase, Obstacle, probe};
-use crate::config::{FolderFlag, Options};
+use crate::config::{DirectoryFlag, Options};
 use crate::digest::Digest;
 use crate::fetch::Session;
 use crate::inputs::{Environment, GitSetting, Input, Platform, Recorded};
@@ -86,10 +86,12 @@ impl Receiver {
         }
         let dialect = probe::dialect(bazel, options, interrupt)?;
         let contents = match (&options.bazel.repo_contents_cache, dialect.contents_cache) {
-            (_, ContentsCacheUse::Never) | (FolderFlag::Empty, _) => None,
-            (FolderFlag::Path(path), _) => Some(path.clone()),
-            (FolderFlag::Unset, ContentsCacheUse::WithFlag) => None,
-            (FolderFlag::Unset, _) => options.repository_cache.as_ref().map(|cache| cache.join("contents")),
+            (_, ContentsCacheUse::Never) | (DirectoryFlag::Empty, _) => None,
+            (DirectoryFlag::Path(path), _) => Some(path.clone()),
+            (DirectoryFlag::Unset, ContentsCacheUse::WithFlag) => None,
+            (DirectoryFlag::Unset, _) => {
+                options.repository_cache.as_ref().map(|cache| cache.join("contents"))
+            }
         };
         let contents = contents.as_deref().map(without_links);
         let contents_in_workspace = contents.clone().filter(|path| path.starts_with(&options.workspace));

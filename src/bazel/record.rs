@@ -13,11 +13,11 @@ use crate::inputs::{Input, Recorded};
 use crate::interp::Host;
 use crate::label::LabelRepo;
 use crate::text;
-use crate::workspace::{BazelCall, Origin, Watched};
+use crate::workspace::{BazelCall, BazelRecordedInput, Origin};
 
 pub(super) struct Record {
     pub(super) hash: Digest,
-    pub(super) lines: Vec<Watched>,
+    pub(super) lines: Vec<BazelRecordedInput>,
 }
 
 impl Record {
@@ -36,9 +36,13 @@ impl Record {
             lines.insert(resolver.watched(&input).map_err(|error| unsayable(&input, error))?);
         }
         for recorded in inputs.iter().filter(|recorded| is_listed(&recorded.input, call)) {
-            lines.insert(resolver.watched_then(recorded).map_err(|error| unsayable(&recorded.input, error))?);
+            lines.insert(
+                resolver.to_bazel_input(recorded).map_err(|error| unsayable(&recorded.input, error))?,
+            );
         }
-        for input in lines.iter().filter(|_| format.mappings == Mappings::Lines).filter_map(Watched::input) {
+        for input in
+            lines.iter().filter(|_| format.mappings == Mappings::Lines).filter_map(BazelRecordedInput::input)
+        {
             if let Input::Mapping { from, apparent } = input
                 && let LabelRepo::NotVisible { apparent, .. } = resolver.map(&from, &apparent)?
             {
@@ -57,7 +61,7 @@ impl Record {
         let mut lines = text.split('\n').filter(|line| !line.is_empty());
         Some(Self {
             hash: lines.next()?.parse().ok()?,
-            lines: lines.map(Watched::parse).collect::<Option<_>>()?,
+            lines: lines.map(BazelRecordedInput::parse).collect::<Option<_>>()?,
         })
     }
 
@@ -81,6 +85,6 @@ fn is_listed(input: &Input, call: &BazelCall) -> bool {
     match input {
         // Bazel would have to read all of `WORKSPACE` to check it, and that may need this repository.
         Input::Mapping { .. } => call.origin != Origin::WorkspaceFile,
-        other => Watched::covers(other),
+        other => BazelRecordedInput::covers(other),
     }
 }

@@ -27,16 +27,16 @@ impl Clean {
     pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
         let options = self.workspace.host_options(&context.invocation)?;
         let Cleaned { removed, left } = clean(&options, &context.reporter, &context.interrupt)?;
-        let (folder, left) =
+        let (directory, left) =
             (options.output_base.display(), Vec::from_iter(left.iter().map(|path| path.to_string_lossy())));
         let text = match (removed, left.is_empty()) {
-            (false, _) => format!("There is no output base at {folder}\n"),
-            (true, true) => format!("Removed {folder}\n"),
+            (false, _) => format!("There is no output base at {directory}\n"),
+            (true, true) => format!("Removed {directory}\n"),
             (true, false) => {
-                format!("Emptied {folder}, but for what is not repofetch's: {}\n", some_of(&left))
+                format!("Emptied {directory}, but for what is not repofetch's: {}\n", some_of(&left))
             }
         };
-        let json = json!({ "output_base": folder.to_string(), "removed": removed, "left": left });
+        let json = json!({ "output_base": directory.to_string(), "removed": removed, "left": left });
         context.console.print_either(&json, text)?;
         Ok(Exit::Success)
     }

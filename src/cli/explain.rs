@@ -156,7 +156,7 @@ fn details(explanation: &Explanation) -> Result<String, std::fmt::Error> {
         ("Rule", vec![explanation.rule.clone()]),
         ("Defined at", vec![explanation.location.clone()]),
         ("Attributes", attributes.collect()),
-        ("Key (HPre)", vec![explanation.key.to_string()]),
+        ("Key", vec![explanation.key.to_string()]),
         ("Made from", explanation.predeclared.clone()),
         ("Recorded inputs", explanation.recorded.clone()),
         ("Candidates", candidates.collect()),

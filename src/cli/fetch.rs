@@ -41,7 +41,7 @@ pub(super) struct Fetch {
 
 const EXAMPLES: &str = "\
 Examples:
-  repofetch fetch @zlib @abseil-cpp           Print their two folders
+  repofetch fetch @zlib @abseil-cpp           Print their two directories
   repofetch fetch --all --keep_going          Fetch all that can be fetched
   repofetch fetch @tool --force               Run the rule again
   repofetch fetch @tool --check_reproducible  Test a rule that you wrote";
@@ -68,14 +68,14 @@ impl Fetch {
         if context.console.wants_json() {
             context.console.print_json(&to_json(&fetched))?;
         } else if fetched.exit == Exit::Success {
-            let mut folders = Vec::new();
+            let mut directories = Vec::new();
             for (_, attempt) in &fetched.attempts {
                 if let Attempt::Ready(repo) = attempt {
-                    folders.extend(repo.path.as_os_str().as_bytes());
-                    folders.push(b'\n');
+                    directories.extend(repo.path.as_os_str().as_bytes());
+                    directories.push(b'\n');
                 }
             }
-            context.console.print(folders)?;
+            context.console.print(directories)?;
         }
         session.close_for_exit();
         Ok(fetched.exit)

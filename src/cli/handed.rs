@@ -24,12 +24,12 @@ pub(super) fn write_summary(text: &mut String, handed: &Handed, in_full: bool) -
             write_section(text, "It will fetch", left.iter().map(|(name, why)| (&**name, &**why)), in_full)?;
         }
     }
-    if let Some(folder) = &handed.contents_in_workspace {
+    if let Some(directory) = &handed.contents_in_workspace {
         writeln!(
             text,
             "  {bazel} will refuse to start, as its contents cache {} is inside the workspace. In .bazelrc, set \
-             --repo_contents_cache to a folder outside it, or to nothing",
-            folder.display()
+             --repo_contents_cache to a directory outside it, or to nothing",
+            directory.display()
         )?;
     }
     Ok(())

@@ -29,13 +29,13 @@ pub(super) fn start(console: &Console) -> Result<()> {
     Ok(())
 }
 
-/// `LEVEL` or `FOLDER=LEVEL`, with commas between. Other crates stay silent, as they may log headers.
+/// `LEVEL` or `DIRECTORY=LEVEL`, with commas between. Other crates stay silent, as they may log headers.
 fn targets(wanted: &str) -> Option<Targets> {
     wanted.split(',').map(str::trim).try_fold(Targets::new(), |targets, directive| {
-        let (folder, level) = directive.split_once('=').unwrap_or(("", directive));
-        let target = match folder.strip_prefix(CRATE).unwrap_or(folder).trim_start_matches(':') {
+        let (directory, level) = directive.split_once('=').unwrap_or(("", directive));
+        let target = match directory.strip_prefix(CRATE).unwrap_or(directory).trim_start_matches(':') {
             "" => CRATE.to_owned(),
-            folder => format!("{CRATE}::{folder}"),
+            directory => format!("{CRATE}::{directory}"),
         };
         Some(targets.with_target(target, level.parse::<LevelFilter>().ok()?))
     })

@@ -31,11 +31,11 @@ Examples:
   repofetch man | man -l -
   repofetch man ~/.local/share/man/man1")]
 pub(super) struct Man {
-    /// Write a page for each command into this folder
+    /// Write a page for each command into this directory
     #[arg(value_name = "DIR")]
-    folder: Option<PathBuf>,
+    directory: Option<PathBuf>,
     /// Print the reference of all flags, as Markdown
-    #[arg(long, conflicts_with = "folder")]
+    #[arg(long, conflicts_with = "directory")]
     markdown: bool,
 }
 
@@ -43,9 +43,9 @@ impl Man {
     pub(super) fn run(self, context: &Context) -> anyhow::Result<Exit> {
         if self.markdown {
             context.console.print(reference::markdown(Cli::command())?)?;
-        } else if let Some(folder) = self.folder {
-            fs_err::create_dir_all(&folder)?;
-            clap_mangen::generate_to(Cli::command(), folder)?;
+        } else if let Some(directory) = self.directory {
+            fs_err::create_dir_all(&directory)?;
+            clap_mangen::generate_to(Cli::command(), directory)?;
         } else {
             let mut page = Vec::new();
             clap_mangen::Man::new(Cli::command().disable_help_subcommand(true)).render(&mut page)?;

@@ -57,7 +57,7 @@ const OVERVIEW: &str = "\
 Examples:
   repofetch bazel test //...    Fetch what that needed last time, and run Bazel
   repofetch learn //...         Write down what it needs, for everyone
-  repofetch fetch @zlib         Fetch one repository, and print its folder
+  repofetch fetch @zlib         Fetch one repository, and print its directory
   repofetch explain @zlib       Tell why it is a hit or a miss
 
 Flags are spelt as in Bazel: --noNAME and --NAME=false turn a switch off, `experimental_` is optional, and the \
@@ -73,7 +73,7 @@ Examples:
 #[derive(clap::Subcommand)]
 #[command(defer = true)]
 enum Command {
-    /// Fetch repositories, and print the folder of each
+    /// Fetch repositories, and print the directory of each
     Fetch(Box<fetch::Fetch>),
     /// Fetch repositories, then run a command while nothing can evict them
     Run(Box<run::Run>),
@@ -85,7 +85,7 @@ enum Command {
     Learn(Box<learn::Learn>),
     /// Write all that a build downloads into a directory, for builds with no network
     Mirror(Box<mirror::Mirror>),
-    /// Copy repositories into a folder for Bazel's --vendor_dir
+    /// Copy repositories into a directory for Bazel's --vendor_dir
     Vendor(Box<vendor::Vendor>),
     /// Print --override_repository lines that point Bazel at the cached trees
     Bazelrc(Box<bazelrc::Bazelrc>),

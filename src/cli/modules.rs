@@ -17,7 +17,7 @@ pub(super) struct Modules {
 }
 
 const EXAMPLES: &str = "\
-A module that is overridden with a folder, an archive or a commit has the version _.
+A module that is overridden with a directory, an archive or a commit has the version _.
 
 Examples:
   repofetch modules

@@ -14,13 +14,13 @@ use crate::serve::{
 #[derive(clap::Args)]
 #[command(rename_all = "snake_case", after_help = EXAMPLES)]
 pub(super) struct Serve {
-    /// The folder to keep the cache in
+    /// The directory to keep the cache in
     #[arg(long, value_name = "DIR")]
     dir: PathBuf,
     /// HOST:PORT, or a port on loopback; port 0 picks a free one
     #[arg(long, value_name = "ADDRESS", value_parser = parse_address, default_value = "127.0.0.1:8080")]
     listen: SocketAddr,
-    /// Keep the folder within this size, such as 100G [default: what leaves a tenth of the disk free]
+    /// Keep the directory within this size, such as 100G [default: what leaves a tenth of the disk free]
     #[arg(long, value_name = "SIZE", value_parser = parse_limit)]
     max_size: Option<u64>,
     /// Refuse larger blobs

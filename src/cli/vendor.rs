@@ -9,7 +9,7 @@ use indexmap::IndexMap;
 use super::session::{FetchFlags, GOES_STALE};
 use super::values::some_of;
 use super::{Context, Exit, Usage};
-use crate::config::FolderFlag;
+use crate::config::DirectoryFlag;
 use crate::ops::Remark;
 use crate::ops::hand_over::HandOver;
 use crate::ops::vendor::{Leftovers, vendor};
@@ -41,7 +41,7 @@ impl Vendor {
         let mut hand_over = None;
         let (session, exit) = self.flags.fetch(context, |mut options| {
             // A stale tree is mended from its rule, not from itself.
-            options.bazel.vendor_dir = FolderFlag::Unset;
+            options.bazel.vendor_dir = DirectoryFlag::Unset;
             hand_over = Some(HandOver::new(options.clone(), &context.interrupt));
             context.open_for_bazel(options)
         })?;

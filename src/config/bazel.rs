@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use md5::{Digest, Md5};
 
-use super::flags::{CacheFlags, FolderFlag};
+use super::flags::{CacheFlags, DirectoryFlag};
 use super::{BazelFlags, Invocation, RunBazel, Target};
 
 #[derive(Clone, clap::Args)]
@@ -21,7 +21,7 @@ pub(super) struct HandOverFlags {
     /// Bazel's output base [default: as Bazel finds it]
     #[arg(long, value_name = "DIR", hide_short_help = true)]
     bazel_output_base: Option<OsString>,
-    /// The folder in which Bazel looks for vendored repositories
+    /// The directory in which Bazel looks for vendored repositories
     #[arg(long, value_name = "DIR", hide_short_help = true)]
     vendor_dir: Option<OsString>,
 }
@@ -31,10 +31,10 @@ pub(crate) struct BazelOptions {
     pub(crate) target: Target,
     pub(crate) run_bazel: RunBazel,
     pub(crate) hands_over: bool,
-    /// `None` if no flag names it and there is no home folder. It need not exist, and its links are not followed.
+    /// `None` if no flag names it and there is no home directory. It need not exist, and its links are not followed.
     pub(crate) output_base: Option<PathBuf>,
-    pub(crate) repo_contents_cache: FolderFlag,
-    pub(crate) vendor_dir: FolderFlag,
+    pub(crate) repo_contents_cache: DirectoryFlag,
+    pub(crate) vendor_dir: DirectoryFlag,
     pub(crate) startup: BazelFlags,
     /// The flags of Bazel's command, with each `--config` expanded.
     pub(crate) flags: BazelFlags,
@@ -79,7 +79,7 @@ impl HandOverFlags {
             hands_over: !self.nohand_over,
             output_base: given(self.bazel_output_base).map(|path| places.resolve(path)).or_else(by_default),
             repo_contents_cache: cache.repo_contents_cache(places),
-            vendor_dir: FolderFlag::of(self.vendor_dir.as_ref(), places),
+            vendor_dir: DirectoryFlag::of(self.vendor_dir.as_ref(), places),
             startup: invocation.startup_options().clone(),
             flags: invocation.applied.command.clone(),
         }

@@ -18,7 +18,7 @@ use crate::store;
 #[derive(clap::Args)]
 #[command(rename_all = "snake_case", next_help_heading = "Workspace and rc files")]
 pub(crate) struct RcFlags {
-    /// Use the workspace that holds this folder, instead of the current one
+    /// Use the workspace that holds this directory, instead of the current one
     #[arg(long, global = true, value_name = "DIR")]
     workspace: Option<PathBuf>,
     /// Apply the rc files' lines for this name; repeatable
@@ -36,7 +36,7 @@ pub(crate) struct RcFlags {
     /// Skip the workspace's .bazelrc and .repofetchrc
     #[arg(long, global = true, hide_short_help = true)]
     noworkspace_rc: bool,
-    /// Skip the home folder's .bazelrc and .repofetchrc
+    /// Skip the home directory's .bazelrc and .repofetchrc
     #[arg(long, global = true, hide_short_help = true)]
     nohome_rc: bool,
     /// Skip every rc file
@@ -59,21 +59,21 @@ pub(crate) struct CacheFlags {
     /// Bazel's repo contents cache, which the limits cover too; empty keeps all trees out of the cache [default: as the release does]
     #[arg(long, value_name = "DIR", hide_short_help = true)]
     repo_contents_cache: Option<OsString>,
-    /// The folder that holds the default cache and output bases [default: Bazel's own]
+    /// The directory that holds the default cache and output bases [default: Bazel's own]
     #[arg(long, value_name = "DIR", hide_short_help = true)]
     output_user_root: Option<OsString>,
 }
 
-/// A flag that names a folder, and that an empty value turns off.
+/// A flag that names a directory, and that an empty value turns off.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum FolderFlag {
+pub(crate) enum DirectoryFlag {
     Unset,
     Empty,
     /// Absolute.
     Path(PathBuf),
 }
 
-impl FolderFlag {
+impl DirectoryFlag {
     pub(super) fn of(value: Option<&OsString>, places: &Places) -> Self {
         match value {
             None => Self::Unset,
@@ -95,8 +95,8 @@ impl CacheFlags {
 
     pub(crate) fn root(&self, invocation: &Invocation) -> anyhow::Result<Option<PathBuf>> {
         Ok(match &self.repository_cache {
-            Some(folder) if folder.is_empty() => None,
-            Some(folder) => Some(invocation.places.resolve_in_workspace(folder)),
+            Some(directory) if directory.is_empty() => None,
+            Some(directory) => Some(invocation.places.resolve_in_workspace(directory)),
             None => Some(self.user_root(invocation)?.join("cache/repos/v1")),
         })
     }
@@ -119,8 +119,8 @@ impl CacheFlags {
         }
     }
 
-    pub(super) fn repo_contents_cache(&self, places: &Places) -> FolderFlag {
-        FolderFlag::of(self.repo_contents_cache.as_ref(), places)
+    pub(super) fn repo_contents_cache(&self, places: &Places) -> DirectoryFlag {
+        DirectoryFlag::of(self.repo_contents_cache.as_ref(), places)
     }
 
     /// Returns Bazel's `--output_user_root`, whose default depends on the release.
@@ -129,8 +129,8 @@ impl CacheFlags {
     }
 
     pub(super) fn user_root_of(&self, release: &Release, places: &Places) -> anyhow::Result<PathBuf> {
-        match self.output_user_root.as_ref().filter(|folder| !folder.is_empty()) {
-            Some(folder) => Ok(places.resolve(folder)),
+        match self.output_user_root.as_ref().filter(|directory| !directory.is_empty()) {
+            Some(directory) => Ok(places.resolve(directory)),
             None => places.default_user_root(release),
         }
     }
@@ -139,7 +139,7 @@ impl CacheFlags {
 #[derive(Clone, clap::Args)]
 #[command(rename_all = "snake_case", next_help_heading = "Downloads")]
 pub(crate) struct DownloadFlags {
-    /// Look in this folder before downloading; repeatable
+    /// Look in this directory before downloading; repeatable
     #[arg(long, value_name = "DIR")]
     distdir: Vec<OsString>,
     /// Rewrite or block URLs as this file says; repeatable

@@ -23,13 +23,13 @@ enum Command {
     Fetch(WorkspaceFlags),
 }
 
-/// The options that `fetch` would have with these flags, in the workspace that holds `folder`.
+/// The options that `fetch` would have with these flags, in the workspace that holds `directory`.
 pub(crate) fn options_in(
-    folder: &Path,
+    directory: &Path,
     flags: Vec<OsString>,
     run_bazel: RunBazel,
 ) -> anyhow::Result<Options> {
-    let words = ["fetch".into(), "--workspace".into(), folder.into()].into_iter().chain(flags);
+    let words = ["fetch".into(), "--workspace".into(), directory.into()].into_iter().chain(flags);
     let (Program { command: Command::Fetch(flags), .. }, invocation) =
         parse_as(words.collect(), Caller::Library(run_bazel))?;
     flags.options(&invocation)

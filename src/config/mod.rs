@@ -25,7 +25,7 @@ pub(crate) use self::arguments::{Launcher, REPOS, parse, parse_launch, place_of_
 pub(crate) use self::bazel::BazelOptions;
 pub(crate) use self::bazel_flags::{BazelFlag, BazelFlags, bazel_boolean};
 pub(crate) use self::bazel_line::BazelLine;
-pub(crate) use self::flags::{CacheFlags, FolderFlag, RcFlags};
+pub(crate) use self::flags::{CacheFlags, DirectoryFlag, RcFlags};
 pub(crate) use self::invocation::Invocation;
 pub(crate) use self::library::options_in;
 pub(crate) use self::options::Options;

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::BazelOptions;
-use super::FolderFlag;
+use super::DirectoryFlag;
 use crate::gate::{Gate, Uploads};
 use crate::inputs::Platform;
 use crate::interp::Tools;
@@ -35,7 +35,7 @@ pub(crate) struct Options {
     pub(crate) jobs: usize,
     /// Where a trace of the run is to be written.
     pub(crate) profile: Option<PathBuf>,
-    /// `--override_repository`, in order: a canonical or apparent name, and a folder.
+    /// `--override_repository`, in order: a canonical or apparent name, and a directory.
     pub(crate) repository_overrides: Vec<(String, PathBuf)>,
     pub(crate) resolution: workspace::Settings,
     pub(crate) network: net::Settings,
@@ -92,7 +92,8 @@ impl Options {
 
     pub(crate) fn gate(&self) -> Gate {
         Gate {
-            has_cache: self.repository_cache.is_some() && self.bazel.repo_contents_cache != FolderFlag::Empty,
+            has_cache: self.repository_cache.is_some()
+                && self.bazel.repo_contents_cache != DirectoryFlag::Empty,
             uploads: self.remote.as_ref().map_or(Uploads::Nothing, |remote| remote.uploads),
             downloads_are_off: self.download.disable_download,
             is_trial: self.is_trial,
@@ -121,10 +122,12 @@ impl Options {
 
     /// The platforms other than the host's that the output base has been used for.
     pub(crate) fn earlier_platforms(&self) -> Vec<Platform> {
-        let folders = std::fs::read_dir(self.output_base.join(store::OutputBases::PLATFORMS))
+        let directories = std::fs::read_dir(self.output_base.join(store::OutputBases::PLATFORMS))
             .into_iter()
             .flatten()
             .flatten();
-        folders.filter_map(|folder| folder.file_name().to_str()?.replacen('-', "/", 1).parse().ok()).collect()
+        directories
+            .filter_map(|directory| directory.file_name().to_str()?.replacen('-', "/", 1).parse().ok())
+            .collect()
     }
 }

@@ -1,4 +1,4 @@
-//! The workspace, the home folder, and the folders that are used when no flag names one.
+//! The workspace, the home directory, and the directories that are used when no flag names one.
 
 use std::env;
 use std::ffi::{CStr, OsStr, OsString};
@@ -21,16 +21,16 @@ pub(crate) struct Places {
 }
 
 impl Places {
-    /// Looks for the workspace at and above `start`, or else the current folder.
+    /// Looks for the workspace at and above `start`, or else the current directory.
     pub(crate) fn find(start: Option<&Path>) -> anyhow::Result<Self> {
-        let current = env::current_dir().context("cannot tell the current folder")?;
+        let current = env::current_dir().context("cannot tell the current directory")?;
         let home = env::home_dir().filter(|home| home.is_absolute());
         let mut places = Self { current, workspace: None, home };
         let start = match start {
-            Some(folder) => fs_err::canonicalize(places.resolve(folder)).map_err(Usage::error)?,
+            Some(directory) => fs_err::canonicalize(places.resolve(directory)).map_err(Usage::error)?,
             None => places.current.clone(),
         };
-        places.workspace = start.ancestors().find(|folder| has_boundary(folder)).map(Path::to_owned);
+        places.workspace = start.ancestors().find(|directory| has_boundary(directory)).map(Path::to_owned);
         Ok(places)
     }
 
@@ -38,12 +38,12 @@ impl Places {
         self.workspace.as_deref().ok_or_else(|| {
             Usage::error(
                 "not in a Bazel workspace: there is no MODULE.bazel, REPO.bazel or WORKSPACE file in this \
-                 folder or above it. Change to a workspace, or name one with --workspace=DIR",
+                 directory or above it. Change to a workspace, or name one with --workspace=DIR",
             )
         })
     }
 
-    /// Makes a flag's path absolute. It may start with `~` or `%workspace%`, or at the current folder.
+    /// Makes a flag's path absolute. It may start with `~` or `%workspace%`, or at the current directory.
     pub(crate) fn resolve(&self, path: impl AsRef<Path>) -> PathBuf {
         self.resolve_from(&self.current, path.as_ref())
     }
@@ -73,7 +73,9 @@ impl Places {
         let cache_home = self.directory_in_variable("XDG_CACHE_HOME");
         let root = root.or_else(|| release.output_root(env::consts::OS, self.home.as_deref(), cache_home));
         let root = root.ok_or_else(|| {
-            Usage::error("there is no home folder to keep the cache in: set HOME, or --output_user_root=DIR")
+            Usage::error(
+                "there is no home directory to keep the cache in: set HOME, or --output_user_root=DIR",
+            )
         })?;
         let mut name = OsString::from("_bazel_");
         name.push(user_name());

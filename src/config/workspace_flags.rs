@@ -25,11 +25,11 @@ use crate::workspace::{self, CompatibilityCheck, LockfileMode, parse_yanked_vers
 #[derive(Clone, clap::Args)]
 #[command(rename_all = "snake_case", next_help_heading = "Repositories")]
 pub(crate) struct WorkspaceFlags {
-    /// Where this workspace's repositories appear, below external/ [default: a folder of repofetch's own]
+    /// Where this workspace's repositories appear, below external/ [default: a directory of repofetch's own]
     #[arg(long, value_name = "DIR")]
     output_base: Option<OsString>,
-    /// Use a folder in place of a repository; repeatable
-    #[arg(long, value_name = "NAME=DIR", value_parser = name_and_folder())]
+    /// Use a directory in place of a repository; repeatable
+    #[arg(long, value_name = "NAME=DIR", value_parser = name_and_directory())]
     override_repository: Vec<(String, PathBuf)>,
     /// Show rules this platform, on which they may run no program; repeatable for prewarm
     #[arg(long, value_name = "OS/ARCH")]
@@ -97,8 +97,8 @@ impl WorkspaceFlags {
         // Our own output base stays where it is when the workspace moves to another release.
         let user_root = self.cache.user_root_of(&Release::default(), places);
         let bazel = self.bazel.options(invocation, workspace, &self.cache, target.clone());
-        let output_base = match self.output_base.filter(|folder| !folder.is_empty()) {
-            Some(folder) => places.resolve(folder),
+        let output_base = match self.output_base.filter(|directory| !directory.is_empty()) {
+            Some(directory) => places.resolve(directory),
             None => {
                 let hash = Digest::of(workspace.as_os_str().as_bytes());
                 user_root?.join(OutputBases::OURS).join(faster_hex::hex_string(&hash.0[..8]))
@@ -213,11 +213,11 @@ struct ModuleFlags {
     /// Look for modules here; repeatable [default: the Bazel Central Registry]
     #[arg(long, value_name = "URL")]
     registry: Vec<String>,
-    /// Use a folder in place of a module; repeatable
-    #[arg(long, value_name = "NAME=DIR", value_parser = name_and_folder())]
+    /// Use a directory in place of a module; repeatable
+    #[arg(long, value_name = "NAME=DIR", value_parser = name_and_directory())]
     override_module: Vec<(String, PathBuf)>,
-    /// Give the root module a folder as a further repository; repeatable
-    #[arg(long, value_name = "NAME=DIR", value_parser = name_and_folder(), hide_short_help = true)]
+    /// Give the root module a directory as a further repository; repeatable
+    #[arg(long, value_name = "NAME=DIR", value_parser = name_and_directory(), hide_short_help = true)]
     inject_repository: Vec<(String, PathBuf)>,
     /// Accept these yanked versions, or `all`; repeatable
     #[arg(long, value_name = "NAME@VERSION,…", value_parser = parse_yanked_versions)]
@@ -300,18 +300,18 @@ impl clap::ValueEnum for LockfileMode {
     }
 }
 
-fn name_and_folder() -> impl TypedValueParser<Value = (String, PathBuf)> {
+fn name_and_directory() -> impl TypedValueParser<Value = (String, PathBuf)> {
     OsStringValueParser::new().try_map(|word| match split_at_equals(&word) {
-        (name, Some(folder)) if !name.is_empty() => {
-            Ok((name.to_string_lossy().trim_start_matches('@').to_owned(), folder.into()))
+        (name, Some(directory)) if !name.is_empty() => {
+            Ok((name.to_string_lossy().trim_start_matches('@').to_owned(), directory.into()))
         }
-        _ => Err("expected a name, `=` and a folder"),
+        _ => Err("expected a name, `=` and a directory"),
     })
 }
 
-/// The last folder for each name. An empty one cancels the override.
+/// The last directory for each name. An empty one cancels the override.
 fn overrides(given: Vec<(String, PathBuf)>, places: &Places) -> Vec<(String, PathBuf)> {
     let mut last = indexmap::IndexMap::<_, _>::from_iter(given);
-    last.retain(|_, folder| !folder.as_os_str().is_empty());
-    last.into_iter().map(|(name, folder)| (name, places.resolve(in_home_of_account(&folder)))).collect()
+    last.retain(|_, directory| !directory.as_os_str().is_empty());
+    last.into_iter().map(|(name, directory)| (name, places.resolve(in_home_of_account(&directory)))).collect()
 }

@@ -24,7 +24,7 @@ pub(crate) enum Algorithm {
 impl Algorithm {
     pub(crate) const ALL: [Self; 5] = [Self::Sha1, Self::Sha256, Self::Sha384, Self::Sha512, Self::Blake3];
 
-    /// The name in an integrity string, and of the folder in the download cache.
+    /// The name in an integrity string, and of the directory in the download cache.
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Sha1 => "sha1",

@@ -13,7 +13,7 @@ use super::client::{Client, Load, Reply};
 use super::mirror::Mirror;
 use super::resume::Version;
 use super::retry::{Fault, Stop};
-use crate::net::{Downgrade, Failure, Outlook, Redirects, Target, text_of};
+use crate::net::{Downgrade, Failure, Redirects, Retry, Target, text_of};
 
 const BUFFER_BYTES: usize = 256 * 1024;
 /// Files with these endings are not worth compressing for the way.
@@ -47,8 +47,10 @@ impl<'a> Body<'a> {
         stop: &'a Stop,
     ) -> Result<Self, Fault> {
         if mirror.is_local() {
-            let path =
-                mirror.url().to_file_path().map_err(|()| Fault::hopeless("a file URL cannot name a host"))?;
+            let path = mirror
+                .url()
+                .to_file_path()
+                .map_err(|()| Fault::permanent("a file URL cannot name a host"))?;
             return Self::of_file(&path);
         }
         let redirects = Redirects::from(mirror.target.clone(), query.downgrade);
@@ -80,13 +82,13 @@ impl<'a> Body<'a> {
 
     pub(super) fn of_file(path: &Path) -> Result<Self, Fault> {
         let unreadable = |error: io::Error| match error.kind() {
-            ErrorKind::NotFound | ErrorKind::NotADirectory => Failure::new(Outlook::Absent, error).into(),
-            _ => Fault::hopeless(error),
+            ErrorKind::NotFound | ErrorKind::NotADirectory => Failure::new(Retry::Absent, error).into(),
+            _ => Fault::permanent(error),
         };
         // Opening a pipe could hang, and a device may have no end.
         let metadata = path.metadata().map_err(unreadable)?;
         if !metadata.is_file() {
-            return Err(Fault::hopeless("it is not a regular file"));
+            return Err(Fault::permanent("it is not a regular file"));
         }
         let reader = Box::new(BufReader::with_capacity(BUFFER_BYTES, File::open(path).map_err(unreadable)?));
         Ok(Self { reader, start: 0, total: Some(metadata.len()), version: None })
@@ -96,7 +98,7 @@ impl<'a> Body<'a> {
     pub(super) fn drain(&mut self, mut take: impl FnMut(&[u8]) -> Result<(), Fault>) -> Result<(), Fault> {
         loop {
             let piece =
-                self.reader.fill_buf().map_err(|error| error.downcast().unwrap_or_else(Fault::hopeless))?;
+                self.reader.fill_buf().map_err(|error| error.downcast().unwrap_or_else(Fault::permanent))?;
             if piece.is_empty() {
                 return Ok(());
             }

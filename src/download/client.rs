@@ -13,7 +13,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use super::Settings;
 use super::retry::{Fault, Stop};
 use crate::interrupt::Interrupt;
-use crate::net::{self, Failure, HttpClient, Network, Outlook, Redirects, Renewal, Response, Target};
+use crate::net::{self, Failure, HttpClient, Network, Redirects, Renewal, Response, Retry, Target};
 use crate::tasks::lock;
 
 /// Twice what Bazel runs in all. Hosts such as GitHub turn away a client that asks for much more.
@@ -80,9 +80,9 @@ impl Client {
             }
         };
         follow().map_err(|fault| match fault {
-            Fault::Mirror(Failure { outlook, reason }) if redirects.has_moved() => {
+            Fault::Mirror(Failure { retry, reason }) if redirects.has_moved() => {
                 let place = redirects.hop().place();
-                Failure::new(outlook, format!("{reason}, after a redirect to {place}")).into()
+                Failure::new(retry, format!("{reason}, after a redirect to {place}")).into()
             }
             fault => fault,
         })
@@ -119,20 +119,20 @@ impl Client {
     fn wait<T>(
         &self,
         future: impl Future<Output = Result<T, Failure>>,
-        patience: Duration,
+        timeout: Duration,
         stop: &Stop,
     ) -> Result<T, Fault> {
-        self.network.runtime().map_err(Fault::hopeless)?.block_on(async {
+        self.network.runtime().map_err(Fault::permanent)?.block_on(async {
             let (mut future, start) = (pin!(future), Instant::now());
             loop {
                 stop.check()?;
                 if let Ok(result) = tokio::time::timeout(Interrupt::POLL, &mut future).await {
                     return Ok(result?);
                 }
-                if start.elapsed() > patience {
+                if start.elapsed() > timeout {
                     let reason =
-                        format!("timed out after {patience:.1?} of silence; see --http_timeout_scaling");
-                    return Err(Failure::new(Outlook::Passing(None), reason).into());
+                        format!("timed out after {timeout:.1?} of silence; see --http_timeout_scaling");
+                    return Err(Failure::new(Retry::Transient(None), reason).into());
                 }
             }
         })
@@ -160,7 +160,7 @@ impl Slots {
                 (Arc::clone(hosts.entry(host.to_owned()).or_insert_with(new)), count)
             }
         };
-        slots.acquire_many_owned(count).await.map_err(Failure::hopeless)
+        slots.acquire_many_owned(count).await.map_err(Failure::permanent)
     }
 }
 
@@ -170,8 +170,5 @@ fn refusal(response: &Response) -> Failure {
         StatusCode::UNAUTHORIZED => "; check the netrc file or --credential_helper",
         _ => "",
     };
-    Failure::new(
-        Outlook::of_reply(status, response.headers()),
-        format!("the server answered {status}{advice}"),
-    )
+    Failure::new(Retry::of_reply(status, response.headers()), format!("the server answered {status}{advice}"))
 }

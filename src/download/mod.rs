@@ -46,7 +46,7 @@ use crate::report::Reporter;
 use crate::store::Store;
 use crate::tasks::{Background, lock};
 
-const CLEANUP_PATIENCE: Duration = Duration::from_millis(500);
+const CLEANUP_TIMEOUT: Duration = Duration::from_millis(500);
 
 pub(crate) struct Downloader {
     router: Router,
@@ -125,7 +125,7 @@ impl Downloader {
     /// Gives cancelled transfers the time to remove their files.
     pub(crate) fn let_transfers_end(&self) {
         let start = Instant::now();
-        self.lookups.wait_until_idle(|| start.elapsed() < CLEANUP_PATIENCE);
-        self.transfers.wait_until_idle(|| start.elapsed() < CLEANUP_PATIENCE);
+        self.lookups.wait_until_idle(|| start.elapsed() < CLEANUP_TIMEOUT);
+        self.transfers.wait_until_idle(|| start.elapsed() < CLEANUP_TIMEOUT);
     }
 }

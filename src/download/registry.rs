@@ -11,7 +11,7 @@ use super::retry::{Fault, Retrier, Stop};
 use super::{BlobName, Downloader, Error, Services};
 use crate::digest::Digest;
 use crate::gate::{Pass, Subject};
-use crate::net::{Downgrade, Failure, Outlook};
+use crate::net::{Downgrade, Failure, Retry};
 use crate::tasks::{expect_waiting, lock};
 
 impl Downloader {
@@ -46,11 +46,10 @@ impl Downloader {
         let result = retrier.run(&[mirror], |mirror| {
             let result = self.read(mirror, downgrade, limit, &stop);
             unreachable = match &result {
-                Err(Fault::Mirror(Failure { outlook: Outlook::Absent, .. })) => return Ok(None),
-                Err(Fault::Mirror(Failure {
-                    outlook: Outlook::Unreachable | Outlook::UnknownHost,
-                    reason,
-                })) => Some(reason.clone()),
+                Err(Fault::Mirror(Failure { retry: Retry::Absent, .. })) => return Ok(None),
+                Err(Fault::Mirror(Failure { retry: Retry::Unreachable | Retry::UnknownHost, reason })) => {
+                    Some(reason.clone())
+                }
                 _ => None,
             };
             result.map(Some)
@@ -97,7 +96,7 @@ impl Downloader {
         };
         let mut sink = Bounded { bytes: Vec::new(), limit };
         let mut body = Body::open(&self.services.client, mirror, &query, stop)?;
-        body.drain(|piece| sink.write_all(piece).map_err(Fault::hopeless))?;
+        body.drain(|piece| sink.write_all(piece).map_err(Fault::permanent))?;
         Ok(sink.bytes)
     }
 }

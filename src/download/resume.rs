@@ -55,7 +55,7 @@ impl Version {
     ) -> Result<(), Failure> {
         let range = text_of(headers, CONTENT_RANGE);
         let misplaced =
-            || Failure::hopeless(format!("the server sent {range:?} for the bytes from {offset}"));
+            || Failure::permanent(format!("the server sent {range:?} for the bytes from {offset}"));
         let rest = range.strip_prefix(&format!("bytes {offset}-")).and_then(|rest| rest.split_once('/'));
         let (last, total) = rest.ok_or_else(misplaced)?;
         let end = last.parse::<u64>().ok().and_then(|last| last.checked_add(1)).ok_or_else(misplaced)?;
@@ -69,6 +69,6 @@ impl Version {
             && headers.get(ETAG) == self.tag.as_ref()
             && has_same_date
             && self.total.is_none_or(|total| total == end);
-        if is_same { Ok(()) } else { Err(Failure::hopeless("the file changed while it was downloaded")) }
+        if is_same { Ok(()) } else { Err(Failure::permanent("the file changed while it was downloaded")) }
     }
 }

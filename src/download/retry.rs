@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::mirror::Mirror;
 use super::{Error, Settings};
 use crate::interrupt::{Interrupt, Interrupted};
-use crate::net::{Failure, Outlook, backoff};
+use crate::net::{Failure, Retry, backoff};
 use crate::report::{Event, Reporter};
 
 /// The longest pause, whatever a server asks for in `Retry-After`.
@@ -27,8 +27,8 @@ pub(super) enum Fault {
 }
 
 impl Fault {
-    pub(super) fn hopeless(reason: impl ToString) -> Self {
-        Failure::hopeless(reason).into()
+    pub(super) fn permanent(reason: impl ToString) -> Self {
+        Failure::permanent(reason).into()
     }
 }
 
@@ -122,12 +122,12 @@ impl Retrier<'_> {
 
     /// The pause before a mirror's next attempt, if it has one left.
     fn delay(&self, history: &History) -> Option<Duration> {
-        let outlook = history.last.as_ref().filter(|_| !history.resumes).map(|failure| failure.outlook);
-        let (attempts, asked_for) = match outlook {
+        let retry = history.last.as_ref().filter(|_| !history.resumes).map(|failure| failure.retry);
+        let (attempts, asked_for) = match retry {
             None => return Some(Duration::ZERO),
-            Some(Outlook::Absent | Outlook::Hopeless | Outlook::UnknownHost) => return None,
-            Some(Outlook::Unreachable | Outlook::Forbidden) => (self.settings.attempts.div_ceil(2), None),
-            Some(Outlook::Passing(asked_for)) => (self.settings.attempts, asked_for),
+            Some(Retry::Absent | Retry::Never | Retry::UnknownHost) => return None,
+            Some(Retry::Unreachable | Retry::Forbidden) => (self.settings.attempts.div_ceil(2), None),
+            Some(Retry::Transient(asked_for)) => (self.settings.attempts, asked_for),
         };
         let longest =
             Some(self.settings.max_retry_delay).filter(|delay| !delay.is_zero()).unwrap_or(MAX_DELAY);
@@ -169,8 +169,8 @@ mod tests {
         let mut asked = String::new();
         let result: Result<(), Error> = retrier.run(&mirrors, |mirror| {
             asked += &mirror.base_name;
-            let outlook = if mirror.base_name == "b" { Outlook::Absent } else { Outlook::Passing(None) };
-            Err(Failure::new(outlook, "no").into())
+            let retry = if mirror.base_name == "b" { Retry::Absent } else { Retry::Transient(None) };
+            Err(Failure::new(retry, "no").into())
         });
         assert_eq!(asked, "aaabcccaacc");
         assert!(
@@ -183,7 +183,7 @@ mod tests {
         let (settings, stop) = (Settings::default(), Stop::new(Interrupt::default()));
         let retrier = Retrier { settings: &settings, reporter: &Reporter::silent(), stop: &stop, job: None };
         let delay = |failures, seconds: Option<u64>| {
-            let last = Some(Failure::new(Outlook::Passing(seconds.map(Duration::from_secs)), ""));
+            let last = Some(Failure::new(Retry::Transient(seconds.map(Duration::from_secs)), ""));
             retrier.delay(&History { failures, last, resumes: false }).map(|delay| delay.as_millis())
         };
         assert!(matches!(delay(1, None), Some(75..=125)));

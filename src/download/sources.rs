@@ -17,7 +17,7 @@ use super::{Attempt, BlobName, Downloaded, Error, Services};
 use crate::digest::Checksum;
 use crate::gate::{Pass, Subject};
 use crate::inputs::DownloadRecord;
-use crate::net::{Downgrade, Failure, Outlook, redact};
+use crate::net::{Downgrade, Failure, Retry, redact};
 use crate::report::Event;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
@@ -65,9 +65,9 @@ impl<'a> Sources<'a> {
     fn ask_distdirs(&self) -> Result<Option<Downloaded>, Error> {
         let settings = &self.services.settings;
         // As in Bazel, blocking every URL blocks the distdirs too.
-        for folder in settings.distdirs.iter().filter(|_| self.plan.mirrors.is_ok()) {
+        for directory in settings.distdirs.iter().filter(|_| self.plan.mirrors.is_ok()) {
             for name in self.plan.distdir_names() {
-                let path = settings.workspace.join(folder).join(name);
+                let path = settings.workspace.join(directory).join(name);
                 let copied = Body::of_file(&path).and_then(|mut body| {
                     let mut spool = self.new_spool()?;
                     self.pour(&mut body, &mut spool, &path.to_string_lossy())?;
@@ -149,10 +149,8 @@ impl<'a> Sources<'a> {
         };
         let mut body = match Body::open(&self.services.client, mirror, &query, &self.transfer.stop) {
             // A server that botches ranges, or has another version by now, may still send the whole file.
-            Err(Fault::Mirror(Failure { outlook: Outlook::Hopeless, reason }))
-                if partial.take().is_some() =>
-            {
-                return Err(Failure::new(Outlook::Passing(None), reason).into());
+            Err(Fault::Mirror(Failure { retry: Retry::Never, reason })) if partial.take().is_some() => {
+                return Err(Failure::new(Retry::Transient(None), reason).into());
             }
             result => result?,
         };
@@ -163,7 +161,7 @@ impl<'a> Sources<'a> {
         match self.pour(&mut body, &mut spool, &mirror.shown()) {
             // The two parts may be of different files, so the whole deserves a try.
             Ok(()) if body.start > 0 => {
-                self.verify(spool).map_err(|fault| Failure::new(Outlook::Passing(None), fault).into())
+                self.verify(spool).map_err(|fault| Failure::new(Retry::Transient(None), fault).into())
             }
             Ok(()) => self.verify(spool),
             Err(fault) => {
@@ -210,7 +208,7 @@ impl<'a> Sources<'a> {
         if let Some(wanted) = self.plan.request.checksum.as_ref().filter(|wanted| **wanted != checksum) {
             let both_ways = |checksum: &Checksum| format!("{} ({checksum})", checksum.hex());
             let (actual, wanted) = (both_ways(&checksum), both_ways(wanted));
-            return Err(Fault::hopeless(format!("the checksum is {actual}, but the rule wants {wanted}")));
+            return Err(Fault::permanent(format!("the checksum is {actual}, but the rule wants {wanted}")));
         }
         if let Some(Err(error)) =
             pending.map(|pending| pending.commit(&checksum, &self.plan.request.canonical_id))

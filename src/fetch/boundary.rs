@@ -1,4 +1,4 @@
-//! Marks a folder as a repository.
+//! Marks a directory as a repository.
 
 use std::path::Path;
 
@@ -12,7 +12,7 @@ pub(super) fn add_boundary(root: &Path, with_workspace_file: bool) -> Result<()>
         return Ok(());
     }
     if !root.is_dir() {
-        bail!("the rule made no folder; it must create at least one file");
+        bail!("the rule made no directory; it must create at least one file");
     }
     if let Ok(target) = root.read_link() {
         bail!("{} has none of {}; add one, which may be empty", target.display(), BOUNDARY_FILES.join(", "));
@@ -20,7 +20,7 @@ pub(super) fn add_boundary(root: &Path, with_workspace_file: bool) -> Result<()>
     for name in ["REPO.bazel"].into_iter().chain(with_workspace_file.then_some("WORKSPACE")) {
         // It may be there as a dangling link, which must not be written through.
         _ = std::fs::remove_file(root.join(name));
-        fs_err::File::create_new(root.join(name)).context("cannot mark the folder as a repository")?;
+        fs_err::File::create_new(root.join(name)).context("cannot mark the directory as a repository")?;
     }
     Ok(())
 }

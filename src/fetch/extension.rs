@@ -111,7 +111,7 @@ impl<'a> ExtensionFetch<'a> {
                 Some(hit) => self.keep(hit)?,
                 None => self.evaluate(&[entry.id()], Existing::Keep)?,
             },
-            Finding::Miss(_lock) => match self.session.in_view(&self.job, || self.receive())? {
+            Finding::Miss(_lock) => match self.session.with_progress(&self.job, || self.receive())? {
                 Some(received) => received,
                 None => self.evaluate(&[], Existing::Keep)?,
             },
@@ -121,7 +121,8 @@ impl<'a> ExtensionFetch<'a> {
 
     /// Bazel pins the result of an extension that makes no promise, and its `--force` leaves a pin alone.
     fn is_as_good_as_pinned(&self) -> bool {
-        self.read_unshared().is_some_and(|kept| !kept.reason.is_promised() && !kept.reason.is_accident())
+        self.read_unshared()
+            .is_some_and(|kept| !kept.reason.is_promised() && !kept.reason.is_nondeterministic())
     }
 
     fn read_unshared(&self) -> Option<UnsharedResult> {
@@ -130,7 +131,7 @@ impl<'a> ExtensionFetch<'a> {
 
     fn is_current(&self, kept: &UnsharedResult) -> bool {
         kept.key == self.key
-            && self.session.still_withholds(&kept.reason)
+            && self.session.unshared_result_is_reusable(&kept.reason)
             && self.session.resolver().holds(&kept.result.provenance.inputs)
     }
 
@@ -175,8 +176,9 @@ impl<'a> ExtensionFetch<'a> {
             site: session.output_base.site(&working_directory),
         };
         let started = SystemTime::now();
-        let output = session
-            .in_view(&self.job, || session.workspace.interpreter.run_extension(&session.resolver(), call));
+        let output = session.with_progress(&self.job, || {
+            session.workspace.interpreter.run_extension(&session.resolver(), call)
+        });
         tree::remove(working_directory.root())?;
         let ExtensionOutput { repos, metadata, mut trace } = output?;
         let verdict = self.sharing().judge(&plan.symbol, started, &mut trace)?;

@@ -1,4 +1,4 @@
-//! The repositories that no rule makes: folders that a flag names, vendored trees, and `@bazel_tools`.
+//! The repositories that no rule makes: directories that a flag names, vendored trees, and `@bazel_tools`.
 
 use std::path::{Path, PathBuf};
 
@@ -10,10 +10,10 @@ use crate::label::RepoName;
 use crate::workspace::{BOUNDARY_FILES, has_boundary};
 
 impl Session {
-    /// The folder that stands in for what a repository's rule would make.
+    /// The directory that stands in for what a repository's rule would make.
     pub(crate) fn override_of(&self, name: &RepoName) -> Result<Option<PathBuf>> {
-        if let Some(folder) = self.flagged_folder(name)? {
-            return Ok(Some(folder.to_owned()));
+        if let Some(directory) = self.flagged_directory(name)? {
+            return Ok(Some(directory.to_owned()));
         }
         let vendor = self.vendor.as_ref().filter(|_| !name.is_bazel_tools());
         vendor.map_or(Ok(None), |vendor| vendor.tree_of(self, name))
@@ -26,23 +26,23 @@ impl Session {
         }
     }
 
-    fn flagged_folder(&self, name: &RepoName) -> Result<Option<&Path>> {
-        for (given, folder) in self.overrides.iter().rev() {
+    fn flagged_directory(&self, name: &RepoName) -> Result<Option<&Path>> {
+        for (given, directory) in self.overrides.iter().rev() {
             if self.resolver().is_named(name, given)? {
-                return Ok(Some(folder.as_path()).filter(|folder| !folder.as_os_str().is_empty()));
+                return Ok(Some(directory.as_path()).filter(|directory| !directory.as_os_str().is_empty()));
             }
         }
         Ok(None)
     }
 
-    pub(super) fn link_override(&self, name: &RepoName, folder: &Path) -> Result<()> {
-        if !has_boundary(folder) {
+    pub(super) fn link_override(&self, name: &RepoName, directory: &Path) -> Result<()> {
+        if !has_boundary(directory) {
             bail!(
-                "cannot override {name} with {}: it must be a folder with one of {}",
-                folder.display(),
+                "cannot override {name} with {}: it must be a directory with one of {}",
+                directory.display(),
                 BOUNDARY_FILES.join(", ")
             );
         }
-        self.destination.link(self, name, folder)
+        self.destination.link(self, name, directory)
     }
 }

@@ -9,12 +9,12 @@ use anyhow::Result;
 use super::Session;
 use crate::digest::Digest;
 use crate::inputs::{Input, Recorded};
-use crate::store::{Candidate, Entry, EntryId, KeyLock, Patience};
+use crate::store::{Candidate, Entry, EntryId, KeyLock, LockTimeout};
 use crate::tasks;
 
 /// How long a fetch that another of ours needs waits for a key. That other one may hold a key
 /// itself, which a second process with the opposite order could be waiting for.
-const NESTED_PATIENCE: Duration = Duration::from_secs(120);
+const NESTED_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// One key of the cache, as this workspace sees it.
 #[derive(Clone, Copy)]
@@ -38,7 +38,7 @@ impl<'a> Lookup<'a> {
             return Ok(Finding::Hit(entry));
         }
         tracing::debug!(job, key = %self.key, "miss");
-        let lock = self.session.in_view(job, || self.lock())?;
+        let lock = self.session.with_progress(job, || self.lock())?;
         Ok(find().map_or(Finding::Miss(lock), Finding::Hit))
     }
 
@@ -80,12 +80,12 @@ impl<'a> Lookup<'a> {
     /// The lock only saves work, so a cache that cannot give one is no failure.
     pub(super) fn lock(self) -> Result<Option<KeyLock>> {
         let Some(store) = self.session.entries() else { return Ok(None) };
-        let patience = match self.session.lock_timeout {
-            Some(timeout) => Patience::AtMost(timeout),
-            None if tasks::is_nested() => Patience::AtMost(NESTED_PATIENCE),
-            None => Patience::Unlimited,
+        let timeout = match self.session.lock_timeout {
+            Some(timeout) => LockTimeout::AtMost(timeout),
+            None if tasks::is_nested() => LockTimeout::AtMost(NESTED_TIMEOUT),
+            None => LockTimeout::Unlimited,
         };
-        let lock = store.lock_key(self.key, patience);
+        let lock = store.lock_key(self.key, timeout);
         self.session.services().interrupt.check()?;
         Ok(lock.ok().flatten())
     }

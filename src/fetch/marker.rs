@@ -1,4 +1,4 @@
-//! Markers, which say what a folder in the output base is, and for which inputs it holds.
+//! Markers, which say what a directory in the output base is, and for which inputs it holds.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};

@@ -204,7 +204,7 @@ impl OutputBase {
         self.state.join("repofetch-scratch")
     }
 
-    /// A path in the scratch folder with nothing at it.
+    /// A path in the scratch directory with nothing at it.
     pub(crate) fn scratch_path(&self, name: &str) -> io::Result<PathBuf> {
         fs_err::create_dir_all(self.scratch())?;
         let path = self.scratch().join(name);
@@ -258,7 +258,7 @@ impl OutputBase {
         self.write_marker(name, &Marker::Unshared(Box::new(tree)))
     }
 
-    /// Puts the folder `copy` in place of a repository's link to the entry that it was made from.
+    /// Puts the directory `copy` in place of a repository's link to the entry that it was made from.
     pub(super) fn replace_link(&self, name: &RepoName, copy: &Path, marker: EntryCopy) -> io::Result<()> {
         let _replacing = tasks::lock(&self.replacing);
         if self.occupant(name) == Occupant::Link(marker.of.to_path()) {
@@ -306,7 +306,7 @@ impl OutputBase {
 }
 
 impl SetAside {
-    /// Lets the new tree stand. What cannot be removed now goes with the scratch folder.
+    /// Lets the new tree stand. What cannot be removed now goes with the scratch directory.
     pub(crate) fn discard(mut self) {
         self.tree.clear();
         for (place, _) in self.moves.drain(..) {
@@ -324,13 +324,13 @@ impl Drop for SetAside {
 }
 
 /// Others may be reading through `link`, so it gives way in one step where the file system can do that.
-fn exchange(folder: &Path, link: &Path) -> io::Result<()> {
+fn exchange(directory: &Path, link: &Path) -> io::Result<()> {
     use rustix::fs::{CWD, RenameFlags, renameat_with};
-    renameat_with(CWD, folder, CWD, link, RenameFlags::EXCHANGE)
-        .or_else(|_| fs_err::remove_file(link).and_then(|()| fs_err::rename(folder, link)))
+    renameat_with(CWD, directory, CWD, link, RenameFlags::EXCHANGE)
+        .or_else(|_| fs_err::remove_file(link).and_then(|()| fs_err::rename(directory, link)))
 }
 
-/// An overlay file system cannot rename a folder that comes from a container's image, but can link to its files.
+/// An overlay file system cannot rename a directory that comes from a container's image, but can link to its files.
 fn move_away(from: &Path, to: &Path) -> io::Result<()> {
     match fs_err::rename(from, to) {
         Err(error) if error.kind() == ErrorKind::CrossesDevices => {

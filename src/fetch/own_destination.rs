@@ -85,7 +85,7 @@ impl Destination for OwnDestination {
 pub(super) fn if_current(session: &Session, recipe: &Recipe, tree: UnsharedTree) -> Option<Home> {
     let is_current = tree.key == recipe.key.digest
         && tree.site == UnsharedTree::site(&session.services().environment)
-        && session.still_withholds(&tree.reason)
+        && session.unshared_result_is_reusable(&tree.reason)
         && session.resolver().holds(&tree.provenance.inputs)
         && tree.reached.iter().all(|name| session.repo(name).is_ok());
     is_current.then_some(Home::Unshared(tree.provenance, tree.reason))

@@ -28,7 +28,7 @@ pub(crate) enum Home {
     Shared(Entry),
     /// In the output base, with the reason why.
     Unshared(Provenance, Reason),
-    /// The workspace, `@bazel_tools`, or a folder that a flag named.
+    /// The workspace, `@bazel_tools`, or a directory that a flag named.
     Given,
 }
 

@@ -95,7 +95,7 @@ impl<'a> RepoFetch<'a> {
     fn make(&self, fill: impl FnOnce() -> Result<(Outcome, Home)>) -> Result<(Outcome, Home)> {
         tracing::debug!(job = self.job, "making it anew");
         let old = self.session.output_base.set_aside(&self.recipe.name)?;
-        let made = self.session.in_view(&self.job, fill)?;
+        let made = self.session.with_progress(&self.job, fill)?;
         old.discard();
         Ok(made)
     }
@@ -143,8 +143,9 @@ impl<'a> RepoFetch<'a> {
         let mut trace = self.call_rule(&draft)?;
         let verdict = self.sharing().judge(&recipe.definition.spec.rule, started, &mut trace)?;
         if self.is_for_bazel {
-            let accident = verdict.as_ref().err().filter(|reason| reason.is_accident());
-            if let Some(why) = trace.evidence.unlike_bazel.clone().or(accident.map(ToString::to_string)) {
+            let nondeterminism = verdict.as_ref().err().filter(|reason| reason.is_nondeterministic());
+            if let Some(why) = trace.evidence.unlike_bazel.clone().or(nondeterminism.map(ToString::to_string))
+            {
                 bail!(LeftToBazel(why));
             }
         }

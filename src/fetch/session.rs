@@ -15,7 +15,7 @@ use super::open_files::{jobs_within, raise_open_files_limit};
 use super::output_base::OutputBase;
 use super::own_destination::{self, OwnDestination};
 use super::repository::RepoFetch;
-use super::vendored::VendorFolder;
+use super::vendored::VendorDirectory;
 use super::{Destination, Home, LeftToBazel, Recipe, Repo, recipe, writable};
 use crate::config::Options;
 use crate::digest::Digest;
@@ -52,7 +52,7 @@ pub(crate) struct Session {
     pub(super) store: Option<Store>,
     pub(super) remote: Option<Arc<Remote>>,
     pub(super) overrides: Vec<(String, PathBuf)>,
-    pub(super) vendor: Option<VendorFolder>,
+    pub(super) vendor: Option<VendorDirectory>,
     /// The repositories whose rules and extensions must run, whatever is stored.
     forced: Mutex<HashSet<RepoName>>,
     extensions: Mutex<Vec<Evaluation>>,
@@ -177,7 +177,7 @@ impl Session {
             store,
             remote,
             overrides: options.repository_overrides,
-            vendor: vendor_dir.map(VendorFolder::new),
+            vendor: vendor_dir.map(VendorDirectory::new),
             forced: Mutex::default(),
             extensions: Mutex::default(),
             repos: Memo::default(),
@@ -230,7 +230,7 @@ impl Session {
         self.resolver().bzlmod_graph()
     }
 
-    /// The folder that holds every external repository, or a link to it.
+    /// The directory that holds every external repository, or a link to it.
     pub(crate) fn external(&self) -> PathBuf {
         self.services().environment.external()
     }
@@ -377,8 +377,8 @@ impl Session {
         let (mut started, mut is_local) = (Instant::now(), false);
         let (outcome, key, home) = if name.is_main() {
             (Outcome::UpToDate, None, Home::Given)
-        } else if let Some(folder) = self.override_of(name)? {
-            self.link_override(name, &folder)?;
+        } else if let Some(directory) = self.override_of(name)? {
+            self.link_override(name, &directory)?;
             (Outcome::Overridden, None, Home::Given)
         } else if name.is_bazel_tools() {
             (self.provide_bazel_tools()?, None, Home::Given)
@@ -430,8 +430,8 @@ impl Session {
         own_destination::if_current(self, recipe, self.marker(&recipe.name)?)
     }
 
-    pub(super) fn still_withholds(&self, reason: &Reason) -> bool {
-        self.gate.still_withholds(reason, || self.store.as_ref().is_some_and(Store::is_writable))
+    pub(super) fn unshared_result_is_reusable(&self, reason: &Reason) -> bool {
+        self.gate.unshared_result_is_reusable(reason, || self.store.as_ref().is_some_and(Store::is_writable))
     }
 
     pub(super) fn is_forced(&self, name: &RepoName) -> bool {
@@ -453,7 +453,7 @@ impl Session {
     }
 
     /// Runs slow work between the events that show it.
-    pub(crate) fn in_view<T>(&self, job: &str, work: impl FnOnce() -> T) -> T {
+    pub(crate) fn with_progress<T>(&self, job: &str, work: impl FnOnce() -> T) -> T {
         expect_waiting();
         self.services().reporter.send(Event::Started { job });
         let result = work();

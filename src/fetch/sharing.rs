@@ -11,7 +11,7 @@ use anyhow::Result;
 use super::Session;
 use super::lookup::depends_on_all_variables;
 use crate::digest::Digest;
-use crate::gate::{Accident, Cause, Kind, Pass, Promise, Reason, Subject};
+use crate::gate::{Cause, Kind, Nondeterminism, Pass, Promise, Reason, Subject};
 use crate::inputs::{FileHasher, Input, Place, Provenance, Recorded, Recorder};
 use crate::interp::{Symbol, Trace};
 use crate::remote::{Existing, Found, Takes};
@@ -40,8 +40,8 @@ impl Sharing<'_> {
     ) -> Result<Result<Pass, Reason>> {
         // Any other result is kept with the values that it read, so a change makes it stale by itself.
         if trace.evidence.promise == Promise::Reproducible {
-            if let Some(accident) = self.disturbance(symbol, started, trace)? {
-                trace.evidence.note(accident);
+            if let Some(nondeterminism) = self.input_changed_during_run(symbol, started, trace)? {
+                trace.evidence.note(nondeterminism);
             }
             self.record_implied_inputs(trace);
         }
@@ -66,22 +66,27 @@ impl Sharing<'_> {
             // One that cannot be read has no value here, and would have none for the next fetch.
             let Ok(value) = self.session.resolver().value_of(&input) else { continue };
             if was_there == (value == FileHasher::absent()) {
-                trace.evidence.note(Accident::InputChanged(input.to_string()));
+                trace.evidence.note(Nondeterminism::InputChanged(input.to_string()));
             }
             trace.inputs.push(Recorded { input: input.implied(), value });
         }
     }
 
-    fn disturbance(self, symbol: &Symbol, started: SystemTime, trace: &Trace) -> Result<Option<Accident>> {
+    fn input_changed_during_run(
+        self,
+        symbol: &Symbol,
+        started: SystemTime,
+        trace: &Trace,
+    ) -> Result<Option<Nondeterminism>> {
         let resolver = self.session.resolver();
         // The key was worked out from the files as they were before they were loaded.
         let loaded =
             self.session.workspace.interpreter.code(&resolver, &symbol.file, &Recorder::default())?;
         if loaded.digest != resolver.code(&symbol.file)?.digest {
-            return Ok(Some(Accident::InputChanged(format!("code of {}", symbol.file))));
+            return Ok(Some(Nondeterminism::InputChanged(format!("code of {}", symbol.file))));
         }
         if let Some(changed) = resolver.first_change(&trace.inputs) {
-            return Ok(Some(Accident::InputChanged(changed.input.to_string())));
+            return Ok(Some(Nondeterminism::InputChanged(changed.input.to_string())));
         }
         // A program may have read a file between an edit and its undoing.
         let was_written = |recorded: &&Recorded| {
@@ -93,9 +98,9 @@ impl Sharing<'_> {
         };
         let written = trace.inputs.iter().filter(|_| trace.has_run_programs).find(was_written);
         Ok(written.map(|Recorded { input, .. }| match input.place().and_then(|place| place.repo.as_ref()) {
-            Some(_) => Accident::InputChanged(input.to_string()),
+            Some(_) => Nondeterminism::InputChanged(input.to_string()),
             // It may be the rule's own temporary file, which must not make it run on every fetch.
-            None => Accident::Other(format!("the {input} was written to while it ran")),
+            None => Nondeterminism::Other(format!("the {input} was written to while it ran")),
         }))
     }
 

@@ -17,16 +17,16 @@ pub(crate) const VENDOR_FILE: &str = "VENDOR.bazel";
 /// Tells whether Bazel would take the marker at a path as current for a repository.
 pub(crate) type MarkerCheck = Box<dyn Fn(&Session, &RepoName, &Path) -> bool + Send + Sync>;
 
-pub(super) struct VendorFolder {
+pub(super) struct VendorDirectory {
     root: PathBuf,
     file: OnceLock<VendorFile>,
     /// Without a Bazel whose hashes we know, only pinned trees are used.
     pub(super) marker_check: Option<MarkerCheck>,
 }
 
-/// Where a repository's tree is in a vendor folder, and the marker that `bazel vendor` leaves.
-pub(crate) fn vendored_places(folder: &Path, name: &RepoName) -> (PathBuf, PathBuf) {
-    (folder.join(name.as_str()), bazel_marker(folder, name))
+/// Where a repository's tree is in a vendor directory, and the marker that `bazel vendor` leaves.
+pub(crate) fn vendored_places(directory: &Path, name: &RepoName) -> (PathBuf, PathBuf) {
+    (directory.join(name.as_str()), bazel_marker(directory, name))
 }
 
 impl Session {
@@ -36,7 +36,7 @@ impl Session {
     }
 }
 
-impl VendorFolder {
+impl VendorDirectory {
     pub(super) fn new(root: PathBuf) -> Self {
         Self { root, file: OnceLock::new(), marker_check: None }
     }

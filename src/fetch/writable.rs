@@ -1,4 +1,4 @@
-//! Keeps programs out of the cache: a repository that one can get into becomes a folder of the output base's own.
+//! Keeps programs out of the cache: a repository that one can get into becomes a directory of the output base's own.
 //!
 //! Modes would not do. They do not stop root, nor `sed -i`, and `cp` hands them on to its copies.
 

@@ -65,8 +65,8 @@ impl Config {
             let (key, value) = entry.split_once('\n').unwrap_or((&entry, "true"));
             let origin = origin.strip_prefix(b"file:").map(|path| Path::new(OsStr::from_bytes(path)));
             if key.starts_with("includeif.") {
-                let folder = origin.and_then(Path::parent).unwrap_or(Path::new("/"));
-                let included = folder.join(self.expand(value));
+                let directory = origin.and_then(Path::parent).unwrap_or(Path::new("/"));
+                let included = directory.join(self.expand(value));
                 self.read(Some(&included), &Scope::Conditional(key.to_owned()), depth + 1)?;
             } else {
                 let scope = if origin.is_some() { scope.clone() } else { Scope::Inherited };
@@ -94,10 +94,10 @@ impl Config {
         }
     }
 
-    /// The user's own folders from which `git init` may copy.
+    /// The user's own directories from which `git init` may copy.
     pub(super) fn templates(&self) -> Vec<PathBuf> {
         match self.variable("GIT_TEMPLATE_DIR") {
-            Some(folder) => vec![folder.into()],
+            Some(directory) => vec![directory.into()],
             None => {
                 self.candidates("init.templatedir").iter().map(|entry| self.expand(&entry.value)).collect()
             }

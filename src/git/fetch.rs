@@ -83,7 +83,7 @@ struct Seeds<'a> {
 impl<'a> Seeds<'a> {
     fn new(store: &'a Store, repository: &'a Repository) -> io::Result<Self> {
         let url = repository.ask(&["ls-remote", "--get-url", "origin"])?;
-        let remote = Remote::new(store, &url, repository.folder());
+        let remote = Remote::new(store, &url, repository.directory());
         let git_dir = repository.git_dir()?;
         if git_dir.join("shallow").exists() {
             return Err(io::Error::other("the clone is not new"));
@@ -167,8 +167,8 @@ impl<'a> Seeds<'a> {
         };
         commits.push(commit);
 
-        let folder = tempfile::tempdir_in(&self.git_dir)?;
-        let prefix = folder.path().join("new").to_string_lossy().into_owned();
+        let directory = tempfile::tempdir_in(&self.git_dir)?;
+        let prefix = directory.path().join("new").to_string_lossy().into_owned();
         let roots: String = commits.iter().map(|commit| format!("--shallow {commit}\n{commit}\n")).collect();
         // With no window, objects are copied as the server packed them.
         let command = ["-c", "pack.packSizeLimit=0", "pack-objects", "-q", "--revs", "--window=0"];

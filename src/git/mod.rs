@@ -1,6 +1,6 @@
 //! What happens around `git` when a rule of `@bazel_tools` runs it.
 //!
-//! The rules' text may be Bazel's or ours, so this folder knows only command lines. git keeps the user's
+//! The rules' text may be Bazel's or ours, so this directory knows only command lines. git keeps the user's
 //! settings, as under Bazel, and those that can shape a tree become recorded inputs ([`settings`]). A fetch
 //! starts from the objects that the cache has of its remote ([`packs`], [`fetch`], [`submodules`]).
 //! Whatever goes wrong with those objects ends in the command that the rule asked for, as it asked for it.
@@ -53,7 +53,7 @@ impl Git {
     /// `git apply` would skip patches and succeed.
     pub(crate) fn confine(&self, call: &mut Call) {
         let output_base = &self.environment.output_base;
-        if output_base.ancestors().any(|folder| folder.join(".git").exists()) {
+        if output_base.ancestors().any(|directory| directory.join(".git").exists()) {
             let ceilings = call.variables.entry("GIT_CEILING_DIRECTORIES".into()).or_default();
             if !ceilings.is_empty() {
                 ceilings.push(":");

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 
 use crate::digest::Digest;
-use crate::store::{KeyLock, Patience, Store};
+use crate::store::{KeyLock, LockTimeout, Store};
 
 const FORMAT: u32 = 1;
 
@@ -37,15 +37,15 @@ struct List {
 }
 
 impl<'a> Remote<'a> {
-    /// `url` is what git would reach from `folder`, after the user's `insteadOf`.
-    pub(super) fn new(store: &'a Store, url: &str, folder: &Path) -> Self {
-        Self { store, id: Digest::of(format!("git remote {}", identity(url, folder))) }
+    /// `url` is what git would reach from `directory`, after the user's `insteadOf`.
+    pub(super) fn new(store: &'a Store, url: &str, directory: &Path) -> Self {
+        Self { store, id: Digest::of(format!("git remote {}", identity(url, directory))) }
     }
 
     /// Held while fetching and storing, so that the second of two fetches finds what the first got.
     /// `None` if the cache cannot be written.
     pub(super) fn lock(&self) -> io::Result<Option<KeyLock>> {
-        self.store.lock_key(&self.id, Patience::Unlimited)
+        self.store.lock_key(&self.id, LockTimeout::Unlimited)
     }
 
     /// Oldest first. Any of them may have been evicted or damaged since.
@@ -93,8 +93,8 @@ pub(super) fn is_hash(text: &str) -> bool {
     matches!(text.len(), 40 | 64) && text.bytes().all(|byte| byte.is_ascii_hexdigit())
 }
 
-/// A login over HTTP changes with each CI job, and not what it reaches. Over SSH it may choose a home folder.
-fn identity(url: &str, folder: &Path) -> String {
+/// A login over HTTP changes with each CI job, and not what it reaches. Over SSH it may choose a home directory.
+fn identity(url: &str, directory: &Path) -> String {
     match Url::parse(url) {
         Ok(mut url) if matches!(url.scheme(), "http" | "https") => {
             _ = (url.set_username(""), url.set_password(None));
@@ -102,7 +102,7 @@ fn identity(url: &str, folder: &Path) -> String {
         }
         _ if url.split('/').next().is_some_and(|start| start.contains(':')) => url.to_owned(),
         _ => {
-            let path = folder.join(url);
+            let path = directory.join(url);
             path.canonicalize().unwrap_or(path).to_string_lossy().into_owned()
         }
     }

@@ -23,17 +23,17 @@ pub(super) struct Repository<'a> {
 impl<'a> Repository<'a> {
     /// The clone in which `call` runs.
     pub(super) fn of(call: &Call, settings: &[OsString], run: Runner<'a>) -> Self {
-        Self { base: Call { arguments: settings.to_vec(), ..call.clone() }, top: call.folder.clone(), run }
+        Self { base: Call { arguments: settings.to_vec(), ..call.clone() }, top: call.directory.clone(), run }
     }
 
-    pub(super) fn folder(&self) -> &Path {
-        &self.base.folder
+    pub(super) fn directory(&self) -> &Path {
+        &self.base.directory
     }
 
     /// The submodule that is checked out at `path`.
     pub(super) fn below(&self, path: &str) -> Self {
         let mut submodule = self.clone();
-        submodule.base.folder.push(path);
+        submodule.base.directory.push(path);
         submodule
     }
 
@@ -66,12 +66,12 @@ impl<'a> Repository<'a> {
 
     /// Runs a local command that reads `input`, which the programs of rules cannot be given.
     pub(super) fn feed(&self, words: &[&str], input: &str) -> io::Result<Vec<u8>> {
-        let mut stdin = tempfile::tempfile_in(self.folder())?;
+        let mut stdin = tempfile::tempfile_in(self.directory())?;
         stdin.write_all(input.as_bytes())?;
         stdin.rewind()?;
         let mut git = Command::new(&self.base.program);
         git.args(&self.base.arguments).args(words).env_clear().envs(&self.base.variables);
-        let output = git.current_dir(self.folder()).stdin(stdin).output()?;
+        let output = git.current_dir(self.directory()).stdin(stdin).output()?;
         if output.status.success() { Ok(output.stdout) } else { Err(failure(words, &output.stderr)) }
     }
 

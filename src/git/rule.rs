@@ -35,7 +35,7 @@ impl BuiltinRule {
     }
 
     /// Why the tree must not be shared, whatever the rule says.
-    pub(crate) fn accident(&self) -> Option<String> {
+    pub(crate) fn nondeterminism(&self) -> Option<String> {
         let state = self.state.borrow();
         // Bazel's rule takes no notice of this.
         let failure = state.lacks_submodules.then(|| "git could not get a submodule".to_owned());

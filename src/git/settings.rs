@@ -40,7 +40,7 @@ pub(super) struct Settings {
 #[derive(Default)]
 pub(super) struct Effect {
     departures: Vec<String>,
-    /// Whether one of them holds only in some folders.
+    /// Whether one of them holds only in some directories.
     pub(super) is_conditional: bool,
     /// Why no record of settings can tell what comes out.
     pub(super) unpredictable: Option<String>,
@@ -101,7 +101,12 @@ impl Settings {
                 self.attributes.iter().for_each(|(line, scope)| effect.add("attributes", line, scope));
                 self.add_hook(&mut effect, "post-index-change");
                 self.add_hook(&mut effect, "reference-transaction");
-                if self.config.templates().iter().any(|folder| folder.join("info/sparse-checkout").exists()) {
+                if self
+                    .config
+                    .templates()
+                    .iter()
+                    .any(|directory| directory.join("info/sparse-checkout").exists())
+                {
                     effect.add_unpredictable("git's template has patterns for a sparse checkout".into());
                 }
             }
@@ -147,14 +152,15 @@ impl Settings {
     fn add_hook(&self, effect: &mut Effect, name: &str) {
         let chosen = self.config.candidates("core.hookspath");
         let chosen = chosen.iter().map(|entry| self.config.expand(&entry.value));
-        let mut folders = chosen.chain(self.config.templates().into_iter().map(|path| path.join("hooks")));
+        let mut directories =
+            chosen.chain(self.config.templates().into_iter().map(|path| path.join("hooks")));
         // From git 2.54 on, the configuration can define a hook too.
         let is_configured = |entry: &Entry| {
             entry.key.starts_with("hook.") && entry.key.ends_with(".event") && entry.value == name
         };
-        // A relative folder lies in the tree that is checked out.
+        // A relative directory lies in the tree that is checked out.
         if self.config.entries.iter().any(is_configured)
-            || folders.any(|folder| folder.is_relative() || folder.join(name).is_file())
+            || directories.any(|directory| directory.is_relative() || directory.join(name).is_file())
         {
             effect.add_unpredictable(format!("git is set up to run a {name} hook"));
         }
@@ -196,18 +202,19 @@ fn attribute_files(config: &Config) -> Vec<(PathBuf, Scope)> {
     let mut files = Vec::new();
     if config.variable("GIT_ATTR_NOSYSTEM").is_none_or(|value| normal(&value.to_string_lossy()) != "true") {
         let mut path = std::env::split_paths(config.variable("PATH").unwrap_or_default());
-        let prefix = path.find(|folder| folder.join("git").is_file());
+        let prefix = path.find(|directory| directory.join("git").is_file());
         let prefix = prefix.as_deref().and_then(Path::parent).filter(|prefix| *prefix != Path::new("/usr"));
         files.push((prefix.unwrap_or(Path::new("/")).join("etc/gitattributes"), Scope::Always));
     }
     let chosen = config.candidates("core.attributesfile");
     if chosen.iter().all(|entry| entry.scope != Scope::Always) {
-        let folder =
+        let directory =
             config.variable("XDG_CONFIG_HOME").map_or_else(|| config.expand("~/.config"), Into::into);
-        files.push((folder.join("git/attributes"), Scope::Always));
+        files.push((directory.join("git/attributes"), Scope::Always));
     }
     files.extend(chosen.iter().map(|entry| (config.expand(&entry.value), entry.scope.clone())));
-    let template = |folder: PathBuf| (folder.join("info/attributes"), Scope::Conditional("template".into()));
+    let template =
+        |directory: PathBuf| (directory.join("info/attributes"), Scope::Conditional("template".into()));
     files.extend(config.templates().into_iter().map(template));
     files
 }

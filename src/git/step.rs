@@ -86,7 +86,7 @@ mod tests {
     fn call(line: &str) -> Call {
         let mut words = line.split(' ').map(OsString::from);
         let program = words.next().unwrap();
-        Call { program, arguments: words.collect(), variables: Default::default(), folder: "/".into() }
+        Call { program, arguments: words.collect(), variables: Default::default(), directory: "/".into() }
     }
 
     #[test]

@@ -38,7 +38,7 @@ pub(super) fn update(store: &Store, repository: &Repository, words: &[&str], rec
     }
     let update_below = |submodule: &Submodule| {
         let below = repository.below(&submodule.path);
-        let has = |name| below.folder().join(name).exists();
+        let has = |name| below.directory().join(name).exists();
         !(has(".git") && has(".gitmodules")) || update(store, &below, words, recursive).is_success()
     };
     // How much a failure leaves behind is for git to say.

@@ -123,7 +123,7 @@ impl Environment {
         Digest::of(self.output_base.as_os_str().as_bytes())
     }
 
-    /// The folder that holds every external repository, or a link to it.
+    /// The directory that holds every external repository, or a link to it.
     pub(crate) fn external(&self) -> PathBuf {
         self.output_base.join("external")
     }

@@ -106,7 +106,7 @@ impl FileHasher {
         marker("absent")
     }
 
-    pub(crate) fn folder() -> Digest {
+    pub(crate) fn directory() -> Digest {
         marker("folder")
     }
 
@@ -141,9 +141,9 @@ impl FileHasher {
         Ok(Self::portable(&fs_err::read(path)?, output_base))
     }
 
-    /// Whether a folder is a package.
-    pub(crate) fn package(folder: &Path) -> Digest {
-        let is_package = ["BUILD.bazel", "BUILD"].iter().any(|name| folder.join(name).is_file());
+    /// Whether a directory is a package.
+    pub(crate) fn package(directory: &Path) -> Digest {
+        let is_package = ["BUILD.bazel", "BUILD"].iter().any(|name| directory.join(name).is_file());
         if is_package { marker("package") } else { Self::absent() }
     }
 
@@ -159,9 +159,9 @@ impl FileHasher {
         fingerprint.finish()
     }
 
-    pub(crate) fn sorted_names(folder: &Path) -> io::Result<Vec<OsString>> {
+    pub(crate) fn sorted_names(directory: &Path) -> io::Result<Vec<OsString>> {
         let mut names: Vec<_> =
-            fs_err::read_dir(folder)?.map(|entry| Ok(entry?.file_name())).collect::<io::Result<_>>()?;
+            fs_err::read_dir(directory)?.map(|entry| Ok(entry?.file_name())).collect::<io::Result<_>>()?;
         names.sort_unstable();
         Ok(names)
     }
@@ -182,7 +182,10 @@ impl FileHasher {
         }
         let identity = (metadata.dev(), metadata.ino());
         if ancestors.contains(&identity) {
-            return Err(io::Error::other(format!("the link {} leads to a folder above it", path.display())));
+            return Err(io::Error::other(format!(
+                "the link {} leads to a directory above it",
+                path.display()
+            )));
         }
         ancestors.push(identity);
         let mut fingerprint = Fingerprint::new("tree");
@@ -197,7 +200,7 @@ impl FileHasher {
 
     fn node(&self, path: &Path, metadata: &Metadata) -> io::Result<Digest> {
         if !metadata.is_file() {
-            return Ok(if metadata.is_dir() { Self::folder() } else { Self::special_file() });
+            return Ok(if metadata.is_dir() { Self::directory() } else { Self::special_file() });
         }
         if metadata.len() < WORTH_REMEMBERING {
             return fs_err::read(path).map(Digest::of);
@@ -268,8 +271,8 @@ mod tests {
 
     #[test]
     fn an_edit_that_keeps_size_and_time_is_seen() {
-        let folder = tempfile::tempdir().unwrap();
-        let (path, hasher) = (folder.path().join("big"), FileHasher::new(folder.path().join("stamps")));
+        let directory = tempfile::tempdir().unwrap();
+        let (path, hasher) = (directory.path().join("big"), FileHasher::new(directory.path().join("stamps")));
         for byte in [1, 2] {
             let contents = vec![byte; 100_000];
             std::fs::write(&path, &contents).unwrap();
@@ -280,8 +283,8 @@ mod tests {
 
     #[test]
     fn a_loop_of_links_is_an_error() {
-        let folder = tempfile::tempdir().unwrap();
-        std::os::unix::fs::symlink(".", folder.path().join("again")).unwrap();
-        assert!(FileHasher::new(PathBuf::new()).tree(folder.path(), &[]).is_err());
+        let directory = tempfile::tempdir().unwrap();
+        std::os::unix::fs::symlink(".", directory.path().join("again")).unwrap();
+        assert!(FileHasher::new(PathBuf::new()).tree(directory.path(), &[]).is_err());
     }
 }

@@ -35,15 +35,15 @@ pub(crate) struct Place {
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Input {
-    /// A file's contents, or that it is a folder or absent.
+    /// A file's contents, or that it is a directory or absent.
     File(Place),
     /// The contents of a file that holds the path of the output base, apart from that path.
     PortableFile(Place),
-    /// That a folder has a `BUILD` file. Only conclusions in the output base have such inputs.
+    /// That a directory has a `BUILD` file. Only conclusions in the output base have such inputs.
     Package(Place),
-    /// The names in a folder.
+    /// The names in a directory.
     Listing(Place),
-    /// All names and contents below a folder.
+    /// All names and contents below a directory.
     Tree(Place),
     /// This is like `Tree`, but without the paths that match one of these glob patterns.
     TreeExcept(Place, Vec<ByteText>),

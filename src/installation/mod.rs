@@ -185,9 +185,9 @@ impl Embedded for Installation {
         self.files.read(&format!("embedded_tools/{path}"))
     }
 
-    fn unpack(&self, folder: &str, root: &Path) -> io::Result<()> {
+    fn unpack(&self, directory: &str, root: &Path) -> io::Result<()> {
         for path in self.files.paths()? {
-            let below = path.strip_prefix(folder).and_then(|rest| rest.strip_prefix('/'));
+            let below = path.strip_prefix(directory).and_then(|rest| rest.strip_prefix('/'));
             // The server's own Java runtime is large, and no rule uses it.
             let Some(below) = below.filter(|below| !below.starts_with("jdk/") && !below.ends_with('/'))
             else {

@@ -52,8 +52,8 @@ pub(crate) struct Services {
 }
 
 impl Services {
-    /// Where the folders of Bazel's install base that `WORKSPACE` uses are unpacked.
-    pub(crate) fn embedded_folder(&self) -> PathBuf {
+    /// Where the directories of Bazel's install base that `WORKSPACE` uses are unpacked.
+    pub(crate) fn embedded_directory(&self) -> PathBuf {
         self.environment.own_output_base.join(format!("repofetch-bazel/{:.16}", self.tools.identity()))
     }
 }

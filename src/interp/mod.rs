@@ -1,6 +1,6 @@
 //! Evaluates Starlark: module files, `WORKSPACE`, `.bzl` files, extensions and repository rules.
 //!
-//! All that leaves this folder is plain data, which can be stored. Within it, strings hold one
+//! All that leaves this directory is plain data, which can be stored. Within it, strings hold one
 //! byte for each character (see `byte_text`). Other repositories are reached through [`Host`].
 //!
 //! Its parts use only those before them: `host` and `traceback`; `scope`; `lang` and `source`; `attributes`, `schema` and

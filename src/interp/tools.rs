@@ -21,8 +21,8 @@ pub(crate) trait Embedded: Send + Sync {
     /// A file of `@bazel_tools`, if there is one at that path.
     fn tool(&self, path: &str) -> io::Result<Option<Vec<u8>>>;
 
-    /// Writes a top folder of the install base, such as `embedded_tools`, to `root`.
-    fn unpack(&self, folder: &str, root: &Path) -> io::Result<()>;
+    /// Writes a top directory of the install base, such as `embedded_tools`, to `root`.
+    fn unpack(&self, directory: &str, root: &Path) -> io::Result<()>;
 
     /// The Starlark that Bazel puts after the user's `WORKSPACE`.
     fn workspace_additions(&self) -> io::Result<String>;

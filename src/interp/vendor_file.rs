@@ -1,4 +1,4 @@
-//! Evaluates the `VENDOR.bazel` of a vendor folder.
+//! Evaluates the `VENDOR.bazel` of a vendor directory.
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;

@@ -131,8 +131,10 @@ impl Interpreter {
             let mut globals =
                 lang::core_globals().with(lang::library).with(native::workspace_functions).with(functions);
             globals.set("__workspace_dir__", ByteText::from(environment.workspace.as_path()).as_wide());
-            globals
-                .set("__embedded_dir__", ByteText::from(self.services.embedded_folder().as_path()).as_wide());
+            globals.set(
+                "__embedded_dir__",
+                ByteText::from(self.services.embedded_directory().as_path()).as_wide(),
+            );
             for rule in ["android_sdk_repository", "android_ndk_repository"] {
                 globals.set(rule, lang::Inert::new(rule));
             }

@@ -23,7 +23,7 @@ use tower_service::Service;
 
 use super::progress::{Metered, Progress};
 use super::proxy::{Kind, Proxies, Proxy, bare_host, is_secure};
-use super::retry::{Failure, Outlook, cause_of, root_cause};
+use super::retry::{Failure, Retry, cause_of, root_cause};
 use super::tls::Tls;
 
 /// Keeps an idle connection alive in firewalls, and finds out if one has dropped it.
@@ -93,7 +93,7 @@ impl Connector {
         let stream = tokio::time::timeout(self.timeout, open).await.map_err(|_| {
             let through = proxy.map(|proxy| format!(" through {proxy}")).unwrap_or_default();
             let reason = format!("cannot connect{through}: timed out after {:.1?}", self.timeout);
-            Failure::new(Outlook::Unreachable, reason)
+            Failure::new(Retry::Unreachable, reason)
         })??;
         Ok(Socket { stream: TokioIo::new(stream), is_forwarded })
     }
@@ -135,7 +135,7 @@ impl Connector {
             let failure = match error {
                 SocksError::Inner(error) => unreachable(&error),
                 SocksError::Io(error) => unreachable(&error),
-                refusal => Failure::hopeless(refusal),
+                refusal => Failure::permanent(refusal),
             };
             at_proxy(proxy, failure)
         })
@@ -150,7 +150,7 @@ async fn tunnel(stream: Box<dyn Stream>, proxy: &Proxy, uri: &Uri) -> Result<Box
     if let Some(login) = proxy.authorization() {
         request = request.header(PROXY_AUTHORIZATION, login);
     }
-    let request = request.body(Empty::<Bytes>::new()).map_err(Failure::hopeless)?;
+    let request = request.body(Empty::<Bytes>::new()).map_err(Failure::permanent)?;
     let mut builder = hyper::client::conn::http1::Builder::new();
     let (mut sender, connection) =
         builder.title_case_headers(true).handshake(TokioIo::new(stream)).await.map_err(broken)?;
@@ -161,9 +161,7 @@ async fn tunnel(stream: Box<dyn Stream>, proxy: &Proxy, uri: &Uri) -> Result<Box
             Ok(Box::new(TokioIo::new(hyper::upgrade::on(response).await.map_err(broken)?)))
         }
         StatusCode::PROXY_AUTHENTICATION_REQUIRED => Err(proxy.refused_login()),
-        status => {
-            Err(Failure::new(Outlook::Unreachable, format!("cannot connect: {proxy} answered {status}")))
-        }
+        status => Err(Failure::new(Retry::Unreachable, format!("cannot connect: {proxy} answered {status}"))),
     }
 }
 
@@ -177,8 +175,8 @@ async fn secure(
     if !is_secure(uri) {
         return Ok(stream);
     }
-    let name = ServerName::try_from(bare_host(uri).to_owned()).map_err(Failure::hopeless)?;
-    let mut config = tls.config().map_err(Failure::hopeless)?;
+    let name = ServerName::try_from(bare_host(uri).to_owned()).map_err(Failure::permanent)?;
+    let mut config = tls.config().map_err(Failure::permanent)?;
     if protocol == Protocol::Http2 {
         Arc::make_mut(&mut config).alpn_protocols = vec![b"h2".to_vec()];
     }
@@ -186,7 +184,7 @@ async fn secure(
         Ok(stream) => Ok(Box::new(stream)),
         Err(error) => Err(match cause_of(&error) {
             Some(rustls::Error::InvalidCertificate(_)) => {
-                Failure::hopeless(format!("{error}; {}", tls.advice()))
+                Failure::permanent(format!("{error}; {}", tls.advice()))
             }
             _ => unreachable(&error),
         }),
@@ -194,12 +192,12 @@ async fn secure(
 }
 
 fn unreachable(error: &(dyn std::error::Error + 'static)) -> Failure {
-    let other = || Failure::new(Outlook::Unreachable, format!("cannot connect: {}", root_cause(error)));
+    let other = || Failure::new(Retry::Unreachable, format!("cannot connect: {}", root_cause(error)));
     cause_of(error).cloned().unwrap_or_else(other)
 }
 
 fn at_proxy(proxy: &Proxy, failure: Failure) -> Failure {
-    Failure::new(failure.outlook, format!("{failure}, at {proxy}"))
+    Failure::new(failure.retry, format!("{failure}, at {proxy}"))
 }
 
 /// The system's resolver, with errors that can be told from those of connecting.
@@ -216,7 +214,7 @@ impl Service<Name> for Resolver {
     }
 
     fn call(&mut self, name: Name) -> Self::Future {
-        let unknown = |error| Failure::new(Outlook::UnknownHost, format!("unknown host: {error}"));
+        let unknown = |error| Failure::new(Retry::UnknownHost, format!("unknown host: {error}"));
         GaiResolver::new().call(name).map(move |addresses| addresses.map_err(unknown)).boxed()
     }
 }

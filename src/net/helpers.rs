@@ -126,7 +126,7 @@ impl CredentialHelpers {
     /// Fails if helpers are required, and the one that [`Self::headers`] last asked about `url` has failed.
     pub(crate) fn require_answer(&self, url: &Url) -> Result<(), Failure> {
         match self.answers_for(url).get(url).and_then(|answer| answer.failure.as_ref()) {
-            Some(failure) if self.are_required => Err(Failure::hopeless(failure)),
+            Some(failure) if self.are_required => Err(Failure::permanent(failure)),
             _ => Ok(()),
         }
     }

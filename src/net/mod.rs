@@ -29,7 +29,7 @@ pub(crate) use self::{
     pem::{Certificates, Identity, IdentityFiles},
     progress::Watchdog,
     redirect::{Downgrade, Redirects},
-    retry::{Failure, Outlook, backoff, root_cause},
+    retry::{Failure, Retry, backoff, root_cause},
     settings::{Settings, SetupError},
     target::{Target, is_loopback, is_within_domain},
     tls::crypto_provider,

@@ -49,21 +49,21 @@ pub(crate) struct Watchdog {
 }
 
 impl Watchdog {
-    /// `None` if the wait comes to `patience` before `future` is ready.
+    /// `None` if the wait comes to `timeout` before `future` is ready.
     pub(crate) async fn wait<T>(
         &mut self,
         progress: &Progress,
-        patience: Duration,
+        timeout: Duration,
         future: impl Future<Output = T>,
     ) -> Option<T> {
         let (mut future, start) = (pin!(future), Instant::now());
         let mut since = start;
-        while start.elapsed() < patience.saturating_mul(MAX_TURNS) {
+        while start.elapsed() < timeout.saturating_mul(MAX_TURNS) {
             let last_step = *lock(&progress.last_step);
             if self.last_step.replace(last_step) != Some(last_step) {
                 (self.waited, since) = (Duration::ZERO, since.max(last_step));
             }
-            let left = patience.checked_sub(self.waited + since.elapsed())?;
+            let left = timeout.checked_sub(self.waited + since.elapsed())?;
             if let Ok(value) = tokio::time::timeout(left, &mut future).await {
                 self.waited += since.elapsed();
                 return Some(value);

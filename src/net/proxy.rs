@@ -100,7 +100,7 @@ impl Proxy {
         let login = login.map(|(name, password)| (name.to_owned(), password.to_owned()));
         // The message leaves the value out, since it may hold a password.
         let form = "[http[s]://|socks[4|5]://][user:password@]host[:port]";
-        let malformed = Failure::hopeless(format!("{setting} must have the form {form}"));
+        let malformed = Failure::permanent(format!("{setting} must have the form {form}"));
         let proxy = Self::parse(setting, &value).ok_or(malformed);
         Some(proxy.map(|proxy| Self { login: proxy.login.or(login), ..proxy }))
     }
@@ -135,7 +135,7 @@ impl Proxy {
 
     /// Sending a wrong password again could lock the account.
     pub(super) fn refused_login(&self) -> Failure {
-        Failure::hopeless(format!("proxy authorization required; check the login for {self}"))
+        Failure::permanent(format!("proxy authorization required; check the login for {self}"))
     }
 }
 

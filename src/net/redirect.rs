@@ -72,12 +72,12 @@ impl Redirects {
         let Some(next) = self.hop.redirect(response.status(), response.headers())? else { return Ok(false) };
         let is_downgrade = self.hop.url().scheme() == "https" && next.url().scheme() != "https";
         if is_downgrade && self.downgrade == Downgrade::Refused {
-            return Err(Failure::hopeless(
+            return Err(Failure::permanent(
                 "it redirects from https to plain http, which is not trusted without a checksum",
             ));
         }
         if self.followed + 1 == MAX_REQUESTS {
-            return Err(Failure::hopeless(format!("gave up after {MAX_REQUESTS} redirects")));
+            return Err(Failure::permanent(format!("gave up after {MAX_REQUESTS} redirects")));
         }
         self.followed += 1;
         self.hop = next;

@@ -15,17 +15,17 @@ const FIRST_PAUSE: Duration = Duration::from_millis(100);
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{reason}")]
 pub(crate) struct Failure {
-    pub(crate) outlook: Outlook,
+    pub(crate) retry: Retry,
     pub(crate) reason: String,
 }
 
 /// What another attempt would bring.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Outlook {
+pub(crate) enum Retry {
     /// The same: the file is not there.
     Absent,
     /// The same, for any other reason.
-    Hopeless,
+    Never,
     /// The same, since the host has no address.
     UnknownHost,
     /// Seldom more, since no connection came about.
@@ -33,36 +33,36 @@ pub(crate) enum Outlook {
     /// Seldom more, but some servers answer 403 when they are busy.
     Forbidden,
     /// Perhaps an answer, after the pause that the server asked for.
-    Passing(Option<Duration>),
+    Transient(Option<Duration>),
 }
 
-impl Outlook {
+impl Retry {
     /// For a reply that is neither a success nor a redirect.
     pub(crate) fn of_reply(status: StatusCode, headers: &HeaderMap) -> Self {
         match (status.as_u16(), retry_after(headers)) {
             (404 | 410, _) => Self::Absent,
             (403, None) => Self::Forbidden,
-            (501 | 505, _) => Self::Hopeless,
+            (501 | 505, _) => Self::Never,
             // GitHub's rate limits answer 403.
-            (403 | 408 | 429 | 500..=599, pause) => Self::Passing(pause),
-            _ => Self::Hopeless,
+            (403 | 408 | 429 | 500..=599, pause) => Self::Transient(pause),
+            _ => Self::Never,
         }
     }
 }
 
 impl Failure {
-    pub(crate) fn new(outlook: Outlook, reason: impl ToString) -> Self {
-        Self { outlook, reason: reason.to_string() }
+    pub(crate) fn new(retry: Retry, reason: impl ToString) -> Self {
+        Self { retry, reason: reason.to_string() }
     }
 
-    pub(crate) fn hopeless(reason: impl ToString) -> Self {
-        Self::new(Outlook::Hopeless, reason)
+    pub(crate) fn permanent(reason: impl ToString) -> Self {
+        Self::new(Retry::Never, reason)
     }
 
     /// The failure that `error` wraps, as it does if no connection came about. Any other is a broken connection.
     pub(crate) fn behind(error: &(dyn Error + 'static)) -> Self {
         cause_of(error).cloned().unwrap_or_else(|| {
-            Self::new(Outlook::Passing(None), format!("the connection broke: {}", root_cause(error)))
+            Self::new(Retry::Transient(None), format!("the connection broke: {}", root_cause(error)))
         })
     }
 }

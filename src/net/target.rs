@@ -51,7 +51,7 @@ impl Target {
 
     pub(super) fn uri(&self) -> Result<Uri, Failure> {
         let uri = format!("{}{}", &self.url[..Position::BeforePath], self.path_and_query).parse();
-        uri.map_err(|error| Failure::hopeless(format!("the URL cannot be sent: {error}")))
+        uri.map_err(|error| Failure::permanent(format!("the URL cannot be sent: {error}")))
     }
 
     /// Where a reply to a request for this target leads on to, if it is a redirect.
@@ -61,7 +61,7 @@ impl Target {
         }
         let location = headers.get(LOCATION).map(|value| String::from_utf8_lossy(value.as_bytes()));
         let target = location.and_then(|location| self.join(&location));
-        target.map(Some).ok_or_else(|| Failure::hopeless("a redirect names no http or https URL"))
+        target.map(Some).ok_or_else(|| Failure::permanent("a redirect names no http or https URL"))
     }
 
     fn join(&self, location: &str) -> Option<Self> {

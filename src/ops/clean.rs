@@ -13,7 +13,7 @@ use crate::tree;
 pub(crate) struct Cleaned {
     /// Whether there was an output base.
     pub(crate) removed: bool,
-    /// What the folder holds that is not ours.
+    /// What the directory holds that is not ours.
     pub(crate) left: Vec<PathBuf>,
 }
 
@@ -31,15 +31,15 @@ pub(crate) fn clean(options: &Options, reporter: &Reporter, interrupt: &Interrup
     Ok(Cleaned { removed, left: left.map(|member| member.path()).collect() })
 }
 
-fn remove(folder: &Path, options: &Options, reporter: &Reporter, interrupt: &Interrupt) -> Result<bool> {
-    if !OutputBase::is_ours(folder) && !OutputBase::is_bazels(folder) {
+fn remove(directory: &Path, options: &Options, reporter: &Reporter, interrupt: &Interrupt) -> Result<bool> {
+    if !OutputBase::is_ours(directory) && !OutputBase::is_bazels(directory) {
         return Ok(false);
     }
-    let _held = OutputBase::open(folder, &options.workspace, None, reporter, interrupt)?;
+    let _held = OutputBase::open(directory, &options.workspace, None, reporter, interrupt)?;
     for name in OutputBase::OWN_NAMES {
         interrupt.check()?;
-        tree::remove(&folder.join(name))?;
+        tree::remove(&directory.join(name))?;
     }
-    _ = std::fs::remove_dir(folder);
+    _ = std::fs::remove_dir(directory);
     Ok(true)
 }

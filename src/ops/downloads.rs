@@ -46,7 +46,7 @@ pub(crate) fn downloads(session: &Session) -> Vec<(Asker, DownloadRecord)> {
         .collect()
 }
 
-/// The files that resolution read from registries other than folders.
+/// The files that resolution read from registries other than directories.
 pub(crate) fn registry_downloads(session: &Session) -> Result<Vec<RegistryFile>> {
     let graph = session.modules()?;
     let files =

@@ -182,7 +182,7 @@ fn replace(path: &Path, text: &str) -> Result<()> {
     let mut file = tempfile::Builder::new()
         .prefix(".repofetch")
         .permissions(PermissionsExt::from_mode(0o666))
-        .tempfile_in(path.parent().context("it is in no folder")?)?;
+        .tempfile_in(path.parent().context("it is in no directory")?)?;
     file.write_all(text.as_bytes())?;
     if let Ok(old) = path.metadata() {
         file.as_file().set_permissions(old.permissions())?;

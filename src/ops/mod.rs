@@ -1,4 +1,4 @@
-//! One file or folder for each thing that a user asks. Each works through sessions, and prints nothing.
+//! One file or directory for each thing that a user asks. Each works through sessions, and prints nothing.
 
 pub(crate) mod cache_contents;
 pub(crate) mod clean;

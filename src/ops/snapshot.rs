@@ -13,12 +13,12 @@ use crate::tree;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Node {
-    Folder,
+    Directory,
     File { digest: Digest, executable: bool },
     Link(PathBuf),
 }
 
-/// By relative path, so a folder comes before what it holds.
+/// By relative path, so a directory comes before what it holds.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Snapshot(pub(super) BTreeMap<PathBuf, Node>);
 
@@ -48,13 +48,13 @@ impl Snapshot {
             interrupt.check()?;
             let path = root.join(&relative);
             let node = if metadata.is_dir() {
-                Node::Folder
+                Node::Directory
             } else if metadata.is_symlink() {
                 Node::Link(fs_err::read_link(&path)?)
             } else if metadata.is_file() {
                 Node::of_file(&path)?
             } else {
-                bail!("{} is neither a file, a folder nor a link", path.display());
+                bail!("{} is neither a file, a directory nor a link", path.display());
             };
             nodes.insert(relative, node);
             Ok(())

@@ -9,7 +9,7 @@ use crate::store::EntryId;
 use crate::tasks::parallel_map;
 
 pub(crate) enum Status {
-    /// The workspace, `@bazel_tools`, or a folder that a flag named.
+    /// The workspace, `@bazel_tools`, or a directory that a flag named.
     Given,
     Made(Box<Recipe>, Standing),
 }

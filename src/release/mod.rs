@@ -1,4 +1,4 @@
-//! The Bazel release that is emulated. How releases differ in resolving and fetching is data in this folder.
+//! The Bazel release that is emulated. How releases differ in resolving and fetching is data in this directory.
 //! The formats of their markers are in `bazel/format.rs`.
 
 mod features;

@@ -3,7 +3,7 @@
 use std::io;
 use std::time::Duration;
 
-use crate::net::{Failure, Outlook};
+use crate::net::{Failure, Retry};
 
 /// Each message continues a sentence that starts with the remote's address.
 #[derive(Debug, thiserror::Error)]
@@ -63,10 +63,10 @@ impl Error {
 }
 
 impl From<Failure> for Error {
-    fn from(Failure { outlook, reason }: Failure) -> Self {
-        match outlook {
-            Outlook::Passing(retry_after) => Self::Unavailable { reason: quoted(reason), retry_after },
-            Outlook::Unreachable => Self::unavailable(reason),
+    fn from(Failure { retry, reason }: Failure) -> Self {
+        match retry {
+            Retry::Transient(retry_after) => Self::Unavailable { reason: quoted(reason), retry_after },
+            Retry::Unreachable => Self::unavailable(reason),
             _ => Self::Unusable(reason),
         }
     }

@@ -24,7 +24,7 @@ use crate::tree::{Manifest, Member, MemberKind, Originals};
 pub(super) const CONTENT: &str = "content";
 /// Each record names this as its worker, by which a cache server knows that a later one may replace it.
 pub(crate) const WORKER: &str = "repofetch";
-/// The output folder of an entry. It names the parts of the tree to the server, which keeps them.
+/// The output directory of an entry. It names the parts of the tree to the server, which keeps them.
 const PARTS: &str = "parts";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -71,7 +71,7 @@ pub(super) struct EntryDescription {
     pub(super) name: String,
     /// The [`tree_digest`].
     pub(super) tree: Digest,
-    /// One after the other, they are a tar file of the folders and files, compressed with zstd.
+    /// One after the other, they are a tar file of the directories and files, compressed with zstd.
     pub(super) parts: Vec<BlobId>,
     /// Paths and targets. They are not in the tar file, since unpacking tidies a target as Bazel does.
     pub(super) links: Vec<(ByteText, ByteText)>,
@@ -113,7 +113,7 @@ impl RecordName {
     /// The command, the input root and the action, which must be uploaded before a result.
     pub(super) fn action_blobs(self) -> [Outgoing; 3] {
         // The number is that of the format which brought the kind.
-        let (format, kind, files, folders): (_, _, &[&str], &[&str]) = match self.kind {
+        let (format, kind, files, directories): (_, _, &[&str], &[&str]) = match self.kind {
             Kind::Download => ("1", "download", &[CONTENT], &[]),
             Kind::Candidates => ("1", "candidates", &[CONTENT], &[]),
             Kind::Checkpoint => ("1", "checkpoint", &[], &[]),
@@ -126,8 +126,8 @@ impl RecordName {
         let command = api::Command {
             arguments: owned(&["repofetch", format, kind, &self.key.to_string()]),
             output_files: owned(files),
-            output_directories: owned(folders),
-            output_paths: owned(&[files, folders].concat()),
+            output_directories: owned(directories),
+            output_paths: owned(&[files, directories].concat()),
             ..Default::default()
         };
         let (command, input_root) = (message_blob(&command), message_blob(&api::Directory::default()));
@@ -160,14 +160,14 @@ pub(super) fn action_result(
         digest: Some(blob.to_api()),
         ..Default::default()
     };
-    let folder = |tree: &Outgoing| api::OutputDirectory {
+    let directory = |tree: &Outgoing| api::OutputDirectory {
         path: PARTS.into(),
         tree_digest: Some(tree.id.to_api()),
         ..Default::default()
     };
     let result = api::ActionResult {
         output_files: content.into_iter().map(file).collect(),
-        output_directories: tree.iter().map(folder).collect(),
+        output_directories: tree.iter().map(directory).collect(),
         // With this no result is empty, which some servers would take for a miss.
         execution_metadata: Some(api::ExecutedActionMetadata { worker: WORKER.into(), ..Default::default() }),
         ..Default::default()
@@ -240,7 +240,7 @@ pub(super) fn in_path_order(manifest: &Manifest) -> Vec<&Member> {
 pub(super) fn add_member(fingerprint: &mut Fingerprint, member: &Member) {
     fingerprint.field(member.path.as_os_str().as_bytes());
     match &member.kind {
-        MemberKind::Folder => fingerprint.field("folder"),
+        MemberKind::Directory => fingerprint.field("folder"),
         MemberKind::File { digest, executable: false, .. } => fingerprint.field("file").field(digest.0),
         MemberKind::File { digest, executable: true, .. } => fingerprint.field("executable").field(digest.0),
         MemberKind::Link { target } => fingerprint.field("link").field(target.as_os_str().as_bytes()),
@@ -265,7 +265,7 @@ mod tests {
         }
         let member = |path: &str, kind| Member { path: path.into(), kind };
         let members = vec![
-            member("bin", MemberKind::Folder),
+            member("bin", MemberKind::Directory),
             member("bin/run", MemberKind::File { digest: Digest::of("x"), size: 1, executable: true }),
             member("a", MemberKind::Link { target: "bin/run".into() }),
         ];

@@ -15,7 +15,7 @@ use crate::tree::{Manifest, Member, MemberKind, SEALED_MTIME};
 /// Large enough that a big tree takes few requests, and small enough to hold in memory and to repeat.
 const PART_SIZE: u64 = 32 << 20;
 
-/// Packs the folders and files of the tree at `root`. The same tree gives the same bytes, so a server keeps one
+/// Packs the directories and files of the tree at `root`. The same tree gives the same bytes, so a server keeps one
 /// copy of a tree that has several keys.
 pub(super) fn upload_parts(
     link: &Link,
@@ -57,14 +57,14 @@ pub(super) fn upload_compressed(
     Ok(parts.uploaded)
 }
 
-/// Adds a folder or a file. Links travel in the entry's description.
+/// Adds a directory or a file. Links travel in the entry's description.
 pub(super) fn append(
     archive: &mut tar::Builder<impl Write>,
     member: &Member,
     contents: impl Read,
 ) -> io::Result<()> {
     let mut header = match member.kind {
-        MemberKind::Folder => header(EntryType::Directory, 0o755, 0),
+        MemberKind::Directory => header(EntryType::Directory, 0o755, 0),
         MemberKind::File { size, executable, .. } => {
             header(EntryType::Regular, if executable { 0o755 } else { 0o644 }, size)
         }

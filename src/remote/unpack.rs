@@ -20,7 +20,7 @@ const CHUNKS_AHEAD: usize = 16;
 /// It is never empty.
 pub(super) type Chunk = Result<Bytes, Error>;
 
-/// Fills the draft's root, which must be an empty folder, and seals it. A failure may leave anything there.
+/// Fills the draft's root, which must be an empty directory, and seals it. A failure may leave anything there.
 pub(super) fn unpack_tree(
     link: &Arc<Link>,
     entry: &EntryDescription,

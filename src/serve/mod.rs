@@ -1,4 +1,4 @@
-//! A cache server: Bazel's HTTP protocol and the gRPC cache services on one port, over one folder.
+//! A cache server: Bazel's HTTP protocol and the gRPC cache services on one port, over one directory.
 //!
 //! [`connections`] hands each request to [`http`] or [`grpc`], and both work through one [`Cache`].
 //! Files are read and written on the runtime's own threads, since the page cache answers sooner than

@@ -12,7 +12,7 @@ use url::Url;
 use crate::net::{self, HttpClient, Network, Redirects, Response, Target};
 
 /// How long a host may send nothing.
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// `HOST`, `HOST:PORT` or `*.DOMAIN`. Without a port it covers only the default ports of HTTP and HTTPS.
 #[derive(Clone, Debug)]
@@ -56,7 +56,7 @@ impl AllowedHost {
 
 impl Origins {
     pub(super) fn new(allowed: Vec<AllowedHost>, network: &Network) -> Self {
-        Self { allowed, client: HttpClient::new(&network.connector(PATIENCE)) }
+        Self { allowed, client: HttpClient::new(&network.connector(TIMEOUT)) }
     }
 
     /// `None` unless `url` may be asked for.
@@ -106,7 +106,7 @@ impl Download {
 }
 
 async fn in_time<T>(step: impl Future<Output = Result<T, net::Failure>>) -> Result<T, Status> {
-    timeout(PATIENCE, step)
+    timeout(TIMEOUT, step)
         .await
         .map_err(|_| Status::deadline_exceeded("the host stalled"))?
         .map_err(unavailable)

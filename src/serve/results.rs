@@ -149,20 +149,20 @@ impl Cache {
         self.missing(blobs).await.is_empty()
     }
 
-    /// Every blob that a result names, down to the files in its folders.
+    /// Every blob that a result names, down to the files in its directories.
     async fn named_blobs(self: &Arc<Self>, result: &ActionResult) -> Result<Vec<BlobId>, Failure> {
         let mut blobs = directly_named(result)?;
-        for folder in &result.output_directories {
-            if folder.tree_digest.is_some() {
-                let bytes = self.read(BlobId::from_api(folder.tree_digest.as_ref())?).await?;
+        for output in &result.output_directories {
+            if output.tree_digest.is_some() {
+                let bytes = self.read(BlobId::from_api(output.tree_digest.as_ref())?).await?;
                 let tree = Tree::decode(&*bytes).map_err(Failure::invalid)?;
                 for directory in tree.root.iter().chain(&tree.children) {
                     add_files(directory, &mut blobs)?;
                 }
             }
-            if folder.root_directory_digest.is_some() {
+            if output.root_directory_digest.is_some() {
                 let mut walk =
-                    Walk::new(Arc::clone(self), BlobId::from_api(folder.root_directory_digest.as_ref())?);
+                    Walk::new(Arc::clone(self), BlobId::from_api(output.root_directory_digest.as_ref())?);
                 while let Some(directory) = walk.next().await? {
                     add_files(&directory, &mut blobs)?;
                 }
@@ -195,9 +195,9 @@ fn directly_named(result: &ActionResult) -> Result<Vec<BlobId>, Failure> {
     }
     let streams = [(&result.stdout_digest, &result.stdout_raw), (&result.stderr_digest, &result.stderr_raw)];
     let streams = streams.into_iter().filter(|(_, inlined)| inlined.is_empty()).map(|(digest, _)| digest);
-    let folders = result.output_directories.iter();
-    let folders = folders.flat_map(|folder| [&folder.tree_digest, &folder.root_directory_digest]);
-    for digest in streams.chain(folders).flatten() {
+    let directories = result.output_directories.iter();
+    let directories = directories.flat_map(|output| [&output.tree_digest, &output.root_directory_digest]);
+    for digest in streams.chain(directories).flatten() {
         blobs.push(BlobId::from_api(Some(digest))?);
     }
     Ok(blobs)

@@ -1,6 +1,6 @@
 //! Compares a published tree with its manifest.
 //!
-//! Each folder is listed once, and each file looked at once, relative to its open folder. A file is read only if
+//! Each directory is listed once, and each file looked at once, relative to its open directory. A file is read only if
 //! its time or its mode is not as it was sealed.
 
 use std::ffi::OsStr;
@@ -32,10 +32,10 @@ pub(super) enum Depth {
 
 /// What to do about files that the manifest does not list, and about whole files that lost their time or mode.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Blemishes {
-    Mend,
+pub(super) enum Repair {
+    Yes,
     /// Nothing is changed, and an added file is damage.
-    Leave,
+    No,
 }
 
 pub(super) enum Failure {
@@ -71,7 +71,7 @@ pub(super) fn entry(
     paths: &EntryPaths,
     header: &Header,
     depth: Depth,
-    blemishes: Blemishes,
+    repair: Repair,
     interrupt: &Interrupt,
 ) -> Result<Manifest, Failure> {
     let manifest = manifest_file::read(&paths.manifest(), &header.manifest).map_err(|error| {
@@ -81,7 +81,7 @@ pub(super) fn entry(
             Failure::Unchecked(error)
         }
     })?;
-    let checker = Checker { root: &paths.tree, depth, blemishes, interrupt };
+    let checker = Checker { root: &paths.tree, depth, repair, interrupt };
     checker.conclude(&checker.differences(&manifest).map_err(Failure::Unchecked)?)?;
     Ok(manifest)
 }
@@ -90,27 +90,29 @@ pub(super) fn has_sealed_mtime(stat: &Stat) -> bool {
     u64::try_from(stat.st_mtime) == Ok(SEALED_MTIME.as_secs()) && stat.st_mtime_nsec == 0
 }
 
-/// A folder's members, as the runs of them that the manifest has between those of its subfolders.
+/// A directory's members, as the runs of them that the manifest has between those of its subdirectories.
 type Runs<'a> = Vec<&'a [Member]>;
 
-fn by_folder(manifest: &Manifest) -> Vec<(&Path, Runs<'_>)> {
-    let mut folders = IndexMap::<&[u8], Runs>::from([(&[][..], Vec::new())]);
-    for run in manifest.members.chunk_by(|a, b| folder_and_name(&a.path).0 == folder_and_name(&b.path).0) {
-        folders.entry(folder_and_name(&run[0].path).0).or_default().push(run);
-        for folder in run.iter().filter(|member| member.kind == MemberKind::Folder) {
-            folders.entry(folder.path.as_os_str().as_bytes()).or_default();
+fn by_directory(manifest: &Manifest) -> Vec<(&Path, Runs<'_>)> {
+    let mut directories = IndexMap::<&[u8], Runs>::from([(&[][..], Vec::new())]);
+    for run in
+        manifest.members.chunk_by(|a, b| directory_and_name(&a.path).0 == directory_and_name(&b.path).0)
+    {
+        directories.entry(directory_and_name(&run[0].path).0).or_default().push(run);
+        for directory in run.iter().filter(|member| member.kind == MemberKind::Directory) {
+            directories.entry(directory.path.as_os_str().as_bytes()).or_default();
         }
     }
-    folders.into_iter().map(|(folder, runs)| (Path::new(OsStr::from_bytes(folder)), runs)).collect()
+    directories.into_iter().map(|(directory, runs)| (Path::new(OsStr::from_bytes(directory)), runs)).collect()
 }
 
-fn folder_and_name(path: &Path) -> (&[u8], &[u8]) {
+fn directory_and_name(path: &Path) -> (&[u8], &[u8]) {
     let path = path.as_os_str().as_bytes();
     memchr::memrchr(b'/', path).map_or((&[], path), |slash| (&path[..slash], &path[slash + 1..]))
 }
 
-/// `None` if no folder is there.
-fn open_folder(start: impl AsFd, path: &Path) -> io::Result<Option<OwnedFd>> {
+/// `None` if no directory is there.
+fn open_directory(start: impl AsFd, path: &Path) -> io::Result<Option<OwnedFd>> {
     let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
     match rustix::fs::openat(start, path, flags, Mode::empty()) {
         Err(error) if files::is_absence(&error.into()) => Ok(None),
@@ -125,21 +127,21 @@ fn name_of(found: &DirEntry) -> &[u8] {
 struct Checker<'a> {
     root: &'a Path,
     depth: Depth,
-    blemishes: Blemishes,
+    repair: Repair,
     interrupt: &'a Interrupt,
 }
 
 impl Checker<'_> {
     /// None of them is doubtful.
     fn differences<'m>(&self, manifest: &'m Manifest) -> io::Result<Vec<Difference<'m>>> {
-        let Some(root) = open_folder(CWD, self.root).map_err(files::at(self.root))? else {
+        let Some(root) = open_directory(CWD, self.root).map_err(files::at(self.root))? else {
             return Ok(vec![Difference::Missing(Path::new(""))]);
         };
-        let by_folder = try_map_on_cores(&by_folder(manifest), |(folder, runs)| {
-            self.compare_folder(&root, folder, runs).map_err(files::at(&self.root.join(folder)))
+        let by_directory = try_map_on_cores(&by_directory(manifest), |(directory, runs)| {
+            self.compare_directory(&root, directory, runs).map_err(files::at(&self.root.join(directory)))
         })?;
         let (mut differences, mut doubtful) = (Vec::new(), Vec::new());
-        for difference in by_folder.into_iter().flatten() {
+        for difference in by_directory.into_iter().flatten() {
             match difference {
                 Difference::Doubtful { member, is_sealed } => doubtful.push((member, is_sealed)),
                 difference => differences.push(difference),
@@ -152,22 +154,22 @@ impl Checker<'_> {
         Ok(differences)
     }
 
-    fn compare_folder<'m>(
+    fn compare_directory<'m>(
         &self,
         root: &OwnedFd,
-        folder: &'m Path,
+        directory: &'m Path,
         runs: &Runs<'m>,
     ) -> io::Result<Vec<Difference<'m>>> {
         self.interrupt.check()?;
-        let Some(open) = open_folder(root, &Path::new(".").join(folder))? else {
-            return Ok(vec![Difference::Missing(folder)]);
+        let Some(open) = open_directory(root, &Path::new(".").join(directory))? else {
+            return Ok(vec![Difference::Missing(directory)]);
         };
         let mut open = Dir::new(open)?;
         let mut listing = open.by_ref().collect::<Result<Vec<_>, _>>()?;
         listing.retain(|found| !matches!(name_of(found), b"." | b".."));
         listing.sort_unstable_by(|a, b| name_of(a).cmp(name_of(b)));
         let members = runs.iter().copied().flatten();
-        let mut members = Vec::from_iter(members.map(|member| (folder_and_name(&member.path).1, member)));
+        let mut members = Vec::from_iter(members.map(|member| (directory_and_name(&member.path).1, member)));
         members.sort_unstable_by_key(|(name, _)| *name);
 
         let (mut differences, mut members) = (Vec::new(), members.into_iter().peekable());
@@ -177,7 +179,9 @@ impl Checker<'_> {
             }
             match members.next_if(|(name, _)| *name == name_of(found)) {
                 Some((_, member)) => differences.extend(self.compare_member(member, open.fd()?, found)?),
-                None => differences.push(Difference::Added(folder.join(OsStr::from_bytes(name_of(found))))),
+                None => {
+                    differences.push(Difference::Added(directory.join(OsStr::from_bytes(name_of(found)))))
+                }
             }
         }
         differences.extend(members.map(|(_, member)| Difference::Missing(&member.path)));
@@ -187,17 +191,17 @@ impl Checker<'_> {
     fn compare_member<'m>(
         &self,
         member: &'m Member,
-        folder: BorrowedFd,
+        directory: BorrowedFd,
         found: &DirEntry,
     ) -> io::Result<Option<Difference<'m>>> {
-        let look = || rustix::fs::statat(folder, found.file_name(), AtFlags::SYMLINK_NOFOLLOW);
+        let look = || rustix::fs::statat(directory, found.file_name(), AtFlags::SYMLINK_NOFOLLOW);
         // Not every file system tells the kind in a listing.
         let kind = || match found.file_type() {
             FileType::Unknown => look().map(|stat| FileType::from_raw_mode(stat.st_mode)),
             kind => Ok(kind),
         };
         let is_same = match &member.kind {
-            MemberKind::Folder => kind()?.is_dir(),
+            MemberKind::Directory => kind()?.is_dir(),
             MemberKind::Link { target } => {
                 kind()?.is_symlink() && fs::read_link(self.root.join(&member.path))? == *target
             }
@@ -226,7 +230,7 @@ impl Checker<'_> {
         if Digest::of_reader(Interruptible(&file, self.interrupt))?.0 != *digest {
             return Ok(Some(Difference::Changed(member)));
         }
-        if !is_sealed && self.blemishes == Blemishes::Mend {
+        if !is_sealed && self.repair == Repair::Yes {
             // Failing this, the next check reads the file again.
             let _ = FileAttributes::plain(*executable).sealed().set(&file);
         }
@@ -246,12 +250,12 @@ impl Checker<'_> {
             }
         }
         if let Some((path, what)) = faults.into_iter().min() {
-            let path = if path.as_os_str().is_empty() { Path::new("its folder") } else { path };
+            let path = if path.as_os_str().is_empty() { Path::new("its directory") } else { path };
             return Err(Failure::Damaged { reason: format!("{} {what}", path.display()), changed });
         }
-        // Only now is it known that no link stands in a folder's place, through which others' files would go.
+        // Only now is it known that no link stands in a directory's place, through which others' files would go.
         for path in added {
-            if self.blemishes == Blemishes::Leave || tree::remove(&self.root.join(path)).is_err() {
+            if self.repair == Repair::No || tree::remove(&self.root.join(path)).is_err() {
                 return Err(Failure::damaged(format!("{} was added", path.display())));
             }
         }

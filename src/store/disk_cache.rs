@@ -7,14 +7,14 @@ use std::time::SystemTime;
 
 use super::files;
 use super::gc::Tally;
-use super::gc::policy::{Goal, Heap, Item, Mode, Verdict};
+use super::gc::policy::{EvictionTarget, Heap, Item, Mode, Verdict};
 use super::stamp::Stamp;
 use crate::digest::Digest;
 use crate::interrupt::Interrupt;
 use crate::report::Reporter;
 use crate::tasks::try_map_on_cores;
 
-/// Folders at the top that hold no blobs: for coordination, for writes under way, and the file system's own.
+/// Directories at the top that hold no blobs: for coordination, for writes under way, and the file system's own.
 const RESERVED: [&str; 4] = ["ctl", "gc", "tmp", "lost+found"];
 
 /// No hash function that Bazel knows is shorter.
@@ -32,7 +32,7 @@ pub(crate) enum Kind {
 impl Kind {
     const ALL: [Self; 2] = [Self::Ac, Self::Cas];
 
-    fn folder(self) -> &'static str {
+    fn directory(self) -> &'static str {
         match self {
             Self::Ac => "ac",
             Self::Cas => "cas",
@@ -60,7 +60,9 @@ impl BlobName {
 
     pub(super) fn path(&self, root: &Path) -> PathBuf {
         match &self.hash {
-            Hash::Sha256(digest) => root.join(format!("{}/{:02x}/{digest}", self.kind.folder(), digest.0[0])),
+            Hash::Sha256(digest) => {
+                root.join(format!("{}/{:02x}/{digest}", self.kind.directory(), digest.0[0]))
+            }
             Hash::Other(path) => root.join(path),
         }
     }
@@ -113,28 +115,40 @@ pub(crate) fn collect(
     };
     let mut total = items.iter().map(|item| item.size).sum();
     let mut heap = Heap::new(items);
-    total =
-        Goal::TIDY.unused_since(collection.unused_since).pursue(&mut heap, total, interrupt, &mut remove)?;
-    Goal::TIDY.within(collection.max_size, total, 0).pursue(&mut heap, total, interrupt, &mut remove)?;
+    total = EvictionTarget::GARBAGE_ONLY.unused_since(collection.unused_since).evict(
+        &mut heap,
+        total,
+        interrupt,
+        &mut remove,
+    )?;
+    EvictionTarget::GARBAGE_ONLY.within(collection.max_size, total, 0).evict(
+        &mut heap,
+        total,
+        interrupt,
+        &mut remove,
+    )?;
     heap.into_survivors().iter().for_each(|item| collected.remaining.add(item.size));
     Ok(collected)
 }
 
-/// Lists every blob. Refuses a folder that is plainly something else; no link is followed.
+/// Lists every blob. Refuses a directory that is plainly something else; no link is followed.
 pub(super) fn survey(root: &Path, interrupt: &Interrupt) -> io::Result<Vec<Item<BlobName>>> {
     fs::read_dir(root).map_err(files::at(root))?;
     let mut top = files::names_in(root)?;
     top.retain(|name| !RESERVED.contains(&name.as_str()));
-    let is_folder =
+    let is_directory =
         |path: &Path| fs::symlink_metadata(root.join(path)).is_ok_and(|metadata| metadata.is_dir());
 
     let mut shards = Vec::new();
     let (mut has_store, mut stranger) = (false, None);
     for name in &top {
         let stores = Kind::ALL.map(|kind| {
-            let store =
-                if name == kind.folder() { PathBuf::from(name) } else { Path::new(name).join(kind.folder()) };
-            (is_folder(name.as_ref()) && is_folder(&store)).then_some((kind, store))
+            let store = if name == kind.directory() {
+                PathBuf::from(name)
+            } else {
+                Path::new(name).join(kind.directory())
+            };
+            (is_directory(name.as_ref()) && is_directory(&store)).then_some((kind, store))
         });
         if stores.iter().all(Option::is_none) {
             stranger = stranger.or(Some(name));
@@ -142,15 +156,18 @@ pub(super) fn survey(root: &Path, interrupt: &Interrupt) -> io::Result<Vec<Item<
         for (kind, store) in stores.into_iter().flatten() {
             has_store = true;
             let names = files::names_in(&root.join(&store))?;
-            let folders = names
+            let directories = names
                 .iter()
                 .filter(|name| name.len() == 2 && files::is_hex(name))
                 .map(|name| store.join(name));
-            shards.extend(folders.filter(|folder| is_folder(folder)).map(|folder| (kind, folder)));
+            shards.extend(
+                directories.filter(|directory| is_directory(directory)).map(|directory| (kind, directory)),
+            );
         }
     }
     if let Some(name) = stranger.filter(|_| !has_store) {
-        let problem = format!("this is not a Bazel disk cache: it holds {name:?}, and no cas or ac folder");
+        let problem =
+            format!("this is not a Bazel disk cache: it holds {name:?}, and no cas or ac directory");
         return Err(files::at(root)(io::Error::new(ErrorKind::InvalidInput, problem)));
     }
     let shards = try_map_on_cores(&shards, |(kind, shard)| {
@@ -172,7 +189,9 @@ fn survey_shard(root: &Path, kind: Kind, shard: &Path) -> io::Result<Vec<Item<Bl
         };
         let Some(metadata) = child.metadata().ok().filter(fs::Metadata::is_file) else { continue };
         let hash = match hash.parse() {
-            Ok(digest) if shard.parent() == Some(kind.folder().as_ref()) && shard.ends_with(&hash[..2]) => {
+            Ok(digest)
+                if shard.parent() == Some(kind.directory().as_ref()) && shard.ends_with(&hash[..2]) =>
+            {
                 Hash::Sha256(digest)
             }
             _ => Hash::Other(shard.join(hash).into()),

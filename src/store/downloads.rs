@@ -15,9 +15,9 @@ impl Store {
     /// The cached file with this checksum, at its start. It is hashed again and renewed, and is not evicted
     /// while it is open. An empty `canonical_id` matches any.
     pub(crate) fn download(&self, checksum: &Checksum, canonical_id: &str) -> Option<File> {
-        let folder = self.0.layout.download(checksum);
-        let mut file = File::open(folder.join(PAYLOAD)).ok()?;
-        if marker(checksum, canonical_id).is_some_and(|marker| !folder.join(marker).exists()) {
+        let directory = self.0.layout.download(checksum);
+        let mut file = File::open(directory.join(PAYLOAD)).ok()?;
+        if marker(checksum, canonical_id).is_some_and(|marker| !directory.join(marker).exists()) {
             return None;
         }
         // If a collector is at it, the open file still serves this once.
@@ -85,12 +85,12 @@ impl PendingDownload {
 
     /// Puts the file in the cache, in place of any damaged copy. The caller vouches for the checksum.
     pub(crate) fn commit(mut self, checksum: &Checksum, canonical_id: &str) -> io::Result<()> {
-        let folder = self.store.0.layout.download(checksum);
+        let directory = self.store.0.layout.download(checksum);
         // If this fails for any reason that matters, so does the move.
-        let _ = fs::create_dir(&folder);
-        self.temporary.move_to(&folder.join(PAYLOAD))?;
+        let _ = fs::create_dir(&directory);
+        self.temporary.move_to(&directory.join(PAYLOAD))?;
         let marked = marker(checksum, canonical_id).map_or(Ok(()), |name| {
-            let marker = folder.join(name);
+            let marker = directory.join(name);
             match File::create_new(&marker) {
                 Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(files::at(&marker)(error)),
                 _ => Ok(()),

@@ -9,7 +9,7 @@ use std::sync::{Arc, OnceLock};
 use std::thread;
 use std::time::Duration;
 
-use super::check::{self, Blemishes, Depth, Failure};
+use super::check::{self, Depth, Failure, Repair};
 use super::layout::{EntryId, EntryPaths, State};
 use super::lease::Lease;
 use super::record::{self, Record};
@@ -28,7 +28,7 @@ pub(crate) struct Candidate {
     id: EntryId,
     paths: EntryPaths,
     record: Record,
-    /// `None` if the key's folder was not listed.
+    /// `None` if the key's directory was not listed.
     marks: Option<Vec<String>>,
     /// The record stays open for the newest candidate, which is nearly always the one.
     file: Option<File>,
@@ -58,8 +58,8 @@ struct Leased {
 impl Store {
     /// Newest first, without those that are superseded or whose record is damaged.
     pub(crate) fn candidates(&self, key: &Digest) -> Vec<Candidate> {
-        let Ok(mut folder) = files::Folder::open(&self.0.layout.key(key)) else { return Vec::new() };
-        let mut names = folder.names().unwrap_or_default();
+        let Ok(mut directory) = files::Directory::open(&self.0.layout.key(key)) else { return Vec::new() };
+        let mut names = directory.names().unwrap_or_default();
         names.sort_unstable_by(|a, b| b.cmp(a));
         let parts: Vec<_> = names.iter().filter_map(|name| EntryId::split(name)).collect();
         let mut candidates = Vec::new();
@@ -70,7 +70,7 @@ impl Store {
             }
             let id = of_one_entry[0].0;
             let paths = self.0.layout.entry(key, id);
-            let Ok(file) = folder.open_file(&paths.record(State::Current)) else { continue };
+            let Ok(file) = directory.open_file(&paths.record(State::Current)) else { continue };
             let Ok(record) = Record::read(&file) else { continue };
             let marks = suffixes().filter(|suffix| suffix.starts_with(whole_mark::PREFIX));
             let marks = Some(marks.map(String::from).collect());
@@ -139,7 +139,7 @@ impl Candidate {
         let manifest = match marks {
             Some(marks) => {
                 let check =
-                    |depth| check::entry(&paths, &record.header, depth, Blemishes::Mend, &store.0.interrupt);
+                    |depth| check::entry(&paths, &record.header, depth, Repair::Yes, &store.0.interrupt);
                 let checked = whole_mark::confirm(&paths, &root, &marks, check);
                 Some(Arc::new(checked.map_err(|failure| store.give_up(&paths, &record, failure)).ok()?))
             }
@@ -216,7 +216,7 @@ impl Entry {
             Some(manifest) => manifest,
             None => {
                 let checked =
-                    check::entry(paths, &record.header, Depth::Shape, Blemishes::Mend, &store.0.interrupt)
+                    check::entry(paths, &record.header, Depth::Shape, Repair::Yes, &store.0.interrupt)
                         .map_err(|failure| store.give_up(paths, record, failure))?;
                 manifest.get_or_init(|| Arc::new(checked))
             }

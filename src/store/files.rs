@@ -1,4 +1,4 @@
-//! File operations that stay right while other processes use the same folder.
+//! File operations that stay right while other processes use the same directory.
 
 use std::fs::{self, File, Metadata, TryLockError};
 use std::io::{self, ErrorKind, Read};
@@ -17,12 +17,12 @@ const TEMPORARY_PREFIX: &str = "tmp-";
 /// The unit in which file systems hand out room, for sizes that are worked out rather than measured.
 pub(super) const BLOCK: u64 = 4096;
 
-/// Runs `create`, and makes the folder of `path` if that is what it lacks.
-pub(super) fn in_folder<T>(path: &Path, mut create: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+/// Runs `create`, and makes the directory of `path` if that is what it lacks.
+pub(super) fn in_directory<T>(path: &Path, mut create: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     for _ in 0..RACE_ATTEMPTS {
         match create() {
             Err(error) if error.kind() == ErrorKind::NotFound => {
-                // A collector may remove a folder while it is being made; the next round tells.
+                // A collector may remove a directory while it is being made; the next round tells.
                 if let Err(error) = fs::create_dir_all(path.parent().ok_or(error)?)
                     && !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::AlreadyExists)
                 {
@@ -40,7 +40,7 @@ pub(super) fn in_folder<T>(path: &Path, mut create: impl FnMut() -> io::Result<T
 pub(super) fn create_held<N>(fresh: impl Fn() -> (N, PathBuf)) -> io::Result<(N, PathBuf, File)> {
     for _ in 0..RACE_ATTEMPTS {
         let (name, path) = fresh();
-        let file = in_folder(&path, || File::create_new(&path))?;
+        let file = in_directory(&path, || File::create_new(&path))?;
         // A collector may take the file for litter before the lock is on it.
         if share(&file) && file.metadata()?.nlink() > 0 {
             return Ok((name, path, file));
@@ -99,19 +99,19 @@ pub(super) fn open_unnoticed(path: &Path) -> io::Result<File> {
     File::open(path)
 }
 
-/// The text of each file in `folder` whose maker lives. The others are removed.
-pub(super) fn read_held(folder: &Path) -> impl Iterator<Item = String> {
-    names_in(folder).unwrap_or_default().into_iter().filter_map(move |name| {
-        let path = folder.join(name);
+/// The text of each file in `directory` whose maker lives. The others are removed.
+pub(super) fn read_held(directory: &Path) -> impl Iterator<Item = String> {
+    names_in(directory).unwrap_or_default().into_iter().filter_map(move |name| {
+        let path = directory.join(name);
         remove_if_abandoned(&path);
         fs::read_to_string(path).ok()
     })
 }
 
-/// An open folder, within which the kernel has only one name to look up.
-pub(super) struct Folder(Dir);
+/// An open directory, within which the kernel has only one name to look up.
+pub(super) struct Directory(Dir);
 
-impl Folder {
+impl Directory {
     pub(super) fn open(path: &Path) -> io::Result<Self> {
         let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
         Ok(Self(Dir::new(rustix::fs::open(path, flags, Mode::empty())?)?))
@@ -135,11 +135,11 @@ impl Folder {
     }
 }
 
-/// Like [`Folder::names`]. A missing folder is empty.
-pub(super) fn names_in(folder: &Path) -> io::Result<Vec<String>> {
-    match Folder::open(folder).and_then(|mut folder| folder.names()) {
+/// Like [`Directory::names`]. A missing directory is empty.
+pub(super) fn names_in(directory: &Path) -> io::Result<Vec<String>> {
+    match Directory::open(directory).and_then(|mut directory| directory.names()) {
         Err(error) if is_absence(&error) => Ok(Vec::new()),
-        result => result.map_err(at(folder)),
+        result => result.map_err(at(directory)),
     }
 }
 
@@ -169,7 +169,7 @@ pub(super) fn in_blocks(length: u64) -> u64 {
     length.div_ceil(BLOCK).saturating_mul(BLOCK)
 }
 
-/// The room that a download takes with its folder.
+/// The room that a download takes with its directory.
 pub(super) fn download_size(payload: &Metadata) -> u64 {
     allocated(payload) + BLOCK
 }
@@ -213,9 +213,9 @@ pub(super) struct Temporary {
 }
 
 impl Temporary {
-    pub(super) fn new_in(folder: &Path) -> io::Result<Self> {
-        let fresh = || ((), folder.join(format!("{TEMPORARY_PREFIX}{:016x}", random())));
-        let ((), path, file) = create_held(fresh).map_err(at(folder))?;
+    pub(super) fn new_in(directory: &Path) -> io::Result<Self> {
+        let fresh = || ((), directory.join(format!("{TEMPORARY_PREFIX}{:016x}", random())));
+        let ((), path, file) = create_held(fresh).map_err(at(directory))?;
         Ok(Self { file, path: Some(path) })
     }
 
@@ -230,7 +230,7 @@ impl Temporary {
 
     pub(super) fn move_to(&mut self, target: &Path) -> io::Result<()> {
         if let Some(path) = &self.path {
-            in_folder(target, || fs::rename(path, target)).map_err(at(target))?;
+            in_directory(target, || fs::rename(path, target)).map_err(at(target))?;
             self.path = None;
         }
         Ok(())

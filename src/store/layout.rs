@@ -10,7 +10,7 @@ use std::time::UNIX_EPOCH;
 use super::files;
 use crate::digest::{Algorithm, Checksum, Digest};
 
-/// The downloaded bytes, within a download's folder.
+/// The downloaded bytes, within a download's directory.
 pub(super) const PAYLOAD: &str = "file";
 
 /// What the name of a canonical ID's marker starts with.
@@ -129,8 +129,8 @@ impl EntryPaths {
         self.beside("manifest")
     }
 
-    /// The folder of the entry's key.
-    pub(super) fn folder(&self) -> &Path {
+    /// The directory of the entry's key.
+    pub(super) fn directory(&self) -> &Path {
         self.tree.parent().unwrap_or(&self.tree)
     }
 }
@@ -175,7 +175,7 @@ impl EntryId {
         Self(bytes)
     }
 
-    /// Takes apart the name of something in a key's folder. A tree's suffix is empty.
+    /// Takes apart the name of something in a key's directory. A tree's suffix is empty.
     pub(super) fn split(file_name: &str) -> Option<(Self, &str)> {
         let (id, suffix) = file_name.split_once('.').unwrap_or((file_name, ""));
         Some((id.parse().ok()?, suffix))

@@ -21,7 +21,7 @@ const SPARE_DESCRIPTORS: u64 = 2048;
 
 /// The leases of one process.
 pub(super) struct Leases {
-    folder: PathBuf,
+    directory: PathBuf,
     contents: PathBuf,
     lock_on_all: OnceLock<Option<File>>,
     locks: AtomicU64,
@@ -35,9 +35,9 @@ pub(super) struct Lease {
 }
 
 impl Leases {
-    pub(super) fn new(folder: PathBuf, contents: PathBuf) -> Self {
+    pub(super) fn new(directory: PathBuf, contents: PathBuf) -> Self {
         Self {
-            folder,
+            directory,
             contents,
             lock_on_all: OnceLock::new(),
             locks: AtomicU64::new(0),
@@ -71,8 +71,8 @@ impl Leases {
             Some(list) => list,
             None => {
                 // A process may end without removing its list.
-                files::read_held(&self.folder).for_each(drop);
-                list.insert(Temporary::new_in(&self.folder)?)
+                files::read_held(&self.directory).for_each(drop);
+                list.insert(Temporary::new_in(&self.directory)?)
             }
         };
         list.file().write_all(format!("{id}\n").as_bytes())
@@ -81,7 +81,7 @@ impl Leases {
     /// Whether any living process lists the entry, or holds them all.
     pub(super) fn is_listed(&self, id: EntryId) -> bool {
         let id = id.to_string();
-        files::read_held(&self.folder).any(|list| list.contains(&id))
+        files::read_held(&self.directory).any(|list| list.contains(&id))
             || File::open(&self.contents).is_ok_and(|all| !files::seize(&all))
     }
 }

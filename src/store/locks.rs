@@ -20,7 +20,7 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(20);
 
 /// How long to wait for a lock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Patience {
+pub(crate) enum LockTimeout {
     Unlimited,
     AtMost(Duration),
 }
@@ -43,9 +43,9 @@ impl Drop for KeyLock {
 impl Store {
     /// Waits until no other thread or process fetches for `key`. `None` if the cache cannot be written,
     /// or if patience ran out.
-    pub(crate) fn lock_key(&self, key: &Digest, patience: Patience) -> io::Result<Option<KeyLock>> {
+    pub(crate) fn lock_key(&self, key: &Digest, timeout: LockTimeout) -> io::Result<Option<KeyLock>> {
         let path = self.0.layout.key_lock(key);
-        let mut wait = Wait::new(patience, QUIET_WAIT, &self.0.interrupt);
+        let mut wait = Wait::new(timeout, QUIET_WAIT, &self.0.interrupt);
         let announce = || {
             let holder = fs::read_to_string(&path).unwrap_or_default();
             let holder = holder.lines().next().unwrap_or("another process");
@@ -73,15 +73,19 @@ impl Store {
     pub(super) fn lock_index(&self) -> io::Result<File> {
         let path = self.0.layout.index_lock();
         let file = open_lock(&path)?;
-        Wait::new(Patience::Unlimited, QUIET_WAIT_FOR_INDEX, &self.0.interrupt).lock(&file, &path, || {
-            self.0.reporter.note(format_args!("waiting for the process that holds {}", path.display()));
-        })?;
+        Wait::new(LockTimeout::Unlimited, QUIET_WAIT_FOR_INDEX, &self.0.interrupt).lock(
+            &file,
+            &path,
+            || {
+                self.0.reporter.note(format_args!("waiting for the process that holds {}", path.display()));
+            },
+        )?;
         Ok(file)
     }
 }
 
 fn open_lock(path: &Path) -> io::Result<File> {
-    files::in_folder(path, || File::options().write(true).create(true).truncate(false).open(path))
+    files::in_directory(path, || File::options().write(true).create(true).truncate(false).open(path))
         // Another user's lock file may not be ours to write.
         .or_else(
             |error| {
@@ -94,7 +98,7 @@ fn open_lock(path: &Path) -> io::Result<File> {
 /// A wait that polls, since a blocking lock would not see an interrupt.
 struct Wait<'a> {
     started: Instant,
-    patience: Patience,
+    timeout: LockTimeout,
     has_waited: bool,
     /// `None` once the wait has been announced.
     quiet: Option<Duration>,
@@ -102,8 +106,8 @@ struct Wait<'a> {
 }
 
 impl<'a> Wait<'a> {
-    fn new(patience: Patience, quiet: Duration, interrupt: &'a Interrupt) -> Self {
-        Self { started: Instant::now(), patience, has_waited: false, quiet: Some(quiet), interrupt }
+    fn new(timeout: LockTimeout, quiet: Duration, interrupt: &'a Interrupt) -> Self {
+        Self { started: Instant::now(), timeout, has_waited: false, quiet: Some(quiet), interrupt }
     }
 
     /// False if patience ran out.
@@ -112,7 +116,7 @@ impl<'a> Wait<'a> {
             self.has_waited = true;
             self.interrupt.check()?;
             let waited = self.started.elapsed();
-            if matches!(self.patience, Patience::AtMost(limit) if waited >= limit) {
+            if matches!(self.timeout, LockTimeout::AtMost(limit) if waited >= limit) {
                 tracing::debug!(lock = %path.display(), ?waited, "gave up waiting for a lock");
                 return Ok(false);
             }

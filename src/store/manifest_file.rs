@@ -20,7 +20,7 @@ pub(super) fn encode(manifest: &Manifest) -> io::Result<Vec<u8>> {
         bytes.extend(path.as_os_str().as_bytes());
         bytes.push(0);
         match kind {
-            MemberKind::Folder => bytes.push(b'd'),
+            MemberKind::Directory => bytes.push(b'd'),
             MemberKind::File { digest, size, executable } => {
                 write!(bytes, "{}{digest} {size}", if *executable { 'x' } else { 'f' })?;
             }
@@ -58,7 +58,7 @@ fn decode(bytes: &[u8]) -> Option<Manifest> {
     let mut members = Vec::with_capacity(memchr::memchr_iter(0, bytes).count() / 2);
     while let Some(path) = next_field().filter(|path| !path.is_empty()) {
         let kind = match next_field()?.split_first()? {
-            (b'd', _) => MemberKind::Folder,
+            (b'd', _) => MemberKind::Directory,
             (b'l', target) => MemberKind::Link { target: to_path(target) },
             (tag @ (b'f' | b'x'), rest) => {
                 let (digest, size) = str::from_utf8(rest).ok()?.split_at_checked(DIGEST_LENGTH)?;
@@ -80,7 +80,7 @@ mod tests {
     fn any_name_survives() {
         let odd = PathBuf::from(OsStr::from_bytes(b"a \n\xff\\b"));
         let kinds = [
-            MemberKind::Folder,
+            MemberKind::Directory,
             MemberKind::File { digest: Digest::of("x"), size: 1, executable: true },
             MemberKind::File { digest: Digest::of(""), size: 0, executable: false },
             MemberKind::Link { target: odd.clone() },

@@ -40,7 +40,7 @@ pub(crate) use self::gc::{
     Removed, Sweep, Tally,
 };
 pub(crate) use self::layout::EntryId;
-pub(crate) use self::locks::{KeyLock, Patience};
+pub(crate) use self::locks::{KeyLock, LockTimeout};
 pub(crate) use self::similar::SimilarTrees;
 use crate::interrupt::Interrupt;
 use crate::report::Reporter;
@@ -65,7 +65,7 @@ impl Limits {
     }
 }
 
-/// A repository cache. Any number of threads and processes may use one folder at a time.
+/// A repository cache. Any number of threads and processes may use one directory at a time.
 #[derive(Clone)]
 pub(crate) struct Store(Arc<Shared>);
 
@@ -82,7 +82,7 @@ struct Shared {
 }
 
 impl Store {
-    /// Writes nothing: folders are made when something is first put in them.
+    /// Writes nothing: directories are made when something is first put in them.
     pub(crate) fn open(root: PathBuf, limits: Limits, reporter: Reporter, interrupt: Interrupt) -> Self {
         let layout = layout::Layout::new(root);
         Self(Arc::new(Shared {
@@ -104,8 +104,8 @@ impl Store {
     /// Whether this user may add entries, as far as the modes tell.
     pub(crate) fn is_writable(&self) -> bool {
         let contents = self.0.layout.contents();
-        let nearest = contents.ancestors().find(|folder| folder.exists());
-        nearest.is_some_and(|folder| rustix::fs::access(folder, rustix::fs::Access::WRITE_OK).is_ok())
+        let nearest = contents.ancestors().find(|directory| directory.exists());
+        nearest.is_some_and(|directory| rustix::fs::access(directory, rustix::fs::Access::WRITE_OK).is_ok())
     }
 
     pub(crate) fn limits(&self) -> &Limits {

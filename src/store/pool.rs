@@ -62,8 +62,8 @@ pub(super) fn remove_if_unused(pooled: &Path) -> bool {
 
 pub(super) fn remove(pooled: &Path) -> bool {
     let removed = fs::remove_file(pooled).is_ok();
-    if removed && let Some(folder) = pooled.parent() {
-        let _ = fs::remove_dir(folder);
+    if removed && let Some(directory) = pooled.parent() {
+        let _ = fs::remove_dir(directory);
     }
     removed
 }
@@ -84,7 +84,7 @@ impl Store {
             let mut linked = fs::hard_link(&own, &pooled);
             if linked.as_ref().is_err_and(files::is_absence) {
                 added += files::BLOCK;
-                linked = files::in_folder(&pooled, || fs::hard_link(&own, &pooled));
+                linked = files::in_directory(&pooled, || fs::hard_link(&own, &pooled));
             }
             let outcome = match linked {
                 Ok(()) => Ok(Pooled::Added),

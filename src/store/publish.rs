@@ -63,7 +63,7 @@ impl Store {
             // Whatever stays is out of sight, and the next sweep takes it.
             let _ = tree::remove(&paths.tree);
             let _ = [paths.manifest(), pending.clone()].map(fs::remove_file);
-            let _ = fs::remove_dir(paths.folder());
+            let _ = fs::remove_dir(paths.directory());
         })?;
 
         // The entry exists now, and nothing below can undo that.
@@ -103,18 +103,18 @@ impl Store {
     }
 }
 
-/// In a setgid cache, gives a moved tree the group and the folder modes that it would have if it had been
+/// In a setgid cache, gives a moved tree the group and the directory modes that it would have if it had been
 /// made in place. The other members of the group need those to read it, and to evict it.
 fn adopt(paths: &EntryPaths, manifest: &Manifest) -> io::Result<()> {
-    let model = fs::metadata(paths.folder())?;
+    let model = fs::metadata(paths.directory())?;
     if model.gid() == fs::metadata(&paths.tree)?.gid() {
         return Ok(());
     }
     let members = manifest.members.iter().map(|member| (member.path.as_path(), &member.kind));
-    for (path, kind) in members.chain([(Path::new(""), &MemberKind::Folder)]) {
+    for (path, kind) in members.chain([(Path::new(""), &MemberKind::Directory)]) {
         let path = paths.tree.join(path);
         lchown(&path, None, Some(model.gid()))?;
-        if *kind == MemberKind::Folder {
+        if *kind == MemberKind::Directory {
             fs::set_permissions(&path, Permissions::from_mode(model.mode()))?;
         }
     }
@@ -125,32 +125,33 @@ fn adopt(paths: &EntryPaths, manifest: &Manifest) -> io::Result<()> {
 fn describe(manifest: &Manifest, listing: &[u8], provenance: Provenance) -> io::Result<Record> {
     /// A longer target does not fit in the link's inode.
     const INLINE_TARGET: usize = 59;
-    /// What a folder spends on a name, besides its bytes.
+    /// What a directory spends on a name, besides its bytes.
     const NAME_OVERHEAD: u64 = 12;
 
     let mut size = 0;
-    let mut folders = HashMap::from([(Path::new(""), 0)]);
+    let mut directories = HashMap::from([(Path::new(""), 0)]);
     for member in &manifest.members {
         match &member.kind {
-            MemberKind::Folder => _ = folders.insert(&member.path, 0),
+            MemberKind::Directory => _ = directories.insert(&member.path, 0),
             MemberKind::File { size: length, .. } => size += files::in_blocks(*length),
             MemberKind::Link { target } if target.as_os_str().len() > INLINE_TARGET => size += BLOCK,
             MemberKind::Link { .. } => {}
         }
         if let (Some(parent), Some(name)) = (member.path.parent(), member.path.file_name()) {
-            *folders.entry(parent).or_default() += NAME_OVERHEAD + name.len() as u64;
+            *directories.entry(parent).or_default() += NAME_OVERHEAD + name.len() as u64;
         }
     }
-    // A folder of more than one block is a tree, whose blocks are not full.
-    size += folders
+    // A directory of more than one block is a tree, whose blocks are not full.
+    size += directories
         .values()
         .map(|names| if *names <= BLOCK { BLOCK } else { files::in_blocks(names * 3 / 2) + BLOCK })
         .sum::<u64>();
 
     let poolable = Poolable::all_in(manifest).map(|file| file.size).sum();
     let mut record = Record { header: Header::new(size, poolable, Digest::of(listing)), provenance };
-    let key_folder = BLOCK;
-    record.header.size +=
-        key_folder + files::in_blocks(listing.len() as u64) + files::in_blocks(record.encode()?.len() as u64);
+    let key_directory = BLOCK;
+    record.header.size += key_directory
+        + files::in_blocks(listing.len() as u64)
+        + files::in_blocks(record.encode()?.len() as u64);
     Ok(record)
 }

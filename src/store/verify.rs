@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::path::PathBuf;
 
-use super::check::{self, Blemishes, Depth, Failure};
+use super::check::{self, Depth, Failure, Repair};
 use super::files::{self, Interruptible};
 use super::gc::inventory::{Inventory, Litter};
 use super::layout::{EntryPaths, Name, PAYLOAD, State};
@@ -90,7 +90,7 @@ impl Store {
         }
         let checked = match &open.record {
             Some(record) => {
-                check::entry(paths, &record.header, Depth::Contents, Blemishes::Leave, &self.0.interrupt)
+                check::entry(paths, &record.header, Depth::Contents, Repair::No, &self.0.interrupt)
             }
             None => Err(Failure::damaged("its metadata cannot be read")),
         };

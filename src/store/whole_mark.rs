@@ -1,6 +1,6 @@
 //! Knows that a tree has survived power cuts without hashing it again, and without ever having waited for the disk.
 //!
-//! A mark is an empty file beside a tree. Its name says which folder was whole (inode and ctime, so
+//! A mark is an empty file beside a tree. Its name says which directory was whole (inode and ctime, so
 //! a copy or a change at the top voids it), and for how long that holds: one boot, or for good.
 
 use std::fs::{self, DirBuilder, File, Metadata};
@@ -53,7 +53,7 @@ pub(super) fn confirm<T>(
     if scopes().any(|scope| present_scopes().any(|present| present == scope)) {
         return check(Depth::Shape);
     }
-    // If this very folder was whole in an earlier boot, then what is there now came from the disk.
+    // If this very directory was whole in an earlier boot, then what is there now came from the disk.
     let boot = this_boot().filter(|_| scopes().next().is_none());
     let mark = paths.beside(&format!("{identity}{}", boot.unwrap_or(ON_DISK)));
     if private_twin(&mark).is_some_and(|path| path.exists()) {

@@ -18,7 +18,7 @@ const MAX_HELPERS: usize = 11;
 /// Fewer items than this are not worth a thread.
 const ITEMS_PER_THREAD: usize = 16;
 /// Helpers take the oldest job and the owner the newest. A queue this long keeps them in different
-/// folders, which matters because the kernel creates one file at a time in a folder.
+/// directories, which matters because the kernel creates one file at a time in a directory.
 const QUEUE_LENGTH: usize = 24;
 
 type Job<'a, E> = Box<dyn FnOnce() -> Result<(), E> + Send + 'a>;

@@ -40,7 +40,7 @@ const STACK_SIZE: usize = 64 << 20;
 struct Lineage {
     task: Option<Arc<memo::Task>>,
     /// The pool that the thread works for.
-    pool: Option<Arc<pool::Signs>>,
+    pool: Option<Arc<pool::PoolState>>,
     /// How many more tasks may nest on this thread's stack. None may on a thread that is not ours.
     nesting_left: usize,
 }

@@ -11,10 +11,10 @@ use anyhow::{Context, Result, anyhow};
 use super::{LINEAGE, Lineage, core_count, spawn};
 
 /// If work is expected to wait, then more workers will help once items take longer than this.
-const PATIENCE: Duration = Duration::from_millis(2);
+const TIMEOUT: Duration = Duration::from_millis(2);
 
 /// Otherwise a stall is likely a `.bzl` file being loaded, or a busy machine. Only a longer one may be a slow disk.
-const PATIENCE_WITH_HITS: Duration = Duration::from_millis(30);
+const TIMEOUT_WITH_HITS: Duration = Duration::from_millis(30);
 
 /// After this long without progress, workers that wait for other threads are replaced. Shorter waits,
 /// as for a `.bzl` file, would only leave too many at work when they end.
@@ -25,23 +25,23 @@ const MAX_REPLACEMENTS: usize = 256;
 
 /// What workers tell the pool that they belong to.
 #[derive(Default)]
-pub(super) struct Signs {
+pub(super) struct PoolState {
     /// How many wait for another thread's task.
     idle: AtomicUsize,
     expects_waiting: AtomicBool,
 }
 
 /// Counts a worker as idle, until it is dropped.
-pub(super) struct Idle<'a>(&'a Signs);
+pub(super) struct Idle<'a>(&'a PoolState);
 
-impl Signs {
+impl PoolState {
     pub(super) fn idle(&self) -> Idle<'_> {
         self.idle.fetch_add(1, Relaxed);
         Idle(self)
     }
 
-    fn patience(&self) -> Duration {
-        if self.expects_waiting.load(Relaxed) { PATIENCE } else { PATIENCE_WITH_HITS }
+    fn timeout(&self) -> Duration {
+        if self.expects_waiting.load(Relaxed) { TIMEOUT } else { TIMEOUT_WITH_HITS }
     }
 }
 
@@ -67,10 +67,10 @@ pub(crate) fn parallel_map<T: Sync, R: Send>(
     jobs: usize,
     work: impl Fn(&T) -> R + Sync,
 ) -> Result<Vec<R>> {
-    let (next, live, signs) = (AtomicUsize::new(0), AtomicUsize::new(0), Arc::<Signs>::default());
-    let lineage = Lineage { pool: Some(Arc::clone(&signs)), ..LINEAGE.with_borrow(Lineage::clone) };
+    let (next, live, state) = (AtomicUsize::new(0), AtomicUsize::new(0), Arc::<PoolState>::default());
+    let lineage = Lineage { pool: Some(Arc::clone(&state)), ..LINEAGE.with_borrow(Lineage::clone) };
     let jobs = jobs.max(1);
-    let ceiling = || jobs + signs.idle.load(Relaxed).min(MAX_REPLACEMENTS);
+    let ceiling = || jobs + state.idle.load(Relaxed).min(MAX_REPLACEMENTS);
     let (drained, drained_signal) = mpsc::channel();
     let worker = || {
         let mut done = Vec::new();
@@ -99,13 +99,13 @@ pub(crate) fn parallel_map<T: Sync, R: Send>(
                     Err(_) => _ = live.fetch_sub(1, Relaxed),
                 }
             }
-            let pause = if live.load(Relaxed) < allowed { PATIENCE } else { PATIENCE * 25 };
+            let pause = if live.load(Relaxed) < allowed { TIMEOUT } else { TIMEOUT * 25 };
             if drained_signal.recv_timeout(pause) != Err(RecvTimeoutError::Timeout) {
                 break;
             }
             if std::mem::replace(&mut claimed, next.load(Relaxed)) != claimed {
                 last_progress = Instant::now();
-            } else if last_progress.elapsed() >= signs.patience() {
+            } else if last_progress.elapsed() >= state.timeout() {
                 wanted = live.load(Relaxed) * 2;
             }
         }

@@ -9,7 +9,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_OMIT};
 
-use super::modes::new_folder_mode;
+use super::modes::new_directory_mode;
 use super::originals::{Original, OriginalTree};
 use super::sealed_files::Inode;
 use super::{FileAttributes, Manifest, Member, MemberKind, walk};
@@ -28,7 +28,7 @@ pub(crate) fn copy_sealed(
         interrupt.check()?;
         let path = to.join(&member.path);
         match &member.kind {
-            MemberKind::Folder => Ok(()),
+            MemberKind::Directory => Ok(()),
             MemberKind::Link { target } => fs_err::os::unix::fs::symlink(target, &path),
             MemberKind::File { executable, .. } => {
                 copy_file(&from.join(&member.path), &path, FileAttributes::plain(*executable).sealed())
@@ -134,7 +134,7 @@ impl<'a> Restorer<'a> {
                 interrupt.check()?;
                 let (place, modified) = (self.root.join(&member.path), original.modified(self.now));
                 match &member.kind {
-                    MemberKind::Folder => Ok(()),
+                    MemberKind::Directory => Ok(()),
                     MemberKind::File { .. } if original.hard_link_to().is_some() => {
                         prepare(member, &place, None)
                     }
@@ -156,7 +156,8 @@ impl<'a> Restorer<'a> {
             }
         }
         // A directory comes after all that it holds, since its mode may forbid further changes.
-        for (member, original) in all.iter().rev().filter(|(member, _)| member.kind == MemberKind::Folder) {
+        for (member, original) in all.iter().rev().filter(|(member, _)| member.kind == MemberKind::Directory)
+        {
             self.restore_directory(&self.root.join(&member.path), original)?;
         }
         self.restore_directory(self.root, &self.originals.root)
@@ -165,7 +166,7 @@ impl<'a> Restorer<'a> {
     fn restore_directory(&self, path: &Path, original: &Original) -> io::Result<()> {
         set_time(path, original.modified(self.now))?;
         // Leaving the usual mode alone keeps setgid, and what a default ACL granted.
-        if original.mode() == new_folder_mode() {
+        if original.mode() == new_directory_mode() {
             return Ok(());
         }
         fs_err::set_permissions(path, Permissions::from_mode(original.mode()))
@@ -173,7 +174,7 @@ impl<'a> Restorer<'a> {
 }
 
 fn directories(manifest: &Manifest) -> impl Iterator<Item = &Member> {
-    manifest.members.iter().filter(|member| member.kind == MemberKind::Folder)
+    manifest.members.iter().filter(|member| member.kind == MemberKind::Directory)
 }
 
 fn create_directories(root: &Path, manifest: &Manifest) -> io::Result<()> {

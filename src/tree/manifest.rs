@@ -9,7 +9,7 @@ use crate::digest::Digest;
 /// The modification time of every published file, since the Unix epoch: 2000-01-01, which zip can hold.
 pub(crate) const SEALED_MTIME: Duration = Duration::from_secs(946_684_800);
 
-/// Every folder, file and link below a tree's root. A folder comes before what it holds.
+/// Every directory, file and link below a tree's root. A directory comes before what it holds.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Manifest {
     pub(crate) members: Vec<Member>,
@@ -38,7 +38,7 @@ pub(crate) struct Member {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum MemberKind {
-    Folder,
+    Directory,
     File {
         digest: Digest,
         size: u64,

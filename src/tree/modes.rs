@@ -68,7 +68,7 @@ impl FileAttributes {
 }
 
 /// The mode that `mkdir` gives.
-pub(super) fn new_folder_mode() -> u32 {
+pub(super) fn new_directory_mode() -> u32 {
     0o777 & !*UMASK | 0o700
 }
 

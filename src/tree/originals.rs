@@ -123,10 +123,10 @@ impl OriginalTree {
     pub(super) fn plain(members: &[Member]) -> Self {
         let with_mode =
             |mode| Original { mode, seconds: SEALED_MTIME.as_secs() as i64, ..Original::default() };
-        let directory = with_mode(super::modes::new_folder_mode());
+        let directory = with_mode(super::modes::new_directory_mode());
         let original = |member: &Member| match member.kind {
             MemberKind::File { executable, .. } => with_mode(FileAttributes::plain(executable).mode()),
-            MemberKind::Folder | MemberKind::Link { .. } => directory.clone(),
+            MemberKind::Directory | MemberKind::Link { .. } => directory.clone(),
         };
         Self { umask: umask(), members: members.iter().map(original).collect(), root: directory }
     }

@@ -7,10 +7,10 @@ use std::path::Path;
 
 use super::walk::walk;
 
-/// Removes a file, a link, or a folder with all that it holds, and says whether there was one.
+/// Removes a file, a link, or a directory with all that it holds, and says whether there was one.
 pub(crate) fn remove(path: &Path) -> io::Result<bool> {
     let removed = fs_err::symlink_metadata(path).and_then(|metadata| {
-        if metadata.is_dir() { remove_folder(path, &metadata) } else { fs_err::remove_file(path) }
+        if metadata.is_dir() { remove_directory(path, &metadata) } else { fs_err::remove_file(path) }
     });
     match removed {
         Ok(()) => Ok(true),
@@ -19,12 +19,12 @@ pub(crate) fn remove(path: &Path) -> io::Result<bool> {
     }
 }
 
-fn remove_folder(folder: &Path, metadata: &Metadata) -> io::Result<()> {
-    match fs_err::remove_dir_all(folder) {
+fn remove_directory(directory: &Path, metadata: &Metadata) -> io::Result<()> {
+    match fs_err::remove_dir_all(directory) {
         Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-            open_up(folder, metadata)?;
-            walk(folder, |path, metadata| open_up(&folder.join(path), metadata))?;
-            fs_err::remove_dir_all(folder)
+            open_up(directory, metadata)?;
+            walk(directory, |path, metadata| open_up(&directory.join(path), metadata))?;
+            fs_err::remove_dir_all(directory)
         }
         result => result,
     }
@@ -44,7 +44,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn removes_read_only_folders_and_spares_what_links_name() {
+    fn removes_read_only_directories_and_spares_what_links_name() {
         let scratch = tempfile::tempdir().unwrap();
         let (tree, kept) = (scratch.path().join("tree"), scratch.path().join("kept"));
         fs::create_dir_all(tree.join("locked")).unwrap();

@@ -8,7 +8,7 @@ use std::path::Path;
 
 use fs_err::os::unix::fs::OpenOptionsExt;
 
-use super::modes::new_folder_mode;
+use super::modes::new_directory_mode;
 use super::search::Searching;
 use super::survey::{FileFacts, Item, ItemKind, Survey};
 use super::{FileAttributes, Member, MemberKind, Search};
@@ -19,8 +19,8 @@ use crate::tasks::try_map_on_cores;
 pub(super) fn in_place(root: &Path, survey: Survey, searches: &[Search]) -> io::Result<Vec<Member>> {
     // Bits are only added, so that setgid and what a default ACL granted stay.
     for directory in [&survey.root].into_iter().chain(directories(&survey)) {
-        if directory.mode | new_folder_mode() != directory.mode {
-            set_mode(&root.join(&directory.path), directory.mode | new_folder_mode())?;
+        if directory.mode | new_directory_mode() != directory.mode {
+            set_mode(&root.join(&directory.path), directory.mode | new_directory_mode())?;
         }
     }
     let mut names_by_inode = HashMap::<_, Vec<_>>::new();
@@ -95,7 +95,7 @@ fn directories(survey: &Survey) -> impl DoubleEndedIterator<Item = &Item> {
 /// has to be moved.
 fn lock_directories(root: &Path, survey: &Survey) -> io::Result<()> {
     directories(survey).filter(|directory| directory.mode & 0o200 == 0).try_for_each(|directory| {
-        set_mode(&root.join(&directory.path), (directory.mode | new_folder_mode()) & !0o222)
+        set_mode(&root.join(&directory.path), (directory.mode | new_directory_mode()) & !0o222)
     })
 }
 
@@ -106,7 +106,7 @@ fn set_mode(path: &Path, mode: u32) -> io::Result<()> {
 /// `hashed` has the hash and the size of a file that has been read.
 fn member_of(item: Item, hashed: Option<(Digest, u64)>) -> io::Result<Member> {
     let kind = match item.kind {
-        ItemKind::Directory => MemberKind::Folder,
+        ItemKind::Directory => MemberKind::Directory,
         ItemKind::Link(link) => MemberKind::Link { target: link.target },
         ItemKind::File(file) => {
             let (digest, size) = hashed.or(file.digest.zip(Some(file.size))).ok_or(ErrorKind::InvalidData)?;

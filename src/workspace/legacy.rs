@@ -136,17 +136,17 @@ impl Resolver<'_> {
         Ok(Arc::new(spec))
     }
 
-    /// Unpacks a folder of Bazel's install base, unless it is there.
-    fn embedded(&self, folder: &'static str) -> Result<PathBuf> {
-        self.workspace.legacy.embedded.get(&folder, || {
-            let (root, bazel) = (self.services().embedded_folder(), self.services().tools.bazel());
-            if let Some(bazel) = bazel.filter(|_| !root.join(folder).exists()) {
+    /// Unpacks a directory of Bazel's install base, unless it is there.
+    fn embedded(&self, directory: &'static str) -> Result<PathBuf> {
+        self.workspace.legacy.embedded.get(&directory, || {
+            let (root, bazel) = (self.services().embedded_directory(), self.services().tools.bazel());
+            if let Some(bazel) = bazel.filter(|_| !root.join(directory).exists()) {
                 fs_err::create_dir_all(&root)?;
                 let staged = tempfile::tempdir_in(&root)?;
-                bazel.unpack(folder, &staged.path().join(folder))?;
-                fs_err::rename(staged.path().join(folder), root.join(folder))?;
+                bazel.unpack(directory, &staged.path().join(directory))?;
+                fs_err::rename(staged.path().join(directory), root.join(directory))?;
             }
-            Ok(root.join(folder))
+            Ok(root.join(directory))
         })
     }
 
@@ -196,7 +196,7 @@ impl Resolver<'_> {
                 Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
                 other => other?,
             };
-            // The file can use the path of its folder, as `__workspace_dir__`.
+            // The file can use the path of its directory, as `__workspace_dir__`.
             let root = self.services().environment.workspace_digest();
             let digest = Fingerprint::new(name).field(&bytes).field(root.0).finish();
             Ok(Arc::new(Text { bytes, digest }))

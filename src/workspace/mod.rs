@@ -35,7 +35,7 @@ pub(crate) use self::modules::{Module, ModuleGraph, vendored_registry_file};
 pub(crate) use self::names::NoSuchRepository;
 pub(crate) use self::pins::as_gson;
 pub(crate) use self::settings::{CompatibilityCheck, LockfileMode, Settings, parse_yanked_versions};
-pub(crate) use self::watched::Watched;
+pub(crate) use self::watched::BazelRecordedInput;
 use crate::interp::module_file::ModuleFile;
 use crate::interp::{Code, Interpreter, Services};
 use crate::label::{Label, RepoName};

@@ -21,7 +21,7 @@ use crate::tasks::lock;
 const FORMAT: usize = 2;
 
 pub(super) struct Notebook {
-    folder: PathBuf,
+    directory: PathBuf,
     /// What every conclusion depends on.
     edition: Digest,
     /// The places that this run has checked, or drawn a conclusion from.
@@ -41,14 +41,14 @@ impl Notebook {
         edition.count(FORMAT).field(env!("CARGO_PKG_VERSION")).field(services.tools.identity().0);
         edition.field(format!("{:?} {:?}", services.release, services.label_style));
         Self {
-            folder: services.environment.own_output_base.join("notes"),
+            directory: services.environment.own_output_base.join("notes"),
             edition: edition.finish(),
             consulted: Mutex::default(),
         }
     }
 
     fn path(&self, subject: &str) -> PathBuf {
-        self.folder.join(format!("{:.32}.json", Digest::of(subject)))
+        self.directory.join(format!("{:.32}.json", Digest::of(subject)))
     }
 
     fn full_key(&self, key: &Digest) -> Digest {
@@ -92,7 +92,7 @@ impl Resolver<'_> {
         let notebook = &self.workspace.notebook;
         self.consult_inputs(&inputs);
         let note = Note { key: notebook.full_key(key), inputs, value };
-        _ = std::fs::create_dir_all(&notebook.folder).and_then(|()| {
+        _ = std::fs::create_dir_all(&notebook.directory).and_then(|()| {
             // Attributes may hold credentials.
             let mut file = OpenOptions::new()
                 .write(true)

@@ -21,14 +21,14 @@ const EXCLUDES: &str = "?/../excludes=";
 
 /// An input and its value. Both hold one character for each byte, and the line displays so too.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct Watched {
+pub(crate) struct BazelRecordedInput {
     /// Such as `FILE:@@//data` or `ENV:CC`.
     pub(crate) key: String,
     /// `None` for a variable that is not set.
     pub(crate) value: Option<String>,
 }
 
-impl Watched {
+impl BazelRecordedInput {
     pub(crate) fn parse(line: &str) -> Option<Self> {
         let (key, value) = line.split_once(' ')?;
         Some(Self { key: unescape(key), value: (value != "\\0").then(|| unescape(value)) })
@@ -74,7 +74,7 @@ impl Watched {
     }
 }
 
-impl fmt::Display for Watched {
+impl fmt::Display for BazelRecordedInput {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let escape = |text: &str| text.replace('\\', "\\\\").replace('\n', "\\n").replace(' ', "\\s");
         write!(f, "{} {}", escape(&self.key), self.value.as_deref().map_or_else(|| "\\0".to_owned(), escape))
@@ -104,15 +104,15 @@ fn key(kind: &str, place: &Place) -> String {
 fn file_value(digest: Digest) -> Result<String> {
     Ok(match digest {
         _ if digest == FileHasher::absent() => "ENOENT".to_owned(),
-        _ if digest == FileHasher::folder() => "DIR".to_owned(),
-        _ if digest == FileHasher::special_file() => bail!("it is neither a plain file nor a folder"),
+        _ if digest == FileHasher::directory() => "DIR".to_owned(),
+        _ if digest == FileHasher::special_file() => bail!("it is neither a plain file nor a directory"),
         _ => digest.to_string(),
     })
 }
 
 impl Resolver<'_> {
     /// What Bazel would record of an input now. Asking may fetch the repository that it lies in.
-    pub(crate) fn watched(&self, input: &Input) -> Result<Watched> {
+    pub(crate) fn watched(&self, input: &Input) -> Result<BazelRecordedInput> {
         let (key, value) = match input {
             Input::File(place) | Input::PortableFile(place) => {
                 (key("FILE", place), Some(file_value(self.value_of(&Input::File(place.clone()))?)?))
@@ -149,13 +149,16 @@ impl Resolver<'_> {
             }
             _ => bail!("Bazel has no word for it"),
         };
-        Ok(Watched { key, value })
+        Ok(BazelRecordedInput { key, value })
     }
 
     /// What Bazel would have recorded of an input when it had the recorded value.
-    pub(crate) fn watched_then(&self, recorded: &Recorded) -> Result<Watched> {
+    pub(crate) fn to_bazel_input(&self, recorded: &Recorded) -> Result<BazelRecordedInput> {
         if let Input::File(place) = &recorded.input {
-            return Ok(Watched { key: key("FILE", place), value: Some(file_value(recorded.value)?) });
+            return Ok(BazelRecordedInput {
+                key: key("FILE", place),
+                value: Some(file_value(recorded.value)?),
+            });
         }
         let watched = self.watched(&recorded.input)?;
         if self.value_of(&recorded.input)? != recorded.value {
@@ -167,8 +170,8 @@ impl Resolver<'_> {
     /// The first that has another value now, or that we cannot check.
     pub(crate) fn first_outdated<'a>(
         &self,
-        lines: impl IntoIterator<Item = &'a Watched>,
-    ) -> Option<&'a Watched> {
+        lines: impl IntoIterator<Item = &'a BazelRecordedInput>,
+    ) -> Option<&'a BazelRecordedInput> {
         lines
             .into_iter()
             .find(|line| line.input().and_then(|input| self.watched(&input).ok()).as_ref() != Some(*line))
@@ -181,23 +184,23 @@ impl Resolver<'_> {
 
     fn tree_digest(
         &self,
-        folder: &Path,
+        directory: &Path,
         exclusions: &Exclusions,
         ancestors: &mut Vec<PathBuf>,
     ) -> Result<Digest> {
-        let real = fs_err::canonicalize(folder)?;
+        let real = fs_err::canonicalize(directory)?;
         if ancestors.contains(&real) {
-            bail!("the link {} leads to a folder above it", folder.display());
+            bail!("the link {} leads to a directory above it", directory.display());
         }
-        let names = exclusions.names_in(folder)?;
+        let names = exclusions.names_in(directory)?;
         // Two links to one directory count once.
         let (mut kinds, mut below) = (Vec::new(), IndexMap::new());
-        for path in names.iter().map(|name| folder.join(name)) {
+        for path in names.iter().map(|name| directory.join(name)) {
             // The numbers are those of Bazel's kinds of file.
             match self.services().hasher.file(&path)? {
                 digest if digest == FileHasher::special_file() => kinds.push(1),
                 digest if digest == FileHasher::absent() => kinds.push(4),
-                digest if digest == FileHasher::folder() => {
+                digest if digest == FileHasher::directory() => {
                     kinds.push(2);
                     below.entry(fs_err::canonicalize(&path)?).or_insert(path);
                 }
@@ -224,14 +227,14 @@ mod tests {
 
     #[test]
     fn reads_the_lines_of_a_marker() {
-        let line = Watched::parse(r"FILE:/etc/no\ssuch ENOENT").unwrap();
+        let line = BazelRecordedInput::parse(r"FILE:/etc/no\ssuch ENOENT").unwrap();
         assert_eq!(line.input(), Some(Input::File(Place { repo: None, path: "/etc/no such".into() })));
-        let tree = Watched::parse("DIRTREE:/d?/../excludes=**%2F*.log,a+b 0").unwrap().input();
+        let tree = BazelRecordedInput::parse("DIRTREE:/d?/../excludes=**%2F*.log,a+b 0").unwrap().input();
         let place = Place { repo: None, path: "/d".into() };
         assert_eq!(tree, Some(Input::TreeExcept(place, vec!["**/*.log".into(), "a b".into()])));
-        assert_eq!(Watched::parse(r"ENV:UNSET \0").unwrap().value, None);
+        assert_eq!(BazelRecordedInput::parse(r"ENV:UNSET \0").unwrap().value, None);
         let mapping = Input::Mapping { from: RepoName::main(), apparent: "tiny".to_owned() };
-        assert_eq!(Watched::parse("REPO_MAPPING:,tiny +r+tiny").unwrap().input(), Some(mapping));
+        assert_eq!(BazelRecordedInput::parse("REPO_MAPPING:,tiny +r+tiny").unwrap().input(), Some(mapping));
     }
 
     proptest! {
@@ -239,9 +242,9 @@ mod tests {
 
         #[test]
         fn any_line_reads_back(key in r"[a\\ns0 \n]{0,8}", value in proptest::option::of(r"[a\\ns0 \n]{0,8}")) {
-            let line = Watched { key, value };
+            let line = BazelRecordedInput { key, value };
             prop_assert!(!line.to_string().contains('\n'));
-            prop_assert_eq!(Watched::parse(&line.to_string()), Some(line));
+            prop_assert_eq!(BazelRecordedInput::parse(&line.to_string()), Some(line));
         }
     }
 }

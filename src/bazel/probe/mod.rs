@@ -32,7 +32,7 @@ use crate::installation::Installation;
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
 use crate::report::Reporter;
-use crate::workspace::{Watched, lock_file_version};
+use crate::workspace::{BazelRecordedInput, lock_file_version};
 
 /// What one run of the probe showed.
 struct Probe {
@@ -95,7 +95,8 @@ fn text_of(record: &Record) -> String {
 
 fn has_same_lines(ours: &Record, theirs: &Record, format: Format) -> bool {
     // Every release accepts a line which says that a directory is one, though not all write it.
-    let counts = |line: &&Watched| theirs.lines.contains(line) || line.value.as_deref() != Some("DIR");
+    let counts =
+        |line: &&BazelRecordedInput| theirs.lines.contains(line) || line.value.as_deref() != Some("DIR");
     let ours = ours.lines.iter().filter(counts);
     if format.keeps_order() {
         ours.eq(&theirs.lines)

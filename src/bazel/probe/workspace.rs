@@ -10,7 +10,7 @@ use regex::Regex;
 
 use crate::bazel::BazelOutputBase;
 use crate::bazel::flag_table::{AUTOLOADS, FlagValue, StarlarkFlags};
-use crate::config::{BazelFlags, FolderFlag, Options};
+use crate::config::{BazelFlags, DirectoryFlag, Options};
 use crate::installation::{Installation, in_batch, run};
 use crate::interp::Embedded;
 use crate::interrupt::Interrupt;
@@ -116,7 +116,7 @@ impl<'a> ScratchWorkspace<'a> {
         let mut bazel = self.users.bazel.clone();
         bazel.hands_over = true;
         bazel.output_base = Some(self.bazels_output_base().root().to_owned());
-        (bazel.repo_contents_cache, bazel.vendor_dir) = (FolderFlag::Unset, FolderFlag::Unset);
+        (bazel.repo_contents_cache, bazel.vendor_dir) = (DirectoryFlag::Unset, DirectoryFlag::Unset);
         bazel.startup = BazelFlags::of_command_line(bazel.startup.needed_to_start());
         bazel.flags = BazelFlags::of_command_line(&self.flags);
         let mut options = Options::new(self.workspace(), self.root.join("ours"), bazel);

@@ -65,7 +65,7 @@ pub(super) fn read(
                 }
                 Err(_) => continue,
             };
-            // The workspace may be the home folder.
+            // The workspace may be the home directory.
             let identity = identity(&path);
             if !seen.contains(&identity) {
                 seen.push(identity);
@@ -90,8 +90,8 @@ fn top_files(kind: RcKind, flags: &[Flag], listed: &str, places: &Places) -> Vec
     };
     let usual = [
         ("nosystem_rc", system),
-        ("noworkspace_rc", places.workspace.as_ref().map(|folder| folder.join(name))),
-        ("nohome_rc", places.home.as_ref().map(|folder| folder.join(name))),
+        ("noworkspace_rc", places.workspace.as_ref().map(|directory| directory.join(name))),
+        ("nohome_rc", places.home.as_ref().map(|directory| directory.join(name))),
     ];
     let usual = usual.into_iter().filter(|(switch, _)| !is_on(flags, switch));
     let mut files: Vec<_> = usual.filter_map(|(_, path)| Some((path?, Need::Optional))).collect();

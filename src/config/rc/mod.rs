@@ -288,7 +288,7 @@ impl<'a> RcFiles<'a> {
         if flag.name == "profile" {
             return Vec::new();
         }
-        // `build --disk_cache=…` must not turn `cache gc` on that folder.
+        // `build --disk_cache=…` must not turn `cache gc` on that directory.
         let of_fetch = || self.fetch_table.get_or_init(|| FlagTable::of_fetch(self.reader.root));
         if !["fetch", "bazel"].contains(&self.reader.subcommand)
             && !of_fetch().names().any(|name| name == flag.name)

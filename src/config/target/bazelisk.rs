@@ -196,8 +196,8 @@ struct Variables(Vec<(PathBuf, HashMap<String, String>)>);
 
 impl Variables {
     fn read(places: &Places) -> Result<Self> {
-        let read = |folder: &PathBuf| {
-            let path = folder.join(".bazeliskrc");
+        let read = |directory: &PathBuf| {
+            let path = directory.join(".bazeliskrc");
             let file = read_if_present(&path)?;
             let settings = file.lines().filter_map(|line| line.split_once('='));
             Ok((path, settings.map(|(name, value)| (name.trim().into(), value.trim().into())).collect()))
@@ -225,7 +225,7 @@ fn read_if_present(path: &Path) -> Result<String> {
         Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
             Ok(String::new())
         }
-        // In a container, the home folder is often another user's.
+        // In a container, the home directory is often another user's.
         Err(error) if error.kind() == ErrorKind::PermissionDenied && !path.exists() => Ok(String::new()),
         other => Ok(other?),
     }

@@ -15,7 +15,7 @@ use super::run::Context;
 use crate::archive::{self, Findings, Form, Format, Source};
 use crate::byte_text::{narrow, readable};
 use crate::download::{Download, Request};
-use crate::gate::Accident;
+use crate::gate::Nondeterminism;
 use crate::inputs::DownloadRecord;
 
 /// The arguments that `extract` and `download_and_extract` share.
@@ -81,7 +81,7 @@ impl Context<'_, '_> {
         }
         if lost_to_case {
             let what = format!("{name} has names that this disk cannot tell apart, since it ignores case");
-            self.run.observer.note_accident(Accident::Other(what));
+            self.run.observer.note_nondeterminism(Nondeterminism::Other(what));
         }
         Ok(())
     }

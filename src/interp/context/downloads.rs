@@ -19,7 +19,7 @@ use super::run::Context;
 use crate::byte_text::{narrow, readable, widen};
 use crate::digest::{Algorithm, Checksum};
 use crate::download::{self, Download, Downloaded, Request};
-use crate::gate::Accident;
+use crate::gate::Nondeterminism;
 use crate::inputs::DownloadRecord;
 use crate::interp::lang::Struct;
 use crate::release::Feature;
@@ -105,9 +105,9 @@ impl Context<'_, '_> {
             }
             Err(error) if allow_fail && !error.is_usage() => {
                 let message = error.to_string();
-                self.observer().note_accident(match error {
-                    download::Error::Disabled { .. } => Accident::DownloadsOff,
-                    error => Accident::Other(format!("it went on after a download failed ({error})")),
+                self.observer().note_nondeterminism(match error {
+                    download::Error::Disabled { .. } => Nondeterminism::DownloadsOff,
+                    error => Nondeterminism::Other(format!("it went on after a download failed ({error})")),
                 });
                 Ok(Err(message))
             }

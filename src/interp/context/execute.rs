@@ -22,7 +22,7 @@ use super::process::{self, Program};
 use super::run::Context;
 use crate::archive::Form;
 use crate::byte_text::{to_os_string, widen};
-use crate::gate::Accident;
+use crate::gate::Nondeterminism;
 use crate::git::{Call, Outcome};
 use crate::inputs::{Input, Platform};
 use crate::interp::lang::Struct;
@@ -77,16 +77,16 @@ impl Context<'_, '_> {
         let (observer, inherited) = (self.observer(), &self.services().environment.variables);
         let changed = program.variables.iter().filter(|(name, value)| inherited.get(*name) != Some(value));
         let words = program.arguments.iter().chain([&program.name]).chain(changed.map(|(_, value)| value));
-        words.for_each(|word| observer.note_ways(word.as_bytes()));
-        observer.note_ways(program.folder.as_os_str().as_bytes());
-        observer.note_spelled(&program.folder);
+        words.for_each(|word| observer.record_reachable_repos(word.as_bytes()));
+        observer.record_reachable_repos(program.directory.as_os_str().as_bytes());
+        observer.note_spelled(&program.directory);
         observer.note_private_input(|| "the output of a program".to_owned());
 
         let own = observer.repo_at(self.root()).map(|(name, _)| name);
         let mut repos = Vec::from_iter(observer.seen().leads_into.iter().cloned());
         repos.retain(|name| Some(name) != own.as_ref());
         self.scope.host.make_writable(&repos)?;
-        fs_err::create_dir_all(&program.folder)?;
+        fs_err::create_dir_all(&program.directory)?;
         self.run.draft.loosen()?;
         self.run.form.set(Form::AsArchived);
         self.run.has_run_programs.set(true);
@@ -94,8 +94,8 @@ impl Context<'_, '_> {
     }
 
     fn run_program(&self, call: &Call, timeout: Duration, echo: &dyn Fn(&[u8])) -> Outcome {
-        let Call { program: name, arguments, variables, folder } = call.clone();
-        let program = Program { name, arguments, variables, folder, timeout };
+        let Call { program: name, arguments, variables, directory } = call.clone();
+        let program = Program { name, arguments, variables, directory, timeout };
         let mut outputs = [Vec::new(), Vec::new()];
         let ended = program.run(&mut outputs, echo, &self.run.output_base_lock, &self.services().interrupt);
         let code = self.return_code(&program, &ended);
@@ -113,17 +113,17 @@ impl Context<'_, '_> {
 
     /// Bazel's `return_code`. A program that was cut short, as on a slow or full machine, is an accident.
     fn return_code(&self, program: &Program, outcome: &io::Result<ExitStatus>) -> i32 {
-        let accident = |what: &str| {
+        let nondeterminism = |what: &str| {
             let name = Path::new(&program.name).file_name().unwrap_or_default().display();
-            self.observer().note_accident(Accident::Other(format!("the program {name} {what}")));
+            self.observer().note_nondeterminism(Nondeterminism::Other(format!("the program {name} {what}")));
         };
         match outcome {
             Ok(status) => status.code().unwrap_or_else(|| {
-                accident("was ended by a signal");
+                nondeterminism("was ended by a signal");
                 128 + status.signal().unwrap_or_default()
             }),
             Err(error) if error.kind() == ErrorKind::TimedOut => {
-                accident("ran out of time");
+                nondeterminism("ran out of time");
                 TIMED_OUT
             }
             Err(_) => DID_NOT_START,
@@ -150,7 +150,7 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
             name,
             arguments: words.collect::<Result<_>>()?,
             variables: services.environment.variables.clone(),
-            folder: working_directory
+            directory: working_directory
                 .map_or_else(|| Ok(context.root().to_owned()), |path| context.path(path))?,
             timeout: Duration::try_from_secs_f64(timeout as f64 * services.timeout_scale)
                 .ok()
@@ -176,8 +176,8 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
                 services.reporter.send(Event::Output(bytes));
             }
         };
-        let Program { name, arguments, variables, folder, timeout } = program;
-        let call = Call { program: name, arguments, variables, folder };
+        let Program { name, arguments, variables, directory, timeout } = program;
+        let call = Call { program: name, arguments, variables, directory };
         let Outcome { code, outputs } =
             context.with_git(call, &|call| context.run_program(call, timeout, &echo));
         services.interrupt.check()?;
@@ -200,10 +200,10 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
         let context = Context::of(eval)?;
         context.use_the_machine()?;
         let search = context.services().environment.variable("PATH").unwrap_or_default();
-        let folders = std::env::split_paths(search).filter(|folder| folder.is_absolute());
-        let folders = folders.map(|folder| crate::tree::without_dots(&folder));
+        let directories = std::env::split_paths(search).filter(|directory| directory.is_absolute());
+        let directories = directories.map(|directory| crate::tree::without_dots(&directory));
         context.observer().note_private_input(|| "the variable PATH".to_owned());
-        let found = process::find(&to_os_string(program), folders);
+        let found = process::find(&to_os_string(program), directories);
         Ok(NoneOr::from_option(found.map(|path| PathValue::new(path, context.observer()))))
     }
 }

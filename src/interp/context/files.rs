@@ -43,7 +43,7 @@ impl Context<'_, '_> {
         let bytes = fs_err::read(path)?;
         self.watch_contents(path, watch, &bytes)?;
         self.note_read(path, watch);
-        self.observer().note_told(&bytes);
+        self.observer().scan_for_workspace_path(&bytes);
         Ok(bytes)
     }
 
@@ -94,8 +94,9 @@ impl Context<'_, '_> {
             ("the output base", Some(&environment.output_base)),
             ("the cache", self.services().cache_root.as_ref()),
         ];
-        for (what, folder) in guarded {
-            if folder.is_some_and(|folder| path.starts_with(folder) || folder.starts_with(&path)) {
+        for (what, directory) in guarded {
+            if directory.is_some_and(|directory| path.starts_with(directory) || directory.starts_with(&path))
+            {
                 bail!("cannot delete {}: it is outside the repository, and part of {what}", path.display());
             }
         }
@@ -179,7 +180,7 @@ pub(super) fn repository_methods(builder: &mut MethodsBuilder) {
         let context = Context::of(eval)?;
         let target = context.path(target)?;
         context.observer().note_spelled(&target);
-        context.observer().note_ways(target.as_os_str().as_bytes());
+        context.observer().record_reachable_repos(target.as_os_str().as_bytes());
         fs_err::os::unix::fs::symlink(target, context.output_path(link_name)?)?;
         Ok(NoneType)
     }
@@ -251,7 +252,7 @@ pub(super) fn repository_methods(builder: &mut MethodsBuilder) {
         let path = context.unwatched_path(path)?;
         context.reach(&path, Watch::Yes)?;
         if !path.is_dir() {
-            bail!("cannot watch {} as a tree, since it is no folder", path.display());
+            bail!("cannot watch {} as a tree, since it is no directory", path.display());
         }
         context.watch_directory_itself(&path, Watch::Yes)?;
         let excluded = Vec::from_iter(exclude.into_iter().flatten().map(ByteText::from_wide));

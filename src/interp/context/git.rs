@@ -1,7 +1,7 @@
 //! Where `execute` meets [`crate::git`].
 
 use super::run::Context;
-use crate::gate::Accident;
+use crate::gate::Nondeterminism;
 use crate::git::{BuiltinRule, Call, History, Outcome};
 use crate::interp::attributes::{AttrValue, Attributes};
 use crate::interp::definitions::Symbol;
@@ -27,6 +27,6 @@ impl Context<'_, '_> {
 }
 
 /// What git did that keeps a rule's tree from being shared.
-pub(super) fn accident(rule: Option<&BuiltinRule>) -> Option<Accident> {
-    rule?.accident().map(Accident::Other)
+pub(super) fn nondeterminism(rule: Option<&BuiltinRule>) -> Option<Nondeterminism> {
+    rule?.nondeterminism().map(Nondeterminism::Other)
 }

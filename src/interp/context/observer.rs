@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use indexmap::IndexMap;
 use memchr::memmem;
 
-use crate::gate::{Accident, Evidence};
+use crate::gate::{Evidence, Nondeterminism};
 use crate::inputs::{Environment, Input, Place, Recorder};
 use crate::interp::host::Services;
 use crate::label::RepoName;
@@ -54,8 +54,8 @@ impl Observer {
         lock(&self.seen)
     }
 
-    pub(super) fn note_accident(&self, accident: Accident) {
-        self.seen().evidence.note(accident);
+    pub(super) fn note_nondeterminism(&self, nondeterminism: Nondeterminism) {
+        self.seen().evidence.note(nondeterminism);
     }
 
     /// Keeps the tree from Bazel, which would make another or fail. `reason` is a clause, such as "Bazel 8 refuses the patch".
@@ -96,7 +96,7 @@ impl Observer {
     }
 
     /// The run was given `text` by a variable, an attribute or a file.
-    pub(super) fn note_told(&self, text: &[u8]) {
+    pub(super) fn scan_for_workspace_path(&self, text: &[u8]) {
         if mentions(text, &self.environment.workspace) {
             self.seen().was_told_workspace = true;
         }
@@ -112,7 +112,7 @@ impl Observer {
     /// in the workspace, and the very same path outside of it.
     pub(super) fn note_watched(&self, path: &Path) {
         if !path.starts_with(&self.environment.output_base) {
-            if self.is_in_doubt(path) {
+            if self.is_ambiguous_across_checkouts(path) {
                 self.tie_to_workspace();
             }
         } else if self.repo_at(path).is_none() {
@@ -120,7 +120,7 @@ impl Observer {
         }
     }
 
-    fn is_in_doubt(&self, path: &Path) -> bool {
+    fn is_ambiguous_across_checkouts(&self, path: &Path) -> bool {
         let (workspace, seen) = (&self.environment.workspace, self.seen());
         let is_ambiguous = if path.starts_with(workspace) {
             !seen.has_spelled_workspace || seen.was_told_workspace
@@ -148,7 +148,8 @@ impl Observer {
     fn file_in_a_repo(&self, path: &Path) -> Option<Input> {
         let in_workspace = || {
             let below = path.strip_prefix(&self.environment.workspace).ok()?;
-            (self.is_in_workspace(path) && !self.is_in_doubt(path)).then(|| (RepoName::main(), below))
+            (self.is_in_workspace(path) && !self.is_ambiguous_across_checkouts(path))
+                .then(|| (RepoName::main(), below))
         };
         let (repo, below) = self.repo_at(path).or_else(in_workspace)?;
         Some(Input::File(Place { repo: Some(repo), path: below.into() }))
@@ -188,11 +189,11 @@ impl Observer {
         if self.cache_root.as_deref().is_some_and(|cache| mentions(text, &cache.join("contents"))) {
             self.seen().evidence.names_the_cache = true;
         }
-        self.note_ways(text);
+        self.record_reachable_repos(text);
     }
 
     /// A program may come to see `text`, and follow the paths in it.
-    pub(super) fn note_ways(&self, text: &[u8]) {
+    pub(super) fn record_reachable_repos(&self, text: &[u8]) {
         let name_at = |start: usize| {
             let rest = &text[start..];
             let length = rest.iter().take_while(|byte| RepoName::may_hold(**byte)).count();

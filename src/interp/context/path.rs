@@ -105,7 +105,7 @@ impl Context<'_, '_> {
         Ok(path)
     }
 
-    /// A path to write to: within the working folder, and with its parents made.
+    /// A path to write to: within the working directory, and with its parents made.
     pub(super) fn output_path(&self, argument: Value) -> Result<PathBuf> {
         Ok(tree::writable_path(self.root(), &self.unwatched_path(argument)?)?)
     }

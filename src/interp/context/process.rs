@@ -28,13 +28,13 @@ pub(super) struct Program {
     pub(super) name: OsString,
     pub(super) arguments: Vec<OsString>,
     pub(super) variables: BTreeMap<OsString, OsString>,
-    pub(super) folder: PathBuf,
+    pub(super) directory: PathBuf,
     pub(super) timeout: Duration,
 }
 
-/// The first executable file of this name in one of `folders`.
-pub(super) fn find(name: &OsStr, folders: impl Iterator<Item = PathBuf>) -> Option<PathBuf> {
-    folders.map(|folder| folder.join(name)).find(|path| is_program(path))
+/// The first executable file of this name in one of `directories`.
+pub(super) fn find(name: &OsStr, directories: impl Iterator<Item = PathBuf>) -> Option<PathBuf> {
+    directories.map(|directory| directory.join(name)).find(|path| is_program(path))
 }
 
 /// A program, and its group if it does not lead one. Dropping this ends the whole group.
@@ -97,17 +97,17 @@ impl Program {
     fn spawn(&self, watchdog: Option<&Watchdog>) -> io::Result<Child> {
         let name = Path::new(&self.name);
         let path = if self.name.as_encoded_bytes().contains(&b'/') {
-            self.folder.join(name)
+            self.directory.join(name)
         } else {
             let search =
                 self.variables.get(OsStr::new("PATH")).map_or(DEFAULT_PATH.as_ref(), OsString::as_os_str);
-            find(&self.name, std::env::split_paths(search).map(|folder| self.folder.join(folder)))
+            find(&self.name, std::env::split_paths(search).map(|directory| self.directory.join(directory)))
                 .ok_or_else(|| {
                     io::Error::other(format!("cannot run {}: it is not on the PATH", name.display()))
                 })?
         };
         let start = |command: &mut Command| {
-            command.args(&self.arguments).env_clear().envs(&self.variables).current_dir(&self.folder);
+            command.args(&self.arguments).env_clear().envs(&self.variables).current_dir(&self.directory);
             watchdog::detach(command, watchdog);
             set_bazels_umask(command);
             command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()

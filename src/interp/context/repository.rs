@@ -59,7 +59,7 @@ impl Interpreter {
         let scope =
             Scope { services: &self.services, host, recorder: &run.observer.recorder, activities: &[&run] };
         for value in call.attributes.values() {
-            value.each_text(&mut |text| run.observer.note_told(&narrow(text.as_wide())));
+            value.each_text(&mut |text| run.observer.scan_for_workspace_path(&narrow(text.as_wide())));
         }
         if run.builtin_rule.is_some() {
             let commands = ["patch_cmds", "patch_tool"].iter().filter_map(|name| call.attributes.get(*name));

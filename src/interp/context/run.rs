@@ -13,7 +13,7 @@ use starlark::eval::Evaluator;
 use super::observer::Observer;
 use super::{downloads, git};
 use crate::archive::Form;
-use crate::gate::{Accident, Evidence, Promise};
+use crate::gate::{Evidence, Nondeterminism, Promise};
 use crate::git::BuiltinRule;
 use crate::inputs::{DownloadRecord, Input, Place, Recorded};
 use crate::interp::host::Services;
@@ -25,7 +25,7 @@ use crate::tree::Draft;
 /// The state of one run of a rule or an extension.
 pub(super) struct Run {
     pub(super) job: String,
-    /// The folder that it works in.
+    /// The directory that it works in.
     pub(super) draft: Arc<Draft>,
     /// How to unpack an archive that has a checksum: sealed, while the tree may yet be shared as it is.
     pub(super) form: Cell<Form>,
@@ -43,7 +43,7 @@ pub(super) struct Run {
 
 /// Where a rule or an extension runs.
 pub(crate) struct Site {
-    /// The folder that it works in.
+    /// The directory that it works in.
     pub(crate) draft: Arc<Draft>,
     /// It stays locked for as long as one of the run's programs may live.
     pub(crate) output_base_lock: Arc<File>,
@@ -109,10 +109,10 @@ impl Run {
     pub(super) fn trace(&self, promise: Promise) -> Trace {
         let recorder = &self.observer.recorder;
         if let Some(input) = recorder.first_change() {
-            self.observer.note_accident(Accident::InputChanged(input.to_string()));
+            self.observer.note_nondeterminism(Nondeterminism::InputChanged(input.to_string()));
         }
-        if let Some(accident) = git::accident(self.builtin_rule.as_ref()) {
-            self.observer.note_accident(accident);
+        if let Some(nondeterminism) = git::nondeterminism(self.builtin_rule.as_ref()) {
+            self.observer.note_nondeterminism(nondeterminism);
         }
         let seen = std::mem::take(&mut *self.observer.seen());
         Trace {

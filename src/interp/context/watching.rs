@@ -174,7 +174,7 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
         let environment = &context.services().environment;
         context.scope.recorder.record(Input::Env(name.clone()), environment.variable_digest(&name));
         let Some(value) = environment.variable(&name) else { return Ok(default) };
-        context.observer().note_told(value.as_bytes());
+        context.observer().scan_for_workspace_path(value.as_bytes());
         if !value.is_empty() {
             context.observer().note_private_input(|| format!("the variable {name}"));
         }

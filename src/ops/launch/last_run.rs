@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Launch, Needs};
 use crate::byte_text::ByteText;
-use crate::config::{FolderFlag, Invocation, Options};
+use crate::config::{DirectoryFlag, Invocation, Options};
 use crate::digest::{Digest, Fingerprint};
 use crate::fetch::{Home, Repo, Session};
 use crate::inputs::{Place, variables_digest};
@@ -66,8 +66,8 @@ impl LastRun {
         let mut files = Vec::from(TOP_FILES.map(|name| options.workspace.join(name)));
         files.push(launch.program.clone());
         files.extend(options.repository_cache.iter().map(|cache| cache.join("contents")));
-        if let FolderFlag::Path(folder) = &options.bazel.repo_contents_cache {
-            files.push(folder.clone());
+        if let DirectoryFlag::Path(directory) = &options.bazel.repo_contents_cache {
+            files.push(directory.clone());
         }
         Self {
             path: options.output_base.join(FILE),
@@ -126,9 +126,11 @@ impl LastRun {
         for file in files {
             state.field(describe(&file.to_path(), |file| (file.ino(), file.size(), file.modified().ok())));
         }
-        // Bazel writes there in each command, so only a new folder counts.
+        // Bazel writes there in each command, so only a new directory counts.
         if let Some(external) = bazels_external {
-            state.field(describe(&external.to_path(), |folder| (folder.ino(), folder.created().ok())));
+            state.field(describe(&external.to_path(), |directory| {
+                (directory.ino(), directory.created().ok())
+            }));
         }
         state.finish()
     }

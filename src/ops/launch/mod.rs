@@ -23,7 +23,7 @@ use super::hand_over::HandOver;
 use super::select::{FetchedList, RepoList, subject};
 use super::stats::{Recording, Source};
 use crate::bazel::{Delivery, Obstacle, Occasion};
-use crate::config::{FolderFlag, Options};
+use crate::config::{DirectoryFlag, Options};
 use crate::fetch::{Attempt, OutputBase, Session, is_left_to_bazel};
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
@@ -145,7 +145,7 @@ fn fetch(
         Err(_) => hand_over.open(reporter)?,
     };
     let is_needless = |name: &RepoName| {
-        matches!(&options.bazel.vendor_dir, FolderFlag::Path(folder) if folder.join(name.as_str()).is_dir())
+        matches!(&options.bazel.vendor_dir, DirectoryFlag::Path(directory) if directory.join(name.as_str()).is_dir())
             || in_place.as_ref().is_ok_and(|in_place| in_place.passes_over(&session, name))
     };
     let mut list = RepoList::default();

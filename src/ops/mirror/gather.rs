@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
-use crate::config::{FolderFlag, Options};
+use crate::config::{DirectoryFlag, Options};
 use crate::digest::Checksum;
 use crate::fetch::{Attempt, OutputBase, Plan, Session, needs_its_platform};
 use crate::inputs::Input;
@@ -68,8 +68,8 @@ impl Gathered {
         let own_base =
             OutputBase::open(&options.output_base, &options.workspace, None, reporter, &self.interrupt)?;
         options.output_base = own_base.scratch_path("mirror")?;
-        options.bazel.repo_contents_cache = FolderFlag::Empty;
-        options.bazel.vendor_dir = FolderFlag::Unset;
+        options.bazel.repo_contents_cache = DirectoryFlag::Empty;
+        options.bazel.vendor_dir = DirectoryFlag::Unset;
         options.bazel.output_base = None;
         options.remote = None;
         // The downloads have to stay until they are copied.

@@ -69,6 +69,6 @@ fn download(session: &Session, asker: &Asker, record: &DownloadRecord) -> Result
         canonical_id: canonical_id.to_owned(),
         ..Request::default()
     };
-    session.in_view(&job, || session.services().downloader.start(request)?.wait())?;
+    session.with_progress(&job, || session.services().downloader.start(request)?.wait())?;
     Ok(())
 }

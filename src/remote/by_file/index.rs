@@ -48,7 +48,7 @@ pub(super) struct Page {
     pub(super) lines: Vec<Line>,
 }
 
-/// A folder or a file.
+/// A directory or a file.
 #[derive(Clone, PartialEq, Message)]
 pub(super) struct Line {
     #[prost(bytes = "vec", tag = "1")]
@@ -93,14 +93,14 @@ impl Line {
             Some(file) => {
                 MemberKind::File { digest: file.id()?.digest, size: file.size, executable: self.executable }
             }
-            None => MemberKind::Folder,
+            None => MemberKind::Directory,
         };
         let parts = self.parts.iter().map(Blob::id).collect::<Option<_>>()?;
         Some((Member { path: OsStr::from_bytes(&self.path).into(), kind }, parts))
     }
 }
 
-/// The folders and files of a tree. Paths decide where a page ends, so a new file moves few of the cuts.
+/// The directories and files of a tree. Paths decide where a page ends, so a new file moves few of the cuts.
 pub(super) fn pages(manifest: &Manifest) -> Vec<Vec<&Member>> {
     let (mut pages, mut page) = (Vec::new(), Vec::new());
     for member in

@@ -20,12 +20,12 @@ const MAX_SHARE_OF_PAGES: u64 = 25;
 /// Likewise. Many small blobs are more work for both sides than their bytes show.
 const MAX_SHARE_OF_FILES: u64 = 60;
 
-/// Each folder and file, in the order of their paths.
+/// Each directory and file, in the order of their paths.
 pub(super) type Plan = Vec<(Member, Source)>;
 
 pub(super) enum Source {
     Local(PathBuf),
-    /// A folder and an empty file have no parts.
+    /// A directory and an empty file have no parts.
     Remote(Vec<BlobId>),
 }
 

@@ -24,7 +24,7 @@ use crate::tree::{Draft, Manifest, MemberKind};
 /// How much is asked for at once, and held in memory.
 const WINDOW_SIZE: u64 = 16 << 20;
 
-/// Fills the draft's root, which must be an empty folder, and seals it. `None` if the tree had better come whole.
+/// Fills the draft's root, which must be an empty directory, and seals it. `None` if the tree had better come whole.
 /// A failure may leave anything there.
 pub(in crate::remote) fn receive(
     link: &Arc<Link>,

@@ -50,7 +50,7 @@ impl Calls {
         F: Future<Output = Result<T, Error>>,
     {
         let Server { connection, connector, .. } = &self.server;
-        let patience =
+        let timeout =
             connection.timeout.saturating_add(Duration::from_secs(size >> 20).min(MAX_UPLOAD_GRACE));
         let (mut failures, mut renewals) = (0, 0);
         loop {
@@ -58,8 +58,8 @@ impl Calls {
             let attempt = request(self.server.headers(&from_helper));
             let result = tokio::select! {
                 biased;
-                result = watchdog.wait(connector.progress(), patience, attempt) => {
-                    result.ok_or(Error::Stalled(patience))?
+                result = watchdog.wait(connector.progress(), timeout, attempt) => {
+                    result.ok_or(Error::Stalled(timeout))?
                 }
                 () = self.never_answered() => return Err(Error::Stalled(connection.connect_timeout)),
             };

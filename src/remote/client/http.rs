@@ -18,7 +18,7 @@ use super::reader::Opened;
 use super::{MAX_MESSAGE_SIZE, PARALLEL_REQUESTS};
 use crate::digest::Digest;
 use crate::net::{
-    Downgrade, Failure, HttpClient, Outlook, Redirects, RequestBody, Response, Target, next_chunk, text_of,
+    Downgrade, Failure, HttpClient, Redirects, RequestBody, Response, Retry, Target, next_chunk, text_of,
 };
 use crate::redact::redact;
 use crate::remote::blob::{BlobId, Outgoing};
@@ -202,7 +202,7 @@ impl Http {
     /// Follows redirects. The credentials and the client certificate go only to the remote's own origin.
     async fn send(&self, request: &Request, credentials: HeaderMap) -> Result<Response, Error> {
         let base = &self.calls.server.address().url;
-        let url = base.join(&format!("{}/{}", request.section, request.name)).map_err(Failure::hopeless)?;
+        let url = base.join(&format!("{}/{}", request.section, request.name)).map_err(Failure::permanent)?;
         // No digest protects a record.
         let mut redirects = Redirects::from(Target::new(url.as_str(), url.clone()), Downgrade::Refused);
         loop {
@@ -244,9 +244,9 @@ fn length_of(response: &Response) -> Option<u64> {
 
 fn failure(response: &Response) -> Error {
     let status = response.status();
-    match Outlook::of_reply(status, response.headers()) {
-        Outlook::Passing(retry_after) => Error::Unavailable { reason: status.to_string(), retry_after },
-        Outlook::Forbidden => Error::Forbidden,
+    match Retry::of_reply(status, response.headers()) {
+        Retry::Transient(retry_after) => Error::Unavailable { reason: status.to_string(), retry_after },
+        Retry::Forbidden => Error::Forbidden,
         _ if status == StatusCode::UNAUTHORIZED => Error::Unauthorized(status.to_string()),
         _ => Error::Refused(status.to_string()),
     }

@@ -18,7 +18,7 @@ pub(crate) use self::writer::{WriteError, Writer};
 pub(crate) use super::disk_cache::Kind;
 use super::disk_cache::{self, BlobName, Hash};
 use super::files::{self, Temporary};
-use super::gc::policy::{Goal, Heap, Item, Verdict};
+use super::gc::policy::{EvictionTarget, Heap, Item, Verdict};
 use super::stamp::Stamp;
 use crate::digest::Digest;
 use crate::interrupt::Interrupt;
@@ -58,7 +58,7 @@ pub(crate) struct Blob {
 }
 
 impl BlobStore {
-    /// Makes or surveys the folder, removes what interrupted writes left, and evicts down to `max_size`.
+    /// Makes or surveys the directory, removes what interrupted writes left, and evicts down to `max_size`.
     /// Without that, the limit leaves a part of the disk free.
     pub(crate) fn open(
         root: PathBuf,
@@ -203,8 +203,8 @@ impl BlobStore {
             .map(|(name, slot)| Item { used: slot.used, name: name.clone(), size: slot.size })
             .collect();
         drop(catalog);
-        let goal = Goal::TIDY.within(Some(max_size), needed, incoming);
-        Ok(goal.pursue(&mut Heap::new(items), needed, interrupt, |item| self.remove(item))? < needed)
+        let goal = EvictionTarget::GARBAGE_ONLY.within(Some(max_size), needed, incoming);
+        Ok(goal.evict(&mut Heap::new(items), needed, interrupt, |item| self.remove(item))? < needed)
     }
 
     fn remove(&self, item: &Item<BlobName>) -> Verdict {

@@ -5,8 +5,8 @@ use crate::store::files::BLOCK;
 
 const LIMIT: u64 = 10 * BLOCK;
 
-fn open(folder: &Path, hook: Option<EvictionHook>) -> BlobStore {
-    BlobStore::open(folder.to_owned(), Some(LIMIT), hook, &Interrupt::default()).unwrap()
+fn open(directory: &Path, hook: Option<EvictionHook>) -> BlobStore {
+    BlobStore::open(directory.to_owned(), Some(LIMIT), hook, &Interrupt::default()).unwrap()
 }
 
 fn put(store: &BlobStore, text: &str) -> Result<Digest, WriteError> {
@@ -19,11 +19,11 @@ fn put(store: &BlobStore, text: &str) -> Result<Digest, WriteError> {
 
 #[test]
 fn the_least_recently_used_go_unless_they_are_being_read() {
-    let folder = tempfile::tempdir().unwrap();
+    let directory = tempfile::tempdir().unwrap();
     let evicted = Arc::new(Mutex::new(Vec::new()));
     let seen = Arc::clone(&evicted);
     let hook = move |_, _: &Digest, file| seen.lock().unwrap().push(io::read_to_string(file).unwrap());
-    let store = open(folder.path(), Some(Box::new(hook)));
+    let store = open(directory.path(), Some(Box::new(hook)));
 
     let first = put(&store, "0").unwrap();
     let reading = store.get(Kind::Cas, &first).unwrap().unwrap();
@@ -35,13 +35,13 @@ fn the_least_recently_used_go_unless_they_are_being_read() {
     let expected = Usage { size: LIMIT, reserved: 0, files: 9, max_size: LIMIT, evictions: 2 };
     assert_eq!(store.usage(), expected);
     drop((reading, store));
-    assert_eq!(open(folder.path(), None).usage(), Usage { evictions: 0, ..expected });
+    assert_eq!(open(directory.path(), None).usage(), Usage { evictions: 0, ..expected });
 }
 
 #[test]
 fn room_is_charged_until_a_write_ends() {
-    let folder = tempfile::tempdir().unwrap();
-    let store = open(folder.path(), None);
+    let directory = tempfile::tempdir().unwrap();
+    let store = open(directory.path(), None);
     assert!(store.could_hold(LIMIT) && !store.could_hold(LIMIT + 1) && !store.could_hold(u64::MAX));
     let mut abandoned = store.writer().unwrap();
     abandoned.write_all(&[0; LIMIT as usize]).unwrap();
@@ -49,15 +49,15 @@ fn room_is_charged_until_a_write_ends() {
     assert!(matches!(put(&store, "more"), Err(WriteError::NoRoom)));
     drop(abandoned);
     assert_eq!(store.usage(), Usage { max_size: LIMIT, ..Usage::default() });
-    assert_eq!(fs::read_dir(scratch(folder.path())).unwrap().count(), 0);
+    assert_eq!(fs::read_dir(scratch(directory.path())).unwrap().count(), 0);
 }
 
 #[test]
 fn vanished_and_emptied_files_are_misses() {
-    let folder = tempfile::tempdir().unwrap();
-    let store = open(folder.path(), None);
+    let directory = tempfile::tempdir().unwrap();
+    let store = open(directory.path(), None);
     let digest = put(&store, "text").unwrap();
-    let path = BlobName::sha256(Kind::Cas, &digest).path(folder.path());
+    let path = BlobName::sha256(Kind::Cas, &digest).path(directory.path());
 
     fs::write(&path, "").unwrap();
     assert_eq!(store.size_of(Kind::Cas, &digest), None);
@@ -69,8 +69,8 @@ fn vanished_and_emptied_files_are_misses() {
 
 #[test]
 fn writers_side_by_side_keep_the_limit() {
-    let folder = tempfile::tempdir().unwrap();
-    let store = open(folder.path(), None);
+    let directory = tempfile::tempdir().unwrap();
+    let store = open(directory.path(), None);
     std::thread::scope(|scope| {
         for seed in 0..4 {
             let (store, mut random) = (store.clone(), fastrand::Rng::with_seed(seed));
@@ -86,7 +86,7 @@ fn writers_side_by_side_keep_the_limit() {
     });
     let files = store.usage().files;
     drop(store);
-    assert_eq!(open(folder.path(), None).usage().files, files);
+    assert_eq!(open(directory.path(), None).usage().files, files);
 }
 
 #[test]

@@ -37,7 +37,7 @@ impl BazelEntry {
     }
 
     /// The directory of its hash.
-    pub(super) fn folder(&self) -> &Path {
+    pub(super) fn directory(&self) -> &Path {
         self.0.parent().unwrap_or(&self.0)
     }
 
@@ -47,7 +47,7 @@ impl BazelEntry {
     }
 
     pub(super) fn cache(&self) -> BazelCache {
-        BazelCache(self.folder().parent().unwrap_or(&self.0).to_owned())
+        BazelCache(self.directory().parent().unwrap_or(&self.0).to_owned())
     }
 }
 

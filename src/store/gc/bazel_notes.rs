@@ -38,7 +38,7 @@ impl Store {
         let (entry, size) = (BazelEntry(tree.to_owned()), size + 2 * BLOCK);
         let (path, line) =
             (self.bazel_notes_file(), format!("{} {size} {repository}\n", entry.relative_path()));
-        let file = files::in_folder(&path, || File::options().create(true).append(true).open(&path));
+        let file = files::in_directory(&path, || File::options().create(true).append(true).open(&path));
         if let Err(error) = file.and_then(|mut file| file.write_all(line.as_bytes())) {
             tracing::debug!(%error, "an entry of Bazel's will be listed without its name");
         }

@@ -14,7 +14,7 @@ use super::index::{self, Index};
 use super::inventory::{Inventory, Sizes};
 use super::listing::{BazelEntryInfo, EntryInfo};
 use super::output_bases::Links;
-use super::policy::{Goal, Heap, Item, Mode, Verdict};
+use super::policy::{EvictionTarget, Heap, Item, Mode, Verdict};
 use crate::digest::{Checksum, Digest};
 use crate::inputs::FileHasher;
 use crate::store::layout::{EntryId, Name, PAYLOAD};
@@ -250,13 +250,15 @@ impl<'a> Collector<'a> {
 
         // Age goes first: if it brings the size under the limit, nothing else need go.
         let mut heap = Heap::new(limited);
-        total =
-            Goal::TIDY
-                .unused_since(collection.unused_since)
-                .pursue(&mut heap, total, interrupt, |item| self.offer(item))?;
+        total = EvictionTarget::GARBAGE_ONLY.unused_since(collection.unused_since).evict(
+            &mut heap,
+            total,
+            interrupt,
+            |item| self.offer(item),
+        )?;
         let is_linked = |name: &Name| links.name_of(&store.directory_of(name)).is_some();
-        let goal = Goal::TIDY.within(collection.max_size, total, 0);
-        total = goal.pursue_sparing(&mut heap, total, interrupt, is_linked, |item| self.offer(item))?;
+        let goal = EvictionTarget::GARBAGE_ONLY.within(collection.max_size, total, 0);
+        total = goal.evict_sparing(&mut heap, total, interrupt, is_linked, |item| self.offer(item))?;
         self.collected.remaining = total;
         survivors.extend(heap.into_survivors());
         Ok(survivors)

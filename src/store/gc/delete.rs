@@ -195,13 +195,13 @@ fn delete_entry(paths: &EntryPaths, id: EntryId) -> io::Result<()> {
         Err(error) if error.kind() == io::ErrorKind::CrossesDevices => _ = tree::remove(&paths.tree)?,
         Err(error) => return Err(files::at(&paths.tree)(error)),
     }
-    let names = files::names_in(paths.folder())?;
+    let names = files::names_in(paths.directory())?;
     let mut suffixes: Vec<_> =
         names.iter().filter_map(|name| EntryId::split(name)).filter(|part| part.0 == id).collect();
     suffixes.sort_by_key(|(_, suffix)| State::IN_ORDER.iter().any(|state| state.suffix() == *suffix));
     for (_, suffix) in suffixes {
         files::remove(&paths.beside(suffix))?;
     }
-    let _ = fs::remove_dir(paths.folder());
+    let _ = fs::remove_dir(paths.directory());
     Ok(())
 }

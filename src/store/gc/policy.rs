@@ -50,7 +50,7 @@ pub(in crate::store) trait Queue<N> {
 
 /// When to stop.
 #[derive(Clone, Copy, Debug)]
-pub(in crate::store) struct Goal {
+pub(in crate::store) struct EvictionTarget {
     /// Everything that was last used before this goes.
     cutoff: Stamp,
     /// What the store shrinks to, once it is over the limit.
@@ -58,9 +58,10 @@ pub(in crate::store) struct Goal {
     limit: u64,
 }
 
-impl Goal {
+impl EvictionTarget {
     /// Only what was never usable goes.
-    pub(in crate::store) const TIDY: Self = Self { cutoff: Stamp(0), size: u64::MAX, limit: u64::MAX };
+    pub(in crate::store) const GARBAGE_ONLY: Self =
+        Self { cutoff: Stamp(0), size: u64::MAX, limit: u64::MAX };
 
     pub(in crate::store) fn unused_since(self, time: Option<SystemTime>) -> Self {
         Self { cutoff: time.map_or(self.cutoff, Stamp::from), ..self }
@@ -78,19 +79,19 @@ impl Goal {
     }
 
     /// Offers items to `remove` until the goal is met or none is left. Returns what is left of `total`.
-    pub(in crate::store) fn pursue<N: Ord>(
+    pub(in crate::store) fn evict<N: Ord>(
         self,
         queue: &mut impl Queue<N>,
         total: u64,
         interrupt: &Interrupt,
         remove: impl FnMut(&Item<N>) -> Verdict,
     ) -> io::Result<u64> {
-        self.pursue_sparing(queue, total, interrupt, |_| false, remove)
+        self.evict_sparing(queue, total, interrupt, |_| false, remove)
     }
 
-    /// Like [`Self::pursue`]. An item that `goes_last` is offered for its size only when no other is left, and only
+    /// Like [`Self::evict`]. An item that `goes_last` is offered for its size only when no other is left, and only
     /// while the limit itself is broken.
-    pub(in crate::store) fn pursue_sparing<N: Ord>(
+    pub(in crate::store) fn evict_sparing<N: Ord>(
         self,
         queue: &mut impl Queue<N>,
         mut total: u64,
@@ -168,9 +169,9 @@ mod tests {
     use super::*;
 
     /// Ten items of size 10, where item `n` was last used at time `n`. Returns those that stay.
-    fn survivors(goal: Goal, remove: impl FnMut(&Item<i64>) -> Verdict) -> Vec<i64> {
+    fn survivors(goal: EvictionTarget, remove: impl FnMut(&Item<i64>) -> Verdict) -> Vec<i64> {
         let mut heap = Heap::new((0..10).map(|name| Item { used: Stamp(name), name, size: 10 }));
-        goal.pursue(&mut heap, 100, &Interrupt::default(), remove).unwrap();
+        goal.evict(&mut heap, 100, &Interrupt::default(), remove).unwrap();
         let mut names: Vec<_> = heap.into_survivors().iter().map(|item| item.name).collect();
         names.sort_unstable();
         names
@@ -178,7 +179,7 @@ mod tests {
 
     #[test]
     fn room_is_made_with_hysteresis() {
-        let size = |total, incoming| Goal::TIDY.within(Some(1000), total, incoming).size;
+        let size = |total, incoming| EvictionTarget::GARBAGE_ONLY.within(Some(1000), total, incoming).size;
         assert_eq!(size(1000, 50), u64::MAX);
         assert_eq!(size(1001, 50) - 50, 900);
         assert_eq!(size(1001, 300) - 300, 700);
@@ -186,10 +187,12 @@ mod tests {
 
     #[test]
     fn what_is_used_or_renewed_stays() {
-        let left = survivors(Goal::TIDY.within(Some(70), 100, 0), |item| match (item.name, item.used) {
-            (0, _) => Verdict::InUse,
-            (1, Stamp(1)) => Verdict::Renewed(Stamp(20)),
-            _ => Verdict::Freed(10),
+        let left = survivors(EvictionTarget::GARBAGE_ONLY.within(Some(70), 100, 0), |item| {
+            match (item.name, item.used) {
+                (0, _) => Verdict::InUse,
+                (1, Stamp(1)) => Verdict::Renewed(Stamp(20)),
+                _ => Verdict::Freed(10),
+            }
         });
         assert_eq!(left, [0, 1, 6, 7, 8, 9]);
     }
@@ -198,8 +201,8 @@ mod tests {
     fn what_goes_last_goes_only_to_keep_the_limit() {
         let left = |limit| {
             let mut heap = Heap::new((0..10).map(|name| Item { used: Stamp(name), name, size: 10 }));
-            let goal = Goal::TIDY.within(Some(limit), 100, 0);
-            goal.pursue_sparing(
+            let goal = EvictionTarget::GARBAGE_ONLY.within(Some(limit), 100, 0);
+            goal.evict_sparing(
                 &mut heap,
                 100,
                 &Interrupt::default(),
@@ -215,7 +218,7 @@ mod tests {
 
     #[test]
     fn age_alone_evicts() {
-        let goal = Goal::TIDY.unused_since(Some(Stamp(7).time()));
+        let goal = EvictionTarget::GARBAGE_ONLY.unused_since(Some(Stamp(7).time()));
         assert_eq!(survivors(goal, |_| Verdict::Freed(10)), [7, 8, 9]);
     }
 }

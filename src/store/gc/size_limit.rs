@@ -11,7 +11,7 @@ use super::bazel_entries::BazelCache;
 use super::delete::Remover;
 use super::index::Index;
 use super::inventory::{Inventory, Sizes};
-use super::policy::{Goal, Heap, Item, Mode, Queue, Verdict};
+use super::policy::{EvictionTarget, Heap, Item, Mode, Queue, Verdict};
 use crate::record_lock::RecordLock;
 use crate::store::Store;
 use crate::store::files::{self, Temporary};
@@ -165,7 +165,8 @@ impl Store {
         let mut remover = Remover::new(self, Mode::Remove, Sizes::Recorded);
         let mut total = usage.total().saturating_sub(remover.clear(&litter));
         let mut heap = Heap::new(items);
-        total = Goal::TIDY.pursue(&mut heap, total, &self.0.interrupt, |item| remover.remove(item))?;
+        total = EvictionTarget::GARBAGE_ONLY
+            .evict(&mut heap, total, &self.0.interrupt, |item| remover.remove(item))?;
         if let Some(need) = self.need(books, total, addition) {
             total = self.make_room(books, &mut heap, Need { started, ..need }, remover)?;
         }
@@ -197,12 +198,12 @@ impl Store {
         Need { limit, total: needed, promised, incoming, started }: Need,
         mut remover: Remover,
     ) -> io::Result<u64> {
-        let goal = Goal::TIDY.within(Some(limit), needed, incoming);
+        let goal = EvictionTarget::GARBAGE_ONLY.within(Some(limit), needed, incoming);
         let (links, caches) =
             (LazyCell::new(|| self.0.limits.output_bases.links()), Vec::from_iter(self.bazel_caches()));
         let is_linked = |name: &Name| links.name_of(&self.directory_of(name)).is_some();
         let left =
-            goal.pursue_sparing(queue, needed, &self.0.interrupt, is_linked, |item| match &item.name {
+            goal.evict_sparing(queue, needed, &self.0.interrupt, is_linked, |item| match &item.name {
                 // This process may have just handed it over, which is as good as a lease.
                 Name::Bazel(_) if item.used >= Stamp(Stamp::from(self.0.opened).0 - CLOCK_LAG) => {
                     Verdict::InUse

@@ -71,14 +71,14 @@ impl Resolver<'_> {
     }
 }
 
-/// Where a vendor folder keeps a registry's file.
+/// Where a vendor directory keeps a registry's file.
 pub(crate) fn vendored_registry_file(url: &str) -> Option<String> {
     let url = url::Url::parse(url).ok()?;
     let path = percent_encoding::percent_decode_str(url.path()).decode_utf8_lossy();
     Some(format!("_registries/{}{path}", url.host_str()?))
 }
 
-/// The URL of a file in the folder of one version of a module.
+/// The URL of a file in the directory of one version of a module.
 pub(super) fn version_url(registry: &str, key: &ModuleKey, file: &str) -> String {
     format!("{registry}/modules/{}/{}/{file}", key.name, key.version)
 }

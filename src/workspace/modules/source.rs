@@ -49,7 +49,7 @@ struct SourceFile {
 /// In the order in which Bazel gives them, and with the defaults that it spells out. Its hashes cover both.
 type Arguments = Vec<(&'static str, Option<AttrValue>)>;
 
-/// One version's folder in a registry.
+/// One version's directory in a registry.
 struct Entry<'a> {
     registry: &'a str,
     key: &'a ModuleKey,
@@ -217,8 +217,8 @@ impl Entry<'_> {
             .join(self.source.path.as_ref().context("it has no path")?);
         if path.is_relative() {
             let registry = url::Url::parse(self.registry).ok().filter(|url| url.scheme() == "file");
-            let folder = registry.and_then(|url| url.to_file_path().ok());
-            path = folder
+            let directory = registry.and_then(|url| url.to_file_path().ok());
+            path = directory
                 .context("a relative path needs a file:// registry, or an absolute module_base_path")?
                 .join(path);
         }

@@ -11,7 +11,7 @@ use super::values;
 use crate::interp::{RepoSpec, Symbol};
 use crate::label::Label;
 use crate::release::Spelling;
-use crate::workspace::{Watched, lockfile};
+use crate::workspace::{BazelRecordedInput, lockfile};
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
@@ -39,13 +39,15 @@ struct Spec {
 
 impl Entry {
     /// Files come last, since a mapping may be what leads to one.
-    pub(super) fn inputs(&self, spelling: Spelling) -> Vec<Watched> {
+    pub(super) fn inputs(&self, spelling: Spelling) -> Vec<BazelRecordedInput> {
         let wide = |text: &str| values::read_text(text, spelling).as_wide().to_owned();
-        let line =
-            |key: String, value: Option<&String>| Watched { key: wide(&key), value: value.map(|v| wide(v)) };
+        let line = |key: String, value: Option<&String>| BazelRecordedInput {
+            key: wide(&key),
+            value: value.map(|v| wide(v)),
+        };
         let lines = self.recorded_inputs.iter().map(|text| {
             // One that cannot be read never holds.
-            Watched::parse(&wide(text)).unwrap_or_else(|| line(text.clone(), None))
+            BazelRecordedInput::parse(&wide(text)).unwrap_or_else(|| line(text.clone(), None))
         });
         let variables =
             self.env_variables.iter().map(|(name, value)| line(format!("ENV:{name}"), value.as_ref()));

@@ -14,7 +14,7 @@ use crate::interp::{AttrValue, DirectDeps, ExtensionMetadata, Symbol};
 use crate::release::{LockFormat, NoneAttribute};
 use crate::workspace::lockfile::Lockfile;
 use crate::workspace::modules::{Group, GroupKind};
-use crate::workspace::{ExtensionRepos, LockfileMode, ModuleGraph, Resolver, Watched};
+use crate::workspace::{BazelRecordedInput, ExtensionRepos, LockfileMode, ModuleGraph, Resolver};
 
 impl Resolver<'_> {
     /// The text of that file with these results added. `None` if there is nothing to add.
@@ -87,15 +87,18 @@ impl Resolver<'_> {
         for input in schema.environ.iter().cloned().map(Input::Env).chain(names) {
             inputs.insert(self.watched(&input)?);
         }
-        for recorded in result.provenance.inputs.iter().filter(|recorded| Watched::covers(&recorded.input)) {
-            inputs.insert(self.watched_then(recorded).with_context(|| recorded.input.to_string())?);
+        for recorded in
+            result.provenance.inputs.iter().filter(|recorded| BazelRecordedInput::covers(&recorded.input))
+        {
+            inputs.insert(self.to_bazel_input(recorded).with_context(|| recorded.input.to_string())?);
         }
         let mut pin = json!({
             "bzlTransitiveDigest": BASE64_STANDARD.encode(code.bazel_digest.context("Bazel has other code")?.0),
             "usagesDigest": BASE64_STANDARD.encode(usages::digest(graph, group, format)?.0),
         });
         if format.has_input_lines {
-            let spell = |line: &Watched| values::write_text(&line.to_string(), format.result_spelling);
+            let spell =
+                |line: &BazelRecordedInput| values::write_text(&line.to_string(), format.result_spelling);
             let lines: Option<Json> = inputs.iter().map(spell).collect();
             pin["recordedInputs"] = lines.context("it is not known how Bazel spells an input")?;
         } else {
@@ -131,7 +134,7 @@ impl Resolver<'_> {
     }
 }
 
-fn add_tables(pin: &mut Json, inputs: &IndexSet<Watched>) -> Result<()> {
+fn add_tables(pin: &mut Json, inputs: &IndexSet<BazelRecordedInput>) -> Result<()> {
     let (mut files, mut listings, mut variables, mut names) =
         (Map::new(), Map::new(), Map::new(), Vec::new());
     for line in inputs {

@@ -15,7 +15,7 @@ use starlark::{methods_static, starlark_complex_value, starlark_module};
 use super::structs::Struct;
 use super::{json, proto};
 
-/// The methods whose receiver is wrapped, if it is a string. Each is defined in this folder.
+/// The methods whose receiver is wrapped, if it is a string. Each is defined in this directory.
 #[rustfmt::skip]
 pub(super) const TEXT_METHODS: &[&str] = &[
     "format", "split", "rsplit", "replace", "strip", "lstrip", "rstrip", "elems", "splitlines",
