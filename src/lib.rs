@@ -22,6 +22,7 @@
 mod api;
 mod archive;
 mod bazel;
+mod best_effort;
 mod byte_text;
 #[cfg(feature = "cli")]
 mod cli;
@@ -53,10 +54,12 @@ mod remote;
 mod report;
 #[cfg(feature = "cli")]
 mod serve;
+mod state_file;
 mod store;
 mod tasks;
 mod text;
 mod tree;
+mod wait;
 mod workspace;
 
 pub use api::{Cache, Cancellation, Error, ErrorKind, Event, Prewarmed, Repository, Workspace};
