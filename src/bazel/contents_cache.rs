@@ -4,16 +4,18 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
 use super::Obstacle;
 use super::record::Record;
+use crate::best_effort::best_effort;
 use crate::digest::Digest;
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
 use crate::record_lock::{Access, RecordLock};
 use crate::store::Store;
 use crate::tree;
+use crate::wait::Wait;
 
 const RECORD_EXTENSION: &str = "recorded_inputs";
 
@@ -22,7 +24,7 @@ const TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(crate) struct ContentsCache {
     root: PathBuf,
-    /// Keeps collectors away from what we use or have half made. It is taken when it is first needed.
+    /// This lock keeps collectors away from what we use or have half made. It is taken when it is first needed.
     lock: OnceLock<Result<Arc<RecordLock>, Obstacle>>,
 }
 
@@ -40,18 +42,25 @@ impl ContentsCache {
         let members = std::fs::read_dir(self.root.join(hash.to_string())).into_iter().flatten().flatten();
         members.map(|member| member.path()).filter_map(|path| {
             let tree = path.with_extension("");
-            let is_candidate = path.extension().is_some_and(|end| end == RECORD_EXTENSION) && tree.is_dir();
-            Some((tree, is_candidate.then(|| Record::read(&path))??))
+            if path.extension()? != RECORD_EXTENSION || !tree.is_dir() {
+                return None;
+            }
+            Some((tree, Record::read(&path)?))
         })
     }
 
+    /// Returns the path of the `.recorded_inputs` file that belongs to a tree.
     pub(crate) fn record_of(tree: &Path) -> PathBuf {
         tree.with_extension(RECORD_EXTENSION)
     }
 
-    /// Collectors take a record's time for its last use.
+    /// Marks a tree as just used, by setting the time of its record, which is what collectors go by.
     pub(super) fn renew(tree: &Path) {
-        _ = std::fs::File::open(Self::record_of(tree)).and_then(|file| file.set_modified(SystemTime::now()));
+        let record = std::fs::File::open(Self::record_of(tree));
+        best_effort(
+            "renew an entry of Bazel's",
+            record.and_then(|file| file.set_modified(SystemTime::now())),
+        );
     }
 
     /// Adds the tree that `fill` makes at the path that it is given, and returns that path. The record comes last, so
@@ -64,7 +73,8 @@ impl ContentsCache {
     ) -> Result<PathBuf, Obstacle> {
         self.keep_collectors_out(interrupt)?;
         let directory = self.root.join(record.hash.to_string());
-        let place = directory.join(new_id());
+        // Bazel names its trees by UUIDs, which also tells them from entries of ours.
+        let place = directory.join(uuid::Uuid::new_v4().to_string());
         let staged_record = place.with_extension("new");
         fs_err::create_dir_all(directory)?;
         // All that can fail for lack of room comes before the tree, which `fill` may have moved from elsewhere.
@@ -85,6 +95,7 @@ impl ContentsCache {
         }
     }
 
+    /// Takes the shared lock that keeps Bazel's collector and ours from removing trees, unless it is held already.
     pub(super) fn keep_collectors_out(&self, interrupt: &Interrupt) -> Result<(), Obstacle> {
         self.lock
             .get_or_init(|| self.take_lock(interrupt).map(Arc::new))
@@ -93,17 +104,17 @@ impl ContentsCache {
             .map_err(Clone::clone)
     }
 
+    /// Waits for a shared lock on `gc_lock`.
     fn take_lock(&self, interrupt: &Interrupt) -> Result<RecordLock, Obstacle> {
         fs_err::create_dir_all(&self.root)?;
-        let started = Instant::now();
+        let mut wait = Wait::new(Some(TIMEOUT), interrupt);
         loop {
             if let Some(lock) = RecordLock::try_take(&self.root.join("gc_lock"), Access::Shared)? {
                 return Ok(lock);
             }
-            if started.elapsed() > TIMEOUT || interrupt.check().is_err() {
+            if !matches!(wait.pause(), Ok(true)) {
                 return Err(Obstacle::Busy { holder: "a collector".to_owned(), what: "contents cache" });
             }
-            std::thread::sleep(Interrupt::POLL);
         }
     }
 }
@@ -117,6 +128,7 @@ pub(super) struct Portability {
 }
 
 impl Portability {
+    /// Walks a tree, to list its links and add up its size.
     pub(super) fn of(root: &Path) -> io::Result<Self> {
         let mut found = Self { links: Vec::new(), size: fs_err::symlink_metadata(root)?.blocks() * 512 };
         tree::walk(root, |path, metadata| {
@@ -128,10 +140,4 @@ impl Portability {
         })?;
         Ok(found)
     }
-}
-
-/// It is shaped like the UUIDs that Bazel gives, which also tells it from the name of an entry of ours.
-fn new_id() -> String {
-    let digits = format!("{:032x}", fastrand::u128(..));
-    [0..8, 8..12, 12..16, 16..20, 20..32].map(|part| &digits[part]).join("-")
 }

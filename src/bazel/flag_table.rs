@@ -16,7 +16,7 @@ const TABLES: [([u32; 3], &str); 3] = [
     ([9, 0, 0], include_str!("flag_tables/9.0.0.json")),
 ];
 
-/// On by default, though its key has the sign for off.
+/// This flag is on by default, though its key has the sign for off.
 pub(super) const BYTE_STRINGS: &str = "internal_bazel_only_utf_8_byte_strings";
 
 pub(super) const AUTOLOADS: &str = "incompatible_autoload_externally";
@@ -27,7 +27,7 @@ pub(super) enum FlagValue {
     Flag(bool),
     Number(i64),
     Text(String),
-    /// Sorted, and each once.
+    /// The names are sorted, and each is there once.
     Names(Vec<String>),
 }
 
@@ -88,7 +88,7 @@ impl StarlarkFlags {
         Ok(class.first().and_then(|class| Self::from_class(class)))
     }
 
-    /// In the class that declares the flags, a boolean's key has its default as a sign.
+    /// Builds the table from the class that declares the flags, in which a boolean's key has its default as a sign.
     fn from_class(class: &[u8]) -> Option<Self> {
         let class = Class::read(class)?;
         let booleans = class.strings_before_a_field().filter_map(|string| {

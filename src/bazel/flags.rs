@@ -9,7 +9,7 @@ use crate::config::{BazelFlag, BazelFlags, BazelOptions, Options, bazel_boolean}
 use crate::digest::JavaFingerprint;
 use crate::installation::Installation;
 
-/// Flags whose key is not their name. The old names of flags are here too.
+/// These flags have a key that is not their name. The old names of flags are here too.
 const KEYS: [(&str, &str); 7] = [
     ("experimental_allow_tags_propagation", "incompatible_allow_tags_propagation"),
     ("experimental_enable_bzlmod", "enable_bzlmod"),
@@ -33,7 +33,7 @@ const NOT_FOLLOWED: [&str; 7] = [
 
 pub(super) struct Flags<'a> {
     table: &'a StarlarkFlags,
-    /// Those that differ from their defaults.
+    /// The flags that differ from their defaults, by key.
     changes: BTreeMap<&'a str, FlagValue>,
 }
 
@@ -49,6 +49,7 @@ pub(crate) fn obstacles_in_flags(bazel: &Installation, options: &Options) -> Vec
     obstacles
 }
 
+/// Lists the flags and settings that keep trees from Bazel whatever its table of Starlark flags is.
 fn obstacles_in_any_release(bazel: &BazelOptions) -> Vec<Obstacle> {
     let ignored = bazel.ignored_flags().into_iter().filter(|flag| flag.can_change_a_tree());
     let mut obstacles = Vec::from_iter(ignored.map(|flag| Obstacle::Flag(flag.name)));
@@ -90,6 +91,7 @@ impl<'a> Flags<'a> {
         }
     }
 
+    /// Reads the Starlark flags among `flags`. It fails for a malformed value, and for a change that we do not follow.
     pub(super) fn read(table: &'a StarlarkFlags, flags: &BazelFlags) -> Result<Self, Obstacle> {
         let entry = |name: &str| entry_of(name, table);
         let mut changes = BTreeMap::new();
@@ -98,9 +100,9 @@ impl<'a> Flags<'a> {
             let (key, value) = match (entry(name), name.strip_prefix("no").and_then(entry)) {
                 (Some((key, FlagValue::Flag(_))), _) => (key, flag.boolean().map(FlagValue::Flag)),
                 (Some((key, default)), _) => {
-                    (key, flag.value().and_then(|value| convert(key, default, &value.to_string_lossy())))
+                    (key, flag.value().and_then(|value| parse_value(key, default, &value.to_string_lossy())))
                 }
-                (None, Some((key, default))) => (key, convert(key, default, "false")),
+                (None, Some((key, default))) => (key, parse_value(key, default, "false")),
                 (None, None) => continue,
             };
             changes.insert(key.as_str(), value.ok_or_else(|| Obstacle::Flag(name.to_owned()))?);
@@ -118,11 +120,16 @@ impl<'a> Flags<'a> {
         self.changes.get(key).or_else(|| self.table.0.get(key)) == Some(&FlagValue::Flag(true))
     }
 
-    /// Java's hash code of the map of changes, as earlier releases use it.
+    /// Returns Java's hash code of the map of changed flags, which earlier releases put in their hashes.
     pub(super) fn hash_code(&self) -> i32 {
         let entry = |(key, value): (&&str, &FlagValue)| {
-            let sign = if let FlagValue::Flag(is_on) = value { ["+", "-"][usize::from(*is_on)] } else { "" };
-            string_code(&format!("{sign}{key}")) ^ code(value)
+            // A key has the sign of its default, which is the opposite of a changed value.
+            let sign = match value {
+                FlagValue::Flag(true) => "-",
+                FlagValue::Flag(false) => "+",
+                _ => "",
+            };
+            string_code(&format!("{sign}{key}")) ^ java_hash_code(value)
         };
         // Java counts as a change whatever differs from its key's sign.
         let always =
@@ -130,7 +137,7 @@ impl<'a> Flags<'a> {
         self.changes.iter().map(entry).chain(always).fold(0, i32::wrapping_add)
     }
 
-    /// The digest of all values, as later releases use it.
+    /// Returns the digest of the values of all flags, which later releases put in their hashes.
     pub(super) fn digest(&self) -> [u8; 32] {
         let (mut on, mut others) = (Vec::new(), Vec::new());
         for (key, default) in &self.table.0 {
@@ -147,32 +154,40 @@ impl<'a> Flags<'a> {
     }
 }
 
-fn convert(key: &str, default: &FlagValue, text: &str) -> Option<FlagValue> {
+/// Parses a flag's text as a value of the same type as its default.
+fn parse_value(key: &str, default: &FlagValue, text: &str) -> Option<FlagValue> {
     Some(match default {
         FlagValue::Flag(_) => FlagValue::Flag(bazel_boolean(text)?),
         FlagValue::Number(_) => FlagValue::Number(text.parse().ok()?),
         FlagValue::Names(_) => FlagValue::names(text.split(',')),
-        FlagValue::Text(_) if key == "incompatible_enforce_starlark_utf8" => FlagValue::Text(
-            bazel_boolean(text)
-                .map_or_else(|| text.to_uppercase(), |is_on| ["OFF", "ERROR"][usize::from(is_on)].to_owned()),
-        ),
+        FlagValue::Text(_) if key == "incompatible_enforce_starlark_utf8" => {
+            FlagValue::Text(match bazel_boolean(text) {
+                Some(true) => "ERROR".to_owned(),
+                Some(false) => "OFF".to_owned(),
+                None => text.to_uppercase(),
+            })
+        }
         FlagValue::Text(_) => FlagValue::Text(text.to_owned()),
     })
 }
 
-fn code(value: &FlagValue) -> i32 {
+/// Returns what Java's `hashCode` gives for a value.
+fn java_hash_code(value: &FlagValue) -> i32 {
     match value {
-        FlagValue::Flag(is_on) => [1237, 1231][usize::from(*is_on)],
+        FlagValue::Flag(true) => 1231,
+        FlagValue::Flag(false) => 1237,
         FlagValue::Number(number) => (number ^ (number >> 32)) as i32,
         FlagValue::Text(text) => string_code(text),
         FlagValue::Names(names) => combine(1, names.iter().map(|name| string_code(name))),
     }
 }
 
+/// Returns what Java's `String.hashCode` gives.
 fn string_code(text: &str) -> i32 {
     combine(0, text.bytes().map(i32::from))
 }
 
+/// Combines hash codes as Java's strings and lists do.
 fn combine(start: i32, codes: impl Iterator<Item = i32>) -> i32 {
     codes.fold(start, |total, code| total.wrapping_mul(31).wrapping_add(code))
 }

@@ -61,7 +61,7 @@ const OF_9_0_2: Format = Format { hashes_platform: true, ..OF_9_0 };
 
 const LAST: u32 = u32::MAX;
 
-/// The first and the last release of each format that is used without a probe.
+/// Each row has the first and the last release of a format that is used without a probe.
 const LISTED: [([u32; 3], [u32; 3], Format); 5] = [
     ([7, 7, 0], [7, 7, LAST], OF_7_7),
     ([8, 7, 0], [8, 7, LAST], OF_8_7),
@@ -88,6 +88,7 @@ pub(super) struct Dialect {
 }
 
 impl Format {
+    /// Returns the format of a release that needs no probe.
     pub(super) fn listed(release: &Release) -> Option<Self> {
         let row = LISTED.iter().find(|(first, last, _)| (first..=last).contains(&&release.numbers()));
         row.filter(|_| release.is_final()).map(|(.., format)| *format)
@@ -124,6 +125,7 @@ impl Format {
 }
 
 impl ContentsCacheUse {
+    /// Tells whether a release has a repo contents cache, and whether that is on without a flag.
     pub(super) fn of(release: &Release) -> Self {
         if release.has(Feature::ContentsCacheByDefault) {
             Self::ByDefault

@@ -41,6 +41,7 @@ impl Hasher {
         }
     }
 
+    /// Returns the hash that this release writes on the first line of the repository's record.
     pub(super) fn hash(&self, call: &BazelCall, environment: &Environment) -> Result<Digest, Obstacle> {
         let (format, code) = (self.format, call.code.ok_or(Obstacle::OtherCode)?);
         let mut hash = JavaFingerprint::default();
@@ -124,6 +125,7 @@ fn attributes<T, All: FromIterator<(String, T)>>(
     call.attributes.iter().filter(is_kept).map(entry).collect()
 }
 
+/// Spells a value as Bazel 9 does in its hash. Returns `None` for one that JSON cannot hold.
 fn to_json(value: &AttrValue) -> Option<Json> {
     Some(match value {
         AttrValue::None => Json::Null,
@@ -139,7 +141,7 @@ fn to_json(value: &AttrValue) -> Option<Json> {
     })
 }
 
-/// Returns `None` for text that Bazel may escape in more than one way.
+/// Spells a value as Starlark's `repr` does. Returns `None` for text that Bazel may escape in more than one way.
 fn to_repr(value: &AttrValue) -> Option<String> {
     let quoted = |text: &str| {
         let is_plain = text.chars().all(|c| matches!(c, ' '..='~' | '\n' | '\r' | '\t'));

@@ -18,8 +18,11 @@ use crate::interrupt::Interrupt;
 use crate::record_lock::{Access, RecordLock};
 use crate::report::Reporter;
 use crate::tasks::lock;
+use crate::wait::Wait;
 
-const SILENT_WAIT: Duration = Duration::from_millis(500);
+const QUIET_WAIT: Duration = Duration::from_millis(500);
+
+/// The client's lock must be replaced before its server listens, so this pause does not grow.
 const POLL: Duration = Duration::from_millis(3);
 
 /// Bazel's own client waits this long for a server to start.
@@ -36,7 +39,8 @@ pub(crate) struct Hold {
 }
 
 impl Hold {
-    /// Waits for up to `timeout`. If there is no server, `starter` is run to start one; it must look at no repository.
+    /// Locks Bazel's output base once no command runs there, and waits for up to `timeout`. If there is no server,
+    /// `starter` is run to start one meanwhile; it must look at no repository.
     pub(crate) fn take(
         base: &BazelOutputBase,
         mut starter: Option<Command>,
@@ -45,7 +49,7 @@ impl Hold {
         interrupt: &Interrupt,
     ) -> Result<Self, Obstacle> {
         fs_err::create_dir_all(base.external())?;
-        let (started, mut has_told) = (Instant::now(), false);
+        let mut wait = Wait::new(Some(timeout), interrupt);
         loop {
             let hold = |lock, has_earlier_server, starter| Self {
                 lock,
@@ -69,36 +73,29 @@ impl Hold {
                     (Some(server), _) => format!("the Bazel server {}", server.pid),
                 },
             };
-            if started.elapsed() >= timeout || interrupt.check().is_err() {
+            if !matches!(wait.pause(), Ok(true)) {
                 return Err(Obstacle::Busy { holder, what: "output base" });
             }
-            if started.elapsed() > SILENT_WAIT && !std::mem::replace(&mut has_told, true) {
+            if wait.should_announce(QUIET_WAIT) {
                 reporter.note(format_args!("waiting for {holder}, which is using Bazel's output base"));
             }
-            std::thread::sleep(Interrupt::POLL);
         }
     }
 
-    /// Whoever has a copy of this keeps the lock if we are killed.
+    /// Returns a copy of the locked file. A rule's program that inherits it keeps the lock if we are killed.
     pub(super) fn file(&self) -> io::Result<Arc<File>> {
         self.lock.file().try_clone().map(Arc::new)
     }
 
     /// Waits until `is_done`, or until no server is being started any more.
     pub(super) fn wait_for_starter(&self, is_done: impl Fn() -> bool) {
-        let started = Instant::now();
+        let mut wait = Wait::new(Some(START_TIMEOUT), &self.interrupt);
         let is_running =
             || lock(&self.starter).as_mut().is_some_and(|client| matches!(client.try_wait(), Ok(None)));
-        while !is_done()
-            && is_running()
-            && started.elapsed() < START_TIMEOUT
-            && self.interrupt.check().is_ok()
-        {
-            std::thread::sleep(POLL);
-        }
+        while !is_done() && is_running() && matches!(wait.pause(), Ok(true)) {}
     }
 
-    /// Lets Bazel in. Nothing may be written in its output base after this.
+    /// Unlocks the output base, once a server that is being started is ready. Nothing may be written there after this.
     pub(super) fn release(&self) {
         // A client that came earlier would take the server for a hung one, and kill it.
         self.wait_for_starter(|| false);
@@ -114,13 +111,14 @@ impl Drop for Hold {
     }
 }
 
-/// Keeps new commands out for as long as the result lives, without asking whether one is under way.
+/// Locks the output base against new commands, without asking whether one is under way. Returns `None` if another
+/// process holds the lock.
 pub(crate) fn try_block_commands(base: &BazelOutputBase) -> io::Result<Option<RecordLock>> {
     fs_err::create_dir_all(base.root())?;
     try_lock(&base.lock())
 }
 
-/// Takes the lock and names us in it, which a waiting client shows.
+/// Takes Bazel's lock without waiting, and writes our process in the file, which a waiting client shows.
 fn try_lock(path: &Path) -> io::Result<Option<RecordLock>> {
     let Some(lock) = RecordLock::try_take(path, Access::Exclusive)? else { return Ok(None) };
     // `clean --expunge` may have removed the file since it was opened.
@@ -134,6 +132,7 @@ fn try_lock(path: &Path) -> io::Result<Option<RecordLock>> {
     Ok(Some(lock))
 }
 
+/// Reads the process number that the holder of a lock wrote in the file.
 fn holder_of(lock: &Path) -> Option<i32> {
     let text = std::fs::read_to_string(lock).ok()?;
     text.lines().find_map(|line| line.strip_prefix("pid=")?.parse().ok())

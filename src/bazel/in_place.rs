@@ -2,19 +2,19 @@
 //! would have written.
 
 use std::collections::{BTreeMap, HashMap};
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use anyhow::Result;
-use fs_err::os::unix::fs::OpenOptionsExt;
 
 use super::contents_cache::{ContentsCache, Portability};
 use super::receiver::{Identity, suits_every_checkout};
 use super::record::Record;
 use super::shared_inodes::has_shared_inodes;
 use super::{BazelOutputBase, Delivery, Hold, Obstacle, Place, Receiver, bazel_tools};
+use crate::best_effort::best_effort;
 use crate::fetch::{Destination, Home, LeftToBazel, OutputBase, Recipe, Session, UnsharedTree};
 use crate::gate::{Cause, Reason};
 use crate::inputs::Recorded;
@@ -35,16 +35,18 @@ pub(crate) enum Occasion {
     Launch,
 }
 
+/// Bazel's output base, while we hold its lock and fetch into it.
 pub(crate) struct InPlace {
     receiver: Arc<Receiver>,
     pub(super) base: BazelOutputBase,
     pub(super) hold: Hold,
     occasion: Occasion,
-    /// Those of the repositories that are being made.
+    /// The identities of the repositories that are being made, so that each is hashed once.
     identities: Mutex<HashMap<RepoName, Arc<Result<Identity, Obstacle>>>>,
     deliveries: Mutex<BTreeMap<RepoName, Delivery>>,
-    /// The trees that Bazel will make again, each with its state when we had finished it.
-    doomed: Mutex<HashMap<RepoName, TreeState>>,
+    /// The trees that got no record, and that Bazel will therefore make again, each with its state when we had finished
+    /// it.
+    left_unrecorded: Mutex<HashMap<RepoName, TreeState>>,
 }
 
 /// How many members a tree has, and when the last of them changed.
@@ -57,19 +59,20 @@ impl InPlace {
         hold: Hold,
         occasion: Occasion,
     ) -> Self {
-        let (identities, deliveries, doomed) = Default::default();
-        Self { receiver, base, hold, occasion, identities, deliveries, doomed }
+        let (identities, deliveries, left_unrecorded) = Default::default();
+        Self { receiver, base, hold, occasion, identities, deliveries, left_unrecorded }
     }
 
-    /// The output base for a session whose destination this is.
+    /// Opens Bazel's output base for a session that fetches into it.
     pub(crate) fn output_base(&self, workspace: &Path) -> Result<OutputBase> {
         OutputBase::within_bazels(self.base.root(), workspace, self.hold.file()?)
     }
 
-    /// Drops the markers of all trees that share files with ours, once for each output base. Others are met later.
+    /// Removes the record of each tree in Bazel's output base that shares its files with ours, as those of release 0.2
+    /// do. This runs once for each output base.
     pub(crate) fn drop_trees_with_shared_inodes(&self, session: &Session) -> io::Result<()> {
-        let (done, environment) =
-            (session.output_base().state().join("checked"), &session.services().environment);
+        let done = session.output_base().state().join("checked");
+        let environment = &session.services().environment;
         if done.exists() {
             return Ok(());
         }
@@ -90,12 +93,12 @@ impl InPlace {
         fs_err::write(done, "")
     }
 
-    /// Pins the extensions' results, lets Bazel in, and tells what became of each repository that a rule makes.
+    /// Pins the extensions' results, releases Bazel's lock, and returns what became of each repository that a rule
+    /// makes.
     pub(crate) fn finish(&self, session: &Session) -> BTreeMap<RepoName, Delivery> {
         self.hold.wait_for_starter(|| false);
-        if let Err(error) = super::pins::write(self, self.receiver.lock_format, session) {
-            tracing::debug!(%error, "Bazel will run the extensions itself");
-        }
+        let pinned = super::pins::write(self, self.receiver.lock_format, session);
+        best_effort("give Bazel the results of the extensions", pinned);
         let mut deliveries = std::mem::take(&mut *lock(&self.deliveries));
         if let Some(bazel) = session.services().tools.bazel() {
             let given = deliveries.iter().filter(|(_, delivery)| delivery.is_new && delivery.result.is_ok());
@@ -108,8 +111,8 @@ impl InPlace {
         deliveries
     }
 
-    /// Whether Bazel will run this repository's rule whatever we do. If so, the reason is noted.
-    pub(crate) fn passes_over(&self, session: &Session, name: &RepoName) -> bool {
+    /// Whether Bazel will run this repository's rule whatever we do. If so, the reason is noted for the summary.
+    pub(crate) fn will_be_fetched_by_bazel(&self, session: &Session, name: &RepoName) -> bool {
         let obstacle = match &*self.identity(session, name) {
             Ok(identity) if identity.call.schema.local => Obstacle::Local,
             Ok(_) | Err(Obstacle::Failed(_)) => return false,
@@ -119,6 +122,7 @@ impl InPlace {
         true
     }
 
+    /// Returns the call of a repository's rule with Bazel's hash of it, which is worked out once.
     fn identity(&self, session: &Session, name: &RepoName) -> Arc<Result<Identity, Obstacle>> {
         if let Some(known) = lock(&self.identities).get(name) {
             return Arc::clone(known);
@@ -128,7 +132,8 @@ impl InPlace {
         identity
     }
 
-    fn deliver(&self, name: &RepoName, delivery: Delivery) {
+    /// Notes what became of a repository, for the summary.
+    fn note_delivery(&self, name: &RepoName, delivery: Delivery) {
         tracing::debug!(repo = %name, ?delivery, "handed over");
         lock(&self.identities).remove(name);
         if name.as_str() != "local_config_platform" {
@@ -136,7 +141,7 @@ impl InPlace {
         }
     }
 
-    /// Fails if a server may remember what is in the repository's place.
+    /// Leaves a repository to Bazel if something is in its place that a running server may remember.
     fn check_replaceable(&self, name: &RepoName) -> Result<()> {
         if self.hold.has_earlier_server && self.base.is_occupied(name) {
             return Err(Obstacle::ServerRemembers.leave_to_bazel());
@@ -144,7 +149,8 @@ impl InPlace {
         Ok(())
     }
 
-    /// A running server keeps the tree of a local rule for as long as its inputs hold, and so must we.
+    /// Is [`Destination::current`] for a rule with `local = True`. Its tree counts as up to date only under a running
+    /// server, which keeps such a tree for as long as its inputs hold.
     fn current_local(&self, session: &Session, recipe: &Recipe) -> Result<Option<(Outcome, Home)>> {
         let name = &recipe.name;
         let is_current = || match &*self.identity(session, name) {
@@ -162,16 +168,20 @@ impl InPlace {
             _ => false,
         };
         if self.hold.has_earlier_server && (leads_to_its_path() || is_current()) {
-            self.deliver(name, Delivery::left(Obstacle::Local));
+            self.note_delivery(name, Delivery::left(Obstacle::Local));
             return Ok(Some((Outcome::UpToDate, found_home(session, recipe, Cause::Local))));
         }
         self.check_replaceable(name).map(|()| None)
     }
 
-    /// Bazel's tree would lack what a program wrote into a repository that Bazel is going to make again.
+    /// Leaves a repository to Bazel if one of its programs wrote into another that Bazel is going to make again. That
+    /// other tree would then lack what was written.
     fn check_dependencies(&self, tree: &UnsharedTree) -> Result<()> {
-        for name in tree.reached.iter().chain(&tree.leads_into).filter(|_| tree.has_run_programs) {
-            let then = lock(&self.doomed).get(name).copied();
+        if !tree.has_run_programs {
+            return Ok(());
+        }
+        for name in tree.reached.iter().chain(&tree.leads_into) {
+            let then = lock(&self.left_unrecorded).get(name).copied();
             if then.is_some_and(|then| state_of(&self.base.tree(name)).ok() != Some(then)) {
                 let why = format!("a program of its rule wrote into {name}, which Bazel will make again");
                 return Err(LeftToBazel(why).into());
@@ -180,7 +190,14 @@ impl InPlace {
         Ok(())
     }
 
-    fn record(&self, session: &Session, recipe: &Recipe, tree: &mut UnsharedTree) -> Result<Place, Obstacle> {
+    /// Writes Bazel's record of a finished tree, and returns where Bazel will find it. A tree that every checkout may
+    /// use moves to the contents cache. Any other stays in the output base, with a marker.
+    fn write_record(
+        &self,
+        session: &Session,
+        recipe: &Recipe,
+        tree: &mut UnsharedTree,
+    ) -> Result<Place, Obstacle> {
         let identity = self.identity(session, &recipe.name);
         let identity = (*identity).as_ref().map_err(Clone::clone)?;
         let record = self.receiver.record(session, identity, &tree.provenance.inputs)?;
@@ -201,11 +218,12 @@ impl InPlace {
         }
         // The tree is gone if it was moved and its record then failed.
         fs_err::metadata(self.base.tree(&recipe.name))?;
-        self.write_privately(session, &self.base.marker(&recipe.name), &record.to_bytes())?;
+        session.output_base().write_privately(&self.base.marker(&recipe.name), &record.to_bytes())?;
         if recipe.schema.local { Err(Obstacle::Local) } else { Ok(Place::OutputBase) }
     }
 
-    /// Returns false if the tree has a link that would lead another checkout into this one.
+    /// Moves a tree into the contents cache with its record, and links to it. Returns false, and moves nothing, if the
+    /// tree has a link that would lead another checkout into this one.
     fn move_to_contents_cache(
         &self,
         session: &Session,
@@ -233,19 +251,6 @@ impl InPlace {
         contents.admit(session.store(), &place, name, size);
         Ok(true)
     }
-
-    /// Makes or replaces a file in one step. It may spell out variables, so only its owner reads it.
-    pub(super) fn write_privately(&self, session: &Session, path: &Path, bytes: &[u8]) -> io::Result<()> {
-        let name = path.file_name().unwrap_or_default().to_string_lossy();
-        let staged = session.output_base().scratch_path(&name)?;
-        fs_err::OpenOptions::new()
-            .write(true)
-            .create_new(true)
-            .mode(0o600)
-            .open(&staged)?
-            .write_all(bytes)?;
-        fs_err::rename(staged, path)
-    }
 }
 
 impl Destination for InPlace {
@@ -256,12 +261,12 @@ impl Destination for InPlace {
         }
         if let Ok(identity) = &*self.identity(session, name) {
             if self.receiver.marker_holds(session, &self.base, identity) {
-                self.deliver(name, Delivery::found(Place::OutputBase));
+                self.note_delivery(name, Delivery::found(Place::OutputBase));
                 return Ok(Some((Outcome::UpToDate, found_home(session, recipe, Cause::MadeByBazel))));
             }
             let linked = std::fs::read_link(self.base.tree(name)).ok();
             if let Some(tree) = self.receiver.find_in_contents_cache(session, identity, linked.as_deref()) {
-                self.deliver(name, Delivery::found(Place::ContentsCache));
+                self.note_delivery(name, Delivery::found(Place::ContentsCache));
                 ContentsCache::renew(&tree);
                 let outcome = if linked.as_ref() == Some(&tree) { Outcome::UpToDate } else { Outcome::Hit };
                 self.link(session, name, &tree)?;
@@ -271,7 +276,7 @@ impl Destination for InPlace {
         self.check_replaceable(name).map(|()| None)
     }
 
-    fn takes(&self, session: &Session, recipe: &Recipe, originals: Option<&Originals>) -> bool {
+    fn accepts_cached(&self, session: &Session, recipe: &Recipe, originals: Option<&Originals>) -> bool {
         // If Bazel is going to run the rule, then running it here leaves the downloads for that.
         originals.is_some_and(Originals::has_our_umask) && self.identity(session, &recipe.name).is_ok()
     }
@@ -291,29 +296,28 @@ impl Destination for InPlace {
         let is_in_our_cache = |contents: &ContentsCache| {
             services.cache_root.as_ref().is_some_and(|root| contents.root().starts_with(root))
         };
+        // A tree that goes to Bazel's contents cache is saved and restored along with ours.
         let will_be_cached = self.receiver.contents.as_ref().is_some_and(is_in_our_cache)
             && suits_every_checkout(inputs, &services.environment);
-        session.uploads_trees()
-            || match self.occasion {
-                Occasion::Prewarm => is_costly || !will_be_cached,
-                Occasion::Launch => is_costly && !will_be_cached,
-            }
+        let pays = match self.occasion {
+            Occasion::Prewarm => is_costly || !will_be_cached,
+            Occasion::Launch => is_costly && !will_be_cached,
+        };
+        pays || session.uploads_trees()
     }
 
     fn commit(&self, session: &Session, recipe: &Recipe, mut tree: UnsharedTree) -> Result<Home> {
         let name = &recipe.name;
         self.check_dependencies(&tree)?;
-        let result = self.record(session, recipe, &mut tree);
+        let result = self.write_record(session, recipe, &mut tree);
         if result.is_err() {
             let state = state_of(&self.base.tree(name))?;
-            lock(&self.doomed).insert(name.clone(), state);
+            lock(&self.left_unrecorded).insert(name.clone(), state);
         }
-        self.deliver(name, Delivery { result, is_new: true });
+        self.note_delivery(name, Delivery { result, is_new: true });
         let home = Home::Unshared(tree.provenance.clone(), tree.reason.clone());
-        // It serves only our reports.
-        if let Err(error) = session.output_base().keep_provenance(name, tree) {
-            tracing::debug!(repo = %name, %error, "cannot note where the tree came from");
-        }
+        // Our own marker serves only our reports.
+        best_effort("note where a tree came from", session.output_base().write_tree_marker(name, tree));
         Ok(home)
     }
 
@@ -331,7 +335,8 @@ impl Destination for InPlace {
     }
 }
 
-/// The home of a tree that was there already. If we made it, we know what from.
+/// Describes a tree that Bazel had already. If we made it, our marker tells from what. If not, `otherwise` is the
+/// reason why it is not shared.
 fn found_home(session: &Session, recipe: &Recipe, otherwise: Cause) -> Home {
     match session.marker(&recipe.name).filter(|tree| tree.key == recipe.key.digest) {
         Some(tree) => Home::Unshared(tree.provenance, tree.reason),
@@ -339,7 +344,8 @@ fn found_home(session: &Session, recipe: &Recipe, otherwise: Cause) -> Home {
     }
 }
 
-/// Bazel only makes a link again, so what lies behind one does not count.
+/// Counts a tree's members and finds its last change. Bazel only makes a link again, so what lies behind one does not
+/// count.
 fn state_of(root: &Path) -> io::Result<TreeState> {
     let mut state = (0, (0, 0));
     if !fs_err::symlink_metadata(root)?.is_symlink() {

@@ -7,7 +7,7 @@ const LDC_W: u8 = 0x13;
 const LOAD_THIS: u8 = 0x2a;
 
 pub(super) struct Class<'a> {
-    /// By their slots in the constant pool.
+    /// The texts of the constant pool, by their slots.
     texts: BTreeMap<u16, &'a str>,
     /// The slot of each string constant, and that of its text.
     strings: Vec<(u16, u16)>,
@@ -16,6 +16,7 @@ pub(super) struct Class<'a> {
 }
 
 impl<'a> Class<'a> {
+    /// Parses the constant pool of a class file. Returns `None` if the file is cut short.
     pub(super) fn read(bytes: &'a [u8]) -> Option<Self> {
         let number = |bytes: &[u8]| Some(u16::from_be_bytes(*bytes.first_chunk()?));
         let (count, mut slot) = (number(bytes.get(8..)?)?, 1_u16);
@@ -43,7 +44,7 @@ impl<'a> Class<'a> {
         self.texts.values().copied()
     }
 
-    /// The strings that code passes on together with a field, as in `set("key", this.value)`.
+    /// Lists the strings that code passes on together with a field, as in `set("key", this.value)`.
     pub(super) fn strings_before_a_field(&self) -> impl Iterator<Item = &'a str> {
         let is_used = |(slot, _): &&(u16, u16)| {
             let code = match slot.to_be_bytes() {

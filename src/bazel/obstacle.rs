@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::fetch::LeftToBazel;
 
-/// It displays as a clause that follows the repositories' names.
+/// An obstacle displays as a clause that follows the names of the repositories.
 #[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum Obstacle {
     #[error("--nohand_over is set")]
@@ -50,7 +50,7 @@ pub(crate) enum Obstacle {
 }
 
 impl Obstacle {
-    /// Ends the fetch of a repository, and of all that need it.
+    /// Returns the error that ends the fetch of a repository, and of all that need it.
     pub(super) fn leave_to_bazel(self) -> anyhow::Error {
         LeftToBazel(self.to_string()).into()
     }

@@ -38,17 +38,17 @@ impl BazelOutputBase {
         bazel_marker(&self.external(), name)
     }
 
-    /// A client holds this file's lock until it has sent its command to the server.
+    /// Returns the path of the file that a client keeps locked until it has sent its command to the server.
     pub(super) fn lock(&self) -> PathBuf {
         self.root.join("lock")
     }
 
-    /// The lock file in which Bazel pins the results of reproducible extensions.
+    /// Returns the path of the lock file in which Bazel pins the results of reproducible extensions.
     pub(super) fn hidden_lock_file(&self) -> PathBuf {
         self.root.join("MODULE.bazel.lock")
     }
 
-    /// The client links this to the install base, once it has unpacked that.
+    /// Returns the path of the link to the install base, which the client makes once it has unpacked that.
     pub(super) fn install_link(&self) -> PathBuf {
         self.root.join("install")
     }
@@ -61,7 +61,8 @@ impl BazelOutputBase {
         Server::of(self).is_some()
     }
 
-    /// When it was made. Where the file system does not tell, its oldest member has to.
+    /// Returns when the output base was made. Where the file system does not tell, the time of its oldest member
+    /// serves.
     pub(crate) fn first_use(&self) -> Option<SystemTime> {
         self.root.metadata().ok()?.created().ok().or_else(|| {
             self.root
@@ -72,11 +73,12 @@ impl BazelOutputBase {
         })
     }
 
+    /// Whether there is a tree, a link or a marker for this repository, whether or not it is up to date.
     pub(super) fn is_occupied(&self, name: &RepoName) -> bool {
         [self.tree(name), self.marker(name)].iter().any(|path| path.symlink_metadata().is_ok())
     }
 
-    /// Whether Bazel has to fetch a repository of this name.
+    /// Whether Bazel has to fetch a repository of this name, as it does all but the built-in ones.
     pub(crate) fn is_fetched(name: &RepoName) -> bool {
         !name.is_main() && !BUILT_IN.contains(&name.as_str())
     }
@@ -93,6 +95,7 @@ impl BazelOutputBase {
         self.list(|_, path| path.symlink_metadata().is_ok_and(|found| found.is_dir()))
     }
 
+    /// Lists the repositories under `external` that Bazel fetches and that `counts` accepts, sorted.
     fn list(&self, counts: impl Fn(&RepoName, &Path) -> bool) -> io::Result<Vec<RepoName>> {
         let members = match fs_err::read_dir(self.external()) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),

@@ -7,6 +7,8 @@ use crate::fetch::{Evaluation, Session};
 use crate::gate::Reason;
 use crate::text;
 
+/// Adds the results of the session's extensions to the lock file in Bazel's output base, unless a running server owns
+/// that.
 pub(super) fn write(in_place: &InPlace, lock_format: u32, session: &Session) -> io::Result<()> {
     let path = in_place.base.hidden_lock_file();
     // A server keeps its own copy of the file, and would write over ours.
@@ -20,7 +22,7 @@ pub(super) fn write(in_place: &InPlace, lock_format: u32, session: &Session) -> 
         return Ok(());
     }
     match session.resolver().hidden_lock_file(&text::read(&path).unwrap_or_default(), lock_format, &results) {
-        Some(text) => in_place.write_privately(session, &path, text.as_bytes()),
+        Some(text) => session.output_base().write_privately(&path, text.as_bytes()),
         None => Ok(()),
     }
 }

@@ -61,7 +61,7 @@ impl Delivery {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Prospect {
     Has(Place),
-    /// With where our tree would go, if we have one.
+    /// Bazel has no current tree. If we have one, this is where it would go.
     Lacks(Option<Place>),
 }
 
@@ -72,7 +72,8 @@ pub(super) struct Identity {
 }
 
 impl Receiver {
-    /// For a release that is not listed, this runs Bazel once, if it is given an `interrupt` to end that by.
+    /// Works out how this Bazel hashes and where it keeps trees, or why it cannot be given any. For a release that is
+    /// not listed this runs Bazel once, if it is given an `interrupt` to end that by.
     pub(crate) fn new(
         bazel: &Installation,
         options: &Options,
@@ -93,8 +94,10 @@ impl Receiver {
                 options.repository_cache.as_ref().map(|cache| cache.join("contents"))
             }
         };
-        let contents = contents.as_deref().map(without_links);
-        let contents_in_workspace = contents.clone().filter(|path| path.starts_with(&options.workspace));
+        let (contents, contents_in_workspace) = match contents.as_deref().map(without_links) {
+            Some(path) if path.starts_with(&options.workspace) => (None, Some(path)),
+            path => (path.map(ContentsCache::new), None),
+        };
         Ok(Self {
             hasher: Hasher::new(
                 dialect.format,
@@ -102,7 +105,7 @@ impl Receiver {
                 &Flags::of_build(&dialect.flags, &options.bazel)?,
             ),
             lock_format: dialect.lock_format,
-            contents: contents.filter(|_| contents_in_workspace.is_none()).map(ContentsCache::new),
+            contents,
             base: options.bazel.output_base.as_deref().map(BazelOutputBase::new),
             contents_in_workspace,
         })
@@ -136,16 +139,17 @@ impl Receiver {
         if base.is_occupied(name) && Server::of(base).is_some() {
             return Err(Obstacle::ServerRemembers);
         }
-        Ok(Prospect::Lacks(shared.map(|_| Place::OutputBase)))
+        Ok(Prospect::Lacks(if shared.is_some() { Some(Place::OutputBase) } else { None }))
     }
 
-    /// The trees in the contents cache that have a repository's hash, whatever their recorded inputs.
+    /// Lists the trees in the contents cache that have a repository's hash, whatever their recorded inputs.
     pub(crate) fn cached_trees(&self, session: &Session, name: &RepoName) -> Result<Vec<PathBuf>, Obstacle> {
         let Some(contents) = &self.contents else { return Ok(Vec::new()) };
         Ok(contents.candidates(self.identify(session, name)?.hash).map(|(tree, _)| tree).collect())
     }
 
-    /// The marker by which Bazel checks a vendored tree. `None` if it cannot be said, or is not for all to see.
+    /// Returns the text of the marker by which Bazel checks a vendored tree. Returns `None` if the inputs cannot be put
+    /// in Bazel's words, or if the marker would hold something of this user's.
     pub(crate) fn vendor_marker(
         &self,
         session: &Session,
@@ -156,6 +160,7 @@ impl Receiver {
         suits_every_checkout(inputs, &session.services().environment).then(|| record.to_bytes())
     }
 
+    /// Returns the directory of Bazel's repo contents cache, if that is on.
     pub(crate) fn contents_cache(&self) -> Option<&Path> {
         self.contents.as_ref().map(ContentsCache::root)
     }
@@ -175,7 +180,8 @@ impl Receiver {
         name: &RepoName,
         entry: &Entry,
     ) -> Result<bool, Obstacle> {
-        let (services, inputs) = (session.services(), &entry.provenance().inputs);
+        let services = session.services();
+        let inputs = &entry.provenance().inputs;
         let (Some(contents), Some(base)) = (&self.contents, &self.base) else { return Ok(false) };
         let checked = entry.checked()?;
         if !checked.manifest.originals.as_ref().is_some_and(Originals::has_our_umask)
@@ -209,11 +215,13 @@ impl Receiver {
         Ok(())
     }
 
+    /// Looks up the call of a repository's rule, and hashes it as Bazel does.
     pub(super) fn identify(&self, session: &Session, name: &RepoName) -> Result<Identity, Obstacle> {
         let call = session.resolver().bazel_call(name)?;
         Ok(Identity { hash: self.hasher.hash(&call, &session.services().environment)?, call })
     }
 
+    /// Builds the record that Bazel would write for a tree with these recorded inputs.
     pub(super) fn record(
         &self,
         session: &Session,
@@ -223,7 +231,7 @@ impl Receiver {
         Record::new(identity.hash, self.hasher.format, &identity.call, inputs, session)
     }
 
-    /// Whether Bazel would take the tree in its output base.
+    /// Whether Bazel's output base has the repository's tree, with a marker that is up to date.
     pub(super) fn marker_holds(
         &self,
         session: &Session,
@@ -233,10 +241,10 @@ impl Receiver {
         let (tree, marker) = (base.tree(&identity.call.name), base.marker(&identity.call.name));
         Record::read(&marker).is_some_and(|record| identity.holds(session, &record))
             && tree.is_dir()
-            && identity.is_sound(session, &tree, &marker)
+            && identity.has_own_files_or_drop_record(session, &tree, &marker)
     }
 
-    /// Returns a tree that Bazel would take, and the `preferred` one if it can.
+    /// Returns a tree in the contents cache whose record is up to date. If there are several, `preferred` wins.
     pub(super) fn find_in_contents_cache(
         &self,
         session: &Session,
@@ -247,22 +255,23 @@ impl Receiver {
         candidates.sort_by_key(|(tree, _)| Some(tree.as_path()) != preferred);
         let is_taken = |(tree, record): &(PathBuf, Record)| {
             identity.holds(session, record)
-                && identity.is_sound(session, tree, &ContentsCache::record_of(tree))
+                && identity.has_own_files_or_drop_record(session, tree, &ContentsCache::record_of(tree))
         };
         candidates.into_iter().find(is_taken).map(|(tree, _)| tree)
     }
 }
 
 impl Identity {
+    /// Whether a record has this hash, and each of its recorded inputs still has its value.
     fn holds(&self, session: &Session, record: &Record) -> bool {
         record.hash == self.hash && session.resolver().first_outdated(&record.lines).is_none()
     }
 
-    /// Drops the record of a tree that shares its files with ours, and then returns false.
-    fn is_sound(&self, session: &Session, tree: &Path, record: &Path) -> bool {
-        if self.call.schema.local
-            || !has_shared_inodes(tree, &self.call.name, &session.services().environment)
-        {
+    /// Returns true if the tree shares no file with ours. Otherwise this removes its record, so that it is fetched
+    /// again.
+    fn has_own_files_or_drop_record(&self, session: &Session, tree: &Path, record: &Path) -> bool {
+        let environment = &session.services().environment;
+        if self.call.schema.local || !has_shared_inodes(tree, &self.call.name, environment) {
             return true;
         }
         if let Err(error) = tree::remove(record) {
@@ -275,8 +284,9 @@ impl Identity {
     }
 }
 
-/// Other checkouts find what is in the contents cache. They must learn no secret from a record, and Bazel would not
-/// notice that a tree is for another workspace, another output base, or another user's git.
+/// Whether a tree with these recorded inputs may go where other checkouts find it. Its record must hold no variable's
+/// value, which may be a secret. Nor may it depend on the workspace's path, the output base or the user's git settings,
+/// since Bazel would not notice that those differ.
 pub(super) fn suits_every_checkout(inputs: &[Recorded], environment: &Environment) -> bool {
     let is_personal = |recorded: &Recorded| match &recorded.input {
         Input::Env(name) => environment.variable(name).is_some(),

@@ -10,7 +10,7 @@ use crate::byte_text::{narrow, widen};
 use crate::digest::Digest;
 use crate::fetch::Session;
 use crate::inputs::{Input, Recorded};
-use crate::interp::Host;
+use crate::interp::{ApparentName, Host};
 use crate::label::LabelRepo;
 use crate::text;
 use crate::workspace::{BazelCall, BazelRecordedInput, Origin};
@@ -21,7 +21,7 @@ pub(super) struct Record {
 }
 
 impl Record {
-    /// Says `inputs` in Bazel's words, with what the format wants of the call.
+    /// Builds the record of a tree from its recorded inputs. It fails if Bazel could not check one of them.
     pub(super) fn new(
         hash: Digest,
         format: Format,
@@ -40,13 +40,13 @@ impl Record {
                 resolver.to_bazel_input(recorded).map_err(|error| unsayable(&recorded.input, error))?,
             );
         }
-        for input in
-            lines.iter().filter(|_| format.mappings == Mappings::Lines).filter_map(BazelRecordedInput::input)
-        {
-            if let Input::Mapping { from, apparent } = input
-                && let LabelRepo::NotVisible { apparent, .. } = resolver.map(&from, &apparent)?
-            {
-                return Err(Obstacle::NotVisible(apparent));
+        if format.mappings == Mappings::Lines {
+            for input in lines.iter().filter_map(BazelRecordedInput::input) {
+                if let Input::Mapping { from, apparent } = input
+                    && let LabelRepo::NotVisible { apparent, .. } = resolver.map(&from, &apparent)?
+                {
+                    return Err(Obstacle::NotVisible(apparent));
+                }
             }
         }
         if !format.keeps_order() {
@@ -55,6 +55,7 @@ impl Record {
         Ok(Self { hash, lines: lines.into_iter().collect() })
     }
 
+    /// Parses a marker or a `.recorded_inputs` file. Returns `None` if it is absent or malformed.
     pub(super) fn read(path: &Path) -> Option<Self> {
         let bytes = text::read_bytes(path, text::MAX_FILE_SIZE).ok()?;
         let text = widen(&bytes);
@@ -71,16 +72,21 @@ impl Record {
     }
 }
 
-/// What is known before the rule runs, but is not in the hash.
-fn declared_inputs(format: Format, call: &BazelCall) -> impl Iterator<Item = Input> {
-    let variables =
-        call.schema.environ.iter().filter(move |_| !format.hashes_variables).cloned().map(Input::Env);
-    let names = call.names.iter().filter(move |_| format.mappings == Mappings::Lines);
-    let names =
-        names.map(|(name, _)| Input::Mapping { from: name.from.clone(), apparent: name.apparent.clone() });
-    variables.chain(names).filter(|input| is_listed(input, call))
+/// Lists the inputs that are known before the rule runs, and that this format has as lines and not in the hash.
+fn declared_inputs(format: Format, call: &BazelCall) -> Vec<Input> {
+    let mut inputs = Vec::new();
+    if !format.hashes_variables {
+        inputs.extend(call.schema.environ.iter().cloned().map(Input::Env));
+    }
+    if format.mappings == Mappings::Lines {
+        let names = call.names.iter().map(|(name, _)| name.clone());
+        inputs.extend(names.map(|ApparentName { from, apparent }| Input::Mapping { from, apparent }));
+    }
+    inputs.retain(|input| is_listed(input, call));
+    inputs
 }
 
+/// Whether Bazel writes a line for this input in the record of this call.
 fn is_listed(input: &Input, call: &BazelCall) -> bool {
     match input {
         // Bazel would have to read all of `WORKSPACE` to check it, and that may need this repository.

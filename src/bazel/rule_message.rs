@@ -35,7 +35,7 @@ const NODEP_FIELD: u32 = 20;
 /// Bazel sorts the values of these.
 const UNORDERED: [&str; 4] = ["visibility", "transitive_configs", "tags", "features"];
 
-/// What every rule has. An attribute without a default is left out unless it is given.
+/// Lists the attributes that every rule has, with their defaults. One without a default is left out unless it is given.
 fn common() -> [(&'static str, Type, Option<AttrValue>); 16] {
     let (none, blank) = (|| Some(AttrValue::List(Vec::new())), || Some("".into()));
     [
@@ -58,6 +58,7 @@ fn common() -> [(&'static str, Type, Option<AttrValue>); 16] {
     ]
 }
 
+/// Returns the type that the message gives an attribute of this kind, if we know it.
 fn type_of(declared: &Kind) -> Option<Type> {
     Some(match declared {
         Kind::Bool => BOOL,
@@ -87,10 +88,11 @@ pub(super) struct Style {
     pub(super) has_original_name: bool,
     /// `--experimental_repo_remote_exec` gives every rule two more attributes.
     pub(super) has_remote_exec: bool,
-    /// Bazel 7. It reads `MODULE.bazel` as UTF-8 and other files as bytes, so only ASCII is sure.
+    /// Bazel 7 reads `MODULE.bazel` as UTF-8 and other files as bytes, so only the encoding of ASCII is sure.
     pub(super) is_ascii_only: bool,
 }
 
+/// Encodes the call as Bazel does. It fails for an attribute whose encoding is not known.
 pub(super) fn encode(call: &BazelCall, code: Digest, style: Style) -> Result<Vec<u8>, Obstacle> {
     let mut message = Vec::new();
     put_bytes(&mut message, 1, call.name.as_str().as_bytes());
@@ -143,6 +145,7 @@ pub(super) fn encode(call: &BazelCall, code: Digest, style: Style) -> Result<Vec
     Ok(message)
 }
 
+/// Returns the value of an attribute that every rule has, and whether it was given. Returns `None` if it is left out.
 fn common_value(call: &BazelCall, name: &str, default: Option<AttrValue>) -> Option<(AttrValue, bool)> {
     let given = match (&call.within_macro, name) {
         (Some(_), "generator_name") => Some(call.name.as_str().into()),
@@ -167,7 +170,7 @@ fn is_ascii(value: &AttrValue) -> bool {
     is_ascii
 }
 
-/// Fields are written in the order of their numbers.
+/// Encodes one attribute. Its fields are written in the order of their numbers.
 fn attribute(name: &str, kind: Type, value: &AttrValue, is_explicit: bool) -> Option<Vec<u8>> {
     let mut fields = vec![(kind.field, value.clone()), (EXPLICIT_FIELD, AttrValue::Bool(is_explicit))];
     fields.extend(kind.nodep.map(|nodep| (NODEP_FIELD, AttrValue::Bool(nodep))));
@@ -179,6 +182,7 @@ fn attribute(name: &str, kind: Type, value: &AttrValue, is_explicit: bool) -> Op
     Some(message)
 }
 
+/// Appends a value as the protobuf field `field`. Returns `None` for text that is not UTF-8.
 fn put(message: &mut Vec<u8>, field: u32, value: &AttrValue) -> Option<()> {
     match value {
         AttrValue::None => {}

@@ -23,7 +23,7 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) struct Server {
     pub(super) pid: i32,
-    /// `None` until it listens. It is always on loopback.
+    /// The server has no address until it listens. It always listens on loopback.
     address: Option<SocketAddr>,
     cookie: Option<String>,
 }
@@ -48,7 +48,7 @@ struct RunResponse {
 }
 
 impl Server {
-    /// Returns `None` unless a server is alive.
+    /// Returns the output base's server, if one is alive.
     pub(super) fn of(base: &BazelOutputBase) -> Option<Self> {
         let read = |name: &str| Some(std::fs::read_to_string(base.server_file(name)).ok()?.trim().to_owned());
         let pid = read("server.pid.txt")?.parse().ok().filter(|pid| *pid > 0)?;
@@ -78,7 +78,8 @@ impl Server {
             })
     }
 
-    /// A client stays connected while its command waits or runs. Only Linux shows that.
+    /// Whether the kernel shows that no client is connected, as one is while its command waits or runs. Only Linux
+    /// shows that, so elsewhere this is false.
     fn has_no_client(&self) -> bool {
         let Some(port) = self.address.map(|address| format!(":{:04X}", address.port())) else { return false };
         let tables =
@@ -91,8 +92,9 @@ impl Server {
             && !tables.iter().flatten().flat_map(|table| table.lines()).any(is_client)
     }
 
-    /// A command goes on after its client was killed, and only the server knows of that. It is asked directly,
-    /// since a client with other startup options than its own would restart it.
+    /// Sends the server `version`, and returns whether it ran that. A command goes on after its client was killed, and
+    /// only the server knows of it. The server is asked directly, since a client with other startup options would
+    /// restart it.
     fn accepts_a_command(&self) -> Result<bool> {
         let request = RunRequest {
             cookie: self.cookie.clone().context("it has no cookie")?,
@@ -128,7 +130,8 @@ async fn run(address: SocketAddr, request: RunRequest) -> Result<RunResponse> {
     Ok(last)
 }
 
-/// In a container, often nobody collects a server that has ended, and its number is soon used again.
+/// Whether the process is a zombie, or another than the one that started at `start_time`. In a container, often nobody
+/// collects a server that has ended, and its number is soon used again.
 fn has_ended(pid: i32, start_time: Option<String>) -> bool {
     /// The start time is the 22nd field, and the state the 3rd.
     const FIELDS_BETWEEN: usize = 18;

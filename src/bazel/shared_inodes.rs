@@ -10,7 +10,7 @@ use crate::label::RepoName;
 use crate::tree::SEALED_MTIME;
 use crate::workspace::BOUNDARY_FILES;
 
-/// Every tree has a boundary file, which tells for all of its files.
+/// Whether a tree's files are hard links to ours. Only its boundary file is looked at, which tells for all.
 pub(super) fn has_shared_inodes(tree: &Path, repo: &RepoName, environment: &Environment) -> bool {
     let ours = environment.own_output_base.join("external").join(repo.as_str());
     let find =

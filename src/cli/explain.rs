@@ -9,14 +9,19 @@ use super::list::status_name;
 use super::session::Repos;
 use super::values::some_of;
 use super::{Context, Exit, Usage, handed};
+use crate::bazel::Prospect;
 use crate::config::WorkspaceFlags;
-use crate::ops::explain::{Change, Explainer, Explanation, ExtensionExplanation, ExtensionState, Nearest};
+use crate::ops::explain::{Change, Explainer, Explanation, ExtensionExplanation, Nearest};
 use crate::ops::hand_over::HandOver;
 use crate::ops::select::{repos_for_label, select};
-use crate::ops::status::{Standing, Status, statuses};
+use crate::ops::status::{Status, statuses};
+use crate::report::Outcome;
 
 /// An attribute may hold a whole BUILD file. `--json` gives all of it.
 const MAX_VALUE_WIDTH: usize = 200;
+
+const DONE_FOR_BAZEL: &str =
+    "is done for Bazel. It is a miss only for `repofetch fetch`, which keeps trees of its own.";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -42,7 +47,7 @@ impl Explain {
         }
         let options = self.workspace.options(&context.invocation)?.for_report();
         let hand_over = HandOver::new(options, &context.interrupt);
-        let session = hand_over.open(&context.reporter)?;
+        let session = hand_over.open_report(&context.reporter)?;
         let (labels, plain): (Vec<_>, Vec<_>) =
             self.repos.names().into_iter().partition(|name| name.contains("//"));
         let mut names = match (&labels[..], &plain[..]) {
@@ -69,11 +74,14 @@ impl Explain {
                 ("name".into(), name.to_string().into()),
                 ("state".into(), status_name(&status).into()),
             ]);
-            if let Status::Made(recipe, standing) = &status {
-                let explanation = explainer.explain(recipe, standing)?;
-                let prospect = hand_over.prospect(&session, name, standing);
+            if let Some((recipe, status)) = &status {
+                let explanation = explainer.explain(recipe, status)?;
+                let prospect = hand_over.prospect(&session, name, status);
                 let (of_bazel, bazel_json) = handed::describe_prospect(hand_over.bazel(), &prospect);
-                let verdict = verdict(standing, &explanation);
+                let verdict = match (status, &prospect) {
+                    (Status::Miss, Ok(Prospect::Has(_))) => DONE_FOR_BAZEL.to_owned(),
+                    _ => verdict(status, &explanation),
+                };
                 texts.push(format!("{name} {verdict}\n{of_bazel}\n{}", details(&explanation)?));
                 fields.insert("bazel".into(), bazel_json);
                 if let Value::Object(more) = serde_json::to_value(&explanation)? {
@@ -91,17 +99,17 @@ impl Explain {
     }
 }
 
-fn verdict(standing: &Standing, explanation: &Explanation) -> String {
-    let mut verdict = match (standing, &explanation.nearest) {
-        (Standing::Hit(id, _), _) => format!("is a hit: every input of entry {id} holds."),
-        (Standing::UpToDate(..), _) => "is up to date in the output base.".to_owned(),
-        (Standing::Local, _) => {
+fn verdict(status: &Status, explanation: &Explanation) -> String {
+    let mut verdict = match (status, &explanation.nearest) {
+        (Status::Hit(id, _), _) => format!("is a hit: every input of entry {id} holds."),
+        (Status::UpToDate(..), _) => "is up to date in the output base.".to_owned(),
+        (Status::Local, _) => {
             return "is fetched every time, and never shared: its rule has local = True.".to_owned();
         }
-        (Standing::Miss, None) => {
+        (Status::Miss, None) => {
             "is a miss: neither the cache nor the output base has a tree like it.".to_owned()
         }
-        (Standing::Miss, Some(nearest)) => format!("is a miss. {}", difference(nearest, "tree")),
+        (Status::Miss, Some(nearest)) => format!("is a miss. {}", difference(nearest, "tree")),
     };
     for Change { attribute, old, new } in &explanation.changes {
         let [old, new] = [old, new]
@@ -118,12 +126,10 @@ fn verdict(standing: &Standing, explanation: &Explanation) -> String {
 
 fn extension_verdict(extension: &ExtensionExplanation) -> String {
     let verdict = match (extension.state, &extension.nearest) {
-        (ExtensionState::Hit, _) => "is a hit: every input of its result holds.".to_owned(),
-        (ExtensionState::UpToDate, _) => "is up to date in the output base.".to_owned(),
-        (ExtensionState::Miss, None) => {
-            "was a miss, and has just run: there was no result like it.".to_owned()
-        }
-        (ExtensionState::Miss, Some(nearest)) => {
+        (Outcome::Hit | Outcome::RemoteHit, _) => "is a hit: every input of its result holds.".to_owned(),
+        (Outcome::UpToDate | Outcome::Overridden, _) => "is up to date in the output base.".to_owned(),
+        (Outcome::Fetched, None) => "was a miss, and has just run: there was no result like it.".to_owned(),
+        (Outcome::Fetched, Some(nearest)) => {
             format!("was a miss, and has just run. {}", difference(nearest, "result"))
         }
     };

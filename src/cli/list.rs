@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::session::Repos;
 use super::{Context, Exit, describe};
 use crate::config::WorkspaceFlags;
-use crate::ops::status::{Standing, Status, statuses};
+use crate::ops::status::{Status, Survey, statuses};
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -26,13 +26,13 @@ Examples:
   repofetch list
   repofetch list | grep ^miss";
 
-pub(super) fn status_name(status: &Status) -> &'static str {
-    match status {
-        Status::Given => "given",
-        Status::Made(_, Standing::Hit(..)) => "hit",
-        Status::Made(_, Standing::UpToDate(..)) => "up to date",
-        Status::Made(_, Standing::Local) => "local",
-        Status::Made(_, Standing::Miss) => "miss",
+pub(super) fn status_name(survey: &Survey) -> &'static str {
+    match survey {
+        None => "given",
+        Some((_, Status::Hit(..))) => "hit",
+        Some((_, Status::UpToDate(..))) => "up to date",
+        Some((_, Status::Local)) => "local",
+        Some((_, Status::Miss)) => "miss",
     }
 }
 
@@ -49,11 +49,8 @@ impl List {
         let (mut text, mut json) = (String::new(), Vec::new());
         for (name, status) in listing.repos.iter().zip(&statuses) {
             let (state, apparent) = (status.as_ref().map_or("error", status_name), apparent.get(name));
-            let rule = if let Ok(Status::Made(recipe, _)) = status {
-                Some(&recipe.definition.spec.rule)
-            } else {
-                None
-            };
+            let rule =
+                if let Ok(Some((recipe, _))) = status { Some(&recipe.definition.spec.rule) } else { None };
             let (short_name, rule_name) =
                 (apparent.map_or("-", String::as_str), rule.map_or("-", |rule| &rule.name));
             writeln!(

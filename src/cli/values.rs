@@ -24,6 +24,15 @@ pub(super) fn human_duration(duration: Duration) -> String {
     }
 }
 
+/// "30 days", or "1h 30m" for what is not a number of days.
+pub(super) fn human_age(age: Duration) -> String {
+    const DAY: u64 = 24 * 60 * 60;
+    match age.as_secs() {
+        seconds if seconds > 0 && seconds % DAY == 0 => counted((seconds / DAY) as usize, "day", "days"),
+        _ => humantime::format_duration(age).to_string(),
+    }
+}
+
 /// "1 repository", "2 repositories".
 pub(super) fn counted(count: usize, one: &str, many: &str) -> String {
     format!("{count} {}", if count == 1 { one } else { many })
@@ -47,6 +56,7 @@ mod tests {
     fn figures_are_short() {
         assert_eq!([1023, 1536, 5 << 30].map(human_size), ["1023 B", "1.5 KiB", "5.0 GiB"]);
         let shown = [340, 56_000, 1_250_000, 125_000_000].map(Duration::from_micros).map(human_duration);
+        assert_eq!([5400, 90 * 86_400].map(Duration::from_secs).map(human_age), ["1h 30m", "90 days"]);
         assert_eq!(shown, ["0.3 ms", "56 ms", "1.2 s", "2 min 5 s"]);
     }
 }

@@ -7,12 +7,14 @@ use crate::interp::{AttrValue, Attributes, Symbol, Trace};
 
 const PACKAGE: &str = "tools/build_defs/repo";
 
-/// Whether it is one of those of `@bazel_tools`, in Bazel's text or in ours.
+/// Whether a rule is one of those in `@bazel_tools//tools/build_defs/repo`, in Bazel's text or in ours.
 pub(super) fn is_download_rule(rule: &Symbol) -> bool {
     rule.file.repo().is_ok_and(|repo| repo.is_bazel_tools()) && rule.file.package() == PACKAGE
 }
 
-pub(super) fn judge(rule: &Symbol, attributes: &Attributes, trace: &mut Trace) {
+/// Marks the run of a built-in rule as reproducible exactly if checksums or a full commit hash pinned all that it
+/// fetched. The platform is dropped from its recorded inputs unless it can shape the tree.
+pub(super) fn set_promise(rule: &Symbol, attributes: &Attributes, trace: &mut Trace) {
     if !is_download_rule(rule) {
         return;
     }
@@ -38,6 +40,7 @@ pub(super) fn judge(rule: &Symbol, attributes: &Attributes, trace: &mut Trace) {
     }
 }
 
+/// Whether the text is a full git commit hash, in SHA-1 or SHA-256.
 fn is_hash(text: &str) -> bool {
     matches!(text.len(), 40 | 64) && text.bytes().all(|byte| byte.is_ascii_hexdigit())
 }

@@ -6,7 +6,8 @@ use anyhow::{Context, Result, bail};
 
 use crate::workspace::{BOUNDARY_FILES, has_boundary};
 
-/// Bazel adds a `WORKSPACE` file too, if it reads those.
+/// Adds an empty `REPO.bazel` to a tree that has no boundary file. Bazel adds a `WORKSPACE` file too, if it reads
+/// those.
 pub(super) fn add_boundary(root: &Path, with_workspace_file: bool) -> Result<()> {
     if has_boundary(root) {
         return Ok(());

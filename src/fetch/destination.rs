@@ -11,13 +11,14 @@ use crate::report::Outcome;
 use crate::store::Entry;
 use crate::tree::Originals;
 
-/// Decides what counts as done in an output base, and how a finished tree comes to count.
+/// Decides when a tree in an output base is up to date, and how a new tree is recorded there.
 pub(crate) trait Destination: Send + Sync {
     /// Returns the tree that the output base has, if it is up to date.
     fn current(&self, session: &Session, recipe: &Recipe) -> Result<Option<(Outcome, Home)>>;
 
-    /// Whether a cached tree with these originals can stand for a run of the rule.
-    fn takes(&self, session: &Session, recipe: &Recipe, originals: Option<&Originals>) -> bool;
+    /// Whether a cached tree can stand for a run of the rule. `originals` has the modes and times that its rule left,
+    /// if they are known.
+    fn accepts_cached(&self, session: &Session, recipe: &Recipe, originals: Option<&Originals>) -> bool;
 
     /// Puts the tree of an entry in the repository's place.
     fn place(&self, session: &Session, recipe: &Recipe, entry: &Entry) -> Result<()>;
@@ -25,7 +26,7 @@ pub(crate) trait Destination: Send + Sync {
     /// Whether a tree that may be shared is worth an entry. It `is_costly` if a copy beats making it again.
     fn wants_entry(&self, session: &Session, inputs: &[Recorded], is_costly: bool) -> bool;
 
-    /// Makes the tree in the repository's place count.
+    /// Writes the marker of the tree that is in the repository's place, so that later commands take it as fetched.
     fn commit(&self, session: &Session, recipe: &Recipe, tree: UnsharedTree) -> Result<Home>;
 
     /// Makes a repository a link to a directory that a flag names.

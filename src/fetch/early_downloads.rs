@@ -8,7 +8,8 @@ use super::bazel_rules::is_download_rule;
 use crate::download::{Download, Downloader, Request};
 use crate::interp::{AttrValue, Attributes};
 
-/// They are cancelled if they are dropped before they end.
+/// Starts the downloads of a built-in rule's remote patches and overlay files. Each is cancelled if it is dropped
+/// before it ends.
 pub(super) fn start(downloader: &Downloader, recipe: &Recipe) -> Vec<Download> {
     let attributes = &recipe.attributes;
     let chooses_logins = ["netrc", "auth_patterns"].iter().any(|name| attributes.contains_key(*name));
@@ -32,6 +33,7 @@ pub(super) fn start(downloader: &Downloader, recipe: &Recipe) -> Vec<Download> {
     entries(attributes, "remote_patches").chain(overlay).filter_map(start).collect()
 }
 
+/// Lists the entries of the dictionary attribute `name`, if there is one.
 fn entries<'a>(
     attributes: &'a Attributes,
     name: &str,
@@ -43,6 +45,7 @@ fn entries<'a>(
     entries.iter().map(|(key, value)| (key, value))
 }
 
+/// Lists every string in an attribute's value.
 fn texts(value: &AttrValue) -> Vec<String> {
     let mut texts = Vec::new();
     value.each_text(&mut |text| texts.push(crate::byte_text::readable(text.as_wide())));

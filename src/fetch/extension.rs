@@ -1,35 +1,36 @@
-//! Evaluates a module extension once. A shared result is a cache entry that holds one file.
+//! The steps of a fetch for a module extension's result. A shared result is a cache entry that holds one file.
 //!
 //! The output base has a link to that entry, or else the result itself, in a file that only its owner can read.
 
-use std::io::Write;
+use std::cell::Cell;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use anyhow::Result;
-use fs_err::os::unix::fs::OpenOptionsExt;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
 use super::Session;
-use super::lookup::{Finding, Lookup};
-use super::output_base::Occupant;
+use super::lookup::Lookup;
+use super::output_base::{Occupant, OutputBase};
 use super::sharing::{Shared, Sharing};
+use super::steps::{self, Steps};
 use crate::digest::{Digest, Fingerprint};
 use crate::gate::{Kind, Reason, Subject};
 use crate::inputs::{DownloadRecord, Provenance, Recorded};
 use crate::interp::{ExtensionCall, ExtensionMetadata, ExtensionOutput, RepoSpec};
 use crate::label::RepoName;
-use crate::remote::{Existing, Found};
+use crate::remote::Found;
 use crate::report::Outcome;
+use crate::state_file::StateFile;
 use crate::store::{Entry, EntryId};
 use crate::tree::{self, Draft};
 use crate::workspace::{ExtensionPlan, ExtensionRepos};
 
 const FILE_NAME: &str = "repositories.json";
 
-/// It is part of the key too. Results of format 1 passed no gate and may hold secrets, so none is ever found.
+/// The format is part of the key too. Results of format 1 passed no gate and may hold secrets, so none is ever found.
 const FORMAT: u32 = 2;
 
 #[derive(Serialize, Deserialize)]
@@ -52,9 +53,9 @@ pub(crate) struct Evaluation {
     pub(crate) result: Arc<ExtensionRepos>,
     pub(crate) key: Digest,
     pub(crate) outcome: Outcome,
-    /// The lease, if the result is shared.
+    /// The leased entry, if the result is shared.
     pub(crate) entry: Option<Entry>,
-    /// Why it is not.
+    /// Why the result is not shared, if it is not.
     pub(crate) not_shared: Option<Reason>,
     /// The key and the origin of an unshared result that the output base had, and that did not hold.
     pub(crate) outdated: Option<(Digest, Provenance)>,
@@ -66,83 +67,102 @@ pub(super) struct ExtensionFetch<'a> {
     plan: &'a ExtensionPlan,
     key: Digest,
     job: String,
-    /// In the output base.
+    /// Where the output base keeps the result.
     place: PathBuf,
+    /// This becomes [`Evaluation::outdated`].
+    outdated: Cell<Option<(Digest, Provenance)>>,
 }
 
-impl<'a> ExtensionFetch<'a> {
-    pub(super) fn new(session: &'a Session, plan: &'a ExtensionPlan) -> Self {
-        let key = Fingerprint::new("extension").field(FORMAT.to_le_bytes()).field(plan.key.digest.0).finish();
-        let (job, place) =
-            (format!("extension {}", plan.prefix), session.output_base.extension(&plan.prefix));
-        Self { session, plan, key, job, place }
-    }
+impl Steps for ExtensionFetch<'_> {
+    type Ready = Evaluation;
 
     fn sharing(&self) -> Sharing<'_> {
         Sharing { session: self.session, kind: Kind::Extension, key: &self.key, job: &self.job }
     }
 
-    fn lookup(&self) -> Lookup<'_> {
-        Lookup { session: self.session, key: &self.key }
+    fn is_forced(&self) -> bool {
+        self.session.forces_extension(&self.plan.prefix) && !self.is_as_good_as_pinned()
     }
 
-    pub(super) fn run(&self) -> Result<Evaluation> {
-        if self.session.forces_extension(&self.plan.prefix) && !self.is_as_good_as_pinned() {
-            let _lock = self.lookup().lock()?;
-            return self.evaluate(&self.lookup().would_hit(), Existing::Replace);
-        }
-        let mut outdated = None;
-        match Occupant::of(&self.place) {
-            Occupant::Nothing => {}
-            Occupant::Link(target) => {
-                if let Some(hit) = self.lookup().used_before(&target).and_then(|entry| self.hit(entry)) {
-                    return Ok(hit);
-                }
-            }
-            Occupant::Other => match self.read_unshared() {
-                Some(kept) if self.is_current(&kept) => {
-                    return Ok(self.evaluation(kept.result, Outcome::UpToDate, Err(kept.reason)));
-                }
-                kept => outdated = kept.map(|kept| (kept.key, kept.result.provenance.clone())),
-            },
-        }
-        let evaluation = match self.lookup().find_or_lock(&self.job, |_| true)? {
-            Finding::Hit(entry) => match self.hit(entry.clone()) {
-                Some(hit) => self.keep(hit)?,
-                None => self.evaluate(&[entry.id()], Existing::Keep)?,
-            },
-            Finding::Miss(_lock) => match self.session.with_progress(&self.job, || self.receive())? {
-                Some(received) => received,
-                None => self.evaluate(&[], Existing::Keep)?,
-            },
+    fn current(&self) -> Result<Option<Evaluation>> {
+        let in_reported_base = || {
+            let base = self.session.reported_output_base.as_ref()?;
+            self.current_at(&OutputBase::extension_within_bazels(base, &self.plan.prefix))
         };
-        Ok(Evaluation { outdated, ..evaluation })
+        Ok(self.current_at(&self.place).or_else(in_reported_base))
     }
 
-    /// Bazel pins the result of an extension that makes no promise, and its `--force` leaves a pin alone.
+    fn use_entry(&self, entry: Entry) -> Result<Option<Evaluation>> {
+        self.read_entry(entry).map(|hit| self.keep(hit)).transpose()
+    }
+
+    fn receive(&self) -> Result<Option<Evaluation>> {
+        self.session.with_progress(&self.job, || self.receive_result())
+    }
+
+    fn run(&self, replaces: &[EntryId]) -> Result<Evaluation> {
+        self.evaluate(replaces)
+    }
+
+    fn entry_of(evaluation: &Evaluation) -> Option<&Entry> {
+        evaluation.entry.as_ref()
+    }
+}
+
+impl<'a> ExtensionFetch<'a> {
+    pub(super) fn fetch(session: &'a Session, plan: &'a ExtensionPlan) -> Result<Evaluation> {
+        let fetch = Self {
+            session,
+            plan,
+            key: Fingerprint::new("extension").field(FORMAT.to_le_bytes()).field(plan.key.digest.0).finish(),
+            job: format!("extension {}", plan.prefix),
+            place: session.output_base.extension(&plan.prefix),
+            outdated: Cell::default(),
+        };
+        let evaluation = steps::fetch(&fetch)?;
+        Ok(Evaluation { outdated: fetch.outdated.take(), ..evaluation })
+    }
+
+    /// Returns the result that an output base keeps at `place`, if it is up to date.
+    fn current_at(&self, place: &Path) -> Option<Evaluation> {
+        match Occupant::of(place) {
+            Occupant::Nothing => None,
+            Occupant::Link(target) => {
+                self.read_entry(Lookup { session: self.session, key: &self.key }.used_before(&target)?)
+            }
+            Occupant::Other => {
+                let kept: UnsharedResult = StateFile::at(place).load()?;
+                if self.is_current(&kept) {
+                    return Some(self.evaluation(kept.result, Outcome::UpToDate, Err(kept.reason)));
+                }
+                self.outdated.set(Some((kept.key, kept.result.provenance.clone())));
+                None
+            }
+        }
+    }
+
+    /// Whether the output base's result is one that Bazel would pin in the lock file. It does so for an extension that
+    /// does not say that it is reproducible, and its `--force` leaves a pin alone.
     fn is_as_good_as_pinned(&self) -> bool {
-        self.read_unshared()
-            .is_some_and(|kept| !kept.reason.is_promised() && !kept.reason.is_nondeterministic())
+        let kept = StateFile::at(&self.place).load::<UnsharedResult>();
+        kept.is_some_and(|kept| !kept.reason.is_promised() && !kept.reason.is_nondeterministic())
     }
 
-    fn read_unshared(&self) -> Option<UnsharedResult> {
-        serde_json::from_slice(&std::fs::read(&self.place).ok()?).ok()
-    }
-
+    /// Whether a kept result has today's key, and all its recorded inputs hold.
     fn is_current(&self, kept: &UnsharedResult) -> bool {
         kept.key == self.key
             && self.session.unshared_result_is_reusable(&kept.reason)
             && self.session.resolver().holds(&kept.result.provenance.inputs)
     }
 
-    fn hit(&self, entry: Entry) -> Option<Evaluation> {
+    /// Reads the result that an entry holds. Returns `None` if it cannot be read.
+    fn read_entry(&self, entry: Entry) -> Option<Evaluation> {
         let result = read_shared(entry.path(), entry.provenance().clone())?;
-        self.sharing().offer(&entry, Existing::Keep);
         Some(self.evaluation(result, Outcome::Hit, Ok(entry)))
     }
 
-    /// Takes the result from the remote tier, if that has one.
-    fn receive(&self) -> Result<Option<Evaluation>> {
+    /// Takes the result from the remote cache, if that has one.
+    fn receive_result(&self) -> Result<Option<Evaluation>> {
         let draft = self.draft()?;
         let Some(Found { inputs, downloads, manifest }) = self.sharing().find_remotely(&draft, &|_| true)?
         else {
@@ -160,7 +180,8 @@ impl<'a> ExtensionFetch<'a> {
         self.keep(self.evaluation(result, Outcome::RemoteHit, shared)).map(Some)
     }
 
-    fn evaluate(&self, replaces: &[EntryId], existing: Existing) -> Result<Evaluation> {
+    /// Runs the extension, publishes its result if the gate allows that, and keeps it in the output base.
+    fn evaluate(&self, replaces: &[EntryId]) -> Result<Evaluation> {
         let (session, plan) = (self.session, self.plan);
         session.provide_bazel_tools()?;
         let working_directory =
@@ -207,27 +228,25 @@ impl<'a> ExtensionFetch<'a> {
             }
             Err(reason) => Err(reason),
         };
-        if let Ok(entry) = &shared {
-            self.sharing().offer(entry, existing);
-        }
         self.keep(self.evaluation(result, Outcome::Fetched, shared))
     }
 
-    /// Notes a result in the output base, in place of the last one.
+    /// Stores a result in the output base in place of the last one: as a link to its entry, or else as a private file.
     fn keep(&self, evaluation: Evaluation) -> Result<Evaluation> {
-        let new = self.session.output_base.scratch_path(&format!("result-{}", self.plan.prefix))?;
+        let output_base = &self.session.output_base;
+        fs_err::create_dir_all(self.place.parent().unwrap_or(&self.place))?;
         if let Some(reason) = evaluation.not_shared.clone() {
             let kept = UnsharedResult { key: self.key, reason, result: Arc::clone(&evaluation.result) };
-            let mut file = fs_err::OpenOptions::new().write(true).create_new(true).mode(0o600).open(&new)?;
-            file.write_all(&serde_json::to_vec(&kept)?)?;
+            output_base.write_privately(&self.place, &serde_json::to_vec(&kept)?)?;
         } else if let Some(entry) = &evaluation.entry {
-            fs_err::os::unix::fs::symlink(entry.path(), &new)?;
+            let link = output_base.scratch_path(&format!("result-{}", self.plan.prefix))?;
+            fs_err::os::unix::fs::symlink(entry.path(), &link)?;
+            fs_err::rename(link, &self.place)?;
         }
-        fs_err::create_dir_all(self.place.parent().unwrap_or(&self.place))?;
-        fs_err::rename(new, &self.place)?;
         Ok(evaluation)
     }
 
+    /// Returns an empty scratch directory, in which the file of a shared result is put together.
     fn draft(&self) -> Result<Draft> {
         Ok(Draft::new(self.session.output_base.scratch_path(&format!("extension-{}", self.plan.prefix))?))
     }
@@ -251,8 +270,9 @@ impl Evaluation {
     }
 }
 
+/// Reads the file of a shared result from the directory `tree`.
 fn read_shared(tree: &Path, provenance: Provenance) -> Option<Arc<ExtensionRepos>> {
-    let stored: SharedResult = serde_json::from_slice(&std::fs::read(tree.join(FILE_NAME)).ok()?).ok()?;
+    let stored: SharedResult = StateFile::at(tree.join(FILE_NAME)).load()?;
     (stored.format == FORMAT)
         .then(|| Arc::new(ExtensionRepos { repos: stored.repos, metadata: stored.metadata, provenance }))
 }

@@ -10,13 +10,15 @@ use crate::label::RepoName;
 use crate::workspace::{BOUNDARY_FILES, has_boundary};
 
 impl Session {
-    /// The directory that stands in for what a repository's rule would make.
+    /// Returns the directory that stands in for a repository: one that a flag names, or else a vendored tree.
     pub(crate) fn override_of(&self, name: &RepoName) -> Result<Option<PathBuf>> {
         if let Some(directory) = self.flagged_directory(name)? {
             return Ok(Some(directory.to_owned()));
         }
-        let vendor = self.vendor.as_ref().filter(|_| !name.is_bazel_tools());
-        vendor.map_or(Ok(None), |vendor| vendor.tree_of(self, name))
+        match &self.vendor {
+            Some(vendor) if !name.is_bazel_tools() => vendor.tree_of(self, name),
+            _ => Ok(None),
+        }
     }
 
     /// Lets the trees that `bazel vendor` left serve while their markers hold.
@@ -26,15 +28,17 @@ impl Session {
         }
     }
 
+    /// Returns the directory of the last `--override_repository` for this name. An empty value cancels the override.
     fn flagged_directory(&self, name: &RepoName) -> Result<Option<&Path>> {
         for (given, directory) in self.overrides.iter().rev() {
             if self.resolver().is_named(name, given)? {
-                return Ok(Some(directory.as_path()).filter(|directory| !directory.as_os_str().is_empty()));
+                return Ok(if directory.as_os_str().is_empty() { None } else { Some(directory) });
             }
         }
         Ok(None)
     }
 
+    /// Makes a repository a link to `directory`, which must have a boundary file.
     pub(super) fn link_override(&self, name: &RepoName, directory: &Path) -> Result<()> {
         if !has_boundary(directory) {
             bail!(

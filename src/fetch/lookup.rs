@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::Session;
+use crate::best_effort::best_effort;
 use crate::digest::Digest;
 use crate::inputs::{Input, Recorded};
 use crate::store::{Candidate, Entry, EntryId, KeyLock, LockTimeout};
@@ -25,12 +26,13 @@ pub(super) struct Lookup<'a> {
 
 pub(super) enum Finding {
     Hit(Entry),
-    /// With the key's lock, unless the cache is off or read-only.
+    /// The key's lock is held, unless the cache is off or read-only, or the wait for it timed out.
     Miss(Option<KeyLock>),
 }
 
 impl<'a> Lookup<'a> {
-    /// Looks without a lock, and on a miss locks the key and looks again.
+    /// Returns an entry whose recorded inputs hold and that `takes` accepts. On a miss it locks the key and looks
+    /// again.
     pub(super) fn find_or_lock(self, job: &str, takes: impl Fn(&Entry) -> bool) -> Result<Finding> {
         let find = || self.hits().filter_map(Candidate::lease).find(&takes);
         if let Some(entry) = find() {
@@ -42,13 +44,13 @@ impl<'a> Lookup<'a> {
         Ok(find().map_or(Finding::Miss(lock), Finding::Hit))
     }
 
-    /// The candidates whose inputs hold here, newest first. Each is checked only when it is reached.
+    /// Lists the candidates whose recorded inputs hold here, newest first. Each is checked only when it is reached.
     pub(super) fn hits(self) -> impl Iterator<Item = Candidate> + 'a {
         let candidates = self.session.entries().into_iter().flat_map(|store| store.candidates(self.key));
         candidates.filter(move |candidate| self.holds(candidate, &candidate.provenance().inputs))
     }
 
-    /// The entry at `tree`, which the output base has used before, if it is still a hit.
+    /// Leases the entry at `tree`, which the output base has used before, if it is still a hit.
     pub(super) fn used_before(self, tree: &Path) -> Option<Entry> {
         let candidate = self.session.entries()?.candidate_at(self.key, tree)?;
         // As in Bazel, an output base keeps its tree when a variable changes that the rule does not name.
@@ -63,6 +65,7 @@ impl<'a> Lookup<'a> {
         (!self.session.checks_every_entry || entry.checked().is_ok()).then_some(entry)
     }
 
+    /// Whether each of `inputs` still has its recorded value. The first that differs is logged.
     fn holds(self, candidate: &Candidate, inputs: &[Recorded]) -> bool {
         let made = candidate.provenance();
         let change = self.session.resolver().first_change(inputs);
@@ -72,12 +75,12 @@ impl<'a> Lookup<'a> {
         change.is_none()
     }
 
-    /// The entries that would be hits here, which a forced fetch replaces.
+    /// Lists the entries that would be hits here, which a forced fetch replaces.
     pub(super) fn would_hit(self) -> Vec<EntryId> {
         self.hits().map(|hit| hit.id()).collect()
     }
 
-    /// The lock only saves work, so a cache that cannot give one is no failure.
+    /// Waits for the key's lock. The lock only saves work, so this returns `None` if the cache cannot give it.
     pub(super) fn lock(self) -> Result<Option<KeyLock>> {
         let Some(store) = self.session.entries() else { return Ok(None) };
         let timeout = match self.session.lock_timeout {
@@ -87,10 +90,11 @@ impl<'a> Lookup<'a> {
         };
         let lock = store.lock_key(self.key, timeout);
         self.session.services().interrupt.check()?;
-        Ok(lock.ok().flatten())
+        Ok(best_effort("lock a key of the cache", lock).flatten())
     }
 }
 
+/// Whether this input stands for the whole environment, as after a user's shell command has run.
 pub(super) fn depends_on_all_variables(recorded: &Recorded) -> bool {
     *recorded.input.without_implied() == Input::AllVariables
 }

@@ -11,6 +11,7 @@ use crate::digest::{Digest, Fingerprint};
 use crate::gate::Reason;
 use crate::inputs::{Environment, Provenance};
 use crate::label::RepoName;
+use crate::state_file::StateFile;
 
 /// The tags hold the number of the format. A marker in another format is stale, and costs one run of the rule.
 #[derive(Serialize, Deserialize)]
@@ -45,13 +46,13 @@ pub(super) struct EntryCopy {
     pub(super) leads_into: BTreeSet<RepoName>,
 }
 
-/// Where Bazel keeps the marker of a repository in `directory`, which is `external` or a vendor directory.
+/// Returns the path of Bazel's marker of a repository in `directory`, which is `external` or a vendor directory.
 pub(crate) fn bazel_marker(directory: &Path, name: &RepoName) -> PathBuf {
     directory.join(format!("@{}.marker", name.as_str()))
 }
 
 impl UnsharedTree {
-    /// For a tree that no program made, and that leads into no other repository.
+    /// Describes a tree that no program made, and that leads into no other repository.
     pub(crate) fn new(session: &Session, recipe: &Recipe, provenance: Provenance, reason: Reason) -> Self {
         Self {
             key: recipe.key.digest,
@@ -64,14 +65,13 @@ impl UnsharedTree {
         }
     }
 
-    /// `None` unless the file is the marker of such a tree.
+    /// Reads a marker. Returns `None` unless it is the marker of an unshared tree.
     pub(super) fn read(path: &Path) -> Option<Self> {
-        let Marker::Unshared(tree) = serde_json::from_slice(&std::fs::read(path).ok()?).ok()? else {
-            return None;
-        };
+        let Marker::Unshared(tree) = StateFile::at(path).load()? else { return None };
         Some(*tree)
     }
 
+    /// Hashes the paths of the workspace and of the output base.
     pub(super) fn site(environment: &Environment) -> Digest {
         Fingerprint::new("site")
             .field(environment.workspace_digest().0)
@@ -81,6 +81,7 @@ impl UnsharedTree {
 }
 
 impl Marker {
+    /// Returns the repositories that a program could get into from this tree.
     pub(super) fn into_leads(self) -> BTreeSet<RepoName> {
         match self {
             Self::Unshared(tree) => tree.leads_into,

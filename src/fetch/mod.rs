@@ -1,4 +1,4 @@
-//! Makes repositories ready: from the output base, the cache or the remote tier, or by running rules.
+//! Makes repositories ready: from the output base, the cache or the remote cache, or by running rules.
 
 mod bazel_rules;
 mod boundary;
@@ -17,6 +17,7 @@ mod repository;
 mod secrets;
 mod session;
 mod sharing;
+mod steps;
 mod vendored;
 mod writable;
 

@@ -17,22 +17,26 @@
 
 use std::ffi::OsStr;
 use std::fs::{File, TryLockError};
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use fs_err::os::unix::fs::OpenOptionsExt;
 
 use super::marker::{EntryCopy, Marker, UnsharedTree, bazel_marker};
+use crate::best_effort::best_effort;
 use crate::interp::Site;
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
 use crate::report::Reporter;
+use crate::state_file::StateFile;
 use crate::tasks;
 use crate::tree::{self, Draft};
+use crate::wait::Wait;
 
 /// Bazel writes the workspace's path in this file, and rules read it there.
 const WORKSPACE_NOTE: &str = "DO_NOT_BUILD_HERE";
@@ -42,11 +46,15 @@ const TAG: &str = "repofetch-output-base";
 
 const STATE_IN_BAZELS: &str = "repofetch-state";
 
+/// A shorter wait for the lock is not worth a message.
+const QUIET_WAIT: Duration = Duration::from_millis(200);
+
 pub(crate) struct OutputBase {
     root: PathBuf,
     state: PathBuf,
     lock: Arc<File>,
-    /// Held to replace what is in `external`. One thread may fetch a repository while another copies it for a program.
+    /// This is held to replace what is in `external`. One thread may fetch a repository while another copies it for a
+    /// program.
     replacing: Mutex<()>,
 }
 
@@ -68,15 +76,16 @@ impl Occupant {
     }
 }
 
-/// A repository's old tree and marker, out of the way. Dropping this puts them back.
+/// A repository's old tree and marker, which have been moved out of the way. Dropping this puts them back.
 pub(crate) struct SetAside {
-    /// Where each is, and where it was.
+    /// Each pair has the present place of a file, and the place that it came from.
     moves: Vec<(PathBuf, PathBuf)>,
     tree: PathBuf,
 }
 
 impl OutputBase {
-    /// All that our own output base may hold. The lock comes last, as others may start work once it is gone.
+    /// These are all the names that our own output base may hold. The lock comes last, as others may start work once it
+    /// is gone.
     pub(crate) const OWN_NAMES: [&str; 13] = [
         "extensions",
         "external",
@@ -93,7 +102,7 @@ impl OutputBase {
         "lock",
     ];
 
-    /// The files by which an output base is known, and held.
+    /// These files identify an output base, or lock it.
     pub(crate) const TELLING_NAMES: [&str; 3] = [WORKSPACE_NOTE, TAG, "lock"];
 
     /// Opens our own output base. Without a `timeout`, it waits for as long as another process is using that.
@@ -139,6 +148,8 @@ impl OutputBase {
         root.join(STATE_IN_BAZELS)
     }
 
+    /// Makes `external`, notes the workspace's path, and empties the scratch directory of an output base that is
+    /// locked.
     fn prepare(root: PathBuf, state: PathBuf, workspace: &Path, lock: Arc<File>) -> io::Result<Self> {
         let base = Self { root, state, lock, replacing: Mutex::default() };
         fs_err::create_dir_all(base.root.join("external"))?;
@@ -156,18 +167,19 @@ impl OutputBase {
             || !Self::is_bazels(path) && path.join("lock").is_file() && path.join("external").is_dir()
     }
 
+    /// Whether Bazel has used this directory as its output base.
     pub(crate) fn is_bazels(path: &Path) -> bool {
         path.join(WORKSPACE_NOTE).exists() && !path.join(TAG).exists()
     }
 
-    /// The workspace that the output base at `path` was last used for, be it ours or Bazel's.
+    /// Returns the workspace that the output base at `path` was last used for, be it ours or Bazel's.
     pub(crate) fn workspace_of(path: &Path) -> Option<PathBuf> {
         let noted =
             PathBuf::from(OsStr::from_bytes(std::fs::read(path.join(WORKSPACE_NOTE)).ok()?.trim_ascii_end()));
         noted.is_absolute().then_some(noted)
     }
 
-    /// What we noted of a tree in the output base at `path`, which need not be open.
+    /// Reads our marker of a tree in the output base at `path`, which may be Bazel's and need not be open.
     pub(crate) fn marker_at(path: &Path, name: &RepoName) -> Option<UnsharedTree> {
         UnsharedTree::read(&Self::markers_directory(path).join(format!("@{}.json", name.as_str())))
     }
@@ -179,6 +191,7 @@ impl OutputBase {
         markers.filter_map(|marker| UnsharedTree::read(&marker.path())).collect()
     }
 
+    /// Returns the directory that holds our markers in the output base at `path`.
     fn markers_directory(path: &Path) -> PathBuf {
         if Self::is_bazels(path) {
             path.join(STATE_IN_BAZELS).join("external")
@@ -187,11 +200,12 @@ impl OutputBase {
         }
     }
 
-    /// Lets other processes in, though this one goes on.
+    /// Unlocks the output base, though this process goes on.
     pub(super) fn release(&self) -> io::Result<()> {
         self.lock.unlock()
     }
 
+    /// Returns the directory for our own files: the root of our output base, or `repofetch-state` in Bazel's.
     pub(crate) fn state(&self) -> &Path {
         &self.state
     }
@@ -204,7 +218,7 @@ impl OutputBase {
         self.state.join("repofetch-scratch")
     }
 
-    /// A path in the scratch directory with nothing at it.
+    /// Returns a path in the scratch directory, after removing whatever was there.
     pub(crate) fn scratch_path(&self, name: &str) -> io::Result<PathBuf> {
         fs_err::create_dir_all(self.scratch())?;
         let path = self.scratch().join(name);
@@ -215,38 +229,59 @@ impl OutputBase {
         self.root.join("external").join(name.as_str())
     }
 
+    /// Returns the path of our own marker of a repository.
     pub(super) fn marker(&self, name: &RepoName) -> PathBuf {
         self.state.join("external").join(format!("@{}.json", name.as_str()))
     }
 
+    /// Returns the path at which an extension's result is kept.
     pub(super) fn extension(&self, prefix: &str) -> PathBuf {
         self.state.join("extensions").join(prefix)
     }
 
-    /// Nothing is at the path that this returns.
+    /// Like [`Self::extension`], for Bazel's output base at `root`, which need not be open.
+    pub(super) fn extension_within_bazels(root: &Path, prefix: &str) -> PathBuf {
+        Self::state_within_bazels(root).join("extensions").join(prefix)
+    }
+
+    /// Makes or replaces a file in one step. It may spell out variables, so only its owner can read it.
+    pub(crate) fn write_privately(&self, path: &Path, bytes: &[u8]) -> io::Result<()> {
+        let staged = self.scratch_path(&format!("new-{}", path.file_name().unwrap_or_default().display()))?;
+        fs_err::OpenOptions::new()
+            .write(true)
+            .create_new(true)
+            .mode(0o600)
+            .open(&staged)?
+            .write_all(bytes)?;
+        fs_err::rename(staged, path)
+    }
+
+    /// Returns the path of the directory in which an extension runs, after removing whatever was there.
     pub(super) fn extension_working_directory(&self, prefix: &str) -> io::Result<PathBuf> {
         fs_err::create_dir_all(self.root.join("modextwd"))?;
         let path = self.root.join("modextwd").join(prefix);
         tree::remove(&path).map(|_| path)
     }
 
-    /// Bazel's marker comes first. Only Bazel's output base has one.
+    /// Returns the paths of a repository's markers: first Bazel's, if this is Bazel's output base, and then ours.
     fn markers(&self, name: &RepoName) -> impl Iterator<Item = PathBuf> {
         let bazels = (self.root != self.state).then(|| bazel_marker(&self.root.join("external"), name));
         bazels.into_iter().chain([self.marker(name)])
     }
 
+    /// Describes to the interpreter where a rule writes, and the lock that its programs keep open.
     pub(super) fn site(&self, draft: &Arc<Draft>) -> Site {
         Site { draft: Arc::clone(draft), output_base_lock: Arc::clone(&self.lock) }
     }
 
+    /// Tells what is in a repository's place now.
     pub(super) fn occupant(&self, name: &RepoName) -> Occupant {
         Occupant::of(&self.tree(name))
     }
 
-    /// The marker of a tree that is there, whether it is up to date or not.
+    /// Reads our marker of a tree that exists, whether that is up to date or not.
     pub(super) fn read_marker(&self, name: &RepoName) -> Option<Marker> {
-        let marker = serde_json::from_slice(&std::fs::read(self.marker(name)).ok()?).ok()?;
+        let marker = StateFile::at(self.marker(name)).load()?;
         self.tree(name).is_dir().then_some(marker)
     }
 
@@ -254,7 +289,8 @@ impl OutputBase {
         fs_err::write(self.marker(name), serde_json::to_vec(marker)?)
     }
 
-    pub(crate) fn keep_provenance(&self, name: &RepoName, tree: UnsharedTree) -> io::Result<()> {
+    /// Writes our marker of a tree that is not a link to an entry. It says what the tree was made from.
+    pub(crate) fn write_tree_marker(&self, name: &RepoName, tree: UnsharedTree) -> io::Result<()> {
         self.write_marker(name, &Marker::Unshared(Box::new(tree)))
     }
 
@@ -306,11 +342,12 @@ impl OutputBase {
 }
 
 impl SetAside {
-    /// Lets the new tree stand. What cannot be removed now goes with the scratch directory.
+    /// Deletes the old tree and marker, and leaves the new ones. What cannot be removed now goes with the scratch
+    /// directory.
     pub(crate) fn discard(mut self) {
         self.tree.clear();
         for (place, _) in self.moves.drain(..) {
-            _ = tree::remove(&place);
+            best_effort("remove an old tree", tree::remove(&place));
         }
     }
 }
@@ -318,19 +355,22 @@ impl SetAside {
 impl Drop for SetAside {
     fn drop(&mut self) {
         if self.tree.as_os_str().is_empty() || tree::remove(&self.tree).is_ok() {
-            _ = self.moves.iter().rev().try_for_each(|(place, path)| std::fs::rename(place, path));
+            let restored = self.moves.iter().rev().try_for_each(|(place, path)| fs_err::rename(place, path));
+            best_effort("put an old tree back", restored);
         }
     }
 }
 
-/// Others may be reading through `link`, so it gives way in one step where the file system can do that.
+/// Puts `directory` in the place of `link`. Others may be reading through the link, so it takes one step where the file
+/// system can do that.
 fn exchange(directory: &Path, link: &Path) -> io::Result<()> {
     use rustix::fs::{CWD, RenameFlags, renameat_with};
     renameat_with(CWD, directory, CWD, link, RenameFlags::EXCHANGE)
         .or_else(|_| fs_err::remove_file(link).and_then(|()| fs_err::rename(directory, link)))
 }
 
-/// An overlay file system cannot rename a directory that comes from a container's image, but can link to its files.
+/// Moves a tree. An overlay file system cannot rename a directory that comes from a container's image, but can link to
+/// its files.
 fn move_away(from: &Path, to: &Path) -> io::Result<()> {
     match fs_err::rename(from, to) {
         Err(error) if error.kind() == ErrorKind::CrossesDevices => {
@@ -341,7 +381,7 @@ fn move_away(from: &Path, to: &Path) -> io::Result<()> {
     }
 }
 
-/// A new output base may be a directory that holds other things, but none that we would take for ours.
+/// Fails if `path` must not become our output base. It may hold other things, but none that we would take for ours.
 fn check_unused(path: &Path, workspace: &Path) -> Result<()> {
     let advice = "give --output_base a directory for repofetch alone";
     if OutputBase::is_bazels(path) {
@@ -361,31 +401,30 @@ fn check_unused(path: &Path, workspace: &Path) -> Result<()> {
     }
 }
 
+/// Waits for the lock of our output base, and writes this process's number in it.
 fn lock(path: &Path, timeout: Option<Duration>, reporter: &Reporter, interrupt: &Interrupt) -> Result<File> {
     let file: File =
         fs_err::OpenOptions::new().read(true).write(true).create(true).truncate(false).open(path)?.into();
-    let started = Instant::now();
-    for round in 0.. {
+    let mut wait = Wait::new(timeout, interrupt);
+    loop {
         match file.try_lock() {
-            Ok(()) if round == 0 => break,
-            Ok(()) => {
-                tracing::debug!(waited = ?started.elapsed(), "waited for the output base");
-                break;
-            }
+            Ok(()) => break,
             Err(TryLockError::Error(error)) => return Err(error.into()),
-            Err(TryLockError::WouldBlock) => interrupt.check()?,
+            Err(TryLockError::WouldBlock) => {}
         }
-        if timeout.is_some_and(|timeout| started.elapsed() > timeout) {
+        if !wait.pause()? {
             bail!("another process is using it");
         }
-        if round == 20 {
+        if wait.should_announce(QUIET_WAIT) {
             let holder = std::fs::read_to_string(path).unwrap_or_default();
             reporter
                 .note(format_args!("waiting for process {}, which is using this output base", holder.trim()));
         }
-        std::thread::sleep(Interrupt::POLL / 5);
     }
-    // It only serves the message above.
-    _ = file.write_all_at(format!("{:<10}", std::process::id()).as_bytes(), 0);
+    if wait.has_paused() {
+        tracing::debug!(waited = ?wait.elapsed(), "waited for the output base");
+    }
+    let pid = format!("{:<10}", std::process::id());
+    best_effort("name this process in the lock file", file.write_all_at(pid.as_bytes(), 0));
     Ok(file)
 }

@@ -40,7 +40,7 @@ impl Destination for OwnDestination {
         })
     }
 
-    fn takes(&self, _: &Session, _: &Recipe, _: Option<&Originals>) -> bool {
+    fn accepts_cached(&self, _: &Session, _: &Recipe, _: Option<&Originals>) -> bool {
         true
     }
 
@@ -54,7 +54,7 @@ impl Destination for OwnDestination {
 
     fn commit(&self, session: &Session, recipe: &Recipe, tree: UnsharedTree) -> Result<Home> {
         let home = Home::Unshared(tree.provenance.clone(), tree.reason.clone());
-        session.output_base.keep_provenance(&recipe.name, tree)?;
+        session.output_base.write_tree_marker(&recipe.name, tree)?;
         Ok(home)
     }
 

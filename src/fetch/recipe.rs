@@ -19,13 +19,13 @@ pub(crate) struct Recipe {
     pub(crate) name: RepoName,
     pub(crate) definition: Definition,
     pub(crate) schema: Arc<RuleSchema>,
-    /// Those that differ from the defaults, with labels resolved.
+    /// The attributes that differ from their defaults, with labels resolved.
     pub(crate) attributes: Attributes,
     pub(crate) key: Key,
 }
 
 impl Recipe {
-    /// As far as it is known before the rule has read anything.
+    /// Describes what the tree is made from, as far as that is known before the rule has read anything.
     pub(crate) fn provenance(&self) -> Provenance {
         Provenance {
             name: self.name.as_str().to_owned(),
@@ -35,7 +35,7 @@ impl Recipe {
         }
     }
 
-    /// A remote cache has only abridged URLs. This spells out those that the attributes hold.
+    /// Returns `downloads` with their full URLs where the attributes hold those. A remote cache has only abridged URLs.
     pub(super) fn completed(&self, downloads: &[DownloadRecord]) -> Vec<DownloadRecord> {
         let mut known = Vec::new();
         self.attributes.values().for_each(|value| add_urls(value, &mut known));
@@ -43,7 +43,8 @@ impl Recipe {
     }
 }
 
-/// An extension may copy a token into any text, in any form. So of texts, only those that name a version count.
+/// Whether an attribute's value may be stored in the clear. An extension may copy a token into any text, in any form,
+/// so of texts only those that name a version may be.
 fn is_no_secret(name: &str, value: &AttrValue) -> bool {
     const VERSIONS: [&str; 7] = ["branch", "commit", "integrity", "sha256", "strip_prefix", "tag", "version"];
     match value {
@@ -54,6 +55,7 @@ fn is_no_secret(name: &str, value: &AttrValue) -> bool {
     }
 }
 
+/// Adds every URL that `value` holds, at any depth, to `urls`.
 fn add_urls(value: &AttrValue, urls: &mut Vec<ShownUrl>) {
     match value {
         AttrValue::Text(text) if text.as_wide().contains("://") => {
@@ -68,7 +70,8 @@ fn add_urls(value: &AttrValue, urls: &mut Vec<ShownUrl>) {
 }
 
 impl Session {
-    /// This may fetch the repositories that hold the rule, but not the one named.
+    /// Works out a repository's definition, attributes and key. This may fetch the repositories that hold its rule, but
+    /// not the one named.
     pub(crate) fn recipe(&self, name: &RepoName) -> Result<Recipe> {
         let resolver = self.resolver();
         let definition = resolver.definition(name)?;
@@ -97,7 +100,7 @@ impl Session {
     }
 }
 
-/// Says which repository failed, and where it was defined.
+/// Rewords an error so that it says which repository failed, and where that was defined.
 pub(super) fn failure(name: &RepoName, definition: &Definition, error: anyhow::Error) -> anyhow::Error {
     let spec = &definition.spec;
     let text =

@@ -12,31 +12,38 @@ use crate::store::Entry;
 /// A repository that is ready.
 pub(crate) struct Repo {
     pub(crate) name: RepoName,
-    /// Under the output base's `external`, or the workspace itself. Programs may have written there.
+    /// Its place under the output base's `external`, or the workspace itself. Programs may have written there.
     pub(crate) path: PathBuf,
     /// The entry's tree, or else `path` without links.
     pub(crate) real_path: PathBuf,
     pub(crate) outcome: Outcome,
-    /// `None` if no rule makes it.
+    /// The hash of its predeclared inputs. A repository that no rule makes has none.
     pub(crate) key: Option<Digest>,
     pub(crate) home: Home,
 }
 
 /// Where a repository's files are kept.
 pub(crate) enum Home {
-    /// In the cache, and leased.
+    /// The files are in a cache entry, which this process has leased.
     Shared(Entry),
-    /// In the output base, with the reason why.
+    /// The files are in the output base or in Bazel's contents cache, for this reason.
     Unshared(Provenance, Reason),
-    /// The workspace, `@bazel_tools`, or a directory that a flag named.
+    /// No rule makes it: it is the workspace, `@bazel_tools`, or a directory that a flag named.
     Given,
+}
+
+impl Home {
+    pub(crate) fn entry(&self) -> Option<&Entry> {
+        if let Self::Shared(entry) = self { Some(entry) } else { None }
+    }
 }
 
 impl Repo {
     pub(crate) fn entry(&self) -> Option<&Entry> {
-        if let Home::Shared(entry) = &self.home { Some(entry) } else { None }
+        self.home.entry()
     }
 
+    /// Returns what the tree was made from, if a rule made it.
     pub(crate) fn provenance(&self) -> Option<&Provenance> {
         match &self.home {
             Home::Shared(entry) => Some(entry.provenance()),
@@ -45,6 +52,7 @@ impl Repo {
         }
     }
 
+    /// Whether the tree's files spell out the path of the output base, so that it serves no other.
     pub(crate) fn names_the_output_base(&self) -> bool {
         self.provenance().is_some_and(Provenance::names_the_output_base)
     }

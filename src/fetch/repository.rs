@@ -1,4 +1,4 @@
-//! The path of one fetch, in our output base or in Bazel's.
+//! The steps of a fetch for a repository's tree, in our output base or in Bazel's.
 
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -6,14 +6,14 @@ use std::time::SystemTime;
 use anyhow::{Result, bail};
 
 use super::boundary::add_boundary;
-use super::lookup::{Finding, Lookup};
 use super::sharing::{Shared, Sharing};
+use super::steps::Steps;
 use super::{Destination, Home, LeftToBazel, Recipe, Session, UnsharedTree, bazel_rules};
 use crate::archive::Form;
 use crate::gate::{Cause, Kind, Pass, Promise, Subject};
 use crate::inputs::{Input, Provenance, Recorded};
 use crate::interp::{RuleCall, Trace};
-use crate::remote::{Existing, Found};
+use crate::remote::Found;
 use crate::report::Outcome;
 use crate::store::{Entry, EntryId};
 use crate::tree::{self, Draft, Manifest, SealError, Search};
@@ -24,8 +24,62 @@ pub(super) struct RepoFetch<'a> {
     destination: &'a dyn Destination,
     recipe: &'a Recipe,
     job: String,
-    /// If so, the tree's files are Bazel's, and an entry is a copy. If not, the tree itself becomes the entry.
+    /// Whether the tree is in Bazel's output base. Then an entry is a copy of it. Otherwise the tree itself becomes the
+    /// entry.
     is_for_bazel: bool,
+}
+
+impl Steps for RepoFetch<'_> {
+    type Ready = (Outcome, Home);
+
+    fn sharing(&self) -> Sharing<'_> {
+        Sharing { session: self.session, kind: Kind::Tree, key: &self.recipe.key.digest, job: &self.job }
+    }
+
+    fn is_forced(&self) -> bool {
+        self.session.is_forced(&self.recipe.name)
+    }
+
+    fn is_cacheable(&self) -> bool {
+        !self.recipe.schema.local
+    }
+
+    fn current(&self) -> Result<Option<Self::Ready>> {
+        self.destination.current(self.session, self.recipe)
+    }
+
+    fn accepts(&self, entry: &Entry) -> bool {
+        entry.checked().is_ok_and(|tree| {
+            self.destination.accepts_cached(self.session, self.recipe, tree.manifest.originals.as_ref())
+        })
+    }
+
+    fn use_entry(&self, entry: Entry) -> Result<Option<Self::Ready>> {
+        self.destination.place(self.session, self.recipe, &entry)?;
+        Ok(Some((Outcome::Hit, Home::Shared(entry))))
+    }
+
+    fn receive(&self) -> Result<Option<Self::Ready>> {
+        // The old tree comes back unless a new one has taken its place.
+        let old = self.session.output_base.set_aside(&self.recipe.name)?;
+        let Some(home) = self.session.with_progress(&self.job, || self.receive_tree())? else {
+            return Ok(None);
+        };
+        old.discard();
+        Ok(Some((Outcome::RemoteHit, home)))
+    }
+
+    fn run(&self, replaces: &[EntryId]) -> Result<Self::Ready> {
+        tracing::debug!(job = self.job, "making it anew");
+        let old = self.session.output_base.set_aside(&self.recipe.name)?;
+        let home = self.session.with_progress(&self.job, || self.run_rule_and_commit(replaces))?;
+        old.discard();
+        Ok((Outcome::Fetched, home))
+    }
+
+    fn entry_of((_, home): &Self::Ready) -> Option<&Entry> {
+        home.entry()
+    }
 }
 
 impl<'a> RepoFetch<'a> {
@@ -40,78 +94,19 @@ impl<'a> RepoFetch<'a> {
         }
     }
 
-    fn sharing(&self) -> Sharing<'_> {
-        Sharing { session: self.session, kind: Kind::Tree, key: &self.recipe.key.digest, job: &self.job }
-    }
-
-    pub(super) fn run(&self) -> Result<(Outcome, Home)> {
-        let existing =
-            if self.session.is_forced(&self.recipe.name) { Existing::Replace } else { Existing::Keep };
-        let (outcome, home) = self.find_or_make()?;
-        if let Home::Shared(entry) = &home {
-            self.sharing().offer(entry, existing);
-        }
-        Ok((outcome, home))
-    }
-
-    fn find_or_make(&self) -> Result<(Outcome, Home)> {
-        let (session, recipe) = (self.session, self.recipe);
-        let lookup = Lookup { session, key: &recipe.key.digest };
-        if session.is_forced(&recipe.name) {
-            let _lock = lookup.lock()?;
-            return self.make(|| Ok((Outcome::Fetched, self.run_rule(&lookup.would_hit())?)));
-        }
-        if let Some(current) = self.destination.current(session, recipe)? {
-            return Ok(current);
-        }
-        if recipe.schema.local {
-            return self.make(|| Ok((Outcome::Fetched, self.run_rule(&[])?)));
-        }
-        let takes = |entry: &Entry| {
-            entry
-                .checked()
-                .is_ok_and(|tree| self.destination.takes(session, recipe, tree.manifest.originals.as_ref()))
-        };
-        let lock = match lookup.find_or_lock(&self.job, takes)? {
-            Finding::Hit(entry) => {
-                self.destination.place(session, recipe, &entry)?;
-                return Ok((Outcome::Hit, Home::Shared(entry)));
-            }
-            Finding::Miss(lock) => lock,
-        };
-        // Whoever held the lock may have put the tree in Bazel's contents cache, and made no entry.
-        if lock.as_ref().is_some_and(|lock| lock.was_contended)
-            && let Some(current) = self.destination.current(session, recipe)?
-        {
-            return Ok(current);
-        }
-        self.make(|| match self.receive()? {
-            Some(home) => Ok((Outcome::RemoteHit, home)),
-            None => Ok((Outcome::Fetched, self.run_rule(&[])?)),
-        })
-    }
-
-    /// Clears the repository's place for `fill`. If that fails, the old tree comes back.
-    fn make(&self, fill: impl FnOnce() -> Result<(Outcome, Home)>) -> Result<(Outcome, Home)> {
-        tracing::debug!(job = self.job, "making it anew");
-        let old = self.session.output_base.set_aside(&self.recipe.name)?;
-        let made = self.session.with_progress(&self.job, fill)?;
-        old.discard();
-        Ok(made)
-    }
-
-    /// Makes the repository from the remote tier's tree, if it has one.
-    fn receive(&self) -> Result<Option<Home>> {
+    /// Unpacks the remote cache's tree in the repository's place and commits it. Returns `None` if there is no such
+    /// tree.
+    fn receive_tree(&self) -> Result<Option<Home>> {
         let (session, recipe) = (self.session, self.recipe);
         let draft = Draft::new(session.output_base.tree(&recipe.name));
-        let takes = |originals: Option<&_>| self.destination.takes(session, recipe, originals);
+        let takes = |originals: Option<&_>| self.destination.accepts_cached(session, recipe, originals);
         let Some(Found { inputs, downloads, manifest }) = self.sharing().find_remotely(&draft, &takes)?
         else {
             return Ok(None);
         };
         let downloads = recipe.completed(&downloads);
-        let (provenance, manifest) =
-            (Provenance { inputs, downloads, ..recipe.provenance() }, Arc::new(manifest));
+        let provenance = Provenance { inputs, downloads, ..recipe.provenance() };
+        let manifest = Arc::new(manifest);
         // Its downloads did not come along, so it would be costly to make again.
         let shared = match session.gate.judge(Subject::Shared(Kind::Tree)) {
             Ok(pass) if self.destination.wants_entry(session, &provenance.inputs, true) => {
@@ -136,10 +131,11 @@ impl<'a> RepoFetch<'a> {
         }))
     }
 
-    fn run_rule(&self, replaces: &[EntryId]) -> Result<Home> {
+    /// Runs the rule, publishes an entry if the gate allows one and it pays, and commits the tree to the output base.
+    fn run_rule_and_commit(&self, replaces: &[EntryId]) -> Result<Home> {
         let (session, recipe) = (self.session, self.recipe);
-        let (draft, started) =
-            (Arc::new(Draft::new(session.output_base.tree(&recipe.name))), SystemTime::now());
+        let draft = Arc::new(Draft::new(session.output_base.tree(&recipe.name)));
+        let started = SystemTime::now();
         let mut trace = self.call_rule(&draft)?;
         let verdict = self.sharing().judge(&recipe.definition.spec.rule, started, &mut trace)?;
         if self.is_for_bazel {
@@ -188,6 +184,7 @@ impl<'a> RepoFetch<'a> {
         Ok(entry.map_or(home, Home::Shared))
     }
 
+    /// Calls the rule's implementation, adds the boundary file, and returns what the rule read and did.
     fn call_rule(&self, draft: &Arc<Draft>) -> Result<Trace> {
         let (session, Recipe { name, definition, schema, attributes, .. }) = (self.session, self.recipe);
         let rule = &definition.spec.rule;
@@ -207,7 +204,7 @@ impl<'a> RepoFetch<'a> {
         let mut trace = session.workspace.interpreter.run_rule(&session.resolver(), call)?;
         add_boundary(draft.root(), session.resolver().bazel_reads_workspace_files())?;
         if session.services().tools.bazel().is_some() {
-            bazel_rules::judge(rule, attributes, &mut trace);
+            bazel_rules::set_promise(rule, attributes, &mut trace);
         }
         if schema.local {
             trace.evidence.promise = Promise::Local;
@@ -215,7 +212,8 @@ impl<'a> RepoFetch<'a> {
         Ok(trace)
     }
 
-    /// What programs wrote is searched on the way, and a path that they wrote down becomes an input.
+    /// Seals the tree, or a copy if the tree is Bazel's, and publishes that as an entry. If a program wrote the path of
+    /// the output base or the workspace into a file, that path is added to the recorded inputs.
     fn make_entry(
         &self,
         pass: Pass,

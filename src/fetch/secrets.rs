@@ -9,17 +9,18 @@ const HIDDEN: &str = "***";
 /// A shorter value of a variable turns up in attributes by chance, and is no secret.
 const SHORTEST_SECRET: usize = 6;
 
-/// In the name of an attribute, a dictionary's entry or a variable.
+/// These words suggest a secret in the name of an attribute, of a dictionary's entry or of a variable.
 const SECRET_NAMES: [&str; 9] =
     ["auth", "cookie", "credential", "header", "key", "login", "pass", "secret", "token"];
-/// In any text, such as a command line.
+/// These words suggest a secret in any text, such as a command line.
 const SECRET_TEXTS: [&str; 6] = ["authorization:", "bearer ", "password", "private key", "secret=", "token="];
 
 /// The values of variables that may have found their way into attributes.
 pub(crate) struct Secrets(Vec<String>);
 
 impl Secrets {
-    /// Those that any extension has read so far, and those of variables whose names suggest a secret.
+    /// Collects the values of the variables that any extension has read so far, and of those whose names suggest a
+    /// secret.
     pub(crate) fn of(session: &Session) -> Self {
         let (environment, extensions) = (&session.services().environment, session.extensions());
         let suspect =
@@ -32,6 +33,7 @@ impl Secrets {
         Self(long.map(|value| value.to_string_lossy().into_owned()).collect())
     }
 
+    /// Returns the value of the attribute `name`, with `***` in place of all that may be a secret.
     pub(crate) fn hide(&self, name: &str, value: &AttrValue) -> AttrValue {
         match value {
             AttrValue::Text(text) => {
@@ -52,6 +54,7 @@ impl Secrets {
     }
 }
 
+/// Whether the text holds any of the words, in any case.
 fn mentions(text: &str, words: &[&str]) -> bool {
     let text = text.to_lowercase();
     words.iter().any(|word| text.contains(word))

@@ -16,7 +16,8 @@ use super::output_base::OutputBase;
 use super::own_destination::{self, OwnDestination};
 use super::repository::RepoFetch;
 use super::vendored::VendorDirectory;
-use super::{Destination, Home, LeftToBazel, Recipe, Repo, recipe, writable};
+use super::{Destination, Home, LeftToBazel, Recipe, Repo, recipe, steps, writable};
+use crate::best_effort::best_effort;
 use crate::config::Options;
 use crate::digest::Digest;
 use crate::download::{self, BlobTier, Downloader};
@@ -36,17 +37,19 @@ use crate::workspace::{
     ExtensionPlan, ExtensionRepos, Fetcher, Flavor, Listing, ModuleGraph, Resolver, Workspace,
 };
 
-/// It holds the output base, and a lease on every entry that it has used.
+/// A session holds the lock of the output base, and a lease on every entry that it has used.
 pub(crate) struct Session {
     pub(super) workspace: Workspace,
-    /// Rules run in this one.
+    /// Rules run in this output base.
     pub(super) output_base: OutputBase,
-    /// Ours, if rules run in Bazel's.
+    /// This is our own output base, if rules run in Bazel's.
     own_output_base: Option<OutputBase>,
+    /// A report also reads what the launcher and `prewarm` noted in this output base of Bazel's.
+    pub(super) reported_output_base: Option<PathBuf>,
     pub(super) destination: Arc<dyn Destination>,
     /// How long another process's lock is waited for, if a build is waiting for us.
     pub(super) lock_timeout: Option<Duration>,
-    /// Each has the reason.
+    /// The repositories that Bazel has to fetch itself, each with the reason.
     left_to_bazel: Mutex<Vec<(RepoName, String)>>,
     changed_workspace: OnceLock<String>,
     pub(super) store: Option<Store>,
@@ -80,16 +83,17 @@ pub(crate) struct Plan {
 pub(crate) enum Attempt {
     Ready(Arc<Repo>),
     Failed(anyhow::Error),
-    /// Another had failed, or the plan passes it over.
+    /// It was not tried, because another had failed or the plan passes it over.
     Skipped,
 }
 
 impl Session {
+    /// Opens a session whose rules run in our own output base.
     pub(crate) fn open(options: Options, reporter: Reporter, interrupt: Interrupt) -> Result<Self> {
         Self::open_in(None, Arc::new(OwnDestination), options, reporter, interrupt)
     }
 
-    /// Rules run in the output base `bazels`, if there is one.
+    /// Opens a session whose rules run in the output base `bazels`, or else in our own.
     pub(crate) fn open_in(
         bazels: Option<OutputBase>,
         destination: Arc<dyn Destination>,
@@ -98,7 +102,8 @@ impl Session {
         interrupt: Interrupt,
     ) -> Result<Self> {
         options.warnings.iter().for_each(|warning| reporter.warn(warning));
-        let (gate, jobs) = (options.gate(), options.jobs.min(jobs_within(raise_open_files_limit())));
+        let gate = options.gate();
+        let jobs = options.jobs.min(jobs_within(raise_open_files_limit()));
         let own = OutputBase::open(
             &options.output_base,
             &options.workspace,
@@ -170,6 +175,7 @@ impl Session {
             workspace: Workspace::new(services, flavor, options.resolution, store.clone()),
             output_base,
             own_output_base,
+            reported_output_base: None,
             destination,
             lock_timeout: options.lock_timeout,
             left_to_bazel: Mutex::default(),
@@ -191,11 +197,21 @@ impl Session {
         })
     }
 
+    /// Lets a report use the extensions' results and the markers that we left in Bazel's output base at `root`.
+    pub(crate) fn report_on(&mut self, root: Option<PathBuf>) {
+        self.reported_output_base = root;
+    }
+
+    /// Reads our marker of the tree in Bazel's output base, if this session is a report.
+    pub(crate) fn marker_in_reported_base(&self, name: &RepoName) -> Option<UnsharedTree> {
+        OutputBase::marker_at(self.reported_output_base.as_ref()?, name)
+    }
+
     pub(crate) fn store(&self) -> Option<&Store> {
         self.store.as_ref()
     }
 
-    /// The store, unless only its downloads are to be used.
+    /// Returns the store, unless flags allow only its downloads to be used.
     pub(super) fn entries(&self) -> Option<&Store> {
         self.store.as_ref().filter(|_| self.gate.has_cache)
     }
@@ -209,23 +225,23 @@ impl Session {
         self.jobs
     }
 
-    /// The repository that a user means by `@apparent` or `@@canonical`.
+    /// Returns the repository that a user means by `@apparent` or `@@canonical`.
     pub(crate) fn canonical_name(&self, given: &str) -> Result<RepoName> {
         self.resolver().canonical_name(given)
     }
 
-    /// This evaluates every extension, which may fetch.
+    /// Lists every repository. That evaluates every extension, which may fetch.
     pub(crate) fn all_repos(&self) -> Result<Listing> {
         self.resolver().all_repos(self.jobs)
     }
 
-    /// Whether it is certain that nothing has this name.
+    /// Whether it is certain that no repository has this name.
     pub(crate) fn lacks(&self, name: &RepoName) -> bool {
         let is_given = name.is_main() || name.is_bazel_tools() || !matches!(self.override_of(name), Ok(None));
         !is_given && matches!(self.resolver().defines(name), Ok(false))
     }
 
-    /// `None` if the workspace uses no modules.
+    /// Returns the resolved module graph, or `None` if the workspace uses no modules.
     pub(crate) fn modules(&self) -> Result<Option<Arc<ModuleGraph>>> {
         self.resolver().bzlmod_graph()
     }
@@ -278,24 +294,25 @@ impl Session {
         Ok(attempts)
     }
 
-    /// One whose definition fails counts, so that fetching it reports the failure.
+    /// Whether a repository's rule has `configure = True`. One whose definition fails counts too, so that fetching it
+    /// reports the failure.
     fn is_configure(&self, name: &RepoName) -> bool {
         self.recipe(name).map_or(true, |recipe| recipe.schema.configure)
     }
 
-    /// All that have been made ready so far, with those that others needed, by name.
+    /// Lists the repositories that have been made ready so far, those that others needed included, sorted by name.
     pub(crate) fn repos(&self) -> Vec<Arc<Repo>> {
         let mut repos = self.repos.successes();
         repos.sort_unstable_by(|one, other| one.name.cmp(&other.name));
         repos
     }
 
-    /// When each repository was worked on. One that failed has only its span.
+    /// Lists when each repository was worked on. One that failed has only its span.
     pub(crate) fn timed_repos(&self) -> Vec<(Span, Option<Arc<Repo>>)> {
         self.repos.spans()
     }
 
-    /// When each step of resolution was worked on, and of which kind it is.
+    /// Lists when each step of resolution was worked on, and of which kind it is.
     pub(crate) fn timed_resolution(&self) -> Vec<(&'static str, Span)> {
         self.workspace.spans()
     }
@@ -315,30 +332,32 @@ impl Session {
         self.gate.uploads >= Uploads::Repositories
     }
 
-    /// Frees our output base for others, while uploads may go on. Nothing may be fetched after this.
+    /// Unlocks our output base for others, while uploads may go on. Nothing may be fetched after this.
     pub(crate) fn leave_output_base(&self) {
         self.services().hasher.save();
-        if let Err(error) = self.own_output_base.as_ref().unwrap_or(&self.output_base).release() {
-            tracing::debug!(%error, "the output base stays locked");
-        }
+        let own = self.own_output_base.as_ref().unwrap_or(&self.output_base);
+        best_effort("unlock the output base", own.release());
     }
 
-    /// The repositories that could not be made in Bazel's output base, each with the reason.
+    /// Lists the repositories that could not be made in Bazel's output base, each with the reason.
     pub(crate) fn left_to_bazel(&self) -> Vec<(RepoName, String)> {
         lock(&self.left_to_bazel).clone()
     }
 
-    /// The first failure of code that had changed a watched file of the workspace, even if its caller went on.
+    /// Returns the first failure of a rule or an extension that had changed a watched file of the workspace, even if
+    /// its caller went on.
     pub(crate) fn failure_after_change(&self) -> Option<&str> {
         self.changed_workspace.get().map(String::as_str)
     }
 
+    /// Remembers an error for [`Self::failure_after_change`], if it is of that kind.
     fn note_failure(&self, error: &anyhow::Error) {
         if failure::find::<ChangedWorkspace>(error).is_some() {
             self.changed_workspace.get_or_init(|| format!("{error:#}"));
         }
     }
 
+    /// Saves the file hashes, waits for uploads, and gives downloads that are under way a moment to end.
     fn finish(&self) {
         self.services().hasher.save();
         if let Some(remote) = &self.remote {
@@ -347,6 +366,7 @@ impl Session {
         self.services().downloader.let_transfers_end();
     }
 
+    /// Makes a repository ready, once for each session, and waits if another thread is doing so.
     pub(super) fn repo(&self, name: &RepoName) -> Result<Arc<Repo>> {
         self.repos.get(name, || {
             self.make_ready(name).map(Arc::new).inspect_err(|error| {
@@ -358,7 +378,8 @@ impl Session {
         })
     }
 
-    /// Rules and extensions reach for `../bazel_tools` without a label, so it is there before they run.
+    /// Puts `@bazel_tools` in the output base, once. Rules and extensions reach for `../bazel_tools` without a label,
+    /// so it must be there before they run.
     pub(super) fn provide_bazel_tools(&self) -> Result<Outcome> {
         if self.override_of(&RepoName::bazel_tools())?.is_some() {
             return Ok(self.repo(&RepoName::bazel_tools())?.outcome);
@@ -366,11 +387,12 @@ impl Session {
         self.bazel_tools.get(&"the files of @bazel_tools", || self.destination.provide_bazel_tools(self))
     }
 
-    /// A repository that this run has made ready already.
+    /// Returns a repository if this session has made it ready already.
     pub(super) fn ready(&self, name: &RepoName) -> Option<Arc<Repo>> {
         self.repos.peek(name)
     }
 
+    /// Links or fetches one repository, and reports that it is finished.
     fn make_ready(&self, name: &RepoName) -> Result<Repo> {
         self.services().interrupt.check()?;
         let path = self.services().environment.repo_path(name);
@@ -385,7 +407,7 @@ impl Session {
         } else {
             let recipe = self.recipe(name)?;
             (started, is_local) = (Instant::now(), recipe.schema.local);
-            let made = RepoFetch::new(self, &recipe).run();
+            let made = steps::fetch(&RepoFetch::new(self, &recipe));
             let (outcome, home) = made.map_err(|error| recipe::failure(name, &recipe.definition, error))?;
             (outcome, Some(recipe.key.digest), home)
         };
@@ -402,22 +424,23 @@ impl Session {
         Ok(Repo { name: name.clone(), path, real_path, outcome, key, home })
     }
 
-    /// The extensions that have been evaluated so far.
+    /// Lists the extensions that have been evaluated so far.
     pub(crate) fn extensions(&self) -> Vec<Evaluation> {
         lock(&self.extensions).clone()
     }
 
-    /// The candidates whose inputs hold here, newest first.
+    /// Lists a key's candidates whose recorded inputs hold here, newest first.
     pub(crate) fn hits<'a>(&'a self, key: &'a Digest) -> impl Iterator<Item = Candidate> + 'a {
         Lookup { session: self, key }.hits()
     }
 
-    /// Whether the remote cache has a hit. `None` if there is none to ask, or it does not answer.
+    /// Asks whether the remote cache has a hit for a key. Returns `None` if there is no remote cache, or it does not
+    /// answer.
     pub(crate) fn remote_has(&self, key: &Digest) -> Option<bool> {
         self.remote.as_ref()?.has(key, &mut |input| self.resolver().value_of(input).ok())
     }
 
-    /// What is known of the output base's own tree, whether it is up to date or not.
+    /// Reads our marker of a tree that is not a link to an entry, whether the tree is up to date or not.
     pub(crate) fn marker(&self, name: &RepoName) -> Option<UnsharedTree> {
         match self.output_base.read_marker(name)? {
             Marker::Unshared(tree) => Some(*tree),
@@ -425,11 +448,12 @@ impl Session {
         }
     }
 
-    /// The output base's own tree, if it is up to date.
+    /// Returns the output base's unshared tree of a repository, if it is up to date.
     pub(crate) fn kept_tree(&self, recipe: &Recipe) -> Option<Home> {
         own_destination::if_current(self, recipe, self.marker(&recipe.name)?)
     }
 
+    /// Whether a result that an earlier run kept out of the cache for `reason` may serve this run.
     pub(super) fn unshared_result_is_reusable(&self, reason: &Reason) -> bool {
         self.gate.unshared_result_is_reusable(reason, || self.store.as_ref().is_some_and(Store::is_writable))
     }
@@ -438,7 +462,8 @@ impl Session {
         lock(&self.forced).contains(name)
     }
 
-    /// A trial is about rules, and compares trees of the same definition.
+    /// Whether `--force` names a repository of this extension. A trial forces only rules, since it compares trees of
+    /// the same definition.
     pub(super) fn forces_extension(&self, prefix: &str) -> bool {
         !self.gate.is_trial
             && lock(&self.forced).iter().any(|name| RepoName::part_after(prefix, name.as_str()).is_some())
@@ -452,7 +477,7 @@ impl Session {
         &self.workspace.interpreter.services
     }
 
-    /// Runs slow work between the events that show it.
+    /// Runs slow work, and shows `job` in the progress display meanwhile.
     pub(crate) fn with_progress<T>(&self, job: &str, work: impl FnOnce() -> T) -> T {
         expect_waiting();
         self.services().reporter.send(Event::Started { job });
@@ -478,8 +503,7 @@ impl Fetcher for Session {
     }
 
     fn evaluate(&self, plan: &ExtensionPlan) -> Result<Arc<ExtensionRepos>> {
-        let evaluation =
-            ExtensionFetch::new(self, plan).run().inspect_err(|error| self.note_failure(error))?;
+        let evaluation = ExtensionFetch::fetch(self, plan).inspect_err(|error| self.note_failure(error))?;
         let result = Arc::clone(&evaluation.result);
         lock(&self.extensions).push(evaluation);
         Ok(result)

@@ -31,7 +31,8 @@ pub(super) struct Sharing<'a> {
 }
 
 impl Sharing<'_> {
-    /// Asks the gate about what the code of `symbol` has made since `started`, after checking its inputs again.
+    /// Asks the gate whether the result that the code of `symbol` has made since `started` may be shared. If it claims
+    /// to be reproducible, its recorded inputs are checked again first.
     pub(super) fn judge(
         self,
         symbol: &Symbol,
@@ -52,6 +53,7 @@ impl Sharing<'_> {
         Ok(verdict)
     }
 
+    /// Adds to the recorded inputs those that our entries depend on and Bazel does not record.
     fn record_implied_inputs(self, trace: &mut Trace) {
         let recorded: HashSet<_> =
             trace.inputs.iter().map(|recorded| recorded.input.without_implied().clone()).collect();
@@ -72,6 +74,7 @@ impl Sharing<'_> {
         }
     }
 
+    /// Returns a cause not to share a result if its code or one of its recorded inputs changed while it was being made.
     fn input_changed_during_run(
         self,
         symbol: &Symbol,
@@ -96,7 +99,10 @@ impl Sharing<'_> {
             repo.as_ref().is_none_or(|repo| repo.is_main())
                 && modified().is_some_and(|time| (started..SystemTime::now()).contains(&time))
         };
-        let written = trace.inputs.iter().filter(|_| trace.has_run_programs).find(was_written);
+        if !trace.has_run_programs {
+            return Ok(None);
+        }
+        let written = trace.inputs.iter().find(was_written);
         Ok(written.map(|Recorded { input, .. }| match input.place().and_then(|place| place.repo.as_ref()) {
             Some(_) => Nondeterminism::InputChanged(input.to_string()),
             // It may be the rule's own temporary file, which must not make it run on every fetch.
@@ -104,7 +110,8 @@ impl Sharing<'_> {
         }))
     }
 
-    /// Publishes a sealed tree. It is whole where it was made, so only an interrupt is a failure of the fetch.
+    /// Moves a sealed tree into the cache as an entry. If the cache cannot take it, the tree stays where it is and the
+    /// reason is returned. Only an interrupt is an error.
     pub(super) fn publish(
         self,
         pass: Pass,
@@ -133,7 +140,7 @@ impl Sharing<'_> {
         Ok(Err(reason))
     }
 
-    /// A hit leaves its sealed tree at the draft's root.
+    /// Looks for a remote entry whose recorded inputs hold here, and unpacks its sealed tree at the draft's root.
     pub(super) fn find_remotely(self, draft: &Draft, takes: &Takes) -> Result<Option<Found>> {
         let Some(remote) = &self.session.remote else { return Ok(None) };
         let (services, resolver) = (self.session.services(), self.session.resolver());
@@ -145,8 +152,8 @@ impl Sharing<'_> {
         Ok(found)
     }
 
-    /// Uploads an entry in the background, if the gate lets it.
-    pub(super) fn offer(self, entry: &Entry, existing: Existing) {
+    /// Uploads an entry in the background, if the gate allows that and another machine could use it.
+    pub(super) fn upload_if_allowed(self, entry: &Entry, existing: Existing) {
         // No other machine has all the variables of this one.
         let is_of_use_elsewhere = || !entry.provenance().inputs.iter().any(depends_on_all_variables);
         if let Some(remote) = &self.session.remote

@@ -24,7 +24,7 @@ pub(super) struct VendorDirectory {
     pub(super) marker_check: Option<MarkerCheck>,
 }
 
-/// Where a repository's tree is in a vendor directory, and the marker that `bazel vendor` leaves.
+/// Returns the paths of a repository's tree in a vendor directory, and of the marker that `bazel vendor` leaves.
 pub(crate) fn vendored_places(directory: &Path, name: &RepoName) -> (PathBuf, PathBuf) {
     (directory.join(name.as_str()), bazel_marker(directory, name))
 }
@@ -41,6 +41,7 @@ impl VendorDirectory {
         Self { root, file: OnceLock::new(), marker_check: None }
     }
 
+    /// Returns the vendored tree that Bazel would use for a repository: one that is pinned, or whose marker holds.
     pub(super) fn tree_of(&self, session: &Session, name: &RepoName) -> Result<Option<PathBuf>> {
         let (file, (tree, marker)) = (self.file(session)?, vendored_places(&self.root, name));
         let is_pinned = file.pinned.contains(name);
@@ -58,6 +59,7 @@ impl VendorDirectory {
         Ok((is_pinned || is_current()).then_some(tree))
     }
 
+    /// Returns the contents of `VENDOR.bazel`, which is evaluated on first use.
     fn file(&self, session: &Session) -> Result<&VendorFile> {
         if let Some(file) = self.file.get() {
             return Ok(file);
@@ -71,7 +73,7 @@ impl VendorDirectory {
     }
 }
 
-/// Bazel passes over the others even if they are pinned.
+/// Whether Bazel takes this repository from a vendor directory. It passes over the others even if they are pinned.
 fn is_vendorable(session: &Session, name: &RepoName) -> Result<bool> {
     let recipe = session.recipe(name)?;
     Ok(!recipe.schema.local && !recipe.schema.configure && recipe.definition.origin != Origin::WorkspaceFile)

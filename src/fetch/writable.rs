@@ -18,8 +18,10 @@ use crate::tree;
 /// Replaces the links to entries among `repos`, and among all that these lead into, by copies. Nothing is fetched.
 pub(super) fn make_writable(session: &Session, repos: &[RepoName]) -> Result<()> {
     // Bazel's output base has no link to an entry.
-    let has_links = !session.services().environment.is_in_bazels_output_base();
-    let Some(store) = session.store.as_ref().filter(|_| has_links) else { return Ok(()) };
+    if session.services().environment.is_in_bazels_output_base() {
+        return Ok(());
+    }
+    let Some(store) = &session.store else { return Ok(()) };
     let (mut ahead, mut done) = (repos.to_vec(), HashSet::new());
     while let Some(name) = ahead.pop() {
         if !done.insert(name.clone()) {
@@ -41,6 +43,7 @@ pub(super) fn make_writable(session: &Session, repos: &[RepoName]) -> Result<()>
     Ok(())
 }
 
+/// Replaces a repository's link to the entry at `tree` by a writable copy of that entry.
 fn copy_entry(session: &Session, store: &Store, name: &RepoName, tree: &Path) -> Result<()> {
     // This run's lease keeps an entry whole even if another process has dropped it since.
     let ready =
@@ -55,7 +58,8 @@ fn copy_entry(session: &Session, store: &Store, name: &RepoName, tree: &Path) ->
     Ok(session.output_base.replace_link(name, &copy, marker)?)
 }
 
-/// No link leaves an entry. But if its text holds paths in the output base, they may lead to all that it looked at.
+/// Returns the repositories that a program could get into from an entry. No link leaves an entry, but if its files hold
+/// paths in the output base, those may lead to all that its rule looked at.
 fn leads_of(provenance: &Provenance) -> BTreeSet<RepoName> {
     let inputs = || provenance.inputs.iter().map(|recorded| &recorded.input);
     if !inputs().any(|input| *input == Input::OutputBase) {

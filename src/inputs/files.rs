@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::byte_text::ByteText;
 use crate::digest::{Digest, Fingerprint};
+use crate::state_file::StateFile;
 use crate::tasks::lock;
 
 /// Below this size, hashing a file costs no more than remembering it.
@@ -71,7 +72,7 @@ struct Table {
 
 /// Hashes files, with a table of stamps that outlives the run.
 pub(crate) struct FileHasher {
-    table_path: PathBuf,
+    table_file: StateFile,
     table: OnceLock<Mutex<Table>>,
     /// The large files that this run has hashed or is hashing. A thousand rules may name one new tool at once.
     hashed: Mutex<HashMap<Stamp, Arc<Mutex<Option<Digest>>>>>,
@@ -98,7 +99,7 @@ impl Exclusions<'_> {
 
 impl FileHasher {
     pub(crate) fn new(table_path: PathBuf) -> Self {
-        Self { table_path, table: OnceLock::new(), hashed: Mutex::default() }
+        Self { table_file: StateFile::at(table_path), table: OnceLock::new(), hashed: Mutex::default() }
     }
 
     /// The value of a file that does not exist.
@@ -235,8 +236,7 @@ impl FileHasher {
 
     fn table(&self) -> &Mutex<Table> {
         self.table.get_or_init(|| {
-            let bytes = std::fs::read(&self.table_path).unwrap_or_default();
-            let stored = serde_json::from_slice::<Table>(&bytes).ok().filter(|table| table.format == FORMAT);
+            let stored = self.table_file.load::<Table>().filter(|table| table.format == FORMAT);
             Mutex::new(stored.unwrap_or(Table { format: FORMAT, ..Table::default() }))
         })
     }
@@ -245,9 +245,8 @@ impl FileHasher {
     pub(crate) fn save(&self) {
         let Some(mut table) = self.table.get().map(lock).filter(|table| table.changed) else { return };
         table.files.retain(|path, _| path.to_path().exists());
-        if let Ok(json) = serde_json::to_vec(&*table) {
-            _ = std::fs::write(&self.table_path, json);
-        }
+        self.table_file.save(&*table);
+        table.changed = false;
     }
 }
 

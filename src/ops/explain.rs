@@ -6,9 +6,9 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use indexmap::{IndexMap, IndexSet};
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 
-use super::status::Standing;
+use super::status::Status;
 use crate::digest::Digest;
 use crate::fetch::{ATTRIBUTE, Evaluation, Recipe, Secrets, Session};
 use crate::inputs::{Provenance, Recorded};
@@ -53,7 +53,8 @@ pub(crate) struct Change {
 #[derive(Clone, Serialize)]
 pub(crate) struct ExtensionExplanation {
     pub(crate) name: String,
-    pub(crate) state: ExtensionState,
+    #[serde(serialize_with = "serialize_state")]
+    pub(crate) state: Outcome,
     pub(crate) key: Digest,
     pub(crate) predeclared: Vec<String>,
     pub(crate) recorded: Vec<String>,
@@ -62,12 +63,12 @@ pub(crate) struct ExtensionExplanation {
     pub(crate) not_shared_because: Option<String>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum ExtensionState {
-    Hit,
-    UpToDate,
-    Miss,
+fn serialize_state<S: Serializer>(outcome: &Outcome, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_str(match outcome {
+        Outcome::Hit | Outcome::RemoteHit => "hit",
+        Outcome::UpToDate | Outcome::Overridden => "up_to_date",
+        Outcome::Fetched => "miss",
+    })
 }
 
 #[derive(Serialize)]
@@ -141,9 +142,9 @@ impl<'a> Explainer<'a> {
         Self { session, secrets: Secrets::of(session), extensions, entries: None }
     }
 
-    pub(crate) fn explain(&mut self, recipe: &Recipe, standing: &Standing) -> Result<Explanation> {
+    pub(crate) fn explain(&mut self, recipe: &Recipe, status: &Status) -> Result<Explanation> {
         let session = self.session;
-        let marker = session.marker(&recipe.name);
+        let marker = session.marker(&recipe.name).or_else(|| session.marker_in_reported_base(&recipe.name));
         let candidates = session.store().into_iter().flat_map(|store| store.candidates(&recipe.key.digest));
         let mut same_key: Vec<_> = candidates
             .map(|one| Earlier { id: Some(one.id().to_string()), provenance: one.provenance().clone() })
@@ -160,14 +161,12 @@ impl<'a> Explainer<'a> {
             kind.insert(0, Earlier { id: None, provenance: marker.provenance.clone() });
         }
         let mut changes = Vec::new();
-        let (nearest, inputs) = match standing {
-            Standing::Hit(_, provenance) | Standing::UpToDate(provenance) => {
-                (None, provenance.inputs.clone())
-            }
-            Standing::Local => {
+        let (nearest, inputs) = match status {
+            Status::Hit(_, provenance) | Status::UpToDate(provenance) => (None, provenance.inputs.clone()),
+            Status::Local => {
                 (None, same_key.first().map(|last| last.provenance.inputs.clone()).unwrap_or_default())
             }
-            Standing::Miss => {
+            Status::Miss => {
                 let found = match nearest_by_inputs(session, same_key) {
                     None => {
                         let linked = std::fs::read_link(session.output_base().tree(&recipe.name)).ok();
@@ -197,11 +196,11 @@ impl<'a> Explainer<'a> {
             candidates,
             nearest,
             changes,
-            remote_cache_has_it: matches!(standing, Standing::Miss)
+            remote_cache_has_it: matches!(status, Status::Miss)
                 .then(|| session.remote_has(&recipe.key.digest))
                 .flatten(),
             not_shared_because: marker
-                .filter(|_| !matches!(standing, Standing::Hit(..)))
+                .filter(|_| !matches!(status, Status::Hit(..)))
                 .map(|marker| marker.reason.to_string()),
             extension: self.extension_of(recipe)?,
         })
@@ -235,13 +234,8 @@ impl<'a> Explainer<'a> {
     fn explain_extension(&mut self, extension: &Evaluation) -> Result<ExtensionExplanation> {
         let session = self.session;
         let provenance = &extension.result.provenance;
-        let state = match extension.outcome {
-            Outcome::Hit | Outcome::RemoteHit => ExtensionState::Hit,
-            Outcome::UpToDate | Outcome::Overridden => ExtensionState::UpToDate,
-            Outcome::Fetched => ExtensionState::Miss,
-        };
         let mut nearest = None;
-        if state == ExtensionState::Miss {
+        if extension.outcome == Outcome::Fetched {
             let candidates = session.store().into_iter().flat_map(|store| store.candidates(&extension.key));
             let mut same_key: Vec<_> = candidates
                 .filter(|one| extension.entry.as_ref().is_none_or(|made| made.id() != one.id()))
@@ -259,7 +253,7 @@ impl<'a> Explainer<'a> {
         }
         Ok(ExtensionExplanation {
             name: provenance.rule.clone(),
-            state,
+            state: extension.outcome,
             key: extension.key,
             predeclared: provenance.predeclared.parts().into_keys().collect(),
             recorded: provenance.inputs.iter().map(describe).collect(),

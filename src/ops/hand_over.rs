@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::status::Standing;
+use super::status::Status;
 use crate::bazel::{
     Delivery, Hold, InPlace, Obstacle, Occasion, Place, Prospect, Receiver, check_last_hand_over,
 };
@@ -55,6 +55,13 @@ impl HandOver {
         Ok(self.with_vendored_markers(session))
     }
 
+    /// Opens a session in our own output base that also reads what we noted in Bazel's, which it leaves alone.
+    pub(crate) fn open_report(&self, reporter: &Reporter) -> Result<Session> {
+        let mut session = self.open(reporter)?;
+        session.report_on(self.options.bazel.output_base.clone());
+        Ok(session)
+    }
+
     /// Takes Bazel's output base. If no server runs there, `starter` starts one meanwhile.
     pub(crate) fn hold(
         &self,
@@ -62,7 +69,9 @@ impl HandOver {
         starter: Option<Command>,
         reporter: &Reporter,
     ) -> Result<Arc<InPlace>, Obstacle> {
-        if let Some(bazel) = self.bazel().filter(|_| self.may_run_bazel && self.options.bazel.hands_over)
+        if self.may_run_bazel
+            && self.options.bazel.hands_over
+            && let Some(bazel) = self.bazel()
             && let Some(warning) = check_last_hand_over(bazel, &self.options, &self.interrupt)
         {
             reporter.warn(warning);
@@ -122,10 +131,10 @@ impl HandOver {
         &self,
         session: &Session,
         name: &RepoName,
-        standing: &Standing,
+        status: &Status,
     ) -> Result<Prospect, Obstacle> {
         let shared =
-            if let Standing::Hit(_, provenance) = standing { Some(&provenance.inputs[..]) } else { None };
+            if let Status::Hit(_, provenance) = status { Some(&provenance.inputs[..]) } else { None };
         self.receiver()?.prospect(session, name, shared)
     }
 

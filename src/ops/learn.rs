@@ -11,7 +11,7 @@ use anyhow::{Context, Result, bail};
 use serde::Deserialize;
 
 use super::launch::Launch;
-use super::select::{LIST_FILE, RepoList, Targets};
+use super::select::{LIST_FILE, RepoList, Targets, extension_prefix};
 use crate::bazel::BazelOutputBase;
 use crate::config::Options;
 use crate::fetch::OutputBase;
@@ -133,12 +133,8 @@ fn patterns_for(
 ) -> Result<Vec<String>> {
     let by_extension = |names: &[RepoName]| {
         let mut counts = BTreeMap::<String, usize>::new();
-        for name in names.iter().map(RepoName::as_str) {
-            let start = name.strip_suffix(RepoName::last_part(name)).unwrap_or_default();
-            // A module's name has no such start, or nothing after it.
-            if !start.is_empty() && start != name {
-                *counts.entry(start.to_owned()).or_default() += 1;
-            }
+        for start in names.iter().filter_map(extension_prefix) {
+            *counts.entry(start.to_owned()).or_default() += 1;
         }
         counts
     };

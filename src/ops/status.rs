@@ -8,41 +8,38 @@ use crate::label::RepoName;
 use crate::store::EntryId;
 use crate::tasks::parallel_map;
 
-pub(crate) enum Status {
-    /// The workspace, `@bazel_tools`, or a directory that a flag named.
-    Given,
-    Made(Box<Recipe>, Standing),
-}
+/// A repository's recipe, and what a fetch would find. One that no rule makes has neither.
+pub(crate) type Survey = Option<(Box<Recipe>, Status)>;
 
-pub(crate) enum Standing {
+pub(crate) enum Status {
     Hit(EntryId, Provenance),
-    /// In the output base.
+    /// The output base has an unshared tree that is up to date.
     UpToDate(Provenance),
     /// Its rule runs on every fetch.
     Local,
     Miss,
 }
 
-/// This may fetch the repositories that hold their rules and their inputs.
-pub(crate) fn statuses(session: &Session, names: &[RepoName]) -> Result<Vec<Result<Status>>> {
+/// Tells what a fetch of each repository would find. This may fetch the repositories that hold their rules and their inputs.
+pub(crate) fn statuses(session: &Session, names: &[RepoName]) -> Result<Vec<Result<Survey>>> {
     let statuses = parallel_map(names, session.jobs(), |name| status(session, name))?;
     session.services().interrupt.check()?;
     Ok(statuses)
 }
 
-fn status(session: &Session, name: &RepoName) -> Result<Status> {
+fn status(session: &Session, name: &RepoName) -> Result<Survey> {
     session.services().interrupt.check()?;
     if name.is_main() || name.is_bazel_tools() || session.override_of(name)?.is_some() {
-        return Ok(Status::Given);
+        return Ok(None);
     }
     let recipe = session.recipe(name)?;
-    let standing = if recipe.schema.local {
-        Standing::Local
+    let status = if recipe.schema.local {
+        Status::Local
     } else if let Some(Home::Unshared(provenance, _)) = session.kept_tree(&recipe) {
-        Standing::UpToDate(provenance)
+        Status::UpToDate(provenance)
     } else {
         let hit = session.hits(&recipe.key.digest).next();
-        hit.map_or(Standing::Miss, |hit| Standing::Hit(hit.id(), hit.provenance().clone()))
+        hit.map_or(Status::Miss, |hit| Status::Hit(hit.id(), hit.provenance().clone()))
     };
-    Ok(Status::Made(Box::new(recipe), standing))
+    Ok(Some((Box::new(recipe), status)))
 }

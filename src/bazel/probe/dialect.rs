@@ -1,7 +1,5 @@
 //! Tells how the user's Bazel keeps its records: from the list of releases, or else by a probe.
 
-use std::path::PathBuf;
-
 use anyhow::Result;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -14,8 +12,10 @@ use crate::config::Options;
 use crate::installation::Installation;
 use crate::interp::Embedded;
 use crate::interrupt::Interrupt;
+use crate::state_file::StateFile;
 
-/// For a release that is not listed, this runs Bazel once, if it is given an `interrupt` to end that by.
+/// Returns how this Bazel keeps its records. For a release that is not listed this runs the probe once, if it is given
+/// an `interrupt` to end that by.
 pub(in crate::bazel) fn dialect(
     bazel: &Installation,
     options: &Options,
@@ -44,7 +44,8 @@ pub(super) fn probe_anew(
     Ok(probe)
 }
 
-/// A minor release may add flags, so they are read from the program unless we have the table of just this one.
+/// Returns this Bazel's table of Starlark flags. A minor release may add flags, so they are read from the program
+/// unless we have the table of just this release.
 fn flags(bazel: &Installation, options: &Options) -> StarlarkFlags {
     let memory = Memory::of(bazel, options, "flags");
     if let Some(flags) = StarlarkFlags::listed(&bazel.release).or_else(|| memory.recall()) {
@@ -64,36 +65,34 @@ fn flags(bazel: &Installation, options: &Options) -> StarlarkFlags {
 }
 
 /// What was learnt about one build of Bazel. It is in the cache, so that a job which restores that knows it too.
-pub(super) struct Memory(Option<PathBuf>);
+pub(super) struct Memory(Option<StateFile>);
 
 impl Memory {
+    /// Returns the file that holds the probe's answer for this build of Bazel.
     pub(super) fn of_probe(bazel: &Installation, options: &Options) -> Self {
         Self::of(bazel, options, "format")
     }
 
     pub(super) fn exists(&self) -> bool {
-        self.0.as_ref().is_some_and(|path| path.exists())
+        self.0.as_ref().is_some_and(|file| file.path().exists())
     }
 
+    /// Returns the file about `topic` for this build of Bazel and this release of repofetch.
     fn of(bazel: &Installation, options: &Options, topic: &str) -> Self {
         let in_cache = options.repository_cache.as_ref().map(|cache| cache.join("probes"));
         let name = format!("{:.32}-{}-{topic}.json", bazel.identity(), env!("CARGO_PKG_VERSION"));
-        Self(in_cache.or_else(|| options.bazel.target.memory.clone()).map(|directory| directory.join(name)))
+        let directory = in_cache.or_else(|| options.bazel.target.memory.clone());
+        Self(directory.map(|directory| StateFile::at(directory.join(name))))
     }
 
-    /// A file that was cut short does not parse, and so counts as absent.
+    /// Returns what was remembered, if anything was.
     fn recall<T: DeserializeOwned>(&self) -> Option<T> {
-        serde_json::from_slice(&std::fs::read(self.0.as_ref()?).ok()?).ok()
+        self.0.as_ref()?.load()
     }
 
     pub(super) fn remember(&self, value: &impl Serialize) {
-        let Some(path) = &self.0 else { return };
-        let write = || -> Result<()> {
-            path.parent().map(fs_err::create_dir_all).transpose()?;
-            Ok(fs_err::write(path, serde_json::to_vec(value)?)?)
-        };
-        if let Err(error) = write() {
-            tracing::debug!(%error, "cannot remember what was learnt about Bazel");
+        if let Some(file) = &self.0 {
+            file.save(value);
         }
     }
 }

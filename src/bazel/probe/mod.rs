@@ -42,6 +42,8 @@ struct Probe {
     record: Option<String>,
 }
 
+/// Fetches the probe's workspace with Bazel and with repofetch, and finds the format in which our record equals
+/// Bazel's.
 fn probe(bazel: &Installation, options: &Options, interrupt: &Interrupt) -> Result<Probe> {
     let Some(table) = StarlarkFlags::read(bazel)? else { return Ok(Probe { dialect: None, record: None }) };
     let scratch = ScratchWorkspace::new(bazel, options, &table, Vec::new())?;
@@ -93,6 +95,7 @@ fn text_of(record: &Record) -> String {
     String::from_utf8_lossy(&record.to_bytes()).into_owned()
 }
 
+/// Whether two records list the same inputs, and in the same order if the format keeps one.
 fn has_same_lines(ours: &Record, theirs: &Record, format: Format) -> bool {
     // Every release accepts a line which says that a directory is one, though not all write it.
     let counts =

@@ -1,7 +1,6 @@
 //! Notices when Bazel has passed over the records that we wrote. A listed format may be wrong for some build.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
 
 use super::dialect::{Memory, dialect, probe_anew};
 use super::record_in;
@@ -13,6 +12,7 @@ use crate::installation::Installation;
 use crate::interp::Embedded;
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
+use crate::state_file::StateFile;
 
 /// So many records tell as much as all.
 const SAMPLE_SIZE: usize = 32;
@@ -20,9 +20,9 @@ const SAMPLE_SIZE: usize = 32;
 /// The build of Bazel, and the hash in the record of some repositories that it was last given.
 type Sample = (Digest, BTreeMap<RepoName, Digest>);
 
-/// The file is in Bazel's output base, so that it goes with the records.
-fn path_in(base: &BazelOutputBase) -> PathBuf {
-    OutputBase::state_within_bazels(base.root()).join("records.json")
+/// Returns the file that holds the sample. It is in Bazel's output base, so that it goes with the records.
+fn sample_file(base: &BazelOutputBase) -> StateFile {
+    StateFile::at(OutputBase::state_within_bazels(base.root()).join("records.json"))
 }
 
 /// Notes the records of the repositories that Bazel has just been given.
@@ -33,12 +33,8 @@ pub(in crate::bazel) fn note_hand_over<'a>(
 ) {
     let hashes = given.filter_map(|name| Some((name.clone(), record_in(base, name)?.hash)));
     let sample: Sample = (bazel.identity(), hashes.take(SAMPLE_SIZE).collect());
-    if !sample.1.is_empty()
-        && let Err(error) = serde_json::to_vec(&sample)
-            .map_err(Into::into)
-            .and_then(|json| fs_err::write(path_in(base), json))
-    {
-        tracing::debug!(%error, "cannot note which records Bazel was given");
+    if !sample.1.is_empty() {
+        sample_file(base).save(&sample);
     }
 }
 
@@ -50,7 +46,7 @@ pub(crate) fn check_last_hand_over(
     interrupt: &Interrupt,
 ) -> Option<String> {
     let base = BazelOutputBase::new(options.bazel.output_base.as_ref()?);
-    let (identity, given): Sample = serde_json::from_slice(&std::fs::read(path_in(&base)).ok()?).ok()?;
+    let (identity, given): Sample = sample_file(&base).load()?;
     if identity != bazel.identity() || Memory::of_probe(bazel, options).exists() {
         return None;
     }
@@ -61,7 +57,7 @@ pub(crate) fn check_last_hand_over(
         return None;
     }
     // The note has served, whatever comes of the probe.
-    fs_err::remove_file(path_in(&base)).ok()?;
+    fs_err::remove_file(sample_file(&base).path()).ok()?;
     let listed = dialect(bazel, options, None).ok()?;
     let finding = match probe_anew(bazel, options, interrupt).map(|probe| probe.dialect) {
         Ok(Some(found)) if (found.format, &found.flags) == (listed.format, &listed.flags) => {

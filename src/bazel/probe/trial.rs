@@ -26,7 +26,8 @@ pub(crate) struct Trial {
     pub(crate) bazels_record: Option<String>,
 }
 
-/// `prewarm` hands over the repositories `@probe` and `@plain` under the options that it is given.
+/// Hands a tiny workspace over, and has Bazel fetch it. If Bazel still runs a rule, this probes its format and tries
+/// again. `prewarm` must hand over the repositories `@probe` and `@plain` under the options that it is given.
 pub(crate) fn trial(
     bazel: &Installation,
     options: &Options,
@@ -62,6 +63,7 @@ fn failed(problem: String) -> Trial {
     Trial { problem: Some(problem), ..Trial::default() }
 }
 
+/// Hands the tiny workspace over in one dialect, and reports what Bazel then took.
 fn try_dialect(
     bazel: &Installation,
     options: &Options,
@@ -81,13 +83,14 @@ fn try_dialect(
     let record = || Some(text_of(&record_in(&base, name.as_ref()?)?));
     let our_record = record();
     let work = scratch.fetch_with_bazel(interrupt)?;
+    let (our_record, bazels_record) = if work.ran_a_rule { (our_record, record()) } else { (None, None) };
     Ok(Trial {
         takes_trees: !work.ran_a_rule,
         takes_extension_results: !work.ran_the_extension,
         problem: None,
         format: Some(dialect.format),
         lock_file_version: Some(dialect.lock_format),
-        our_record: our_record.filter(|_| work.ran_a_rule),
-        bazels_record: record().filter(|_| work.ran_a_rule),
+        our_record,
+        bazels_record,
     })
 }

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::cli::values::{counted, human_size};
+use crate::cli::values::{counted, human_age, human_size};
 use crate::cli::{Context, Exit};
 use crate::ops::output_bases::{self, Checkout, Owner};
 use crate::store::{Store, Tally};
@@ -51,7 +51,7 @@ pub(super) fn info(store: &Store, context: &Context) -> anyhow::Result<Exit> {
         ),
         ("Downloads", part(usage.downloads, "file", "files")),
         ("Other", human_size(usage.overhead)),
-        ("Kept for", format!("{} after the last use", humantime::format_duration(limits.ttl_or_default()))),
+        ("Kept for", format!("{} after the last use", human_age(limits.ttl_or_default()))),
     ];
     let bases = |tally| part(tally, "output base", "output bases");
     let outside = [

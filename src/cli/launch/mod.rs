@@ -130,7 +130,9 @@ impl Call {
         console.settle();
         if self.worker.is_some() {
             let given = verdict.give();
-            session.into_iter().for_each(Session::close_for_exit);
+            if let Some(session) = session {
+                session.close_for_exit();
+            }
             return Exit::of_faults(usize::from(given.is_err()));
         }
         if verdict == Verdict::FailBuild {
@@ -220,7 +222,9 @@ impl Job {
             console.error(failure);
             return Ok((Verdict::FailBuild, prepared));
         }
-        store.iter().for_each(start_sweep);
+        if let Some(store) = &store {
+            start_sweep(store);
+        }
         report(&prepared, &lock(&warnings), started.elapsed(), &output_base, console);
         Ok((Verdict::RunBazel, prepared))
     }

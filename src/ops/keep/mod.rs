@@ -13,7 +13,7 @@ use super::cache_contents::owners_of_downloads;
 use super::downloads::registry_downloads;
 use super::hand_over::HandOver;
 use super::select::RepoList;
-use super::status::{Standing, Status, statuses};
+use super::status::{Status, statuses};
 use crate::bazel::BazelOutputBase;
 use crate::config::Options;
 use crate::digest::{Algorithm, Checksum};
@@ -128,9 +128,9 @@ impl<'a> InUse<'a> {
             let mut repository = Repository::default();
             let named_entries = entries.get(name.as_str()).map_or(&[][..], Vec::as_slice);
             match status {
-                Ok(Status::Given) => continue,
-                Ok(Status::Made(recipe, standing)) => {
-                    repository.add_made(session, &recipe, standing, named_entries, base.as_ref());
+                Ok(None) => continue,
+                Ok(Some((recipe, status))) => {
+                    repository.add_made(session, &recipe, status, named_entries, base.as_ref());
                 }
                 // Its definition cannot be had without downloading, so any tree of that name may be its own.
                 Err(_) => named_entries.iter().for_each(|entry| repository.add_entry(entry)),
@@ -231,11 +231,11 @@ impl Repository {
         &mut self,
         session: &Session,
         recipe: &Recipe,
-        standing: Standing,
+        status: Status,
         named_entries: &[EntryInfo],
         base: Option<&BazelOutputBase>,
     ) {
-        if let Standing::Hit(id, provenance) = standing {
+        if let Status::Hit(id, provenance) = status {
             let size = named_entries.iter().find(|entry| entry.id == id).map_or(u64::MAX, |entry| entry.size);
             self.entries.push((id, size));
             // An entry does not tell a program from a look at the platform.

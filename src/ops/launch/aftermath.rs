@@ -10,7 +10,7 @@ use rustix::process::{Pid, test_kill_process};
 use serde::{Deserialize, Serialize};
 
 use super::{LastRun, Needs};
-use crate::bazel::{BazelOutputBase, ContentsCache};
+use crate::bazel::{BazelOutputBase, ContentsCache, Obstacle};
 use crate::config::Options;
 use crate::label::RepoName;
 use crate::ops::stats::{self, StillFetched};
@@ -116,7 +116,7 @@ fn still_fetched(name: &RepoName, fate: Option<&Fate>) -> StillFetched {
         Some(Fate::Failed) => {
             ("repofetch could not fetch it", Some("`repofetch fetch` with its name shows the error"))
         }
-        Some(Fate::Left(why)) if why.contains("server") => {
+        Some(Fate::Left(why)) if *why == Obstacle::ServerRemembers.to_string() => {
             (&**why, Some("Run `bazel shutdown` before such a build"))
         }
         Some(Fate::Left(why)) => (&**why, None),

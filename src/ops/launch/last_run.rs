@@ -19,6 +19,7 @@ use crate::digest::{Digest, Fingerprint};
 use crate::fetch::{Home, Repo, Session};
 use crate::inputs::{Place, variables_digest};
 use crate::ops::select::LIST_FILE;
+use crate::state_file::StateFile;
 
 /// In the output base.
 const FILE: &str = "launched.json";
@@ -31,7 +32,7 @@ const TOP_FILES: [&str; 6] =
     [LIST_FILE, "MODULE.bazel", "MODULE.bazel.lock", "WORKSPACE", "WORKSPACE.bazel", "WORKSPACE.bzlmod"];
 
 pub(crate) struct LastRun {
-    path: PathBuf,
+    file: StateFile,
     /// Of the flags, the variables and the release.
     settings: Digest,
     /// Of the targets.
@@ -70,7 +71,7 @@ impl LastRun {
             files.push(directory.clone());
         }
         Self {
-            path: options.output_base.join(FILE),
+            file: StateFile::at(options.output_base.join(FILE)),
             settings: settings.finish(),
             command: needs.command_digest(),
             files,
@@ -97,7 +98,7 @@ impl LastRun {
     }
 
     fn unchanged(&self) -> Option<Stored> {
-        let stored: Stored = serde_json::from_slice(&std::fs::read(&self.path).ok()?).ok()?;
+        let stored: Stored = self.file.load()?;
         let is_young = stored.since.elapsed().ok()? < MAX_AGE;
         (is_young && stored.state == self.state(&stored.files, stored.bazels_external.as_ref()))
             .then_some(stored)
@@ -115,8 +116,9 @@ impl LastRun {
         let files: Vec<_> = files.iter().map(|path| ByteText::from(path.as_path())).collect();
         let bazels_external = self.bazels_external.as_deref().map(ByteText::from);
         let state = self.state(&files, bazels_external.as_ref());
-        if let Ok(json) = serde_json::to_vec(&Stored { state, files, bazels_external, done, since }) {
-            _ = std::fs::write(&self.path, json);
+        // Saving would make the directory again, had the command been `bazel clean --expunge`.
+        if self.file.path().parent().is_some_and(Path::exists) {
+            self.file.save(&Stored { state, files, bazels_external, done, since });
         }
     }
 

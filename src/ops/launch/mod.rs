@@ -114,7 +114,9 @@ pub(crate) fn prepare(
         };
         (prepared, Some(fates))
     };
-    prepared.session.iter().for_each(|session| recording.add(session));
+    if let Some(session) = &prepared.session {
+        recording.add(session);
+    }
     let local_hits = recording.trees_from(Source::Cache) + recording.trees_from(Source::ContentsCache);
     prepared.hits = (local_hits, recording.trees_from(Source::RemoteCache));
     prepared.aftermath = Some(Aftermath { run: recording.id(), handed_over: SystemTime::now(), fates });
@@ -146,7 +148,7 @@ fn fetch(
     };
     let is_needless = |name: &RepoName| {
         matches!(&options.bazel.vendor_dir, DirectoryFlag::Path(directory) if directory.join(name.as_str()).is_dir())
-            || in_place.as_ref().is_ok_and(|in_place| in_place.passes_over(&session, name))
+            || in_place.as_ref().is_ok_and(|in_place| in_place.will_be_fetched_by_bazel(&session, name))
     };
     let mut list = RepoList::default();
     list.extend(needs.entries().map(str::to_owned));

@@ -22,7 +22,7 @@ use crate::store::Store;
 const MAX_SECTIONS: usize = 64;
 
 /// A build waits no longer for the team's list.
-const TIMEOUT: Duration = Duration::from_secs(2);
+const TEAM_LIST_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(crate) struct Needs {
     pub(super) targets: Targets,
@@ -66,7 +66,7 @@ impl Needs {
         let ((answer, answered), options, key) = (mpsc::channel(), options.clone(), self.key);
         _ = std::thread::Builder::new()
             .spawn(move || answer.send(remote(&options).and_then(|remote| remote.needs(key))));
-        if let Ok(Some(list)) = answered.recv_timeout(TIMEOUT) {
+        if let Ok(Some(list)) = answered.recv_timeout(TEAM_LIST_TIMEOUT) {
             self.learnt
                 .extend(RepoList::parse(&list).for_targets(&self.targets).entries().map(str::to_owned));
         }

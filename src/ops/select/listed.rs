@@ -7,7 +7,7 @@ use indexmap::IndexSet;
 
 use super::pattern::Pattern;
 use super::successors::successors;
-use super::{RepoList, expand, is_apparent, is_pattern, repos_for_patterns};
+use super::{RepoList, expand, extension_prefix, is_apparent, is_pattern, repos_for_patterns};
 use crate::fetch::{Attempt, Plan, Session};
 use crate::label::RepoName;
 use crate::tasks::parallel_map;
@@ -127,7 +127,7 @@ fn expand_entries(session: &Session, entries: &[&str]) -> Result<(Listing, Vec<S
 fn by_turns(names: Vec<RepoName>) -> Vec<RepoName> {
     let mut counts = HashMap::<String, usize>::new();
     let mut turn = |name: &RepoName| {
-        let group = name.as_str().strip_suffix(RepoName::last_part(name.as_str())).unwrap_or_default();
+        let group = extension_prefix(name).unwrap_or_default();
         let count = counts.entry(group.to_owned()).or_default();
         std::mem::replace(count, *count + 1)
     };

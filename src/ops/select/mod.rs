@@ -46,11 +46,10 @@ pub(crate) fn repos_for_label(session: &Session, label: &str) -> Result<(RepoNam
         );
     };
     let repo = session.canonical_name(repo)?;
-    let start = repo.as_str().strip_suffix(RepoName::last_part(repo.as_str())).unwrap_or_default();
     let words =
         |text: &str| format!("_{}_", text.to_lowercase().replace(|c: char| !c.is_ascii_alphanumeric(), "_"));
     let package = target.split([':', '/']).find(|part| !part.is_empty()).map(words);
-    let (Some(package), false) = (package, start.is_empty() || start == repo.as_str()) else {
+    let (Some(package), Some(start)) = (package, extension_prefix(&repo)) else {
         return Ok((repo, Vec::new()));
     };
     let mut behind = repos_for_patterns(session, &[Pattern::new(&format!("{start}*"))])?.repos;
@@ -59,6 +58,12 @@ pub(crate) fn repos_for_label(session: &Session, label: &str) -> Result<(RepoNam
     });
     behind.sort_unstable();
     Ok((repo, behind))
+}
+
+/// Returns the start that a repository's name shares with the others of its extension. A module's name has none.
+pub(crate) fn extension_prefix(repo: &RepoName) -> Option<&str> {
+    let start = repo.as_str().strip_suffix(RepoName::last_part(repo.as_str()))?;
+    if start.is_empty() || start == repo.as_str() { None } else { Some(start) }
 }
 
 /// A short name for what kept repositories from being listed, such as an extension.
