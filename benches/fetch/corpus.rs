@@ -1,4 +1,4 @@
-//! Archives to fetch: made up from a seed, or read from a folder.
+//! Archives to fetch: made up from a seed, or read from a directory.
 
 use std::io::{Cursor, Write};
 use std::path::Path;
@@ -21,7 +21,7 @@ impl Archive {
     }
 }
 
-/// Files like those of source code: twelve to a folder, mostly small, and compressible.
+/// Files like those of source code: twelve to a directory, mostly small, and compressible.
 pub fn files(seed: u64, count: usize, largest: f64) -> impl Iterator<Item = (String, Vec<u8>)> {
     let mut random = fastrand::Rng::with_seed(seed);
     let words: Vec<String> =
@@ -64,14 +64,14 @@ pub fn zip(count: usize) -> Result<Archive> {
     Ok(Archive::new("zip", writer.finish()?.into_inner()))
 }
 
-pub fn read(folder: &Path) -> Result<Vec<Archive>> {
+pub fn read(directory: &Path) -> Result<Vec<Archive>> {
     let mut archives = Vec::new();
-    for entry in fs_err::read_dir(folder)? {
+    for entry in fs_err::read_dir(directory)? {
         let path = entry?.path();
         if let Some(kind @ ("gz" | "xz" | "zip")) = path.extension().and_then(|kind| kind.to_str()) {
             archives.push(Archive::new(kind, fs_err::read(&path)?));
         }
     }
-    anyhow::ensure!(!archives.is_empty(), "{} holds no .tar.gz, .tar.xz or .zip file", folder.display());
+    anyhow::ensure!(!archives.is_empty(), "{} holds no .tar.gz, .tar.xz or .zip file", directory.display());
     Ok(archives)
 }

@@ -18,10 +18,10 @@ pub fn run(binary: &Path, scratch: &Path) -> Result<()> {
     let mut random = fastrand::Rng::with_seed(1);
     let mut commit = |count: usize| {
         for index in (0..FILES).step_by(FILES / count) {
-            let (folder, mut bytes) = (origin.join((index / 50).to_string()), vec![0; FILE_SIZE]);
+            let (directory, mut bytes) = (origin.join((index / 50).to_string()), vec![0; FILE_SIZE]);
             random.fill(&mut bytes);
-            fs_err::create_dir_all(&folder)?;
-            fs_err::write(folder.join(index.to_string()), bytes)?;
+            fs_err::create_dir_all(&directory)?;
+            fs_err::write(directory.join(index.to_string()), bytes)?;
         }
         let script =
             "git init -q; git add .; git -c user.name=a -c user.email=a commit -qm a; git repack -adq";

@@ -3,7 +3,8 @@
 //! ```sh
 //! cargo bench                        # made-up archives of three shapes, then latency, growth and git
 //! cargo bench -- many growth         # only some of these
-//! cargo bench -- path/to/archives    # a folder of .tar.gz, .tar.xz or .zip files of your own
+//! cargo bench -- path/to/archives    # a directory of .tar.gz, .tar.xz or .zip files of your own
+//! cargo bench --bench fetch -- jobs --bazel=PROGRAM  # a team's six jobs, beside Bazel alone
 //! ```
 //!
 //! The peer is `curl`, `sha256sum`, and `tar` or `unzip`, with one archive for each core at a time.
@@ -14,6 +15,7 @@ mod corpus;
 mod git;
 #[path = "../../tests/it/support/git_server.rs"]
 mod git_server;
+mod jobs;
 #[allow(dead_code, reason = "the tests use the rest")]
 #[path = "../../tests/it/support/release.rs"]
 mod release;
@@ -23,7 +25,7 @@ mod server;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use tempfile::TempDir;
 
 use self::corpus::Archive;
@@ -64,8 +66,13 @@ fn main() -> Result<()> {
             "zip" => bench.compare(name, vec![corpus::zip(1_500)?]),
             "latency" => bench.latency(),
             "growth" => bench.growth(),
+            "jobs" => {
+                let bazel =
+                    bench.bazel.as_deref().context("jobs needs --bazel=PROGRAM, a `bazel` of release 9")?;
+                jobs::run(&bench.binary, bazel, bench.scratch.path())
+            }
             "git" => git::run(&bench.binary, bench.scratch.path()),
-            folder => bench.compare(name, corpus::read(folder.as_ref())?),
+            directory => bench.compare(name, corpus::read(directory.as_ref())?),
         }?;
     }
     Ok(())

@@ -1,4 +1,4 @@
-//! One run of each tool on one set of archives, in a folder of its own.
+//! One run of each tool on one set of archives, in a directory of its own.
 
 use std::fmt::Write;
 use std::path::{Path, PathBuf};
@@ -16,13 +16,13 @@ case $2 in gz) tar -xzf ../$1.$2 ;; xz) xz -dcT0 ../$1.$2 | tar -x ;; zip) unzip
 
 pub struct Round {
     binary: PathBuf,
-    folder: PathBuf,
+    directory: PathBuf,
     names: Vec<String>,
 }
 
 impl Round {
     pub fn new(binary: &Path, scratch: &Path, server: &str, archives: &[Archive]) -> Result<Self> {
-        let folder = tempfile::tempdir_in(scratch)?.keep();
+        let directory = tempfile::tempdir_in(scratch)?.keep();
         let mut module =
             "http_archive = use_repo_rule('@bazel_tools//tools/build_defs/repo:http.bzl', 'http_archive')\n"
                 .to_owned();
@@ -34,12 +34,12 @@ impl Round {
             names.push(name);
         }
         for name in ["workspace", "shell"] {
-            fs_err::create_dir(folder.join(name))?;
+            fs_err::create_dir(directory.join(name))?;
         }
-        fs_err::write(folder.join("workspace/MODULE.bazel"), module)?;
-        fs_err::write(folder.join("jobs"), jobs)?;
-        fs_err::write(folder.join("loopback.cfg"), "allow 127.0.0.1\nblock *\n")?;
-        Ok(Self { binary: binary.to_owned(), folder, names })
+        fs_err::write(directory.join("workspace/MODULE.bazel"), module)?;
+        fs_err::write(directory.join("jobs"), jobs)?;
+        fs_err::write(directory.join("loopback.cfg"), "allow 127.0.0.1\nblock *\n")?;
+        Ok(Self { binary: binary.to_owned(), directory, names })
     }
 
     pub fn fetch(&self, output_base: &str) -> Result<f64> {
@@ -49,7 +49,7 @@ impl Round {
     /// With nothing cached, until `bazel`, which is of release 9, has every tree.
     pub fn prewarm(&self, bazel: &Path) -> Result<f64> {
         let mut command = self.repofetch("prewarm", "prewarm-cache", "prewarm");
-        command.args(Release::named("9").stand_ins(&self.folder)).arg("--bazel").arg(bazel);
+        command.args(Release::named("9").stand_ins(&self.directory)).arg("--bazel").arg(bazel);
         let (seconds, summary) = timed(command.arg("--bazel_output_base=../bazel"))?;
         // The total is larger by the stand-ins, which Bazel always fetches itself.
         ensure!(summary.contains(&format!("will find {} of ", self.names.len())), "{summary}");
@@ -61,7 +61,7 @@ impl Round {
         command.args([name, "--ignore_all_rc_files", "--downloader_config=../loopback.cfg"]);
         command.args([format!("--repository_cache=../{cache}"), format!("--output_base=../{output_base}")]);
         command.args(self.names.iter().map(|name| format!("@{name}")));
-        command.current_dir(self.folder.join("workspace"));
+        command.current_dir(self.directory.join("workspace"));
         command
     }
 
@@ -75,15 +75,15 @@ impl Round {
             SHELL,
             "sh",
         ]);
-        command.stdin(std::fs::File::open(self.folder.join("jobs"))?);
-        timed(command.current_dir(self.folder.join("shell"))).map(|(seconds, _)| seconds)
+        command.stdin(std::fs::File::open(self.directory.join("jobs"))?);
+        timed(command.current_dir(self.directory.join("shell"))).map(|(seconds, _)| seconds)
     }
 
     /// Both tools must have made as many files, with as many bytes.
     pub fn check(&self, output_base: &str) -> Result<()> {
         for name in &self.names {
-            let ours = self.folder.join(output_base).join(format!("external/+http_archive+{name}"));
-            ensure!(census(&ours)? == census(&self.folder.join("shell").join(name))?, "@{name} differs");
+            let ours = self.directory.join(output_base).join(format!("external/+http_archive+{name}"));
+            ensure!(census(&ours)? == census(&self.directory.join("shell").join(name))?, "@{name} differs");
         }
         Ok(())
     }
@@ -101,7 +101,7 @@ fn census(tree: &Path) -> Result<(usize, u64)> {
 }
 
 /// The seconds that it takes, and what it prints.
-fn timed(command: &mut Command) -> Result<(f64, String)> {
+pub fn timed(command: &mut Command) -> Result<(f64, String)> {
     rustix::fs::sync();
     let start = Instant::now();
     let output = command.env("no_proxy", "127.0.0.1").output()?;

@@ -146,17 +146,21 @@ fn fetch(binary: &Path, workspace: &Path, machine: &Path, url: &str, expect: Exp
 struct Server {
     address: SocketAddr,
     process: Child,
-    _folder: TempDir,
+    _directory: TempDir,
 }
 
 impl Server {
     fn start(binary: &Path) -> Result<Self> {
-        let (folder, mut command) = (tempfile::tempdir()?, Command::new(binary));
-        command.args(["serve", "--ignore_all_rc_files", "--listen=0", "--dir"]).arg(folder.path());
+        let (directory, mut command) = (tempfile::tempdir()?, Command::new(binary));
+        command.args(["serve", "--ignore_all_rc_files", "--listen=0", "--dir"]).arg(directory.path());
         let (mut process, mut url) =
             (command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?, String::new());
         BufReader::new(process.stdout.as_mut().context("it has no output")?).read_line(&mut url)?;
-        Ok(Self { address: url.trim().trim_start_matches("http://").parse()?, process, _folder: folder })
+        Ok(Self {
+            address: url.trim().trim_start_matches("http://").parse()?,
+            process,
+            _directory: directory,
+        })
     }
 
     fn fill(&self, binary: &Path, workspace: &Path) -> Result<()> {
