@@ -1,8 +1,10 @@
-//! Text files as people save them: with a byte order mark, in UTF-16, or with stray Latin-1.
+//! Reads files as bytes or as text. A byte order mark decides the encoding, and nothing is guessed.
 
 use std::borrow::Cow;
 use std::io::{self, Read};
 use std::path::Path;
+
+use encoding_rs::{Encoding, UTF_8};
 
 /// The largest text file that is read, unless its kind has a limit of its own.
 pub(crate) const MAX_FILE_SIZE: u64 = 256 << 20;
@@ -10,35 +12,22 @@ pub(crate) const MAX_FILE_SIZE: u64 = 256 << 20;
 /// Nobody types a longer name, so it gets no suggestion.
 const MAX_NAME_LENGTH: usize = 256;
 
-/// Drops a byte order mark and turns UTF-16 into UTF-8. All other bytes stay as they are.
+/// Drops a byte order mark, and converts to UTF-8 if the mark is that of UTF-16. All other bytes stay as they are.
+/// This is for files whose bytes can reach a rule or a tree.
 pub(crate) fn unmark(bytes: &[u8]) -> Cow<'_, [u8]> {
-    match bytes {
-        [0xEF, 0xBB, 0xBF, rest @ ..] => Cow::Borrowed(rest),
-        [0xFF, 0xFE, rest @ ..] => from_utf16(rest, u16::from_le_bytes),
-        [0xFE, 0xFF, rest @ ..] => from_utf16(rest, u16::from_be_bytes),
-        // No file that we read has a NUL among its first characters unless it is unmarked UTF-16.
-        [1..=255, 0, 1..=255, 0, ..] => from_utf16(bytes, u16::from_le_bytes),
-        [0, 1..=255, 0, 1..=255, ..] => from_utf16(bytes, u16::from_be_bytes),
-        _ => Cow::Borrowed(bytes),
+    match Encoding::for_bom(bytes) {
+        None => Cow::Borrowed(bytes),
+        Some((encoding, mark_length)) if encoding == UTF_8 => Cow::Borrowed(&bytes[mark_length..]),
+        Some(_) => Cow::Owned(decode(bytes).into_bytes()),
     }
 }
 
-fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Cow<'static, [u8]> {
-    let units: Vec<u16> = bytes.as_chunks().0.iter().copied().map(unit).collect();
-    Cow::Owned(String::from_utf16_lossy(&units).into_bytes())
-}
-
-/// Like [`unmark`], and bytes that are not UTF-8 are taken as Latin-1. Line ends stay as they are.
+/// Decodes UTF-8, or what a byte order mark names. An invalid byte becomes U+FFFD, and line ends stay as they are.
 pub(crate) fn decode(bytes: &[u8]) -> String {
-    let mut text = String::with_capacity(bytes.len());
-    for chunk in unmark(bytes).utf8_chunks() {
-        text.push_str(chunk.valid());
-        text.extend(chunk.invalid().iter().copied().map(char::from));
-    }
-    text
+    UTF_8.decode(bytes).0.into_owned()
 }
 
-/// Reads and [`decode`]s a file. An error names it.
+/// Reads a file and [`decode`]s it. An error names the file.
 pub(crate) fn read(path: &Path) -> io::Result<String> {
     read_bytes(path, MAX_FILE_SIZE).map(|bytes| decode(&bytes))
 }
@@ -72,19 +61,25 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_encoding_gives_the_same_text() {
+    fn every_marked_encoding_gives_the_same_text() {
         let utf16 = |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
-        let saved: [Vec<u8>; 6] = [
+        let saved: [Vec<u8>; 4] = [
             "# café".into(),
             "\u{feff}# café".into(),
-            b"# caf\xe9".to_vec(),
             utf16("\u{feff}# café", u16::to_le_bytes),
             utf16("\u{feff}# café", u16::to_be_bytes),
-            utf16("# café", u16::to_le_bytes),
         ];
         for bytes in saved {
             assert_eq!(decode(&bytes), "# café");
+            assert_eq!(unmark(&bytes), "# café".as_bytes());
         }
+    }
+
+    #[test]
+    fn nothing_is_guessed() {
+        assert_eq!(*unmark(b"\xef\xbb\xbfcaf\xe9"), *b"caf\xe9");
+        assert_eq!(*unmark(b"a\0b\0"), *b"a\0b\0");
+        assert_eq!(decode(b"# caf\xe9\nnext"), "# caf\u{fffd}\nnext");
     }
 
     #[test]

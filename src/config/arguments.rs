@@ -201,8 +201,11 @@ impl CommandLine {
             let error = root.try_get_matches_from_mut(bare.words(std::slice::from_ref(flag))).err()?;
             let message = error.to_string();
             let problem = message.split("\n\n").next()?.trim_start_matches("error: ");
-            matches!(error.kind(), ErrorKind::InvalidValue | ErrorKind::ValueValidation)
-                .then(|| origin.error(problem))
+            matches!(
+                error.kind(),
+                ErrorKind::InvalidValue | ErrorKind::ValueValidation | ErrorKind::InvalidUtf8
+            )
+            .then(|| origin.error(problem))
         })
     }
 }

@@ -1,11 +1,13 @@
 //! The flags for a remote cache.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::places::Places;
+use super::spelling::split_at_equals;
 use super::values::parse_duration;
 use super::{BazelFlags, Invocation, Usage};
 use crate::gate::Uploads;
@@ -48,7 +50,7 @@ pub(crate) struct RemoteFlags {
 #[command(rename_all = "snake_case")]
 struct BazelsRemoteFlags {
     #[arg(long, hide = true)]
-    bazel_remote_header: Vec<String>,
+    bazel_remote_header: Vec<OsString>,
     #[arg(long, hide = true)]
     bazel_remote_instance_name: Option<String>,
     #[arg(long, hide = true)]
@@ -69,7 +71,7 @@ struct BazelsRemoteFlags {
 pub(crate) struct ConnectionFlags {
     /// Send this header with each request; repeatable
     #[arg(long, value_name = "NAME=VALUE", alias = "remote_cache_header")]
-    remote_header: Vec<String>,
+    remote_header: Vec<OsString>,
     /// The instance to name in gRPC requests
     #[arg(long, value_name = "NAME")]
     remote_instance_name: Option<String>,
@@ -162,11 +164,11 @@ impl ConnectionFlags {
     }
 }
 
-fn parse_header(text: &str) -> Option<(HeaderName, HeaderValue)> {
-    let (name, value) = text.split_once('=')?;
-    let mut value = HeaderValue::from_str(value.trim()).ok()?;
+fn parse_header(text: &OsStr) -> Option<(HeaderName, HeaderValue)> {
+    let (name, value) = split_at_equals(text);
+    let mut value = HeaderValue::from_bytes(value?.as_bytes().trim_ascii()).ok()?;
     value.set_sensitive(true);
-    Some((name.parse().ok()?, value))
+    Some((name.to_str()?.parse().ok()?, value))
 }
 
 /// As in Bazel, a bare number counts seconds. Zero lifts the limit.

@@ -16,6 +16,7 @@ use super::remote_flags::RemoteFlags;
 use super::spelling::split_at_equals;
 use super::values::{parse_factor, parse_size};
 use super::{Invocation, Options};
+use crate::byte_text::{to_os_string, widen};
 use crate::digest::Digest;
 use crate::inputs::Platform;
 use crate::release::{Feature, Release};
@@ -196,12 +197,8 @@ impl EnvFlags {
 }
 
 fn fill_in_workspace(value: &OsStr, workspace: &Path) -> OsString {
-    match value.to_str() {
-        Some(text) => {
-            text.split("%bazel_workspace%").map(OsStr::new).collect::<Vec<_>>().join(workspace.as_os_str())
-        }
-        None => value.to_owned(),
-    }
+    let workspace = widen(workspace.as_os_str().as_bytes());
+    to_os_string(&widen(value.as_bytes()).replace("%bazel_workspace%", &workspace))
 }
 
 #[derive(Clone, clap::Args)]

@@ -1,10 +1,12 @@
 //! Finds the rc files and follows their imports.
 
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::{env, io};
 
 use super::syntax;
+use crate::byte_text::{readable, to_os_string, widen};
 use crate::config::Usage;
 use crate::config::origin::Origin;
 use crate::config::places::Places;
@@ -30,7 +32,7 @@ pub(super) struct Entry {
     pub(super) kind: RcKind,
     pub(super) command: String,
     pub(super) config: Option<String>,
-    pub(super) words: Vec<String>,
+    pub(super) words: Vec<OsString>,
     pub(super) origin: Origin,
 }
 
@@ -58,7 +60,7 @@ pub(super) fn read(
         let listed = env::var("BAZELRC").ok().filter(|list| kind == RcKind::Bazel && !list.is_empty());
         let listed = listed.filter(|_| reader.has(Feature::RcFilesInVariable)).unwrap_or_default();
         for (path, need) in top_files(kind, flags, &listed, places) {
-            let contents = match read_text(&path) {
+            let contents = match read_wide(&path) {
                 Ok(contents) => contents,
                 Err(error) if need == Need::Required || is_too_large(&error) => {
                     return Err(Usage::error(error));
@@ -104,8 +106,9 @@ fn top_files(kind: RcKind, flags: &[Flag], listed: &str, places: &Places) -> Vec
     files
 }
 
-fn read_text(path: &Path) -> io::Result<String> {
-    let text = text::decode(&text::read_bytes(path, MAX_FILE_SIZE)?);
+/// Returns one character for each byte, since Bazel passes the bytes of a value on whatever their encoding is.
+fn read_wide(path: &Path) -> io::Result<String> {
+    let text = widen(&text::unmark(&text::read_bytes(path, MAX_FILE_SIZE)?)).into_owned();
     // Otherwise a file with only carriage returns would be one line, and often one comment.
     Ok(if text.contains('\n') { text } else { text.replace('\r', "\n") })
 }
@@ -135,7 +138,7 @@ impl FileReader<'_> {
         self.open.push(Rc::clone(&file));
         for syntax::Line { number, mut words } in syntax::lines(contents) {
             let origin = Origin { file: Rc::clone(&file), line: number };
-            let head = words.remove(0);
+            let head = readable(&words.remove(0));
             match (head.as_str(), words.as_slice()) {
                 ("import", [path]) => self.import(kind, path, Need::Required, &origin)?,
                 ("try-import", [path]) => self.import(kind, path, Need::Optional, &origin)?,
@@ -143,7 +146,10 @@ impl FileReader<'_> {
                 ("try-import-if-bazel-version", [condition, path]) => {
                     let version = self.release.map(Release::numbers).unwrap_or_default();
                     let holds = version_satisfies(version, condition).ok_or_else(|| {
-                        origin.error(format!("{condition} is not a condition such as >=8.1.0 or ~7"))
+                        origin.error(format!(
+                            "{} is not a condition such as >=8.1.0 or ~7",
+                            readable(condition)
+                        ))
                     })?;
                     let is_known = self.has(Feature::ConditionalImports);
                     if holds && (is_known || (kind == RcKind::Own && self.release.is_some())) {
@@ -167,6 +173,7 @@ impl FileReader<'_> {
                         _ => config,
                     };
                     let (command, config) = (command.to_owned(), config.map(str::to_owned));
+                    let words = words.iter().map(|word| to_os_string(word)).collect();
                     self.entries.push(Entry { kind, command, config, words, origin });
                 }
             }
@@ -182,8 +189,9 @@ impl FileReader<'_> {
         }
         // Bazel does not expand `~` in an import.
         let is_literal = kind == RcKind::Bazel && path.starts_with('~');
-        let path = self.places.resolve(if is_literal { format!("./{path}") } else { path.to_owned() });
-        let contents = match read_text(&path) {
+        let start = if is_literal { "./" } else { "" };
+        let path = self.places.resolve(to_os_string(&format!("{start}{path}")));
+        let contents = match read_wide(&path) {
             Ok(contents) => contents,
             Err(error) if is_too_large(&error) => return Err(origin.error(error)),
             Err(_) if need == Need::Optional => return Ok(()),

@@ -107,9 +107,10 @@ impl<'a> RcFiles<'a> {
         let ours = files.apply_for(Audience::Repofetch, for_us)?;
 
         let is_startup = |entry: &&Entry| entry.kind == RcKind::Bazel && entry.command == "startup";
-        let in_files = files.entries.iter().filter(is_startup).flat_map(|entry| {
-            entry.words.iter().map(|word| (OsString::from(word), Some(entry.origin.to_string())))
-        });
+        let in_files =
+            files.entries.iter().filter(is_startup).flat_map(|entry| {
+                entry.words.iter().map(|word| (word.clone(), Some(entry.origin.to_string())))
+            });
         let on_line = reader.bazels.iter().flat_map(|line| &line.startup).map(|word| (word.clone(), None));
         let startup = BazelFlags::read(in_files.chain(on_line));
 
@@ -208,7 +209,8 @@ impl<'a> RcFiles<'a> {
         lines.sort_by_key(|(rank, entry)| (entry.kind == RcKind::Own, *rank));
         let mut flags = Vec::new();
         for (_, entry) in &lines {
-            let (words, start) = (entry.words.iter().map(OsString::from), flags.len());
+            let start = flags.len();
+            let words = entry.words.iter().cloned();
             let read = match audience {
                 Audience::Repofetch => self.read_words(words, entry.kind, &mut flags),
                 Audience::Bazel(_) => self.read_verbatim(words, &mut flags),
