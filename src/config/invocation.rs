@@ -36,7 +36,7 @@ impl Invocation {
             reads_lock_file: last("lockfile_mode").is_none_or(|mode| !mode.eq_ignore_ascii_case("off")),
             install_base: applied.startup.last("install_base").map(|path| places.resolve(path)),
             startup_options: applied.startup.needed_to_start(),
-            memory: user_root.map(|root| root.join("repofetch-installations")),
+            state_directory: user_root.map(|root| root.join("repofetch-installations")),
             run_bazel,
             interrupt: Interrupt::default(),
         };

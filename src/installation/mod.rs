@@ -13,9 +13,11 @@ use zip::ZipArchive;
 use zip::result::ZipError;
 
 pub(crate) use self::run::{in_batch, run};
+use crate::best_effort::best_effort;
 use crate::digest::{Digest, Fingerprint};
 use crate::interp::Embedded;
 use crate::release::Release;
+use crate::state_file::StateFile;
 use crate::tasks::lock;
 
 type Zip = ZipArchive<BufReader<File>>;
@@ -79,31 +81,33 @@ impl Installation {
         matches!(self.files, Files::InstallBase(_))
     }
 
-    /// Rules see the label that the server has, which whoever unpacked a distribution's build may have tidied.
-    /// Reading it takes a while, so it is remembered in the directory `memory`.
-    pub(crate) fn take_label_of_server(&mut self, memory: Option<&Path>) {
+    /// Takes the release from the server's jar. Rules see that label, and whoever unpacked a distribution's build may
+    /// have tidied it. Reading the jar is slow, so the label is saved in `state_directory`.
+    pub(crate) fn use_label_of_server(&mut self, state_directory: Option<&Path>) {
         let Files::InstallBase(root) = &self.files else { return };
         if self.release == self.release.without_build_note() {
             return;
         }
-        let jar = root.join(SERVER_JAR).metadata().map(|jar| jar.len()).unwrap_or_default();
-        let name = format!("label-{:.16}-{jar}", self.identity);
-        let remembered = || std::fs::read_to_string(memory?.join(&name)).ok()?.parse().ok();
-        let read = || {
-            let properties = self.server_files(&["build-data.properties".to_owned()]).ok()?.pop()?;
-            let mut lines = str::from_utf8(&properties).ok()?.lines();
-            let label = lines.find_map(|line| line.strip_prefix("build.label="))?;
-            if let Some(memory) = memory
-                && let Err(error) =
-                    fs_err::create_dir_all(memory).and_then(|()| fs_err::write(memory.join(&name), label))
-            {
-                tracing::debug!(%error, "cannot remember Bazel's label");
+        let jar_size = root.join(SERVER_JAR).metadata().map(|jar| jar.len()).unwrap_or_default();
+        let name = format!("label-{:.16}-{jar_size}", self.identity);
+        let file = state_directory.map(|directory| StateFile::at(directory.join(name)));
+        let label = file.as_ref().and_then(StateFile::load::<String>).or_else(|| {
+            let label = self.label_in_server_jar()?;
+            if let Some(file) = &file {
+                file.save(&label);
             }
-            label.parse().ok()
-        };
-        if let Some(release) = remembered().or_else(read) {
+            Some(label)
+        });
+        if let Some(release) = label.and_then(|label| label.parse().ok()) {
             self.release = release;
         }
+    }
+
+    fn label_in_server_jar(&self) -> Option<String> {
+        let files = self.server_files(&["build-data.properties".to_owned()]);
+        let properties = best_effort("read the label of Bazel's server", files)?.pop()?;
+        let mut lines = str::from_utf8(&properties).ok()?.lines();
+        lines.find_map(|line| line.strip_prefix("build.label=")).map(str::to_owned)
     }
 
     /// Reads the members of the server's jar whose names end in these, in that order.

@@ -4,20 +4,22 @@ use std::ffi::OsString;
 use std::io::{Read, Seek};
 use std::path::Path;
 use std::process::{Command, Stdio};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 use rustix::process::{Pid, Signal};
 
 use crate::interrupt::Interrupt;
+use crate::wait::Wait;
 
 /// Bazelisk may have to download Bazel first.
 const TIMEOUT: Duration = Duration::from_secs(300);
 
 /// Prepares a call of Bazel that has an output base of its own, starts no server, and reads no rc file.
 pub(crate) fn in_batch(program: &Path, startup_options: &[OsString], output_base: &Path) -> Command {
-    let (mut command, mut base) = (Command::new(program), OsString::from("--output_base="));
+    let mut base = OsString::from("--output_base=");
     base.push(output_base);
+    let mut command = Command::new(program);
     command.args(startup_options).args(["--batch", "--ignore_all_rc_files"]).arg(base);
     command
 }
@@ -29,12 +31,12 @@ pub(crate) fn run(command: &mut Command, interrupt: &Interrupt) -> Result<String
     // Bazelisk would otherwise run the workspace's `tools/bazel`, which may be us.
     command.env("BAZELISK_SKIP_WRAPPER", "true");
     let mut child = command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log.try_clone()?).spawn()?;
-    let started = Instant::now();
+    let mut wait = Wait::new(Some(TIMEOUT), interrupt);
     let status = loop {
         if let Some(status) = child.try_wait()? {
             break status;
         }
-        if interrupt.check().is_err() || started.elapsed() > TIMEOUT {
+        if !matches!(wait.pause(), Ok(true)) {
             // There is such a group only if the caller asked for one.
             _ = rustix::process::kill_process_group(Pid::from_child(&child), Signal::KILL);
             child.kill()?;
@@ -42,7 +44,6 @@ pub(crate) fn run(command: &mut Command, interrupt: &Interrupt) -> Result<String
             interrupt.check()?;
             bail!("it gave no answer in {} s", TIMEOUT.as_secs());
         }
-        std::thread::sleep(Duration::from_millis(5));
     };
     let mut printed = Vec::new();
     log.rewind().and_then(|()| log.take(1 << 20).read_to_end(&mut printed))?;

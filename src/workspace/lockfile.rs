@@ -11,7 +11,8 @@ use serde_json::value::RawValue;
 use serde_json::{Map, Value as Json};
 
 use super::{LockfileMode, Resolver};
-use crate::interp::Symbol;
+use crate::best_effort::best_effort;
+use crate::interp::{Services, Symbol};
 use crate::release::Release;
 use crate::text;
 
@@ -66,12 +67,16 @@ impl<'a> Resolver<'a> {
 
     /// The lock file in Bazel's output base, if rules run there and it has one.
     pub(super) fn hidden_pins(&self) -> Option<&'a Lockfile> {
-        let (services, mode) = (self.services(), self.settings().lockfile_mode);
+        let Services { environment, release, .. } = self.services();
+        let mode = self.settings().lockfile_mode;
         let read = || {
-            Lockfile::read(&services.environment.output_base.join(FILE_NAME), &services.release, mode).ok()
+            if !environment.is_in_bazels_output_base() || mode == LockfileMode::Off {
+                return None;
+            }
+            let lockfile = Lockfile::read(&environment.output_base.join(FILE_NAME), release, mode);
+            best_effort("use the lock file in Bazel's output base", lockfile)
         };
-        let is_used = services.environment.is_in_bazels_output_base() && mode != LockfileMode::Off;
-        self.workspace.hidden_pins.get_or_init(|| is_used.then(read)?).as_ref()
+        self.workspace.hidden_pins.get_or_init(read).as_ref()
     }
 }
 

@@ -12,6 +12,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::Resolver;
+use crate::best_effort::best_effort;
 use crate::digest::{Digest, Fingerprint};
 use crate::inputs::{Place, Recorded, Recorder};
 use crate::interp::Services;
@@ -57,7 +58,10 @@ impl Notebook {
 
     /// The last note on a subject, whether it still holds or not.
     pub(super) fn last<T: DeserializeOwned>(&self, subject: &str) -> Option<Note<T>> {
-        serde_json::from_slice(&std::fs::read(self.path(subject)).ok()?).ok()
+        let bytes = std::fs::read(self.path(subject)).ok()?;
+        // A `StateFile` would log the parser's message, which can quote a credential from an attribute.
+        let note = serde_json::from_slice(&bytes).map_err(|_| "it is cut short, or has another shape");
+        best_effort(format_args!("read the note on {subject}"), note)
     }
 }
 
@@ -92,7 +96,7 @@ impl Resolver<'_> {
         let notebook = &self.workspace.notebook;
         self.consult_inputs(&inputs);
         let note = Note { key: notebook.full_key(key), inputs, value };
-        _ = std::fs::create_dir_all(&notebook.directory).and_then(|()| {
+        let written = std::fs::create_dir_all(&notebook.directory).and_then(|()| {
             // Attributes may hold credentials.
             let mut file = OpenOptions::new()
                 .write(true)
@@ -102,6 +106,7 @@ impl Resolver<'_> {
                 .open(notebook.path(subject))?;
             file.write_all(&serde_json::to_vec(&note)?)
         });
+        best_effort(format_args!("write the note on {subject}"), written);
         note
     }
 

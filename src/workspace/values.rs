@@ -6,15 +6,16 @@ use std::sync::Arc;
 use anyhow::{Result, bail};
 
 use super::Resolver;
+use crate::best_effort::best_effort;
 use crate::digest::Digest;
 use crate::inputs::{FileHasher, Input, Place, Recorded, variables_digest};
-use crate::interp::{Code, Host};
+use crate::interp::{Code, Host, Services};
 use crate::label::Label;
 
 impl Resolver<'_> {
     /// Asking may fetch the repository that an input lies in.
     pub(crate) fn value_of(&self, input: &Input) -> Result<Digest> {
-        let (environment, hasher) = (&self.services().environment, &self.services().hasher);
+        let Services { environment, hasher, .. } = self.services();
         if let Input::File(Place { repo: Some(repo), path }) = input.without_implied()
             && repo.is_bazel_tools()
             && let Some(contents) = self.services().tools.file(path.as_wide())?
@@ -45,7 +46,10 @@ impl Resolver<'_> {
     /// The first input that has another value, or none that can be had. A later one is not looked
     /// at, since it may make sense only if the earlier ones hold.
     pub(crate) fn first_change<'a>(&self, inputs: &'a [Recorded]) -> Option<&'a Recorded> {
-        inputs.iter().find(|recorded| self.value_of(&recorded.input).ok() != Some(recorded.value))
+        inputs.iter().find(|recorded| {
+            let value = self.value_of(&recorded.input);
+            best_effort(format_args!("check the {}", recorded.input), value) != Some(recorded.value)
+        })
     }
 
     pub(crate) fn holds(&self, inputs: &[Recorded]) -> bool {

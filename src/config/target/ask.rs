@@ -10,9 +10,11 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::{Bazelisk, RunBazel, Search};
+use crate::best_effort::best_effort;
 use crate::digest::Digest;
 use crate::installation::{Installation, in_batch, run};
 use crate::release::Release;
+use crate::state_file::StateFile;
 
 /// Bazelisk may choose anew for `latest` or `8.x`, and a program that failed may be mended.
 const MAX_AGE: Duration = Duration::from_secs(3600);
@@ -38,9 +40,9 @@ pub(super) fn installation(
     let stamp = program.metadata().map(|file| (file.size(), file.mtime(), file.mtime_nsec())).ok();
     let question = format!("{} {stamp:?} {:?}", program.display(), bazelisk.choice);
     let name = format!("answer-{:.16}.json", Digest::of(workspace.as_os_str().as_bytes()));
-    let path = search.memory.as_ref().map(|directory| directory.join(name));
+    let file = search.state_directory.as_ref().map(|directory| StateFile::at(directory.join(name)));
 
-    if let Some((answer, age)) = path.as_deref().and_then(recall)
+    if let Some((answer, age)) = file.as_ref().and_then(load_with_age)
         && answer.question == question
     {
         let never_expires = wanted.is_some_and(Release::is_exact) || search.run_bazel == RunBazel::Never;
@@ -61,29 +63,26 @@ pub(super) fn installation(
     let location = locate(search, bazelisk, program, workspace)
         .map_err(|error| format!("{} does not tell which Bazel it runs: {error:#}", program.display()));
     let answer = Answer { question, location };
-    if let (Some(path), Ok(())) = (&path, search.interrupt.check())
-        && let Err(error) = remember(path, &answer)
+    // The failure of an interrupted run says nothing about the program.
+    if let Some(file) = &file
+        && search.interrupt.check().is_ok()
     {
-        tracing::debug!(%error, "cannot remember which Bazel was found");
+        file.save(&answer);
     }
     let location = answer.location?;
     open(&location).ok_or_else(|| format!("{} holds no Bazel", location.display()))
 }
 
-fn recall(path: &Path) -> Option<(Answer, Duration)> {
-    let age = path.metadata().ok()?.modified().ok()?.elapsed().unwrap_or_default();
-    Some((serde_json::from_slice(&std::fs::read(path).ok()?).ok()?, age))
-}
-
-fn remember(path: &Path, answer: &Answer) -> Result<()> {
-    path.parent().map(fs_err::create_dir_all).transpose()?;
-    Ok(fs_err::write(path, serde_json::to_vec(answer)?)?)
+fn load_with_age(file: &StateFile) -> Option<(Answer, Duration)> {
+    let age = file.path().metadata().ok()?.modified().ok()?.elapsed().unwrap_or_default();
+    Some((file.load()?, age))
 }
 
 /// Returns one of Bazelisk's downloads, or an install base.
 fn locate(search: &Search, bazelisk: &Bazelisk, program: &Path, workspace: &Path) -> Result<PathBuf> {
     // Bazel takes `--version` only as its sole argument, so this fails behind a script that adds an option.
     let printed = run(Command::new(program).arg("--version").current_dir(workspace), &search.interrupt);
+    let printed = best_effort("ask Bazel for its version", printed);
     let release = printed.iter().flat_map(|text| text.lines()).find_map(|line| line.strip_prefix("bazel "));
     if let Some(found) = release.and_then(|release| bazelisk.download(&release.parse().ok()?)) {
         return Ok(found.program);

@@ -13,6 +13,7 @@ use anyhow::{Result, anyhow};
 use self::bazelisk::Bazelisk;
 use super::Usage;
 use super::places::Places;
+use crate::best_effort::best_effort;
 use crate::installation::Installation;
 use crate::interrupt::Interrupt;
 use crate::release::{OLDEST_MAJOR, Release};
@@ -52,7 +53,7 @@ pub(super) struct Search {
     pub(super) install_base: Option<PathBuf>,
     pub(super) startup_options: Vec<OsString>,
     /// The directory in which what was learnt about a program is remembered.
-    pub(super) memory: Option<PathBuf>,
+    pub(super) state_directory: Option<PathBuf>,
     pub(super) run_bazel: RunBazel,
     pub(super) interrupt: Interrupt,
 }
@@ -65,7 +66,7 @@ impl Search {
             release: Release::default(),
             installation: Err(String::new()),
             wrapper: bazelisk.wrapper.clone(),
-            memory: self.memory.clone(),
+            memory: self.state_directory.clone(),
             path_prefix: None,
         };
         match find::find(self, &bazelisk, wanted.as_ref(), places) {
@@ -73,7 +74,7 @@ impl Search {
                 if let Some(directory) = &self.install_base {
                     installation.read_from_install_base(directory);
                 }
-                installation.take_label_of_server(self.memory.as_deref());
+                installation.use_label_of_server(self.state_directory.as_deref());
                 let (program, release) = (installation.program.display(), &installation.release);
                 tracing::debug!(%program, %release, wrapper = ?target.wrapper, "found Bazel");
                 if !self.bypasses_bazelisk {
@@ -98,7 +99,8 @@ impl Search {
             if !release.is_supported() {
                 return Err(Usage::error(too_old("--bazel_version", release)));
             }
-            return Ok((bazelisk.unwrap_or_default(), Some(release.clone())));
+            let bazelisk = best_effort("read Bazelisk's settings", bazelisk).unwrap_or_default();
+            return Ok((bazelisk, Some(release.clone())));
         }
         let bazelisk = bazelisk?;
         match bazelisk.release()? {

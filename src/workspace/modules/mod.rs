@@ -23,6 +23,7 @@ pub(crate) use self::registry::vendored_registry_file;
 use self::registry::{REGISTRY_JOBS, Registries, RegistryFiles};
 use self::version::{ModuleKey, Version};
 use super::{LockfileMode, Resolver, lockfile};
+use crate::best_effort::best_effort;
 use crate::digest::{Digest, Fingerprint};
 use crate::inputs::{FileHasher, Input, Place, Recorder};
 use crate::interp::module_file::{Development, ModuleFile, Override};
@@ -80,26 +81,17 @@ impl Resolver<'_> {
             let injected = &self.settings().injected_repositories;
             let key = Digest::of(format!("{development:?} {injected:?}"));
             let note = self.conclude("MODULE.bazel", &key, |recorder| {
-                if self.services().environment.workspace.join("MODULE.bazel").exists() {
-                    // Nearly every workspace goes on to need these rules.
-                    return while_preparing(
-                        || _ = self.code(&Symbol::builtin("http.bzl", "http_archive").file),
-                        || {
-                            self.interpreter().module_in_repo(
-                                self,
-                                &RepoName::main(),
-                                development,
-                                injected,
-                                recorder,
-                            )
-                        },
-                    );
+                let main = RepoName::main();
+                if !self.services().environment.workspace.join("MODULE.bazel").exists() {
+                    recorder.record(Input::File(Place::within(&main, "MODULE.bazel")), FileHasher::absent());
+                    return Ok(ModuleFile::default());
                 }
-                recorder.record(
-                    Input::File(Place::within(&RepoName::main(), "MODULE.bazel")),
-                    FileHasher::absent(),
-                );
-                Ok(ModuleFile::default())
+                // Nearly every workspace goes on to need `http_archive`.
+                let http_rules = Symbol::builtin("http.bzl", "http_archive").file;
+                while_preparing(
+                    || _ = best_effort("load http.bzl ahead of need", self.code(&http_rules)),
+                    || self.interpreter().module_in_repo(self, &main, development, injected, recorder),
+                )
             })?;
             let mut root = note.value;
             for (name, path) in &self.settings().module_overrides {

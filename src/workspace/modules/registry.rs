@@ -9,9 +9,11 @@ use anyhow::{Context, Result, bail};
 use serde::de::DeserializeOwned;
 
 use super::ModuleKey;
+use crate::best_effort::best_effort;
 use crate::digest::Digest;
 use crate::inputs::{FileHasher, Input, Place, Recorder};
 use crate::net::redact;
+use crate::store::Store;
 use crate::tasks::{Memo, lock, parallel_map};
 use crate::text;
 use crate::workspace::lockfile::{self, Lockfile};
@@ -37,6 +39,7 @@ pub(super) enum Stability {
 
 pub(super) struct Registries<'a> {
     resolver: Resolver<'a>,
+    store: Option<&'a Store>,
     pub(super) urls: Vec<String>,
     pub(super) lockfile: &'a Lockfile,
     recorder: &'a Recorder,
@@ -45,7 +48,7 @@ pub(super) struct Registries<'a> {
     seen: Mutex<RegistryFiles>,
     contents: Memo<String, Option<Vec<u8>>>,
     outage_warning: Once,
-    read_ahead: Once,
+    prefetch: Once,
 }
 
 impl Resolver<'_> {
@@ -91,6 +94,7 @@ impl<'a> Registries<'a> {
     ) -> Result<Self> {
         Ok(Self {
             resolver,
+            store: resolver.workspace.store.as_ref(),
             urls: resolver.registry_urls(),
             lockfile: resolver.lockfile()?,
             recorder,
@@ -98,7 +102,7 @@ impl<'a> Registries<'a> {
             seen: Mutex::default(),
             contents: Memo::default(),
             outage_warning: Once::new(),
-            read_ahead: Once::new(),
+            prefetch: Once::new(),
         })
     }
 
@@ -129,7 +133,7 @@ impl<'a> Registries<'a> {
 
     /// A registry on disk is read each time, as its files are inputs like any other.
     fn local(&self, url: &str) -> Result<Option<Vec<u8>>> {
-        let bytes = self.ask(url, None)?;
+        let bytes = self.download(url, None)?;
         if let Some(path) = url::Url::parse(url).ok().and_then(|url| url.to_file_path().ok()) {
             let place = Place { repo: None, path: path.as_path().into() };
             self.recorder
@@ -139,7 +143,8 @@ impl<'a> Registries<'a> {
     }
 
     fn remote(&self, url: &str, stability: Stability) -> Result<Option<Vec<u8>>> {
-        let (name, mode) = (redact(url), self.resolver.settings().lockfile_mode);
+        let name = redact(url);
+        let mode = self.resolver.settings().lockfile_mode;
         match self.lockfile.registry_file_hashes.get(url).map(|hash| hash.parse::<Digest>()) {
             Some(Ok(digest)) => {
                 let bytes = self.pinned(url, digest)?;
@@ -156,19 +161,26 @@ impl<'a> Registries<'a> {
             ),
             _ => {}
         }
-        let earlier = self.earlier.get(&name).filter(|_| mode != LockfileMode::Refresh);
-        if let Some(bytes) = earlier.and_then(|digest| self.cached(digest.as_ref())) {
-            return Ok(bytes);
+        if mode != LockfileMode::Refresh
+            && let Some(earlier) = self.earlier.get(&name)
+        {
+            let Some(digest) = earlier else { return Ok(None) };
+            if let Some(bytes) = self.cached(*digest) {
+                return Ok(Some(bytes));
+            }
         }
-        let last_copy = || {
-            let digest = self.resolver.workspace.store.as_ref()?.recall(&name)?;
-            self.cached(Some(&digest).filter(|digest| **digest != FileHasher::absent()))
+        // This is what the registry last said to any workspace. `Some(None)` means that it lacked the file.
+        let last_answer = || {
+            let digest = self.store?.recall(&name)?;
+            if digest == FileHasher::absent() { Some(None) } else { self.cached(digest).map(Some) }
         };
-        if let Some(bytes) = self.resolver.services().downloader.is_disabled().then(last_copy).flatten() {
+        if self.resolver.services().downloader.is_disabled()
+            && let Some(bytes) = last_answer()
+        {
             return Ok(bytes);
         }
-        self.ask(url, None).or_else(|error| {
-            let Some(bytes) = last_copy() else { return Err(error) };
+        self.download(url, None).or_else(|error| {
+            let Some(bytes) = last_answer() else { return Err(error) };
             let reporter = &self.resolver.services().reporter;
             self.outage_warning
                 .call_once(|| reporter.warn(format_args!("using the registry files last seen: {error:#}")));
@@ -177,14 +189,15 @@ impl<'a> Registries<'a> {
     }
 
     fn pinned(&self, url: &str, digest: Digest) -> Result<Vec<u8>> {
-        let after_reading_ahead = || {
-            self.read_ahead.call_once(|| self.cache_pinned_files());
-            self.cached(Some(&digest))
+        let after_prefetch = || {
+            self.prefetch.call_once(|| self.cache_pinned_files());
+            self.cached(digest)
         };
-        if let Some(Some(bytes)) = self.cached(Some(&digest)).or_else(after_reading_ahead) {
+        if let Some(bytes) = self.cached(digest).or_else(after_prefetch) {
             return Ok(bytes);
         }
-        let (name, lock) = (redact(url), lockfile::FILE_NAME);
+        let name = redact(url);
+        let lock = lockfile::FILE_NAME;
         let vendor_dir = self.resolver.services().vendor_dir.as_ref();
         let vendored =
             || text::read_bytes(&vendor_dir?.join(vendored_registry_file(url)?), MAX_FILE_SIZE).ok();
@@ -192,7 +205,7 @@ impl<'a> Registries<'a> {
             return Ok(bytes);
         }
         let bytes = self
-            .ask(url, Some(digest))?
+            .download(url, Some(digest))?
             .with_context(|| format!("the registry no longer has {name}, which {lock} pins"))?;
         if Digest::of(&bytes) != digest {
             bail!(
@@ -205,7 +218,7 @@ impl<'a> Registries<'a> {
 
     /// The lock file names all that resolution will read, so one round trip can do for the whole graph.
     fn cache_pinned_files(&self) {
-        let Some(store) = self.resolver.workspace.store.as_ref().filter(|store| store.is_writable()) else {
+        let Some(store) = self.store.filter(|store| store.is_writable()) else {
             return;
         };
         let is_wanted = |url: &str| self.urls.iter().any(|registry| url.starts_with(&format!("{registry}/")));
@@ -214,43 +227,47 @@ impl<'a> Registries<'a> {
             Vec::from_iter(pinned.filter_map(|(url, hash)| Some((url, hash.parse::<Digest>().ok()?))));
         // After a failure, what resolution does need is asked for as usual, and reports its own error.
         let has_failed = AtomicBool::new(false);
-        _ = parallel_map(&pinned, REGISTRY_JOBS, |(url, digest)| {
-            if !has_failed.load(Ordering::Relaxed) && store.download(&(*digest).into(), "").is_none() {
-                has_failed.fetch_or(self.ask(url, Some(*digest)).is_err(), Ordering::Relaxed);
+        let finished = parallel_map(&pinned, REGISTRY_JOBS, |(url, digest)| {
+            if has_failed.load(Ordering::Relaxed) || store.download(&(*digest).into(), "").is_some() {
+                return;
+            }
+            if best_effort("prefetch a registry file", self.download(url, Some(*digest))).is_none() {
+                has_failed.store(true, Ordering::Relaxed);
             }
         });
+        best_effort("prefetch the registry files", finished);
     }
 
-    /// What the registry said when it gave this hash, or none. The outer `None` is a miss.
-    fn cached(&self, digest: Option<&Digest>) -> Option<Option<Vec<u8>>> {
-        let Some(digest) = digest else { return Some(None) };
+    /// Returns the contents of the file with this hash, if the download cache has it.
+    fn cached(&self, digest: Digest) -> Option<Vec<u8>> {
+        let mut file = self.store?.download(&digest.into(), "")?;
         let mut bytes = Vec::new();
-        self.resolver
-            .workspace
-            .store
-            .as_ref()?
-            .download(&(*digest).into(), "")?
-            .read_to_end(&mut bytes)
-            .ok()?;
-        Some(Some(bytes))
+        best_effort("read a cached registry file", file.read_to_end(&mut bytes))?;
+        Some(bytes)
     }
 
-    /// Asks the remote cache for a `pinned` file, and else the registry. Keeps the answer in the cache if that can be written to.
-    fn ask(&self, url: &str, pinned: Option<Digest>) -> Result<Option<Vec<u8>>> {
+    /// Downloads a file, and keeps the answer in the cache. A `pinned` file is first looked for in the remote cache.
+    fn download(&self, url: &str, pinned: Option<Digest>) -> Result<Option<Vec<u8>>> {
         let bytes = self.resolver.services().downloader.registry_file(url, pinned, MAX_FILE_SIZE)?;
-        if let Some(store) = &self.resolver.workspace.store {
-            let digest = bytes.as_ref().map_or_else(FileHasher::absent, Digest::of);
-            let keep = |bytes: &Vec<u8>| {
-                let pending = store.new_download()?;
-                pending.file().write_all(bytes)?;
-                pending.commit(&digest.into(), "")
-            };
-            let is_new = |_: &&Vec<u8>| store.download(&digest.into(), "").is_none();
-            let name = redact(url);
-            if bytes.iter().filter(is_new).try_for_each(keep).is_ok() && store.recall(&name) != Some(digest) {
-                store.remember(&name, &digest);
-            }
+        if let Some(store) = self.store {
+            best_effort("cache a registry file", cache_answer(store, &redact(url), bytes.as_deref()));
         }
         Ok(bytes)
     }
+}
+
+/// Caches a registry's file, and notes under `name` which hash it had or that the registry lacks it.
+fn cache_answer(store: &Store, name: &str, bytes: Option<&[u8]>) -> Result<()> {
+    let digest = bytes.map_or_else(FileHasher::absent, Digest::of);
+    if let Some(bytes) = bytes
+        && store.download(&digest.into(), "").is_none()
+    {
+        let pending = store.new_download()?;
+        pending.file().write_all(bytes)?;
+        pending.commit(&digest.into(), "")?;
+    }
+    if store.recall(name) != Some(digest) {
+        store.remember(name, &digest);
+    }
+    Ok(())
 }
