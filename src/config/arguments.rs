@@ -10,7 +10,7 @@ use clap::{Command, Parser};
 use super::bazel_line::BazelLine;
 use super::places::Places;
 use super::rc::{Applied, Coverage, RcFiles, Reader};
-use super::spelling::{Flag, FlagTable, Setting, is_on, split_at_equals};
+use super::spelling::{Flag, FlagTable, Setting, is_on, last_value, split_at_equals};
 use super::{Invocation, RunBazel, Usage, hints};
 
 /// The id of the operand that takes repositories, each word a list with commas.
@@ -62,8 +62,7 @@ pub(crate) fn parse_launch<P: Parser>(
 pub(super) fn parse_as<P: Parser>(words: Vec<OsString>, caller: Caller) -> anyhow::Result<(P, Invocation)> {
     let (mut root, mut line) = (P::command(), CommandLine::default());
     let table = line.read(&root, words).map_err(Usage::error)?;
-    let workspace = line.flags.iter().rev().find_map(|flag| flag.value_of("workspace"));
-    let places = Places::find(workspace.map(Path::new))?;
+    let places = Places::find(last_value(&line.flags, "workspace").map(Path::new))?;
     let (coverage, bazels, run_bazel) = match caller {
         Caller::Subcommand if line.is_for_bazel() => (Coverage::Whole, None, RunBazel::IfNeeded),
         Caller::Subcommand => (Coverage::Whole, None, RunBazel::Never),
@@ -94,10 +93,10 @@ pub(super) fn parse_as<P: Parser>(words: Vec<OsString>, caller: Caller) -> anyho
     }
     invocation.configs =
         line.flags.iter().filter(|flag| flag.name == "config").map(Flag::word_for_bazel).collect();
-    line.flags.clone_from(&invocation.applied.ours);
-    match root.try_get_matches_from_mut(line.words(&line.flags)) {
+    let flags = &invocation.applied.ours;
+    match root.try_get_matches_from_mut(line.words(flags)) {
         Ok(mut matches) => Ok((P::from_arg_matches_mut(&mut matches)?, invocation)),
-        Err(error) => Err(line.blame_rc_file(&mut root).unwrap_or_else(|| error.into())),
+        Err(error) => Err(line.blame_rc_file(&mut root, flags).unwrap_or_else(|| error.into())),
     }
 }
 
@@ -120,7 +119,7 @@ impl CommandLine {
             self.others.extend(words);
             return Ok(None);
         };
-        let table = FlagTable::new(root, &command);
+        let table = FlagTable::new(root, command);
         let joins_repos = table.has_operand(REPOS);
         while let Some(word) = words.next() {
             let is_repo = |word: &OsString| word.as_bytes().starts_with(b"@");
@@ -144,17 +143,17 @@ impl CommandLine {
     }
 
     /// Also returns the flags that came first, where Bazel's startup options stand.
-    fn read_subcommands(
+    fn read_subcommands<'c>(
         &mut self,
-        root: &Command,
+        root: &'c Command,
         words: &mut dyn Iterator<Item = OsString>,
-    ) -> Result<(Option<Command>, Vec<OsString>), String> {
+    ) -> Result<(Option<&'c Command>, Vec<OsString>), String> {
         let (mut parent, mut early, mut table) = (root, Vec::new(), None);
         while let Some(word) = words.next() {
             if let Some(command) = parent.find_subcommand(&word) {
                 self.subcommands.push(command.get_name().to_owned());
                 if !command.has_subcommands() {
-                    return Ok((Some(command.clone()), early));
+                    return Ok((Some(command), early));
                 }
                 parent = command;
                 continue;
@@ -194,9 +193,9 @@ impl CommandLine {
     }
 
     /// If an rc file gave a value that clap refuses, an error that names the line.
-    fn blame_rc_file(&self, root: &mut Command) -> Option<anyhow::Error> {
+    fn blame_rc_file(&self, root: &mut Command, flags: &[Flag]) -> Option<anyhow::Error> {
         let bare = Self { subcommands: self.subcommands.clone(), ..Self::default() };
-        self.flags.iter().find_map(|flag| {
+        flags.iter().find_map(|flag| {
             let origin = flag.origin.as_ref()?;
             let error = root.try_get_matches_from_mut(bare.words(std::slice::from_ref(flag))).err()?;
             let message = error.to_string();

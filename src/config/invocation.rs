@@ -3,11 +3,11 @@
 use std::cell::OnceCell;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use super::places::Places;
 use super::rc::Applied;
-use super::spelling::Flag;
+use super::spelling::{Flag, last_value};
 use super::target::Search;
 use super::{BazelFlags, RunBazel, Target};
 use crate::interrupt::Interrupt;
@@ -24,14 +24,14 @@ pub(crate) struct Invocation {
 
 impl Invocation {
     pub(super) fn new(places: Places, applied: Applied, run_bazel: RunBazel) -> Self {
-        let last = |name| applied.ours.iter().rev().find_map(|flag| flag.value_of(name));
-        let given = |name| last(name).filter(|value| !value.is_empty());
-        let user_root = given("output_user_root").map(|path| places.resolve(path));
+        let last = |name| last_value(&applied.ours, name);
+        let user_root =
+            last("output_user_root").filter(|path| !path.is_empty()).map(|path| places.resolve(path));
         let user_root = user_root.or_else(|| places.default_user_root(&Release::default()).ok());
         let search = Search {
             // clap reports a malformed one.
             release: last("bazel_version").and_then(|version| version.to_str()?.parse().ok()),
-            program: given("bazel").map(|name| program_named(name.as_ref(), &places)),
+            program: named_bazel(&applied.ours, &places),
             bypasses_bazelisk: false,
             reads_lock_file: last("lockfile_mode").is_none_or(|mode| !mode.eq_ignore_ascii_case("off")),
             install_base: applied.startup.last("install_base").map(|path| places.resolve(path)),
@@ -78,12 +78,12 @@ impl Invocation {
 
     /// Returns `--bazel`, which counts outside a workspace too.
     pub(crate) fn bazel_program(&self) -> Option<PathBuf> {
-        let name = self.applied.ours.iter().rev().find_map(|flag| flag.value_of("bazel"))?;
-        (!name.is_empty()).then(|| program_named(name.as_ref(), &self.places))
+        named_bazel(&self.applied.ours, &self.places)
     }
 }
 
-/// A path is made absolute, and a bare name stays one.
-fn program_named(name: &Path, places: &Places) -> PathBuf {
-    if name.as_os_str().as_bytes().contains(&b'/') { places.resolve(name) } else { name.into() }
+/// Returns the value of `--bazel`. A path is made absolute, and a bare name is left to be looked for on the `PATH`.
+fn named_bazel(flags: &[Flag], places: &Places) -> Option<PathBuf> {
+    let name = last_value(flags, "bazel").filter(|name| !name.is_empty())?;
+    Some(if name.as_bytes().contains(&b'/') { places.resolve(name) } else { name.into() })
 }

@@ -5,6 +5,7 @@ use std::ffi::{CStr, OsStr, OsString};
 use std::mem::MaybeUninit;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 
 use anyhow::Context as _;
 
@@ -18,6 +19,8 @@ pub(crate) struct Places {
     /// Without links, so that every way to it gives the same output base.
     pub(crate) workspace: Option<PathBuf>,
     pub(crate) home: Option<PathBuf>,
+    /// Several defaults need the user's name, and finding it may take a query of the account database.
+    user_name: OnceLock<OsString>,
 }
 
 impl Places {
@@ -25,7 +28,7 @@ impl Places {
     pub(crate) fn find(start: Option<&Path>) -> anyhow::Result<Self> {
         let current = env::current_dir().context("cannot tell the current directory")?;
         let home = env::home_dir().filter(|home| home.is_absolute());
-        let mut places = Self { current, workspace: None, home };
+        let mut places = Self { current, workspace: None, home, user_name: OnceLock::new() };
         let start = match start {
             Some(directory) => fs_err::canonicalize(places.resolve(directory)).map_err(Usage::error)?,
             None => places.current.clone(),
@@ -78,7 +81,7 @@ impl Places {
             )
         })?;
         let mut name = OsString::from("_bazel_");
-        name.push(user_name());
+        name.push(self.user_name.get_or_init(user_name));
         Ok(root.join(name))
     }
 

@@ -61,6 +61,11 @@ pub(super) fn is_on(flags: &[Flag], name: &str) -> bool {
     flags.iter().rfind(|flag| flag.name == name).is_some_and(|flag| flag.setting == Setting::Switch(true))
 }
 
+/// Returns the value of the last use of the flag `name`.
+pub(super) fn last_value<'a>(flags: &'a [Flag], name: &str) -> Option<&'a OsStr> {
+    flags.iter().rev().find_map(|flag| flag.value_of(name))
+}
+
 /// The flags of one subcommand.
 pub(super) struct FlagTable(Vec<Arg>);
 

@@ -44,10 +44,11 @@ pub(crate) enum NoneAttribute {
     Unknown,
 }
 
+// These constants describe how a file is written. Its numbers are filled in by `FORMATS`.
 const OF_7: LockFormat = LockFormat {
-    version: 13,
-    since: [7, 5],
-    assumed: [7, 7, 1],
+    version: 0,
+    since: [0, 0],
+    assumed: [0, 0, 0],
     has_known_usages_digest: true,
     is_writable: false,
     has_input_lines: false,
@@ -58,19 +59,18 @@ const OF_7: LockFormat = LockFormat {
     drops_undeclared_attributes: false,
 };
 
-const OF_8: LockFormat = LockFormat {
-    version: 24,
-    since: [8, 5],
-    assumed: [8, 5, 0],
-    is_writable: true,
-    tag_spelling: Spelling::Bytes,
-    ..OF_7
+const OF_8: LockFormat = LockFormat { is_writable: true, tag_spelling: Spelling::Bytes, ..OF_7 };
+
+const OF_8_8: LockFormat = LockFormat {
+    has_input_lines: true,
+    has_facts_versions: true,
+    tag_spelling: Spelling::Unknown,
+    result_spelling: Spelling::Unknown,
+    none_attribute: NoneAttribute::Unknown,
+    ..OF_8
 };
 
 const OF_9: LockFormat = LockFormat {
-    version: 26,
-    since: [9, 0],
-    assumed: [9, 0, 0],
     has_input_lines: true,
     tag_spelling: Spelling::Unicode,
     result_spelling: Spelling::Unicode,
@@ -79,33 +79,30 @@ const OF_9: LockFormat = LockFormat {
     ..OF_8
 };
 
+const OF_9_2: LockFormat = LockFormat { has_facts_versions: true, ..OF_9 };
+
 /// The formats are in the order of the releases that write them.
 const FORMATS: [LockFormat; 10] = [
-    OF_7.unproven(3, [7, 0], [7, 0, 2]),
-    OF_7.unproven(6, [7, 1], [7, 1, 2]),
-    LockFormat { version: 11, since: [7, 2], assumed: [7, 4, 1], ..OF_7 },
-    OF_7,
-    OF_8.unproven(16, [8, 0], [8, 0, 1]),
-    OF_8.unproven(18, [8, 1], [8, 4, 2]),
-    OF_8,
-    LockFormat {
-        version: 28,
-        since: [8, 8],
-        assumed: [8, 9, 0],
-        has_input_lines: true,
-        has_facts_versions: true,
-        tag_spelling: Spelling::Unknown,
-        result_spelling: Spelling::Unknown,
-        none_attribute: NoneAttribute::Unknown,
-        ..OF_8
-    },
-    OF_9,
-    LockFormat { version: 28, since: [9, 2], assumed: [9, 3, 3], has_facts_versions: true, ..OF_9 },
+    OF_7.numbered(3, [7, 0], [7, 0, 2]).unproven(),
+    OF_7.numbered(6, [7, 1], [7, 1, 2]).unproven(),
+    OF_7.numbered(11, [7, 2], [7, 4, 1]),
+    OF_7.numbered(13, [7, 5], [7, 7, 1]),
+    OF_8.numbered(16, [8, 0], [8, 0, 1]).unproven(),
+    OF_8.numbered(18, [8, 1], [8, 4, 2]).unproven(),
+    OF_8.numbered(24, [8, 5], [8, 5, 0]),
+    OF_8_8.numbered(28, [8, 8], [8, 9, 0]),
+    OF_9.numbered(26, [9, 0], [9, 0, 0]),
+    OF_9_2.numbered(28, [9, 2], [9, 3, 3]),
 ];
 
 impl LockFormat {
-    const fn unproven(self, version: u32, since: [u32; 2], assumed: [u32; 3]) -> Self {
-        Self { version, since, assumed, has_known_usages_digest: false, is_writable: false, ..self }
+    const fn numbered(self, version: u32, since: [u32; 2], assumed: [u32; 3]) -> Self {
+        Self { version, since, assumed, ..self }
+    }
+
+    /// Marks a format that has not been compared with files of a real Bazel.
+    const fn unproven(self) -> Self {
+        Self { has_known_usages_digest: false, is_writable: false, ..self }
     }
 
     /// Describes a file of this version. One that is not listed is taken to be like the last one before it.
@@ -114,7 +111,7 @@ impl LockFormat {
         let nearest = listed.or_else(|| FORMATS.iter().rfind(|format| format.version <= version));
         match nearest.unwrap_or(&FORMATS[0]) {
             format if format.version == version => *format,
-            format => format.unproven(version, format.since, format.assumed),
+            format => Self { version, ..format.unproven() },
         }
     }
 }

@@ -1,13 +1,13 @@
 //! From a canonical name to the call of a rule, and from that to the start of a key.
 
 use std::borrow::Cow;
+use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 
-use super::NoSuchRepository;
-use super::Resolver;
 use super::modules::{GroupKind, Owner};
+use super::{NoSuchRepository, Resolver};
 use crate::digest::Digest;
 use crate::inputs::KeyBuilder;
 use crate::interp::{AttrValue, Attributes, Code, Host, RepoSpec, RuleSchema, Symbol};
@@ -199,4 +199,10 @@ impl Resolver<'_> {
         }
         key
     }
+}
+
+/// Builds the call of `local_repository` for a directory. Errors name `location` as the place of the call.
+pub(super) fn local_repository(path: &Path, location: &str) -> RepoSpec {
+    let attributes = [("path".to_owned(), AttrValue::Text(path.into()))].into();
+    RepoSpec::new(Symbol::builtin("local.bzl", "local_repository"), attributes, location.to_owned())
 }

@@ -8,9 +8,10 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 
 use super::Resolver;
+use super::definition::local_repository;
 use crate::digest::{Digest, Fingerprint};
 use crate::inputs::{Recorded, Recorder};
-use crate::interp::{AttrValue, Chunk, ChunkEnd, RepoSpec, Symbol, WorkspaceSource};
+use crate::interp::{Chunk, ChunkEnd, RepoSpec, WorkspaceSource};
 use crate::label::{Label, RepoName};
 use crate::release::Feature;
 use crate::tasks::Memo;
@@ -129,9 +130,7 @@ impl Resolver<'_> {
     }
 
     fn builtin_java(&self) -> Result<Arc<RepoSpec>> {
-        let path = AttrValue::Text(self.embedded("rules_java")?.as_path().into());
-        let rule = Symbol::builtin("local.bzl", "local_repository");
-        let mut spec = RepoSpec::new(rule, [("path".to_owned(), path)].into(), "<built-in>".to_owned());
+        let mut spec = local_repository(&self.embedded("rules_java")?, "<built-in>");
         spec.repo_mapping.insert("rules_java".to_owned(), RepoName::new(BUILTIN_JAVA)?);
         Ok(Arc::new(spec))
     }

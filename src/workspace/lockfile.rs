@@ -18,6 +18,8 @@ use crate::text;
 
 pub(super) const FILE_NAME: &str = "MODULE.bazel.lock";
 
+pub(super) const ADVICE: &str = "`bazel mod deps --lockfile_mode=update` brings the file up to date";
+
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub(super) struct Lockfile {

@@ -79,10 +79,9 @@ impl Resolver<'_> {
         lock(&self.workspace.notebook.consulted).clone()
     }
 
-    /// The value noted on a subject under this key, if its inputs hold.
-    pub(super) fn recall<T: DeserializeOwned>(&self, subject: &str, key: &Digest) -> Option<Note<T>> {
-        let notebook = &self.workspace.notebook;
-        notebook.last(subject).filter(|note| note.key == notebook.full_key(key) && self.holds(&note.inputs))
+    /// Tells whether a note was made under this key, and its recorded inputs still hold.
+    pub(super) fn is_current<T>(&self, note: &Note<T>, key: &Digest) -> bool {
+        note.key == self.workspace.notebook.full_key(key) && self.holds(&note.inputs)
     }
 
     /// A note only saves time, and one that is cut short does not parse. So a failure is passed over.
@@ -117,7 +116,9 @@ impl Resolver<'_> {
         key: &Digest,
         work_out: impl FnOnce(&Recorder) -> Result<T>,
     ) -> Result<Note<T>> {
-        if let Some(note) = self.recall(subject, key) {
+        if let Some(note) = self.workspace.notebook.last(subject)
+            && self.is_current(&note, key)
+        {
             return Ok(note);
         }
         let recorder = Recorder::default();

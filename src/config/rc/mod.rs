@@ -24,7 +24,9 @@ use crate::text;
 
 /// The lines that `bazel fetch` applies, in order.
 const FETCH_SECTIONS: [&str; 6] = ["startup", "always", "common", "build", "test", "fetch"];
-const SERVE_SECTIONS: [&str; 3] = ["startup", "always", "common"];
+
+/// The lines that every command applies, in order.
+const COMMON_SECTIONS: [&str; 3] = ["startup", "always", "common"];
 
 const PLATFORM_SWITCH: &str = "enable_platform_specific_config";
 
@@ -224,8 +226,7 @@ impl<'a> RcFiles<'a> {
     /// Lines of a higher rank apply later, wherever they stand. `None` if the line does not apply.
     fn rank(&self, audience: Audience<'_>, entry: &Entry) -> Option<usize> {
         let among_bazels = |command: &str| {
-            let mut sections =
-                ["startup", "always", "common"].iter().chain(inherited_by(command)).chain([&command]);
+            let mut sections = COMMON_SECTIONS.iter().chain(inherited_by(command)).chain([&command]);
             sections.position(|name| *name == entry.command)
         };
         let subcommand = self.reader.subcommand;
@@ -234,7 +235,7 @@ impl<'a> RcFiles<'a> {
             (Audience::Bazel(command), ..) => among_bazels(command).filter(|_| entry.command != "startup"),
             (_, RcKind::Bazel, Some(line)) => among_bazels(&line.command),
             (_, kind, _) => {
-                let inherited: &[_] = if subcommand == "serve" { &SERVE_SECTIONS } else { &FETCH_SECTIONS };
+                let inherited: &[_] = if subcommand == "serve" { &COMMON_SECTIONS } else { &FETCH_SECTIONS };
                 // `bazel run` has only its name in common with ours.
                 let is_ours = entry.command == subcommand && (kind == RcKind::Own || subcommand == "vendor");
                 inherited

@@ -56,12 +56,12 @@ impl Resolver<'_> {
     ) -> Result<StartingFacts> {
         let locked = Locked { version, facts: self.lockfile()?.facts(extension, version) };
         let subject = format!("the facts of {prefix}");
-        let last = self.writes_facts().then(|| self.workspace.notebook.last::<LastRun>(&subject)).flatten();
-        let (facts, is_repeat) = match last.map(|note| note.value).filter(|last| last.locked == locked) {
+        let last = if self.writes_facts() { self.workspace.notebook.last::<LastRun>(&subject) } else { None };
+        let (facts, is_repeat) = match last.filter(|last| last.value.locked == locked) {
             None => (locked.facts.clone(), false),
             // New facts alone are no reason to run.
-            Some(last) if self.recall::<LastRun>(&subject, &key).is_some() => (last.started_with, true),
-            Some(last) => (last.returned, false),
+            Some(last) if self.is_current(&last, &key) => (last.value.started_with, true),
+            Some(last) => (last.value.returned, false),
         };
         Ok(StartingFacts { facts, locked, subject, key, is_repeat })
     }
@@ -74,10 +74,7 @@ impl Resolver<'_> {
     ) -> Result<()> {
         let is_news = *returned != start.locked.facts;
         if is_news && self.settings().lockfile_mode == LockfileMode::Error {
-            bail!(
-                "it returns other facts than {} has; `bazel mod deps --lockfile_mode=update` brings the file up to date",
-                lockfile::FILE_NAME
-            );
+            bail!("it returns other facts than {} has; {}", lockfile::FILE_NAME, lockfile::ADVICE);
         }
         if self.writes_facts() && !start.is_repeat && (is_news || start.are_local()) {
             let run = LastRun { locked: start.locked, started_with: start.facts, returned: returned.clone() };

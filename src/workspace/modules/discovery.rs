@@ -89,31 +89,15 @@ pub(super) fn discover(
 
 impl Discovery<'_> {
     fn module(&self, key: &ModuleKey, recorder: &Recorder) -> Result<Found> {
-        let (resolver, with) = (self.resolver, self.root.overrides.get(&key.name));
+        let resolver = self.resolver;
+        let with = self.root.overrides.get(&key.name);
+        let in_repo = |repo: &RepoName| {
+            resolver.interpreter().module_in_repo(resolver, repo, Development::Ignored, &[], recorder)
+        };
         let (file, origin) = if let Some(Override::Repo(_)) = with {
-            let repo = resolver.naming().module(&key.name, None)?;
-            (
-                resolver.interpreter().module_in_repo(
-                    resolver,
-                    &repo,
-                    Development::Ignored,
-                    &[],
-                    recorder,
-                )?,
-                None,
-            )
+            (in_repo(&resolver.naming().module(&key.name, None)?)?, None)
         } else if key.name == "bazel_tools" && resolver.services().tools.bazel().is_some() {
-            let tools = RepoName::bazel_tools();
-            (
-                resolver.interpreter().module_in_repo(
-                    resolver,
-                    &tools,
-                    Development::Ignored,
-                    &[],
-                    recorder,
-                )?,
-                None,
-            )
+            (in_repo(&RepoName::bazel_tools())?, None)
         } else if let Some(file) = self.builtin(&key.name) {
             (file, None)
         } else if key.version.is_empty() {

@@ -22,6 +22,7 @@ use self::naming::Naming;
 pub(crate) use self::registry::vendored_registry_file;
 use self::registry::{REGISTRY_JOBS, Registries, RegistryFiles};
 use self::version::{ModuleKey, Version};
+use super::definition::local_repository;
 use super::{LockfileMode, Resolver, lockfile};
 use crate::best_effort::best_effort;
 use crate::digest::{Digest, Fingerprint};
@@ -95,13 +96,7 @@ impl Resolver<'_> {
             })?;
             let mut root = note.value;
             for (name, path) in &self.settings().module_overrides {
-                let attributes =
-                    [("path".to_owned(), crate::interp::AttrValue::Text(path.as_path().into()))].into();
-                let spec = RepoSpec::new(
-                    Symbol::builtin("local.bzl", "local_repository"),
-                    attributes,
-                    "--override_module".to_owned(),
-                );
+                let spec = local_repository(path, "--override_module");
                 root.overrides.insert(name.clone(), Override::Repo(spec));
             }
             Ok(Arc::new(root))

@@ -15,14 +15,12 @@ use indexmap::IndexMap;
 
 use self::entry::Entry;
 pub(crate) use self::usages::as_gson;
-use super::lockfile::Lockfile;
+use super::lockfile::{ADVICE, Lockfile};
 use super::modules::{Group, GroupKind};
 use super::{ExtensionRepos, LockfileMode, ModuleGraph, Resolver, lockfile};
 use crate::inputs::Platform;
 use crate::interp::{ExtensionSchema, RepoSpec, Symbol};
 use crate::release::{LockFormat, Spelling};
-
-const ADVICE: &str = "`bazel mod deps --lockfile_mode=update` brings the file up to date";
 
 pub(super) enum Pin {
     Absent,
