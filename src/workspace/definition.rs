@@ -12,7 +12,7 @@ use crate::digest::Digest;
 use crate::inputs::KeyBuilder;
 use crate::interp::{AttrValue, Attributes, Code, Host, RepoSpec, RuleSchema, Symbol};
 use crate::label::{Label, LabelRepo, RepoName, WrittenLabel};
-use crate::release::Feature;
+use crate::release::{Feature, Release};
 use crate::{failure, text};
 
 /// The call of a rule that makes a repository.
@@ -59,7 +59,7 @@ impl Resolver<'_> {
             sees_as,
         };
         if let Some((module, spec)) = self.override_spec(repo)? {
-            return Ok(in_main(&module, Arc::new(self.as_release_overrides(spec)), None));
+            return Ok(in_main(&module, Arc::new(override_call(spec, &self.services().release)), None));
         }
         let graph = self.bzlmod_graph()?;
         match graph.as_ref().and_then(|graph| Some((graph, graph.owner(repo)?))) {
@@ -85,7 +85,7 @@ impl Resolver<'_> {
             }
             None => {}
         }
-        let spec = self.legacy_spec(repo.as_str()).map_err(|error| {
+        let spec = self.workspace_file().spec(repo.as_str()).map_err(|error| {
             failure::reword(format!("WORKSPACE fails before it defines @{}: {error:#}", repo.as_str()), error)
         })?;
         match spec
@@ -105,7 +105,8 @@ impl Resolver<'_> {
                     .flat_map(|graph| &graph.modules)
                     .map(|module| module.repo.as_str().to_owned());
                 let legacy = self
-                    .legacy_chunks()
+                    .workspace_file()
+                    .users_chunks()
                     .flatten()
                     .flat_map(|chunk| chunk.repos.keys().cloned().collect::<Vec<_>>());
                 bail!(NoSuchRepository(format!(
@@ -149,34 +150,6 @@ impl Resolver<'_> {
         })
     }
 
-    /// Later releases pass an override's arguments on to the rule. Bazel 7 makes a call of its own from them.
-    fn as_release_overrides(&self, mut spec: RepoSpec) -> RepoSpec {
-        let attributes = &mut spec.attributes;
-        if self.services().release.has(Feature::OverridesPassedOn) || spec.rule.name == "local_repository" {
-            return spec;
-        }
-        let strip = attributes.shift_remove("patch_strip").unwrap_or(AttrValue::Int(0));
-        attributes
-            .entry("patch_args".to_owned())
-            .or_insert_with(|| [&*format!("-p{strip}")].into_iter().collect());
-        let empty = [
-            ("strip_prefix", "".into()),
-            ("patches", AttrValue::List(Vec::new())),
-            ("patch_cmds", AttrValue::List(Vec::new())),
-        ];
-        if spec.rule.name == "http_archive" {
-            for (name, value) in empty.into_iter().chain([("integrity", "".into())]) {
-                attributes.entry(name.to_owned()).or_insert(value);
-            }
-        } else {
-            attributes.retain(|name, value| !empty.contains(&(name.as_str(), value.clone())));
-            let submodules =
-                attributes.entry("init_submodules".to_owned()).or_insert(AttrValue::Bool(false)).clone();
-            attributes.insert("recursive_init_submodules".to_owned(), submodules);
-        }
-        spec
-    }
-
     /// Starts a key with the parts that repositories and extensions share.
     pub(crate) fn key_builder(
         &self,
@@ -205,4 +178,32 @@ impl Resolver<'_> {
 pub(super) fn local_repository(path: &Path, location: &str) -> RepoSpec {
     let attributes = [("path".to_owned(), AttrValue::Text(path.into()))].into();
     RepoSpec::new(Symbol::builtin("local.bzl", "local_repository"), attributes, location.to_owned())
+}
+
+/// Later releases pass an override's arguments on to the rule. Bazel 7 makes a call of its own from them.
+fn override_call(mut spec: RepoSpec, release: &Release) -> RepoSpec {
+    let attributes = &mut spec.attributes;
+    if release.has(Feature::OverridesPassedOn) || spec.rule.name == "local_repository" {
+        return spec;
+    }
+    let strip = attributes.shift_remove("patch_strip").unwrap_or(AttrValue::Int(0));
+    attributes
+        .entry("patch_args".to_owned())
+        .or_insert_with(|| [&*format!("-p{strip}")].into_iter().collect());
+    let empty = [
+        ("strip_prefix", "".into()),
+        ("patches", AttrValue::List(Vec::new())),
+        ("patch_cmds", AttrValue::List(Vec::new())),
+    ];
+    if spec.rule.name == "http_archive" {
+        for (name, value) in empty.into_iter().chain([("integrity", "".into())]) {
+            attributes.entry(name.to_owned()).or_insert(value);
+        }
+    } else {
+        attributes.retain(|name, value| !empty.contains(&(name.as_str(), value.clone())));
+        let submodules =
+            attributes.entry("init_submodules".to_owned()).or_insert(AttrValue::Bool(false)).clone();
+        attributes.insert("recursive_init_submodules".to_owned(), submodules);
+    }
+    spec
 }

@@ -76,9 +76,22 @@ struct Evaluated {
     inputs: Vec<Recorded>,
 }
 
-impl Resolver<'_> {
+/// The workspace's `WORKSPACE` file. If none is in use, it defines nothing.
+#[derive(Clone, Copy)]
+pub(super) struct WorkspaceFile<'a> {
+    resolver: Resolver<'a>,
+    state: &'a State,
+    name: Option<&'static str>,
+}
+
+impl<'a> WorkspaceFile<'a> {
+    pub(super) fn new(resolver: Resolver<'a>) -> Self {
+        let workspace = resolver.workspace;
+        Self { resolver, state: &workspace.legacy, name: workspace.flavor.workspace_file }
+    }
+
     /// The first chunk that defines a name decides.
-    pub(super) fn legacy_spec(&self, name: &str) -> Result<Option<Arc<RepoSpec>>> {
+    pub(super) fn spec(&self, name: &str) -> Result<Option<Arc<RepoSpec>>> {
         if name == BUILTIN_JAVA && self.has_builtin_java() {
             return self.builtin_java().map(Some);
         }
@@ -93,30 +106,25 @@ impl Resolver<'_> {
         Ok(None)
     }
 
-    /// False if no Bazel was found.
-    pub(crate) fn bazel_reads_workspace_files(&self) -> bool {
-        let by_default = self.services().release.series().reads_workspace_file;
-        self.settings().has_bazel && self.settings().enable_workspace.unwrap_or(by_default)
-    }
-
     fn has_additions(&self) -> bool {
-        self.services().tools.bazel().is_some()
-            && self.workspace.flavor.workspace_file.is_some_and(|file| file != "WORKSPACE.bzlmod")
+        self.resolver.services().tools.bazel().is_some()
+            && self.name.is_some_and(|file| file != "WORKSPACE.bzlmod")
     }
 
     pub(super) fn has_builtin_java(&self) -> bool {
-        self.has_additions() && self.services().release.has(Feature::BuiltinJava)
+        self.has_additions() && self.resolver.services().release.has(Feature::BuiltinJava)
     }
 
     /// The chunks of the user's file in order. None follows a failure.
-    pub(super) fn legacy_chunks(&self) -> impl Iterator<Item = Result<Arc<Chunk>>> {
+    pub(super) fn users_chunks(self) -> impl Iterator<Item = Result<Arc<Chunk>>> {
         self.chunks(false)
     }
 
-    fn chunks(&self, with_additions: bool) -> impl Iterator<Item = Result<Arc<Chunk>>> {
-        let mut next = self.workspace.flavor.workspace_file.map(|_| Position::default());
+    fn chunks(self, with_additions: bool) -> impl Iterator<Item = Result<Arc<Chunk>>> {
+        let mut next = self.name.map(|_| Position::default());
         std::iter::from_fn(move || {
-            let (position, index) = (next?, next?.index + 1);
+            let position = next?;
+            let index = position.index + 1;
             let part = self.part(position);
             next = match part.as_ref().map(|part| part.chunk.is_last) {
                 Ok(false) => Some(Position { index, ..position }),
@@ -137,9 +145,11 @@ impl Resolver<'_> {
 
     /// Unpacks a directory of Bazel's install base, unless it is there.
     fn embedded(&self, directory: &'static str) -> Result<PathBuf> {
-        self.workspace.legacy.embedded.get(&directory, || {
-            let (root, bazel) = (self.services().embedded_directory(), self.services().tools.bazel());
-            if let Some(bazel) = bazel.filter(|_| !root.join(directory).exists()) {
+        self.state.embedded.get(&directory, || {
+            let root = self.resolver.services().embedded_directory();
+            if let Some(bazel) = self.resolver.services().tools.bazel()
+                && !root.join(directory).exists()
+            {
                 fs_err::create_dir_all(&root)?;
                 let staged = tempfile::tempdir_in(&root)?;
                 bazel.unpack(directory, &staged.path().join(directory))?;
@@ -149,19 +159,22 @@ impl Resolver<'_> {
         })
     }
 
-    pub(super) fn legacy_name(&self) -> Result<Option<String>> {
-        self.workspace.legacy.name.get(&"the name in WORKSPACE", || {
-            Ok(self.conclude("WORKSPACE", &self.text()?.digest, |_| Ok(self.source()?.name.clone()))?.value)
+    pub(super) fn workspace_name(&self) -> Result<Option<String>> {
+        self.state.name.get(&"the name in WORKSPACE", || {
+            Ok(self
+                .resolver
+                .load_or_compute("WORKSPACE", &self.text()?.digest, |_| Ok(self.source()?.name.clone()))?
+                .value)
         })
     }
 
     fn part(&self, position: Position) -> Result<Arc<Part>> {
-        self.workspace.legacy.parts.get(&position, || {
+        self.state.parts.get(&position, || {
             let key = match position.earlier() {
                 Some(earlier) => self.part(earlier)?.digest,
                 None => self.text()?.digest,
             };
-            let note = self.conclude(&position.to_string(), &key, |recorder| {
+            let note = self.resolver.load_or_compute(&position.to_string(), &key, |recorder| {
                 let evaluated = self.evaluated(position)?;
                 recorder.extend(&evaluated.inputs);
                 Ok(Arc::clone(&evaluated.chunk))
@@ -173,45 +186,57 @@ impl Resolver<'_> {
     }
 
     fn evaluated(&self, position: Position) -> Result<Arc<Evaluated>> {
-        self.workspace.legacy.evaluated.get(&position, || {
+        self.state.evaluated.get(&position, || {
             let earlier = position.earlier().map(|earlier| self.evaluated(earlier)).transpose()?;
             let source = if position.after.is_some() { self.additions()? } else { self.source()? };
             let recorder = Recorder::default();
             let earlier = earlier.as_ref().map(|earlier| &earlier.end);
-            let (chunk, end) =
-                self.interpreter().workspace_chunk(self, &source, position.index, earlier, &recorder)?;
+            let (chunk, end) = self.resolver.interpreter().workspace_chunk(
+                &self.resolver,
+                &source,
+                position.index,
+                earlier,
+                &recorder,
+            )?;
             Ok(Arc::new(Evaluated { chunk: Arc::new(chunk), end, inputs: recorder.inputs() }))
         })
     }
 
     fn file_name(&self) -> Result<&'static str> {
-        self.workspace.flavor.workspace_file.context("there is no WORKSPACE file")
+        self.name.context("there is no WORKSPACE file")
     }
 
     fn text(&self) -> Result<Arc<Text>> {
-        self.workspace.legacy.text.get(&"WORKSPACE", || {
-            let (name, root) = (self.file_name()?, &self.services().environment.workspace);
-            let bytes = match text::read_bytes(&root.join(name), text::MAX_FILE_SIZE) {
+        self.state.text.get(&"WORKSPACE", || {
+            let name = self.file_name()?;
+            let environment = &self.resolver.services().environment;
+            let bytes = match text::read_bytes(&environment.workspace.join(name), text::MAX_FILE_SIZE) {
                 Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
                 other => other?,
             };
             // The file can use the path of its directory, as `__workspace_dir__`.
-            let root = self.services().environment.workspace_digest();
+            let root = environment.workspace_digest();
             let digest = Fingerprint::new(name).field(&bytes).field(root.0).finish();
             Ok(Arc::new(Text { bytes, digest }))
         })
     }
 
     fn source(&self) -> Result<Arc<WorkspaceSource>> {
-        self.workspace.legacy.source.get(&"WORKSPACE", || {
+        self.state.source.get(&"WORKSPACE", || {
             let file = Label::top_file(RepoName::main(), self.file_name()?);
             WorkspaceSource::parse(file, &self.text()?.bytes).map(Arc::new)
         })
     }
 
     fn additions(&self) -> Result<Arc<WorkspaceSource>> {
-        self.workspace.legacy.source.get(&ADDITIONS, || {
-            let text = self.services().tools.bazel().context("no Bazel was found")?.workspace_additions()?;
+        self.state.source.get(&ADDITIONS, || {
+            let text = self
+                .resolver
+                .services()
+                .tools
+                .bazel()
+                .context("no Bazel was found")?
+                .workspace_additions()?;
             self.embedded("platforms")?;
             WorkspaceSource::parse(Label::top_file(RepoName::main(), ADDITIONS), text.as_bytes())
                 .map(Arc::new)

@@ -5,6 +5,7 @@ use indexmap::IndexSet;
 
 use super::Resolver;
 use super::modules::{Group, GroupKind, Owner};
+use crate::interp::Services;
 use crate::label::RepoName;
 use crate::tasks::parallel_map;
 
@@ -41,8 +42,10 @@ impl Resolver<'_> {
                     .filter(|module| module.source.is_some())
                     .map(|module| module.repo.clone()),
             );
-            let groups: Vec<_> =
-                graph.groups().filter(|group| is_wanted(group) && self.can_evaluate(group)).collect();
+            let groups: Vec<_> = graph
+                .groups()
+                .filter(|group| is_wanted(group) && can_evaluate(self.services(), group))
+                .collect();
             let names = |group: &&Group| -> Result<Vec<RepoName>> {
                 let result = self.group_repos(&graph, group)?;
                 result
@@ -53,10 +56,13 @@ impl Resolver<'_> {
                     .collect()
             };
             for names in parallel_map(&groups, jobs, names)? {
-                names.map_or_else(|error| failures.push(error), |names| repos.extend(names));
+                match names {
+                    Ok(names) => repos.extend(names),
+                    Err(error) => failures.push(error),
+                }
             }
         }
-        for chunk in self.legacy_chunks() {
+        for chunk in self.workspace_file().users_chunks() {
             match chunk {
                 Ok(chunk) => repos.extend(chunk.repos.keys().filter_map(|name| RepoName::new(name).ok())),
                 Err(error) => failures.push(error),
@@ -73,20 +79,20 @@ impl Resolver<'_> {
             Some((graph, Owner::Group(group, name))) => {
                 self.group_repos(graph, group)?.repos.contains_key(name)
             }
-            None => self.legacy_spec(repo.as_str())?.is_some() || self.definition(repo).is_ok(),
+            None => self.workspace_file().spec(repo.as_str())?.is_some() || self.definition(repo).is_ok(),
         })
     }
+}
 
-    /// Nearly every graph has a module that uses Bazel's Android tools, and hardly any build needs them.
-    fn can_evaluate(&self, group: &Group) -> bool {
-        let GroupKind::Extension { symbol, .. } = &group.kind else { return true };
-        let is_lacking = group.host.is_bazel_tools()
-            && matches!(self.services().tools.file(&symbol.file.path()), Ok(None));
-        if is_lacking {
-            self.services()
-                .reporter
-                .note(format_args!("leaving out the repositories of {symbol}, which only Bazel has"));
-        }
-        !is_lacking
+/// Nearly every graph has a module that uses Bazel's Android tools, and hardly any build needs them.
+fn can_evaluate(services: &Services, group: &Group) -> bool {
+    let GroupKind::Extension { symbol, .. } = &group.kind else { return true };
+    let is_lacking =
+        group.host.is_bazel_tools() && matches!(services.tools.file(&symbol.file.path()), Ok(None));
+    if is_lacking {
+        services
+            .reporter
+            .note(format_args!("leaving out the repositories of {symbol}, which only Bazel has"));
     }
+    !is_lacking
 }

@@ -10,7 +10,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 use serde_json::{Map, Value as Json};
 
-use super::{LockfileMode, Resolver};
+use super::{LockfileMode, Workspace};
 use crate::best_effort::best_effort;
 use crate::interp::{Services, Symbol};
 use crate::release::Release;
@@ -35,42 +35,41 @@ pub(super) struct Lockfile {
 }
 
 /// Guesses which release wrote the workspace's lock file.
-pub(crate) fn writer(workspace: &Path) -> Option<Release> {
+pub(crate) fn lock_file_writer(workspace: &Path) -> Option<Release> {
     let json = LazyCell::new(|| text::read(&workspace.join(FILE_NAME)).unwrap_or_default());
-    Release::of_lock_file(format(workspace)?, |name, version| json.contains(&format!("/{name}/{version}/")))
+    Release::of_lock_file(lock_file_version(workspace)?, |name, version| {
+        json.contains(&format!("/{name}/{version}/"))
+    })
 }
 
 /// The `lockFileVersion`, which Bazel writes first. The rest may be megabytes, and is not read.
-pub(crate) fn format(workspace: &Path) -> Option<u32> {
+pub(crate) fn lock_file_version(workspace: &Path) -> Option<u32> {
     let mut start = Vec::new();
     std::fs::File::open(workspace.join(FILE_NAME)).ok()?.take(512).read_to_end(&mut start).ok()?;
-    format_in(&text::decode(&start))
+    version_in(&text::decode(&start))
 }
 
-fn format_in(json: &str) -> Option<u32> {
+fn version_in(json: &str) -> Option<u32> {
     let number = json.split_once(r#""lockFileVersion""#)?.1.trim_start().strip_prefix(':')?.trim_start();
     number.split(|c: char| !c.is_ascii_digit()).next()?.parse().ok()
 }
 
-impl<'a> Resolver<'a> {
+impl Workspace {
     /// An empty one, if there is none, it is turned off, or it is another release's.
-    pub(super) fn lockfile(&self) -> Result<&'a Lockfile> {
-        let read = || match self.settings().lockfile_mode {
+    pub(super) fn lockfile(&self) -> Result<&Lockfile> {
+        let Services { environment, release, .. } = &self.interpreter.services;
+        let read = || match self.settings.lockfile_mode {
             LockfileMode::Off => Ok(Lockfile::default()),
-            mode => Lockfile::read(
-                &self.services().environment.workspace.join(FILE_NAME),
-                &self.services().release,
-                mode,
-            )
-            .map_err(|error| format!("{error:#}")),
+            mode => Lockfile::read(&environment.workspace.join(FILE_NAME), release, mode)
+                .map_err(|error| format!("{error:#}")),
         };
-        self.workspace.lockfile.get_or_init(read).as_ref().map_err(|error| anyhow!("{error}"))
+        self.lockfile.get_or_init(read).as_ref().map_err(|error| anyhow!("{error}"))
     }
 
     /// The lock file in Bazel's output base, if rules run there and it has one.
-    pub(super) fn hidden_pins(&self) -> Option<&'a Lockfile> {
-        let Services { environment, release, .. } = self.services();
-        let mode = self.settings().lockfile_mode;
+    pub(super) fn hidden_lockfile(&self) -> Option<&Lockfile> {
+        let Services { environment, release, .. } = &self.interpreter.services;
+        let mode = self.settings.lockfile_mode;
         let read = || {
             if !environment.is_in_bazels_output_base() || mode == LockfileMode::Off {
                 return None;
@@ -78,7 +77,7 @@ impl<'a> Resolver<'a> {
             let lockfile = Lockfile::read(&environment.output_base.join(FILE_NAME), release, mode);
             best_effort("use the lock file in Bazel's output base", lockfile)
         };
-        self.workspace.hidden_pins.get_or_init(read).as_ref()
+        self.hidden_lockfile.get_or_init(read).as_ref()
     }
 }
 
@@ -92,7 +91,7 @@ impl Lockfile {
             return Ok(Self::default());
         }
         if release.is_named()
-            && format_in(&json).is_none_or(|format| release.ignores_lock_file_version(format))
+            && version_in(&json).is_none_or(|format| release.ignores_lock_file_version(format))
         {
             if mode == LockfileMode::Error {
                 bail!(

@@ -3,6 +3,7 @@
 //! Every conclusion is reached once in a run, when it is first wanted, and is kept in the output
 //! base's notebook with its inputs. So a repeated run evaluates no Starlark.
 
+mod bazel_inputs;
 mod boundary;
 mod call;
 mod definition;
@@ -16,32 +17,31 @@ mod names;
 mod notebook;
 mod pins;
 mod settings;
+mod tree_digest;
 mod values;
-mod watched;
 
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
 use anyhow::Result;
 
+pub(crate) use self::bazel_inputs::BazelRecordedInput;
 pub(crate) use self::boundary::{BOUNDARY_FILES, has_boundary};
 pub(crate) use self::call::BazelCall;
 pub(crate) use self::definition::{Definition, Origin};
 pub(crate) use self::detect::Flavor;
 pub(crate) use self::extension::{ExtensionPlan, ExtensionRepos};
 pub(crate) use self::listing::Listing;
-pub(crate) use self::lockfile::{format as lock_file_version, writer as lock_file_writer};
+pub(crate) use self::lockfile::{lock_file_version, lock_file_writer};
 pub(crate) use self::modules::{Module, ModuleGraph, vendored_registry_file};
 pub(crate) use self::names::NoSuchRepository;
-pub(crate) use self::pins::as_gson;
+pub(crate) use self::pins::{as_gson, updated_hidden_lock_file};
 pub(crate) use self::settings::{CompatibilityCheck, LockfileMode, Settings, parse_yanked_versions};
-pub(crate) use self::watched::BazelRecordedInput;
 use crate::interp::module_file::ModuleFile;
 use crate::interp::{Code, Interpreter, Services};
 use crate::label::{Label, RepoName};
 use crate::store::Store;
-use crate::tasks::Memo;
-use crate::tasks::Span;
+use crate::tasks::{Memo, Span};
 
 /// What resolution needs to have fetched.
 pub(crate) trait Fetcher: Sync {
@@ -68,7 +68,7 @@ pub(crate) struct Workspace {
     store: Option<Store>,
     notebook: notebook::Notebook,
     lockfile: OnceLock<Result<lockfile::Lockfile, String>>,
-    hidden_pins: OnceLock<Option<lockfile::Lockfile>>,
+    hidden_lockfile: OnceLock<Option<lockfile::Lockfile>>,
     root_module: Memo<&'static str, Arc<ModuleFile>>,
     graph: Memo<&'static str, Arc<ModuleGraph>>,
     extensions: Memo<String, Arc<ExtensionRepos>>,
@@ -100,7 +100,7 @@ impl Workspace {
             settings,
             store,
             lockfile: OnceLock::new(),
-            hidden_pins: OnceLock::new(),
+            hidden_lockfile: OnceLock::new(),
             root_module: Memo::default(),
             graph: Memo::default(),
             extensions: Memo::default(),
@@ -115,6 +115,16 @@ impl Workspace {
 }
 
 impl<'a> Resolver<'a> {
+    /// Tells whether a Bazel was found, and has `WORKSPACE` turned on.
+    pub(crate) fn bazel_reads_workspace_files(&self) -> bool {
+        let by_default = self.services().release.series().reads_workspace_file;
+        self.settings().has_bazel && self.settings().enable_workspace.unwrap_or(by_default)
+    }
+
+    fn workspace_file(&self) -> legacy::WorkspaceFile<'a> {
+        legacy::WorkspaceFile::new(*self)
+    }
+
     fn interpreter(&self) -> &'a Interpreter {
         &self.workspace.interpreter
     }

@@ -56,13 +56,16 @@ impl Resolver<'_> {
                 None => self.lookup(&group.host, apparent)?,
             },
             // Without Bzlmod, Bazel 7 gives its tools the copy that it carries.
-            None if from.is_bazel_tools() && apparent == "rules_java" && self.has_builtin_java() => {
+            None if from.is_bazel_tools()
+                && apparent == "rules_java"
+                && self.workspace_file().has_builtin_java() =>
+            {
                 Some(RepoName::new(BUILTIN_JAVA)?)
             }
             None if from.is_main() || from.is_bazel_tools() => None,
             None => {
                 // An overridden repository need not have a definition, or have it yet.
-                let spec = self.legacy_spec(from.as_str()).ok().flatten();
+                let spec = self.workspace_file().spec(from.as_str()).ok().flatten();
                 let mapped = spec.as_ref().and_then(|spec| spec.repo_mapping.get(apparent));
                 return self.lookup(&RepoName::main(), mapped.map_or(apparent, RepoName::as_str));
             }
@@ -71,7 +74,7 @@ impl Resolver<'_> {
         if in_bzlmod.is_some() || !sees_workspace || self.workspace.flavor.workspace_file.is_none() {
             return Ok(in_bzlmod);
         }
-        let is_main = apparent == self.legacy_name()?.as_deref().unwrap_or("__main__");
+        let is_main = apparent == self.workspace_file().workspace_name()?.as_deref().unwrap_or("__main__");
         Ok(Some(if is_main { RepoName::main() } else { RepoName::new(apparent)? }))
     }
 

@@ -63,15 +63,43 @@ impl Notebook {
         let note = serde_json::from_slice(&bytes).map_err(|_| "it is cut short, or has another shape");
         best_effort(format_args!("read the note on {subject}"), note)
     }
+
+    /// A note only saves time, and one that is cut short does not parse. So a failure is passed over.
+    pub(super) fn save<T: Serialize>(
+        &self,
+        subject: &str,
+        key: &Digest,
+        inputs: Vec<Recorded>,
+        value: T,
+    ) -> Note<T> {
+        self.consult_inputs(&inputs);
+        let note = Note { key: self.full_key(key), inputs, value };
+        let written = std::fs::create_dir_all(&self.directory).and_then(|()| {
+            // Attributes may hold credentials.
+            let mut file = OpenOptions::new()
+                .write(true)
+                .create(true)
+                .truncate(true)
+                .mode(0o600)
+                .open(self.path(subject))?;
+            file.write_all(&serde_json::to_vec(&note)?)
+        });
+        best_effort(format_args!("write the note on {subject}"), written);
+        note
+    }
+
+    pub(super) fn consult<'p>(&self, places: impl IntoIterator<Item = &'p Place>) {
+        lock(&self.consulted).extend(places.into_iter().cloned());
+    }
+
+    fn consult_inputs(&self, inputs: &[Recorded]) {
+        self.consult(inputs.iter().filter_map(|recorded| recorded.input.place()));
+    }
 }
 
 impl Resolver<'_> {
-    pub(super) fn consult<'p>(&self, places: impl IntoIterator<Item = &'p Place>) {
-        lock(&self.workspace.notebook.consulted).extend(places.into_iter().cloned());
-    }
-
     pub(crate) fn consult_inputs(&self, inputs: &[Recorded]) {
-        self.consult(inputs.iter().filter_map(|recorded| recorded.input.place()));
+        self.workspace.notebook.consult_inputs(inputs);
     }
 
     /// The places that this run's conclusions and checks rest on, so far.
@@ -84,37 +112,12 @@ impl Resolver<'_> {
         note.key == self.workspace.notebook.full_key(key) && self.holds(&note.inputs)
     }
 
-    /// A note only saves time, and one that is cut short does not parse. So a failure is passed over.
-    pub(super) fn keep<T: Serialize>(
-        &self,
-        subject: &str,
-        key: &Digest,
-        inputs: Vec<Recorded>,
-        value: T,
-    ) -> Note<T> {
-        let notebook = &self.workspace.notebook;
-        self.consult_inputs(&inputs);
-        let note = Note { key: notebook.full_key(key), inputs, value };
-        let written = std::fs::create_dir_all(&notebook.directory).and_then(|()| {
-            // Attributes may hold credentials.
-            let mut file = OpenOptions::new()
-                .write(true)
-                .create(true)
-                .truncate(true)
-                .mode(0o600)
-                .open(notebook.path(subject))?;
-            file.write_all(&serde_json::to_vec(&note)?)
-        });
-        best_effort(format_args!("write the note on {subject}"), written);
-        note
-    }
-
     /// Recalls a value, or works it out and keeps it.
-    pub(super) fn conclude<T: Serialize + DeserializeOwned>(
+    pub(super) fn load_or_compute<T: Serialize + DeserializeOwned>(
         &self,
         subject: &str,
         key: &Digest,
-        work_out: impl FnOnce(&Recorder) -> Result<T>,
+        compute: impl FnOnce(&Recorder) -> Result<T>,
     ) -> Result<Note<T>> {
         if let Some(note) = self.workspace.notebook.last(subject)
             && self.is_current(&note, key)
@@ -122,7 +125,7 @@ impl Resolver<'_> {
             return Ok(note);
         }
         let recorder = Recorder::default();
-        let value = work_out(&recorder)?;
-        Ok(self.keep(subject, key, recorder.inputs(), value))
+        let value = compute(&recorder)?;
+        Ok(self.workspace.notebook.save(subject, key, recorder.inputs(), value))
     }
 }

@@ -57,7 +57,7 @@ impl Resolver<'_> {
     }
 
     pub(super) fn locate(&self, place: &Place) -> Result<PathBuf> {
-        self.consult([place]);
+        self.workspace.notebook.consult([place]);
         let path = place.path.to_path();
         let Some(repo) = &place.repo else { return Ok(path) };
         if !path.components().all(|name| matches!(name, Component::Normal(_) | Component::CurDir)) {
@@ -76,7 +76,7 @@ impl Resolver<'_> {
     /// What a `.bzl` file defines. It is loaded only if it, or something that it loads, changed.
     pub(crate) fn code(&self, file: &Label) -> Result<Arc<Code>> {
         self.workspace.code.get(file, || {
-            let note = self.conclude(&file.to_string(), &Digest::of("code"), |recorder| {
+            let note = self.load_or_compute(&file.to_string(), &Digest::of("code"), |recorder| {
                 self.interpreter().code(self, file, recorder)
             })?;
             let mut code = note.value;

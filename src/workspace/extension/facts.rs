@@ -10,7 +10,7 @@ use serde_json::{Map, Value as Json};
 use crate::digest::Digest;
 use crate::inputs::Recorded;
 use crate::interp::Symbol;
-use crate::workspace::{LockfileMode, Resolver, lockfile};
+use crate::workspace::{LockfileMode, Resolver, Workspace, lockfile};
 
 type Facts = Map<String, Json>;
 
@@ -44,47 +44,49 @@ impl StartingFacts {
     pub(crate) fn are_local(&self) -> bool {
         self.facts != self.locked.facts
     }
-}
 
-impl Resolver<'_> {
-    pub(super) fn starting_facts(
-        &self,
+    /// Chooses between the lock file's facts and those of the last run in this output base.
+    pub(super) fn choose(
+        resolver: &Resolver,
         prefix: &str,
         extension: &Symbol,
         version: i32,
         key: Digest,
-    ) -> Result<StartingFacts> {
-        let locked = Locked { version, facts: self.lockfile()?.facts(extension, version) };
+    ) -> Result<Self> {
+        let workspace = resolver.workspace;
+        let locked = Locked { version, facts: workspace.lockfile()?.facts(extension, version) };
         let subject = format!("the facts of {prefix}");
-        let last = if self.writes_facts() { self.workspace.notebook.last::<LastRun>(&subject) } else { None };
+        let is_saved = bazel_saves_facts(workspace.settings.lockfile_mode);
+        let last = if is_saved { workspace.notebook.last::<LastRun>(&subject) } else { None };
         let (facts, is_repeat) = match last.filter(|last| last.value.locked == locked) {
             None => (locked.facts.clone(), false),
-            // New facts alone are no reason to run.
-            Some(last) if self.is_current(&last, &key) => (last.value.started_with, true),
+            // New facts alone are no reason to run the extension again.
+            Some(last) if resolver.is_current(&last, &key) => (last.value.started_with, true),
             Some(last) => (last.value.returned, false),
         };
-        Ok(StartingFacts { facts, locked, subject, key, is_repeat })
+        Ok(Self { facts, locked, subject, key, is_repeat })
     }
 
-    pub(super) fn keep_facts(
-        &self,
-        start: StartingFacts,
+    /// Saves the facts that the run `returned` for the next run. Under `--lockfile_mode=error`, new facts are an error.
+    pub(super) fn save_returned(
+        self,
+        workspace: &Workspace,
         returned: &Facts,
         inputs: &[Recorded],
     ) -> Result<()> {
-        let is_news = *returned != start.locked.facts;
-        if is_news && self.settings().lockfile_mode == LockfileMode::Error {
+        let mode = workspace.settings.lockfile_mode;
+        let are_new = *returned != self.locked.facts;
+        if are_new && mode == LockfileMode::Error {
             bail!("it returns other facts than {} has; {}", lockfile::FILE_NAME, lockfile::ADVICE);
         }
-        if self.writes_facts() && !start.is_repeat && (is_news || start.are_local()) {
-            let run = LastRun { locked: start.locked, started_with: start.facts, returned: returned.clone() };
-            self.keep(&start.subject, &start.key, inputs.to_vec(), run);
+        if bazel_saves_facts(mode) && !self.is_repeat && (are_new || self.are_local()) {
+            let run = LastRun { locked: self.locked, started_with: self.facts, returned: returned.clone() };
+            workspace.notebook.save(&self.subject, &self.key, inputs.to_vec(), run);
         }
         Ok(())
     }
+}
 
-    /// Whether Bazel would.
-    fn writes_facts(&self) -> bool {
-        matches!(self.settings().lockfile_mode, LockfileMode::Update | LockfileMode::Refresh)
-    }
+fn bazel_saves_facts(mode: LockfileMode) -> bool {
+    matches!(mode, LockfileMode::Update | LockfileMode::Refresh)
 }

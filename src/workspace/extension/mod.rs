@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use self::facts::StartingFacts;
 use super::modules::{Group, GroupKind};
-use super::pins::Pin;
+use super::pins::{Pin, UsedExtension};
 use super::{ModuleGraph, Resolver};
 use crate::digest::{Digest, Fingerprint};
 use crate::inputs::{Key, Provenance};
@@ -47,8 +47,8 @@ impl Resolver<'_> {
             GroupKind::RepoRules => format!("the repositories of {}", group.prefix),
         };
         self.workspace.extensions.get(&subject, || match &group.kind {
-            GroupKind::RepoRules => self.rule_calls(graph, group),
-            GroupKind::Extension { symbol, .. } => self.evaluate(graph, group, symbol).map_err(|error| {
+            GroupKind::RepoRules => rule_calls(self, graph, group),
+            GroupKind::Extension { symbol, .. } => evaluate(self, graph, group, symbol).map_err(|error| {
                 let used_at = group.usages(graph).next().map_or("", |(_, usage)| &usage.location);
                 failure::reword(
                     format!("the extension {symbol} failed\n  used at {used_at}\n  {error:#}"),
@@ -57,92 +57,97 @@ impl Resolver<'_> {
             }),
         })
     }
+}
 
-    fn rule_calls(&self, graph: &ModuleGraph, group: &Group) -> Result<Arc<ExtensionRepos>> {
-        let mut repos = IndexMap::new();
-        for (module, usage) in group.usages(graph) {
-            let file =
-                self.resolve(&usage.file, &module.file_label()).with_context(|| usage.location.clone())?;
-            let rule = Symbol { file, name: usage.name.clone() };
-            for Tag { class: name, attributes, location, .. } in usage.tags.iter().cloned() {
-                let spec = RepoSpec::new(rule.clone(), attributes, location);
-                repos.insert(name, Arc::new(spec));
-            }
+fn rule_calls(resolver: &Resolver, graph: &ModuleGraph, group: &Group) -> Result<Arc<ExtensionRepos>> {
+    let mut repos = IndexMap::new();
+    for (module, usage) in group.usages(graph) {
+        let file =
+            resolver.resolve(&usage.file, &module.file_label()).with_context(|| usage.location.clone())?;
+        let rule = Symbol { file, name: usage.name.clone() };
+        for Tag { class: name, attributes, location, .. } in usage.tags.iter().cloned() {
+            let spec = RepoSpec::new(rule.clone(), attributes, location);
+            repos.insert(name, Arc::new(spec));
         }
-        Ok(Arc::new(ExtensionRepos { repos, ..ExtensionRepos::default() }))
     }
+    Ok(Arc::new(ExtensionRepos { repos, ..ExtensionRepos::default() }))
+}
 
-    fn evaluate(&self, graph: &ModuleGraph, group: &Group, symbol: &Symbol) -> Result<Arc<ExtensionRepos>> {
-        let result = match self.pin(graph, group, symbol)? {
-            Pin::Holds(repos) => Arc::new(ExtensionRepos { repos, ..ExtensionRepos::default() }),
-            pin => {
-                self.check_before_run(&pin)?;
-                let plan = self.plan(graph, group, symbol)?;
-                let result = self.fetcher.evaluate(&plan)?;
-                self.keep_facts(plan.start, &result.metadata.facts, &result.provenance.inputs)?;
-                self.check_after_run(&pin, symbol, &result)?;
-                result
-            }
-        };
-        check_usages(graph, group, &result)?;
-        Ok(result)
-    }
-
-    fn plan(&self, graph: &ModuleGraph, group: &Group, symbol: &Symbol) -> Result<ExtensionPlan> {
-        let code = self.code(&symbol.file)?;
-        let schema = code.extension(symbol)?;
-        let mut modules: IndexMap<_, ModuleView> = IndexMap::new();
-        for (module, usage) in group.usages(graph) {
-            let view = modules.entry(&module.repo).or_insert_with(|| ModuleView {
-                name: module.file.name.clone(),
-                version: module.file.version.clone(),
-                is_root: module.repo.is_main(),
-                tags: Vec::new(),
-            });
-            for tag in &usage.tags {
-                let checked = self.tag_view(tag, schema, &module.file_label());
-                view.tags.push(checked.with_context(|| format!("{}: the tag {}", tag.location, tag.class))?);
-            }
+fn evaluate(
+    resolver: &Resolver,
+    graph: &ModuleGraph,
+    group: &Group,
+    symbol: &Symbol,
+) -> Result<Arc<ExtensionRepos>> {
+    let result = match (UsedExtension { resolver, graph, group, symbol }).pin()? {
+        Pin::Holds(repos) => Arc::new(ExtensionRepos { repos, ..ExtensionRepos::default() }),
+        pin => {
+            pin.check_before_run(resolver.settings().lockfile_mode)?;
+            let plan = plan(resolver, graph, group, symbol)?;
+            let result = resolver.fetcher.evaluate(&plan)?;
+            plan.start.save_returned(
+                resolver.workspace,
+                &result.metadata.facts,
+                &result.provenance.inputs,
+            )?;
+            pin.check_after_run(resolver, symbol, &result)?;
+            result
         }
-        let modules: Vec<_> = modules.into_values().collect();
-        let root_has_non_dev_use =
-            group.usages(graph).any(|(module, usage)| module.repo.is_main() && usage.has_non_dev_use);
-        let tags = tags_digest(&modules, root_has_non_dev_use);
-        let key_with = |facts: &[u8]| {
-            let mut key = self.key_builder("extension", &group.prefix, symbol, &code, &schema.environ);
-            key.part("tags", tags).part("facts", Digest::of(facts));
-            if schema.os_dependent || schema.arch_dependent {
-                key.part("platform", self.services().environment.platform.digest());
-            }
-            key.finish()
-        };
-        let start = self.starting_facts(&group.prefix, symbol, schema.facts_version, key_with(&[]).digest)?;
-        Ok(ExtensionPlan {
-            prefix: group.prefix.clone(),
-            symbol: symbol.clone(),
-            key: key_with(&serde_json::to_vec(&start.facts)?),
-            modules,
-            root_has_non_dev_use,
-            is_isolated: matches!(group.kind, GroupKind::Extension { is_isolated: true, .. }),
-            start,
-        })
-    }
+    };
+    check_usages(graph, group, &result)?;
+    Ok(result)
+}
 
-    fn tag_view(&self, tag: &Tag, schema: &ExtensionSchema, file: &Label) -> Result<TagView> {
-        let Some(class) = schema.tag_classes.get(&tag.class) else {
-            bail!(
-                "the extension has no such tag class{}",
-                text::suggestion(&tag.class, schema.tag_classes.keys())
-            );
-        };
-        let attributes = class.with_defaults(&class.check(&tag.attributes, |text| self.resolve(text, file))?);
-        Ok(TagView {
-            class: tag.class.clone(),
-            attributes,
-            is_dev: tag.is_dev,
-            location: tag.location.clone(),
-        })
+fn plan(resolver: &Resolver, graph: &ModuleGraph, group: &Group, symbol: &Symbol) -> Result<ExtensionPlan> {
+    let code = resolver.code(&symbol.file)?;
+    let schema = code.extension(symbol)?;
+    let mut modules: IndexMap<_, ModuleView> = IndexMap::new();
+    for (module, usage) in group.usages(graph) {
+        let view = modules.entry(&module.repo).or_insert_with(|| ModuleView {
+            name: module.file.name.clone(),
+            version: module.file.version.clone(),
+            is_root: module.repo.is_main(),
+            tags: Vec::new(),
+        });
+        for tag in &usage.tags {
+            let checked = tag_view(resolver, tag, schema, &module.file_label());
+            view.tags.push(checked.with_context(|| format!("{}: the tag {}", tag.location, tag.class))?);
+        }
     }
+    let modules: Vec<_> = modules.into_values().collect();
+    let root_has_non_dev_use =
+        group.usages(graph).any(|(module, usage)| module.repo.is_main() && usage.has_non_dev_use);
+    let tags = tags_digest(&modules, root_has_non_dev_use);
+    let key_with = |facts: &[u8]| {
+        let mut key = resolver.key_builder("extension", &group.prefix, symbol, &code, &schema.environ);
+        key.part("tags", tags).part("facts", Digest::of(facts));
+        if schema.os_dependent || schema.arch_dependent {
+            key.part("platform", resolver.services().environment.platform.digest());
+        }
+        key.finish()
+    };
+    let start =
+        StartingFacts::choose(resolver, &group.prefix, symbol, schema.facts_version, key_with(&[]).digest)?;
+    Ok(ExtensionPlan {
+        prefix: group.prefix.clone(),
+        symbol: symbol.clone(),
+        key: key_with(&serde_json::to_vec(&start.facts)?),
+        modules,
+        root_has_non_dev_use,
+        is_isolated: matches!(group.kind, GroupKind::Extension { is_isolated: true, .. }),
+        start,
+    })
+}
+
+fn tag_view(resolver: &Resolver, tag: &Tag, schema: &ExtensionSchema, file: &Label) -> Result<TagView> {
+    let Some(class) = schema.tag_classes.get(&tag.class) else {
+        bail!(
+            "the extension has no such tag class{}",
+            text::suggestion(&tag.class, schema.tag_classes.keys())
+        );
+    };
+    let attributes = class.with_defaults(&class.check(&tag.attributes, |text| resolver.resolve(text, file))?);
+    Ok(TagView { class: tag.class.clone(), attributes, is_dev: tag.is_dev, location: tag.location.clone() })
 }
 
 fn tags_digest(modules: &[ModuleView], root_has_non_dev_use: bool) -> Digest {
@@ -156,7 +161,9 @@ fn tags_digest(modules: &[ModuleView], root_has_non_dev_use: bool) -> Digest {
             .count(module.tags.len());
         for tag in &module.tags {
             fingerprint.field(&tag.class).field([u8::from(tag.is_dev)]).count(tag.attributes.len());
-            tag.attributes.values().for_each(|value| value.hash_into(&mut fingerprint));
+            for value in tag.attributes.values() {
+                value.hash_into(&mut fingerprint);
+            }
         }
     }
     fingerprint.finish()

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail};
 use indexmap::IndexMap;
 
-use super::registry::{REGISTRY_JOBS, Registries, Stability, version_url};
+use super::registry::{REGISTRY_JOBS, Registries, Stability, registry_url, version_url};
 use super::{ModuleKey, Version};
 use crate::digest::Digest;
 use crate::inputs::{Input, Place, Recorder};
@@ -125,7 +125,7 @@ impl Discovery<'_> {
             Some(Override::Single { registry, .. } | Override::Multiple { registry, .. })
                 if !registry.is_empty() =>
             {
-                &vec![self.resolver.registry_url(registry)]
+                &vec![registry_url(self.resolver, registry)]
             }
             _ => &self.registries.urls,
         };

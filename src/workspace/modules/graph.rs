@@ -6,7 +6,9 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail};
 use indexmap::IndexMap;
 
-use super::{ModuleKey, Naming, RegistryFiles, Resolution};
+use super::registry::RegistryFiles;
+use super::resolution::Resolution;
+use super::{ModuleKey, Naming};
 use crate::digest::Digest;
 use crate::interp::module_file::{ModuleFile, Usage, UsageKind};
 use crate::interp::{RepoSpec, Symbol};

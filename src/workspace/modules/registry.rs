@@ -52,26 +52,29 @@ pub(super) struct Registries<'a> {
 }
 
 impl Resolver<'_> {
-    pub(super) fn registry_urls(&self) -> Vec<String> {
-        let urls: Vec<_> = self.settings().registries.iter().map(|url| self.registry_url(url)).collect();
-        if urls.is_empty() { vec![CENTRAL_REGISTRY.to_owned()] } else { urls }
-    }
-
-    /// All registries, unless the lock file pins every file that resolution read over the network.
+    /// Returns all registries, unless the lock file pins every file that resolution read over the network.
     pub(crate) fn unpinned_registries(&self) -> Result<Vec<String>> {
-        let (graph, hashes) = (self.bzlmod_graph()?, &self.lockfile()?.registry_file_hashes);
+        let graph = self.bzlmod_graph()?;
+        let hashes = &self.workspace.lockfile()?.registry_file_hashes;
         let mut urls = graph.iter().flat_map(|graph| graph.registry_files()).map(|(url, _)| url);
         let are_pinned = urls.all(|url| url.starts_with("file:") || hashes.contains_key(url));
-        Ok(if are_pinned { Vec::new() } else { self.registry_urls() })
+        Ok(if are_pinned { Vec::new() } else { registry_urls(self) })
     }
+}
 
-    pub(super) fn registry_url(&self, given: &str) -> String {
-        let workspace = url::Url::from_file_path(&self.services().environment.workspace);
-        given
-            .replace("%workspace%", workspace.as_ref().map_or("", url::Url::path))
-            .trim_end_matches('/')
-            .to_owned()
-    }
+/// Returns the URLs of the registries, in the order in which they are asked.
+pub(super) fn registry_urls(resolver: &Resolver) -> Vec<String> {
+    let urls = Vec::from_iter(resolver.settings().registries.iter().map(|url| registry_url(resolver, url)));
+    if urls.is_empty() { vec![CENTRAL_REGISTRY.to_owned()] } else { urls }
+}
+
+/// Fills in `%workspace%` in a registry's URL, and drops a trailing slash.
+pub(super) fn registry_url(resolver: &Resolver, given: &str) -> String {
+    let workspace = url::Url::from_file_path(&resolver.services().environment.workspace);
+    given
+        .replace("%workspace%", workspace.as_ref().map_or("", url::Url::path))
+        .trim_end_matches('/')
+        .to_owned()
 }
 
 /// Where a vendor directory keeps a registry's file.
@@ -95,8 +98,8 @@ impl<'a> Registries<'a> {
         Ok(Self {
             resolver,
             store: resolver.workspace.store.as_ref(),
-            urls: resolver.registry_urls(),
-            lockfile: resolver.lockfile()?,
+            urls: registry_urls(&resolver),
+            lockfile: resolver.workspace.lockfile()?,
             recorder,
             earlier,
             seen: Mutex::default(),

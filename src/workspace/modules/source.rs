@@ -9,7 +9,7 @@ use serde::Deserialize;
 
 use super::ModuleKey;
 use super::discovery::Found;
-use super::registry::{Registries, Stability, version_url};
+use super::registry::{Registries, Stability, registry_url, version_url};
 use crate::digest::{Checksum, Digest};
 use crate::interp::module_file::{ModuleFile, Override};
 use crate::interp::{AttrValue, RepoSpec, Symbol};
@@ -187,7 +187,7 @@ impl Entry<'_> {
         let flags = resolver.settings().module_mirrors.iter().rev();
         let mut own = flags.clone().filter_map(|flag| flag.split_once('='));
         let own =
-            own.find(|(registry, _)| resolver.registry_url(registry) == self.registry).map(|(_, list)| list);
+            own.find(|(registry, _)| registry_url(resolver, registry) == self.registry).map(|(_, list)| list);
         let list = own.or_else(|| flags.map(String::as_str).find(|flag| !flag.contains('=')));
         list.unwrap_or_default().split(',').filter(|mirror| !mirror.is_empty()).collect()
     }

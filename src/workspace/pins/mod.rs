@@ -14,6 +14,7 @@ use base64::prelude::BASE64_STANDARD;
 use indexmap::IndexMap;
 
 use self::entry::Entry;
+pub(crate) use self::hidden::updated_hidden_lock_file;
 pub(crate) use self::usages::as_gson;
 use super::lockfile::{ADVICE, Lockfile};
 use super::modules::{Group, GroupKind};
@@ -33,37 +34,45 @@ pub(super) enum Pin {
     Unchecked(IndexMap<String, Arc<RepoSpec>>),
 }
 
-impl Resolver<'_> {
-    pub(super) fn pin(&self, graph: &ModuleGraph, group: &Group, extension: &Symbol) -> Result<Pin> {
+/// An extension, together with the modules' usages of it.
+#[derive(Clone, Copy)]
+pub(super) struct UsedExtension<'a> {
+    pub(super) resolver: &'a Resolver<'a>,
+    pub(super) graph: &'a ModuleGraph,
+    pub(super) group: &'a Group,
+    pub(super) symbol: &'a Symbol,
+}
+
+impl UsedExtension<'_> {
+    /// Looks for the extension's pin in the workspace's lock file, and then in that of Bazel's output base.
+    pub(super) fn pin(self) -> Result<Pin> {
+        let Self { resolver, group, .. } = self;
         if matches!(group.kind, GroupKind::Extension { is_isolated: true, .. }) {
             return Ok(Pin::Ignored);
         }
-        let pin = self.pin_in(self.lockfile()?, graph, group, extension)?;
-        // Bazel would not run an extension again whose result its output base has. If that result is ours, we know more of it.
+        let pin = self.pin_in(resolver.workspace.lockfile()?)?;
+        // Bazel does not run an extension again if its output base has the result, so neither do we. But a result
+        // that we stored ourselves is preferred, since it tells more about how it was made.
         if matches!(pin, Pin::Absent)
-            && !self.fetcher.has_result_of(&group.prefix)
-            && let Some(hidden) = self.hidden_pins()
-            && let holds @ Pin::Holds(_) = self.pin_in(hidden, graph, group, extension)?
+            && !resolver.fetcher.has_result_of(&group.prefix)
+            && let Some(hidden) = resolver.workspace.hidden_lockfile()
+            && let holds @ Pin::Holds(_) = self.pin_in(hidden)?
         {
             return Ok(holds);
         }
         Ok(pin)
     }
 
-    fn pin_in(
-        &self,
-        lockfile: &Lockfile,
-        graph: &ModuleGraph,
-        group: &Group,
-        extension: &Symbol,
-    ) -> Result<Pin> {
-        let code = self.code(&extension.file)?;
-        let factors = factors(code.extension(extension)?, &self.services().environment.platform);
+    /// Finds the extension's pin in one lock file, and checks it as Bazel would.
+    fn pin_in(self, lockfile: &Lockfile) -> Result<Pin> {
+        let Self { resolver, graph, group, symbol: extension } = self;
+        let code = resolver.code(&extension.file)?;
+        let factors = factors(code.extension(extension)?, &resolver.services().environment.platform);
         let Some(text) = lockfile.pin(extension, &factors) else { return Ok(Pin::Absent) };
         let Ok(entry) = serde_json::from_str::<Entry>(text) else {
             return Ok(Pin::Outdated("its pin cannot be read".to_owned()));
         };
-        let release = &self.services().release;
+        let release = &resolver.services().release;
         let format = LockFormat::of(lockfile.format, release);
         let spelling = format.result_spelling;
         if spelling == Spelling::Unknown && !text.is_ascii() {
@@ -71,10 +80,10 @@ impl Resolver<'_> {
         }
         let repos = || entry.repos(extension, spelling);
         let unchecked = || Ok(repos().map_or(Pin::Ignored, Pin::Unchecked));
-        let Some(digest) = code.bazel_digest.filter(|_| release.reads_lock_file_version(format.version))
-        else {
+        if !release.reads_lock_file_version(format.version) {
             return unchecked();
-        };
+        }
+        let Some(digest) = code.bazel_digest else { return unchecked() };
         if BASE64_STANDARD.encode(digest.0) != entry.bzl_transitive_digest {
             return Ok(Pin::Outdated("its .bzl files have changed".to_owned()));
         }
@@ -82,25 +91,27 @@ impl Resolver<'_> {
         if BASE64_STANDARD.encode(usages_digest.0) != entry.usages_digest {
             // Only Bazel's own module file tells how `@bazel_tools` uses extensions.
             let is_sure = format.has_known_usages_digest
-                && (self.services().tools.bazel().is_some() || group.host.is_main());
+                && (resolver.services().tools.bazel().is_some() || group.host.is_main());
             return if is_sure {
                 Ok(Pin::Outdated("its usages have changed".to_owned()))
             } else {
                 unchecked()
             };
         }
-        if let Some(changed) = self.first_outdated(&entry.inputs(spelling)) {
+        if let Some(changed) = resolver.first_outdated(&entry.inputs(spelling)) {
             let what = changed.input().map_or_else(|| "input".to_owned(), |input| input.to_string());
             return Ok(Pin::Outdated(format!("the {what} has changed")));
         }
         Ok(repos()
             .map_or_else(|error| Pin::Outdated(format!("its pin cannot be read: {error:#}")), Pin::Holds))
     }
+}
 
+impl Pin {
     /// Under `--lockfile_mode=error`, an extension whose pin is outdated does not run.
-    pub(super) fn check_before_run(&self, pin: &Pin) -> Result<()> {
-        match pin {
-            Pin::Outdated(why) if self.settings().lockfile_mode == LockfileMode::Error => {
+    pub(super) fn check_before_run(&self, mode: LockfileMode) -> Result<()> {
+        match self {
+            Self::Outdated(why) if mode == LockfileMode::Error => {
                 bail!("{} is out of date for it, as {why}; {ADVICE}", lockfile::FILE_NAME)
             }
             _ => Ok(()),
@@ -109,15 +120,15 @@ impl Resolver<'_> {
 
     pub(super) fn check_after_run(
         &self,
-        pin: &Pin,
+        resolver: &Resolver,
         extension: &Symbol,
         result: &ExtensionRepos,
     ) -> Result<()> {
-        let is_strict = self.settings().lockfile_mode == LockfileMode::Error;
-        if is_strict && matches!(pin, Pin::Absent) && !result.metadata.is_reproducible {
+        let is_strict = resolver.settings().lockfile_mode == LockfileMode::Error;
+        if is_strict && matches!(self, Self::Absent) && !result.metadata.is_reproducible {
             bail!("it is not reproducible, and {} has no pin for it; {ADVICE}", lockfile::FILE_NAME);
         }
-        if let Pin::Unchecked(pinned) = pin
+        if let Self::Unchecked(pinned) = self
             && let Some(difference) = compare::difference(pinned, &result.repos)
         {
             let problem = format!(
@@ -127,7 +138,7 @@ impl Resolver<'_> {
             if is_strict {
                 bail!("{problem}; {ADVICE}");
             }
-            self.services().reporter.warn(format_args!("{problem}; {ADVICE}"));
+            resolver.services().reporter.warn(format_args!("{problem}; {ADVICE}"));
         }
         Ok(())
     }

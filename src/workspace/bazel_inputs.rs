@@ -2,17 +2,16 @@
 
 use std::fmt;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
-use indexmap::IndexMap;
 use percent_encoding::percent_decode_str;
 use url::form_urlencoded::byte_serialize;
 
 use super::Resolver;
+use super::tree_digest::tree_digest;
 use crate::byte_text::{ByteText, narrow, readable, widen};
 use crate::digest::{Digest, JavaFingerprint};
-use crate::inputs::{Exclusions, FileHasher, Input, Place, Recorded};
+use crate::inputs::{FileHasher, Input, Place, Recorded};
 use crate::interp::Host;
 use crate::label::{LabelRepo, RepoName};
 
@@ -112,7 +111,10 @@ fn file_value(digest: Digest) -> Result<String> {
 
 impl Resolver<'_> {
     /// What Bazel would record of an input now. Asking may fetch the repository that it lies in.
-    pub(crate) fn watched(&self, input: &Input) -> Result<BazelRecordedInput> {
+    pub(crate) fn current_bazel_input(&self, input: &Input) -> Result<BazelRecordedInput> {
+        let tree_value = |place: &Place, excluded: &[ByteText]| {
+            anyhow::Ok(tree_digest(&self.services().hasher, &self.locate(place)?, excluded)?.to_string())
+        };
         let (key, value) = match input {
             Input::File(place) | Input::PortableFile(place) => {
                 (key("FILE", place), Some(file_value(self.value_of(&Input::File(place.clone()))?)?))
@@ -123,15 +125,12 @@ impl Resolver<'_> {
                     JavaFingerprint::default().texts(names.iter().map(|name| name.as_bytes())).finish();
                 (key("DIRENTS", place), Some(digest.to_string()))
             }
-            Input::Tree(place) => (key("DIRTREE", place), Some(self.tree_value(place, &[])?)),
+            Input::Tree(place) => (key("DIRTREE", place), Some(tree_value(place, &[])?)),
             Input::TreeExcept(place, excluded) => {
                 let encode =
                     |pattern: &ByteText| String::from_iter(byte_serialize(&narrow(pattern.as_wide())));
                 let patterns = Vec::from_iter(excluded.iter().map(encode)).join(",");
-                (
-                    format!("{}{EXCLUDES}{patterns}", key("DIRTREE", place)),
-                    Some(self.tree_value(place, excluded)?),
-                )
+                (format!("{}{EXCLUDES}{patterns}", key("DIRTREE", place)), Some(tree_value(place, excluded)?))
             }
             Input::Env(name) => {
                 let value = self.services().environment.variable(name);
@@ -160,11 +159,11 @@ impl Resolver<'_> {
                 value: Some(file_value(recorded.value)?),
             });
         }
-        let watched = self.watched(&recorded.input)?;
+        let current = self.current_bazel_input(&recorded.input)?;
         if self.value_of(&recorded.input)? != recorded.value {
             bail!("it has changed since");
         }
-        Ok(watched)
+        Ok(current)
     }
 
     /// The first that has another value now, or that we cannot check.
@@ -172,49 +171,9 @@ impl Resolver<'_> {
         &self,
         lines: impl IntoIterator<Item = &'a BazelRecordedInput>,
     ) -> Option<&'a BazelRecordedInput> {
-        lines
-            .into_iter()
-            .find(|line| line.input().and_then(|input| self.watched(&input).ok()).as_ref() != Some(*line))
-    }
-
-    fn tree_value(&self, place: &Place, patterns: &[ByteText]) -> Result<String> {
-        let root = &self.locate(place)?;
-        Ok(self.tree_digest(root, &Exclusions { root, patterns }, &mut Vec::new())?.to_string())
-    }
-
-    fn tree_digest(
-        &self,
-        directory: &Path,
-        exclusions: &Exclusions,
-        ancestors: &mut Vec<PathBuf>,
-    ) -> Result<Digest> {
-        let real = fs_err::canonicalize(directory)?;
-        if ancestors.contains(&real) {
-            bail!("the link {} leads to a directory above it", directory.display());
-        }
-        let names = exclusions.names_in(directory)?;
-        // Two links to one directory count once.
-        let (mut kinds, mut below) = (Vec::new(), IndexMap::new());
-        for path in names.iter().map(|name| directory.join(name)) {
-            // The numbers are those of Bazel's kinds of file.
-            match self.services().hasher.file(&path)? {
-                digest if digest == FileHasher::special_file() => kinds.push(1),
-                digest if digest == FileHasher::absent() => kinds.push(4),
-                digest if digest == FileHasher::directory() => {
-                    kinds.push(2);
-                    below.entry(fs_err::canonicalize(&path)?).or_insert(path);
-                }
-                digest => kinds.extend([0].into_iter().chain(digest.0)),
-            }
-        }
-        ancestors.push(real);
-        let below: Vec<_> = below
-            .values()
-            .map(|path| Ok(self.tree_digest(path, exclusions, ancestors)?.to_string()))
-            .collect::<Result<_>>()?;
-        ancestors.pop();
-        let mut fingerprint = JavaFingerprint::default();
-        Ok(fingerprint.texts(names.iter().map(|name| name.as_bytes())).texts(&below).bytes(&kinds).finish())
+        lines.into_iter().find(|line| {
+            line.input().and_then(|input| self.current_bazel_input(&input).ok()).as_ref() != Some(*line)
+        })
     }
 }
 
