@@ -25,7 +25,8 @@ fn sequence_matches<T>(
     is_wildcard: impl Fn(&T) -> bool,
     is_match: impl Fn(&T, &T) -> bool,
 ) -> bool {
-    let (mut next_wanted, mut next_item, mut last_wildcard) = (0, 0, None);
+    let (mut next_wanted, mut next_item) = (0, 0);
+    let mut last_wildcard = None;
     while let Some(item) = items.get(next_item) {
         match (pattern.get(next_wanted), last_wildcard) {
             (Some(wanted), _) if is_wildcard(wanted) => {

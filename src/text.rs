@@ -35,7 +35,8 @@ pub(crate) fn read(path: &Path) -> io::Result<String> {
 /// Reads a file that may be a pipe or a device, and so have no end. An error names it.
 pub(crate) fn read_bytes(path: &Path, max_size: u64) -> io::Result<Vec<u8>> {
     let file = fs_err::File::open(path)?;
-    let (stated_size, mut bytes) = (file.metadata()?.len(), Vec::new());
+    let stated_size = file.metadata()?.len();
+    let mut bytes = Vec::new();
     if stated_size > max_size || file.take(max_size + 1).read_to_end(&mut bytes)? as u64 > max_size {
         let message = format!("{} is larger than {} MiB", path.display(), max_size >> 20);
         return Err(io::Error::new(io::ErrorKind::FileTooLarge, message));

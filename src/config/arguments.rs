@@ -45,10 +45,12 @@ pub(crate) fn parse<P: Parser>(words: Vec<OsString>) -> anyhow::Result<(P, Invoc
 
 /// Where the subcommand stands among `words`, if it is `bazel`.
 pub(crate) fn place_of_launcher<P: Parser>(words: &[OsString]) -> Option<usize> {
-    words.iter().position(|word| word == LAUNCHER)?;
+    if !words.iter().any(|word| word == LAUNCHER) {
+        return None;
+    }
     let mut line = CommandLine::default();
-    let (_, early) = line.read_subcommands(&P::command(), &mut words.iter().cloned()).ok()?;
-    (line.subcommands == [LAUNCHER]).then_some(early.len())
+    let (_, leading_flags) = line.read_subcommands(&P::command(), &mut words.iter().cloned()).ok()?;
+    (line.subcommands == [LAUNCHER]).then_some(leading_flags.len())
 }
 
 /// Parses the flags before `bazel`, with those after it that we heed too.
@@ -60,10 +62,11 @@ pub(crate) fn parse_launch<P: Parser>(
 }
 
 pub(super) fn parse_as<P: Parser>(words: Vec<OsString>, caller: Caller) -> anyhow::Result<(P, Invocation)> {
-    let (mut root, mut line) = (P::command(), CommandLine::default());
+    let mut root = P::command();
+    let mut line = CommandLine::default();
     let table = line.read(&root, words).map_err(Usage::error)?;
     let places = Places::find(last_value(&line.flags, "workspace").map(Path::new))?;
-    let (coverage, bazels, run_bazel) = match caller {
+    let (coverage, bazel_line, run_bazel) = match caller {
         Caller::Subcommand if line.is_for_bazel() => (Coverage::Whole, None, RunBazel::IfNeeded),
         Caller::Subcommand => (Coverage::Whole, None, RunBazel::Never),
         Caller::Launcher(launcher) => (Coverage::Whole, Some(launcher.line), launcher.run_bazel),
@@ -73,7 +76,9 @@ pub(super) fn parse_as<P: Parser>(words: Vec<OsString>, caller: Caller) -> anyho
         (None, _) | (_, None | Some("completions" | "man")) => None,
         // A broken rc file must not stand in the way of help.
         _ if line.asks_for_help() => None,
-        (Some(table), Some(subcommand)) => Some(Reader { root: &root, coverage, subcommand, table, bazels }),
+        (Some(table), Some(subcommand)) => {
+            Some(Reader { root: &root, coverage, subcommand, table, bazel_line })
+        }
     };
     let apply = |places: &Places, release| match reader {
         Some(reader) => RcFiles::apply(reader, line.flags.clone(), places, release),
@@ -113,8 +118,8 @@ impl CommandLine {
     /// Returns the subcommand's flags, if there is a subcommand.
     fn read(&mut self, root: &Command, words: Vec<OsString>) -> Result<Option<FlagTable>, String> {
         let mut words = words.into_iter();
-        let (command, early) = self.read_subcommands(root, &mut words)?;
-        let mut words = early.into_iter().chain(words);
+        let (command, leading_flags) = self.read_subcommands(root, &mut words)?;
+        let mut words = leading_flags.into_iter().chain(words);
         let Some(command) = command else {
             self.others.extend(words);
             return Ok(None);
@@ -133,7 +138,9 @@ impl CommandLine {
                     Some(flag) => self.flags.push(flag),
                     None => {
                         let written = split_at_equals(&word).0.to_string_lossy();
-                        hints::for_flag(&written, table.names()).map_or(Ok(()), Err)?;
+                        if let Some(hint) = hints::for_flag(&written, table.names()) {
+                            return Err(hint);
+                        }
                         self.others.push(word);
                     }
                 },
@@ -148,28 +155,33 @@ impl CommandLine {
         root: &'c Command,
         words: &mut dyn Iterator<Item = OsString>,
     ) -> Result<(Option<&'c Command>, Vec<OsString>), String> {
-        let (mut parent, mut early, mut table) = (root, Vec::new(), None);
+        let mut parent = root;
+        let mut leading_flags = Vec::new();
+        let mut table = None;
         while let Some(word) = words.next() {
             if let Some(command) = parent.find_subcommand(&word) {
                 self.subcommands.push(command.get_name().to_owned());
                 if !command.has_subcommands() {
-                    return Ok((Some(command), early));
+                    return Ok((Some(command), leading_flags));
                 }
                 parent = command;
                 continue;
             }
-            early.push(word.clone());
+            leading_flags.push(word.clone());
             if !word.as_bytes().starts_with(b"-") {
-                let hint = hints::for_command(&word.to_string_lossy());
-                hint.filter(|_| self.subcommands.is_empty()).map_or(Ok(()), Err)?;
+                if self.subcommands.is_empty()
+                    && let Some(hint) = hints::for_command(&word.to_string_lossy())
+                {
+                    return Err(hint);
+                }
                 break;
             }
             if !word.as_bytes().contains(&b'=') {
-                let mut value = (&mut *words).inspect(|value| early.push(value.clone()));
+                let mut value = (&mut *words).inspect(|value| leading_flags.push(value.clone()));
                 table.get_or_insert_with(|| FlagTable::of_fetch(root)).read(&word, &mut value)?;
             }
         }
-        Ok((None, early))
+        Ok((None, leading_flags))
     }
 
     fn is_for_bazel(&self) -> bool {

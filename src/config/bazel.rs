@@ -68,7 +68,7 @@ impl HandOverFlags {
         target: Target,
     ) -> BazelOptions {
         let places = &invocation.places;
-        let given = |value: Option<OsString>| value.filter(|value| !value.is_empty());
+        let named = self.bazel_output_base.filter(|path| !path.is_empty()).map(|path| places.resolve(path));
         let user_root = cache.user_root(invocation).ok();
         let user_root = user_root.as_deref();
         let by_default =
@@ -77,7 +77,7 @@ impl HandOverFlags {
             target,
             run_bazel: invocation.search.run_bazel,
             hands_over: !self.nohand_over,
-            output_base: given(self.bazel_output_base).map(|path| places.resolve(path)).or_else(by_default),
+            output_base: named.or_else(by_default),
             repo_contents_cache: cache.repo_contents_cache(places),
             vendor_dir: DirectoryFlag::of(self.vendor_dir.as_ref(), places),
             startup: invocation.startup_options().clone(),

@@ -31,7 +31,7 @@ const STARTUP_WITH_VALUE: [&str; 21] = [
 ];
 
 /// Flags with these endings hand their value to another program, so the value may look like a flag.
-const PASSING_ON: [&str; 6] = ["opt", "opts", "_arg", "_args", "_flag", "_under"];
+const FORWARDING_SUFFIXES: [&str; 6] = ["opt", "opts", "_arg", "_args", "_flag", "_under"];
 
 /// Without these startup options, Bazel may not start, or would unpack itself a second time.
 const NEEDED_TO_START: [&str; 4] = ["server_javabase", "install_base", "output_user_root", "host_jvm_args"];
@@ -170,10 +170,10 @@ pub(super) fn takes_next_word(word: &OsStr) -> bool {
         return false;
     };
     // A flag that Starlark defines is named by a label, and takes a value only after `=`.
-    let is_starlarks = word.contains(['/', '@', ':']);
+    let is_starlark_flag = word.contains(['/', '@', ':']);
     let is_negated = word.starts_with("--no");
     STARTUP_WITH_VALUE.contains(&word)
-        || (!is_starlarks && !is_negated && PASSING_ON.iter().any(|end| word.ends_with(end)))
+        || (!is_starlark_flag && !is_negated && FORWARDING_SUFFIXES.iter().any(|end| word.ends_with(end)))
 }
 
 #[cfg(test)]

@@ -8,10 +8,10 @@ use super::bazel_flags::takes_next_word;
 use super::spelling::split_at_equals;
 
 /// With one of these in front, Bazelisk runs other Bazels, other flags, or nothing.
-const OF_BAZELISK: [&str; 4] = ["--bisect", "--migrate", "--print_env", "--strict"];
+const BAZELISK_OPTIONS: [&str; 4] = ["--bisect", "--migrate", "--print_env", "--strict"];
 
 /// The commands that fetch what targets need, and the commands whose rc lines each also applies, in order.
-const FETCHING: [(&str, &[&str]); 12] = [
+const FETCHING_COMMANDS: [(&str, &[&str]); 12] = [
     ("aquery", &["build"]),
     ("build", &[]),
     ("coverage", &["build", "test"]),
@@ -39,7 +39,8 @@ pub(crate) struct BazelLine {
 
 impl BazelLine {
     pub(crate) fn read(arguments: &[OsString]) -> Self {
-        let (mut line, mut words) = (Self::default(), arguments.iter());
+        let mut line = Self::default();
+        let mut words = arguments.iter();
         while let Some(word) = words.next() {
             if !word.as_bytes().starts_with(b"-") {
                 line.command = word.to_string_lossy().into_owned();
@@ -57,9 +58,10 @@ impl BazelLine {
 
     /// Whether the command is one that fetches. A flag may still forbid that.
     pub(crate) fn fetches(&self) -> bool {
-        let is_bazelisks = |word: &OsString| OF_BAZELISK.iter().any(|name| split_at_equals(word).0 == *name);
-        FETCHING.iter().any(|(name, _)| *name == self.command)
-            && !self.startup.first().is_some_and(is_bazelisks)
+        let is_bazelisk_option =
+            |word: &OsString| BAZELISK_OPTIONS.iter().any(|name| split_at_equals(word).0 == *name);
+        FETCHING_COMMANDS.iter().any(|(name, _)| *name == self.command)
+            && !self.startup.first().is_some_and(is_bazelisk_option)
     }
 
     pub(crate) fn is_query(&self) -> bool {
@@ -98,7 +100,7 @@ fn takes_value(flag: &OsString) -> bool {
 
 /// The commands whose rc lines `command` also applies, in order.
 pub(super) fn inherited_by(command: &str) -> &'static [&'static str] {
-    FETCHING.iter().find(|(name, _)| *name == command).map_or(&[], |(_, inherited)| inherited)
+    FETCHING_COMMANDS.iter().find(|(name, _)| *name == command).map_or(&[], |(_, inherited)| inherited)
 }
 
 #[cfg(test)]

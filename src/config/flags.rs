@@ -104,14 +104,15 @@ impl CacheFlags {
     pub(crate) fn limits(&self, invocation: &Invocation) -> store::Limits {
         let places = &invocation.places;
         // With such an output base for Bazel, ours lies within it.
-        let of_bazel = invocation.startup_options().last("output_base").map(|path| places.resolve(path));
+        let bazel_output_base =
+            invocation.startup_options().last("output_base").map(|path| places.resolve(path));
         store::Limits {
             ttl: self.repository_cache_ttl,
             max_size: self.repository_cache_max_size,
             bazel_contents: self.repo_contents_cache(places).path().map(Path::to_owned),
             output_bases: store::OutputBases {
                 user_root: self.user_root_of(&Release::default(), places).ok(),
-                named: of_bazel
+                named: bazel_output_base
                     .into_iter()
                     .flat_map(|base| [base.join(store::OutputBases::OURS), base])
                     .collect(),

@@ -5,8 +5,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::BazelOptions;
-use super::DirectoryFlag;
+use super::{BazelOptions, DirectoryFlag};
 use crate::gate::{Gate, Uploads};
 use crate::inputs::Platform;
 use crate::interp::Tools;
@@ -102,7 +101,9 @@ impl Options {
 
     /// A command that only reports uploads nothing, whatever it has to fetch.
     pub(crate) fn for_report(mut self) -> Self {
-        self.remote.iter_mut().for_each(|remote| remote.uploads = Uploads::Nothing);
+        if let Some(remote) = &mut self.remote {
+            remote.uploads = Uploads::Nothing;
+        }
         self
     }
 

@@ -53,7 +53,7 @@ impl Places {
 
     /// Like [`Self::resolve`], for the flags whose paths Bazel takes to start at the workspace.
     pub(crate) fn resolve_in_workspace(&self, path: impl AsRef<Path>) -> PathBuf {
-        self.resolve_from(self.workspace_or_current(), &in_home_of_account(path.as_ref()))
+        self.resolve_from(self.workspace_or_current(), &expand_account_home(path.as_ref()))
     }
 
     pub(super) fn workspace_or_current(&self) -> &Path {
@@ -93,7 +93,7 @@ impl Places {
 }
 
 /// In the flags of a command, Bazel takes `~` for the account's home directory, whatever `$HOME` is.
-pub(super) fn in_home_of_account(path: &Path) -> PathBuf {
+pub(super) fn expand_account_home(path: &Path) -> PathBuf {
     let expanded = path.strip_prefix("~").ok().and_then(|rest| {
         let home = Account::current()?.home;
         home.is_absolute().then(|| home.join(rest))
@@ -115,7 +115,8 @@ struct Account {
 
 impl Account {
     fn current() -> Option<Self> {
-        let (mut record, mut found) = (MaybeUninit::<libc::passwd>::uninit(), std::ptr::null_mut());
+        let mut record = MaybeUninit::<libc::passwd>::uninit();
+        let mut found = std::ptr::null_mut();
         let mut texts = vec![0; 64 << 10];
         let id = rustix::process::getuid().as_raw();
         // SAFETY: every pointer is to memory of ours of the size given. `found` is then either null or the

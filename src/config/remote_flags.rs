@@ -43,7 +43,7 @@ pub(crate) struct RemoteFlags {
     #[command(flatten)]
     connection: ConnectionFlags,
     #[command(flatten)]
-    bazels: BazelsRemoteFlags,
+    for_bazel: BazelsRemoteFlags,
 }
 
 #[derive(Clone, clap::Args)]
@@ -104,8 +104,10 @@ impl RemoteFlags {
                 (true, false) => Uploads::Repositories,
                 (true, true) => Uploads::Extensions,
             };
-        let is_bazels = url.parse().is_ok_and(|ours| is_bazels_remote(&ours, &invocation.applied.command));
-        let flags = if is_bazels { self.bazels.beneath(self.connection) } else { self.connection };
+        let is_same_remote =
+            url.parse().is_ok_and(|ours| is_bazels_remote(&ours, &invocation.applied.command));
+        let flags =
+            if is_same_remote { self.for_bazel.as_defaults_for(self.connection) } else { self.connection };
         let connection = flags.to("--remote_repository_cache", &url, &invocation.places)?;
         let uploads_files = !self.noremote_repository_cache_upload_files;
         Ok(Some(remote::Settings { connection, uploads, uploads_files }))
@@ -120,7 +122,7 @@ fn is_bazels_remote(ours: &Address, flags: &BazelFlags) -> bool {
 }
 
 impl BazelsRemoteFlags {
-    fn beneath(self, ours: ConnectionFlags) -> ConnectionFlags {
+    fn as_defaults_for(self, ours: ConnectionFlags) -> ConnectionFlags {
         ConnectionFlags {
             remote_header: [self.bazel_remote_header, ours.remote_header].concat(),
             remote_instance_name: ours.remote_instance_name.or(self.bazel_remote_instance_name),

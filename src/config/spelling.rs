@@ -89,8 +89,9 @@ impl FlagTable {
             args.extend(command.get_arguments().cloned());
             command.get_subcommands().for_each(|command| collect(command, args));
         }
-        let (mut built, mut args) = (root.clone(), Vec::new());
+        let mut built = root.clone();
         built.build();
+        let mut args = Vec::new();
         collect(&built, &mut args);
         Self(args)
     }
@@ -112,11 +113,11 @@ impl FlagTable {
     ) -> Result<Option<Flag>, String> {
         let (written, value) = split_at_equals(word);
         let Some(written) = written.to_str() else { return Ok(None) };
-        let Some((arg, sense)) = self.find(written) else { return Ok(None) };
+        let Some((arg, polarity)) = self.find(written) else { return Ok(None) };
         let setting = if is_boolean(arg) {
             let on = value.map_or(Some(true), parse_boolean);
             let on = on.ok_or_else(|| format!("{written} is true or false, and takes no other value"))?;
-            let on = on == (sense == Sense::Plain);
+            let on = on == (polarity == Polarity::Plain);
             if arg.get_action().takes_values() {
                 Setting::Value(on.to_string().into())
             } else {
@@ -129,17 +130,21 @@ impl FlagTable {
         Ok(arg.get_long().map(|name| Flag { name: name.to_owned(), setting, origin: None }))
     }
 
-    fn find(&self, written: &str) -> Option<(&Arg, Sense)> {
+    fn find(&self, written: &str) -> Option<(&Arg, Polarity)> {
         let Some(name) = written.strip_prefix("--") else {
             let letter = written.strip_prefix('-')?.parse().ok()?;
-            return self.0.iter().find(|arg| arg.get_short() == Some(letter)).map(|arg| (arg, Sense::Plain));
+            return self
+                .0
+                .iter()
+                .find(|arg| arg.get_short() == Some(letter))
+                .map(|arg| (arg, Polarity::Plain));
         };
         let opposite = || match name.strip_prefix("no") {
             Some(positive) => self.named(positive),
             None => self.named(&format!("no{name}")),
         };
-        let plain = self.named(name).map(|arg| (arg, Sense::Plain));
-        plain.or_else(|| opposite().filter(|arg| is_boolean(arg)).map(|arg| (arg, Sense::Opposite)))
+        let plain = self.named(name).map(|arg| (arg, Polarity::Plain));
+        plain.or_else(|| opposite().filter(|arg| is_boolean(arg)).map(|arg| (arg, Polarity::Negated)))
     }
 
     fn named(&self, name: &str) -> Option<&Arg> {
@@ -152,10 +157,10 @@ impl FlagTable {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Sense {
+enum Polarity {
     Plain,
     /// `--noNAME` for `NAME`, or the other way round.
-    Opposite,
+    Negated,
 }
 
 /// A switch, or a flag that is true, false or not given.

@@ -11,7 +11,7 @@ use clap::builder::{OsStringValueParser, TypedValueParser};
 use super::bazel::HandOverFlags;
 use super::flags::{CacheFlags, DownloadFlags};
 use super::ignored::IgnoredFlag;
-use super::places::{Places, in_home_of_account};
+use super::places::{Places, expand_account_home};
 use super::remote_flags::RemoteFlags;
 use super::spelling::split_at_equals;
 use super::values::{parse_factor, parse_size};
@@ -75,7 +75,9 @@ impl WorkspaceFlags {
 
     pub(crate) fn options_by_platform(mut self, invocation: &Invocation) -> anyhow::Result<Vec<Options>> {
         let mut platforms = std::mem::take(&mut self.platform);
-        platforms.extend(platforms.is_empty().then(Platform::host));
+        if platforms.is_empty() {
+            platforms.push(Platform::host());
+        }
         let host = self.host_options(invocation)?;
         Ok(platforms.into_iter().map(|platform| host.for_platform(platform)).collect())
     }
@@ -179,12 +181,11 @@ impl EnvFlags {
         workspace: &Path,
         release: &Release,
     ) {
-        let ignores_action_env = || {
-            let by_release = || release.is_named() && !release.has(Feature::ActionEnvForRules);
-            self.incompatible_repo_env_ignores_action_env.unwrap_or_else(by_release)
-        };
-        let for_actions = self.action_env.iter().filter(|word| word.as_bytes().contains(&b'='));
-        for assignment in for_actions.filter(|_| !ignores_action_env()).chain(&self.repo_env) {
+        let by_default = release.is_named() && !release.has(Feature::ActionEnvForRules);
+        let ignores_action_env = self.incompatible_repo_env_ignores_action_env.unwrap_or(by_default);
+        let action_env: &[_] = if ignores_action_env { &[] } else { &self.action_env };
+        let with_values = action_env.iter().filter(|word| word.as_bytes().contains(&b'='));
+        for assignment in with_values.chain(&self.repo_env) {
             match split_at_equals(assignment) {
                 (name, None) => {
                     env.extend(client_env.get(name).map(|value| (name.to_owned(), value.clone())))
@@ -310,5 +311,7 @@ fn name_and_directory() -> impl TypedValueParser<Value = (String, PathBuf)> {
 fn overrides(given: Vec<(String, PathBuf)>, places: &Places) -> Vec<(String, PathBuf)> {
     let mut last = indexmap::IndexMap::<_, _>::from_iter(given);
     last.retain(|_, directory| !directory.as_os_str().is_empty());
-    last.into_iter().map(|(name, directory)| (name, places.resolve(in_home_of_account(&directory)))).collect()
+    last.into_iter()
+        .map(|(name, directory)| (name, places.resolve(expand_account_home(&directory))))
+        .collect()
 }

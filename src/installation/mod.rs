@@ -49,7 +49,7 @@ impl Installation {
         let files = if location.is_dir() {
             Files::InstallBase(location.to_owned())
         } else {
-            let file = File::open(location).ok().filter(ends_as_bazel_does)?;
+            let file = File::open(location).ok().filter(ends_like_bazel)?;
             Files::Packed(Mutex::new(ZipArchive::new(BufReader::new(file)).ok()?))
         };
         let label = String::from_utf8(files.read("build-label.txt").ok()??).ok()?;
@@ -128,7 +128,7 @@ impl Installation {
 }
 
 /// Spares the search for a zip's directory in a large program of another kind.
-fn ends_as_bazel_does(file: &File) -> bool {
+fn ends_like_bazel(file: &File) -> bool {
     let size = file.metadata().ok().filter(|file| file.is_file()).map_or(0, |file| file.len());
     let mut end = vec![0; size.min(4096) as usize];
     file.read_exact_at(&mut end, size.saturating_sub(4096)).is_ok()

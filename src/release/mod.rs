@@ -90,8 +90,8 @@ impl Release {
 
     /// Without what a distribution's build adds to its label, such as `- (@non-git)` or `-homebrew`.
     pub(crate) fn without_build_note(&self) -> Self {
-        let is_early = ["rc", "-pre"].iter().any(|start| self.suffix.starts_with(start));
-        let suffix = self.suffix.split(' ').next().filter(|_| is_early).unwrap_or_default();
+        let is_prerelease = ["rc", "-pre"].iter().any(|start| self.suffix.starts_with(start));
+        let suffix = if is_prerelease { self.suffix.split(' ').next().unwrap_or_default() } else { "" };
         Self { suffix: suffix.trim_end_matches('-').to_owned(), ..*self }
     }
 

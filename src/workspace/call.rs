@@ -34,7 +34,8 @@ impl Resolver<'_> {
         let definition = self.definition(name)?;
         let named = &definition.spec.rule;
         let code = self.code(&named.file)?;
-        let (schema, rule) = (Arc::clone(code.rule(named)?), code.origin(named).clone());
+        let schema = Arc::clone(code.rule(named)?);
+        let rule = code.origin(named).clone();
         let meaning = |used: &ApparentName| Ok((used.clone(), self.map(&used.from, &used.apparent)?));
         Ok(BazelCall {
             name: name.clone(),

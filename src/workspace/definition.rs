@@ -24,7 +24,7 @@ pub(crate) struct Definition {
     /// The file that labels in its attributes are relative to.
     base: Label,
     /// Whose apparent names they use. An override is needed before any are known.
-    sees_as: Option<RepoName>,
+    mapping_of: Option<RepoName>,
 }
 
 /// What defined a repository.
@@ -40,10 +40,10 @@ pub(crate) enum Origin {
 impl Definition {
     /// Its attributes, without those of a registry that the `@bazel_tools` of an early release does not have.
     fn attributes_for(&self, schema: &RuleSchema) -> Cow<'_, Attributes> {
-        let is_lacking = |name: &String| name.starts_with("remote_") && !schema.attributes.declares(name);
+        let is_undeclared = |name: &String| name.starts_with("remote_") && !schema.attributes.declares(name);
         let mut attributes = Cow::Borrowed(&self.spec.attributes);
-        if self.origin == Origin::Module && attributes.keys().any(is_lacking) {
-            attributes.to_mut().retain(|name, _| !is_lacking(name));
+        if self.origin == Origin::Module && attributes.keys().any(is_undeclared) {
+            attributes.to_mut().retain(|name, _| !is_undeclared(name));
         }
         attributes
     }
@@ -51,12 +51,12 @@ impl Definition {
 
 impl Resolver<'_> {
     pub(crate) fn definition(&self, repo: &RepoName) -> Result<Definition> {
-        let in_main = |original_name: &str, spec, sees_as: Option<RepoName>| Definition {
+        let in_main = |original_name: &str, spec, mapping_of: Option<RepoName>| Definition {
             original_name: original_name.to_owned(),
             spec,
-            origin: if sees_as.is_some() { Origin::WorkspaceFile } else { Origin::Module },
+            origin: if mapping_of.is_some() { Origin::WorkspaceFile } else { Origin::Module },
             base: Label::top_file(RepoName::main(), "MODULE.bazel"),
-            sees_as,
+            mapping_of,
         };
         if let Some((module, spec)) = self.override_spec(repo)? {
             return Ok(in_main(&module, Arc::new(override_call(spec, &self.services().release)), None));
@@ -80,7 +80,7 @@ impl Resolver<'_> {
                     spec,
                     origin: Origin::Extension,
                     base,
-                    sees_as: Some(repo.clone()),
+                    mapping_of: Some(repo.clone()),
                 });
             }
             None => {}
@@ -88,9 +88,11 @@ impl Resolver<'_> {
         let spec = self.workspace_file().spec(repo.as_str()).map_err(|error| {
             failure::reword(format!("WORKSPACE fails before it defines @{}: {error:#}", repo.as_str()), error)
         })?;
-        match spec
-            .or_else(|| self.local_config_platform().filter(|_| repo.as_str() == "local_config_platform"))
-        {
+        let spec = match spec {
+            None if repo.as_str() == "local_config_platform" => self.local_config_platform(),
+            spec => spec,
+        };
+        match spec {
             Some(spec) => {
                 let mut definition = in_main(repo.as_str(), spec, Some(RepoName::main()));
                 // Bazel's native local rules take their build file's name as a path in the workspace.
@@ -141,7 +143,7 @@ impl Resolver<'_> {
     }
 
     fn resolve_in(&self, definition: &Definition, text: &str) -> Result<Label> {
-        WrittenLabel::parse(text)?.resolve(&definition.base, |apparent| match &definition.sees_as {
+        WrittenLabel::parse(text)?.resolve(&definition.base, |apparent| match &definition.mapping_of {
             Some(from) => self.map(from, apparent),
             None if apparent.is_empty() || apparent == self.root_module()?.repo_name => {
                 Ok(LabelRepo::Known(RepoName::main()))

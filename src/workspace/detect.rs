@@ -24,12 +24,16 @@ impl Flavor {
         let has_bzlmod = settings.enable_bzlmod.unwrap_or(has_module || classic.is_none());
         let by_default =
             !has_bzlmod || (!has_module && classic.is_some()) || release.series().reads_workspace_file;
-        let workspace_file = Some("WORKSPACE.bzlmod")
-            .filter(|name| has_bzlmod && exists(name))
-            .or(classic)
+        let workspace_file = if !settings.enable_workspace.unwrap_or(by_default) {
+            None
+        } else if has_bzlmod && exists(&"WORKSPACE.bzlmod") {
+            Some("WORKSPACE.bzlmod")
+        } else if classic.is_none() && settings.has_bazel {
             // Bazel adds its own repositories even to a file that is not there.
-            .or(Some("WORKSPACE").filter(|_| settings.has_bazel))
-            .filter(|_| settings.enable_workspace.unwrap_or(by_default));
+            Some("WORKSPACE")
+        } else {
+            classic
+        };
         // Bazel has Bzlmod on even where there is no module file.
         let is_bzlmod_on = has_bzlmod || (settings.has_bazel && settings.enable_bzlmod.is_none());
         let label_style = if is_bzlmod_on { LabelStyle::Bzlmod } else { LabelStyle::Workspace };

@@ -45,21 +45,23 @@ struct Text {
 struct Position {
     index: usize,
     /// For a chunk of Bazel's, how many the user's file has.
-    after: Option<usize>,
+    users_chunk_count: Option<usize>,
 }
 
 impl Position {
     fn earlier(self) -> Option<Self> {
-        match (self.index.checked_sub(1), self.after) {
-            (Some(index), after) => Some(Self { index, after }),
-            (None, after) => Some(Self { index: after? - 1, after: None }),
+        match (self.index.checked_sub(1), self.users_chunk_count) {
+            (Some(index), users_chunk_count) => Some(Self { index, users_chunk_count }),
+            (None, users_chunk_count) => {
+                Some(Self { index: users_chunk_count? - 1, users_chunk_count: None })
+            }
         }
     }
 }
 
 impl fmt::Display for Position {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let file = if self.after.is_some() { ADDITIONS } else { "WORKSPACE" };
+        let file = if self.users_chunk_count.is_some() { ADDITIONS } else { "WORKSPACE" };
         write!(f, "part {} of {file}", self.index + 1)
     }
 }
@@ -128,8 +130,8 @@ impl<'a> WorkspaceFile<'a> {
             let part = self.part(position);
             next = match part.as_ref().map(|part| part.chunk.is_last) {
                 Ok(false) => Some(Position { index, ..position }),
-                Ok(true) if with_additions && position.after.is_none() => {
-                    Some(Position { index: 0, after: Some(index) })
+                Ok(true) if with_additions && position.users_chunk_count.is_none() => {
+                    Some(Position { index: 0, users_chunk_count: Some(index) })
                 }
                 _ => None,
             };
@@ -188,7 +190,8 @@ impl<'a> WorkspaceFile<'a> {
     fn evaluated(&self, position: Position) -> Result<Arc<Evaluated>> {
         self.state.evaluated.get(&position, || {
             let earlier = position.earlier().map(|earlier| self.evaluated(earlier)).transpose()?;
-            let source = if position.after.is_some() { self.additions()? } else { self.source()? };
+            let source =
+                if position.users_chunk_count.is_some() { self.additions()? } else { self.source()? };
             let recorder = Recorder::default();
             let earlier = earlier.as_ref().map(|earlier| &earlier.end);
             let (chunk, end) = self.resolver.interpreter().workspace_chunk(

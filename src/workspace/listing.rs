@@ -33,7 +33,8 @@ impl Resolver<'_> {
     }
 
     fn repos_with_groups(&self, jobs: usize, is_wanted: impl Fn(&Group) -> bool) -> Result<Listing> {
-        let (mut repos, mut failures) = (IndexSet::new(), Vec::new());
+        let mut repos = IndexSet::new();
+        let mut failures = Vec::new();
         if let Some(graph) = self.bzlmod_graph()? {
             repos.extend(
                 graph
@@ -87,12 +88,12 @@ impl Resolver<'_> {
 /// Nearly every graph has a module that uses Bazel's Android tools, and hardly any build needs them.
 fn can_evaluate(services: &Services, group: &Group) -> bool {
     let GroupKind::Extension { symbol, .. } = &group.kind else { return true };
-    let is_lacking =
+    let is_missing =
         group.host.is_bazel_tools() && matches!(services.tools.file(&symbol.file.path()), Ok(None));
-    if is_lacking {
+    if is_missing {
         services
             .reporter
             .note(format_args!("leaving out the repositories of {symbol}, which only Bazel has"));
     }
-    !is_lacking
+    !is_missing
 }

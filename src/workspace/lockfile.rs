@@ -108,7 +108,7 @@ impl Lockfile {
 
     pub(super) fn facts(&self, extension: &Symbol, version: i32) -> Map<String, Json> {
         let is_current = entry(&self.facts_versions, extension).copied().unwrap_or_default() == version;
-        entry(&self.facts, extension).filter(|_| is_current).cloned().unwrap_or_default()
+        if is_current { entry(&self.facts, extension).cloned().unwrap_or_default() } else { Map::new() }
     }
 
     /// The JSON of an extension's result for these platforms.

@@ -24,7 +24,7 @@ const FORMAT: usize = 2;
 pub(super) struct Notebook {
     directory: PathBuf,
     /// What every conclusion depends on.
-    edition: Digest,
+    common_key: Digest,
     /// The places that this run has checked, or drawn a conclusion from.
     consulted: Mutex<HashSet<Place>>,
 }
@@ -38,12 +38,12 @@ pub(super) struct Note<T> {
 
 impl Notebook {
     pub(super) fn new(services: &Services) -> Self {
-        let mut edition = Fingerprint::new("notebook");
-        edition.count(FORMAT).field(env!("CARGO_PKG_VERSION")).field(services.tools.identity().0);
-        edition.field(format!("{:?} {:?}", services.release, services.label_style));
+        let mut common_key = Fingerprint::new("notebook");
+        common_key.count(FORMAT).field(env!("CARGO_PKG_VERSION")).field(services.tools.identity().0);
+        common_key.field(format!("{:?} {:?}", services.release, services.label_style));
         Self {
             directory: services.environment.own_output_base.join("notes"),
-            edition: edition.finish(),
+            common_key: common_key.finish(),
             consulted: Mutex::default(),
         }
     }
@@ -53,7 +53,7 @@ impl Notebook {
     }
 
     fn full_key(&self, key: &Digest) -> Digest {
-        Fingerprint::new("note").field(self.edition.0).field(key.0).finish()
+        Fingerprint::new("note").field(self.common_key.0).field(key.0).finish()
     }
 
     /// The last note on a subject, whether it still holds or not.

@@ -27,7 +27,8 @@ fn digest_below(
     }
     let names = exclusions.names_in(directory)?;
     // Two links to one directory count once.
-    let (mut kinds, mut below) = (Vec::new(), IndexMap::new());
+    let mut below = IndexMap::new();
+    let mut kinds = Vec::new();
     for path in names.iter().map(|name| directory.join(name)) {
         // The numbers are those of Bazel's kinds of file.
         match hasher.file(&path)? {

@@ -28,7 +28,7 @@ pub(super) enum RcKind {
 
 /// A line `command[:config] words…`.
 #[derive(Debug)]
-pub(super) struct Entry {
+pub(super) struct RcEntry {
     pub(super) kind: RcKind,
     pub(super) command: String,
     pub(super) config: Option<String>,
@@ -43,7 +43,7 @@ pub(super) fn read(
     flags: &[Flag],
     places: &Places,
     release: Option<&Release>,
-) -> anyhow::Result<(Vec<Entry>, bool)> {
+) -> anyhow::Result<(Vec<RcEntry>, bool)> {
     let mut reader = FileReader {
         places,
         release,
@@ -57,20 +57,28 @@ pub(super) fn read(
     }
     for &kind in kinds {
         let mut seen = Vec::new();
-        let listed = env::var("BAZELRC").ok().filter(|list| kind == RcKind::Bazel && !list.is_empty());
-        let listed = listed.filter(|_| reader.has(Feature::RcFilesInVariable)).unwrap_or_default();
-        for (path, need) in top_files(kind, flags, &listed, places) {
+        let listed = match env::var("BAZELRC") {
+            Ok(list)
+                if kind == RcKind::Bazel
+                    && !list.is_empty()
+                    && reader.release_has(Feature::RcFilesInVariable) =>
+            {
+                list
+            }
+            _ => String::new(),
+        };
+        for (path, presence) in top_level_files(kind, flags, &listed, places) {
             let contents = match read_wide(&path) {
                 Ok(contents) => contents,
-                Err(error) if need == Need::Required || is_too_large(&error) => {
+                Err(error) if presence == Presence::Required || is_too_large(&error) => {
                     return Err(Usage::error(error));
                 }
                 Err(_) => continue,
             };
             // The workspace may be the home directory.
-            let identity = identity(&path);
-            if !seen.contains(&identity) {
-                seen.push(identity);
+            let real_path = real_path(&path);
+            if !seen.contains(&real_path) {
+                seen.push(real_path);
                 reader.add(kind, &path, &contents)?;
             }
         }
@@ -79,13 +87,13 @@ pub(super) fn read(
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Need {
+enum Presence {
     Required,
     Optional,
 }
 
 /// `listed` has the files that `$BAZELRC` names, with commas between.
-fn top_files(kind: RcKind, flags: &[Flag], listed: &str, places: &Places) -> Vec<(PathBuf, Need)> {
+fn top_level_files(kind: RcKind, flags: &[Flag], listed: &str, places: &Places) -> Vec<(PathBuf, Presence)> {
     let (system, name) = match kind {
         RcKind::Bazel => (Some(PathBuf::from("/etc/bazel.bazelrc")), ".bazelrc"),
         RcKind::Own => (None, ".repofetchrc"),
@@ -96,12 +104,12 @@ fn top_files(kind: RcKind, flags: &[Flag], listed: &str, places: &Places) -> Vec
         ("nohome_rc", places.home.as_ref().map(|directory| directory.join(name))),
     ];
     let usual = usual.into_iter().filter(|(switch, _)| !is_on(flags, switch));
-    let mut files: Vec<_> = usual.filter_map(|(_, path)| Some((path?, Need::Optional))).collect();
+    let mut files: Vec<_> = usual.filter_map(|(_, path)| Some((path?, Presence::Optional))).collect();
     if kind == RcKind::Bazel {
         let listed = listed.split(',').filter(|path| !path.is_empty()).map(Path::new);
         let named = flags.iter().filter_map(|flag| flag.value_of("bazelrc")).map(Path::new);
         let named = named.take_while(|&path| path != "/dev/null");
-        files.extend(listed.chain(named).map(|path| (places.resolve(path), Need::Required)));
+        files.extend(listed.chain(named).map(|path| (places.resolve(path), Presence::Required)));
     }
     files
 }
@@ -118,7 +126,7 @@ fn is_too_large(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::FileTooLarge
 }
 
-fn identity(path: &Path) -> PathBuf {
+fn real_path(path: &Path) -> PathBuf {
     path.canonicalize().unwrap_or_else(|_| path.to_owned())
 }
 
@@ -126,7 +134,7 @@ struct FileReader<'a> {
     places: &'a Places,
     release: Option<&'a Release>,
     depends_on_release: bool,
-    entries: Vec<Entry>,
+    entries: Vec<RcEntry>,
     /// The chain of files whose imports are being followed.
     open: Vec<Rc<Path>>,
     imports: usize,
@@ -140,8 +148,8 @@ impl FileReader<'_> {
             let origin = Origin { file: Rc::clone(&file), line: number };
             let head = readable(&words.remove(0));
             match (head.as_str(), words.as_slice()) {
-                ("import", [path]) => self.import(kind, path, Need::Required, &origin)?,
-                ("try-import", [path]) => self.import(kind, path, Need::Optional, &origin)?,
+                ("import", [path]) => self.import(kind, path, Presence::Required, &origin)?,
+                ("try-import", [path]) => self.import(kind, path, Presence::Optional, &origin)?,
                 ("import" | "try-import", _) => return Err(origin.error(format!("{head} takes one path"))),
                 ("try-import-if-bazel-version", [condition, path]) => {
                     let version = self.release.map(Release::numbers).unwrap_or_default();
@@ -151,9 +159,9 @@ impl FileReader<'_> {
                             readable(condition)
                         ))
                     })?;
-                    let is_known = self.has(Feature::ConditionalImports);
+                    let is_known = self.release_has(Feature::ConditionalImports);
                     if holds && (is_known || (kind == RcKind::Own && self.release.is_some())) {
-                        self.import(kind, path, Need::Optional, &origin)?;
+                        self.import(kind, path, Presence::Optional, &origin)?;
                     }
                 }
                 ("try-import-if-bazel-version", _) => {
@@ -165,7 +173,7 @@ impl FileReader<'_> {
                     let config = match (kind, command, config) {
                         // Bazel takes the name of a system here, and never that of a `--config`.
                         (RcKind::Bazel, "startup", Some(system)) => {
-                            if system != env::consts::OS || !self.has(Feature::StartupForSystem) {
+                            if system != env::consts::OS || !self.release_has(Feature::StartupForSystem) {
                                 continue;
                             }
                             None
@@ -174,7 +182,7 @@ impl FileReader<'_> {
                     };
                     let (command, config) = (command.to_owned(), config.map(str::to_owned));
                     let words = words.iter().map(|word| to_os_string(word)).collect();
-                    self.entries.push(Entry { kind, command, config, words, origin });
+                    self.entries.push(RcEntry { kind, command, config, words, origin });
                 }
             }
         }
@@ -182,7 +190,13 @@ impl FileReader<'_> {
         Ok(())
     }
 
-    fn import(&mut self, kind: RcKind, path: &str, need: Need, origin: &Origin) -> anyhow::Result<()> {
+    fn import(
+        &mut self,
+        kind: RcKind,
+        path: &str,
+        presence: Presence,
+        origin: &Origin,
+    ) -> anyhow::Result<()> {
         // A home rc file may import from the workspace, and some commands work outside any.
         if path.starts_with("%workspace%") && self.places.workspace.is_none() {
             return Ok(());
@@ -194,11 +208,11 @@ impl FileReader<'_> {
         let contents = match read_wide(&path) {
             Ok(contents) => contents,
             Err(error) if is_too_large(&error) => return Err(origin.error(error)),
-            Err(_) if need == Need::Optional => return Ok(()),
+            Err(_) if presence == Presence::Optional => return Ok(()),
             Err(error) => return Err(origin.error(format!("{error}; use try-import if it may be absent"))),
         };
-        let imported = identity(&path);
-        if self.open.iter().any(|open| identity(open) == imported) {
+        let imported = real_path(&path);
+        if self.open.iter().any(|open| real_path(open) == imported) {
             let chain: String = self.open.iter().map(|open| format!("{} -> ", open.display())).collect();
             return Err(origin.error(format!("the imports form a loop: {chain}{}", path.display())));
         }
@@ -211,7 +225,7 @@ impl FileReader<'_> {
     }
 
     /// While the release is not known, the answer is no, and the files will have to be read again.
-    fn has(&mut self, feature: Feature) -> bool {
+    fn release_has(&mut self, feature: Feature) -> bool {
         self.depends_on_release |= self.release.is_none();
         self.release.is_some_and(|release| release.has(feature))
     }

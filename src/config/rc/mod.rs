@@ -9,7 +9,7 @@ use std::path::Path;
 
 use clap::Command;
 
-use self::files::{Entry, RcKind};
+use self::files::{RcEntry, RcKind};
 #[cfg(any(test, fuzzing))]
 pub(crate) use self::syntax::fuzz;
 pub(crate) use self::syntax::{GENERATED, quote};
@@ -57,7 +57,7 @@ pub(super) struct Reader<'a> {
     pub(super) subcommand: &'a str,
     pub(super) table: &'a FlagTable,
     /// For `repofetch bazel`.
-    pub(super) bazels: Option<&'a BazelLine>,
+    pub(super) bazel_line: Option<&'a BazelLine>,
 }
 
 /// What the rc files and the command line add up to.
@@ -75,7 +75,7 @@ pub(super) struct Applied {
 /// The rc files, as one subcommand sees them.
 pub(super) struct RcFiles<'a> {
     reader: Reader<'a>,
-    entries: Vec<Entry>,
+    entries: Vec<RcEntry>,
     depends_on_release: bool,
     fetch_table: OnceCell<FlagTable>,
     table_of_all: OnceCell<FlagTable>,
@@ -97,7 +97,7 @@ impl<'a> RcFiles<'a> {
             table_of_all: OnceCell::new(),
         };
         let (mut for_us, mut for_bazel) = (Vec::new(), Vec::new());
-        if let Some(line) = reader.bazels {
+        if let Some(line) = reader.bazel_line {
             let words = line.startup.iter().chain(&line.words).cloned();
             files.read_words(words, RcKind::Bazel, &mut for_us).map_err(Usage::error)?;
             files.read_verbatim(line.words.iter().cloned(), &mut for_bazel).map_err(Usage::error)?;
@@ -108,15 +108,16 @@ impl<'a> RcFiles<'a> {
         files.read(&for_us, places, release.as_ref())?;
         let ours = files.apply_for(Audience::Repofetch, for_us)?;
 
-        let is_startup = |entry: &&Entry| entry.kind == RcKind::Bazel && entry.command == "startup";
+        let is_startup = |entry: &&RcEntry| entry.kind == RcKind::Bazel && entry.command == "startup";
         let in_files =
             files.entries.iter().filter(is_startup).flat_map(|entry| {
                 entry.words.iter().map(|word| (word.clone(), Some(entry.origin.to_string())))
             });
-        let on_line = reader.bazels.iter().flat_map(|line| &line.startup).map(|word| (word.clone(), None));
+        let on_line =
+            reader.bazel_line.iter().flat_map(|line| &line.startup).map(|word| (word.clone(), None));
         let startup = BazelFlags::read(in_files.chain(on_line));
 
-        let command = reader.bazels.map_or("build", |line| &line.command);
+        let command = reader.bazel_line.map_or("build", |line| &line.command);
         let command = files.apply_for(Audience::Bazel(command), for_bazel)?;
         let command = BazelFlags::read(
             command.iter().map(|flag| (flag.word_for_bazel(), flag.origin.as_ref().map(ToString::to_string))),
@@ -130,10 +131,11 @@ impl<'a> RcFiles<'a> {
         (self.entries, self.depends_on_release) = files::read(kinds, given, places, release)?;
         let known = || FETCH_SECTIONS.into_iter().chain(root.get_subcommands().map(Command::get_name));
         let is_wrong =
-            |entry: &&Entry| entry.kind == RcKind::Own && !known().any(|name| name == entry.command);
-        let Some(entry) = self.entries.iter().find(is_wrong).filter(|_| coverage == Coverage::Whole) else {
+            |entry: &&RcEntry| entry.kind == RcKind::Own && !known().any(|name| name == entry.command);
+        if coverage == Coverage::Part {
             return Ok(());
-        };
+        }
+        let Some(entry) = self.entries.iter().find(is_wrong) else { return Ok(()) };
         let hint = text::suggestion(&entry.command, known());
         Err(entry
             .origin
@@ -224,16 +226,17 @@ impl<'a> RcFiles<'a> {
     }
 
     /// Lines of a higher rank apply later, wherever they stand. `None` if the line does not apply.
-    fn rank(&self, audience: Audience<'_>, entry: &Entry) -> Option<usize> {
-        let among_bazels = |command: &str| {
+    fn rank(&self, audience: Audience<'_>, entry: &RcEntry) -> Option<usize> {
+        let rank_in_bazel = |command: &str| {
             let mut sections = COMMON_SECTIONS.iter().chain(inherited_by(command)).chain([&command]);
             sections.position(|name| *name == entry.command)
         };
         let subcommand = self.reader.subcommand;
-        match (audience, entry.kind, self.reader.bazels) {
+        match (audience, entry.kind, self.reader.bazel_line) {
             (Audience::Bazel(_), RcKind::Own, _) => None,
-            (Audience::Bazel(command), ..) => among_bazels(command).filter(|_| entry.command != "startup"),
-            (_, RcKind::Bazel, Some(line)) => among_bazels(&line.command),
+            (Audience::Bazel(_), ..) if entry.command == "startup" => None,
+            (Audience::Bazel(command), ..) => rank_in_bazel(command),
+            (_, RcKind::Bazel, Some(line)) => rank_in_bazel(&line.command),
             (_, kind, _) => {
                 let inherited: &[_] = if subcommand == "serve" { &COMMON_SECTIONS } else { &FETCH_SECTIONS };
                 // `bazel run` has only its name in common with ours.
@@ -255,7 +258,7 @@ impl<'a> RcFiles<'a> {
         while let Some(word) = words.next() {
             match (self.reader.table.read(&word, &mut words)?, kind) {
                 (Some(flag), RcKind::Own) => flags.push(flag),
-                (Some(flag), RcKind::Bazel) => flags.extend(self.borrow_from_bazel(flag)),
+                (Some(flag), RcKind::Bazel) => flags.extend(self.translate_bazel_flag(flag)),
                 (None, RcKind::Own) => self.skip_flag_of_other_command(&word, &mut words)?,
                 (None, RcKind::Bazel) if takes_next_word(&word) => _ = words.next(),
                 (None, RcKind::Bazel) => {}
@@ -286,7 +289,7 @@ impl<'a> RcFiles<'a> {
     }
 
     /// What a flag that was written for Bazel means here, if anything.
-    fn borrow_from_bazel(&self, flag: Flag) -> Vec<Flag> {
+    fn translate_bazel_flag(&self, flag: Flag) -> Vec<Flag> {
         // Bazel writes a profile of its own there.
         if flag.name == "profile" {
             return Vec::new();
@@ -324,7 +327,9 @@ impl<'a> RcFiles<'a> {
             return Ok(());
         }
         let written = split_at_equals(word).0.to_string_lossy();
-        hints::for_flag(&written, all.names()).map_or(Ok(()), Err)?;
+        if let Some(hint) = hints::for_flag(&written, all.names()) {
+            return Err(hint);
+        }
         let hint = text::suggestion(&written, all.names().map(|name| format!("--{name}")));
         Err(format!("`{written}` is not a flag of repofetch{hint}"))
     }

@@ -14,7 +14,8 @@ pub(super) fn lines(text: &str) -> Vec<Line> {
     let mut lines = Vec::new();
     let mut physical = text.lines().zip(1..);
     while let Some((first, number)) = physical.next() {
-        let (mut joined, mut part) = (String::new(), first);
+        let mut joined = String::new();
+        let mut part = first;
         while let Some(start) = part.strip_suffix('\\') {
             joined.push_str(start);
             part = physical.next().map_or("", |(next, _)| next);
@@ -30,7 +31,9 @@ pub(super) fn lines(text: &str) -> Vec<Line> {
 
 /// Unlike in a shell, a backslash also escapes inside single quotes, and `#` starts a comment within a word.
 fn words(line: &str) -> Vec<String> {
-    let (mut words, mut word, mut quote) = (Vec::new(), String::new(), None);
+    let mut words = Vec::new();
+    let mut word = String::new();
+    let mut quote = None;
     let mut characters = line.chars();
     while let Some(character) = characters.next() {
         match (character, quote) {

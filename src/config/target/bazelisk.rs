@@ -66,9 +66,9 @@ impl Bazelisk {
                 Some(("error", _) | (_, "")) => None,
                 Some((_, version)) => Some((version.to_owned(), source)),
             });
-        let wishes = variables.all(VERSION).map(Ok).chain(version_file(places)).chain(fallback.map(Ok));
-        for wish in wishes {
-            let (text, source) = wish?;
+        let requests = variables.all(VERSION).map(Ok).chain(version_file(places)).chain(fallback.map(Ok));
+        for request in requests {
+            let (text, source) = request?;
             match choice(&text, places) {
                 Choice::Version { fork: Some(fork), .. } if LAUNCHERS.contains(&fork.as_str()) => {
                     bazelisk.base_url = None;

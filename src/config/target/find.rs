@@ -43,7 +43,7 @@ fn locate(
 ) -> Result<Found, String> {
     let directly = |installation| Found { installation, run_by_bazelisk: None };
     let as_download = |installation: Installation| Found {
-        run_by_bazelisk: Some(installation.program.clone()).filter(|path| bazelisk.has_downloaded(path)),
+        run_by_bazelisk: bazelisk.has_downloaded(&installation.program).then(|| installation.program.clone()),
         installation,
     };
     let choice_of_bazelisk = || match &bazelisk.choice {
@@ -83,18 +83,22 @@ fn read(program: &Path, wanted: Option<&Release>) -> Option<Installation> {
 /// The one Bazel that a script names by its path, or that lies beside it as Bazel's own installers leave it.
 fn behind_script(script: &Path, wanted: Option<&Release>) -> Option<Installation> {
     let bytes = text::read_bytes(script, MAX_SCRIPT_SIZE).ok().filter(|bytes| bytes.starts_with(b"#!"))?;
-    let (text, real) = (String::from_utf8_lossy(&bytes), script.canonicalize().ok()?);
+    let text = String::from_utf8_lossy(&bytes);
+    let real_script = script.canonicalize().ok()?;
     let words = text.split(|c: char| c.is_whitespace() || "\"'=;()".contains(c));
-    let named = words.filter(|word| word.starts_with('/') && word.contains("bazel")).map(PathBuf::from);
-    let versioned = wanted.map(|release| format!("bazel-{release}"));
-    let beside =
-        versioned.into_iter().chain(["bazel-real".to_owned()]).filter(|_| text.contains("bazel-real"));
-    let mut found: Vec<_> = (named.chain(beside.map(|name| real.with_file_name(name))))
+    let named = words.filter(|word| word.starts_with('/') && word.contains("bazel"));
+    let mut candidates = Vec::from_iter(named.map(PathBuf::from));
+    if text.contains("bazel-real") {
+        candidates.extend(wanted.map(|release| real_script.with_file_name(format!("bazel-{release}"))));
+        candidates.push(real_script.with_file_name("bazel-real"));
+    }
+    let mut found: Vec<_> = candidates
+        .into_iter()
         .filter_map(|path| Installation::open(&path, script))
         .filter(|found| wanted.is_none_or(|wanted| wanted.admits(&found.release)))
         .collect();
     // Where it names both the program and its install base, the latter is quicker to read.
     found.sort_by_key(|found| (found.release.numbers(), !found.is_unpacked()));
     found.dedup_by(|one, other| one.release == other.release);
-    found.pop().filter(|_| found.is_empty())
+    if found.len() == 1 { found.pop() } else { None }
 }

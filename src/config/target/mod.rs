@@ -84,8 +84,10 @@ impl Search {
                 target.installation = Ok(Arc::new(installation));
             }
             Err(reason) => {
-                let workspace = places.workspace.as_deref().filter(|_| self.reads_lock_file);
-                let by_lock_file = || lock_file_writer(workspace?);
+                let by_lock_file = || match &places.workspace {
+                    Some(workspace) if self.reads_lock_file => lock_file_writer(workspace),
+                    _ => None,
+                };
                 target.release = wanted.or_else(by_lock_file).unwrap_or_default();
                 target.installation = Err(reason);
             }

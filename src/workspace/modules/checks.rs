@@ -7,7 +7,7 @@ use indexmap::IndexMap;
 use serde::Deserialize;
 
 use super::ModuleKey;
-use super::discovery::Found;
+use super::discovery::Discovered;
 use super::registry::{Registries, Stability, version_url};
 use super::selection::Selection;
 use crate::workspace::{CompatibilityCheck, LockfileMode, Resolver, parse_yanked_versions};
@@ -24,7 +24,7 @@ pub(super) fn check(
     resolver: &Resolver,
     registries: &Registries,
     key: &ModuleKey,
-    module: &Found,
+    module: &Discovered,
 ) -> Result<()> {
     let allowed = resolver.settings().allow_yanked_versions.iter();
     if key.is_root()
@@ -44,7 +44,7 @@ pub(super) fn check(
 /// Compares what the root module asks for, after its overrides, with what is selected.
 pub(super) fn check_direct_deps(
     resolver: &Resolver,
-    found: &IndexMap<ModuleKey, Found>,
+    found: &IndexMap<ModuleKey, Discovered>,
     selection: &Selection,
 ) -> Result<()> {
     let root = ModuleKey::default();
@@ -61,7 +61,9 @@ pub(super) fn check_direct_deps(
             bail!("{}\n  or pass --check_direct_dependencies=off", problems.join("\n  "))
         }
         CompatibilityCheck::Warning => {
-            problems.iter().for_each(|problem| resolver.services().reporter.warn(problem))
+            for problem in &problems {
+                resolver.services().reporter.warn(problem);
+            }
         }
         _ => {}
     }
@@ -73,14 +75,17 @@ pub(super) fn yank_refusal(
     resolver: &Resolver,
     registries: &Registries,
     key: &ModuleKey,
-    module: &Found,
+    module: &Discovered,
 ) -> Option<String> {
     let from_environment =
         resolver.services().environment.variable(ALLOW_YANKED).and_then(|list| list.to_str());
     let lists = resolver.settings().allow_yanked_versions.iter().map(String::as_str).chain(from_environment);
     let is_allowed =
         lists.flat_map(|list| list.split(',')).any(|entry| entry == "all" || entry == key.to_string());
-    let (registry, _) = module.origin.as_ref().filter(|_| !is_allowed)?;
+    if is_allowed {
+        return None;
+    }
+    let (registry, _) = module.origin.as_ref()?;
     let is_locked =
         registries.lockfile.registry_file_hashes.contains_key(&version_url(registry, key, "source.json"));
     if is_locked && resolver.settings().lockfile_mode != LockfileMode::Refresh {

@@ -19,7 +19,7 @@ use crate::tasks::parallel_map;
 use crate::text;
 use crate::workspace::Resolver;
 
-pub(super) struct Found {
+pub(super) struct Discovered {
     pub(super) file: Arc<ModuleFile>,
     /// With the root's overrides applied, and the built-in modules last.
     pub(super) edges: Vec<Edge>,
@@ -48,24 +48,24 @@ pub(super) fn discover(
     root: &Arc<ModuleFile>,
     tools_deps: &[ToolsDep],
     recorder: &Recorder,
-) -> Result<IndexMap<ModuleKey, Found>> {
+) -> Result<IndexMap<ModuleKey, Discovered>> {
     let discovery = Discovery { resolver, registries, root, tools_deps };
     let mut found = IndexMap::from([(ModuleKey::default(), discovery.with_edges(Arc::clone(root), None)?)]);
     // Who first asked for each module.
-    let mut askers = IndexMap::new();
+    let mut first_dependents = IndexMap::new();
     loop {
         let names: HashSet<_> = found.keys().map(|key| &key.name).collect();
-        let known = askers.len();
-        for (asker, edge) in
+        let known = first_dependents.len();
+        for (dependent, edge) in
             found.iter().flat_map(|(key, module)| module.edges.iter().map(move |edge| (key, edge)))
         {
             if !found.contains_key(&edge.target)
                 && (edge.repo_name.is_some() || names.contains(&edge.target.name))
             {
-                askers.entry(edge.target.clone()).or_insert_with(|| asker.clone());
+                first_dependents.entry(edge.target.clone()).or_insert_with(|| dependent.clone());
             }
         }
-        let level: Vec<_> = askers.keys().skip(known).collect();
+        let level: Vec<_> = first_dependents.keys().skip(known).collect();
         if level.is_empty() {
             return Ok(found);
         }
@@ -75,11 +75,13 @@ pub(super) fn discover(
         })?;
         for (key, (module, inputs)) in level.into_iter().zip(results) {
             recorder.extend(&inputs);
-            let chain = std::iter::successors(askers.get(key), |asker| askers.get(*asker));
+            let chain = std::iter::successors(first_dependents.get(key), |dependent| {
+                first_dependents.get(*dependent)
+            });
             let context = || {
                 format!(
                     "cannot use {key}{}",
-                    chain.map(|asker| format!(", needed by {asker}")).collect::<String>()
+                    chain.map(|dependent| format!(", needed by {dependent}")).collect::<String>()
                 )
             };
             found.insert(key.clone(), module.with_context(context)?);
@@ -88,13 +90,13 @@ pub(super) fn discover(
 }
 
 impl Discovery<'_> {
-    fn module(&self, key: &ModuleKey, recorder: &Recorder) -> Result<Found> {
+    fn module(&self, key: &ModuleKey, recorder: &Recorder) -> Result<Discovered> {
         let resolver = self.resolver;
-        let with = self.root.overrides.get(&key.name);
+        let module_override = self.root.overrides.get(&key.name);
         let in_repo = |repo: &RepoName| {
             resolver.interpreter().module_in_repo(resolver, repo, Development::Ignored, &[], recorder)
         };
-        let (file, origin) = if let Some(Override::Repo(_)) = with {
+        let (file, origin) = if let Some(Override::Repo(_)) = module_override {
             (in_repo(&resolver.naming().module(&key.name, None)?)?, None)
         } else if key.name == "bazel_tools" && resolver.services().tools.bazel().is_some() {
             (in_repo(&RepoName::bazel_tools())?, None)
@@ -103,7 +105,7 @@ impl Discovery<'_> {
         } else if key.version.is_empty() {
             bail!("its bazel_dep has no version; give one, or override the module");
         } else {
-            let (file, origin) = self.in_registry(key, with, recorder)?;
+            let (file, origin) = self.in_registry(key, module_override, recorder)?;
             if file.version.parse::<Version>()? != key.version {
                 bail!("its module file declares the version {:?}", file.version);
             }
@@ -118,10 +120,10 @@ impl Discovery<'_> {
     fn in_registry(
         &self,
         key: &ModuleKey,
-        with: Option<&Override>,
+        module_override: Option<&Override>,
         recorder: &Recorder,
     ) -> Result<(ModuleFile, (String, Digest))> {
-        let registries = match with {
+        let registries = match module_override {
             Some(Override::Single { registry, .. } | Override::Multiple { registry, .. })
                 if !registry.is_empty() =>
             {
@@ -133,7 +135,7 @@ impl Discovery<'_> {
             let url = version_url(registry, key, "MODULE.bazel");
             let Some(mut bytes) = self.registries.file(&url, Stability::Fixed)? else { continue };
             let origin = (registry.clone(), Digest::of(&bytes));
-            if let Some(Override::Single { patches, patch_strip, .. }) = with {
+            if let Some(Override::Single { patches, patch_strip, .. }) = module_override {
                 bytes = patches
                     .iter()
                     .try_fold(bytes, |bytes, patch| self.patched(&bytes, patch, *patch_strip, recorder))?;
@@ -170,7 +172,9 @@ impl Discovery<'_> {
     }
 
     fn builtin(&self, name: &str) -> Option<ModuleFile> {
-        self.builtin_names().find(|builtin| *builtin == name)?;
+        if self.builtin_names().all(|builtin| builtin != name) {
+            return None;
+        }
         let deps = self.tools_deps.iter();
         let deps = deps.filter(|dep| name == "bazel_tools" || dep.name == "platforms").map(|dep| Dep {
             name: dep.name.to_owned(),
@@ -186,7 +190,7 @@ impl Discovery<'_> {
         })
     }
 
-    fn with_edges(&self, file: Arc<ModuleFile>, origin: Option<(String, Digest)>) -> Result<Found> {
+    fn with_edges(&self, file: Arc<ModuleFile>, origin: Option<(String, Digest)>) -> Result<Discovered> {
         let edge = |dep: &Dep| {
             let target = self.target(dep).with_context(|| format!("in the bazel_dep on {}", dep.name))?;
             Ok(Edge {
@@ -204,7 +208,7 @@ impl Discovery<'_> {
                 if name == self.root.name { ModuleKey::default() } else { ModuleKey::unversioned(name) };
             edges.push(Edge { repo_name: Some(name.to_owned()), target, max_compatibility_level: None });
         }
-        Ok(Found { file, edges, origin })
+        Ok(Discovered { file, edges, origin })
     }
 
     fn target(&self, dep: &Dep) -> Result<ModuleKey> {

@@ -109,9 +109,12 @@ impl Group {
 impl ModuleGraph {
     pub(super) fn new(root: Arc<ModuleFile>, resolution: Resolution, naming: Naming) -> Result<Self> {
         let mut counts: HashMap<&str, usize> = HashMap::new();
-        resolution.modules.iter().for_each(|module| *counts.entry(&module.key.name).or_default() += 1);
+        for module in &resolution.modules {
+            *counts.entry(&module.key.name).or_default() += 1;
+        }
         let name = |key: &ModuleKey| {
-            naming.module(&key.name, Some(&key.version).filter(|_| counts[key.name.as_str()] > 1))
+            let has_several_versions = counts[key.name.as_str()] > 1;
+            naming.module(&key.name, has_several_versions.then_some(&key.version))
         };
         let repos: Vec<_> =
             resolution.modules.iter().map(|module| name(&module.key)).collect::<Result<_>>()?;
@@ -199,7 +202,8 @@ impl ModuleGraph {
     fn group_of(&self, position: usize, index: usize, usage: &Usage) -> Result<(Identity, Group)> {
         let module = &self.modules[position];
         let own = Identity::Usage(position, index);
-        let (mut name, mut isolation) = (usage.name.as_str(), None);
+        let mut name = usage.name.as_str();
+        let mut isolation = None;
         let (identity, host, kind) = if usage.kind == UsageKind::RepoRule {
             if self.naming.repo_rule_groups != RepoRuleGroups::Named {
                 name = "_repo_rules";

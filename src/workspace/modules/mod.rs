@@ -88,10 +88,10 @@ impl Resolver<'_> {
         if !self.workspace.flavor.has_bzlmod {
             return Ok(None);
         }
-        let (root, naming) = (self.root_module()?, self.naming());
+        let root = self.root_module()?;
         let module = repo.without_last_separator();
         Ok(match root.overrides.get(module) {
-            Some(Override::Repo(spec)) if naming.module(module, None)? == *repo => {
+            Some(Override::Repo(spec)) if self.naming().module(module, None)? == *repo => {
                 Some((module.to_owned(), spec.clone()))
             }
             _ => None,

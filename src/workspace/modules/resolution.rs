@@ -71,7 +71,7 @@ fn select_modules(
     registries: &Registries,
     root: &Arc<ModuleFile>,
     recorder: &Recorder,
-) -> Result<(IndexMap<ModuleKey, discovery::Found>, selection::Selection)> {
+) -> Result<(IndexMap<ModuleKey, discovery::Discovered>, selection::Selection)> {
     let release = &resolver.services().release;
     let mut left_out = release.tools_deps();
     let mut tools_deps = if release.is_named() { std::mem::take(&mut left_out) } else { Vec::new() };

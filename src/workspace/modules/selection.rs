@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use anyhow::{Result, bail};
 use indexmap::IndexMap;
 
-use super::discovery::{Edge, Found};
+use super::discovery::{Discovered, Edge};
 use super::{ModuleKey, Version};
 use crate::interp::module_file::Override;
 use crate::release::Levels;
@@ -18,27 +18,27 @@ pub(super) type Selection = IndexMap<ModuleKey, IndexMap<String, ModuleKey>>;
 
 /// Versions compete within a module's name, its compatibility level, and, under
 /// `multiple_version_override`, the allowed version that they round up to.
-type Contest<'a> = (&'a str, i32, Option<Version>);
+type SelectionGroup<'a> = (&'a str, i32, Option<Version>);
 
 /// What an edge asks for.
 type Request<'a> = (&'a ModuleKey, Option<i32>);
 
 struct Selector<'a> {
-    found: &'a IndexMap<ModuleKey, Found>,
+    found: &'a IndexMap<ModuleKey, Discovered>,
     levels: Levels,
     /// The versions of `multiple_version_override`, lowest first.
     allowed: HashMap<&'a str, Vec<ModuleKey>>,
 }
 
 pub(super) fn select(
-    found: &IndexMap<ModuleKey, Found>,
+    found: &IndexMap<ModuleKey, Discovered>,
     overrides: &IndexMap<String, Override>,
     levels: Levels,
 ) -> Result<Selection> {
     let selector = Selector { found, levels, allowed: allowed_versions(found, overrides)? };
-    let mut winners: BTreeMap<Contest, &ModuleKey> = BTreeMap::new();
+    let mut winners: BTreeMap<SelectionGroup, &ModuleKey> = BTreeMap::new();
     for key in found.keys() {
-        let winner = winners.entry(selector.contest(key)).or_insert(key);
+        let winner = winners.entry(selector.group_of(key)).or_insert(key);
         if key.version > winner.version {
             *winner = key;
         }
@@ -56,7 +56,7 @@ pub(super) fn select(
         let chosen = |edge: &'_ Edge| {
             options.get_full(&request(edge)).map(|(index, _, keys)| keys[choices[index]].clone())
         };
-        let deps_only = |edge| chosen(edge).filter(|_| edge.repo_name.is_some());
+        let deps_only = |edge: &Edge| if edge.repo_name.is_some() { chosen(edge) } else { None };
         let agreement =
             if levels == Levels::OfDepsAndNodeps { selector.walk(chosen).map(drop) } else { Ok(()) };
         match agreement.and_then(|()| selector.walk(deps_only)) {
@@ -79,12 +79,12 @@ fn request(edge: &Edge) -> Request<'_> {
 }
 
 fn allowed_versions<'a>(
-    found: &IndexMap<ModuleKey, Found>,
+    found: &IndexMap<ModuleKey, Discovered>,
     overrides: &'a IndexMap<String, Override>,
 ) -> Result<HashMap<&'a str, Vec<ModuleKey>>> {
     let mut allowed = HashMap::new();
-    for (name, with) in overrides {
-        let Override::Multiple { versions, .. } = with else { continue };
+    for (name, module_override) in overrides {
+        let Override::Multiple { versions, .. } = module_override else { continue };
         let keys =
             versions.iter().map(|version| Ok(ModuleKey { name: name.clone(), version: version.parse()? }));
         let mut keys: Vec<_> = keys.collect::<Result<_>>()?;
@@ -104,7 +104,7 @@ impl<'a> Selector<'a> {
         if self.levels == Levels::Ignored { 0 } else { self.found[key].file.compatibility_level }
     }
 
-    fn contest(&self, key: &'a ModuleKey) -> Contest<'a> {
+    fn group_of(&self, key: &'a ModuleKey) -> SelectionGroup<'a> {
         let level = self.level(key);
         let mut allowed = self.allowed.get(key.name.as_str()).into_iter().flatten();
         let ceiling = allowed.find(|allowed| self.level(allowed) == level && allowed.version >= key.version);
@@ -112,8 +112,12 @@ impl<'a> Selector<'a> {
     }
 
     /// The winners that an edge may lead to: its own contest's, then one for each higher level allowed.
-    fn options(&self, edge: &'a Edge, winners: &BTreeMap<Contest<'a>, &'a ModuleKey>) -> Vec<&'a ModuleKey> {
-        let own = self.contest(&edge.target);
+    fn options(
+        &self,
+        edge: &'a Edge,
+        winners: &BTreeMap<SelectionGroup<'a>, &'a ModuleKey>,
+    ) -> Vec<&'a ModuleKey> {
+        let own = self.group_of(&edge.target);
         let mut options = vec![winners[&own]];
         let (name, mut level, _) = own;
         for ((_, higher, _), winner) in
@@ -132,19 +136,19 @@ impl<'a> Selector<'a> {
         let mut selection = Selection::from([(ModuleKey::default(), IndexMap::new())]);
         let mut first_of_name: HashMap<String, (ModuleKey, ModuleKey)> = HashMap::new();
         let mut index = 0;
-        while let Some(asker) = selection.get_index(index).map(|(key, _)| key.clone()) {
-            for edge in &self.found[&asker].edges {
+        while let Some(dependent) = selection.get_index(index).map(|(key, _)| key.clone()) {
+            for edge in &self.found[&dependent].edges {
                 let Some(key) = chosen(edge) else { continue };
-                let (first, first_asker) =
-                    first_of_name.entry(key.name.clone()).or_insert_with(|| (key.clone(), asker.clone()));
+                let (first, first_dependent) =
+                    first_of_name.entry(key.name.clone()).or_insert_with(|| (key.clone(), dependent.clone()));
                 match self.allowed.get(key.name.as_str()) {
                     Some(allowed) if !allowed.contains(&key) => {
                         bail!(
-                            "{asker} needs {key}, which multiple_version_override does not allow; add it to the list"
+                            "{dependent} needs {key}, which multiple_version_override does not allow; add it to the list"
                         )
                     }
                     None if *first != key => bail!(
-                        "{asker} needs {key} with compatibility level {}, but {first_asker} needs {first} with \
+                        "{dependent} needs {key} with compatibility level {}, but {first_dependent} needs {first} with \
                          compatibility level {}; upgrade one of them, or use single_version_override",
                         self.level(&key),
                         self.level(first),
@@ -154,7 +158,7 @@ impl<'a> Selector<'a> {
                 if let Some(repo_name) = &edge.repo_name {
                     if selection[index].values().any(|other| *other == key) {
                         bail!(
-                            "{asker} depends on {key} twice; remove one bazel_dep, or use multiple_version_override"
+                            "{dependent} depends on {key} twice; remove one bazel_dep, or use multiple_version_override"
                         );
                     }
                     selection[index].insert(repo_name.clone(), key.clone());

@@ -8,7 +8,7 @@ use indexmap::IndexMap;
 use serde::Deserialize;
 
 use super::ModuleKey;
-use super::discovery::Found;
+use super::discovery::Discovered;
 use super::registry::{Registries, Stability, registry_url, version_url};
 use crate::digest::{Checksum, Digest};
 use crate::interp::module_file::{ModuleFile, Override};
@@ -50,7 +50,7 @@ struct SourceFile {
 type Arguments = Vec<(&'static str, Option<AttrValue>)>;
 
 /// One version's directory in a registry.
-struct Entry<'a> {
+struct RegistryEntry<'a> {
     registry: &'a str,
     key: &'a ModuleKey,
     module_file: Digest,
@@ -63,14 +63,15 @@ pub(super) fn source(
     resolver: &Resolver,
     registries: &Registries,
     key: &ModuleKey,
-    module: &Found,
+    module: &Discovered,
     root: &ModuleFile,
 ) -> Result<Option<Arc<RepoSpec>>> {
-    let with = root.overrides.get(&key.name);
+    let module_override = root.overrides.get(&key.name);
     let Some((registry, module_file)) = &module.origin else {
-        return Ok(match with {
+        return Ok(match module_override {
             Some(Override::Repo(spec)) => Some(Arc::new(spec.clone())),
-            _ => resolver.local_config_platform().filter(|_| key.name == "local_config_platform"),
+            _ if key.name == "local_config_platform" => resolver.local_config_platform(),
+            _ => None,
         });
     };
     let url = version_url(registry, key, "source.json");
@@ -79,7 +80,7 @@ pub(super) fn source(
         .json(&url, Stability::Fixed)?
         .with_context(|| format!("{location} is missing or empty"))?;
     let config = registries.config(registry)?;
-    let entry = Entry { registry, key, module_file: *module_file, source, config };
+    let entry = RegistryEntry { registry, key, module_file: *module_file, source, config };
     let call = match entry.source.r#type.as_deref().unwrap_or("archive") {
         "archive" => {
             entry.archive(resolver).map(|arguments| (Symbol::builtin("http.bzl", "http_archive"), arguments))
@@ -91,7 +92,7 @@ pub(super) fn source(
         other => Err(anyhow::anyhow!("the type {other:?} is not archive, git_repository or local_path")),
     };
     let (rule, mut arguments) = call.with_context(|| format!("cannot use {location}"))?;
-    if let Some(Override::Single { patches, patch_cmds, patch_strip, .. }) = with
+    if let Some(Override::Single { patches, patch_cmds, patch_strip, .. }) = module_override
         && !(patches.is_empty() && patch_cmds.is_empty() && *patch_strip == 0)
     {
         arguments.extend([
@@ -126,7 +127,7 @@ fn dict(
     Some(AttrValue::Dict(files.iter().flatten().map(|(name, integrity)| entry(name, integrity)).collect()))
 }
 
-impl Entry<'_> {
+impl RegistryEntry<'_> {
     fn url(&self, file: &str) -> String {
         version_url(self.registry, self.key, file)
     }

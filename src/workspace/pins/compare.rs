@@ -1,8 +1,8 @@
 //! Compares what an extension gave with a pin that cannot be checked in Bazel's way.
 
-use indexmap::IndexMap;
-
 use std::sync::Arc;
+
+use indexmap::IndexMap;
 
 use crate::interp::{AttrValue, RepoSpec};
 

@@ -15,7 +15,7 @@ use crate::workspace::{BazelRecordedInput, lockfile};
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
-pub(super) struct Entry {
+pub(super) struct LockedExtension {
     pub(super) bzl_transitive_digest: String,
     pub(super) usages_digest: String,
     /// Bazel 9 has this in place of the next four.
@@ -37,7 +37,7 @@ struct Spec {
     attributes: Map<String, Json>,
 }
 
-impl Entry {
+impl LockedExtension {
     /// Files come last, since a mapping may be what leads to one.
     pub(super) fn inputs(&self, spelling: Spelling) -> Vec<BazelRecordedInput> {
         let wide = |text: &str| values::read_text(text, spelling).as_wide().to_owned();

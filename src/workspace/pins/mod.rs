@@ -13,7 +13,7 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use indexmap::IndexMap;
 
-use self::entry::Entry;
+use self::entry::LockedExtension;
 pub(crate) use self::hidden::updated_hidden_lock_file;
 pub(crate) use self::usages::as_gson;
 use super::lockfile::{ADVICE, Lockfile};
@@ -69,7 +69,7 @@ impl UsedExtension<'_> {
         let code = resolver.code(&extension.file)?;
         let factors = factors(code.extension(extension)?, &resolver.services().environment.platform);
         let Some(text) = lockfile.pin(extension, &factors) else { return Ok(Pin::Absent) };
-        let Ok(entry) = serde_json::from_str::<Entry>(text) else {
+        let Ok(entry) = serde_json::from_str::<LockedExtension>(text) else {
             return Ok(Pin::Outdated("its pin cannot be read".to_owned()));
         };
         let release = &resolver.services().release;

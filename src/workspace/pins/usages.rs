@@ -12,7 +12,9 @@ use crate::workspace::modules::Group;
 use crate::workspace::{Module, ModuleGraph};
 
 pub(super) fn digest(graph: &ModuleGraph, group: &Group, format: LockFormat) -> Result<Digest> {
-    let (mut usages, mut modules, mut overrides) = (Map::new(), Vec::new(), Map::new());
+    let mut usages = Map::new();
+    let mut modules = Vec::new();
+    let mut overrides = Map::new();
     for (module, usage) in group.usages(graph) {
         let key = module.key_in_lock_file();
         modules.push(json!({ "name": module.file.name, "version": module.file.version, "key": key }));
