@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-/// One character for each byte.
+/// Turns each byte into one character. Text in this form is called wide.
 pub(crate) fn widen(bytes: &[u8]) -> Cow<'_, str> {
     match str::from_utf8(bytes) {
         Ok(text) if text.is_ascii() => Cow::Borrowed(text),
@@ -17,7 +17,7 @@ pub(crate) fn widen(bytes: &[u8]) -> Cow<'_, str> {
     }
 }
 
-/// The inverse of [`widen`]. A character that is no byte is kept as UTF-8.
+/// Undoes [`widen`]. A character above U+00FF is written as UTF-8.
 pub(crate) fn narrow(wide: &str) -> Cow<'_, [u8]> {
     if wide.is_ascii() {
         return Cow::Borrowed(wide.as_bytes());
@@ -32,12 +32,12 @@ pub(crate) fn narrow(wide: &str) -> Cow<'_, [u8]> {
     Cow::Owned(bytes)
 }
 
-/// Widened text as people read it.
+/// Converts wide text for a message. Bytes that are not UTF-8 become U+FFFD.
 pub(crate) fn readable(wide: &str) -> String {
     String::from_utf8_lossy(&narrow(wide)).into_owned()
 }
 
-/// The text that widened bytes spell, if they are UTF-8.
+/// Decodes wide text, or returns `None` if its bytes are not UTF-8.
 pub(crate) fn unicode(wide: &str) -> Option<String> {
     String::from_utf8(narrow(wide).into_owned()).ok()
 }

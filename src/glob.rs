@@ -3,7 +3,8 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-/// Tells whether a relative path matches. Within a name, `*` is any text and `?` any byte; `**` is any names.
+/// Tells whether a relative path matches. Within a name, `*` matches any bytes and `?` matches one. `**` matches any
+/// number of names.
 pub(crate) fn matches(pattern: &[u8], path: &Path) -> bool {
     let patterns = Vec::from_iter(pattern.split(|byte| *byte == b'/'));
     let names = Vec::from_iter(path.iter().map(OsStrExt::as_bytes));
@@ -18,7 +19,8 @@ pub(crate) fn matches(pattern: &[u8], path: &Path) -> bool {
     sequence_matches(&patterns, &names, |pattern| *pattern == b"**", name_matches)
 }
 
-/// After a mismatch only the last wildcard takes one more item, so the time is at most quadratic.
+/// Matches items against a pattern with wildcards. After a mismatch only the last wildcard takes one more item, so the
+/// time is at most quadratic.
 fn sequence_matches<T>(
     pattern: &[T],
     items: &[T],

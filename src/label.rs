@@ -37,7 +37,7 @@ impl RepoName {
         name.contains(SEPARATORS)
     }
 
-    /// Returns the last part of a canonical name, which is the one that somebody chose.
+    /// Returns the last part of a canonical name, which is the name that a module or an extension chose.
     pub(crate) fn last_part(name: &str) -> &str {
         name.rsplit(SEPARATORS).find(|part| !part.is_empty()).unwrap_or_default()
     }
@@ -114,7 +114,7 @@ pub(crate) enum LabelRepo {
 }
 
 impl LabelRepo {
-    /// The value of a mapping entry, as an input.
+    /// Returns the value that is recorded when a rule depends on this entry of a repository mapping.
     pub(crate) fn digest(&self) -> Digest {
         match self {
             Self::Known(name) => Digest::of(name.to_string()),
@@ -189,7 +189,7 @@ impl<'a> WrittenLabel<'a> {
         Ok(Self { repo, package, name })
     }
 
-    /// Fills in what the text leaves out from `base`. `lookup` maps an apparent name.
+    /// Takes from `base` the repository and package that the text leaves out. `lookup` maps an apparent name.
     pub(crate) fn resolve<E>(
         &self,
         base: &Label,
@@ -236,12 +236,12 @@ fn check_target(name: &str) -> Result<(), &'static str> {
 }
 
 impl Label {
-    /// A file at the top of `repo`, as the base for labels written in it.
+    /// Returns the label of a file in the root package of `repo`.
     pub(crate) fn top_file(repo: RepoName, name: &'static str) -> Self {
         Self { repo: LabelRepo::Known(repo), package: String::new(), name: name.to_owned() }
     }
 
-    /// A file of `@bazel_tools`.
+    /// Returns the label of a file in `@bazel_tools`.
     pub(crate) fn builtin(package: &'static str, name: &'static str) -> Self {
         Self { package: package.to_owned(), ..Self::top_file(RepoName::bazel_tools(), name) }
     }
@@ -269,7 +269,7 @@ impl Label {
         &self.name
     }
 
-    /// Where the file lies within its repository.
+    /// Returns the path of the file within its repository.
     pub(crate) fn path(&self) -> String {
         if self.package.is_empty() { self.name.clone() } else { format!("{}/{}", self.package, self.name) }
     }
@@ -279,7 +279,7 @@ impl Label {
         Ok(Self { name: name.to_owned(), ..self.clone() })
     }
 
-    /// As Bazel's Java prints it: without the name of the main repository.
+    /// Prints the label as Bazel's Java code does, which leaves out the `@@` of the main repository.
     pub(crate) fn java_text(&self) -> String {
         let text = self.to_string();
         if text.starts_with("@@//") { text[2..].to_owned() } else { text }

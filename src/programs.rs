@@ -7,7 +7,7 @@ use std::path::{self, Path, PathBuf};
 
 use rustix::fs::Access;
 
-/// Every program that `name` may mean, the likeliest first. A bare name is looked for in each directory of the `PATH`.
+/// Returns every program that `name` may mean. A bare name is looked for in each directory of the `PATH`, in order.
 pub(crate) fn named(name: &Path) -> impl Iterator<Item = PathBuf> + use<> {
     let places = if name.as_os_str().as_bytes().contains(&b'/') {
         vec![name.to_owned()]
@@ -22,7 +22,7 @@ pub(crate) fn is_program(path: &Path) -> bool {
     path.is_file() && rustix::fs::access(path, Access::EXEC_OK).is_ok()
 }
 
-/// Whether `path` leads to the program that is running.
+/// Tells whether `path` leads to the program that is running.
 pub(crate) fn is_this_one(path: &Path) -> bool {
     let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
     env::current_exe().is_ok_and(|ours| identity(&ours) == identity(path))

@@ -9,7 +9,7 @@ use encoding_rs::{Encoding, UTF_8};
 /// The largest text file that is read, unless its kind has a limit of its own.
 pub(crate) const MAX_FILE_SIZE: u64 = 256 << 20;
 
-/// Nobody types a longer name, so it gets no suggestion.
+/// Nobody types a longer name than this, so a longer one gets no suggestion.
 const MAX_NAME_LENGTH: usize = 256;
 
 /// Drops a byte order mark, and converts to UTF-8 if the mark is that of UTF-16. All other bytes stay as they are.
@@ -32,7 +32,7 @@ pub(crate) fn read(path: &Path) -> io::Result<String> {
     read_bytes(path, MAX_FILE_SIZE).map(|bytes| decode(&bytes))
 }
 
-/// Reads a file that may be a pipe or a device, and so have no end. An error names it.
+/// Reads at most `max_size` bytes and fails on more, since a pipe or a device may have no end. An error names the file.
 pub(crate) fn read_bytes(path: &Path, max_size: u64) -> io::Result<Vec<u8>> {
     let file = fs_err::File::open(path)?;
     let stated_size = file.metadata()?.len();
@@ -44,7 +44,7 @@ pub(crate) fn read_bytes(path: &Path, max_size: u64) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// "; did you mean X?" for the nearest of `known`, or nothing if none is near.
+/// Returns "; did you mean X?" for the nearest of `known`, or an empty string if none is near.
 pub(crate) fn suggestion<S: AsRef<str>>(given: &str, known: impl IntoIterator<Item = S>) -> String {
     let near = given.len().div_ceil(3);
     known

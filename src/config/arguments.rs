@@ -13,19 +13,19 @@ use super::rc::{Applied, Coverage, RcFiles, Reader};
 use super::spelling::{Flag, FlagTable, Setting, is_on, last_value, split_at_equals};
 use super::{Invocation, RunBazel, Usage, hints};
 
-/// The id of the operand that takes repositories, each word a list with commas.
+/// This is clap's id for the operand that takes repositories. Each of its words is a list with commas.
 pub(crate) const REPOS: &str = "repos";
 
-/// The subcommand whose words are all Bazel's.
+/// All words after this subcommand are for Bazel.
 const LAUNCHER: &str = "bazel";
 
-/// The subcommands whose result is for Bazel. They may run it to learn which it is.
+/// These subcommands prepare something for Bazel, so they may run it to learn its release.
 const FOR_BAZEL: [&str; 5] = ["prewarm", "vendor", "bazelrc", "learn", "doctor"];
 
-/// What `repofetch bazel` knows besides its own words.
+/// What `repofetch bazel` adds to the parsing of its own flags.
 pub(crate) struct Launcher<'a> {
     pub(crate) line: &'a BazelLine,
-    /// Given `--bazel`, this returns the program that is about to run.
+    /// This takes the value of `--bazel`, and returns the program that the launcher is about to run.
     pub(crate) program: &'a dyn Fn(Option<&Path>) -> Option<PathBuf>,
     pub(crate) run_bazel: RunBazel,
 }
@@ -43,7 +43,7 @@ pub(crate) fn parse<P: Parser>(words: Vec<OsString>) -> anyhow::Result<(P, Invoc
     parse_as(words, Caller::Subcommand)
 }
 
-/// Where the subcommand stands among `words`, if it is `bazel`.
+/// Returns the index of the subcommand in `words`, if the subcommand is `bazel`.
 pub(crate) fn place_of_launcher<P: Parser>(words: &[OsString]) -> Option<usize> {
     if !words.iter().any(|word| word == LAUNCHER) {
         return None;
@@ -53,7 +53,7 @@ pub(crate) fn place_of_launcher<P: Parser>(words: &[OsString]) -> Option<usize> 
     (line.subcommands == [LAUNCHER]).then_some(leading_flags.len())
 }
 
-/// Parses the flags before `bazel`, with those after it that we heed too.
+/// Parses our flags before `bazel`, together with those of Bazel's flags after it that we obey too.
 pub(crate) fn parse_launch<P: Parser>(
     own: &[OsString],
     launcher: &Launcher,
@@ -84,7 +84,8 @@ pub(super) fn parse_as<P: Parser>(words: Vec<OsString>, caller: Caller) -> anyho
         Some(reader) => RcFiles::apply(reader, line.flags.clone(), places, release),
         None => Ok(Applied { ours: line.flags.clone(), ..Applied::default() }),
     };
-    // The lines that hold for every release may name the Bazel, whose release then decides about the others.
+    // The rc files are first read without a release, since they may name the Bazel. If some lines depend on its
+    // release, the files are read again below.
     let applied = apply(&places, None)?;
     let mut invocation = Invocation::new(places, applied, run_bazel);
     if let Caller::Launcher(launcher) = caller {
@@ -107,15 +108,16 @@ pub(super) fn parse_as<P: Parser>(words: Vec<OsString>, caller: Caller) -> anyho
 
 #[derive(Default)]
 struct CommandLine {
-    /// Such as `cache`, `gc`.
+    /// This is the path to the subcommand, such as `["cache", "gc"]`.
     subcommands: Vec<String>,
     flags: Vec<Flag>,
-    /// Operands, and whatever is left for clap to refuse.
+    /// These are the operands, and any unknown words, which clap will refuse.
     others: Vec<OsString>,
 }
 
 impl CommandLine {
-    /// Returns the subcommand's flags, if there is a subcommand.
+    /// Sorts the words into subcommands, flags and others. Returns the table of the subcommand's flags, if there is a
+    /// subcommand.
     fn read(&mut self, root: &Command, words: Vec<OsString>) -> Result<Option<FlagTable>, String> {
         let mut words = words.into_iter();
         let (command, leading_flags) = self.read_subcommands(root, &mut words)?;
@@ -149,7 +151,8 @@ impl CommandLine {
         Ok(Some(table))
     }
 
-    /// Also returns the flags that came first, where Bazel's startup options stand.
+    /// Reads up to the last subcommand. Returns that, and the flags in front of it, which stand where Bazel has its
+    /// startup options.
     fn read_subcommands<'c>(
         &mut self,
         root: &'c Command,
@@ -204,7 +207,7 @@ impl CommandLine {
             .collect()
     }
 
-    /// If an rc file gave a value that clap refuses, an error that names the line.
+    /// Returns an error that names the line, if an rc file gave a value that clap refuses.
     fn blame_rc_file(&self, root: &mut Command, flags: &[Flag]) -> Option<anyhow::Error> {
         let bare = Self { subcommands: self.subcommands.clone(), ..Self::default() };
         flags.iter().find_map(|flag| {

@@ -12,10 +12,10 @@ use super::{BazelFlags, Invocation, RunBazel, Target};
 #[derive(Clone, clap::Args)]
 #[command(rename_all = "snake_case", next_help_heading = "Bazel")]
 pub(super) struct HandOverFlags {
-    /// The Bazel that will use the result [default: Bazelisk's choice, or else the one on the PATH]
+    /// The Bazel to fetch for [default: Bazelisk's choice, or else the one on the PATH]
     #[arg(long, value_name = "PROGRAM")]
     bazel: Option<OsString>,
-    /// Give Bazel only downloads, and no trees
+    /// Leave Bazel only the downloads, and no fetched repositories
     #[arg(long)]
     nohand_over: bool,
     /// Bazel's output base [default: as Bazel finds it]
@@ -31,7 +31,8 @@ pub(crate) struct BazelOptions {
     pub(crate) target: Target,
     pub(crate) run_bazel: RunBazel,
     pub(crate) hands_over: bool,
-    /// `None` if no flag names it and there is no home directory. It need not exist, and its links are not followed.
+    /// This is `None` if no flag names it and there is no home directory. The directory need not exist, and links in
+    /// its path are not resolved.
     pub(crate) output_base: Option<PathBuf>,
     pub(crate) repo_contents_cache: DirectoryFlag,
     pub(crate) vendor_dir: DirectoryFlag,

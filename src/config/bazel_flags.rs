@@ -33,7 +33,7 @@ const STARTUP_WITH_VALUE: [&str; 21] = [
 /// Flags with these endings hand their value to another program, so the value may look like a flag.
 const FORWARDING_SUFFIXES: [&str; 6] = ["opt", "opts", "_arg", "_args", "_flag", "_under"];
 
-/// Without these startup options, Bazel may not start, or would unpack itself a second time.
+/// Bazel needs these startup options to start at all, or to find the files that it has already unpacked.
 const NEEDED_TO_START: [&str; 4] = ["server_javabase", "install_base", "output_user_root", "host_jvm_args"];
 
 /// Either Bazel's startup options or the flags of its command, in the order in which they apply.

@@ -7,10 +7,10 @@ use super::BazelFlags;
 use super::bazel_flags::takes_next_word;
 use super::spelling::split_at_equals;
 
-/// With one of these in front, Bazelisk runs other Bazels, other flags, or nothing.
+/// If one of these comes first, Bazelisk runs other releases, adds flags, or does not run Bazel at all.
 const BAZELISK_OPTIONS: [&str; 4] = ["--bisect", "--migrate", "--print_env", "--strict"];
 
-/// The commands that fetch what targets need, and the commands whose rc lines each also applies, in order.
+/// These commands fetch what their targets need. Each is listed with the commands whose rc lines it inherits, in order.
 const FETCHING_COMMANDS: [(&str, &[&str]); 12] = [
     ("aquery", &["build"]),
     ("build", &[]),
@@ -29,11 +29,11 @@ const FETCHING_COMMANDS: [(&str, &[&str]); 12] = [
 #[derive(Clone, Debug, Default)]
 pub(crate) struct BazelLine {
     pub(crate) startup: Vec<OsString>,
-    /// Empty if there is none.
+    /// This is empty if the line has no command.
     pub(super) command: String,
-    /// Flags and targets, up to `--`.
+    /// These are the flags and targets before `--`.
     pub(crate) words: Vec<OsString>,
-    /// What follows `--`.
+    /// These are the words after `--`.
     rest: Vec<OsString>,
 }
 
@@ -56,7 +56,7 @@ impl BazelLine {
         line
     }
 
-    /// Whether the command is one that fetches. A flag may still forbid that.
+    /// Tells whether the command is one that fetches. A flag may still forbid that.
     pub(crate) fn fetches(&self) -> bool {
         let is_bazelisk_option =
             |word: &OsString| BAZELISK_OPTIONS.iter().any(|name| split_at_equals(word).0 == *name);
@@ -68,7 +68,8 @@ impl BazelLine {
         self.command.ends_with("query")
     }
 
-    /// The target patterns or the query. Only Bazel knows which flags take a value, so a few values may be among them.
+    /// Returns the target patterns or the query. Only Bazel knows which flags take a value, so a few values may be
+    /// among them.
     pub(crate) fn operands(&self) -> Vec<String> {
         let is_operand = |(index, word): &(usize, &OsString)| {
             let is_value = index.checked_sub(1).is_some_and(|before| takes_value(&self.words[before]));
@@ -81,7 +82,8 @@ impl BazelLine {
         operands.take(count).map(|word| word.to_string_lossy().into_owned()).collect()
     }
 
-    /// The repositories that `--repo` names, unless `--force` has Bazel make them anew.
+    /// Returns the repositories that `--repo` names, or none under `--force`, since Bazel then fetches them again
+    /// anyway.
     pub(crate) fn named_repos(&self) -> Vec<String> {
         let flags = BazelFlags::of_command_line(&self.words);
         if flags.switch("force") == Some(true) {
@@ -91,14 +93,14 @@ impl BazelLine {
     }
 }
 
-/// Knows the flags that are often given their value as a word of its own.
+/// Tells whether the next word is this flag's value. Only the flags that are often written so are known.
 fn takes_value(flag: &OsString) -> bool {
     const COMMON: [&str; 9] =
         ["-c", "-j", "--config", "--define", "--jobs", "--output", "--platforms", "--repo", "--repo_env"];
     takes_next_word(flag) || COMMON.iter().any(|name| flag == name)
 }
 
-/// The commands whose rc lines `command` also applies, in order.
+/// Returns the commands whose rc lines `command` also applies, in order.
 pub(super) fn inherited_by(command: &str) -> &'static [&'static str] {
     FETCHING_COMMANDS.iter().find(|(name, _)| *name == command).map_or(&[], |(_, inherited)| inherited)
 }

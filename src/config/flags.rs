@@ -18,10 +18,10 @@ use crate::store;
 #[derive(clap::Args)]
 #[command(rename_all = "snake_case", next_help_heading = "Workspace and rc files")]
 pub(crate) struct RcFlags {
-    /// Use the workspace that holds this directory, instead of the current one
+    /// Use the workspace that contains this directory, instead of the current one
     #[arg(long, global = true, value_name = "DIR")]
     workspace: Option<PathBuf>,
-    /// Apply the rc files' lines for this name; repeatable
+    /// Apply the rc lines of this config, such as `common:NAME`; repeatable
     #[arg(long, global = true, value_name = "NAME")]
     config: Vec<String>,
     /// Also read this file as a .bazelrc; repeatable
@@ -47,16 +47,16 @@ pub(crate) struct RcFlags {
 #[derive(Clone, Debug, clap::Args)]
 #[command(rename_all = "snake_case", next_help_heading = "Cache")]
 pub(crate) struct CacheFlags {
-    /// The cache; empty turns it off [default: Bazel's own]
+    /// The cache directory; empty turns the cache off [default: Bazel's own]
     #[arg(long, value_name = "DIR")]
     repository_cache: Option<OsString>,
-    /// Drop what has been unused for this long [default: 30d]
+    /// Evict what has been unused for this long [default: 30d]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     repository_cache_ttl: Option<Duration>,
     /// Keep the cache within this size, such as 20G
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     repository_cache_max_size: Option<u64>,
-    /// Bazel's repo contents cache, which the limits cover too; empty keeps all trees out of the cache [default: as the release does]
+    /// Bazel's repo contents cache, which the age and size limits also cover; empty caches only downloads [default: depends on the release]
     #[arg(long, value_name = "DIR", hide_short_help = true)]
     repo_contents_cache: Option<OsString>,
     /// The directory that holds the default cache and output bases [default: Bazel's own]
@@ -69,7 +69,7 @@ pub(crate) struct CacheFlags {
 pub(crate) enum DirectoryFlag {
     Unset,
     Empty,
-    /// Absolute.
+    /// The path is absolute.
     Path(PathBuf),
 }
 
@@ -103,7 +103,7 @@ impl CacheFlags {
 
     pub(crate) fn limits(&self, invocation: &Invocation) -> store::Limits {
         let places = &invocation.places;
-        // With such an output base for Bazel, ours lies within it.
+        // If a startup option names Bazel's output base, ours lies within it.
         let bazel_output_base =
             invocation.startup_options().last("output_base").map(|path| places.resolve(path));
         store::Limits {
@@ -161,7 +161,7 @@ pub(crate) struct DownloadFlags {
     /// Multiply every network timeout by this
     #[arg(long, value_name = "FACTOR", value_parser = parse_factor, hide_short_help = true)]
     http_timeout_scaling: Option<f64>,
-    /// How often each URL is tried [default: 8]
+    /// How many times each URL is tried [default: 8]
     #[arg(long, value_name = "COUNT", hide_short_help = true)]
     http_connector_attempts: Option<u32>,
     /// The longest pause between attempts
@@ -190,7 +190,8 @@ impl DownloadFlags {
         }
     }
 
-    /// `env` is the environment of this process, and `startup` has Bazel's startup options.
+    /// Builds the network settings. `env` is the environment of this process, and `startup` has Bazel's startup
+    /// options.
     pub(crate) fn network(
         &self,
         workspace: &Path,
@@ -215,7 +216,7 @@ impl DownloadFlags {
     }
 }
 
-/// An empty value cancels the uses of a flag before it.
+/// Returns the values after the last empty one, since that cancels the earlier uses of a flag.
 fn since_last_empty(values: &[OsString]) -> &[OsString] {
     values.rsplit(|value| value.is_empty()).next().unwrap_or_default()
 }

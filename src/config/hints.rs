@@ -1,6 +1,6 @@
-//! What to say to a user who types what Bazel would take.
+//! Hints for a user who types one of Bazel's flags or commands.
 
-/// Flags of Bazel's and of other tools, and ours that does the like.
+/// Each row has flags of Bazel or of other tools, and our flag that does the same.
 const COUNTERPARTS: [(&[&str], &str); 9] = [
     (&["-j", "--jobs", "--loading_phase_threads"], "--fetch_jobs=COUNT"),
     (
@@ -16,14 +16,14 @@ const COUNTERPARTS: [(&[&str], &str); 9] = [
     (&["--output"], "--json"),
 ];
 
-/// Bazel's commands that we lack, and what to run for each.
+/// Each row has commands of Bazel that we lack, and what to run instead.
 const COMMANDS: [(&[&str], &str); 3] = [
     (&["build", "test", "coverage", "query", "cquery", "aquery", "info", "shutdown"], "`repofetch bazel {}`"),
     (&["sync"], "`repofetch fetch --all`"),
     (&["mod"], "`repofetch modules` or `repofetch graph`"),
 ];
 
-/// The error for a flag that the command lacks, if it has one that does the like.
+/// Returns the error for an unknown flag, if one of the `known` flags does the same.
 pub(super) fn for_flag<'a>(written: &str, mut known: impl Iterator<Item = &'a str>) -> Option<String> {
     let is_jobs = written.strip_prefix("-j").is_some_and(|count| count.parse::<u32>().is_ok());
     let written = if is_jobs { "-j" } else { written };

@@ -1,4 +1,4 @@
-//! The flags of Bazel's that are passed over, though they can change a tree or where it comes from.
+//! Finds the flags of Bazel that we ignore, though they can change a tree or where it comes from.
 
 use super::BazelOptions;
 
@@ -9,7 +9,7 @@ enum Harmless {
     Value(&'static str),
 }
 
-/// Each flag's name without `experimental_`, and what happens in spite of it.
+/// Each row has a flag's name without `experimental_`, its harmless setting, and what we do in spite of the flag.
 const FLAGS: [(&str, Harmless, &str); 10] = [
     ("remote_downloader", Harmless::Value(""), "downloads go straight to their URLs"),
     ("repo_remote_exec", Harmless::Switch(false), "rules run their programs on this machine"),
@@ -37,12 +37,12 @@ pub(crate) struct IgnoredFlag {
 }
 
 impl IgnoredFlag {
-    /// A remote downloader changes only the way that the same bytes take.
+    /// Returns false for a remote downloader, which delivers the same bytes by another route.
     pub(crate) fn can_change_a_tree(&self) -> bool {
         !self.name.ends_with("remote_downloader")
     }
 
-    /// The warning quotes no value, which may hold a secret.
+    /// Words the warning. It does not quote the flag's value, which may hold a secret.
     pub(crate) fn warning(&self) -> String {
         let place = self.origin.as_ref().map(|origin| format!("{origin}: ")).unwrap_or_default();
         format!("{place}--{} is ignored, so a result may differ from Bazel's: {}", self.name, self.instead)

@@ -1,4 +1,4 @@
-//! The circumstances of one command.
+//! Holds what one run of the program knows apart from its parsed flags.
 
 use std::cell::OnceCell;
 use std::ffi::OsString;
@@ -13,7 +13,7 @@ use super::{BazelFlags, RunBazel, Target};
 use crate::interrupt::Interrupt;
 use crate::release::Release;
 
-/// What flags are read against: where the command runs, for which Bazel, and what that is told.
+/// The context that gives flags their meaning: the directories, the Bazel in use, and the flags that Bazel gets.
 pub(crate) struct Invocation {
     pub(crate) places: Places,
     pub(super) applied: Applied,
@@ -29,7 +29,7 @@ impl Invocation {
             last("output_user_root").filter(|path| !path.is_empty()).map(|path| places.resolve(path));
         let user_root = user_root.or_else(|| places.default_user_root(&Release::default()).ok());
         let search = Search {
-            // clap reports a malformed one.
+            // A malformed version is dropped here, and clap reports it later.
             release: last("bazel_version").and_then(|version| version.to_str()?.parse().ok()),
             program: named_bazel(&applied.ours, &places),
             bypasses_bazelisk: false,
@@ -43,7 +43,7 @@ impl Invocation {
         Self { places, applied, search, configs: Vec::new(), target: OnceCell::new() }
     }
 
-    /// The first call looks for Bazel, and every later one gives the same answer.
+    /// Returns the Bazel and the release in use. The first call looks for them, and later calls give the same answer.
     pub(crate) fn target(&self) -> anyhow::Result<&Target> {
         if let Some(target) = self.target.get() {
             return Ok(target);
@@ -52,12 +52,13 @@ impl Invocation {
         Ok(self.target.get_or_init(|| target))
     }
 
-    /// A release that cannot be read is an error only once a workspace is opened. Until then the default serves.
+    /// Returns the release, or the default if it cannot be determined. That failure is reported only when a workspace
+    /// is opened.
     pub(super) fn release(&self) -> Release {
         self.target().map(|target| target.release.clone()).unwrap_or_default()
     }
 
-    /// Triggering this ends a run of Bazel that [`Self::target`] has started.
+    /// Returns the interrupt that ends a run of Bazel which [`Self::target`] has started.
     pub(crate) fn interrupt(&self) -> Interrupt {
         self.search.interrupt.clone()
     }
@@ -66,7 +67,7 @@ impl Invocation {
         &self.applied.startup
     }
 
-    /// Returns the flags that we heed, wherever they were written.
+    /// Returns the flags that we obey, from the command line and the rc files.
     pub(crate) fn flag_words(&self) -> Vec<OsString> {
         self.applied.ours.iter().map(Flag::word_for_bazel).collect()
     }
@@ -76,7 +77,7 @@ impl Invocation {
         self.configs.clone()
     }
 
-    /// Returns `--bazel`, which counts outside a workspace too.
+    /// Returns the program that `--bazel` names. This works outside a workspace too.
     pub(crate) fn bazel_program(&self) -> Option<PathBuf> {
         named_bazel(&self.applied.ours, &self.places)
     }

@@ -1,4 +1,4 @@
-//! The settings of a caller that has no command line of ours.
+//! Parses flags for a caller of the Rust API.
 
 use std::ffi::OsString;
 use std::path::Path;
@@ -23,7 +23,7 @@ enum Command {
     Fetch(WorkspaceFlags),
 }
 
-/// The options that `fetch` would have with these flags, in the workspace that holds `directory`.
+/// Returns the options that `fetch` would have with these flags, in the workspace that holds `directory`.
 pub(crate) fn options_in(
     directory: &Path,
     flags: Vec<OsString>,

@@ -1,4 +1,4 @@
-//! All that a run can be told.
+//! The settings of one run.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -11,12 +11,12 @@ use crate::inputs::Platform;
 use crate::interp::Tools;
 use crate::{archive, download, net, remote, store, workspace};
 
-/// How many repositories are made at once. Most of them wait for the network.
+/// By default, this many repositories are fetched at once. Most of them wait for the network.
 const DEFAULT_JOBS: usize = 64;
 
 const DEFAULT_STARLARK_MEMORY: u64 = 8 << 30;
 
-/// Paths are absolute.
+/// The settings of one run. All paths are absolute.
 #[derive(Clone)]
 pub(crate) struct Options {
     pub(crate) workspace: PathBuf,
@@ -27,35 +27,35 @@ pub(crate) struct Options {
     pub(crate) archive_limits: archive::Limits,
     pub(crate) max_starlark_memory: u64,
     pub(crate) timeout_scale: f64,
-    /// The environment of rules: the process's, then `--action_env`, then `--repo_env`.
+    /// Rules see this environment: that of the process, changed by `--action_env` and then by `--repo_env`.
     pub(crate) env: BTreeMap<OsString, OsString>,
-    /// The platform that rules see. On any but the host's, they may run no program.
+    /// Rules see this platform. Unless it is the host's, they may not run programs.
     pub(crate) platform: Platform,
     pub(crate) jobs: usize,
     /// Where a trace of the run is to be written.
     pub(crate) profile: Option<PathBuf>,
-    /// `--override_repository`, in order: a canonical or apparent name, and a directory.
+    /// Each `--override_repository` gives a canonical or apparent name and a directory, in order.
     pub(crate) repository_overrides: Vec<(String, PathBuf)>,
     pub(crate) resolution: workspace::Settings,
     pub(crate) network: net::Settings,
-    /// Its `workspace` and `scratch` are filled in from the fields above.
+    /// The session fills in its `workspace` and `scratch` from the fields above.
     pub(crate) download: download::Settings,
     pub(crate) remote: Option<remote::Settings>,
-    /// These are our own unless a Bazel was found.
+    /// `@bazel_tools` is that of the Bazel that was found, or else our own.
     pub(crate) tools: Tools,
     pub(crate) bazel: BazelOptions,
-    /// About flags that are ignored. A session gives them when it opens.
+    /// These warnings are about ignored flags. A session reports them when it opens.
     pub(crate) warnings: Vec<String>,
-    /// Keeps every tree out of the cache, so that two runs of a rule can be compared.
+    /// A trial keeps every tree out of the cache, so that two runs of a rule can be compared.
     pub(crate) is_trial: bool,
-    /// Compares each entry with its manifest, even one that the output base has used before.
+    /// If this is set, each entry is compared with its manifest, even one that the output base has used before.
     pub(crate) checks_every_entry: bool,
-    /// How long another process's lock is waited for. Without it, there is no limit.
+    /// This limits the wait for another process's lock. `None` waits for ever.
     pub(crate) lock_timeout: Option<Duration>,
 }
 
 impl Options {
-    /// The defaults, with no cache and the environment of this process.
+    /// Returns the defaults, with no cache and with the environment of this process.
     pub(crate) fn new(workspace: PathBuf, output_base: PathBuf, bazel: BazelOptions) -> Self {
         let installation = bazel.target.installation.clone();
         let resolution = workspace::Settings {
@@ -99,7 +99,7 @@ impl Options {
         }
     }
 
-    /// A command that only reports uploads nothing, whatever it has to fetch.
+    /// Turns uploads off, since a command that only reports must upload nothing.
     pub(crate) fn for_report(mut self) -> Self {
         if let Some(remote) = &mut self.remote {
             remote.uploads = Uploads::Nothing;
@@ -107,12 +107,13 @@ impl Options {
         self
     }
 
-    /// Every tree is going to Bazel, so a damaged one must be made anew.
+    /// Has every entry checked, since the trees are going to Bazel and a damaged one must be fetched again.
     pub(crate) fn for_bazel(self) -> Self {
         Self { checks_every_entry: true, ..self }
     }
 
-    /// Another platform gets an output base of its own, so that its trees do not replace the host's.
+    /// Switches to a platform. Any but the host's gets an output base of its own, so that its trees do not replace the
+    /// host's.
     pub(crate) fn for_platform(&self, platform: Platform) -> Self {
         let mut output_base = self.output_base.clone();
         if platform != Platform::host() {
@@ -121,7 +122,7 @@ impl Options {
         Self { output_base, platform, ..self.clone() }
     }
 
-    /// The platforms other than the host's that the output base has been used for.
+    /// Returns the platforms other than the host's that the output base has been used for.
     pub(crate) fn earlier_platforms(&self) -> Vec<Platform> {
         let directories = std::fs::read_dir(self.output_base.join(store::OutputBases::PLATFORMS))
             .into_iter()

@@ -6,13 +6,13 @@ pub(crate) struct OutputFlags {
     /// Show only warnings and errors
     #[arg(long, short, global = true)]
     pub(crate) quiet: bool,
-    /// Show each hit, each failure in full, and a log of requests, programs, waits and cache decisions
+    /// Show each cache hit, each failure in full, and a log of requests, programs, waits and cache decisions
     #[arg(long, short, global = true)]
     pub(crate) verbose: bool,
     /// Print the result as JSON
     #[arg(long, global = true)]
     pub(crate) json: bool,
-    /// Whether to use colour; `auto` heeds NO_COLOR
+    /// Whether to use colour; `auto` obeys NO_COLOR
     #[arg(long, global = true, value_name = "WHEN", default_value = "auto", ignore_case = true)]
     pub(crate) color: When,
     /// Whether to draw progress bars; `auto` does so on a terminal, unless CI is set

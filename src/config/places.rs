@@ -16,7 +16,7 @@ use crate::workspace::has_boundary;
 #[derive(Clone, Debug)]
 pub(crate) struct Places {
     current: PathBuf,
-    /// Without links, so that every way to it gives the same output base.
+    /// Links are resolved, so that every path to the workspace gives the same output base.
     pub(crate) workspace: Option<PathBuf>,
     pub(crate) home: Option<PathBuf>,
     /// Several defaults need the user's name, and finding it may take a query of the account database.
@@ -51,7 +51,7 @@ impl Places {
         self.resolve_from(&self.current, path.as_ref())
     }
 
-    /// Like [`Self::resolve`], for the flags whose paths Bazel takes to start at the workspace.
+    /// Works like [`Self::resolve`], for the flags whose relative paths start at the workspace in Bazel.
     pub(crate) fn resolve_in_workspace(&self, path: impl AsRef<Path>) -> PathBuf {
         self.resolve_from(self.workspace_or_current(), &expand_account_home(path.as_ref()))
     }
@@ -66,7 +66,7 @@ impl Places {
             (_, Ok(rest), Some(home)) => home.join(rest),
             _ => base.join(path),
         };
-        // Drops `.` and a trailing slash. `..` stays, since it may follow a link.
+        // This drops `.` and a trailing slash. `..` stays, since it may follow a link.
         joined.components().collect()
     }
 
@@ -85,14 +85,15 @@ impl Places {
         Ok(root.join(name))
     }
 
-    /// Bazel expands nothing in such a variable, and takes a relative path to start at the current directory.
+    /// Returns the directory that an environment variable names. As in Bazel, nothing is expanded, and a relative path
+    /// starts at the current directory.
     pub(super) fn directory_in_variable(&self, name: &str) -> Option<PathBuf> {
         let value = env::var_os(name).filter(|value| !value.is_empty())?;
         Some(self.current.join(value).components().collect())
     }
 }
 
-/// In the flags of a command, Bazel takes `~` for the account's home directory, whatever `$HOME` is.
+/// Expands `~` to the account's home directory. Bazel does so in the flags of a command, whatever `$HOME` is.
 pub(super) fn expand_account_home(path: &Path) -> PathBuf {
     let expanded = path.strip_prefix("~").ok().and_then(|rest| {
         let home = Account::current()?.home;

@@ -14,7 +14,8 @@ use crate::gate::Uploads;
 use crate::net::IdentityFiles;
 use crate::remote::{self, Address, Connection};
 
-/// Written for Bazel, these flags belong to its remote. They arrive in [`BazelsRemoteFlags`].
+/// In `.bazelrc` or on Bazel's command line, these flags describe Bazel's remote, which need not be ours. So they are
+/// renamed to the hidden flags of [`BazelsRemoteFlags`].
 pub(super) const FOR_BAZELS_REMOTE: [&str; 7] = [
     "remote_header",
     "remote_instance_name",
@@ -28,7 +29,7 @@ pub(super) const FOR_BAZELS_REMOTE: [&str; 7] = [
 #[derive(Clone, clap::Args)]
 #[command(rename_all = "snake_case", next_help_heading = "Remote cache")]
 pub(crate) struct RemoteFlags {
-    /// Look here after the local cache: grpc[s]://HOST:PORT or http[s]://HOST/PATH; empty turns it off
+    /// The shared cache to try after the local one: grpc[s]://HOST:PORT or http[s]://HOST/PATH; empty turns it off
     #[arg(long, value_name = "URL")]
     remote_repository_cache: Option<String>,
     /// Upload the downloads and repositories that the remote cache lacks
@@ -37,7 +38,7 @@ pub(crate) struct RemoteFlags {
     /// When uploading, also upload the results of module extensions
     #[arg(long, hide_short_help = true)]
     remote_repository_cache_upload_extensions: bool,
-    /// Upload a large tree only whole, and not also file by file
+    /// Upload a large repository only as a whole, and not also file by file
     #[arg(long, hide_short_help = true)]
     noremote_repository_cache_upload_files: bool,
     #[command(flatten)]
@@ -72,25 +73,25 @@ pub(crate) struct ConnectionFlags {
     /// Send this header with each request; repeatable
     #[arg(long, value_name = "NAME=VALUE", alias = "remote_cache_header")]
     remote_header: Vec<OsString>,
-    /// The instance to name in gRPC requests
+    /// The instance name for gRPC requests
     #[arg(long, value_name = "NAME")]
     remote_instance_name: Option<String>,
-    /// Give up on a remote that has not answered its first request by then
+    /// Give up on a remote that does not answer its first request within this time
     #[arg(long, value_name = "DURATION", value_parser = parse_timeout, default_value = "3s", hide_short_help = true)]
     remote_connect_timeout: Duration,
     /// Give up on a remote that makes no progress on any request for this long [default: 10s]
     #[arg(long, value_name = "DURATION", value_parser = parse_timeout, hide_short_help = true)]
     remote_timeout: Option<Duration>,
-    /// How often a request is repeated after a passing fault [default: 3]
+    /// How many times a request is retried after a transient failure [default: 3]
     #[arg(long, value_name = "COUNT", hide_short_help = true)]
     remote_retries: Option<u32>,
-    /// Trust these authorities to sign the remote's certificate, instead of the system's
+    /// Check the remote's certificate against these authorities, instead of the system's
     #[arg(long, value_name = "FILE", hide_short_help = true)]
     tls_certificate: Option<OsString>,
-    /// Show the remote this certificate
+    /// Present this client certificate to the remote
     #[arg(long, value_name = "FILE", hide_short_help = true)]
     tls_client_certificate: Option<OsString>,
-    /// The key of --tls_client_certificate
+    /// The private key of --tls_client_certificate
     #[arg(long, value_name = "FILE", hide_short_help = true)]
     tls_client_key: Option<OsString>,
 }
@@ -114,7 +115,7 @@ impl RemoteFlags {
     }
 }
 
-/// Bazel's cache is its `--remote_cache`, or else its executor.
+/// Tells whether `ours` is the server of Bazel's remote cache, which is its `--remote_cache` or else its executor.
 fn is_bazels_remote(ours: &Address, flags: &BazelFlags) -> bool {
     let last = |flag| flags.last(flag)?.to_str().filter(|url| !url.is_empty());
     let bazels = last("remote_cache").or_else(|| last("remote_executor"));
@@ -137,7 +138,7 @@ impl BazelsRemoteFlags {
 }
 
 impl ConnectionFlags {
-    /// `flag` is the one that gave `url`.
+    /// Describes a connection to `url`. An error about the URL names `flag`, which gave it.
     pub(crate) fn to(self, flag: &str, url: &str, places: &Places) -> anyhow::Result<Connection> {
         let file = |path: Option<OsString>| {
             path.filter(|path| !path.is_empty()).map(|path| places.resolve_in_workspace(path))
@@ -173,7 +174,7 @@ fn parse_header(text: &OsStr) -> Option<(HeaderName, HeaderValue)> {
     Some((name.to_str()?.parse().ok()?, value))
 }
 
-/// As in Bazel, a bare number counts seconds. Zero lifts the limit.
+/// Parses a timeout. As in Bazel, a bare number counts seconds. Zero means no limit.
 fn parse_timeout(text: &str) -> Result<Duration, String> {
     let timeout = text.parse().map(Duration::from_secs).or_else(|_| parse_duration(text))?;
     Ok(if timeout.is_zero() { Duration::MAX } else { timeout })

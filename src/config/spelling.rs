@@ -13,7 +13,7 @@ use super::origin::Origin;
 pub(super) struct Flag {
     pub(super) name: String,
     pub(super) setting: Setting,
-    /// `None` on the command line.
+    /// This is `None` for a flag on the command line.
     pub(super) origin: Option<Origin>,
 }
 
@@ -30,12 +30,12 @@ impl Flag {
         Self { name: String::new(), setting: Setting::Verbatim(word), origin: None }
     }
 
-    /// Like [`Self::word`], in Bazel's way, which can also turn a switch off.
+    /// Spells the flag as one word for Bazel, which turns a switch off with `--noNAME`.
     pub(super) fn word_for_bazel(&self) -> OsString {
         self.word().unwrap_or_else(|| format!("--no{}", self.name).into())
     }
 
-    /// The value, if this is the flag `name`.
+    /// Returns the value, if this is the flag `name`.
     pub(super) fn value_of(&self, name: &str) -> Option<&OsStr> {
         match &self.setting {
             Setting::Value(value) if self.name == name => Some(value),
@@ -43,7 +43,7 @@ impl Flag {
         }
     }
 
-    /// The one word by which clap takes it. clap has no word for a switch that is off.
+    /// Spells the flag as one word for clap. Returns `None` for a switch that is off, since clap has no word for that.
     pub(super) fn word(&self) -> Option<OsString> {
         let mut word = OsString::from(format!("--{}", self.name));
         match &self.setting {
@@ -56,7 +56,7 @@ impl Flag {
     }
 }
 
-/// Whether the last use of a switch turns it on.
+/// Tells whether the last use of a switch turns it on.
 pub(super) fn is_on(flags: &[Flag], name: &str) -> bool {
     flags.iter().rfind(|flag| flag.name == name).is_some_and(|flag| flag.setting == Setting::Switch(true))
 }
@@ -70,7 +70,7 @@ pub(super) fn last_value<'a>(flags: &'a [Flag], name: &str) -> Option<&'a OsStr>
 pub(super) struct FlagTable(Vec<Arg>);
 
 impl FlagTable {
-    /// The flags of `command`, and those that `root` gives to every subcommand.
+    /// Collects the flags of `command`, and those that `root` gives to every subcommand.
     pub(super) fn new(root: &Command, command: &Command) -> Self {
         let mut built = command.clone();
         built.build();
@@ -83,7 +83,7 @@ impl FlagTable {
         Self::new(root, root.find_subcommand("fetch").unwrap_or(root))
     }
 
-    /// The flags of all subcommands. It is slow to make.
+    /// Collects the flags of all subcommands, which is slow.
     pub(super) fn of_all(root: &Command) -> Self {
         fn collect(command: &Command, args: &mut Vec<Arg>) {
             args.extend(command.get_arguments().cloned());
@@ -104,8 +104,8 @@ impl FlagTable {
         self.0.iter().any(|arg| arg.is_positional() && arg.get_id() == id)
     }
 
-    /// Reads the flag that starts with `word`, taking its value from `rest` if it is a word of its own.
-    /// `None` if `word` is none of these flags.
+    /// Reads the flag that starts with `word`, and takes its value from `rest` if that is a word of its own. Returns
+    /// `None` if `word` is not one of these flags.
     pub(super) fn read(
         &self,
         word: &OsStr,
@@ -159,11 +159,11 @@ impl FlagTable {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Polarity {
     Plain,
-    /// `--noNAME` for `NAME`, or the other way round.
+    /// The flag `NAME` was written as `--noNAME`, or the other way round.
     Negated,
 }
 
-/// A switch, or a flag that is true, false or not given.
+/// Tells whether this is a switch, or a flag whose value is true or false.
 fn is_boolean(arg: &Arg) -> bool {
     !arg.get_action().takes_values() || arg.get_value_parser().type_id() == std::any::TypeId::of::<bool>()
 }
@@ -172,7 +172,7 @@ pub(super) fn parse_boolean(value: &OsStr) -> Option<bool> {
     BoolishValueParser::new().parse_ref(&Command::default(), None, value).ok()
 }
 
-/// What comes before the first `=`, and what comes after it.
+/// Splits a word at its first `=`, if it has one.
 pub(super) fn split_at_equals(word: &OsStr) -> (&OsStr, Option<&OsStr>) {
     let mut parts = word.as_bytes().splitn(2, |&byte| byte == b'=').map(OsStr::from_bytes);
     (parts.next().unwrap_or_default(), parts.next())

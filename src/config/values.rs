@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-/// A number of bytes, with K, M, G or T for a power of 1024.
+/// Parses a number of bytes, with K, M, G or T for a power of 1024.
 pub(crate) fn parse_size(text: &str) -> Result<u64, String> {
     let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
     let power = match unit.to_ascii_uppercase().as_str() {

@@ -26,19 +26,19 @@ use crate::workspace::{self, CompatibilityCheck, LockfileMode, parse_yanked_vers
 #[derive(Clone, clap::Args)]
 #[command(rename_all = "snake_case", next_help_heading = "Repositories")]
 pub(crate) struct WorkspaceFlags {
-    /// Where this workspace's repositories appear, below external/ [default: a directory of repofetch's own]
+    /// The directory whose external/ holds the fetched repositories [default: one of repofetch's own for each workspace]
     #[arg(long, value_name = "DIR")]
     output_base: Option<OsString>,
     /// Use a directory in place of a repository; repeatable
     #[arg(long, value_name = "NAME=DIR", value_parser = name_and_directory())]
     override_repository: Vec<(String, PathBuf)>,
-    /// Show rules this platform, on which they may run no program; repeatable for prewarm
+    /// Fetch for another platform, where rules cannot run programs; repeatable for prewarm
     #[arg(long, value_name = "OS/ARCH")]
     platform: Vec<Platform>,
-    /// How many repositories are made at once [default: 64]
+    /// How many repositories are fetched at once [default: 64]
     #[arg(long, value_name = "COUNT", hide_short_help = true)]
     fetch_jobs: Option<NonZeroUsize>,
-    /// Write a trace of the fetching, which Perfetto opens
+    /// Write a trace of the run to this file, for Perfetto
     #[arg(long, value_name = "FILE", hide_short_help = true)]
     profile: Option<PathBuf>,
     /// Refuse an archive that unpacks to more than this [default: 200G]
@@ -47,7 +47,7 @@ pub(crate) struct WorkspaceFlags {
     /// Refuse an archive with more members than this [default: 5000000]
     #[arg(long, value_name = "COUNT", hide_short_help = true)]
     max_archive_members: Option<u64>,
-    /// Stop a rule, an extension or a file whose values take more than this [default: 8G]
+    /// Stop a rule, an extension or a Starlark file that uses more memory than this [default: 8G]
     #[arg(long, value_name = "SIZE", value_parser = parse_size, hide_short_help = true)]
     max_starlark_memory: Option<u64>,
     /// Multiply the timeouts of the programs that rules run [default: 1]
@@ -82,7 +82,7 @@ impl WorkspaceFlags {
         Ok(platforms.into_iter().map(|platform| host.for_platform(platform)).collect())
     }
 
-    /// For the host, the platforms named, and all that the output base has been used for.
+    /// Returns options for the host, for the platforms named, and for all that the output base has been used for.
     pub(crate) fn options_for_every_platform(
         mut self,
         invocation: &Invocation,
@@ -120,7 +120,8 @@ impl WorkspaceFlags {
         options.timeout_scale = self.scale_timeouts.unwrap_or(options.timeout_scale);
         options.profile = self.profile.as_deref().map(|path| invocation.places.resolve(path));
         options.jobs = self.fetch_jobs.map_or(options.jobs, NonZeroUsize::get);
-        // What `--strict_repo_env` hides from rules still names proxies and the netrc file to us.
+        // `--strict_repo_env` hides variables only from rules. We still need those that name proxies and the netrc
+        // file.
         let mut own_env = options.env.clone();
         for (name, value) in self.env.client_env.iter().rev().map(|word| split_at_equals(word)) {
             own_env.entry(name.to_owned()).or_insert_with(|| value.unwrap_or_default().to_owned());
@@ -156,16 +157,16 @@ impl WorkspaceFlags {
 #[derive(Clone, clap::Args)]
 #[command(rename_all = "snake_case")]
 struct EnvFlags {
-    /// Set a variable for rules. NAME alone passes it on, and =NAME unsets it; repeatable
+    /// Set an environment variable for rules. NAME alone passes it on, and =NAME unsets it; repeatable
     #[arg(long, value_name = "NAME=VALUE")]
     repo_env: Vec<OsString>,
     /// Like --repo_env, which overrides it. From Bazel 9 on it does not reach rules
     #[arg(long, value_name = "NAME=VALUE", hide_short_help = true)]
     action_env: Vec<OsString>,
-    /// Set a variable that this process lacks; repeatable
+    /// Set an environment variable, unless it is set already; repeatable
     #[arg(long, value_name = "NAME=VALUE", hide_short_help = true)]
     client_env: Vec<OsString>,
-    /// Keep --action_env from rules [default: as the release does]
+    /// Hide --action_env from rules [default: depends on the release]
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, hide_short_help = true)]
     incompatible_repo_env_ignores_action_env: Option<bool>,
     /// Give rules only PATH and what --repo_env names
@@ -208,13 +209,13 @@ struct ModuleFlags {
     /// The Bazel release to emulate [default: Bazelisk's choice, the Bazel at hand, or the lock file's]
     #[arg(long, value_name = "VERSION")]
     bazel_version: Option<Release>,
-    /// Look for modules here; repeatable [default: the Bazel Central Registry]
+    /// Look for modules in this registry; repeatable [default: the Bazel Central Registry]
     #[arg(long, value_name = "URL")]
     registry: Vec<String>,
     /// Use a directory in place of a module; repeatable
     #[arg(long, value_name = "NAME=DIR", value_parser = name_and_directory())]
     override_module: Vec<(String, PathBuf)>,
-    /// Give the root module a directory as a further repository; repeatable
+    /// Add a directory as a repository that the root module sees; repeatable
     #[arg(long, value_name = "NAME=DIR", value_parser = name_and_directory(), hide_short_help = true)]
     inject_repository: Vec<(String, PathBuf)>,
     /// Accept these yanked versions, or `all`; repeatable
@@ -232,13 +233,13 @@ struct ModuleFlags {
     /// What to do about a module whose bazel_compatibility excludes the release
     #[arg(long, value_name = "MODE", default_value = "error", ignore_case = true, hide_short_help = true)]
     check_bazel_compatibility: CompatibilityCheck,
-    /// What to do when another version is selected than the root module's bazel_dep names
+    /// What to do when the selected version differs from the root module's bazel_dep
     #[arg(long, value_name = "MODE", default_value = "warning", ignore_case = true, hide_short_help = true)]
     check_direct_dependencies: CompatibilityCheck,
-    /// Read MODULE.bazel [default: unless there is only a WORKSPACE file]
+    /// Read MODULE.bazel [default: yes, unless there is only a WORKSPACE file]
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, hide_short_help = true)]
     enable_bzlmod: Option<bool>,
-    /// Read the WORKSPACE file [default: as the release does]
+    /// Read the WORKSPACE file [default: depends on the release]
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, hide_short_help = true)]
     enable_workspace: Option<bool>,
     /// Give Bazel 7 the canonical names of Bazel 8
@@ -247,7 +248,7 @@ struct ModuleFlags {
 }
 
 impl ModuleFlags {
-    /// `defaults` has what the target decides.
+    /// Applies these flags to `defaults`, which has the release and tells whether a Bazel was found.
     fn settings(self, defaults: workspace::Settings, places: &Places) -> workspace::Settings {
         workspace::Settings {
             registries: self.registry,
@@ -307,7 +308,7 @@ fn name_and_directory() -> impl TypedValueParser<Value = (String, PathBuf)> {
     })
 }
 
-/// The last directory for each name. An empty one cancels the override.
+/// Keeps the last directory for each name. An empty one cancels the override.
 fn overrides(given: Vec<(String, PathBuf)>, places: &Places) -> Vec<(String, PathBuf)> {
     let mut last = indexmap::IndexMap::<_, _>::from_iter(given);
     last.retain(|_, directory| !directory.as_os_str().is_empty());

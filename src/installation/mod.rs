@@ -25,14 +25,14 @@ type Zip = ZipArchive<BufReader<File>>;
 const KEY_FILE: &str = "install_base_key";
 const SERVER_JAR: &str = "A-server.jar";
 
-/// The parts of the text that Bazel adds to `WORKSPACE`, in its order.
+/// Bazel appends these files from its jar to `WORKSPACE`, in this order.
 const WORKSPACE_PARTS: &str = "coverage jdk android_remote_tools local_config_platform \
     cc_configure xcode_configure sh_configure rules_license rules_suffix";
 
 pub(crate) struct Installation {
-    /// What runs it, which may be a script.
+    /// This is the program to run, which may be a script in front of Bazel.
     pub(crate) program: PathBuf,
-    /// Its suffix is the rest of the build's label, since rules can see that.
+    /// The release's suffix holds the rest of the build's label, since rules can see that.
     pub(crate) release: Release,
     identity: Digest,
     files: Files,
@@ -44,7 +44,7 @@ enum Files {
 }
 
 impl Installation {
-    /// `location` is Bazel's own program or an install base. `None` if it is neither.
+    /// Opens the Bazel binary or the install base at `location`. Returns `None` if it is neither.
     pub(crate) fn open(location: &Path, program: &Path) -> Option<Self> {
         let files = if location.is_dir() {
             Files::InstallBase(location.to_owned())
@@ -57,7 +57,7 @@ impl Installation {
         Some(Self { program: program.to_owned(), release: label.trim().parse().ok()?, identity, files })
     }
 
-    /// Bazel runs from the files in `--install_base`, so those count, if they are this program's.
+    /// Switches to the files in `--install_base` if they belong to this program, since Bazel runs from those.
     pub(crate) fn read_from_install_base(&mut self, directory: &Path) {
         let key = |bazel: &Self| bazel.files.read(KEY_FILE).ok();
         if let Some(unpacked) = Self::open(directory, &self.program)
@@ -127,7 +127,8 @@ impl Installation {
     }
 }
 
-/// Spares the search for a zip's directory in a large program of another kind.
+/// Looks for the name of Bazel's key file at the end of a program. That is much quicker than a search for the zip
+/// directory in a large program that has none.
 fn ends_like_bazel(file: &File) -> bool {
     let size = file.metadata().ok().filter(|file| file.is_file()).map_or(0, |file| file.len());
     let mut end = vec![0; size.min(4096) as usize];

@@ -1,14 +1,14 @@
 //! Behaviour that began with some release, or ended with one.
 
-/// Which releases have something.
+/// A set of releases, such as those that have a feature.
 #[derive(Clone, Copy)]
 pub(super) struct Releases {
-    /// Major and minor number of the first to have it, oldest first. A later major release has it
-    /// from its start, unless it has an entry of its own.
+    /// These are the major and minor numbers of the first release in each series to have it, oldest first. A later
+    /// series without an entry has it from its start.
     first: &'static [[u32; 2]],
-    /// The first patch to have it, within the last minor release in `first`.
+    /// The last minor release in `first` has it only from this patch release on.
     patch: u32,
-    /// The first major release to lack it again.
+    /// From this major release on, it is gone again.
     end: u32,
 }
 
@@ -61,7 +61,7 @@ pub(crate) enum Feature {
     DirectoriesRecorded,
     /// The result of a download that failed has `error`.
     DownloadError,
-    /// `splitlines` goes on past the byte 0x85.
+    /// `splitlines` does not take the byte 0x85 for a line end.
     WholeLines,
     /// `repr` of a label in the main repository starts with `@@`.
     FullLabelRepr,
@@ -71,9 +71,9 @@ pub(crate) enum Feature {
     PlainHttpToLocalhost,
     /// The result of a download has `size_bytes`.
     DownloadSize,
-    /// Compatibility levels count for nothing.
+    /// Compatibility levels are ignored.
     IgnoredLevels,
-    /// The level of a dependency with `repo_name = None` must agree too.
+    /// The compatibility level of a dependency with `repo_name = None` must agree too.
     LevelsOfNodeps,
     /// On macOS, the default output root is in the home directory.
     OutputRootInLibrary,
@@ -83,7 +83,7 @@ pub(crate) enum Feature {
     OverridesPassedOn,
     /// A hunk applies though two lines of its context differ at each end.
     PatchFuzz,
-    /// The patcher reads `\ No newline at end of file`, where it used to end the diff of a file.
+    /// The patcher obeys `\ No newline at end of file`. Earlier releases end the file's diff at that line.
     PatchNewlineMarkers,
     /// The patches of a registry's git source are applied, not passed over.
     PatchedGitSources,

@@ -8,18 +8,18 @@ pub(crate) struct LockFormat {
     pub(crate) version: u32,
     /// The major and minor number of the first release that writes it.
     since: [u32; 2],
-    /// The release that is emulated if nothing but such a file tells.
+    /// This release is emulated if such a lock file is the only evidence.
     assumed: [u32; 3],
     /// Our hash of an extension's usages has been compared with that in files of this form.
     pub(crate) has_known_usages_digest: bool,
     /// Bazel keeps reproducible extensions' results in its output base, and we know how to write them.
     pub(crate) is_writable: bool,
-    /// Recorded inputs are lines, as in a marker. Otherwise there is a table for each kind.
+    /// If this is true, recorded inputs are lines, as in a marker. Otherwise each kind has a table.
     pub(crate) has_input_lines: bool,
     pub(crate) has_facts_versions: bool,
-    /// How the attributes of tags are spelt when usages are hashed.
+    /// This is how the strings in tags are encoded when usages are hashed.
     pub(crate) tag_spelling: Spelling,
-    /// How an extension's result is spelt.
+    /// This is how the strings in an extension's result are encoded.
     pub(crate) result_spelling: Spelling,
     pub(crate) none_attribute: NoneAttribute,
     /// Attributes that a rule does not declare, such as `tags`, are left out of a result.
@@ -32,7 +32,7 @@ pub(crate) enum Spelling {
     Unicode,
     /// Each byte becomes one character.
     Bytes,
-    /// It is one of the two, so only ASCII is certain.
+    /// The encoding is one of the other two, so only ASCII can be read and written safely.
     Unknown,
 }
 
@@ -117,7 +117,8 @@ impl LockFormat {
 }
 
 impl Release {
-    /// Guesses which release wrote a lock file. `lists` tells whether the file has a module in some version.
+    /// Guesses which release wrote a lock file. `lists(module, version)` tells whether the file mentions that module
+    /// version.
     pub(crate) fn of_lock_file(version: u32, lists: impl Fn(&str, &str) -> bool) -> Option<Self> {
         let version = FORMATS.iter().map(|format| format.version).filter(|known| *known <= version).max()?;
         let formats = FORMATS.iter().rev().filter(|format| format.version == version);
@@ -141,13 +142,13 @@ impl Release {
         FORMATS.iter().filter(move |format| format.since[0] == major)
     }
 
-    /// Returns the `lockFileVersion` that it writes, as far as is known.
+    /// Returns the `lockFileVersion` that this release writes, as far as is known.
     pub(crate) fn lock_file_version(&self) -> u32 {
         let [major, minor, _] = self.numbers;
         self.lock_formats().rfind(|format| format.since <= [major, minor]).unwrap_or(&FORMATS[0]).version
     }
 
-    /// Tells whether it may be the release that wrote a lock file of this version.
+    /// Tells whether this release may have written a lock file of this version.
     pub(crate) fn reads_lock_file_version(&self, version: u32) -> bool {
         match self.certainty {
             Certainty::Exact => self.lock_file_version() == version,
@@ -155,7 +156,8 @@ impl Release {
         }
     }
 
-    /// Tells whether it surely passes over such a file. A release that is new to us may have a new version.
+    /// Tells whether this release surely ignores a lock file of this version. A release that is new to us may have a
+    /// new version.
     pub(crate) fn ignores_lock_file_version(&self, version: u32) -> bool {
         let is_new_version = FORMATS.iter().all(|format| format.version < version);
         let may_be_new_release = !self.is_exact() || self.is_newer_than_known();

@@ -5,7 +5,7 @@ use super::features::{ALL, NONE, Releases, since};
 /// A type or a global, some releases, and the members that it has in just those.
 type Row = (&'static str, Releases, &'static str);
 
-/// Of values that we implement, only the members that some release lacks.
+/// For the values that we implement, this lists only the members that some release lacks.
 #[rustfmt::skip]
 const OF_FETCHING: &[Row] = &[
     ("repository_ctx", since(&[[7, 1]]), "getenv watch watch_tree"),
@@ -28,7 +28,7 @@ const OF_FETCHING: &[Row] = &[
     ("struct", ALL.before(8), "to_json to_proto"),
 ];
 
-/// Of the build language's namespaces, all members.
+/// For the build language's namespaces, this lists all members.
 #[rustfmt::skip]
 const OF_BUILDING: &[Row] = &[
     ("native", NONE, "legacy_globals licenses package"),
@@ -106,7 +106,7 @@ const OF_BUILDING: &[Row] = &[
         watchos_device watchos_simulator"),
 ];
 
-/// Each member that is listed for `owner`, and the releases that have it.
+/// Returns each member that is listed for `owner`, and the releases that have it.
 pub(super) fn of(owner: &str) -> impl Iterator<Item = (&'static str, Releases)> {
     let rows = OF_FETCHING.iter().chain(OF_BUILDING).filter(move |(listed, ..)| *listed == owner);
     rows.flat_map(|(_, releases, names)| names.split_ascii_whitespace().map(|name| (name, *releases)))

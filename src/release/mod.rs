@@ -24,7 +24,7 @@ pub(crate) const OLDEST_MAJOR: u32 = SERIES[0].major;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Release {
     numbers: [u32; 3],
-    /// Such as `rc1` or `-pre.20250101.1`.
+    /// This follows the numbers, as `rc1` or `-pre.20250101.1` does.
     suffix: String,
     certainty: Certainty,
 }
@@ -58,7 +58,7 @@ impl Release {
         self.numbers
     }
 
-    /// Tells whether it is a later minor or major release than all that we know of its series.
+    /// Tells whether this is a later minor or major release than the last one that we know of its series.
     pub(crate) fn is_newer_than_known(&self) -> bool {
         self.numbers[..2] > self.series().assumed[..2]
     }
@@ -88,19 +88,19 @@ impl Release {
         self.certainty == Certainty::Exact
     }
 
-    /// Without what a distribution's build adds to its label, such as `- (@non-git)` or `-homebrew`.
+    /// Drops what a distribution's build adds to its label, such as `- (@non-git)` or `-homebrew`.
     pub(crate) fn without_build_note(&self) -> Self {
         let is_prerelease = ["rc", "-pre"].iter().any(|start| self.suffix.starts_with(start));
         let suffix = if is_prerelease { self.suffix.split(' ').next().unwrap_or_default() } else { "" };
         Self { suffix: suffix.trim_end_matches('-').to_owned(), ..*self }
     }
 
-    /// False for a candidate or a pre-release.
+    /// Returns false for a release candidate or a pre-release.
     pub(crate) fn is_final(&self) -> bool {
         self.without_build_note().suffix.is_empty()
     }
 
-    /// Whether a program of the release `found` is one that the user may have meant by this.
+    /// Tells whether the release `found` is one that the user may have meant by this, as 8.4.2 is for `8.x`.
     pub(crate) fn admits(&self, found: &Self) -> bool {
         if self.certainty == Certainty::Floating {
             return true;
@@ -110,7 +110,7 @@ impl Release {
             && (!self.is_exact() || self.without_build_note() == found.without_build_note())
     }
 
-    /// The lowest and the highest release that the user may have meant.
+    /// Returns the lowest and the highest release that the user may have meant.
     pub(crate) fn bounds(&self) -> [[u32; 3]; 2] {
         let major = self.numbers[0];
         if self.certainty == Certainty::Exact {
@@ -133,7 +133,7 @@ impl Release {
         latest.into_values().collect()
     }
 
-    /// Whether the workspace or the user chose it. If not, `@bazel_tools` brings in no modules.
+    /// Tells whether the workspace or the user chose the release. If neither did, `@bazel_tools` brings in no modules.
     pub(crate) fn is_named(&self) -> bool {
         self.certainty != Certainty::None
     }
@@ -142,13 +142,14 @@ impl Release {
         feature.releases().include(self.numbers)
     }
 
-    /// Whether a Starlark type or global has a member, if releases differ in that and this one is named.
+    /// Tells whether a Starlark type or global has a member. Returns `None` if the member is not in our tables, or if
+    /// nobody chose a release.
     pub(crate) fn has_member(&self, owner: &str, member: &str) -> Option<bool> {
         let (_, releases) = members::of(owner).find(|(name, _)| *name == member)?;
         self.is_named().then(|| releases.include(self.numbers))
     }
 
-    /// Those for which [`Self::has_member`] says yes.
+    /// Returns the members of `owner` for which [`Self::has_member`] returns true.
     pub(crate) fn members(&self, owner: &str) -> impl Iterator<Item = &'static str> {
         let present =
             members::of(owner).filter(|(_, releases)| self.is_named() && releases.include(self.numbers));
@@ -163,13 +164,13 @@ impl Release {
         }
     }
 
-    /// How many lines of a hunk's context may differ at each end.
+    /// Returns how many lines of a hunk's context may differ at each end.
     pub(crate) fn patch_fuzz(&self) -> usize {
         if self.has(Feature::PatchFuzz) { 2 } else { 0 }
     }
 }
 
-/// The members that a Starlark global has in any release.
+/// Returns the members that a Starlark global has in any release.
 pub(crate) fn members_in_any(owner: &str) -> impl Iterator<Item = &'static str> {
     members::of(owner).map(|(name, _)| name)
 }
@@ -177,7 +178,7 @@ pub(crate) fn members_in_any(owner: &str) -> impl Iterator<Item = &'static str> 
 impl FromStr for Release {
     type Err = UnknownRelease;
 
-    /// Takes what Bazelisk takes in `.bazelversion`, a fork's name in front included.
+    /// Accepts what Bazelisk accepts in `.bazelversion`, including a fork's name in front.
     fn from_str(text: &str) -> Result<Self, UnknownRelease> {
         let version = text.rsplit('/').next().unwrap_or(text).trim();
         let is_commit = version.len() == 40 && version.bytes().all(|byte| byte.is_ascii_hexdigit());

@@ -5,7 +5,7 @@
 pub(crate) struct ToolsDep {
     pub(crate) name: &'static str,
     pub(crate) version: &'static str,
-    /// `None` raises the version of a module that others use, but does not bring it in.
+    /// A dependency without a repository name raises the version of a module that others use, but does not bring it in.
     pub(crate) repo_name: Option<&'static str>,
 }
 
@@ -24,15 +24,15 @@ const fn nodep(name: &'static str, version: &'static str) -> ToolsDep {
 /// What the repositories of `use_repo_rule` are grouped under in canonical names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum RepoRuleGroups {
-    /// `_repo_rules` for all rules of a module.
+    /// All rules of a module share `_repo_rules`.
     One,
-    /// `_repo_rules`, `_repo_rules2` and so on, one for each rule.
+    /// Each rule has its own group: `_repo_rules`, `_repo_rules2` and so on.
     Numbered,
-    /// The rule's name.
+    /// Each group is named after its rule.
     Named,
 }
 
-/// Whose compatibility levels must agree.
+/// The dependencies whose compatibility levels must agree.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Levels {
     Ignored,
@@ -43,7 +43,7 @@ pub(crate) enum Levels {
 /// One major release.
 pub(crate) struct Series {
     pub(super) major: u32,
-    /// What `7`, `7.x` and the like stand for.
+    /// A version such as `7` or `7.x` stands for this release.
     pub(super) assumed: [u32; 3],
     pub(crate) plus_in_names: bool,
     pub(crate) repo_rule_groups: RepoRuleGroups,
@@ -51,11 +51,11 @@ pub(crate) struct Series {
     pub(crate) has_local_config_platform: bool,
     /// The dependencies of `@bazel_tools` in its first release.
     pub(super) tools_deps: &'static [ToolsDep],
-    /// Each that a later release raised or added, as the lock files of that release show.
+    /// Later releases raised or added these dependencies, as their lock files show.
     pub(super) tools_updates: &'static [([u32; 3], ToolsDep)],
 }
 
-/// Oldest first. A release outside the table is treated as the nearest in it.
+/// The oldest series comes first. A release outside the table is treated as the nearest one in it.
 pub(super) const SERIES: [Series; 3] = [
     Series {
         major: 7,

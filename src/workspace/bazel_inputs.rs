@@ -1,4 +1,4 @@
-//! Recorded inputs in Bazel's words, as its lock files, markers and contents cache hold them.
+//! Recorded inputs in Bazel's format, as its lock files, markers and contents cache hold them.
 
 use std::fmt;
 use std::os::unix::ffi::OsStrExt;
@@ -18,12 +18,12 @@ use crate::label::{LabelRepo, RepoName};
 /// In the key of a `DIRTREE`, this stands between the path and the patterns that are left out.
 const EXCLUDES: &str = "?/../excludes=";
 
-/// An input and its value. Both hold one character for each byte, and the line displays so too.
+/// An input and its value. Both are wide text, with one character for each byte, and so is the displayed line.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct BazelRecordedInput {
-    /// Such as `FILE:@@//data` or `ENV:CC`.
+    /// A key looks like `FILE:@@//data` or `ENV:CC`.
     pub(crate) key: String,
-    /// `None` for a variable that is not set.
+    /// The value is `None` for a variable that is not set.
     pub(crate) value: Option<String>,
 }
 
@@ -33,7 +33,7 @@ impl BazelRecordedInput {
         Some(Self { key: unescape(key), value: (value != "\\0").then(|| unescape(value)) })
     }
 
-    /// False for the inputs that Bazel does not check. They decide only where a result may go.
+    /// Tells whether Bazel records this kind of input. The other kinds decide only where we may share a result.
     pub(crate) fn covers(input: &Input) -> bool {
         use Input::{AllVariables, Git, Implied, OutputBase, Platform, WorkspaceRoot};
         !matches!(input, AllVariables | Git(_) | Implied(_) | OutputBase | Platform | WorkspaceRoot)
@@ -110,7 +110,7 @@ fn file_value(digest: Digest) -> Result<String> {
 }
 
 impl Resolver<'_> {
-    /// What Bazel would record of an input now. Asking may fetch the repository that it lies in.
+    /// Returns what Bazel would record for an input now. This may fetch the repository that the input lies in.
     pub(crate) fn current_bazel_input(&self, input: &Input) -> Result<BazelRecordedInput> {
         let tree_value = |place: &Place, excluded: &[ByteText]| {
             anyhow::Ok(tree_digest(&self.services().hasher, &self.locate(place)?, excluded)?.to_string())
@@ -151,7 +151,8 @@ impl Resolver<'_> {
         Ok(BazelRecordedInput { key, value })
     }
 
-    /// What Bazel would have recorded of an input when it had the recorded value.
+    /// Converts one of our recorded inputs to Bazel's format. Except for a file, Bazel's value must be computed anew,
+    /// so this fails if the input has changed since.
     pub(crate) fn to_bazel_input(&self, recorded: &Recorded) -> Result<BazelRecordedInput> {
         if let Input::File(place) = &recorded.input {
             return Ok(BazelRecordedInput {
@@ -166,7 +167,7 @@ impl Resolver<'_> {
         Ok(current)
     }
 
-    /// The first that has another value now, or that we cannot check.
+    /// Returns the first of Bazel's recorded inputs that has changed, or that we cannot check.
     pub(crate) fn first_outdated<'a>(
         &self,
         lines: impl IntoIterator<Item = &'a BazelRecordedInput>,

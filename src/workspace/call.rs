@@ -13,23 +13,24 @@ use crate::label::{LabelRepo, RepoName};
 pub(crate) struct BazelCall {
     pub(crate) name: RepoName,
     pub(crate) origin: Origin,
-    /// The name in the call.
+    /// This is the `name` that the call gave.
     pub(crate) original_name: String,
-    /// Where the rule was defined, whichever file it was taken from.
+    /// This names the file that defines the rule, even if the caller loaded it through another file.
     pub(crate) rule: Symbol,
-    /// Bazel's hash of that file and all that it loads. `None` if Bazel has another text for any of them.
+    /// This is Bazel's hash of that file and all that it loads. It is `None` if Bazel has another text for any of them.
     pub(crate) code: Option<Digest>,
     pub(crate) schema: Arc<RuleSchema>,
-    /// Those that were given, in the order of the call, with labels resolved.
+    /// These are the attributes that the call gave, in its order, with labels resolved.
     pub(crate) attributes: Attributes,
-    /// What each of the schema's apparent names means here.
+    /// Each apparent name that the rule's schema uses is listed with the repository that it maps to.
     pub(crate) names: Vec<(ApparentName, LabelRepo)>,
-    /// The function that `WORKSPACE` called, unless that was the rule itself.
+    /// This is the macro that `WORKSPACE` called, if it did not call the rule directly.
     pub(crate) within_macro: Option<Box<str>>,
 }
 
 impl Resolver<'_> {
-    /// This may fetch the repositories that hold the rule, but not the one named.
+    /// Returns the call that defines a repository. This may fetch the repositories that hold the rule, but not the one
+    /// named.
     pub(crate) fn bazel_call(&self, name: &RepoName) -> Result<BazelCall> {
         let definition = self.definition(name)?;
         let named = &definition.spec.rule;

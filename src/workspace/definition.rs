@@ -1,4 +1,4 @@
-//! From a canonical name to the call of a rule, and from that to the start of a key.
+//! Finds the rule call that defines a repository, resolves its attributes, and starts its cache key.
 
 use std::borrow::Cow;
 use std::path::Path;
@@ -17,28 +17,30 @@ use crate::{failure, text};
 
 /// The call of a rule that makes a repository.
 pub(crate) struct Definition {
-    /// The name in the call.
+    /// This is the `name` that the call gave.
     pub(crate) original_name: String,
     pub(crate) spec: Arc<RepoSpec>,
     pub(crate) origin: Origin,
-    /// The file that labels in its attributes are relative to.
+    /// Labels in the attributes are relative to this file.
     base: Label,
-    /// Whose apparent names they use. An override is needed before any are known.
+    /// Those labels use the repository mapping of this repository. A module has none here, since an overridden one is
+    /// fetched before any mapping is known.
     mapping_of: Option<RepoName>,
 }
 
 /// What defined a repository.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Origin {
-    /// A registry, or an override of a module.
+    /// A registry or a module override defined it.
     Module,
-    /// An extension, or `use_repo_rule`.
+    /// An extension or `use_repo_rule` defined it.
     Extension,
     WorkspaceFile,
 }
 
 impl Definition {
-    /// Its attributes, without those of a registry that the `@bazel_tools` of an early release does not have.
+    /// Returns the attributes, without the `remote_` ones from a registry that the rule of an early release does not
+    /// declare.
     fn attributes_for(&self, schema: &RuleSchema) -> Cow<'_, Attributes> {
         let is_undeclared = |name: &String| name.starts_with("remote_") && !schema.attributes.declares(name);
         let mut attributes = Cow::Borrowed(&self.spec.attributes);
@@ -119,7 +121,7 @@ impl Resolver<'_> {
         }
     }
 
-    /// The attributes of a definition that differ from the defaults, with labels resolved.
+    /// Returns the attributes of a definition that differ from the defaults, with labels resolved.
     pub(crate) fn attributes(&self, definition: &Definition, schema: &RuleSchema) -> Result<Attributes> {
         let mut given = definition.attributes_for(schema);
         // No built-in rule reads these, and they would keep calls from different macros from sharing a tree.
@@ -131,7 +133,7 @@ impl Resolver<'_> {
         schema.attributes.check(&given, |text| self.resolve_in(definition, text))
     }
 
-    /// All that the call gave, in its order, with labels resolved.
+    /// Returns all attributes that the call gave, in its order, with labels resolved.
     pub(super) fn given_attributes(
         &self,
         definition: &Definition,
@@ -182,7 +184,8 @@ pub(super) fn local_repository(path: &Path, location: &str) -> RepoSpec {
     RepoSpec::new(Symbol::builtin("local.bzl", "local_repository"), attributes, location.to_owned())
 }
 
-/// Later releases pass an override's arguments on to the rule. Bazel 7 makes a call of its own from them.
+/// Turns a module override into the call that `release` makes. Later releases pass its arguments on as they are, but
+/// Bazel 7 rewrites them.
 fn override_call(mut spec: RepoSpec, release: &Release) -> RepoSpec {
     let attributes = &mut spec.attributes;
     if release.has(Feature::OverridesPassedOn) || spec.rule.name == "local_repository" {

@@ -1,4 +1,4 @@
-//! Which of a workspace's files count.
+//! Decides whether `MODULE.bazel` and `WORKSPACE` are read.
 
 use anyhow::Result;
 
@@ -10,7 +10,7 @@ use crate::release::Release;
 pub(crate) struct Flavor {
     pub(crate) release: Release,
     pub(super) has_bzlmod: bool,
-    /// The name of the `WORKSPACE` file, if one counts.
+    /// This is the name of the `WORKSPACE` file, if one is read.
     pub(super) workspace_file: Option<&'static str>,
     label_style: LabelStyle,
 }

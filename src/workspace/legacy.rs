@@ -17,7 +17,7 @@ use crate::release::Feature;
 use crate::tasks::Memo;
 use crate::text;
 
-/// What Bazel calls the text that it adds.
+/// This is Bazel's name for the text that it appends to `WORKSPACE`.
 const ADDITIONS: &str = "DEFAULT.WORKSPACE.SUFFIX";
 
 /// Bazel 7 carries a copy of rules_java under this name, and defines it before the user's file.
@@ -29,9 +29,9 @@ pub(super) struct State {
     source: Memo<&'static str, Arc<WorkspaceSource>>,
     embedded: Memo<&'static str, PathBuf>,
     name: Memo<&'static str, Option<String>>,
-    /// What each chunk defines, which may come from the notebook.
+    /// These hold what each chunk defines, and may come from the notebook.
     parts: Memo<Position, Arc<Part>>,
-    /// Chunks that were really evaluated, because they or a later one changed.
+    /// These chunks were evaluated in this run, because they or a later one changed.
     evaluated: Memo<Position, Arc<Evaluated>>,
 }
 
@@ -40,11 +40,11 @@ struct Text {
     digest: Digest,
 }
 
-/// Which chunk. Those of the text that Bazel adds come after the user's.
+/// The position of a chunk. The chunks of the text that Bazel appends come after the user's.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
 struct Position {
     index: usize,
-    /// For a chunk of Bazel's, how many the user's file has.
+    /// This is set only for a chunk of Bazel's text.
     users_chunk_count: Option<usize>,
 }
 
@@ -68,7 +68,7 @@ impl fmt::Display for Position {
 
 struct Part {
     chunk: Arc<Chunk>,
-    /// Covers the file, and all that this chunk and the earlier ones loaded.
+    /// The digest covers the file, and all that this chunk and the earlier ones loaded.
     digest: Digest,
 }
 
@@ -92,7 +92,7 @@ impl<'a> WorkspaceFile<'a> {
         Self { resolver, state: &workspace.legacy, name: workspace.flavor.workspace_file }
     }
 
-    /// The first chunk that defines a name decides.
+    /// Returns the call that defines a repository. If several chunks define the name, the first one wins.
     pub(super) fn spec(&self, name: &str) -> Result<Option<Arc<RepoSpec>>> {
         if name == BUILTIN_JAVA && self.has_builtin_java() {
             return self.builtin_java().map(Some);
@@ -117,7 +117,7 @@ impl<'a> WorkspaceFile<'a> {
         self.has_additions() && self.resolver.services().release.has(Feature::BuiltinJava)
     }
 
-    /// The chunks of the user's file in order. None follows a failure.
+    /// Evaluates the chunks of the user's file one by one, and stops after a failure.
     pub(super) fn users_chunks(self) -> impl Iterator<Item = Result<Arc<Chunk>>> {
         self.chunks(false)
     }

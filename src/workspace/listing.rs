@@ -1,4 +1,4 @@
-//! Every repository of a workspace.
+//! Lists the repositories of a workspace.
 
 use anyhow::Result;
 use indexmap::IndexSet;
@@ -9,7 +9,7 @@ use crate::interp::Services;
 use crate::label::RepoName;
 use crate::tasks::parallel_map;
 
-/// Every repository that could be named, and what kept the others from it.
+/// The repositories that could be listed, and the errors that kept others off the list.
 #[derive(Default)]
 pub(crate) struct Listing {
     pub(crate) repos: Vec<RepoName>,
@@ -17,17 +17,17 @@ pub(crate) struct Listing {
 }
 
 impl Resolver<'_> {
-    /// What `bazel fetch --all` fetches: every module, all that their extensions define, and `WORKSPACE`.
+    /// Lists what `bazel fetch --all` fetches: every module, all that their extensions define, and all in `WORKSPACE`.
     pub(crate) fn all_repos(&self, jobs: usize) -> Result<Listing> {
         self.repos_by_prefix(jobs, |_| true)
     }
 
-    /// Like [`Self::all_repos`], but runs only the extensions whose names' common start is wanted.
+    /// Works like [`Self::all_repos`], but runs an extension only if the prefix of its canonical names is wanted.
     pub(crate) fn repos_by_prefix(&self, jobs: usize, is_wanted: impl Fn(&str) -> bool) -> Result<Listing> {
         self.repos_with_groups(jobs, |group| is_wanted(&group.prefix))
     }
 
-    /// Like [`Self::all_repos`], but runs no extension.
+    /// Works like [`Self::all_repos`], but runs no extension.
     pub(crate) fn declared_repos(&self, jobs: usize) -> Result<Listing> {
         self.repos_with_groups(jobs, |group| matches!(group.kind, GroupKind::RepoRules))
     }
@@ -72,7 +72,7 @@ impl Resolver<'_> {
         Ok(Listing { repos: repos.into_iter().collect(), failures })
     }
 
-    /// Whether the workspace has a definition for this name.
+    /// Tells whether the workspace has a definition for this name.
     pub(crate) fn defines(&self, repo: &RepoName) -> Result<bool> {
         let graph = self.bzlmod_graph()?;
         Ok(match graph.as_ref().and_then(|graph| Some((graph, graph.owner(repo)?))) {
@@ -85,7 +85,8 @@ impl Resolver<'_> {
     }
 }
 
-/// Nearly every graph has a module that uses Bazel's Android tools, and hardly any build needs them.
+/// Returns false, with a note to the user, for an extension that our `@bazel_tools` lacks. Nearly every graph has a
+/// module that uses Bazel's Android tools, and hardly any build needs them.
 fn can_evaluate(services: &Services, group: &Group) -> bool {
     let GroupKind::Extension { symbol, .. } = &group.kind else { return true };
     let is_missing =

@@ -25,10 +25,10 @@ pub(super) const ADVICE: &str = "`bazel mod deps --lockfile_mode=update` brings 
 pub(super) struct Lockfile {
     #[serde(rename = "lockFileVersion")]
     pub(super) format: u32,
-    /// From a URL to a SHA-256, or to `not found`.
+    /// This maps a URL to a SHA-256, or to `not found`.
     pub(super) registry_file_hashes: HashMap<String, String>,
     pub(super) selected_yanked_versions: HashMap<String, String>,
-    /// By extension, and then by the platforms that the result is for. Most are never looked into.
+    /// The results are keyed by extension and then by platform. They stay unparsed, since most are never used.
     module_extensions: HashMap<String, HashMap<String, Box<RawValue>>>,
     facts: HashMap<String, Map<String, Json>>,
     facts_versions: HashMap<String, i32>,
@@ -42,7 +42,7 @@ pub(crate) fn lock_file_writer(workspace: &Path) -> Option<Release> {
     })
 }
 
-/// The `lockFileVersion`, which Bazel writes first. The rest may be megabytes, and is not read.
+/// Reads the `lockFileVersion`, which Bazel writes first. The rest may be megabytes, and is not read.
 pub(crate) fn lock_file_version(workspace: &Path) -> Option<u32> {
     let mut start = Vec::new();
     std::fs::File::open(workspace.join(FILE_NAME)).ok()?.take(512).read_to_end(&mut start).ok()?;
@@ -55,7 +55,7 @@ fn version_in(json: &str) -> Option<u32> {
 }
 
 impl Workspace {
-    /// An empty one, if there is none, it is turned off, or it is another release's.
+    /// Returns the workspace's lock file. It is empty if the file is absent, turned off, or of another release.
     pub(super) fn lockfile(&self) -> Result<&Lockfile> {
         let Services { environment, release, .. } = &self.interpreter.services;
         let read = || match self.settings.lockfile_mode {
@@ -66,7 +66,7 @@ impl Workspace {
         self.lockfile.get_or_init(read).as_ref().map_err(|error| anyhow!("{error}"))
     }
 
-    /// The lock file in Bazel's output base, if rules run there and it has one.
+    /// Returns the lock file in Bazel's output base, if rules run there and it has one.
     pub(super) fn hidden_lockfile(&self) -> Option<&Lockfile> {
         let Services { environment, release, .. } = &self.interpreter.services;
         let mode = self.settings.lockfile_mode;
@@ -111,13 +111,14 @@ impl Lockfile {
         if is_current { entry(&self.facts, extension).cloned().unwrap_or_default() } else { Map::new() }
     }
 
-    /// The JSON of an extension's result for these platforms.
+    /// Returns the JSON of an extension's result for these platforms.
     pub(super) fn pin(&self, extension: &Symbol, factors: &str) -> Option<&str> {
         Some(entry(&self.module_extensions, extension)?.get(factors)?.get())
     }
 }
 
-/// Bazel leaves out the name of the main repository.
+/// Looks up an extension in a table. Its label may be written with two `@`, with one, or with none in the main
+/// repository.
 fn entry<'a, T>(table: &'a HashMap<String, T>, extension: &Symbol) -> Option<&'a T> {
     let id = extension.to_string();
     table.get(&id).or_else(|| table.get(id.strip_prefix("@@")?)).or_else(|| table.get(&id[1..]))

@@ -43,18 +43,18 @@ use crate::label::{Label, RepoName};
 use crate::store::Store;
 use crate::tasks::{Memo, Span};
 
-/// What resolution needs to have fetched.
+/// The fetching that resolution depends on. `fetch::Session` provides it.
 pub(crate) trait Fetcher: Sync {
-    /// Makes an external repository ready, and says where its files really are.
+    /// Fetches an external repository if need be, and returns the real directory of its files.
     fn require(&self, repo: &RepoName) -> Result<PathBuf>;
 
-    /// Whether it is certain that no repository has this name.
+    /// Tells whether it is certain that no repository has this name.
     fn lacks(&self, repo: &RepoName) -> bool;
 
-    /// Sees to it that no program gets from these repositories into the cache.
+    /// Makes these repositories real directories, so that a program which writes to them cannot change the cache.
     fn make_writable(&self, repos: &[RepoName]) -> Result<()>;
 
-    /// Whether the output base has a result of the extension with this prefix, up to date or not.
+    /// Tells whether the output base has a result of the extension with this prefix, up to date or not.
     fn has_result_of(&self, prefix: &str) -> bool;
 
     /// Runs an extension, unless its result is stored.
@@ -84,7 +84,7 @@ pub(crate) struct Resolver<'a> {
 }
 
 impl Workspace {
-    /// When each step was worked on, and of which kind it is.
+    /// Returns the kind and the time span of each step so far, for a profile.
     pub(crate) fn spans(&self) -> Vec<(&'static str, Span)> {
         let graph = self.graph.spans().into_iter().map(|(span, _)| ("modules", span));
         let extensions = self.extensions.spans().into_iter().map(|(span, _)| ("extension", span));

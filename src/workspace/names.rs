@@ -1,4 +1,4 @@
-//! What names mean: from apparent names to canonical ones.
+//! Maps apparent repository names to canonical ones.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -82,7 +82,7 @@ impl Resolver<'_> {
         WrittenLabel::parse(text)?.resolve(file, |apparent| self.map(file.repo()?, apparent))
     }
 
-    /// The repository that a user means by `@@canonical`, `@apparent`, or either without its `@`s.
+    /// Returns the repository that a user means by `@@canonical`, `@apparent`, or either without its `@`s.
     pub(crate) fn canonical_name(&self, given: &str) -> Result<RepoName> {
         let name = given.trim_start_matches('@');
         if name.contains("//") || name.starts_with(':') {
@@ -114,7 +114,7 @@ impl Resolver<'_> {
         bail!(NoSuchRepository(format!("@{name} in this workspace{advice}")))
     }
 
-    /// Whether `given`, as `--override_repository` has it, names `repo`.
+    /// Tells whether `given`, as `--override_repository` has it, names `repo`.
     pub(crate) fn is_named(&self, repo: &RepoName, given: &str) -> Result<bool> {
         let name = given.trim_start_matches('@');
         if name == repo.as_str() || given.starts_with("@@") || RepoName::has_separator(name) {

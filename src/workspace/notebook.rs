@@ -1,4 +1,5 @@
-//! Keeps conclusions in the output base, each with the inputs that it holds for.
+//! Caches the results of evaluating Starlark in the output base. Each result is a note, which lists its recorded
+//! inputs.
 
 use std::collections::HashSet;
 use std::fs::OpenOptions;
@@ -18,14 +19,14 @@ use crate::inputs::{Place, Recorded, Recorder};
 use crate::interp::Services;
 use crate::tasks::lock;
 
-/// Raise it when a note's shape or meaning changes. Old notes are then worked out anew.
+/// Raise this when a note's shape or meaning changes. Old notes are then computed again.
 const FORMAT: usize = 2;
 
 pub(super) struct Notebook {
     directory: PathBuf,
-    /// What every conclusion depends on.
+    /// This covers what every note depends on, such as the release.
     common_key: Digest,
-    /// The places that this run has checked, or drawn a conclusion from.
+    /// This run has checked these places, or computed a note from them.
     consulted: Mutex<HashSet<Place>>,
 }
 
@@ -56,7 +57,7 @@ impl Notebook {
         Fingerprint::new("note").field(self.common_key.0).field(key.0).finish()
     }
 
-    /// The last note on a subject, whether it still holds or not.
+    /// Loads the last note on a subject, whether it is up to date or not.
     pub(super) fn last<T: DeserializeOwned>(&self, subject: &str) -> Option<Note<T>> {
         let bytes = std::fs::read(self.path(subject)).ok()?;
         // A `StateFile` would log the parser's message, which can quote a credential from an attribute.
@@ -64,7 +65,7 @@ impl Notebook {
         best_effort(format_args!("read the note on {subject}"), note)
     }
 
-    /// A note only saves time, and one that is cut short does not parse. So a failure is passed over.
+    /// Saves a note. A failure is only logged, since a note only saves time and one that is cut short does not parse.
     pub(super) fn save<T: Serialize>(
         &self,
         subject: &str,
@@ -102,7 +103,7 @@ impl Resolver<'_> {
         self.workspace.notebook.consult_inputs(inputs);
     }
 
-    /// The places that this run's conclusions and checks rest on, so far.
+    /// Returns the files and directories that this run's notes and checks depend on so far.
     pub(crate) fn consulted(&self) -> HashSet<Place> {
         lock(&self.workspace.notebook.consulted).clone()
     }
@@ -112,7 +113,7 @@ impl Resolver<'_> {
         note.key == self.workspace.notebook.full_key(key) && self.holds(&note.inputs)
     }
 
-    /// Recalls a value, or works it out and keeps it.
+    /// Returns the note on a subject if it is up to date. Otherwise this computes the value and saves it as a new note.
     pub(super) fn load_or_compute<T: Serialize + DeserializeOwned>(
         &self,
         subject: &str,

@@ -10,7 +10,7 @@ pub(crate) enum LockfileMode {
     Off,
     #[default]
     Update,
-    /// Asks the registries again about what they lacked, and about yanked versions.
+    /// The registries are asked again about what they lacked, and about yanked versions.
     Refresh,
     /// What the lock file lacks or contradicts is an error.
     Error,
@@ -28,9 +28,10 @@ pub(crate) enum CompatibilityCheck {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Settings {
     pub(crate) release: Release,
-    /// Whether the user's Bazel was found. If so, `WORKSPACE` is read as that would read it.
+    /// If the user's Bazel was found, `WORKSPACE` is read as that Bazel would read it.
     pub(crate) has_bazel: bool,
-    /// `--registry`. Without any, the Bazel Central Registry serves. `%workspace%` is filled in.
+    /// These are the values of `--registry`, which may hold `%workspace%`. Without any, the Bazel Central Registry is
+    /// used.
     pub(crate) registries: Vec<String>,
     /// Each `--module_mirrors` as it was given: `[<registry>=]<url>,...`.
     pub(crate) module_mirrors: Vec<String>,

@@ -1,4 +1,4 @@
-//! What value an input has in this workspace, now.
+//! Computes the current values of recorded inputs.
 
 use std::path::{Component, PathBuf};
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use crate::interp::{Code, Host, Services};
 use crate::label::Label;
 
 impl Resolver<'_> {
-    /// Asking may fetch the repository that an input lies in.
+    /// Returns the current value of an input. This may fetch the repository that the input lies in.
     pub(crate) fn value_of(&self, input: &Input) -> Result<Digest> {
         let Services { environment, hasher, .. } = self.services();
         if let Input::File(Place { repo: Some(repo), path }) = input.without_implied()
@@ -43,8 +43,8 @@ impl Resolver<'_> {
         })
     }
 
-    /// The first input that has another value, or none that can be had. A later one is not looked
-    /// at, since it may make sense only if the earlier ones hold.
+    /// Returns the first input that has changed, or whose value cannot be computed. Later ones are not looked at, since
+    /// they may make sense only if the earlier ones hold.
     pub(crate) fn first_change<'a>(&self, inputs: &'a [Recorded]) -> Option<&'a Recorded> {
         inputs.iter().find(|recorded| {
             let value = self.value_of(&recorded.input);
@@ -73,7 +73,7 @@ impl Resolver<'_> {
         Ok(self.services().environment.repo_path(repo).join(path).components().collect())
     }
 
-    /// What a `.bzl` file defines. It is loaded only if it, or something that it loads, changed.
+    /// Returns what a `.bzl` file defines. The file is evaluated only if it, or something that it loads, has changed.
     pub(crate) fn code(&self, file: &Label) -> Result<Arc<Code>> {
         self.workspace.code.get(file, || {
             let note = self.load_or_compute(&file.to_string(), &Digest::of("code"), |recorder| {

@@ -20,9 +20,9 @@ const MAX_IMPORT_DEPTH: usize = 100;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum RcKind {
-    /// `.bazelrc`, most of which is not about fetching.
+    /// Most of a `.bazelrc` is not about fetching, so unknown flags are skipped.
     Bazel,
-    /// `.repofetchrc`, in which every word has to make sense.
+    /// In a `.repofetchrc`, an unknown word is an error.
     Own,
 }
 
@@ -36,8 +36,8 @@ pub(super) struct RcEntry {
     pub(super) origin: Origin,
 }
 
-/// Reads the files of these kinds, less those that the command line's `flags` turn off. Without a `release`, what
-/// only some releases read is left out, and the second result tells whether there was any such thing.
+/// Reads the files of these kinds, except those that the command line's `flags` turn off. Without a `release`, what
+/// only some releases read is left out, and the boolean tells whether that happened.
 pub(super) fn read(
     kinds: &[RcKind],
     flags: &[Flag],
@@ -92,7 +92,7 @@ enum Presence {
     Optional,
 }
 
-/// `listed` has the files that `$BAZELRC` names, with commas between.
+/// Lists the files to read, without their imports. `listed` is the value of `$BAZELRC`, a list with commas.
 fn top_level_files(kind: RcKind, flags: &[Flag], listed: &str, places: &Places) -> Vec<(PathBuf, Presence)> {
     let (system, name) = match kind {
         RcKind::Bazel => (Some(PathBuf::from("/etc/bazel.bazelrc")), ".bazelrc"),
@@ -121,7 +121,7 @@ fn read_wide(path: &Path) -> io::Result<String> {
     Ok(if text.contains('\n') { text } else { text.replace('\r', "\n") })
 }
 
-/// Bazel passes over a file that it cannot read, but it would read this one.
+/// Tells whether a file exceeds our limit. It must not be skipped like an unreadable one, since Bazel would read it.
 fn is_too_large(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::FileTooLarge
 }
@@ -224,14 +224,15 @@ impl FileReader<'_> {
         self.add(kind, &path, &contents)
     }
 
-    /// While the release is not known, the answer is no, and the files will have to be read again.
+    /// Tells whether the release has a feature. If the release is not known yet, this returns false and notes that the
+    /// files must be read again.
     fn release_has(&mut self, feature: Feature) -> bool {
         self.depends_on_release |= self.release.is_none();
         self.release.is_some_and(|release| release.has(feature))
     }
 }
 
-/// `None` if the condition is malformed.
+/// Tests a version against a condition such as `>=8.1.0`. Returns `None` if the condition is malformed.
 fn version_satisfies(version: [u32; 3], condition: &str) -> Option<bool> {
     let (operator, bound) = condition.split_at(condition.find(|c: char| c.is_ascii_digit())?);
     let numeric = bound.split(|c: char| !c.is_ascii_digit() && c != '.').next()?;

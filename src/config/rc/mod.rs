@@ -22,10 +22,10 @@ use super::{BazelFlags, Usage, hints};
 use crate::release::Release;
 use crate::text;
 
-/// The lines that `bazel fetch` applies, in order.
+/// `bazel fetch` applies the lines of these commands, in order.
 const FETCH_SECTIONS: [&str; 6] = ["startup", "always", "common", "build", "test", "fetch"];
 
-/// The lines that every command applies, in order.
+/// Every command applies these lines, in order.
 const COMMON_SECTIONS: [&str; 3] = ["startup", "always", "common"];
 
 const PLATFORM_SWITCH: &str = "enable_platform_specific_config";
@@ -33,10 +33,10 @@ const PLATFORM_SWITCH: &str = "enable_platform_specific_config";
 const MAX_CONFIG_DEPTH: usize = 100;
 const MAX_EXPANSIONS: usize = 100_000;
 
-/// How much of the program a parser describes.
+/// How many of the program's commands the parser knows.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Coverage {
-    /// All, so a word in `.repofetchrc` that it does not know is a mistake.
+    /// It knows all of them, so an unknown word in `.repofetchrc` is a mistake.
     Whole,
     Part,
 }
@@ -45,7 +45,7 @@ pub(super) enum Coverage {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Audience<'a> {
     Repofetch,
-    /// This command of Bazel's.
+    /// The lines are read as this command of Bazel would read them.
     Bazel(&'a str),
 }
 
@@ -56,19 +56,20 @@ pub(super) struct Reader<'a> {
     pub(super) coverage: Coverage,
     pub(super) subcommand: &'a str,
     pub(super) table: &'a FlagTable,
-    /// For `repofetch bazel`.
+    /// This is Bazel's command line, if the subcommand is `repofetch bazel`.
     pub(super) bazel_line: Option<&'a BazelLine>,
 }
 
 /// What the rc files and the command line add up to.
 #[derive(Default)]
 pub(super) struct Applied {
-    /// The flags that we heed, with each `--config` replaced by what it stands for.
+    /// These are the flags that we obey, with each `--config` expanded.
     pub(super) ours: Vec<Flag>,
     pub(super) startup: BazelFlags,
-    /// The flags of Bazel's own command line if there is one, or else those of `bazel build` with ours.
+    /// These are the flags of Bazel's command. Without a command line for Bazel, they are those that `bazel build`
+    /// would have with our flags.
     pub(super) command: BazelFlags,
-    /// Whether something was left out, because only some releases read it and none was given.
+    /// This is true if lines were left out because they depend on the release, and none was given.
     pub(super) depends_on_release: bool,
 }
 
@@ -186,8 +187,8 @@ impl<'a> RcFiles<'a> {
                 )));
             }
             let Some(section) = self.section(audience, Some(&name))? else {
-                // It may be defined in `.repofetchrc`. If not, Bazel will say so.
-                // It may also be defined in a file that is left out until the release is known.
+                // For Bazel, an unknown config may be one of `.repofetchrc`, and otherwise Bazel reports it. For us, it
+                // may be defined in a file that is left out until the release is known.
                 if audience != Audience::Repofetch || self.depends_on_release {
                     continue;
                 }
@@ -204,7 +205,7 @@ impl<'a> RcFiles<'a> {
         Ok(())
     }
 
-    /// The flags on the lines for `config`, or `None` if there is no such line.
+    /// Returns the flags on the lines for `config`, or `None` if there is no such line.
     fn section(&self, audience: Audience<'_>, config: Option<&str>) -> anyhow::Result<Option<Vec<Flag>>> {
         let mut lines: Vec<_> = (self.entries.iter())
             .filter(|entry| entry.config.as_deref() == config)
@@ -225,7 +226,8 @@ impl<'a> RcFiles<'a> {
         Ok((!lines.is_empty()).then_some(flags))
     }
 
-    /// Lines of a higher rank apply later, wherever they stand. `None` if the line does not apply.
+    /// Returns a line's rank, or `None` if the line does not apply. Lines of a higher rank apply later, wherever they
+    /// stand.
     fn rank(&self, audience: Audience<'_>, entry: &RcEntry) -> Option<usize> {
         let rank_in_bazel = |command: &str| {
             let mut sections = COMMON_SECTIONS.iter().chain(inherited_by(command)).chain([&command]);
@@ -267,7 +269,7 @@ impl<'a> RcFiles<'a> {
         Ok(())
     }
 
-    /// Keeps each word as it is, but for those that choose configs.
+    /// Keeps each word as it is, except that the flags which choose configs are parsed.
     fn read_verbatim(
         &self,
         mut words: impl Iterator<Item = OsString>,
@@ -288,9 +290,9 @@ impl<'a> RcFiles<'a> {
         Ok(())
     }
 
-    /// What a flag that was written for Bazel means here, if anything.
+    /// Returns the flags of ours that a flag written for Bazel stands for. There may be none.
     fn translate_bazel_flag(&self, flag: Flag) -> Vec<Flag> {
-        // Bazel writes a profile of its own there.
+        // The file that `--profile` names is for Bazel's own profile.
         if flag.name == "profile" {
             return Vec::new();
         }
@@ -306,7 +308,7 @@ impl<'a> RcFiles<'a> {
         }
         let flag = without_workspace_placeholder(flag);
         let Some(base) = flag.value_of("output_base") else { return vec![flag] };
-        // Sharing Bazel's output base would undo its work.
+        // Our output base goes inside Bazel's, since sharing one would overwrite Bazel's repositories.
         let ours = if base.is_empty() { OsString::new() } else { Path::new(base).join("repofetch").into() };
         vec![
             Flag { setting: Setting::Value(ours), ..flag.clone() },
@@ -335,7 +337,7 @@ impl<'a> RcFiles<'a> {
     }
 }
 
-/// Bazel's client does not fill in `%workspace%` in a startup option, so there it is the name of a directory.
+/// Keeps `%workspace%` in a startup option from being expanded. Bazel's client takes it for the name of a directory.
 fn without_workspace_placeholder(flag: Flag) -> Flag {
     match flag.value_of("output_base").or(flag.value_of("output_user_root")).map(Path::new) {
         Some(path) if path.starts_with("%workspace%") => {

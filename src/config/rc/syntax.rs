@@ -1,6 +1,7 @@
 //! The words of an rc file, as Bazel splits them.
 
-/// Ends each line that `repofetch bazelrc` prints. If we obeyed those, they could never be mended.
+/// This comment ends each line that `repofetch bazelrc` prints. We skip those lines, since their overrides would keep
+/// us from fetching the repositories again.
 pub(crate) const GENERATED: &str = "# by repofetch bazelrc";
 
 /// A line that has words, with the lines that continue it.
@@ -29,7 +30,8 @@ pub(super) fn lines(text: &str) -> Vec<Line> {
     lines
 }
 
-/// Unlike in a shell, a backslash also escapes inside single quotes, and `#` starts a comment within a word.
+/// Splits a line into words. Unlike in a shell, a backslash also escapes inside single quotes, and `#` starts a comment
+/// within a word.
 fn words(line: &str) -> Vec<String> {
     let mut words = Vec::new();
     let mut word = String::new();
@@ -51,7 +53,8 @@ fn words(line: &str) -> Vec<String> {
     words
 }
 
-/// Writes a word so that Bazel reads it back as it is. `None` if it holds a line break, which no rc file can.
+/// Quotes a word so that Bazel reads it back as it is. Returns `None` for a word with a line break, which no rc file
+/// can hold.
 pub(crate) fn quote(word: &[u8]) -> Option<Vec<u8>> {
     if word.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-_=+~/.,:@".contains(byte)) {
         return Some(word.to_vec());
@@ -68,7 +71,7 @@ pub(crate) fn quote(word: &[u8]) -> Option<Vec<u8>> {
     Some(quoted)
 }
 
-/// Each word of any text comes back as it was, once it has been quoted.
+/// Checks that each word of the text reads back the same after it is quoted.
 #[cfg(any(test, fuzzing))]
 pub(crate) fn fuzz(text: &str) {
     for word in lines(text).into_iter().flat_map(|line| line.words) {

@@ -16,12 +16,14 @@ use crate::installation::{Installation, in_batch, run};
 use crate::release::Release;
 use crate::state_file::StateFile;
 
-/// Bazelisk may choose anew for `latest` or `8.x`, and a program that failed may be mended.
+/// An answer expires after this time, since Bazelisk may choose anew for `latest` or `8.x`, and a program that failed
+/// may have been mended.
 const MAX_AGE: Duration = Duration::from_secs(3600);
 
 #[derive(Serialize, Deserialize)]
 struct Answer {
-    /// The program, its size and time, and the release that it was to choose.
+    /// This names the program, its size and time, and the release that it was to choose. An answer holds only for the
+    /// same question.
     question: String,
     location: Result<PathBuf, String>,
 }
@@ -34,7 +36,8 @@ pub(super) fn installation(
     wanted: Option<&Release>,
     workspace: &Path,
 ) -> Result<Installation, String> {
-    // A download is run directly from then on: in another directory, Bazelisk would choose another one.
+    // One of Bazelisk's downloads is run directly from now on, since Bazelisk would choose another Bazel in another
+    // directory.
     let open =
         |location: &Path| Installation::open(location, if location.is_file() { location } else { program });
     let stamp = program.metadata().map(|file| (file.size(), file.mtime(), file.mtime_nsec())).ok();
@@ -78,7 +81,7 @@ fn load_with_age(file: &StateFile) -> Option<(Answer, Duration)> {
     Some((file.load()?, age))
 }
 
-/// Returns one of Bazelisk's downloads, or an install base.
+/// Runs `program` to find its Bazel. Returns the path of one of Bazelisk's downloads, or of an install base.
 fn locate(search: &Search, bazelisk: &Bazelisk, program: &Path, workspace: &Path) -> Result<PathBuf> {
     // Bazel takes `--version` only as its sole argument, so this fails behind a script that adds an option.
     let printed = run(Command::new(program).arg("--version").current_dir(workspace), &search.interrupt);

@@ -27,9 +27,9 @@ const LAUNCHERS: [&str; 3] = ["aspect", "aspect-build", "buildbuddy-io"];
 pub(super) enum Choice {
     #[default]
     Nothing,
-    /// As written, such as `8.4.2`, `8.x` or `latest`.
+    /// The version is as it was written, such as `8.4.2`, `8.x` or `latest`.
     Version { fork: Option<String>, version: String },
-    /// Absolute. Only the program can tell its release.
+    /// The path is absolute. Only the program can tell its release.
     Program(PathBuf),
 }
 
@@ -38,11 +38,11 @@ pub(super) struct Bazelisk {
     pub(super) choice: Choice,
     /// The variable or the file that made the choice.
     pub(super) source: String,
-    /// The workspace's script that it runs in Bazel's place.
+    /// Bazelisk runs this script of the workspace in Bazel's place.
     pub(super) wrapper: Option<PathBuf>,
-    /// The directory that holds its `downloads`.
+    /// This directory holds Bazelisk's `downloads`.
     home: Option<PathBuf>,
-    /// `BAZELISK_BASE_URL`, unless that is where a launcher comes from.
+    /// This is `BAZELISK_BASE_URL`, unless that URL serves one of the `LAUNCHERS` and not Bazel.
     base_url: Option<String>,
     wants_no_jdk: bool,
 }
@@ -81,7 +81,7 @@ impl Bazelisk {
         Ok(bazelisk)
     }
 
-    /// `None` unless the choice is a version.
+    /// Returns the chosen release, or `None` if the choice is not a version.
     pub(super) fn release(&self) -> Result<Option<Release>> {
         let Choice::Version { version, .. } = &self.choice else { return Ok(None) };
         version.parse().map(Some).with_context(|| format!("in {}", self.source))
@@ -116,7 +116,8 @@ impl Bazelisk {
         Some(self.home.as_ref()?.join("local").join(name).join("bin/bazel"))
     }
 
-    /// Bazelisk puts the directory of what it runs in front of the `PATH`, and some rules record the `PATH`.
+    /// Returns the directory that Bazelisk puts in front of the `PATH`. It matters because some rules record the
+    /// `PATH`.
     pub(super) fn path_prefix(&self, bazel: &Path) -> Option<PathBuf> {
         // With this variable, we are the wrapper that Bazelisk ran, and it has done so already.
         if env::var_os("BAZEL_REAL").is_some() {
@@ -126,7 +127,8 @@ impl Bazelisk {
     }
 }
 
-/// Bazelisk is written in Go, whose cache directory on macOS does not follow `XDG_CACHE_HOME`.
+/// Returns Bazelisk's default directory. That is in Go's cache directory, which on macOS does not follow
+/// `XDG_CACHE_HOME`.
 fn default_home(places: &Places) -> Option<PathBuf> {
     let in_home = |path: &str| Some(places.home.as_ref()?.join(path));
     let caches = if cfg!(target_os = "macos") {
@@ -177,7 +179,7 @@ fn choice(text: &str, places: &Places) -> Choice {
     Choice::Version { fork: fork.map(str::to_owned), version: version.to_owned() }
 }
 
-/// The line of `.bazelversion` that names Bazel, and the file's path.
+/// Returns the line of `.bazelversion` that names Bazel, and the file's path.
 fn version_file(places: &Places) -> Option<Result<(String, String)>> {
     let path = places.workspace.as_ref()?.join(".bazelversion");
     let line = |file: String| {

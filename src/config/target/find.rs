@@ -17,7 +17,7 @@ pub(super) struct Found {
     pub(super) run_by_bazelisk: Option<PathBuf>,
 }
 
-/// The error says why there is no Bazel of the `wanted` release.
+/// Finds a supported Bazel of the `wanted` release. The error says why there is none.
 pub(super) fn find(
     search: &Search,
     bazelisk: &Bazelisk,
@@ -80,7 +80,8 @@ fn read(program: &Path, wanted: Option<&Release>) -> Option<Installation> {
     Installation::open(program, program).or_else(|| behind_script(program, wanted))
 }
 
-/// The one Bazel that a script names by its path, or that lies beside it as Bazel's own installers leave it.
+/// Finds the Bazel that a script names by its path, or that lies beside it as Bazel's own installers leave it. Returns
+/// `None` if there are several releases to choose from.
 fn behind_script(script: &Path, wanted: Option<&Release>) -> Option<Installation> {
     let bytes = text::read_bytes(script, MAX_SCRIPT_SIZE).ok().filter(|bytes| bytes.starts_with(b"#!"))?;
     let text = String::from_utf8_lossy(&bytes);
@@ -97,7 +98,7 @@ fn behind_script(script: &Path, wanted: Option<&Release>) -> Option<Installation
         .filter_map(|path| Installation::open(&path, script))
         .filter(|found| wanted.is_none_or(|wanted| wanted.admits(&found.release)))
         .collect();
-    // Where it names both the program and its install base, the latter is quicker to read.
+    // If the script names both the program and its install base, the install base is kept, as it is quicker to read.
     found.sort_by_key(|found| (found.release.numbers(), !found.is_unpacked()));
     found.dedup_by(|one, other| one.release == other.release);
     if found.len() == 1 { found.pop() } else { None }

@@ -1,4 +1,4 @@
-//! Decides which Bazel a command stands in for. This is the only place that does, and all commands ask it.
+//! Decides which Bazel and which release a command emulates. No other place decides that.
 
 mod ask;
 mod bazelisk;
@@ -42,14 +42,14 @@ pub(crate) enum RunBazel {
 
 /// What the flags say about where to look. They are read before any rc line that depends on the release.
 pub(super) struct Search {
-    /// `--bazel_version`.
+    /// This is the value of `--bazel_version`.
     pub(super) release: Option<Release>,
-    /// An absolute path, or a bare name to look for on the `PATH`.
+    /// This is an absolute path, or a bare name to look for on the `PATH`.
     pub(super) program: Option<PathBuf>,
     /// The launcher runs a download itself if it finds no program, and then Bazelisk is not involved.
     pub(super) bypasses_bazelisk: bool,
     pub(super) reads_lock_file: bool,
-    /// `--install_base`, where the files of the program lie unpacked.
+    /// This is the value of `--install_base`, where the files of the program lie unpacked.
     pub(super) install_base: Option<PathBuf>,
     pub(super) startup_options: Vec<OsString>,
     /// The directory in which what was learnt about a program is remembered.
@@ -59,7 +59,8 @@ pub(super) struct Search {
 }
 
 impl Search {
-    /// The release is that of `--bazel_version`, Bazelisk's choice, the Bazel at hand, or the lock file.
+    /// Finds Bazel, and takes the release from the first that gives one: `--bazel_version`, Bazelisk's choice, the
+    /// Bazel that was found, or the lock file.
     pub(super) fn decide(&self, places: &Places) -> Result<Target> {
         let (bazelisk, wanted) = self.named_release(places)?;
         let mut target = Target {

@@ -33,14 +33,14 @@ pub(crate) struct StartingFacts {
     pub(crate) facts: Facts,
     locked: Locked,
     subject: String,
-    /// Of all else that is known before the run.
+    /// This is the extension's key, computed without the facts.
     key: Digest,
-    /// The last run still holds, and started with these too.
+    /// The last run is still up to date, and it started with these facts too.
     is_repeat: bool,
 }
 
 impl StartingFacts {
-    /// Whether only this output base has them.
+    /// Tells whether these facts come from this output base, and are not in the lock file.
     pub(crate) fn are_local(&self) -> bool {
         self.facts != self.locked.facts
     }

@@ -21,7 +21,7 @@ use crate::{failure, text};
 
 /// One evaluation of an extension, with all that is known before it runs.
 pub(crate) struct ExtensionPlan {
-    /// What the canonical names of its repositories start with.
+    /// The canonical names of the extension's repositories start with this.
     pub(crate) prefix: String,
     pub(crate) symbol: Symbol,
     pub(crate) key: Key,
@@ -40,7 +40,8 @@ pub(crate) struct ExtensionRepos {
 }
 
 impl Resolver<'_> {
-    /// The repositories of a group. An extension is evaluated; a rule's calls are all there is to it.
+    /// Returns the repositories of a group. An extension is evaluated for that, while `use_repo_rule` calls are only
+    /// collected.
     pub(super) fn group_repos(&self, graph: &ModuleGraph, group: &Group) -> Result<Arc<ExtensionRepos>> {
         let subject = match &group.kind {
             GroupKind::Extension { symbol, .. } => format!("the extension {symbol} ({})", group.prefix),
@@ -169,7 +170,7 @@ fn tags_digest(modules: &[ModuleView], root_has_non_dev_use: bool) -> Digest {
     fingerprint.finish()
 }
 
-/// What modules import or override must be there, and what the root injects must not.
+/// Checks that the extension defines what modules import or override, and does not define what the root injects.
 fn check_usages(graph: &ModuleGraph, group: &Group, result: &ExtensionRepos) -> Result<()> {
     let defines = |name: &String| result.repos.contains_key(name);
     for (_, Usage { imports, replacements, location, .. }) in group.usages(graph) {

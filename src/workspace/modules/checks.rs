@@ -70,7 +70,7 @@ pub(super) fn check_direct_deps(
     Ok(())
 }
 
-/// Why a version was yanked, unless it was not or the user allows it.
+/// Returns the reason why a version was yanked, or `None` if it was not or the user allows it.
 pub(super) fn yank_refusal(
     resolver: &Resolver,
     registries: &Registries,

@@ -21,15 +21,15 @@ use crate::workspace::Resolver;
 
 pub(super) struct Discovered {
     pub(super) file: Arc<ModuleFile>,
-    /// With the root's overrides applied, and the built-in modules last.
+    /// The root's overrides are applied to these, and the built-in modules come last.
     pub(super) edges: Vec<Edge>,
-    /// The registry that has it, and the hash of its module file there.
+    /// This is the registry that has the module, and the hash of its module file there.
     pub(super) origin: Option<(String, Digest)>,
 }
 
 #[derive(Clone)]
 pub(super) struct Edge {
-    /// `None` raises the version of a module that others use, but does not bring it in.
+    /// An edge without a repository name raises the version of a module that others use, but does not bring it in.
     pub(super) repo_name: Option<String>,
     pub(super) target: ModuleKey,
     pub(super) max_compatibility_level: Option<i32>,
@@ -51,7 +51,7 @@ pub(super) fn discover(
 ) -> Result<IndexMap<ModuleKey, Discovered>> {
     let discovery = Discovery { resolver, registries, root, tools_deps };
     let mut found = IndexMap::from([(ModuleKey::default(), discovery.with_edges(Arc::clone(root), None)?)]);
-    // Who first asked for each module.
+    // This maps each module to the first one that depended on it, for error messages.
     let mut first_dependents = IndexMap::new();
     loop {
         let names: HashSet<_> = found.keys().map(|key| &key.name).collect();
@@ -151,7 +151,8 @@ impl Discovery<'_> {
         )
     }
 
-    /// A patch may change the module's dependencies. One in another repository cannot be had yet.
+    /// Applies an override's patch to a module file, since it may change the dependencies. A patch from another
+    /// repository is skipped, as that cannot be fetched yet.
     fn patched(&self, module: &[u8], patch: &Label, strip: i32, recorder: &Recorder) -> Result<Vec<u8>> {
         if !patch.repo()?.is_main() {
             return Ok(module.to_vec());

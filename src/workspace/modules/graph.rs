@@ -16,10 +16,10 @@ use crate::label::{Label, LabelRepo, RepoName, WrittenLabel};
 use crate::release::RepoRuleGroups;
 
 pub(crate) struct ModuleGraph {
-    /// Breadth-first, so the root is first.
+    /// The order is breadth-first, so the root is first.
     pub(crate) modules: Vec<Module>,
     positions: HashMap<RepoName, usize>,
-    /// By prefix, in order of first use.
+    /// The groups are keyed by prefix, in order of first use.
     groups: IndexMap<String, Group>,
     registry_files: RegistryFiles,
     naming: Naming,
@@ -29,11 +29,11 @@ pub(crate) struct Module {
     key: ModuleKey,
     pub(crate) repo: RepoName,
     pub(crate) file: Arc<ModuleFile>,
-    /// Positions in [`ModuleGraph::modules`].
+    /// These are indexes in [`ModuleGraph::modules`].
     pub(crate) deps: Vec<usize>,
-    /// All the apparent names that it can use.
+    /// This is the module's repository mapping.
     pub(crate) mapping: IndexMap<String, RepoName>,
-    /// `None` for the root and for `bazel_tools`.
+    /// No rule makes the root or `bazel_tools`, so they have `None`.
     pub(crate) source: Option<Arc<RepoSpec>>,
 }
 
@@ -41,11 +41,11 @@ pub(crate) struct Module {
 pub(in crate::workspace) struct Group {
     pub(in crate::workspace) prefix: String,
     pub(in crate::workspace) kind: GroupKind,
-    /// The repository whose apparent names they see too.
+    /// The group also sees the apparent names of this repository.
     pub(in crate::workspace) host: RepoName,
-    /// What the root's `override_repo` and `inject_repo` put in place of names.
+    /// The root's `override_repo` and `inject_repo` map these names to other repositories.
     pub(in crate::workspace) replacements: HashMap<String, RepoName>,
-    /// Positions of a module, and of a usage in its file.
+    /// Each pair has the index of a module, and that of a usage in its file.
     usages: Vec<(usize, usize)>,
     separator: char,
 }
@@ -57,7 +57,7 @@ pub(in crate::workspace) enum GroupKind {
 
 pub(in crate::workspace) enum Owner<'a> {
     Module(&'a Module),
-    /// With the repository's name within the group.
+    /// The string is the repository's name within the group.
     Group(&'a Group, &'a str),
 }
 
@@ -70,7 +70,7 @@ enum Identity {
 }
 
 impl Module {
-    /// The version from a registry. The root, overridden modules and built-in ones have none.
+    /// Returns the version from a registry. The root, overridden modules and built-in ones have none.
     pub(crate) fn registry_version(&self) -> Option<&str> {
         Some(self.key.version.as_str()).filter(|version| !version.is_empty())
     }
@@ -160,7 +160,7 @@ impl ModuleGraph {
         &self.modules[0]
     }
 
-    /// The URL and hash of each registry file that resolution read.
+    /// Returns the URL and hash of each registry file that resolution read.
     pub(crate) fn registry_files(&self) -> impl Iterator<Item = (&str, Digest)> {
         self.registry_files.iter().filter_map(|(url, digest)| Some((url.as_str(), (*digest)?)))
     }
@@ -198,7 +198,7 @@ impl ModuleGraph {
         Ok(())
     }
 
-    /// A usage's identity, and the group to add if that is new.
+    /// Returns a usage's identity, and the group to add if that is new.
     fn group_of(&self, position: usize, index: usize, usage: &Usage) -> Result<(Identity, Group)> {
         let module = &self.modules[position];
         let own = Identity::Usage(position, index);

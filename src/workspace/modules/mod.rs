@@ -46,12 +46,12 @@ impl Resolver<'_> {
         })
     }
 
-    /// Reads the registries' files as if nothing had been concluded, which puts them back in the cache.
+    /// Resolves the modules without using the saved note, which puts the registries' files back in the cache.
     pub(crate) fn resolve_again(&self) -> Result<()> {
         resolve_modules(self, &self.root_module()?, &Recorder::default()).map(drop)
     }
 
-    /// With `--override_module` applied.
+    /// Returns the root module's file, with `--override_module` applied.
     pub(super) fn root_module(&self) -> Result<Arc<ModuleFile>> {
         self.workspace.root_module.get(&"MODULE.bazel", || {
             let development = if self.settings().ignore_dev_dependency {
@@ -83,7 +83,8 @@ impl Resolver<'_> {
         })
     }
 
-    /// The module that the root takes from `repo` in place of a registry. This needs no resolution.
+    /// Returns the module's name and its rule call, if `repo` is a module with a non-registry override. This needs no
+    /// resolution.
     pub(super) fn override_spec(&self, repo: &RepoName) -> Result<Option<(String, RepoSpec)>> {
         if !self.workspace.flavor.has_bzlmod {
             return Ok(None);
@@ -98,7 +99,7 @@ impl Resolver<'_> {
         })
     }
 
-    /// The repository that describes the host, which Bazel had built in before release 9.
+    /// Returns the repository that describes the host, which Bazel had built in before release 9.
     pub(super) fn local_config_platform(&self) -> Option<Arc<RepoSpec>> {
         let rule = Symbol::builtin("host.bzl", "local_config_platform");
         let spec = || Arc::new(RepoSpec::new(rule, IndexMap::new(), "<built-in>".to_owned()));

@@ -22,7 +22,7 @@ impl Naming {
         Self { separator, repo_rule_groups: series.repo_rule_groups }
     }
 
-    /// The version is given only when several of the module are selected.
+    /// Returns the canonical name of a module's repository. Pass the version only if several versions are selected.
     pub(super) fn module(self, name: &str, version: Option<&Version>) -> Result<RepoName> {
         let suffix = match (self.separator, version) {
             _ if name.is_empty() || WELL_KNOWN.contains(&name) => String::new(),
@@ -33,7 +33,8 @@ impl Naming {
         Ok(RepoName::new(&format!("{name}{suffix}"))?)
     }
 
-    /// What the names of an extension's repositories start with. Where two clash, `number` rises from 1.
+    /// Returns the prefix of the names of an extension's repositories. If two prefixes clash, the caller raises
+    /// `number`, which starts at 1.
     pub(super) fn group(
         self,
         host: &RepoName,

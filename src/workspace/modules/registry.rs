@@ -27,7 +27,7 @@ const CENTRAL_REGISTRY: &str = "https://bcr.bazel.build";
 /// The largest registry file that is read.
 const MAX_FILE_SIZE: u64 = 64 << 20;
 
-/// From a URL without credentials to the file's hash, or to `None` if the registry lacks it.
+/// Maps a URL without credentials to the file's hash, or to `None` if the registry lacks the file.
 pub(super) type RegistryFiles = BTreeMap<String, Option<Digest>>;
 
 /// Whether a file stays as it is once published, so that the lock file has its hash.
@@ -43,7 +43,7 @@ pub(super) struct Registries<'a> {
     pub(super) urls: Vec<String>,
     pub(super) lockfile: &'a Lockfile,
     recorder: &'a Recorder,
-    /// What the last resolution in this output base saw.
+    /// The last resolution in this output base saw these files.
     earlier: RegistryFiles,
     seen: Mutex<RegistryFiles>,
     contents: Memo<String, Option<Vec<u8>>>,
@@ -77,14 +77,14 @@ pub(super) fn registry_url(resolver: &Resolver, given: &str) -> String {
         .to_owned()
 }
 
-/// Where a vendor directory keeps a registry's file.
+/// Returns the path at which a vendor directory keeps a registry's file.
 pub(crate) fn vendored_registry_file(url: &str) -> Option<String> {
     let url = url::Url::parse(url).ok()?;
     let path = percent_encoding::percent_decode_str(url.path()).decode_utf8_lossy();
     Some(format!("_registries/{}{path}", url.host_str()?))
 }
 
-/// The URL of a file in the directory of one version of a module.
+/// Returns the URL of a file in the directory of one version of a module.
 pub(super) fn version_url(registry: &str, key: &ModuleKey, file: &str) -> String {
     format!("{registry}/modules/{}/{}/{file}", key.name, key.version)
 }
@@ -124,7 +124,7 @@ impl<'a> Registries<'a> {
         .transpose()
     }
 
-    /// `None` if the registry has no such file.
+    /// Returns a registry's file, or `None` if the registry does not have it.
     pub(super) fn file(&self, url: &str, stability: Stability) -> Result<Option<Vec<u8>>> {
         self.contents.get(&url.to_owned(), || {
             let bytes =
@@ -134,7 +134,7 @@ impl<'a> Registries<'a> {
         })
     }
 
-    /// A registry on disk is read each time, as its files are inputs like any other.
+    /// Reads a file of a `file:` registry, and records it as an input like any other file.
     fn local(&self, url: &str) -> Result<Option<Vec<u8>>> {
         let bytes = self.download(url, None)?;
         if let Some(path) = url::Url::parse(url).ok().and_then(|url| url.to_file_path().ok()) {
@@ -219,7 +219,8 @@ impl<'a> Registries<'a> {
         Ok(bytes)
     }
 
-    /// The lock file names all that resolution will read, so one round trip can do for the whole graph.
+    /// Downloads all files that the lock file pins, in parallel. They are all that resolution will read, so one round
+    /// trip serves the whole graph.
     fn cache_pinned_files(&self) {
         let Some(store) = self.store.filter(|store| store.is_writable()) else {
             return;

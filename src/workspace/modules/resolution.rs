@@ -32,12 +32,13 @@ pub(super) struct Resolution {
 pub(super) struct Selected {
     pub(super) key: ModuleKey,
     pub(super) file: Arc<ModuleFile>,
-    /// From an apparent name to a position among the modules.
+    /// This maps an apparent name to an index in `Resolution::modules`.
     pub(super) deps: IndexMap<String, usize>,
     pub(super) source: Option<Arc<RepoSpec>>,
 }
 
-/// Covers what resolution uses of the root module, so that an edited tag does not repeat it.
+/// Hashes the settings and the parts of the root module that resolution uses. Tags are left out, so that editing one
+/// does not repeat it.
 pub(super) fn resolution_key(resolver: &Resolver, root: &ModuleFile) -> Result<Digest> {
     let settings = resolver.settings();
     let mut key = Fingerprint::new("resolution");
@@ -78,8 +79,8 @@ fn select_modules(
     loop {
         let found = discovery::discover(resolver, registries, root, &tools_deps, recorder)?;
         let selection = selection::select(&found, &root.overrides, release.levels())?;
-        // Many modules ask for a yanked zlib, and count on `@bazel_tools` to raise it. So even
-        // where that brings in no modules, it raises a version that would be refused.
+        // Many modules ask for a yanked zlib, and count on `@bazel_tools` to raise its version. So even when
+        // `@bazel_tools` brings in no modules, it raises a version that would be refused.
         let raises = |dep: &mut ToolsDep| {
             let is_lower = |key: &&ModuleKey| {
                 key.name == dep.name && dep.version.parse().is_ok_and(|version| key.version < version)
@@ -137,7 +138,7 @@ pub(super) fn resolve_modules(
     })
 }
 
-/// What there is to find out once modules are selected. All of it is asked for side by side.
+/// One question for a registry after selection. All of them are asked in parallel.
 enum Lookup<'a> {
     Config(&'a str),
     Yanked(&'a ModuleKey),

@@ -10,7 +10,7 @@ use super::{ModuleKey, Version};
 use crate::interp::module_file::Override;
 use crate::release::Levels;
 
-/// How many combinations that `max_compatibility_level` allows are tried.
+/// At most this many of the combinations that `max_compatibility_level` allows are tried.
 const MAX_COMBINATIONS: usize = 100_000;
 
 /// Each selected module, breadth-first, with what its apparent names lead to.
@@ -63,7 +63,7 @@ pub(super) fn select(
             Ok(selection) => return Ok(selection),
             Err(error) => _ = first_error.get_or_insert(error),
         }
-        // Count on as an odometer does, so that lower levels are tried first.
+        // The choices advance like an odometer, so that lower levels are tried first.
         let Some(index) = (0..choices.len()).rfind(|index| choices[*index] + 1 < options[*index].len())
         else {
             break;
@@ -111,7 +111,8 @@ impl<'a> Selector<'a> {
         (&key.name, level, ceiling.map(|allowed| allowed.version.clone()))
     }
 
-    /// The winners that an edge may lead to: its own contest's, then one for each higher level allowed.
+    /// Returns the versions that an edge may lead to: the winner of its own group, and then one for each higher level
+    /// allowed.
     fn options(
         &self,
         edge: &'a Edge,
@@ -131,7 +132,8 @@ impl<'a> Selector<'a> {
         options
     }
 
-    /// Keeps what the root reaches, and refuses two modules of one name that were not allowed.
+    /// Keeps the modules that the root reaches. Two versions of one module are an error, unless an override allows
+    /// them.
     fn walk(&self, chosen: impl Fn(&'a Edge) -> Option<ModuleKey>) -> Result<Selection> {
         let mut selection = Selection::from([(ModuleKey::default(), IndexMap::new())]);
         let mut first_of_name: HashMap<String, (ModuleKey, ModuleKey)> = HashMap::new();

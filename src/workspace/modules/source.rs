@@ -46,7 +46,7 @@ struct SourceFile {
     path: Option<String>,
 }
 
-/// In the order in which Bazel gives them, and with the defaults that it spells out. Its hashes cover both.
+/// The arguments of a rule, in Bazel's order and with the defaults that Bazel spells out, since its hashes cover both.
 type Arguments = Vec<(&'static str, Option<AttrValue>)>;
 
 /// One version's directory in a registry.
@@ -58,7 +58,7 @@ struct RegistryEntry<'a> {
     config: RegistryConfig,
 }
 
-/// `None` for the root and for `bazel_tools`, which no rule makes.
+/// Returns the rule call that fetches a module, or `None` for the root and `bazel_tools`, which no rule makes.
 pub(super) fn source(
     resolver: &Resolver,
     registries: &Registries,
@@ -183,7 +183,7 @@ impl RegistryEntry<'_> {
         Ok(arguments)
     }
 
-    /// The last `--module_mirrors` for this registry, or else the last for any.
+    /// Returns the last `--module_mirrors` for this registry, or else the last for any.
     fn flag_mirrors<'a>(&self, resolver: &Resolver<'a>) -> Vec<&'a str> {
         let flags = resolver.settings().module_mirrors.iter().rev();
         let mut own = flags.clone().filter_map(|flag| flag.split_once('='));

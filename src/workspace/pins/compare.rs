@@ -8,7 +8,7 @@ use crate::interp::{AttrValue, RepoSpec};
 
 type Repos = IndexMap<String, Arc<RepoSpec>>;
 
-/// The first way in which an extension's repositories are not those that are pinned.
+/// Returns the first way in which an extension's repositories are not those that are pinned.
 pub(super) fn difference(pinned: &Repos, ours: &Repos) -> Option<String> {
     if let Some(name) = pinned.keys().find(|name| !ours.contains_key(*name)) {
         return Some(format!("it no longer defines {name}"));
@@ -37,7 +37,8 @@ fn differing_part(pinned: &RepoSpec, ours: &RepoSpec) -> Option<String> {
         .map(|name| format!("attribute {name}"))
 }
 
-/// A pin holds values as the rule's attributes took them, and ours are as they were written.
+/// Compares two values loosely. A pin holds values as the rule's attributes converted them, and ours are as they were
+/// written.
 fn is_same(pinned: &AttrValue, ours: &AttrValue) -> bool {
     use AttrValue::{Bool, Dict, Int, Label, List, Text};
     match (pinned, ours) {

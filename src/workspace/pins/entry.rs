@@ -18,7 +18,7 @@ use crate::workspace::{BazelRecordedInput, lockfile};
 pub(super) struct LockedExtension {
     pub(super) bzl_transitive_digest: String,
     pub(super) usages_digest: String,
-    /// Bazel 9 has this in place of the next four.
+    /// Newer formats have this list in place of the next four tables.
     recorded_inputs: Vec<String>,
     env_variables: IndexMap<String, Option<String>>,
     recorded_repo_mapping_entries: Vec<(String, String, String)>,
@@ -30,7 +30,7 @@ pub(super) struct LockedExtension {
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 struct Spec {
-    /// `<label>%<name>`. Bazel 7 has the next two instead.
+    /// This has the form `<label>%<name>`. Bazel 7 has the next two fields instead.
     repo_rule_id: Option<String>,
     bzl_file: String,
     rule_class_name: String,
@@ -38,7 +38,8 @@ struct Spec {
 }
 
 impl LockedExtension {
-    /// Files come last, since a mapping may be what leads to one.
+    /// Returns the recorded inputs. Files come last, since a file may be reached through a mapping that has to be
+    /// checked first.
     pub(super) fn inputs(&self, spelling: Spelling) -> Vec<BazelRecordedInput> {
         let wide = |text: &str| values::read_text(text, spelling).as_wide().to_owned();
         let line = |key: String, value: Option<&String>| BazelRecordedInput {
@@ -46,7 +47,7 @@ impl LockedExtension {
             value: value.map(|v| wide(v)),
         };
         let lines = self.recorded_inputs.iter().map(|text| {
-            // One that cannot be read never holds.
+            // A line that cannot be parsed becomes an input that never holds.
             BazelRecordedInput::parse(&wide(text)).unwrap_or_else(|| line(text.clone(), None))
         });
         let variables =

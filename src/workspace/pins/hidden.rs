@@ -16,7 +16,7 @@ use crate::workspace::lockfile::Lockfile;
 use crate::workspace::modules::{Group, GroupKind};
 use crate::workspace::{BazelRecordedInput, ExtensionRepos, LockfileMode, Resolver};
 
-/// The text of that file with these results added. `None` if there is nothing to add.
+/// Adds the reproducible `results` to the `current` text of that file. Returns `None` if there is nothing to add.
 pub(crate) fn updated_hidden_lock_file(
     resolver: &Resolver,
     current: &str,
@@ -146,7 +146,7 @@ fn add_tables(pin: &mut Json, inputs: &IndexSet<BazelRecordedInput>) -> Result<(
     Ok(())
 }
 
-/// `bazel mod tidy` edits the user's `use_repo` calls by this.
+/// Writes an extension's metadata, by which `bazel mod tidy` edits the user's `use_repo` calls.
 fn metadata_json(metadata: &ExtensionMetadata) -> Result<Json> {
     let mut json = json!({ "useAllRepos": "NO", "reproducible": true });
     match (&metadata.direct_deps, &metadata.direct_dev_deps) {

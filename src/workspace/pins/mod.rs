@@ -1,4 +1,5 @@
-//! The results of extensions that `MODULE.bazel.lock` pins. One that holds is used, as Bazel uses it.
+//! A pin is the result of an extension as `MODULE.bazel.lock` holds it. One that is up to date is used, as Bazel uses
+//! it.
 
 mod compare;
 mod entry;
@@ -25,12 +26,13 @@ use crate::release::{LockFormat, Spelling};
 
 pub(super) enum Pin {
     Absent,
-    /// There may be one, but we do not look.
+    /// The lock file may have a pin, but we cannot use it or compare with it.
     Ignored,
     Holds(IndexMap<String, Arc<RepoSpec>>),
-    /// With what has changed.
+    /// The text says what has changed.
     Outdated(String),
-    /// Its hashes cover something that we do not have, such as the text of Bazel's own rules.
+    /// The pin's hashes cover something that we do not have, such as the text of Bazel's own rules. So the extension
+    /// runs, and its result is compared with these repositories.
     Unchecked(IndexMap<String, Arc<RepoSpec>>),
 }
 
@@ -108,7 +110,7 @@ impl UsedExtension<'_> {
 }
 
 impl Pin {
-    /// Under `--lockfile_mode=error`, an extension whose pin is outdated does not run.
+    /// Fails under `--lockfile_mode=error` if the pin is outdated, so that the extension does not run.
     pub(super) fn check_before_run(&self, mode: LockfileMode) -> Result<()> {
         match self {
             Self::Outdated(why) if mode == LockfileMode::Error => {
@@ -144,7 +146,7 @@ impl Pin {
     }
 }
 
-/// What a lock file calls the platforms that a result is for.
+/// Returns the lock file's key for the platforms that a result holds on, such as `general` or `os:linux`.
 fn factors(schema: &ExtensionSchema, platform: &Platform) -> String {
     let os =
         if platform.os == "mac os x" { "osx" } else { platform.os.split(' ').next().unwrap_or_default() };

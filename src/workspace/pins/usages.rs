@@ -36,7 +36,7 @@ fn hash(usages: &Json) -> Digest {
     Digest::of(Vec::from_iter(as_gson(usages).encode_utf16().flat_map(u16::to_le_bytes)))
 }
 
-/// Compact JSON, as Bazel's library writes it.
+/// Writes compact JSON exactly as Gson, Bazel's library, does.
 pub(crate) fn as_gson(value: &Json) -> String {
     value.to_string().replace('\u{2028}', "\\u2028").replace('\u{2029}', "\\u2029")
 }

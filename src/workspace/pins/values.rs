@@ -8,7 +8,7 @@ use crate::interp::{AttrValue, Attributes};
 use crate::label::Label;
 use crate::release::Spelling;
 
-/// Returns `None` if the bytes have no such spelling.
+/// Encodes wide text for a lock file. Returns `None` if that format cannot hold these bytes, or is not known to.
 pub(super) fn write_text(wide: &str, spelling: Spelling) -> Option<String> {
     match spelling {
         Spelling::Bytes => Some(wide.to_owned()),
@@ -22,7 +22,7 @@ pub(super) fn read_text(text: &str, spelling: Spelling) -> ByteText {
     if is_bytes { ByteText::from_wide(text) } else { text.into() }
 }
 
-/// Bazel leaves out what is `None`.
+/// Converts attributes to JSON. As in Bazel, those that are `None` are left out.
 pub(super) fn to_json(attributes: &Attributes, spelling: Spelling) -> Result<Map<String, Json>> {
     let given = attributes.iter().filter(|(_, value)| **value != AttrValue::None);
     given.map(|(name, value)| Ok((name.clone(), value_to_json(value, spelling)?))).collect()
@@ -46,7 +46,8 @@ fn value_to_json(value: &AttrValue, spelling: Spelling) -> Result<Json> {
     })
 }
 
-/// A label starts with `@@`. Text that would look like one is in single quotes, as is text in quotes.
+/// Writes a label or a string. A label starts with `@@`, so a string that does too goes in single quotes, as does one
+/// that is already in them.
 fn spell(value: &AttrValue, spelling: Spelling) -> Result<String> {
     match value {
         AttrValue::Label(label) => label.repo().map(|_| label.to_string()).map_err(Into::into),
