@@ -38,7 +38,7 @@ pub(crate) struct Options {
     pub(crate) repository_overrides: Vec<(String, PathBuf)>,
     pub(crate) resolution: workspace::Settings,
     pub(crate) network: net::Settings,
-    /// The session fills in its `workspace` and `scratch` from the fields above.
+    /// The session fills in its `workspace`, `scratch` and `gate`.
     pub(crate) download: download::Settings,
     pub(crate) remote: Option<remote::Settings>,
     /// `@bazel_tools` is that of the Bazel that was found, or else our own.

@@ -108,7 +108,7 @@ impl RemoteFlags {
         let is_same_remote =
             url.parse().is_ok_and(|ours| is_bazels_remote(&ours, &invocation.applied.command));
         let flags =
-            if is_same_remote { self.for_bazel.as_defaults_for(self.connection) } else { self.connection };
+            if is_same_remote { self.for_bazel.fill_gaps_in(self.connection) } else { self.connection };
         let connection = flags.to("--remote_repository_cache", &url, &invocation.places)?;
         let uploads_files = !self.noremote_repository_cache_upload_files;
         Ok(Some(remote::Settings { connection, uploads, uploads_files }))
@@ -123,7 +123,7 @@ fn is_bazels_remote(ours: &Address, flags: &BazelFlags) -> bool {
 }
 
 impl BazelsRemoteFlags {
-    fn as_defaults_for(self, ours: ConnectionFlags) -> ConnectionFlags {
+    fn fill_gaps_in(self, ours: ConnectionFlags) -> ConnectionFlags {
         ConnectionFlags {
             remote_header: [self.bazel_remote_header, ours.remote_header].concat(),
             remote_instance_name: ours.remote_instance_name.or(self.bazel_remote_instance_name),

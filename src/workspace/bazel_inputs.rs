@@ -153,7 +153,7 @@ impl Resolver<'_> {
 
     /// Converts one of our recorded inputs to Bazel's format. Except for a file, Bazel's value must be computed anew,
     /// so this fails if the input has changed since.
-    pub(crate) fn to_bazel_input(&self, recorded: &Recorded) -> Result<BazelRecordedInput> {
+    pub(crate) fn to_bazel_input(self, recorded: &Recorded) -> Result<BazelRecordedInput> {
         if let Input::File(place) = &recorded.input {
             return Ok(BazelRecordedInput {
                 key: key("FILE", place),
