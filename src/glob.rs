@@ -3,7 +3,8 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-/// Tells whether a relative path matches. Within a name, `*` is any text and `?` any byte; `**` is any names.
+/// Tells whether a relative path matches. Within a name, `*` matches any bytes and `?` matches one. `**` matches any
+/// number of names.
 pub(crate) fn matches(pattern: &[u8], path: &Path) -> bool {
     let patterns = Vec::from_iter(pattern.split(|byte| *byte == b'/'));
     let names = Vec::from_iter(path.iter().map(OsStrExt::as_bytes));
@@ -18,14 +19,16 @@ pub(crate) fn matches(pattern: &[u8], path: &Path) -> bool {
     sequence_matches(&patterns, &names, |pattern| *pattern == b"**", name_matches)
 }
 
-/// After a mismatch only the last wildcard takes one more item, so the time is at most quadratic.
+/// Matches items against a pattern with wildcards. After a mismatch only the last wildcard takes one more item, so the
+/// time is at most quadratic.
 fn sequence_matches<T>(
     pattern: &[T],
     items: &[T],
     is_wildcard: impl Fn(&T) -> bool,
     is_match: impl Fn(&T, &T) -> bool,
 ) -> bool {
-    let (mut next_wanted, mut next_item, mut last_wildcard) = (0, 0, None);
+    let (mut next_wanted, mut next_item) = (0, 0);
+    let mut last_wildcard = None;
     while let Some(item) = items.get(next_item) {
         match (pattern.get(next_wanted), last_wildcard) {
             (Some(wanted), _) if is_wildcard(wanted) => {

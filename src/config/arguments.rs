@@ -10,22 +10,22 @@ use clap::{Command, Parser};
 use super::bazel_line::BazelLine;
 use super::places::Places;
 use super::rc::{Applied, Coverage, RcFiles, Reader};
-use super::spelling::{Flag, FlagTable, Setting, is_on, split_at_equals};
+use super::spelling::{Flag, FlagTable, Setting, is_on, last_value, split_at_equals};
 use super::{Invocation, RunBazel, Usage, hints};
 
-/// The id of the operand that takes repositories, each word a list with commas.
+/// This is clap's id for the operand that takes repositories. Each of its words is a list with commas.
 pub(crate) const REPOS: &str = "repos";
 
-/// The subcommand whose words are all Bazel's.
+/// All words after this subcommand are for Bazel.
 const LAUNCHER: &str = "bazel";
 
-/// The subcommands whose result is for Bazel. They may run it to learn which it is.
+/// These subcommands prepare something for Bazel, so they may run it to learn its release.
 const FOR_BAZEL: [&str; 5] = ["prewarm", "vendor", "bazelrc", "learn", "doctor"];
 
-/// What `repofetch bazel` knows besides its own words.
+/// What `repofetch bazel` adds to the parsing of its own flags.
 pub(crate) struct Launcher<'a> {
     pub(crate) line: &'a BazelLine,
-    /// Given `--bazel`, this returns the program that is about to run.
+    /// This takes the value of `--bazel`, and returns the program that the launcher is about to run.
     pub(crate) program: &'a dyn Fn(Option<&Path>) -> Option<PathBuf>,
     pub(crate) run_bazel: RunBazel,
 }
@@ -43,15 +43,17 @@ pub(crate) fn parse<P: Parser>(words: Vec<OsString>) -> anyhow::Result<(P, Invoc
     parse_as(words, Caller::Subcommand)
 }
 
-/// Where the subcommand stands among `words`, if it is `bazel`.
+/// Returns the index of the subcommand in `words`, if the subcommand is `bazel`.
 pub(crate) fn place_of_launcher<P: Parser>(words: &[OsString]) -> Option<usize> {
-    words.iter().position(|word| word == LAUNCHER)?;
+    if !words.iter().any(|word| word == LAUNCHER) {
+        return None;
+    }
     let mut line = CommandLine::default();
-    let (_, early) = line.read_subcommands(&P::command(), &mut words.iter().cloned()).ok()?;
-    (line.subcommands == [LAUNCHER]).then_some(early.len())
+    let (_, leading_flags) = line.read_subcommands(&P::command(), &mut words.iter().cloned()).ok()?;
+    (line.subcommands == [LAUNCHER]).then_some(leading_flags.len())
 }
 
-/// Parses the flags before `bazel`, with those after it that we heed too.
+/// Parses our flags before `bazel`, together with those of Bazel's flags after it that we obey too.
 pub(crate) fn parse_launch<P: Parser>(
     own: &[OsString],
     launcher: &Launcher,
@@ -60,11 +62,11 @@ pub(crate) fn parse_launch<P: Parser>(
 }
 
 pub(super) fn parse_as<P: Parser>(words: Vec<OsString>, caller: Caller) -> anyhow::Result<(P, Invocation)> {
-    let (mut root, mut line) = (P::command(), CommandLine::default());
+    let mut root = P::command();
+    let mut line = CommandLine::default();
     let table = line.read(&root, words).map_err(Usage::error)?;
-    let workspace = line.flags.iter().rev().find_map(|flag| flag.value_of("workspace"));
-    let places = Places::find(workspace.map(Path::new))?;
-    let (coverage, bazels, run_bazel) = match caller {
+    let places = Places::find(last_value(&line.flags, "workspace").map(Path::new))?;
+    let (coverage, bazel_line, run_bazel) = match caller {
         Caller::Subcommand if line.is_for_bazel() => (Coverage::Whole, None, RunBazel::IfNeeded),
         Caller::Subcommand => (Coverage::Whole, None, RunBazel::Never),
         Caller::Launcher(launcher) => (Coverage::Whole, Some(launcher.line), launcher.run_bazel),
@@ -74,13 +76,16 @@ pub(super) fn parse_as<P: Parser>(words: Vec<OsString>, caller: Caller) -> anyho
         (None, _) | (_, None | Some("completions" | "man")) => None,
         // A broken rc file must not stand in the way of help.
         _ if line.asks_for_help() => None,
-        (Some(table), Some(subcommand)) => Some(Reader { root: &root, coverage, subcommand, table, bazels }),
+        (Some(table), Some(subcommand)) => {
+            Some(Reader { root: &root, coverage, subcommand, table, bazel_line })
+        }
     };
     let apply = |places: &Places, release| match reader {
         Some(reader) => RcFiles::apply(reader, line.flags.clone(), places, release),
         None => Ok(Applied { ours: line.flags.clone(), ..Applied::default() }),
     };
-    // The lines that hold for every release may name the Bazel, whose release then decides about the others.
+    // The rc files are first read without a release, since they may name the Bazel. If some lines depend on its
+    // release, the files are read again below.
     let applied = apply(&places, None)?;
     let mut invocation = Invocation::new(places, applied, run_bazel);
     if let Caller::Launcher(launcher) = caller {
@@ -94,33 +99,34 @@ pub(super) fn parse_as<P: Parser>(words: Vec<OsString>, caller: Caller) -> anyho
     }
     invocation.configs =
         line.flags.iter().filter(|flag| flag.name == "config").map(Flag::word_for_bazel).collect();
-    line.flags.clone_from(&invocation.applied.ours);
-    match root.try_get_matches_from_mut(line.words(&line.flags)) {
+    let flags = &invocation.applied.ours;
+    match root.try_get_matches_from_mut(line.words(flags)) {
         Ok(mut matches) => Ok((P::from_arg_matches_mut(&mut matches)?, invocation)),
-        Err(error) => Err(line.blame_rc_file(&mut root).unwrap_or_else(|| error.into())),
+        Err(error) => Err(line.blame_rc_file(&mut root, flags).unwrap_or_else(|| error.into())),
     }
 }
 
 #[derive(Default)]
 struct CommandLine {
-    /// Such as `cache`, `gc`.
+    /// This is the path to the subcommand, such as `["cache", "gc"]`.
     subcommands: Vec<String>,
     flags: Vec<Flag>,
-    /// Operands, and whatever is left for clap to refuse.
+    /// These are the operands, and any unknown words, which clap will refuse.
     others: Vec<OsString>,
 }
 
 impl CommandLine {
-    /// Returns the subcommand's flags, if there is a subcommand.
+    /// Sorts the words into subcommands, flags and others. Returns the table of the subcommand's flags, if there is a
+    /// subcommand.
     fn read(&mut self, root: &Command, words: Vec<OsString>) -> Result<Option<FlagTable>, String> {
         let mut words = words.into_iter();
-        let (command, early) = self.read_subcommands(root, &mut words)?;
-        let mut words = early.into_iter().chain(words);
+        let (command, leading_flags) = self.read_subcommands(root, &mut words)?;
+        let mut words = leading_flags.into_iter().chain(words);
         let Some(command) = command else {
             self.others.extend(words);
             return Ok(None);
         };
-        let table = FlagTable::new(root, &command);
+        let table = FlagTable::new(root, command);
         let joins_repos = table.has_operand(REPOS);
         while let Some(word) = words.next() {
             let is_repo = |word: &OsString| word.as_bytes().starts_with(b"@");
@@ -134,7 +140,9 @@ impl CommandLine {
                     Some(flag) => self.flags.push(flag),
                     None => {
                         let written = split_at_equals(&word).0.to_string_lossy();
-                        hints::for_flag(&written, table.names()).map_or(Ok(()), Err)?;
+                        if let Some(hint) = hints::for_flag(&written, table.names()) {
+                            return Err(hint);
+                        }
                         self.others.push(word);
                     }
                 },
@@ -143,34 +151,40 @@ impl CommandLine {
         Ok(Some(table))
     }
 
-    /// Also returns the flags that came first, where Bazel's startup options stand.
-    fn read_subcommands(
+    /// Reads up to the last subcommand. Returns that, and the flags in front of it, which stand where Bazel has its
+    /// startup options.
+    fn read_subcommands<'c>(
         &mut self,
-        root: &Command,
+        root: &'c Command,
         words: &mut dyn Iterator<Item = OsString>,
-    ) -> Result<(Option<Command>, Vec<OsString>), String> {
-        let (mut parent, mut early, mut table) = (root, Vec::new(), None);
+    ) -> Result<(Option<&'c Command>, Vec<OsString>), String> {
+        let mut parent = root;
+        let mut leading_flags = Vec::new();
+        let mut table = None;
         while let Some(word) = words.next() {
             if let Some(command) = parent.find_subcommand(&word) {
                 self.subcommands.push(command.get_name().to_owned());
                 if !command.has_subcommands() {
-                    return Ok((Some(command.clone()), early));
+                    return Ok((Some(command), leading_flags));
                 }
                 parent = command;
                 continue;
             }
-            early.push(word.clone());
+            leading_flags.push(word.clone());
             if !word.as_bytes().starts_with(b"-") {
-                let hint = hints::for_command(&word.to_string_lossy());
-                hint.filter(|_| self.subcommands.is_empty()).map_or(Ok(()), Err)?;
+                if self.subcommands.is_empty()
+                    && let Some(hint) = hints::for_command(&word.to_string_lossy())
+                {
+                    return Err(hint);
+                }
                 break;
             }
             if !word.as_bytes().contains(&b'=') {
-                let mut value = (&mut *words).inspect(|value| early.push(value.clone()));
+                let mut value = (&mut *words).inspect(|value| leading_flags.push(value.clone()));
                 table.get_or_insert_with(|| FlagTable::of_fetch(root)).read(&word, &mut value)?;
             }
         }
-        Ok((None, early))
+        Ok((None, leading_flags))
     }
 
     fn is_for_bazel(&self) -> bool {
@@ -193,16 +207,19 @@ impl CommandLine {
             .collect()
     }
 
-    /// If an rc file gave a value that clap refuses, an error that names the line.
-    fn blame_rc_file(&self, root: &mut Command) -> Option<anyhow::Error> {
+    /// Returns an error that names the line, if an rc file gave a value that clap refuses.
+    fn blame_rc_file(&self, root: &mut Command, flags: &[Flag]) -> Option<anyhow::Error> {
         let bare = Self { subcommands: self.subcommands.clone(), ..Self::default() };
-        self.flags.iter().find_map(|flag| {
+        flags.iter().find_map(|flag| {
             let origin = flag.origin.as_ref()?;
             let error = root.try_get_matches_from_mut(bare.words(std::slice::from_ref(flag))).err()?;
             let message = error.to_string();
             let problem = message.split("\n\n").next()?.trim_start_matches("error: ");
-            matches!(error.kind(), ErrorKind::InvalidValue | ErrorKind::ValueValidation)
-                .then(|| origin.error(problem))
+            matches!(
+                error.kind(),
+                ErrorKind::InvalidValue | ErrorKind::ValueValidation | ErrorKind::InvalidUtf8
+            )
+            .then(|| origin.error(problem))
         })
     }
 }

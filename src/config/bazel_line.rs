@@ -7,11 +7,11 @@ use super::BazelFlags;
 use super::bazel_flags::takes_next_word;
 use super::spelling::split_at_equals;
 
-/// With one of these in front, Bazelisk runs other Bazels, other flags, or nothing.
-const OF_BAZELISK: [&str; 4] = ["--bisect", "--migrate", "--print_env", "--strict"];
+/// If one of these comes first, Bazelisk runs other releases, adds flags, or does not run Bazel at all.
+const BAZELISK_OPTIONS: [&str; 4] = ["--bisect", "--migrate", "--print_env", "--strict"];
 
-/// The commands that fetch what targets need, and the commands whose rc lines each also applies, in order.
-const FETCHING: [(&str, &[&str]); 12] = [
+/// These commands fetch what their targets need. Each is listed with the commands whose rc lines it inherits, in order.
+const FETCHING_COMMANDS: [(&str, &[&str]); 12] = [
     ("aquery", &["build"]),
     ("build", &[]),
     ("coverage", &["build", "test"]),
@@ -29,17 +29,18 @@ const FETCHING: [(&str, &[&str]); 12] = [
 #[derive(Clone, Debug, Default)]
 pub(crate) struct BazelLine {
     pub(crate) startup: Vec<OsString>,
-    /// Empty if there is none.
+    /// This is empty if the line has no command.
     pub(super) command: String,
-    /// Flags and targets, up to `--`.
+    /// These are the flags and targets before `--`.
     pub(crate) words: Vec<OsString>,
-    /// What follows `--`.
+    /// These are the words after `--`.
     rest: Vec<OsString>,
 }
 
 impl BazelLine {
     pub(crate) fn read(arguments: &[OsString]) -> Self {
-        let (mut line, mut words) = (Self::default(), arguments.iter());
+        let mut line = Self::default();
+        let mut words = arguments.iter();
         while let Some(word) = words.next() {
             if !word.as_bytes().starts_with(b"-") {
                 line.command = word.to_string_lossy().into_owned();
@@ -55,18 +56,20 @@ impl BazelLine {
         line
     }
 
-    /// Whether the command is one that fetches. A flag may still forbid that.
+    /// Tells whether the command is one that fetches. A flag may still forbid that.
     pub(crate) fn fetches(&self) -> bool {
-        let is_bazelisks = |word: &OsString| OF_BAZELISK.iter().any(|name| split_at_equals(word).0 == *name);
-        FETCHING.iter().any(|(name, _)| *name == self.command)
-            && !self.startup.first().is_some_and(is_bazelisks)
+        let is_bazelisk_option =
+            |word: &OsString| BAZELISK_OPTIONS.iter().any(|name| split_at_equals(word).0 == *name);
+        FETCHING_COMMANDS.iter().any(|(name, _)| *name == self.command)
+            && !self.startup.first().is_some_and(is_bazelisk_option)
     }
 
     pub(crate) fn is_query(&self) -> bool {
         self.command.ends_with("query")
     }
 
-    /// The target patterns or the query. Only Bazel knows which flags take a value, so a few values may be among them.
+    /// Returns the target patterns or the query. Only Bazel knows which flags take a value, so a few values may be
+    /// among them.
     pub(crate) fn operands(&self) -> Vec<String> {
         let is_operand = |(index, word): &(usize, &OsString)| {
             let is_value = index.checked_sub(1).is_some_and(|before| takes_value(&self.words[before]));
@@ -79,7 +82,8 @@ impl BazelLine {
         operands.take(count).map(|word| word.to_string_lossy().into_owned()).collect()
     }
 
-    /// The repositories that `--repo` names, unless `--force` has Bazel make them anew.
+    /// Returns the repositories that `--repo` names, or none under `--force`, since Bazel then fetches them again
+    /// anyway.
     pub(crate) fn named_repos(&self) -> Vec<String> {
         let flags = BazelFlags::of_command_line(&self.words);
         if flags.switch("force") == Some(true) {
@@ -89,16 +93,16 @@ impl BazelLine {
     }
 }
 
-/// Knows the flags that are often given their value as a word of its own.
+/// Tells whether the next word is this flag's value. Only the flags that are often written so are known.
 fn takes_value(flag: &OsString) -> bool {
     const COMMON: [&str; 9] =
         ["-c", "-j", "--config", "--define", "--jobs", "--output", "--platforms", "--repo", "--repo_env"];
     takes_next_word(flag) || COMMON.iter().any(|name| flag == name)
 }
 
-/// The commands whose rc lines `command` also applies, in order.
+/// Returns the commands whose rc lines `command` also applies, in order.
 pub(super) fn inherited_by(command: &str) -> &'static [&'static str] {
-    FETCHING.iter().find(|(name, _)| *name == command).map_or(&[], |(_, inherited)| inherited)
+    FETCHING_COMMANDS.iter().find(|(name, _)| *name == command).map_or(&[], |(_, inherited)| inherited)
 }
 
 #[cfg(test)]

@@ -5,6 +5,7 @@ use std::ffi::{CStr, OsStr, OsString};
 use std::mem::MaybeUninit;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 
 use anyhow::Context as _;
 
@@ -15,9 +16,11 @@ use crate::workspace::has_boundary;
 #[derive(Clone, Debug)]
 pub(crate) struct Places {
     current: PathBuf,
-    /// Without links, so that every way to it gives the same output base.
+    /// Links are resolved, so that every path to the workspace gives the same output base.
     pub(crate) workspace: Option<PathBuf>,
     pub(crate) home: Option<PathBuf>,
+    /// Several defaults need the user's name, and finding it may take a query of the account database.
+    user_name: OnceLock<OsString>,
 }
 
 impl Places {
@@ -25,7 +28,7 @@ impl Places {
     pub(crate) fn find(start: Option<&Path>) -> anyhow::Result<Self> {
         let current = env::current_dir().context("cannot tell the current directory")?;
         let home = env::home_dir().filter(|home| home.is_absolute());
-        let mut places = Self { current, workspace: None, home };
+        let mut places = Self { current, workspace: None, home, user_name: OnceLock::new() };
         let start = match start {
             Some(directory) => fs_err::canonicalize(places.resolve(directory)).map_err(Usage::error)?,
             None => places.current.clone(),
@@ -48,9 +51,9 @@ impl Places {
         self.resolve_from(&self.current, path.as_ref())
     }
 
-    /// Like [`Self::resolve`], for the flags whose paths Bazel takes to start at the workspace.
+    /// Works like [`Self::resolve`], for the flags whose relative paths start at the workspace in Bazel.
     pub(crate) fn resolve_in_workspace(&self, path: impl AsRef<Path>) -> PathBuf {
-        self.resolve_from(self.workspace_or_current(), &in_home_of_account(path.as_ref()))
+        self.resolve_from(self.workspace_or_current(), &expand_account_home(path.as_ref()))
     }
 
     pub(super) fn workspace_or_current(&self) -> &Path {
@@ -63,7 +66,7 @@ impl Places {
             (_, Ok(rest), Some(home)) => home.join(rest),
             _ => base.join(path),
         };
-        // Drops `.` and a trailing slash. `..` stays, since it may follow a link.
+        // This drops `.` and a trailing slash. `..` stays, since it may follow a link.
         joined.components().collect()
     }
 
@@ -78,19 +81,20 @@ impl Places {
             )
         })?;
         let mut name = OsString::from("_bazel_");
-        name.push(user_name());
+        name.push(self.user_name.get_or_init(user_name));
         Ok(root.join(name))
     }
 
-    /// Bazel expands nothing in such a variable, and takes a relative path to start at the current directory.
+    /// Returns the directory that an environment variable names. As in Bazel, nothing is expanded, and a relative path
+    /// starts at the current directory.
     pub(super) fn directory_in_variable(&self, name: &str) -> Option<PathBuf> {
         let value = env::var_os(name).filter(|value| !value.is_empty())?;
         Some(self.current.join(value).components().collect())
     }
 }
 
-/// In the flags of a command, Bazel takes `~` for the account's home directory, whatever `$HOME` is.
-pub(super) fn in_home_of_account(path: &Path) -> PathBuf {
+/// Expands `~` to the account's home directory. Bazel does so in the flags of a command, whatever `$HOME` is.
+pub(super) fn expand_account_home(path: &Path) -> PathBuf {
     let expanded = path.strip_prefix("~").ok().and_then(|rest| {
         let home = Account::current()?.home;
         home.is_absolute().then(|| home.join(rest))
@@ -112,7 +116,8 @@ struct Account {
 
 impl Account {
     fn current() -> Option<Self> {
-        let (mut record, mut found) = (MaybeUninit::<libc::passwd>::uninit(), std::ptr::null_mut());
+        let mut record = MaybeUninit::<libc::passwd>::uninit();
+        let mut found = std::ptr::null_mut();
         let mut texts = vec![0; 64 << 10];
         let id = rustix::process::getuid().as_raw();
         // SAFETY: every pointer is to memory of ours of the size given. `found` is then either null or the

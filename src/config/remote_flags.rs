@@ -1,18 +1,21 @@
 //! The flags for a remote cache.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::places::Places;
+use super::spelling::split_at_equals;
 use super::values::parse_duration;
 use super::{BazelFlags, Invocation, Usage};
 use crate::gate::Uploads;
 use crate::net::IdentityFiles;
 use crate::remote::{self, Address, Connection};
 
-/// Written for Bazel, these flags belong to its remote. They arrive in [`BazelsRemoteFlags`].
+/// In `.bazelrc` or on Bazel's command line, these flags describe Bazel's remote, which need not be ours. So they are
+/// renamed to the hidden flags of [`BazelsRemoteFlags`].
 pub(super) const FOR_BAZELS_REMOTE: [&str; 7] = [
     "remote_header",
     "remote_instance_name",
@@ -26,7 +29,7 @@ pub(super) const FOR_BAZELS_REMOTE: [&str; 7] = [
 #[derive(Clone, clap::Args)]
 #[command(rename_all = "snake_case", next_help_heading = "Remote cache")]
 pub(crate) struct RemoteFlags {
-    /// Look here after the local cache: grpc[s]://HOST:PORT or http[s]://HOST/PATH; empty turns it off
+    /// The shared cache to try after the local one: grpc[s]://HOST:PORT or http[s]://HOST/PATH; empty turns it off
     #[arg(long, value_name = "URL")]
     remote_repository_cache: Option<String>,
     /// Upload the downloads and repositories that the remote cache lacks
@@ -35,20 +38,20 @@ pub(crate) struct RemoteFlags {
     /// When uploading, also upload the results of module extensions
     #[arg(long, hide_short_help = true)]
     remote_repository_cache_upload_extensions: bool,
-    /// Upload a large tree only whole, and not also file by file
+    /// Upload a large repository only as a whole, and not also file by file
     #[arg(long, hide_short_help = true)]
     noremote_repository_cache_upload_files: bool,
     #[command(flatten)]
     connection: ConnectionFlags,
     #[command(flatten)]
-    bazels: BazelsRemoteFlags,
+    for_bazel: BazelsRemoteFlags,
 }
 
 #[derive(Clone, clap::Args)]
 #[command(rename_all = "snake_case")]
 struct BazelsRemoteFlags {
     #[arg(long, hide = true)]
-    bazel_remote_header: Vec<String>,
+    bazel_remote_header: Vec<OsString>,
     #[arg(long, hide = true)]
     bazel_remote_instance_name: Option<String>,
     #[arg(long, hide = true)]
@@ -69,26 +72,26 @@ struct BazelsRemoteFlags {
 pub(crate) struct ConnectionFlags {
     /// Send this header with each request; repeatable
     #[arg(long, value_name = "NAME=VALUE", alias = "remote_cache_header")]
-    remote_header: Vec<String>,
-    /// The instance to name in gRPC requests
+    remote_header: Vec<OsString>,
+    /// The instance name for gRPC requests
     #[arg(long, value_name = "NAME")]
     remote_instance_name: Option<String>,
-    /// Give up on a remote that has not answered its first request by then
+    /// Give up on a remote that does not answer its first request within this time
     #[arg(long, value_name = "DURATION", value_parser = parse_timeout, default_value = "3s", hide_short_help = true)]
     remote_connect_timeout: Duration,
     /// Give up on a remote that makes no progress on any request for this long [default: 10s]
     #[arg(long, value_name = "DURATION", value_parser = parse_timeout, hide_short_help = true)]
     remote_timeout: Option<Duration>,
-    /// How often a request is repeated after a passing fault [default: 3]
+    /// How many times a request is retried after a transient failure [default: 3]
     #[arg(long, value_name = "COUNT", hide_short_help = true)]
     remote_retries: Option<u32>,
-    /// Trust these authorities to sign the remote's certificate, instead of the system's
+    /// Check the remote's certificate against these authorities, instead of the system's
     #[arg(long, value_name = "FILE", hide_short_help = true)]
     tls_certificate: Option<OsString>,
-    /// Show the remote this certificate
+    /// Present this client certificate to the remote
     #[arg(long, value_name = "FILE", hide_short_help = true)]
     tls_client_certificate: Option<OsString>,
-    /// The key of --tls_client_certificate
+    /// The private key of --tls_client_certificate
     #[arg(long, value_name = "FILE", hide_short_help = true)]
     tls_client_key: Option<OsString>,
 }
@@ -102,15 +105,17 @@ impl RemoteFlags {
                 (true, false) => Uploads::Repositories,
                 (true, true) => Uploads::Extensions,
             };
-        let is_bazels = url.parse().is_ok_and(|ours| is_bazels_remote(&ours, &invocation.applied.command));
-        let flags = if is_bazels { self.bazels.beneath(self.connection) } else { self.connection };
+        let is_same_remote =
+            url.parse().is_ok_and(|ours| is_bazels_remote(&ours, &invocation.applied.command));
+        let flags =
+            if is_same_remote { self.for_bazel.fill_gaps_in(self.connection) } else { self.connection };
         let connection = flags.to("--remote_repository_cache", &url, &invocation.places)?;
         let uploads_files = !self.noremote_repository_cache_upload_files;
         Ok(Some(remote::Settings { connection, uploads, uploads_files }))
     }
 }
 
-/// Bazel's cache is its `--remote_cache`, or else its executor.
+/// Tells whether `ours` is the server of Bazel's remote cache, which is its `--remote_cache` or else its executor.
 fn is_bazels_remote(ours: &Address, flags: &BazelFlags) -> bool {
     let last = |flag| flags.last(flag)?.to_str().filter(|url| !url.is_empty());
     let bazels = last("remote_cache").or_else(|| last("remote_executor"));
@@ -118,7 +123,7 @@ fn is_bazels_remote(ours: &Address, flags: &BazelFlags) -> bool {
 }
 
 impl BazelsRemoteFlags {
-    fn beneath(self, ours: ConnectionFlags) -> ConnectionFlags {
+    fn fill_gaps_in(self, ours: ConnectionFlags) -> ConnectionFlags {
         ConnectionFlags {
             remote_header: [self.bazel_remote_header, ours.remote_header].concat(),
             remote_instance_name: ours.remote_instance_name.or(self.bazel_remote_instance_name),
@@ -133,7 +138,7 @@ impl BazelsRemoteFlags {
 }
 
 impl ConnectionFlags {
-    /// `flag` is the one that gave `url`.
+    /// Describes a connection to `url`. An error about the URL names `flag`, which gave it.
     pub(crate) fn to(self, flag: &str, url: &str, places: &Places) -> anyhow::Result<Connection> {
         let file = |path: Option<OsString>| {
             path.filter(|path| !path.is_empty()).map(|path| places.resolve_in_workspace(path))
@@ -162,14 +167,14 @@ impl ConnectionFlags {
     }
 }
 
-fn parse_header(text: &str) -> Option<(HeaderName, HeaderValue)> {
-    let (name, value) = text.split_once('=')?;
-    let mut value = HeaderValue::from_str(value.trim()).ok()?;
+fn parse_header(text: &OsStr) -> Option<(HeaderName, HeaderValue)> {
+    let (name, value) = split_at_equals(text);
+    let mut value = HeaderValue::from_bytes(value?.as_bytes().trim_ascii()).ok()?;
     value.set_sensitive(true);
-    Some((name.parse().ok()?, value))
+    Some((name.to_str()?.parse().ok()?, value))
 }
 
-/// As in Bazel, a bare number counts seconds. Zero lifts the limit.
+/// Parses a timeout. As in Bazel, a bare number counts seconds. Zero means no limit.
 fn parse_timeout(text: &str) -> Result<Duration, String> {
     let timeout = text.parse().map(Duration::from_secs).or_else(|_| parse_duration(text))?;
     Ok(if timeout.is_zero() { Duration::MAX } else { timeout })

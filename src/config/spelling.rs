@@ -13,7 +13,7 @@ use super::origin::Origin;
 pub(super) struct Flag {
     pub(super) name: String,
     pub(super) setting: Setting,
-    /// `None` on the command line.
+    /// This is `None` for a flag on the command line.
     pub(super) origin: Option<Origin>,
 }
 
@@ -30,12 +30,12 @@ impl Flag {
         Self { name: String::new(), setting: Setting::Verbatim(word), origin: None }
     }
 
-    /// Like [`Self::word`], in Bazel's way, which can also turn a switch off.
+    /// Spells the flag as one word for Bazel, which turns a switch off with `--noNAME`.
     pub(super) fn word_for_bazel(&self) -> OsString {
         self.word().unwrap_or_else(|| format!("--no{}", self.name).into())
     }
 
-    /// The value, if this is the flag `name`.
+    /// Returns the value, if this is the flag `name`.
     pub(super) fn value_of(&self, name: &str) -> Option<&OsStr> {
         match &self.setting {
             Setting::Value(value) if self.name == name => Some(value),
@@ -43,7 +43,7 @@ impl Flag {
         }
     }
 
-    /// The one word by which clap takes it. clap has no word for a switch that is off.
+    /// Spells the flag as one word for clap. Returns `None` for a switch that is off, since clap has no word for that.
     pub(super) fn word(&self) -> Option<OsString> {
         let mut word = OsString::from(format!("--{}", self.name));
         match &self.setting {
@@ -56,16 +56,21 @@ impl Flag {
     }
 }
 
-/// Whether the last use of a switch turns it on.
+/// Tells whether the last use of a switch turns it on.
 pub(super) fn is_on(flags: &[Flag], name: &str) -> bool {
     flags.iter().rfind(|flag| flag.name == name).is_some_and(|flag| flag.setting == Setting::Switch(true))
+}
+
+/// Returns the value of the last use of the flag `name`.
+pub(super) fn last_value<'a>(flags: &'a [Flag], name: &str) -> Option<&'a OsStr> {
+    flags.iter().rev().find_map(|flag| flag.value_of(name))
 }
 
 /// The flags of one subcommand.
 pub(super) struct FlagTable(Vec<Arg>);
 
 impl FlagTable {
-    /// The flags of `command`, and those that `root` gives to every subcommand.
+    /// Collects the flags of `command`, and those that `root` gives to every subcommand.
     pub(super) fn new(root: &Command, command: &Command) -> Self {
         let mut built = command.clone();
         built.build();
@@ -78,14 +83,15 @@ impl FlagTable {
         Self::new(root, root.find_subcommand("fetch").unwrap_or(root))
     }
 
-    /// The flags of all subcommands. It is slow to make.
+    /// Collects the flags of all subcommands, which is slow.
     pub(super) fn of_all(root: &Command) -> Self {
         fn collect(command: &Command, args: &mut Vec<Arg>) {
             args.extend(command.get_arguments().cloned());
             command.get_subcommands().for_each(|command| collect(command, args));
         }
-        let (mut built, mut args) = (root.clone(), Vec::new());
+        let mut built = root.clone();
         built.build();
+        let mut args = Vec::new();
         collect(&built, &mut args);
         Self(args)
     }
@@ -98,8 +104,8 @@ impl FlagTable {
         self.0.iter().any(|arg| arg.is_positional() && arg.get_id() == id)
     }
 
-    /// Reads the flag that starts with `word`, taking its value from `rest` if it is a word of its own.
-    /// `None` if `word` is none of these flags.
+    /// Reads the flag that starts with `word`, and takes its value from `rest` if that is a word of its own. Returns
+    /// `None` if `word` is not one of these flags.
     pub(super) fn read(
         &self,
         word: &OsStr,
@@ -107,11 +113,11 @@ impl FlagTable {
     ) -> Result<Option<Flag>, String> {
         let (written, value) = split_at_equals(word);
         let Some(written) = written.to_str() else { return Ok(None) };
-        let Some((arg, sense)) = self.find(written) else { return Ok(None) };
+        let Some((arg, polarity)) = self.find(written) else { return Ok(None) };
         let setting = if is_boolean(arg) {
             let on = value.map_or(Some(true), parse_boolean);
             let on = on.ok_or_else(|| format!("{written} is true or false, and takes no other value"))?;
-            let on = on == (sense == Sense::Plain);
+            let on = on == (polarity == Polarity::Plain);
             if arg.get_action().takes_values() {
                 Setting::Value(on.to_string().into())
             } else {
@@ -124,17 +130,21 @@ impl FlagTable {
         Ok(arg.get_long().map(|name| Flag { name: name.to_owned(), setting, origin: None }))
     }
 
-    fn find(&self, written: &str) -> Option<(&Arg, Sense)> {
+    fn find(&self, written: &str) -> Option<(&Arg, Polarity)> {
         let Some(name) = written.strip_prefix("--") else {
             let letter = written.strip_prefix('-')?.parse().ok()?;
-            return self.0.iter().find(|arg| arg.get_short() == Some(letter)).map(|arg| (arg, Sense::Plain));
+            return self
+                .0
+                .iter()
+                .find(|arg| arg.get_short() == Some(letter))
+                .map(|arg| (arg, Polarity::Plain));
         };
         let opposite = || match name.strip_prefix("no") {
             Some(positive) => self.named(positive),
             None => self.named(&format!("no{name}")),
         };
-        let plain = self.named(name).map(|arg| (arg, Sense::Plain));
-        plain.or_else(|| opposite().filter(|arg| is_boolean(arg)).map(|arg| (arg, Sense::Opposite)))
+        let plain = self.named(name).map(|arg| (arg, Polarity::Plain));
+        plain.or_else(|| opposite().filter(|arg| is_boolean(arg)).map(|arg| (arg, Polarity::Negated)))
     }
 
     fn named(&self, name: &str) -> Option<&Arg> {
@@ -147,13 +157,13 @@ impl FlagTable {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Sense {
+enum Polarity {
     Plain,
-    /// `--noNAME` for `NAME`, or the other way round.
-    Opposite,
+    /// The flag `NAME` was written as `--noNAME`, or the other way round.
+    Negated,
 }
 
-/// A switch, or a flag that is true, false or not given.
+/// Tells whether this is a switch, or a flag whose value is true or false.
 fn is_boolean(arg: &Arg) -> bool {
     !arg.get_action().takes_values() || arg.get_value_parser().type_id() == std::any::TypeId::of::<bool>()
 }
@@ -162,7 +172,7 @@ pub(super) fn parse_boolean(value: &OsStr) -> Option<bool> {
     BoolishValueParser::new().parse_ref(&Command::default(), None, value).ok()
 }
 
-/// What comes before the first `=`, and what comes after it.
+/// Splits a word at its first `=`, if it has one.
 pub(super) fn split_at_equals(word: &OsStr) -> (&OsStr, Option<&OsStr>) {
     let mut parts = word.as_bytes().splitn(2, |&byte| byte == b'=').map(OsStr::from_bytes);
     (parts.next().unwrap_or_default(), parts.next())

@@ -13,9 +13,11 @@ use zip::ZipArchive;
 use zip::result::ZipError;
 
 pub(crate) use self::run::{in_batch, run};
+use crate::best_effort::best_effort;
 use crate::digest::{Digest, Fingerprint};
 use crate::interp::Embedded;
 use crate::release::Release;
+use crate::state_file::StateFile;
 use crate::tasks::lock;
 
 type Zip = ZipArchive<BufReader<File>>;
@@ -23,14 +25,14 @@ type Zip = ZipArchive<BufReader<File>>;
 const KEY_FILE: &str = "install_base_key";
 const SERVER_JAR: &str = "A-server.jar";
 
-/// The parts of the text that Bazel adds to `WORKSPACE`, in its order.
+/// Bazel appends these files from its jar to `WORKSPACE`, in this order.
 const WORKSPACE_PARTS: &str = "coverage jdk android_remote_tools local_config_platform \
     cc_configure xcode_configure sh_configure rules_license rules_suffix";
 
 pub(crate) struct Installation {
-    /// What runs it, which may be a script.
+    /// This is the program to run, which may be a script in front of Bazel.
     pub(crate) program: PathBuf,
-    /// Its suffix is the rest of the build's label, since rules can see that.
+    /// The release's suffix holds the rest of the build's label, since rules can see that.
     pub(crate) release: Release,
     identity: Digest,
     files: Files,
@@ -42,12 +44,12 @@ enum Files {
 }
 
 impl Installation {
-    /// `location` is Bazel's own program or an install base. `None` if it is neither.
+    /// Opens the Bazel binary or the install base at `location`. Returns `None` if it is neither.
     pub(crate) fn open(location: &Path, program: &Path) -> Option<Self> {
         let files = if location.is_dir() {
             Files::InstallBase(location.to_owned())
         } else {
-            let file = File::open(location).ok().filter(ends_as_bazel_does)?;
+            let file = File::open(location).ok().filter(ends_like_bazel)?;
             Files::Packed(Mutex::new(ZipArchive::new(BufReader::new(file)).ok()?))
         };
         let label = String::from_utf8(files.read("build-label.txt").ok()??).ok()?;
@@ -55,7 +57,7 @@ impl Installation {
         Some(Self { program: program.to_owned(), release: label.trim().parse().ok()?, identity, files })
     }
 
-    /// Bazel runs from the files in `--install_base`, so those count, if they are this program's.
+    /// Switches to the files in `--install_base` if they belong to this program, since Bazel runs from those.
     pub(crate) fn read_from_install_base(&mut self, directory: &Path) {
         let key = |bazel: &Self| bazel.files.read(KEY_FILE).ok();
         if let Some(unpacked) = Self::open(directory, &self.program)
@@ -79,31 +81,33 @@ impl Installation {
         matches!(self.files, Files::InstallBase(_))
     }
 
-    /// Rules see the label that the server has, which whoever unpacked a distribution's build may have tidied.
-    /// Reading it takes a while, so it is remembered in the directory `memory`.
-    pub(crate) fn take_label_of_server(&mut self, memory: Option<&Path>) {
+    /// Takes the release from the server's jar. Rules see that label, and whoever unpacked a distribution's build may
+    /// have tidied it. Reading the jar is slow, so the label is saved in `state_directory`.
+    pub(crate) fn use_label_of_server(&mut self, state_directory: Option<&Path>) {
         let Files::InstallBase(root) = &self.files else { return };
         if self.release == self.release.without_build_note() {
             return;
         }
-        let jar = root.join(SERVER_JAR).metadata().map(|jar| jar.len()).unwrap_or_default();
-        let name = format!("label-{:.16}-{jar}", self.identity);
-        let remembered = || std::fs::read_to_string(memory?.join(&name)).ok()?.parse().ok();
-        let read = || {
-            let properties = self.server_files(&["build-data.properties".to_owned()]).ok()?.pop()?;
-            let mut lines = str::from_utf8(&properties).ok()?.lines();
-            let label = lines.find_map(|line| line.strip_prefix("build.label="))?;
-            if let Some(memory) = memory
-                && let Err(error) =
-                    fs_err::create_dir_all(memory).and_then(|()| fs_err::write(memory.join(&name), label))
-            {
-                tracing::debug!(%error, "cannot remember Bazel's label");
+        let jar_size = root.join(SERVER_JAR).metadata().map(|jar| jar.len()).unwrap_or_default();
+        let name = format!("label-{:.16}-{jar_size}", self.identity);
+        let file = state_directory.map(|directory| StateFile::at(directory.join(name)));
+        let label = file.as_ref().and_then(StateFile::load::<String>).or_else(|| {
+            let label = self.label_in_server_jar()?;
+            if let Some(file) = &file {
+                file.save(&label);
             }
-            label.parse().ok()
-        };
-        if let Some(release) = remembered().or_else(read) {
+            Some(label)
+        });
+        if let Some(release) = label.and_then(|label| label.parse().ok()) {
             self.release = release;
         }
+    }
+
+    fn label_in_server_jar(&self) -> Option<String> {
+        let files = self.server_files(&["build-data.properties".to_owned()]);
+        let properties = best_effort("read the label of Bazel's server", files)?.pop()?;
+        let mut lines = str::from_utf8(&properties).ok()?.lines();
+        lines.find_map(|line| line.strip_prefix("build.label=")).map(str::to_owned)
     }
 
     /// Reads the members of the server's jar whose names end in these, in that order.
@@ -123,8 +127,9 @@ impl Installation {
     }
 }
 
-/// Spares the search for a zip's directory in a large program of another kind.
-fn ends_as_bazel_does(file: &File) -> bool {
+/// Looks for the name of Bazel's key file at the end of a program. That is much quicker than a search for the zip
+/// directory in a large program that has none.
+fn ends_like_bazel(file: &File) -> bool {
     let size = file.metadata().ok().filter(|file| file.is_file()).map_or(0, |file| file.len());
     let mut end = vec![0; size.min(4096) as usize];
     file.read_exact_at(&mut end, size.saturating_sub(4096)).is_ok()

@@ -8,18 +8,18 @@ pub(crate) struct LockFormat {
     pub(crate) version: u32,
     /// The major and minor number of the first release that writes it.
     since: [u32; 2],
-    /// The release that is emulated if nothing but such a file tells.
+    /// This release is emulated if such a lock file is the only evidence.
     assumed: [u32; 3],
     /// Our hash of an extension's usages has been compared with that in files of this form.
     pub(crate) has_known_usages_digest: bool,
     /// Bazel keeps reproducible extensions' results in its output base, and we know how to write them.
     pub(crate) is_writable: bool,
-    /// Recorded inputs are lines, as in a marker. Otherwise there is a table for each kind.
+    /// If this is true, recorded inputs are lines, as in a marker. Otherwise each kind has a table.
     pub(crate) has_input_lines: bool,
     pub(crate) has_facts_versions: bool,
-    /// How the attributes of tags are spelt when usages are hashed.
+    /// This is how the strings in tags are encoded when usages are hashed.
     pub(crate) tag_spelling: Spelling,
-    /// How an extension's result is spelt.
+    /// This is how the strings in an extension's result are encoded.
     pub(crate) result_spelling: Spelling,
     pub(crate) none_attribute: NoneAttribute,
     /// Attributes that a rule does not declare, such as `tags`, are left out of a result.
@@ -32,7 +32,7 @@ pub(crate) enum Spelling {
     Unicode,
     /// Each byte becomes one character.
     Bytes,
-    /// It is one of the two, so only ASCII is certain.
+    /// The encoding is one of the other two, so only ASCII can be read and written safely.
     Unknown,
 }
 
@@ -44,10 +44,11 @@ pub(crate) enum NoneAttribute {
     Unknown,
 }
 
+// These constants describe how a file is written. Its numbers are filled in by `FORMATS`.
 const OF_7: LockFormat = LockFormat {
-    version: 13,
-    since: [7, 5],
-    assumed: [7, 7, 1],
+    version: 0,
+    since: [0, 0],
+    assumed: [0, 0, 0],
     has_known_usages_digest: true,
     is_writable: false,
     has_input_lines: false,
@@ -58,19 +59,18 @@ const OF_7: LockFormat = LockFormat {
     drops_undeclared_attributes: false,
 };
 
-const OF_8: LockFormat = LockFormat {
-    version: 24,
-    since: [8, 5],
-    assumed: [8, 5, 0],
-    is_writable: true,
-    tag_spelling: Spelling::Bytes,
-    ..OF_7
+const OF_8: LockFormat = LockFormat { is_writable: true, tag_spelling: Spelling::Bytes, ..OF_7 };
+
+const OF_8_8: LockFormat = LockFormat {
+    has_input_lines: true,
+    has_facts_versions: true,
+    tag_spelling: Spelling::Unknown,
+    result_spelling: Spelling::Unknown,
+    none_attribute: NoneAttribute::Unknown,
+    ..OF_8
 };
 
 const OF_9: LockFormat = LockFormat {
-    version: 26,
-    since: [9, 0],
-    assumed: [9, 0, 0],
     has_input_lines: true,
     tag_spelling: Spelling::Unicode,
     result_spelling: Spelling::Unicode,
@@ -79,33 +79,30 @@ const OF_9: LockFormat = LockFormat {
     ..OF_8
 };
 
+const OF_9_2: LockFormat = LockFormat { has_facts_versions: true, ..OF_9 };
+
 /// The formats are in the order of the releases that write them.
 const FORMATS: [LockFormat; 10] = [
-    OF_7.unproven(3, [7, 0], [7, 0, 2]),
-    OF_7.unproven(6, [7, 1], [7, 1, 2]),
-    LockFormat { version: 11, since: [7, 2], assumed: [7, 4, 1], ..OF_7 },
-    OF_7,
-    OF_8.unproven(16, [8, 0], [8, 0, 1]),
-    OF_8.unproven(18, [8, 1], [8, 4, 2]),
-    OF_8,
-    LockFormat {
-        version: 28,
-        since: [8, 8],
-        assumed: [8, 9, 0],
-        has_input_lines: true,
-        has_facts_versions: true,
-        tag_spelling: Spelling::Unknown,
-        result_spelling: Spelling::Unknown,
-        none_attribute: NoneAttribute::Unknown,
-        ..OF_8
-    },
-    OF_9,
-    LockFormat { version: 28, since: [9, 2], assumed: [9, 3, 3], has_facts_versions: true, ..OF_9 },
+    OF_7.numbered(3, [7, 0], [7, 0, 2]).unproven(),
+    OF_7.numbered(6, [7, 1], [7, 1, 2]).unproven(),
+    OF_7.numbered(11, [7, 2], [7, 4, 1]),
+    OF_7.numbered(13, [7, 5], [7, 7, 1]),
+    OF_8.numbered(16, [8, 0], [8, 0, 1]).unproven(),
+    OF_8.numbered(18, [8, 1], [8, 4, 2]).unproven(),
+    OF_8.numbered(24, [8, 5], [8, 5, 0]),
+    OF_8_8.numbered(28, [8, 8], [8, 9, 0]),
+    OF_9.numbered(26, [9, 0], [9, 0, 0]),
+    OF_9_2.numbered(28, [9, 2], [9, 3, 3]),
 ];
 
 impl LockFormat {
-    const fn unproven(self, version: u32, since: [u32; 2], assumed: [u32; 3]) -> Self {
-        Self { version, since, assumed, has_known_usages_digest: false, is_writable: false, ..self }
+    const fn numbered(self, version: u32, since: [u32; 2], assumed: [u32; 3]) -> Self {
+        Self { version, since, assumed, ..self }
+    }
+
+    /// Marks a format that has not been compared with files of a real Bazel.
+    const fn unproven(self) -> Self {
+        Self { has_known_usages_digest: false, is_writable: false, ..self }
     }
 
     /// Describes a file of this version. One that is not listed is taken to be like the last one before it.
@@ -114,13 +111,14 @@ impl LockFormat {
         let nearest = listed.or_else(|| FORMATS.iter().rfind(|format| format.version <= version));
         match nearest.unwrap_or(&FORMATS[0]) {
             format if format.version == version => *format,
-            format => format.unproven(version, format.since, format.assumed),
+            format => Self { version, ..format.unproven() },
         }
     }
 }
 
 impl Release {
-    /// Guesses which release wrote a lock file. `lists` tells whether the file has a module in some version.
+    /// Guesses which release wrote a lock file. `lists(module, version)` tells whether the file mentions that module
+    /// version.
     pub(crate) fn of_lock_file(version: u32, lists: impl Fn(&str, &str) -> bool) -> Option<Self> {
         let version = FORMATS.iter().map(|format| format.version).filter(|known| *known <= version).max()?;
         let formats = FORMATS.iter().rev().filter(|format| format.version == version);
@@ -144,13 +142,13 @@ impl Release {
         FORMATS.iter().filter(move |format| format.since[0] == major)
     }
 
-    /// Returns the `lockFileVersion` that it writes, as far as is known.
+    /// Returns the `lockFileVersion` that this release writes, as far as is known.
     pub(crate) fn lock_file_version(&self) -> u32 {
         let [major, minor, _] = self.numbers;
         self.lock_formats().rfind(|format| format.since <= [major, minor]).unwrap_or(&FORMATS[0]).version
     }
 
-    /// Tells whether it may be the release that wrote a lock file of this version.
+    /// Tells whether this release may have written a lock file of this version.
     pub(crate) fn reads_lock_file_version(&self, version: u32) -> bool {
         match self.certainty {
             Certainty::Exact => self.lock_file_version() == version,
@@ -158,7 +156,8 @@ impl Release {
         }
     }
 
-    /// Tells whether it surely passes over such a file. A release that is new to us may have a new version.
+    /// Tells whether this release surely ignores a lock file of this version. A release that is new to us may have a
+    /// new version.
     pub(crate) fn ignores_lock_file_version(&self, version: u32) -> bool {
         let is_new_version = FORMATS.iter().all(|format| format.version < version);
         let may_be_new_release = !self.is_exact() || self.is_newer_than_known();

@@ -1,49 +1,51 @@
-//! From a canonical name to the call of a rule, and from that to the start of a key.
+//! Finds the rule call that defines a repository, resolves its attributes, and starts its cache key.
 
 use std::borrow::Cow;
+use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 
-use super::NoSuchRepository;
-use super::Resolver;
 use super::modules::{GroupKind, Owner};
+use super::{NoSuchRepository, Resolver};
 use crate::digest::Digest;
 use crate::inputs::KeyBuilder;
 use crate::interp::{AttrValue, Attributes, Code, Host, RepoSpec, RuleSchema, Symbol};
 use crate::label::{Label, LabelRepo, RepoName, WrittenLabel};
-use crate::release::Feature;
+use crate::release::{Feature, Release};
 use crate::{failure, text};
 
 /// The call of a rule that makes a repository.
 pub(crate) struct Definition {
-    /// The name in the call.
+    /// This is the `name` that the call gave.
     pub(crate) original_name: String,
     pub(crate) spec: Arc<RepoSpec>,
     pub(crate) origin: Origin,
-    /// The file that labels in its attributes are relative to.
+    /// Labels in the attributes are relative to this file.
     base: Label,
-    /// Whose apparent names they use. An override is needed before any are known.
-    sees_as: Option<RepoName>,
+    /// Those labels use the repository mapping of this repository. A module has none here, since an overridden one is
+    /// fetched before any mapping is known.
+    mapping_of: Option<RepoName>,
 }
 
 /// What defined a repository.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Origin {
-    /// A registry, or an override of a module.
+    /// A registry or a module override defined it.
     Module,
-    /// An extension, or `use_repo_rule`.
+    /// An extension or `use_repo_rule` defined it.
     Extension,
     WorkspaceFile,
 }
 
 impl Definition {
-    /// Its attributes, without those of a registry that the `@bazel_tools` of an early release does not have.
+    /// Returns the attributes, without the `remote_` ones from a registry that the rule of an early release does not
+    /// declare.
     fn attributes_for(&self, schema: &RuleSchema) -> Cow<'_, Attributes> {
-        let is_lacking = |name: &String| name.starts_with("remote_") && !schema.attributes.declares(name);
+        let is_undeclared = |name: &String| name.starts_with("remote_") && !schema.attributes.declares(name);
         let mut attributes = Cow::Borrowed(&self.spec.attributes);
-        if self.origin == Origin::Module && attributes.keys().any(is_lacking) {
-            attributes.to_mut().retain(|name, _| !is_lacking(name));
+        if self.origin == Origin::Module && attributes.keys().any(is_undeclared) {
+            attributes.to_mut().retain(|name, _| !is_undeclared(name));
         }
         attributes
     }
@@ -51,15 +53,15 @@ impl Definition {
 
 impl Resolver<'_> {
     pub(crate) fn definition(&self, repo: &RepoName) -> Result<Definition> {
-        let in_main = |original_name: &str, spec, sees_as: Option<RepoName>| Definition {
+        let in_main = |original_name: &str, spec, mapping_of: Option<RepoName>| Definition {
             original_name: original_name.to_owned(),
             spec,
-            origin: if sees_as.is_some() { Origin::WorkspaceFile } else { Origin::Module },
+            origin: if mapping_of.is_some() { Origin::WorkspaceFile } else { Origin::Module },
             base: Label::top_file(RepoName::main(), "MODULE.bazel"),
-            sees_as,
+            mapping_of,
         };
         if let Some((module, spec)) = self.override_spec(repo)? {
-            return Ok(in_main(&module, Arc::new(self.as_release_overrides(spec)), None));
+            return Ok(in_main(&module, Arc::new(override_call(spec, &self.services().release)), None));
         }
         let graph = self.bzlmod_graph()?;
         match graph.as_ref().and_then(|graph| Some((graph, graph.owner(repo)?))) {
@@ -80,17 +82,19 @@ impl Resolver<'_> {
                     spec,
                     origin: Origin::Extension,
                     base,
-                    sees_as: Some(repo.clone()),
+                    mapping_of: Some(repo.clone()),
                 });
             }
             None => {}
         }
-        let spec = self.legacy_spec(repo.as_str()).map_err(|error| {
+        let spec = self.workspace_file().spec(repo.as_str()).map_err(|error| {
             failure::reword(format!("WORKSPACE fails before it defines @{}: {error:#}", repo.as_str()), error)
         })?;
-        match spec
-            .or_else(|| self.local_config_platform().filter(|_| repo.as_str() == "local_config_platform"))
-        {
+        let spec = match spec {
+            None if repo.as_str() == "local_config_platform" => self.local_config_platform(),
+            spec => spec,
+        };
+        match spec {
             Some(spec) => {
                 let mut definition = in_main(repo.as_str(), spec, Some(RepoName::main()));
                 // Bazel's native local rules take their build file's name as a path in the workspace.
@@ -105,7 +109,8 @@ impl Resolver<'_> {
                     .flat_map(|graph| &graph.modules)
                     .map(|module| module.repo.as_str().to_owned());
                 let legacy = self
-                    .legacy_chunks()
+                    .workspace_file()
+                    .users_chunks()
                     .flatten()
                     .flat_map(|chunk| chunk.repos.keys().cloned().collect::<Vec<_>>());
                 bail!(NoSuchRepository(format!(
@@ -116,7 +121,7 @@ impl Resolver<'_> {
         }
     }
 
-    /// The attributes of a definition that differ from the defaults, with labels resolved.
+    /// Returns the attributes of a definition that differ from the defaults, with labels resolved.
     pub(crate) fn attributes(&self, definition: &Definition, schema: &RuleSchema) -> Result<Attributes> {
         let mut given = definition.attributes_for(schema);
         // No built-in rule reads these, and they would keep calls from different macros from sharing a tree.
@@ -128,7 +133,7 @@ impl Resolver<'_> {
         schema.attributes.check(&given, |text| self.resolve_in(definition, text))
     }
 
-    /// All that the call gave, in its order, with labels resolved.
+    /// Returns all attributes that the call gave, in its order, with labels resolved.
     pub(super) fn given_attributes(
         &self,
         definition: &Definition,
@@ -140,41 +145,13 @@ impl Resolver<'_> {
     }
 
     fn resolve_in(&self, definition: &Definition, text: &str) -> Result<Label> {
-        WrittenLabel::parse(text)?.resolve(&definition.base, |apparent| match &definition.sees_as {
+        WrittenLabel::parse(text)?.resolve(&definition.base, |apparent| match &definition.mapping_of {
             Some(from) => self.map(from, apparent),
             None if apparent.is_empty() || apparent == self.root_module()?.repo_name => {
                 Ok(LabelRepo::Known(RepoName::main()))
             }
             None => bail!("an override can use files only of the main repository, not of @{apparent}"),
         })
-    }
-
-    /// Later releases pass an override's arguments on to the rule. Bazel 7 makes a call of its own from them.
-    fn as_release_overrides(&self, mut spec: RepoSpec) -> RepoSpec {
-        let attributes = &mut spec.attributes;
-        if self.services().release.has(Feature::OverridesPassedOn) || spec.rule.name == "local_repository" {
-            return spec;
-        }
-        let strip = attributes.shift_remove("patch_strip").unwrap_or(AttrValue::Int(0));
-        attributes
-            .entry("patch_args".to_owned())
-            .or_insert_with(|| [&*format!("-p{strip}")].into_iter().collect());
-        let empty = [
-            ("strip_prefix", "".into()),
-            ("patches", AttrValue::List(Vec::new())),
-            ("patch_cmds", AttrValue::List(Vec::new())),
-        ];
-        if spec.rule.name == "http_archive" {
-            for (name, value) in empty.into_iter().chain([("integrity", "".into())]) {
-                attributes.entry(name.to_owned()).or_insert(value);
-            }
-        } else {
-            attributes.retain(|name, value| !empty.contains(&(name.as_str(), value.clone())));
-            let submodules =
-                attributes.entry("init_submodules".to_owned()).or_insert(AttrValue::Bool(false)).clone();
-            attributes.insert("recursive_init_submodules".to_owned(), submodules);
-        }
-        spec
     }
 
     /// Starts a key with the parts that repositories and extensions share.
@@ -199,4 +176,39 @@ impl Resolver<'_> {
         }
         key
     }
+}
+
+/// Builds the call of `local_repository` for a directory. Errors name `location` as the place of the call.
+pub(super) fn local_repository(path: &Path, location: &str) -> RepoSpec {
+    let attributes = [("path".to_owned(), AttrValue::Text(path.into()))].into();
+    RepoSpec::new(Symbol::builtin("local.bzl", "local_repository"), attributes, location.to_owned())
+}
+
+/// Turns a module override into the call that `release` makes. Later releases pass its arguments on as they are, but
+/// Bazel 7 rewrites them.
+fn override_call(mut spec: RepoSpec, release: &Release) -> RepoSpec {
+    let attributes = &mut spec.attributes;
+    if release.has(Feature::OverridesPassedOn) || spec.rule.name == "local_repository" {
+        return spec;
+    }
+    let strip = attributes.shift_remove("patch_strip").unwrap_or(AttrValue::Int(0));
+    attributes
+        .entry("patch_args".to_owned())
+        .or_insert_with(|| [&*format!("-p{strip}")].into_iter().collect());
+    let empty = [
+        ("strip_prefix", "".into()),
+        ("patches", AttrValue::List(Vec::new())),
+        ("patch_cmds", AttrValue::List(Vec::new())),
+    ];
+    if spec.rule.name == "http_archive" {
+        for (name, value) in empty.into_iter().chain([("integrity", "".into())]) {
+            attributes.entry(name.to_owned()).or_insert(value);
+        }
+    } else {
+        attributes.retain(|name, value| !empty.contains(&(name.as_str(), value.clone())));
+        let submodules =
+            attributes.entry("init_submodules".to_owned()).or_insert(AttrValue::Bool(false)).clone();
+        attributes.insert("recursive_init_submodules".to_owned(), submodules);
+    }
+    spec
 }

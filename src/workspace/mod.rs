@@ -3,6 +3,7 @@
 //! Every conclusion is reached once in a run, when it is first wanted, and is kept in the output
 //! base's notebook with its inputs. So a repeated run evaluates no Starlark.
 
+mod bazel_inputs;
 mod boundary;
 mod call;
 mod definition;
@@ -16,45 +17,44 @@ mod names;
 mod notebook;
 mod pins;
 mod settings;
+mod tree_digest;
 mod values;
-mod watched;
 
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
 use anyhow::Result;
 
+pub(crate) use self::bazel_inputs::BazelRecordedInput;
 pub(crate) use self::boundary::{BOUNDARY_FILES, has_boundary};
 pub(crate) use self::call::BazelCall;
 pub(crate) use self::definition::{Definition, Origin};
 pub(crate) use self::detect::Flavor;
 pub(crate) use self::extension::{ExtensionPlan, ExtensionRepos};
 pub(crate) use self::listing::Listing;
-pub(crate) use self::lockfile::{format as lock_file_version, writer as lock_file_writer};
+pub(crate) use self::lockfile::{lock_file_version, lock_file_writer};
 pub(crate) use self::modules::{Module, ModuleGraph, vendored_registry_file};
 pub(crate) use self::names::NoSuchRepository;
-pub(crate) use self::pins::as_gson;
+pub(crate) use self::pins::{as_gson, updated_hidden_lock_file};
 pub(crate) use self::settings::{CompatibilityCheck, LockfileMode, Settings, parse_yanked_versions};
-pub(crate) use self::watched::BazelRecordedInput;
 use crate::interp::module_file::ModuleFile;
 use crate::interp::{Code, Interpreter, Services};
 use crate::label::{Label, RepoName};
 use crate::store::Store;
-use crate::tasks::Memo;
-use crate::tasks::Span;
+use crate::tasks::{Memo, Span};
 
-/// What resolution needs to have fetched.
+/// The fetching that resolution depends on. `fetch::Session` provides it.
 pub(crate) trait Fetcher: Sync {
-    /// Makes an external repository ready, and says where its files really are.
+    /// Fetches an external repository if need be, and returns the real directory of its files.
     fn require(&self, repo: &RepoName) -> Result<PathBuf>;
 
-    /// Whether it is certain that no repository has this name.
+    /// Tells whether it is certain that no repository has this name.
     fn lacks(&self, repo: &RepoName) -> bool;
 
-    /// Sees to it that no program gets from these repositories into the cache.
+    /// Makes these repositories real directories, so that a program which writes to them cannot change the cache.
     fn make_writable(&self, repos: &[RepoName]) -> Result<()>;
 
-    /// Whether the output base has a result of the extension with this prefix, up to date or not.
+    /// Tells whether the output base has a result of the extension with this prefix, up to date or not.
     fn has_result_of(&self, prefix: &str) -> bool;
 
     /// Runs an extension, unless its result is stored.
@@ -68,7 +68,7 @@ pub(crate) struct Workspace {
     store: Option<Store>,
     notebook: notebook::Notebook,
     lockfile: OnceLock<Result<lockfile::Lockfile, String>>,
-    hidden_pins: OnceLock<Option<lockfile::Lockfile>>,
+    hidden_lockfile: OnceLock<Option<lockfile::Lockfile>>,
     root_module: Memo<&'static str, Arc<ModuleFile>>,
     graph: Memo<&'static str, Arc<ModuleGraph>>,
     extensions: Memo<String, Arc<ExtensionRepos>>,
@@ -84,7 +84,7 @@ pub(crate) struct Resolver<'a> {
 }
 
 impl Workspace {
-    /// When each step was worked on, and of which kind it is.
+    /// Returns the kind and the time span of each step so far, for a profile.
     pub(crate) fn spans(&self) -> Vec<(&'static str, Span)> {
         let graph = self.graph.spans().into_iter().map(|(span, _)| ("modules", span));
         let extensions = self.extensions.spans().into_iter().map(|(span, _)| ("extension", span));
@@ -100,7 +100,7 @@ impl Workspace {
             settings,
             store,
             lockfile: OnceLock::new(),
-            hidden_pins: OnceLock::new(),
+            hidden_lockfile: OnceLock::new(),
             root_module: Memo::default(),
             graph: Memo::default(),
             extensions: Memo::default(),
@@ -115,6 +115,16 @@ impl Workspace {
 }
 
 impl<'a> Resolver<'a> {
+    /// Tells whether a Bazel was found, and has `WORKSPACE` turned on.
+    pub(crate) fn bazel_reads_workspace_files(&self) -> bool {
+        let by_default = self.services().release.series().reads_workspace_file;
+        self.settings().has_bazel && self.settings().enable_workspace.unwrap_or(by_default)
+    }
+
+    fn workspace_file(&self) -> legacy::WorkspaceFile<'a> {
+        legacy::WorkspaceFile::new(*self)
+    }
+
     fn interpreter(&self) -> &'a Interpreter {
         &self.workspace.interpreter
     }

@@ -1,4 +1,4 @@
-//! What names mean: from apparent names to canonical ones.
+//! Maps apparent repository names to canonical ones.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -56,13 +56,16 @@ impl Resolver<'_> {
                 None => self.lookup(&group.host, apparent)?,
             },
             // Without Bzlmod, Bazel 7 gives its tools the copy that it carries.
-            None if from.is_bazel_tools() && apparent == "rules_java" && self.has_builtin_java() => {
+            None if from.is_bazel_tools()
+                && apparent == "rules_java"
+                && self.workspace_file().has_builtin_java() =>
+            {
                 Some(RepoName::new(BUILTIN_JAVA)?)
             }
             None if from.is_main() || from.is_bazel_tools() => None,
             None => {
                 // An overridden repository need not have a definition, or have it yet.
-                let spec = self.legacy_spec(from.as_str()).ok().flatten();
+                let spec = self.workspace_file().spec(from.as_str()).ok().flatten();
                 let mapped = spec.as_ref().and_then(|spec| spec.repo_mapping.get(apparent));
                 return self.lookup(&RepoName::main(), mapped.map_or(apparent, RepoName::as_str));
             }
@@ -71,7 +74,7 @@ impl Resolver<'_> {
         if in_bzlmod.is_some() || !sees_workspace || self.workspace.flavor.workspace_file.is_none() {
             return Ok(in_bzlmod);
         }
-        let is_main = apparent == self.legacy_name()?.as_deref().unwrap_or("__main__");
+        let is_main = apparent == self.workspace_file().workspace_name()?.as_deref().unwrap_or("__main__");
         Ok(Some(if is_main { RepoName::main() } else { RepoName::new(apparent)? }))
     }
 
@@ -79,7 +82,7 @@ impl Resolver<'_> {
         WrittenLabel::parse(text)?.resolve(file, |apparent| self.map(file.repo()?, apparent))
     }
 
-    /// The repository that a user means by `@@canonical`, `@apparent`, or either without its `@`s.
+    /// Returns the repository that a user means by `@@canonical`, `@apparent`, or either without its `@`s.
     pub(crate) fn canonical_name(&self, given: &str) -> Result<RepoName> {
         let name = given.trim_start_matches('@');
         if name.contains("//") || name.starts_with(':') {
@@ -111,7 +114,7 @@ impl Resolver<'_> {
         bail!(NoSuchRepository(format!("@{name} in this workspace{advice}")))
     }
 
-    /// Whether `given`, as `--override_repository` has it, names `repo`.
+    /// Tells whether `given`, as `--override_repository` has it, names `repo`.
     pub(crate) fn is_named(&self, repo: &RepoName, given: &str) -> Result<bool> {
         let name = given.trim_start_matches('@');
         if name == repo.as_str() || given.starts_with("@@") || RepoName::has_separator(name) {

@@ -1,10 +1,12 @@
 //! Finds the rc files and follows their imports.
 
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::{env, io};
 
 use super::syntax;
+use crate::byte_text::{readable, to_os_string, widen};
 use crate::config::Usage;
 use crate::config::origin::Origin;
 use crate::config::places::Places;
@@ -18,30 +20,30 @@ const MAX_IMPORT_DEPTH: usize = 100;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum RcKind {
-    /// `.bazelrc`, most of which is not about fetching.
+    /// Most of a `.bazelrc` is not about fetching, so unknown flags are skipped.
     Bazel,
-    /// `.repofetchrc`, in which every word has to make sense.
+    /// In a `.repofetchrc`, an unknown word is an error.
     Own,
 }
 
 /// A line `command[:config] words…`.
 #[derive(Debug)]
-pub(super) struct Entry {
+pub(super) struct RcEntry {
     pub(super) kind: RcKind,
     pub(super) command: String,
     pub(super) config: Option<String>,
-    pub(super) words: Vec<String>,
+    pub(super) words: Vec<OsString>,
     pub(super) origin: Origin,
 }
 
-/// Reads the files of these kinds, less those that the command line's `flags` turn off. Without a `release`, what
-/// only some releases read is left out, and the second result tells whether there was any such thing.
+/// Reads the files of these kinds, except those that the command line's `flags` turn off. Without a `release`, what
+/// only some releases read is left out, and the boolean tells whether that happened.
 pub(super) fn read(
     kinds: &[RcKind],
     flags: &[Flag],
     places: &Places,
     release: Option<&Release>,
-) -> anyhow::Result<(Vec<Entry>, bool)> {
+) -> anyhow::Result<(Vec<RcEntry>, bool)> {
     let mut reader = FileReader {
         places,
         release,
@@ -55,20 +57,28 @@ pub(super) fn read(
     }
     for &kind in kinds {
         let mut seen = Vec::new();
-        let listed = env::var("BAZELRC").ok().filter(|list| kind == RcKind::Bazel && !list.is_empty());
-        let listed = listed.filter(|_| reader.has(Feature::RcFilesInVariable)).unwrap_or_default();
-        for (path, need) in top_files(kind, flags, &listed, places) {
-            let contents = match read_text(&path) {
+        let listed = match env::var("BAZELRC") {
+            Ok(list)
+                if kind == RcKind::Bazel
+                    && !list.is_empty()
+                    && reader.release_has(Feature::RcFilesInVariable) =>
+            {
+                list
+            }
+            _ => String::new(),
+        };
+        for (path, presence) in top_level_files(kind, flags, &listed, places) {
+            let contents = match read_wide(&path) {
                 Ok(contents) => contents,
-                Err(error) if need == Need::Required || is_too_large(&error) => {
+                Err(error) if presence == Presence::Required || is_too_large(&error) => {
                     return Err(Usage::error(error));
                 }
                 Err(_) => continue,
             };
             // The workspace may be the home directory.
-            let identity = identity(&path);
-            if !seen.contains(&identity) {
-                seen.push(identity);
+            let real_path = real_path(&path);
+            if !seen.contains(&real_path) {
+                seen.push(real_path);
                 reader.add(kind, &path, &contents)?;
             }
         }
@@ -77,13 +87,13 @@ pub(super) fn read(
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Need {
+enum Presence {
     Required,
     Optional,
 }
 
-/// `listed` has the files that `$BAZELRC` names, with commas between.
-fn top_files(kind: RcKind, flags: &[Flag], listed: &str, places: &Places) -> Vec<(PathBuf, Need)> {
+/// Lists the files to read, without their imports. `listed` is the value of `$BAZELRC`, a list with commas.
+fn top_level_files(kind: RcKind, flags: &[Flag], listed: &str, places: &Places) -> Vec<(PathBuf, Presence)> {
     let (system, name) = match kind {
         RcKind::Bazel => (Some(PathBuf::from("/etc/bazel.bazelrc")), ".bazelrc"),
         RcKind::Own => (None, ".repofetchrc"),
@@ -94,28 +104,29 @@ fn top_files(kind: RcKind, flags: &[Flag], listed: &str, places: &Places) -> Vec
         ("nohome_rc", places.home.as_ref().map(|directory| directory.join(name))),
     ];
     let usual = usual.into_iter().filter(|(switch, _)| !is_on(flags, switch));
-    let mut files: Vec<_> = usual.filter_map(|(_, path)| Some((path?, Need::Optional))).collect();
+    let mut files: Vec<_> = usual.filter_map(|(_, path)| Some((path?, Presence::Optional))).collect();
     if kind == RcKind::Bazel {
         let listed = listed.split(',').filter(|path| !path.is_empty()).map(Path::new);
         let named = flags.iter().filter_map(|flag| flag.value_of("bazelrc")).map(Path::new);
         let named = named.take_while(|&path| path != "/dev/null");
-        files.extend(listed.chain(named).map(|path| (places.resolve(path), Need::Required)));
+        files.extend(listed.chain(named).map(|path| (places.resolve(path), Presence::Required)));
     }
     files
 }
 
-fn read_text(path: &Path) -> io::Result<String> {
-    let text = text::decode(&text::read_bytes(path, MAX_FILE_SIZE)?);
+/// Returns one character for each byte, since Bazel passes the bytes of a value on whatever their encoding is.
+fn read_wide(path: &Path) -> io::Result<String> {
+    let text = widen(&text::unmark(&text::read_bytes(path, MAX_FILE_SIZE)?)).into_owned();
     // Otherwise a file with only carriage returns would be one line, and often one comment.
     Ok(if text.contains('\n') { text } else { text.replace('\r', "\n") })
 }
 
-/// Bazel passes over a file that it cannot read, but it would read this one.
+/// Tells whether a file exceeds our limit. It must not be skipped like an unreadable one, since Bazel would read it.
 fn is_too_large(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::FileTooLarge
 }
 
-fn identity(path: &Path) -> PathBuf {
+fn real_path(path: &Path) -> PathBuf {
     path.canonicalize().unwrap_or_else(|_| path.to_owned())
 }
 
@@ -123,7 +134,7 @@ struct FileReader<'a> {
     places: &'a Places,
     release: Option<&'a Release>,
     depends_on_release: bool,
-    entries: Vec<Entry>,
+    entries: Vec<RcEntry>,
     /// The chain of files whose imports are being followed.
     open: Vec<Rc<Path>>,
     imports: usize,
@@ -135,19 +146,22 @@ impl FileReader<'_> {
         self.open.push(Rc::clone(&file));
         for syntax::Line { number, mut words } in syntax::lines(contents) {
             let origin = Origin { file: Rc::clone(&file), line: number };
-            let head = words.remove(0);
+            let head = readable(&words.remove(0));
             match (head.as_str(), words.as_slice()) {
-                ("import", [path]) => self.import(kind, path, Need::Required, &origin)?,
-                ("try-import", [path]) => self.import(kind, path, Need::Optional, &origin)?,
+                ("import", [path]) => self.import(kind, path, Presence::Required, &origin)?,
+                ("try-import", [path]) => self.import(kind, path, Presence::Optional, &origin)?,
                 ("import" | "try-import", _) => return Err(origin.error(format!("{head} takes one path"))),
                 ("try-import-if-bazel-version", [condition, path]) => {
                     let version = self.release.map(Release::numbers).unwrap_or_default();
                     let holds = version_satisfies(version, condition).ok_or_else(|| {
-                        origin.error(format!("{condition} is not a condition such as >=8.1.0 or ~7"))
+                        origin.error(format!(
+                            "{} is not a condition such as >=8.1.0 or ~7",
+                            readable(condition)
+                        ))
                     })?;
-                    let is_known = self.has(Feature::ConditionalImports);
+                    let is_known = self.release_has(Feature::ConditionalImports);
                     if holds && (is_known || (kind == RcKind::Own && self.release.is_some())) {
-                        self.import(kind, path, Need::Optional, &origin)?;
+                        self.import(kind, path, Presence::Optional, &origin)?;
                     }
                 }
                 ("try-import-if-bazel-version", _) => {
@@ -159,7 +173,7 @@ impl FileReader<'_> {
                     let config = match (kind, command, config) {
                         // Bazel takes the name of a system here, and never that of a `--config`.
                         (RcKind::Bazel, "startup", Some(system)) => {
-                            if system != env::consts::OS || !self.has(Feature::StartupForSystem) {
+                            if system != env::consts::OS || !self.release_has(Feature::StartupForSystem) {
                                 continue;
                             }
                             None
@@ -167,7 +181,8 @@ impl FileReader<'_> {
                         _ => config,
                     };
                     let (command, config) = (command.to_owned(), config.map(str::to_owned));
-                    self.entries.push(Entry { kind, command, config, words, origin });
+                    let words = words.iter().map(|word| to_os_string(word)).collect();
+                    self.entries.push(RcEntry { kind, command, config, words, origin });
                 }
             }
         }
@@ -175,22 +190,29 @@ impl FileReader<'_> {
         Ok(())
     }
 
-    fn import(&mut self, kind: RcKind, path: &str, need: Need, origin: &Origin) -> anyhow::Result<()> {
+    fn import(
+        &mut self,
+        kind: RcKind,
+        path: &str,
+        presence: Presence,
+        origin: &Origin,
+    ) -> anyhow::Result<()> {
         // A home rc file may import from the workspace, and some commands work outside any.
         if path.starts_with("%workspace%") && self.places.workspace.is_none() {
             return Ok(());
         }
         // Bazel does not expand `~` in an import.
         let is_literal = kind == RcKind::Bazel && path.starts_with('~');
-        let path = self.places.resolve(if is_literal { format!("./{path}") } else { path.to_owned() });
-        let contents = match read_text(&path) {
+        let start = if is_literal { "./" } else { "" };
+        let path = self.places.resolve(to_os_string(&format!("{start}{path}")));
+        let contents = match read_wide(&path) {
             Ok(contents) => contents,
             Err(error) if is_too_large(&error) => return Err(origin.error(error)),
-            Err(_) if need == Need::Optional => return Ok(()),
+            Err(_) if presence == Presence::Optional => return Ok(()),
             Err(error) => return Err(origin.error(format!("{error}; use try-import if it may be absent"))),
         };
-        let imported = identity(&path);
-        if self.open.iter().any(|open| identity(open) == imported) {
+        let imported = real_path(&path);
+        if self.open.iter().any(|open| real_path(open) == imported) {
             let chain: String = self.open.iter().map(|open| format!("{} -> ", open.display())).collect();
             return Err(origin.error(format!("the imports form a loop: {chain}{}", path.display())));
         }
@@ -202,14 +224,15 @@ impl FileReader<'_> {
         self.add(kind, &path, &contents)
     }
 
-    /// While the release is not known, the answer is no, and the files will have to be read again.
-    fn has(&mut self, feature: Feature) -> bool {
+    /// Tells whether the release has a feature. If the release is not known yet, this returns false and notes that the
+    /// files must be read again.
+    fn release_has(&mut self, feature: Feature) -> bool {
         self.depends_on_release |= self.release.is_none();
         self.release.is_some_and(|release| release.has(feature))
     }
 }
 
-/// `None` if the condition is malformed.
+/// Tests a version against a condition such as `>=8.1.0`. Returns `None` if the condition is malformed.
 fn version_satisfies(version: [u32; 3], condition: &str) -> Option<bool> {
     let (operator, bound) = condition.split_at(condition.find(|c: char| c.is_ascii_digit())?);
     let numeric = bound.split(|c: char| !c.is_ascii_digit() && c != '.').next()?;

@@ -9,7 +9,7 @@ use std::path::Path;
 
 use clap::Command;
 
-use self::files::{Entry, RcKind};
+use self::files::{RcEntry, RcKind};
 #[cfg(any(test, fuzzing))]
 pub(crate) use self::syntax::fuzz;
 pub(crate) use self::syntax::{GENERATED, quote};
@@ -22,19 +22,21 @@ use super::{BazelFlags, Usage, hints};
 use crate::release::Release;
 use crate::text;
 
-/// The lines that `bazel fetch` applies, in order.
+/// `bazel fetch` applies the lines of these commands, in order.
 const FETCH_SECTIONS: [&str; 6] = ["startup", "always", "common", "build", "test", "fetch"];
-const SERVE_SECTIONS: [&str; 3] = ["startup", "always", "common"];
+
+/// Every command applies these lines, in order.
+const COMMON_SECTIONS: [&str; 3] = ["startup", "always", "common"];
 
 const PLATFORM_SWITCH: &str = "enable_platform_specific_config";
 
 const MAX_CONFIG_DEPTH: usize = 100;
 const MAX_EXPANSIONS: usize = 100_000;
 
-/// How much of the program a parser describes.
+/// How many of the program's commands the parser knows.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Coverage {
-    /// All, so a word in `.repofetchrc` that it does not know is a mistake.
+    /// It knows all of them, so an unknown word in `.repofetchrc` is a mistake.
     Whole,
     Part,
 }
@@ -43,7 +45,7 @@ pub(super) enum Coverage {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Audience<'a> {
     Repofetch,
-    /// This command of Bazel's.
+    /// The lines are read as this command of Bazel would read them.
     Bazel(&'a str),
 }
 
@@ -54,26 +56,27 @@ pub(super) struct Reader<'a> {
     pub(super) coverage: Coverage,
     pub(super) subcommand: &'a str,
     pub(super) table: &'a FlagTable,
-    /// For `repofetch bazel`.
-    pub(super) bazels: Option<&'a BazelLine>,
+    /// This is Bazel's command line, if the subcommand is `repofetch bazel`.
+    pub(super) bazel_line: Option<&'a BazelLine>,
 }
 
 /// What the rc files and the command line add up to.
 #[derive(Default)]
 pub(super) struct Applied {
-    /// The flags that we heed, with each `--config` replaced by what it stands for.
+    /// These are the flags that we obey, with each `--config` expanded.
     pub(super) ours: Vec<Flag>,
     pub(super) startup: BazelFlags,
-    /// The flags of Bazel's own command line if there is one, or else those of `bazel build` with ours.
+    /// These are the flags of Bazel's command. Without a command line for Bazel, they are those that `bazel build`
+    /// would have with our flags.
     pub(super) command: BazelFlags,
-    /// Whether something was left out, because only some releases read it and none was given.
+    /// This is true if lines were left out because they depend on the release, and none was given.
     pub(super) depends_on_release: bool,
 }
 
 /// The rc files, as one subcommand sees them.
 pub(super) struct RcFiles<'a> {
     reader: Reader<'a>,
-    entries: Vec<Entry>,
+    entries: Vec<RcEntry>,
     depends_on_release: bool,
     fetch_table: OnceCell<FlagTable>,
     table_of_all: OnceCell<FlagTable>,
@@ -95,7 +98,7 @@ impl<'a> RcFiles<'a> {
             table_of_all: OnceCell::new(),
         };
         let (mut for_us, mut for_bazel) = (Vec::new(), Vec::new());
-        if let Some(line) = reader.bazels {
+        if let Some(line) = reader.bazel_line {
             let words = line.startup.iter().chain(&line.words).cloned();
             files.read_words(words, RcKind::Bazel, &mut for_us).map_err(Usage::error)?;
             files.read_verbatim(line.words.iter().cloned(), &mut for_bazel).map_err(Usage::error)?;
@@ -106,14 +109,16 @@ impl<'a> RcFiles<'a> {
         files.read(&for_us, places, release.as_ref())?;
         let ours = files.apply_for(Audience::Repofetch, for_us)?;
 
-        let is_startup = |entry: &&Entry| entry.kind == RcKind::Bazel && entry.command == "startup";
-        let in_files = files.entries.iter().filter(is_startup).flat_map(|entry| {
-            entry.words.iter().map(|word| (OsString::from(word), Some(entry.origin.to_string())))
-        });
-        let on_line = reader.bazels.iter().flat_map(|line| &line.startup).map(|word| (word.clone(), None));
+        let is_startup = |entry: &&RcEntry| entry.kind == RcKind::Bazel && entry.command == "startup";
+        let in_files =
+            files.entries.iter().filter(is_startup).flat_map(|entry| {
+                entry.words.iter().map(|word| (word.clone(), Some(entry.origin.to_string())))
+            });
+        let on_line =
+            reader.bazel_line.iter().flat_map(|line| &line.startup).map(|word| (word.clone(), None));
         let startup = BazelFlags::read(in_files.chain(on_line));
 
-        let command = reader.bazels.map_or("build", |line| &line.command);
+        let command = reader.bazel_line.map_or("build", |line| &line.command);
         let command = files.apply_for(Audience::Bazel(command), for_bazel)?;
         let command = BazelFlags::read(
             command.iter().map(|flag| (flag.word_for_bazel(), flag.origin.as_ref().map(ToString::to_string))),
@@ -127,10 +132,11 @@ impl<'a> RcFiles<'a> {
         (self.entries, self.depends_on_release) = files::read(kinds, given, places, release)?;
         let known = || FETCH_SECTIONS.into_iter().chain(root.get_subcommands().map(Command::get_name));
         let is_wrong =
-            |entry: &&Entry| entry.kind == RcKind::Own && !known().any(|name| name == entry.command);
-        let Some(entry) = self.entries.iter().find(is_wrong).filter(|_| coverage == Coverage::Whole) else {
+            |entry: &&RcEntry| entry.kind == RcKind::Own && !known().any(|name| name == entry.command);
+        if coverage == Coverage::Part {
             return Ok(());
-        };
+        }
+        let Some(entry) = self.entries.iter().find(is_wrong) else { return Ok(()) };
         let hint = text::suggestion(&entry.command, known());
         Err(entry
             .origin
@@ -181,8 +187,8 @@ impl<'a> RcFiles<'a> {
                 )));
             }
             let Some(section) = self.section(audience, Some(&name))? else {
-                // It may be defined in `.repofetchrc`. If not, Bazel will say so.
-                // It may also be defined in a file that is left out until the release is known.
+                // For Bazel, an unknown config may be one of `.repofetchrc`, and otherwise Bazel reports it. For us, it
+                // may be defined in a file that is left out until the release is known.
                 if audience != Audience::Repofetch || self.depends_on_release {
                     continue;
                 }
@@ -199,7 +205,7 @@ impl<'a> RcFiles<'a> {
         Ok(())
     }
 
-    /// The flags on the lines for `config`, or `None` if there is no such line.
+    /// Returns the flags on the lines for `config`, or `None` if there is no such line.
     fn section(&self, audience: Audience<'_>, config: Option<&str>) -> anyhow::Result<Option<Vec<Flag>>> {
         let mut lines: Vec<_> = (self.entries.iter())
             .filter(|entry| entry.config.as_deref() == config)
@@ -208,7 +214,8 @@ impl<'a> RcFiles<'a> {
         lines.sort_by_key(|(rank, entry)| (entry.kind == RcKind::Own, *rank));
         let mut flags = Vec::new();
         for (_, entry) in &lines {
-            let (words, start) = (entry.words.iter().map(OsString::from), flags.len());
+            let start = flags.len();
+            let words = entry.words.iter().cloned();
             let read = match audience {
                 Audience::Repofetch => self.read_words(words, entry.kind, &mut flags),
                 Audience::Bazel(_) => self.read_verbatim(words, &mut flags),
@@ -219,20 +226,21 @@ impl<'a> RcFiles<'a> {
         Ok((!lines.is_empty()).then_some(flags))
     }
 
-    /// Lines of a higher rank apply later, wherever they stand. `None` if the line does not apply.
-    fn rank(&self, audience: Audience<'_>, entry: &Entry) -> Option<usize> {
-        let among_bazels = |command: &str| {
-            let mut sections =
-                ["startup", "always", "common"].iter().chain(inherited_by(command)).chain([&command]);
+    /// Returns a line's rank, or `None` if the line does not apply. Lines of a higher rank apply later, wherever they
+    /// stand.
+    fn rank(&self, audience: Audience<'_>, entry: &RcEntry) -> Option<usize> {
+        let rank_in_bazel = |command: &str| {
+            let mut sections = COMMON_SECTIONS.iter().chain(inherited_by(command)).chain([&command]);
             sections.position(|name| *name == entry.command)
         };
         let subcommand = self.reader.subcommand;
-        match (audience, entry.kind, self.reader.bazels) {
+        match (audience, entry.kind, self.reader.bazel_line) {
             (Audience::Bazel(_), RcKind::Own, _) => None,
-            (Audience::Bazel(command), ..) => among_bazels(command).filter(|_| entry.command != "startup"),
-            (_, RcKind::Bazel, Some(line)) => among_bazels(&line.command),
+            (Audience::Bazel(_), ..) if entry.command == "startup" => None,
+            (Audience::Bazel(command), ..) => rank_in_bazel(command),
+            (_, RcKind::Bazel, Some(line)) => rank_in_bazel(&line.command),
             (_, kind, _) => {
-                let inherited: &[_] = if subcommand == "serve" { &SERVE_SECTIONS } else { &FETCH_SECTIONS };
+                let inherited: &[_] = if subcommand == "serve" { &COMMON_SECTIONS } else { &FETCH_SECTIONS };
                 // `bazel run` has only its name in common with ours.
                 let is_ours = entry.command == subcommand && (kind == RcKind::Own || subcommand == "vendor");
                 inherited
@@ -252,7 +260,7 @@ impl<'a> RcFiles<'a> {
         while let Some(word) = words.next() {
             match (self.reader.table.read(&word, &mut words)?, kind) {
                 (Some(flag), RcKind::Own) => flags.push(flag),
-                (Some(flag), RcKind::Bazel) => flags.extend(self.borrow_from_bazel(flag)),
+                (Some(flag), RcKind::Bazel) => flags.extend(self.translate_bazel_flag(flag)),
                 (None, RcKind::Own) => self.skip_flag_of_other_command(&word, &mut words)?,
                 (None, RcKind::Bazel) if takes_next_word(&word) => _ = words.next(),
                 (None, RcKind::Bazel) => {}
@@ -261,7 +269,7 @@ impl<'a> RcFiles<'a> {
         Ok(())
     }
 
-    /// Keeps each word as it is, but for those that choose configs.
+    /// Keeps each word as it is, except that the flags which choose configs are parsed.
     fn read_verbatim(
         &self,
         mut words: impl Iterator<Item = OsString>,
@@ -282,9 +290,9 @@ impl<'a> RcFiles<'a> {
         Ok(())
     }
 
-    /// What a flag that was written for Bazel means here, if anything.
-    fn borrow_from_bazel(&self, flag: Flag) -> Vec<Flag> {
-        // Bazel writes a profile of its own there.
+    /// Returns the flags of ours that a flag written for Bazel stands for. There may be none.
+    fn translate_bazel_flag(&self, flag: Flag) -> Vec<Flag> {
+        // The file that `--profile` names is for Bazel's own profile.
         if flag.name == "profile" {
             return Vec::new();
         }
@@ -300,7 +308,7 @@ impl<'a> RcFiles<'a> {
         }
         let flag = without_workspace_placeholder(flag);
         let Some(base) = flag.value_of("output_base") else { return vec![flag] };
-        // Sharing Bazel's output base would undo its work.
+        // Our output base goes inside Bazel's, since sharing one would overwrite Bazel's repositories.
         let ours = if base.is_empty() { OsString::new() } else { Path::new(base).join("repofetch").into() };
         vec![
             Flag { setting: Setting::Value(ours), ..flag.clone() },
@@ -321,13 +329,15 @@ impl<'a> RcFiles<'a> {
             return Ok(());
         }
         let written = split_at_equals(word).0.to_string_lossy();
-        hints::for_flag(&written, all.names()).map_or(Ok(()), Err)?;
+        if let Some(hint) = hints::for_flag(&written, all.names()) {
+            return Err(hint);
+        }
         let hint = text::suggestion(&written, all.names().map(|name| format!("--{name}")));
         Err(format!("`{written}` is not a flag of repofetch{hint}"))
     }
 }
 
-/// Bazel's client does not fill in `%workspace%` in a startup option, so there it is the name of a directory.
+/// Keeps `%workspace%` in a startup option from being expanded. Bazel's client takes it for the name of a directory.
 fn without_workspace_placeholder(flag: Flag) -> Flag {
     match flag.value_of("output_base").or(flag.value_of("output_user_root")).map(Path::new) {
         Some(path) if path.starts_with("%workspace%") => {

@@ -1,4 +1,4 @@
-//! Decides which Bazel a command stands in for. This is the only place that does, and all commands ask it.
+//! Decides which Bazel and which release a command emulates. No other place decides that.
 
 mod ask;
 mod bazelisk;
@@ -13,6 +13,7 @@ use anyhow::{Result, anyhow};
 use self::bazelisk::Bazelisk;
 use super::Usage;
 use super::places::Places;
+use crate::best_effort::best_effort;
 use crate::installation::Installation;
 use crate::interrupt::Interrupt;
 use crate::release::{OLDEST_MAJOR, Release};
@@ -41,31 +42,32 @@ pub(crate) enum RunBazel {
 
 /// What the flags say about where to look. They are read before any rc line that depends on the release.
 pub(super) struct Search {
-    /// `--bazel_version`.
+    /// This is the value of `--bazel_version`.
     pub(super) release: Option<Release>,
-    /// An absolute path, or a bare name to look for on the `PATH`.
+    /// This is an absolute path, or a bare name to look for on the `PATH`.
     pub(super) program: Option<PathBuf>,
     /// The launcher runs a download itself if it finds no program, and then Bazelisk is not involved.
     pub(super) bypasses_bazelisk: bool,
     pub(super) reads_lock_file: bool,
-    /// `--install_base`, where the files of the program lie unpacked.
+    /// This is the value of `--install_base`, where the files of the program lie unpacked.
     pub(super) install_base: Option<PathBuf>,
     pub(super) startup_options: Vec<OsString>,
     /// The directory in which what was learnt about a program is remembered.
-    pub(super) memory: Option<PathBuf>,
+    pub(super) state_directory: Option<PathBuf>,
     pub(super) run_bazel: RunBazel,
     pub(super) interrupt: Interrupt,
 }
 
 impl Search {
-    /// The release is that of `--bazel_version`, Bazelisk's choice, the Bazel at hand, or the lock file.
+    /// Finds Bazel, and takes the release from the first that gives one: `--bazel_version`, Bazelisk's choice, the
+    /// Bazel that was found, or the lock file.
     pub(super) fn decide(&self, places: &Places) -> Result<Target> {
         let (bazelisk, wanted) = self.named_release(places)?;
         let mut target = Target {
             release: Release::default(),
             installation: Err(String::new()),
             wrapper: bazelisk.wrapper.clone(),
-            memory: self.memory.clone(),
+            memory: self.state_directory.clone(),
             path_prefix: None,
         };
         match find::find(self, &bazelisk, wanted.as_ref(), places) {
@@ -73,7 +75,7 @@ impl Search {
                 if let Some(directory) = &self.install_base {
                     installation.read_from_install_base(directory);
                 }
-                installation.take_label_of_server(self.memory.as_deref());
+                installation.use_label_of_server(self.state_directory.as_deref());
                 let (program, release) = (installation.program.display(), &installation.release);
                 tracing::debug!(%program, %release, wrapper = ?target.wrapper, "found Bazel");
                 if !self.bypasses_bazelisk {
@@ -83,8 +85,10 @@ impl Search {
                 target.installation = Ok(Arc::new(installation));
             }
             Err(reason) => {
-                let workspace = places.workspace.as_deref().filter(|_| self.reads_lock_file);
-                let by_lock_file = || lock_file_writer(workspace?);
+                let by_lock_file = || match &places.workspace {
+                    Some(workspace) if self.reads_lock_file => lock_file_writer(workspace),
+                    _ => None,
+                };
                 target.release = wanted.or_else(by_lock_file).unwrap_or_default();
                 target.installation = Err(reason);
             }
@@ -98,7 +102,8 @@ impl Search {
             if !release.is_supported() {
                 return Err(Usage::error(too_old("--bazel_version", release)));
             }
-            return Ok((bazelisk.unwrap_or_default(), Some(release.clone())));
+            let bazelisk = best_effort("read Bazelisk's settings", bazelisk).unwrap_or_default();
+            return Ok((bazelisk, Some(release.clone())));
         }
         let bazelisk = bazelisk?;
         match bazelisk.release()? {

@@ -6,7 +6,9 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail};
 use indexmap::IndexMap;
 
-use super::{ModuleKey, Naming, RegistryFiles, Resolution};
+use super::registry::RegistryFiles;
+use super::resolution::Resolution;
+use super::{ModuleKey, Naming};
 use crate::digest::Digest;
 use crate::interp::module_file::{ModuleFile, Usage, UsageKind};
 use crate::interp::{RepoSpec, Symbol};
@@ -14,10 +16,10 @@ use crate::label::{Label, LabelRepo, RepoName, WrittenLabel};
 use crate::release::RepoRuleGroups;
 
 pub(crate) struct ModuleGraph {
-    /// Breadth-first, so the root is first.
+    /// The order is breadth-first, so the root is first.
     pub(crate) modules: Vec<Module>,
     positions: HashMap<RepoName, usize>,
-    /// By prefix, in order of first use.
+    /// The groups are keyed by prefix, in order of first use.
     groups: IndexMap<String, Group>,
     registry_files: RegistryFiles,
     naming: Naming,
@@ -27,11 +29,11 @@ pub(crate) struct Module {
     key: ModuleKey,
     pub(crate) repo: RepoName,
     pub(crate) file: Arc<ModuleFile>,
-    /// Positions in [`ModuleGraph::modules`].
+    /// These are indexes in [`ModuleGraph::modules`].
     pub(crate) deps: Vec<usize>,
-    /// All the apparent names that it can use.
+    /// This is the module's repository mapping.
     pub(crate) mapping: IndexMap<String, RepoName>,
-    /// `None` for the root and for `bazel_tools`.
+    /// No rule makes the root or `bazel_tools`, so they have `None`.
     pub(crate) source: Option<Arc<RepoSpec>>,
 }
 
@@ -39,11 +41,11 @@ pub(crate) struct Module {
 pub(in crate::workspace) struct Group {
     pub(in crate::workspace) prefix: String,
     pub(in crate::workspace) kind: GroupKind,
-    /// The repository whose apparent names they see too.
+    /// The group also sees the apparent names of this repository.
     pub(in crate::workspace) host: RepoName,
-    /// What the root's `override_repo` and `inject_repo` put in place of names.
+    /// The root's `override_repo` and `inject_repo` map these names to other repositories.
     pub(in crate::workspace) replacements: HashMap<String, RepoName>,
-    /// Positions of a module, and of a usage in its file.
+    /// Each pair has the index of a module, and that of a usage in its file.
     usages: Vec<(usize, usize)>,
     separator: char,
 }
@@ -55,7 +57,7 @@ pub(in crate::workspace) enum GroupKind {
 
 pub(in crate::workspace) enum Owner<'a> {
     Module(&'a Module),
-    /// With the repository's name within the group.
+    /// The string is the repository's name within the group.
     Group(&'a Group, &'a str),
 }
 
@@ -68,7 +70,7 @@ enum Identity {
 }
 
 impl Module {
-    /// The version from a registry. The root, overridden modules and built-in ones have none.
+    /// Returns the version from a registry. The root, overridden modules and built-in ones have none.
     pub(crate) fn registry_version(&self) -> Option<&str> {
         Some(self.key.version.as_str()).filter(|version| !version.is_empty())
     }
@@ -107,9 +109,12 @@ impl Group {
 impl ModuleGraph {
     pub(super) fn new(root: Arc<ModuleFile>, resolution: Resolution, naming: Naming) -> Result<Self> {
         let mut counts: HashMap<&str, usize> = HashMap::new();
-        resolution.modules.iter().for_each(|module| *counts.entry(&module.key.name).or_default() += 1);
+        for module in &resolution.modules {
+            *counts.entry(&module.key.name).or_default() += 1;
+        }
         let name = |key: &ModuleKey| {
-            naming.module(&key.name, Some(&key.version).filter(|_| counts[key.name.as_str()] > 1))
+            let has_several_versions = counts[key.name.as_str()] > 1;
+            naming.module(&key.name, has_several_versions.then_some(&key.version))
         };
         let repos: Vec<_> =
             resolution.modules.iter().map(|module| name(&module.key)).collect::<Result<_>>()?;
@@ -155,7 +160,7 @@ impl ModuleGraph {
         &self.modules[0]
     }
 
-    /// The URL and hash of each registry file that resolution read.
+    /// Returns the URL and hash of each registry file that resolution read.
     pub(crate) fn registry_files(&self) -> impl Iterator<Item = (&str, Digest)> {
         self.registry_files.iter().filter_map(|(url, digest)| Some((url.as_str(), (*digest)?)))
     }
@@ -193,11 +198,12 @@ impl ModuleGraph {
         Ok(())
     }
 
-    /// A usage's identity, and the group to add if that is new.
+    /// Returns a usage's identity, and the group to add if that is new.
     fn group_of(&self, position: usize, index: usize, usage: &Usage) -> Result<(Identity, Group)> {
         let module = &self.modules[position];
         let own = Identity::Usage(position, index);
-        let (mut name, mut isolation) = (usage.name.as_str(), None);
+        let mut name = usage.name.as_str();
+        let mut isolation = None;
         let (identity, host, kind) = if usage.kind == UsageKind::RepoRule {
             if self.naming.repo_rule_groups != RepoRuleGroups::Named {
                 name = "_repo_rules";

@@ -9,9 +9,11 @@ use anyhow::{Context, Result, bail};
 use serde::de::DeserializeOwned;
 
 use super::ModuleKey;
+use crate::best_effort::best_effort;
 use crate::digest::Digest;
 use crate::inputs::{FileHasher, Input, Place, Recorder};
 use crate::net::redact;
+use crate::store::Store;
 use crate::tasks::{Memo, lock, parallel_map};
 use crate::text;
 use crate::workspace::lockfile::{self, Lockfile};
@@ -25,7 +27,7 @@ const CENTRAL_REGISTRY: &str = "https://bcr.bazel.build";
 /// The largest registry file that is read.
 const MAX_FILE_SIZE: u64 = 64 << 20;
 
-/// From a URL without credentials to the file's hash, or to `None` if the registry lacks it.
+/// Maps a URL without credentials to the file's hash, or to `None` if the registry lacks the file.
 pub(super) type RegistryFiles = BTreeMap<String, Option<Digest>>;
 
 /// Whether a file stays as it is once published, so that the lock file has its hash.
@@ -37,48 +39,52 @@ pub(super) enum Stability {
 
 pub(super) struct Registries<'a> {
     resolver: Resolver<'a>,
+    store: Option<&'a Store>,
     pub(super) urls: Vec<String>,
     pub(super) lockfile: &'a Lockfile,
     recorder: &'a Recorder,
-    /// What the last resolution in this output base saw.
+    /// The last resolution in this output base saw these files.
     earlier: RegistryFiles,
     seen: Mutex<RegistryFiles>,
     contents: Memo<String, Option<Vec<u8>>>,
     outage_warning: Once,
-    read_ahead: Once,
+    prefetch: Once,
 }
 
 impl Resolver<'_> {
-    pub(super) fn registry_urls(&self) -> Vec<String> {
-        let urls: Vec<_> = self.settings().registries.iter().map(|url| self.registry_url(url)).collect();
-        if urls.is_empty() { vec![CENTRAL_REGISTRY.to_owned()] } else { urls }
-    }
-
-    /// All registries, unless the lock file pins every file that resolution read over the network.
+    /// Returns all registries, unless the lock file pins every file that resolution read over the network.
     pub(crate) fn unpinned_registries(&self) -> Result<Vec<String>> {
-        let (graph, hashes) = (self.bzlmod_graph()?, &self.lockfile()?.registry_file_hashes);
+        let graph = self.bzlmod_graph()?;
+        let hashes = &self.workspace.lockfile()?.registry_file_hashes;
         let mut urls = graph.iter().flat_map(|graph| graph.registry_files()).map(|(url, _)| url);
         let are_pinned = urls.all(|url| url.starts_with("file:") || hashes.contains_key(url));
-        Ok(if are_pinned { Vec::new() } else { self.registry_urls() })
-    }
-
-    pub(super) fn registry_url(&self, given: &str) -> String {
-        let workspace = url::Url::from_file_path(&self.services().environment.workspace);
-        given
-            .replace("%workspace%", workspace.as_ref().map_or("", url::Url::path))
-            .trim_end_matches('/')
-            .to_owned()
+        Ok(if are_pinned { Vec::new() } else { registry_urls(self) })
     }
 }
 
-/// Where a vendor directory keeps a registry's file.
+/// Returns the URLs of the registries, in the order in which they are asked.
+pub(super) fn registry_urls(resolver: &Resolver) -> Vec<String> {
+    let urls = Vec::from_iter(resolver.settings().registries.iter().map(|url| registry_url(resolver, url)));
+    if urls.is_empty() { vec![CENTRAL_REGISTRY.to_owned()] } else { urls }
+}
+
+/// Fills in `%workspace%` in a registry's URL, and drops a trailing slash.
+pub(super) fn registry_url(resolver: &Resolver, given: &str) -> String {
+    let workspace = url::Url::from_file_path(&resolver.services().environment.workspace);
+    given
+        .replace("%workspace%", workspace.as_ref().map_or("", url::Url::path))
+        .trim_end_matches('/')
+        .to_owned()
+}
+
+/// Returns the path at which a vendor directory keeps a registry's file.
 pub(crate) fn vendored_registry_file(url: &str) -> Option<String> {
     let url = url::Url::parse(url).ok()?;
     let path = percent_encoding::percent_decode_str(url.path()).decode_utf8_lossy();
     Some(format!("_registries/{}{path}", url.host_str()?))
 }
 
-/// The URL of a file in the directory of one version of a module.
+/// Returns the URL of a file in the directory of one version of a module.
 pub(super) fn version_url(registry: &str, key: &ModuleKey, file: &str) -> String {
     format!("{registry}/modules/{}/{}/{file}", key.name, key.version)
 }
@@ -91,14 +97,15 @@ impl<'a> Registries<'a> {
     ) -> Result<Self> {
         Ok(Self {
             resolver,
-            urls: resolver.registry_urls(),
-            lockfile: resolver.lockfile()?,
+            store: resolver.workspace.store.as_ref(),
+            urls: registry_urls(&resolver),
+            lockfile: resolver.workspace.lockfile()?,
             recorder,
             earlier,
             seen: Mutex::default(),
             contents: Memo::default(),
             outage_warning: Once::new(),
-            read_ahead: Once::new(),
+            prefetch: Once::new(),
         })
     }
 
@@ -117,7 +124,7 @@ impl<'a> Registries<'a> {
         .transpose()
     }
 
-    /// `None` if the registry has no such file.
+    /// Returns a registry's file, or `None` if the registry does not have it.
     pub(super) fn file(&self, url: &str, stability: Stability) -> Result<Option<Vec<u8>>> {
         self.contents.get(&url.to_owned(), || {
             let bytes =
@@ -127,9 +134,9 @@ impl<'a> Registries<'a> {
         })
     }
 
-    /// A registry on disk is read each time, as its files are inputs like any other.
+    /// Reads a file of a `file:` registry, and records it as an input like any other file.
     fn local(&self, url: &str) -> Result<Option<Vec<u8>>> {
-        let bytes = self.ask(url, None)?;
+        let bytes = self.download(url, None)?;
         if let Some(path) = url::Url::parse(url).ok().and_then(|url| url.to_file_path().ok()) {
             let place = Place { repo: None, path: path.as_path().into() };
             self.recorder
@@ -139,7 +146,8 @@ impl<'a> Registries<'a> {
     }
 
     fn remote(&self, url: &str, stability: Stability) -> Result<Option<Vec<u8>>> {
-        let (name, mode) = (redact(url), self.resolver.settings().lockfile_mode);
+        let name = redact(url);
+        let mode = self.resolver.settings().lockfile_mode;
         match self.lockfile.registry_file_hashes.get(url).map(|hash| hash.parse::<Digest>()) {
             Some(Ok(digest)) => {
                 let bytes = self.pinned(url, digest)?;
@@ -156,19 +164,26 @@ impl<'a> Registries<'a> {
             ),
             _ => {}
         }
-        let earlier = self.earlier.get(&name).filter(|_| mode != LockfileMode::Refresh);
-        if let Some(bytes) = earlier.and_then(|digest| self.cached(digest.as_ref())) {
-            return Ok(bytes);
+        if mode != LockfileMode::Refresh
+            && let Some(earlier) = self.earlier.get(&name)
+        {
+            let Some(digest) = earlier else { return Ok(None) };
+            if let Some(bytes) = self.cached(*digest) {
+                return Ok(Some(bytes));
+            }
         }
-        let last_copy = || {
-            let digest = self.resolver.workspace.store.as_ref()?.recall(&name)?;
-            self.cached(Some(&digest).filter(|digest| **digest != FileHasher::absent()))
+        // This is what the registry last said to any workspace. `Some(None)` means that it lacked the file.
+        let last_answer = || {
+            let digest = self.store?.recall(&name)?;
+            if digest == FileHasher::absent() { Some(None) } else { self.cached(digest).map(Some) }
         };
-        if let Some(bytes) = self.resolver.services().downloader.is_disabled().then(last_copy).flatten() {
+        if self.resolver.services().downloader.is_disabled()
+            && let Some(bytes) = last_answer()
+        {
             return Ok(bytes);
         }
-        self.ask(url, None).or_else(|error| {
-            let Some(bytes) = last_copy() else { return Err(error) };
+        self.download(url, None).or_else(|error| {
+            let Some(bytes) = last_answer() else { return Err(error) };
             let reporter = &self.resolver.services().reporter;
             self.outage_warning
                 .call_once(|| reporter.warn(format_args!("using the registry files last seen: {error:#}")));
@@ -177,14 +192,15 @@ impl<'a> Registries<'a> {
     }
 
     fn pinned(&self, url: &str, digest: Digest) -> Result<Vec<u8>> {
-        let after_reading_ahead = || {
-            self.read_ahead.call_once(|| self.cache_pinned_files());
-            self.cached(Some(&digest))
+        let after_prefetch = || {
+            self.prefetch.call_once(|| self.cache_pinned_files());
+            self.cached(digest)
         };
-        if let Some(Some(bytes)) = self.cached(Some(&digest)).or_else(after_reading_ahead) {
+        if let Some(bytes) = self.cached(digest).or_else(after_prefetch) {
             return Ok(bytes);
         }
-        let (name, lock) = (redact(url), lockfile::FILE_NAME);
+        let name = redact(url);
+        let lock = lockfile::FILE_NAME;
         let vendor_dir = self.resolver.services().vendor_dir.as_ref();
         let vendored =
             || text::read_bytes(&vendor_dir?.join(vendored_registry_file(url)?), MAX_FILE_SIZE).ok();
@@ -192,7 +208,7 @@ impl<'a> Registries<'a> {
             return Ok(bytes);
         }
         let bytes = self
-            .ask(url, Some(digest))?
+            .download(url, Some(digest))?
             .with_context(|| format!("the registry no longer has {name}, which {lock} pins"))?;
         if Digest::of(&bytes) != digest {
             bail!(
@@ -203,9 +219,10 @@ impl<'a> Registries<'a> {
         Ok(bytes)
     }
 
-    /// The lock file names all that resolution will read, so one round trip can do for the whole graph.
+    /// Downloads all files that the lock file pins, in parallel. They are all that resolution will read, so one round
+    /// trip serves the whole graph.
     fn cache_pinned_files(&self) {
-        let Some(store) = self.resolver.workspace.store.as_ref().filter(|store| store.is_writable()) else {
+        let Some(store) = self.store.filter(|store| store.is_writable()) else {
             return;
         };
         let is_wanted = |url: &str| self.urls.iter().any(|registry| url.starts_with(&format!("{registry}/")));
@@ -214,43 +231,47 @@ impl<'a> Registries<'a> {
             Vec::from_iter(pinned.filter_map(|(url, hash)| Some((url, hash.parse::<Digest>().ok()?))));
         // After a failure, what resolution does need is asked for as usual, and reports its own error.
         let has_failed = AtomicBool::new(false);
-        _ = parallel_map(&pinned, REGISTRY_JOBS, |(url, digest)| {
-            if !has_failed.load(Ordering::Relaxed) && store.download(&(*digest).into(), "").is_none() {
-                has_failed.fetch_or(self.ask(url, Some(*digest)).is_err(), Ordering::Relaxed);
+        let finished = parallel_map(&pinned, REGISTRY_JOBS, |(url, digest)| {
+            if has_failed.load(Ordering::Relaxed) || store.download(&(*digest).into(), "").is_some() {
+                return;
+            }
+            if best_effort("prefetch a registry file", self.download(url, Some(*digest))).is_none() {
+                has_failed.store(true, Ordering::Relaxed);
             }
         });
+        best_effort("prefetch the registry files", finished);
     }
 
-    /// What the registry said when it gave this hash, or none. The outer `None` is a miss.
-    fn cached(&self, digest: Option<&Digest>) -> Option<Option<Vec<u8>>> {
-        let Some(digest) = digest else { return Some(None) };
+    /// Returns the contents of the file with this hash, if the download cache has it.
+    fn cached(&self, digest: Digest) -> Option<Vec<u8>> {
+        let mut file = self.store?.download(&digest.into(), "")?;
         let mut bytes = Vec::new();
-        self.resolver
-            .workspace
-            .store
-            .as_ref()?
-            .download(&(*digest).into(), "")?
-            .read_to_end(&mut bytes)
-            .ok()?;
-        Some(Some(bytes))
+        best_effort("read a cached registry file", file.read_to_end(&mut bytes))?;
+        Some(bytes)
     }
 
-    /// Asks the remote cache for a `pinned` file, and else the registry. Keeps the answer in the cache if that can be written to.
-    fn ask(&self, url: &str, pinned: Option<Digest>) -> Result<Option<Vec<u8>>> {
+    /// Downloads a file, and keeps the answer in the cache. A `pinned` file is first looked for in the remote cache.
+    fn download(&self, url: &str, pinned: Option<Digest>) -> Result<Option<Vec<u8>>> {
         let bytes = self.resolver.services().downloader.registry_file(url, pinned, MAX_FILE_SIZE)?;
-        if let Some(store) = &self.resolver.workspace.store {
-            let digest = bytes.as_ref().map_or_else(FileHasher::absent, Digest::of);
-            let keep = |bytes: &Vec<u8>| {
-                let pending = store.new_download()?;
-                pending.file().write_all(bytes)?;
-                pending.commit(&digest.into(), "")
-            };
-            let is_new = |_: &&Vec<u8>| store.download(&digest.into(), "").is_none();
-            let name = redact(url);
-            if bytes.iter().filter(is_new).try_for_each(keep).is_ok() && store.recall(&name) != Some(digest) {
-                store.remember(&name, &digest);
-            }
+        if let Some(store) = self.store {
+            best_effort("cache a registry file", cache_answer(store, &redact(url), bytes.as_deref()));
         }
         Ok(bytes)
     }
+}
+
+/// Caches a registry's file, and notes under `name` which hash it had or that the registry lacks it.
+fn cache_answer(store: &Store, name: &str, bytes: Option<&[u8]>) -> Result<()> {
+    let digest = bytes.map_or_else(FileHasher::absent, Digest::of);
+    if let Some(bytes) = bytes
+        && store.download(&digest.into(), "").is_none()
+    {
+        let pending = store.new_download()?;
+        pending.file().write_all(bytes)?;
+        pending.commit(&digest.into(), "")?;
+    }
+    if store.recall(name) != Some(digest) {
+        store.remember(name, &digest);
+    }
+    Ok(())
 }

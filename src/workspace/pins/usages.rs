@@ -12,7 +12,9 @@ use crate::workspace::modules::Group;
 use crate::workspace::{Module, ModuleGraph};
 
 pub(super) fn digest(graph: &ModuleGraph, group: &Group, format: LockFormat) -> Result<Digest> {
-    let (mut usages, mut modules, mut overrides) = (Map::new(), Vec::new(), Map::new());
+    let mut usages = Map::new();
+    let mut modules = Vec::new();
+    let mut overrides = Map::new();
     for (module, usage) in group.usages(graph) {
         let key = module.key_in_lock_file();
         modules.push(json!({ "name": module.file.name, "version": module.file.version, "key": key }));
@@ -34,7 +36,7 @@ fn hash(usages: &Json) -> Digest {
     Digest::of(Vec::from_iter(as_gson(usages).encode_utf16().flat_map(u16::to_le_bytes)))
 }
 
-/// Compact JSON, as Bazel's library writes it.
+/// Writes compact JSON exactly as Gson, Bazel's library, does.
 pub(crate) fn as_gson(value: &Json) -> String {
     value.to_string().replace('\u{2028}', "\\u2028").replace('\u{2029}', "\\u2029")
 }

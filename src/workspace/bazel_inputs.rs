@@ -1,30 +1,29 @@
-//! Recorded inputs in Bazel's words, as its lock files, markers and contents cache hold them.
+//! Recorded inputs in Bazel's format, as its lock files, markers and contents cache hold them.
 
 use std::fmt;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
-use indexmap::IndexMap;
 use percent_encoding::percent_decode_str;
 use url::form_urlencoded::byte_serialize;
 
 use super::Resolver;
+use super::tree_digest::tree_digest;
 use crate::byte_text::{ByteText, narrow, readable, widen};
 use crate::digest::{Digest, JavaFingerprint};
-use crate::inputs::{Exclusions, FileHasher, Input, Place, Recorded};
+use crate::inputs::{FileHasher, Input, Place, Recorded};
 use crate::interp::Host;
 use crate::label::{LabelRepo, RepoName};
 
 /// In the key of a `DIRTREE`, this stands between the path and the patterns that are left out.
 const EXCLUDES: &str = "?/../excludes=";
 
-/// An input and its value. Both hold one character for each byte, and the line displays so too.
+/// An input and its value. Both are wide text, with one character for each byte, and so is the displayed line.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct BazelRecordedInput {
-    /// Such as `FILE:@@//data` or `ENV:CC`.
+    /// A key looks like `FILE:@@//data` or `ENV:CC`.
     pub(crate) key: String,
-    /// `None` for a variable that is not set.
+    /// The value is `None` for a variable that is not set.
     pub(crate) value: Option<String>,
 }
 
@@ -34,7 +33,7 @@ impl BazelRecordedInput {
         Some(Self { key: unescape(key), value: (value != "\\0").then(|| unescape(value)) })
     }
 
-    /// False for the inputs that Bazel does not check. They decide only where a result may go.
+    /// Tells whether Bazel records this kind of input. The other kinds decide only where we may share a result.
     pub(crate) fn covers(input: &Input) -> bool {
         use Input::{AllVariables, Git, Implied, OutputBase, Platform, WorkspaceRoot};
         !matches!(input, AllVariables | Git(_) | Implied(_) | OutputBase | Platform | WorkspaceRoot)
@@ -111,8 +110,11 @@ fn file_value(digest: Digest) -> Result<String> {
 }
 
 impl Resolver<'_> {
-    /// What Bazel would record of an input now. Asking may fetch the repository that it lies in.
-    pub(crate) fn watched(&self, input: &Input) -> Result<BazelRecordedInput> {
+    /// Returns what Bazel would record for an input now. This may fetch the repository that the input lies in.
+    pub(crate) fn current_bazel_input(&self, input: &Input) -> Result<BazelRecordedInput> {
+        let tree_value = |place: &Place, excluded: &[ByteText]| {
+            anyhow::Ok(tree_digest(&self.services().hasher, &self.locate(place)?, excluded)?.to_string())
+        };
         let (key, value) = match input {
             Input::File(place) | Input::PortableFile(place) => {
                 (key("FILE", place), Some(file_value(self.value_of(&Input::File(place.clone()))?)?))
@@ -123,15 +125,12 @@ impl Resolver<'_> {
                     JavaFingerprint::default().texts(names.iter().map(|name| name.as_bytes())).finish();
                 (key("DIRENTS", place), Some(digest.to_string()))
             }
-            Input::Tree(place) => (key("DIRTREE", place), Some(self.tree_value(place, &[])?)),
+            Input::Tree(place) => (key("DIRTREE", place), Some(tree_value(place, &[])?)),
             Input::TreeExcept(place, excluded) => {
                 let encode =
                     |pattern: &ByteText| String::from_iter(byte_serialize(&narrow(pattern.as_wide())));
                 let patterns = Vec::from_iter(excluded.iter().map(encode)).join(",");
-                (
-                    format!("{}{EXCLUDES}{patterns}", key("DIRTREE", place)),
-                    Some(self.tree_value(place, excluded)?),
-                )
+                (format!("{}{EXCLUDES}{patterns}", key("DIRTREE", place)), Some(tree_value(place, excluded)?))
             }
             Input::Env(name) => {
                 let value = self.services().environment.variable(name);
@@ -152,69 +151,30 @@ impl Resolver<'_> {
         Ok(BazelRecordedInput { key, value })
     }
 
-    /// What Bazel would have recorded of an input when it had the recorded value.
-    pub(crate) fn to_bazel_input(&self, recorded: &Recorded) -> Result<BazelRecordedInput> {
+    /// Converts one of our recorded inputs to Bazel's format. Except for a file, Bazel's value must be computed anew,
+    /// so this fails if the input has changed since.
+    pub(crate) fn to_bazel_input(self, recorded: &Recorded) -> Result<BazelRecordedInput> {
         if let Input::File(place) = &recorded.input {
             return Ok(BazelRecordedInput {
                 key: key("FILE", place),
                 value: Some(file_value(recorded.value)?),
             });
         }
-        let watched = self.watched(&recorded.input)?;
+        let current = self.current_bazel_input(&recorded.input)?;
         if self.value_of(&recorded.input)? != recorded.value {
             bail!("it has changed since");
         }
-        Ok(watched)
+        Ok(current)
     }
 
-    /// The first that has another value now, or that we cannot check.
+    /// Returns the first of Bazel's recorded inputs that has changed, or that we cannot check.
     pub(crate) fn first_outdated<'a>(
         &self,
         lines: impl IntoIterator<Item = &'a BazelRecordedInput>,
     ) -> Option<&'a BazelRecordedInput> {
-        lines
-            .into_iter()
-            .find(|line| line.input().and_then(|input| self.watched(&input).ok()).as_ref() != Some(*line))
-    }
-
-    fn tree_value(&self, place: &Place, patterns: &[ByteText]) -> Result<String> {
-        let root = &self.locate(place)?;
-        Ok(self.tree_digest(root, &Exclusions { root, patterns }, &mut Vec::new())?.to_string())
-    }
-
-    fn tree_digest(
-        &self,
-        directory: &Path,
-        exclusions: &Exclusions,
-        ancestors: &mut Vec<PathBuf>,
-    ) -> Result<Digest> {
-        let real = fs_err::canonicalize(directory)?;
-        if ancestors.contains(&real) {
-            bail!("the link {} leads to a directory above it", directory.display());
-        }
-        let names = exclusions.names_in(directory)?;
-        // Two links to one directory count once.
-        let (mut kinds, mut below) = (Vec::new(), IndexMap::new());
-        for path in names.iter().map(|name| directory.join(name)) {
-            // The numbers are those of Bazel's kinds of file.
-            match self.services().hasher.file(&path)? {
-                digest if digest == FileHasher::special_file() => kinds.push(1),
-                digest if digest == FileHasher::absent() => kinds.push(4),
-                digest if digest == FileHasher::directory() => {
-                    kinds.push(2);
-                    below.entry(fs_err::canonicalize(&path)?).or_insert(path);
-                }
-                digest => kinds.extend([0].into_iter().chain(digest.0)),
-            }
-        }
-        ancestors.push(real);
-        let below: Vec<_> = below
-            .values()
-            .map(|path| Ok(self.tree_digest(path, exclusions, ancestors)?.to_string()))
-            .collect::<Result<_>>()?;
-        ancestors.pop();
-        let mut fingerprint = JavaFingerprint::default();
-        Ok(fingerprint.texts(names.iter().map(|name| name.as_bytes())).texts(&below).bytes(&kinds).finish())
+        lines.into_iter().find(|line| {
+            line.input().and_then(|input| self.current_bazel_input(&input).ok()).as_ref() != Some(*line)
+        })
     }
 }
 
