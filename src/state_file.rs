@@ -26,7 +26,9 @@ impl StateFile {
             Err(error) if error.kind() == ErrorKind::NotFound => return None,
             read => best_effort(what, read)?,
         };
-        best_effort(what, serde_json::from_slice(&bytes))
+        // The parser's own message may quote the file, which may hold a secret.
+        let place = |error: serde_json::Error| format!("it is malformed at column {}", error.column());
+        best_effort(what, serde_json::from_slice(&bytes).map_err(place))
     }
 
     /// Writes the file, and makes its directory if need be. A failure is only logged.

@@ -32,6 +32,11 @@ pub(crate) fn read(path: &Path) -> io::Result<String> {
     read_bytes(path, MAX_FILE_SIZE).map(|bytes| decode(&bytes))
 }
 
+/// Reads a file as [wide](crate::byte_text::widen) text, from which each byte can be had again.
+pub(crate) fn read_wide(path: &Path) -> io::Result<String> {
+    read_bytes(path, MAX_FILE_SIZE).map(|bytes| crate::byte_text::widen(&unmark(&bytes)).into_owned())
+}
+
 /// Reads at most `max_size` bytes and fails on more, since a pipe or a device may have no end. An error names the file.
 pub(crate) fn read_bytes(path: &Path, max_size: u64) -> io::Result<Vec<u8>> {
     let file = fs_err::File::open(path)?;

@@ -6,6 +6,7 @@ use super::InPlace;
 use crate::fetch::{Evaluation, Session};
 use crate::gate::Reason;
 use crate::text;
+use crate::workspace::updated_hidden_lock_file;
 
 /// Adds the results of the session's extensions to the lock file in Bazel's output base, unless a running server owns
 /// that.
@@ -21,7 +22,7 @@ pub(super) fn write(in_place: &InPlace, lock_format: u32, session: &Session) -> 
     if results.is_empty() {
         return Ok(());
     }
-    match session.resolver().hidden_lock_file(&text::read(&path).unwrap_or_default(), lock_format, &results) {
+    match updated_hidden_lock_file(&session.resolver(), &text::read(&path).unwrap_or_default(), lock_format, &results) {
         Some(text) => session.output_base().write_privately(&path, text.as_bytes()),
         None => Ok(()),
     }

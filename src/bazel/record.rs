@@ -33,7 +33,7 @@ impl Record {
         let unsayable = |input: &Input, error| Obstacle::Input(input.to_string(), format!("{error:#}"));
         let mut lines = IndexSet::new();
         for input in declared_inputs(format, call) {
-            lines.insert(resolver.watched(&input).map_err(|error| unsayable(&input, error))?);
+            lines.insert(resolver.current_bazel_input(&input).map_err(|error| unsayable(&input, error))?);
         }
         for recorded in inputs.iter().filter(|recorded| is_listed(&recorded.input, call)) {
             lines.insert(

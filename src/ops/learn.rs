@@ -167,19 +167,19 @@ fn update(
     }
     let added = add(&mut list);
     if list != old {
-        replace(&path, &list.to_text()).with_context(|| format!("cannot write {}", path.display()))?;
+        replace(&path, &list.to_bytes()).with_context(|| format!("cannot write {}", path.display()))?;
     }
     Ok(added)
 }
 
-/// In one step, so that a full disk costs nobody the list. A link to the file, and its mode, stay.
-fn replace(path: &Path, text: &str) -> Result<()> {
+/// Replaces a file in one step, so that a full disk costs nobody the list. A link to the file, and its mode, stay.
+fn replace(path: &Path, bytes: &[u8]) -> Result<()> {
     let path = path.canonicalize().unwrap_or_else(|_| path.to_owned());
     let mut file = tempfile::Builder::new()
         .prefix(".repofetch")
         .permissions(PermissionsExt::from_mode(0o666))
         .tempfile_in(path.parent().context("it is in no directory")?)?;
-    file.write_all(text.as_bytes())?;
+    file.write_all(bytes)?;
     if let Ok(old) = path.metadata() {
         file.as_file().set_permissions(old.permissions())?;
     }

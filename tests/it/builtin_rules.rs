@@ -274,7 +274,8 @@ fn any_layout_and_encoding_of_a_netrc_file_gives_its_logins() {
             let quote = if word.contains(' ') { "\"" } else { "" };
             text.extend([quote, word, quote, gaps[random.usize(..gaps.len())]]);
         }
-        let utf16 = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let marked = format!("\u{feff}{}", text.trim_start_matches('\u{feff}'));
+        let utf16 = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
         workspace.file(format!("netrc/{index}"), if random.bool() { utf16 } else { text.into_bytes() });
         expected
             .push(serde_json::json!({"": {"login": "guest"}, "a": {"login": login, "password": password}}));

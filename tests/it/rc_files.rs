@@ -16,6 +16,13 @@ fn seen(workspace: &Workspace, flags: &[&str]) -> String {
 }
 
 #[test]
+fn a_byte_that_is_no_utf_8_reaches_the_rule_as_it_is() {
+    let fetched = with_rc(b"build --repo_env=A=caf\xe9");
+    let tree = &fetched.run(&["fetch", "@env"]).succeeds().paths()[0];
+    assert_eq!(std::fs::read(tree.join("x")).unwrap(), b"caf\xe9 - -");
+}
+
+#[test]
 fn the_order_of_commands_outranks_the_order_of_files() {
     let workspace = with_rc("fetch --repo_env=A=fetch\ncommon --repo_env=B=workspace\nrun --repo_env=C=run");
     write(workspace.home.join(".bazelrc"), "test --repo_env=A=test\ncommon --repo_env=B=home");

@@ -8,12 +8,13 @@ use anyhow::Result;
 
 use super::pattern::Pattern;
 use super::{Targets, is_pattern};
+use crate::byte_text::{narrow, readable, widen};
 use crate::label::RepoName;
 use crate::text;
 
 pub(crate) const LIST_FILE: &str = "repofetch.repos";
 
-/// The lines of a list, as people wrote them.
+/// The lines of a list, as people wrote them. Comments are wide text, so that each of their bytes is written back.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct RepoList {
     /// Every command takes these, which stand above the first section.
@@ -38,17 +39,22 @@ impl Section {
 impl RepoList {
     /// `None` if the workspace has none.
     pub(crate) fn read(workspace: &Path) -> Result<Option<Self>> {
-        match text::read(&workspace.join(LIST_FILE)) {
+        match text::read_wide(&workspace.join(LIST_FILE)) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-            other => Ok(Some(Self::parse(&other?))),
+            other => Ok(Some(Self::parse(&convert_lines(&other?, readable)))),
         }
+    }
+
+    /// Returns the contents of the file.
+    pub(crate) fn to_bytes(&self) -> Vec<u8> {
+        narrow(&convert_lines(&self.to_text(), |text| widen(text.as_bytes()).into_owned())).into_owned()
     }
 
     pub(crate) fn parse(text: &str) -> Self {
         // Files that were joined have a byte order mark in the middle.
         let text = text.replace('\u{feff}', "").replace("\r\n", "\n").replace('\r', "\n");
         let mut list = Self::default();
-        for line in text.lines().map(|line| line.trim().to_owned()) {
+        for line in text.lines().map(|line| line.trim_start().trim_ascii_end().to_owned()) {
             if line.starts_with('[') {
                 list.sections.push(Section { heading: line, lines: Vec::new() });
             } else {
@@ -184,6 +190,15 @@ fn entry(line: &str) -> &str {
     written.strip_prefix("@@").map_or(written, str::trim)
 }
 
+/// Converts each line up to its comment.
+fn convert_lines(text: &str, convert: impl Fn(&str) -> String) -> String {
+    let convert_line = |line: &str| {
+        let (entry, comment) = line.split_at(line.find('#').unwrap_or(line.len()));
+        convert(entry) + comment
+    };
+    text.split_inclusive(['\n', '\r']).map(convert_line).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use std::collections::BTreeSet;
@@ -241,5 +256,14 @@ mod tests {
             prop_assert_eq!(list.to_text().matches('#').count(), text.matches('#').count());
             prop_assert_eq!(after.add(&new), []);
         }
+    }
+
+    #[test]
+    fn every_byte_of_a_comment_is_written_back() {
+        let (directory, bytes) = (tempfile::tempdir().unwrap(), b"# caf\xe9 \xc3\xa0\n\n[//\xc3\xa9]\na+ # \xff\n");
+        std::fs::write(directory.path().join(LIST_FILE), bytes).unwrap();
+        let list = RepoList::read(directory.path()).unwrap().unwrap();
+        assert_eq!(list.to_bytes(), bytes);
+        assert!(list.for_targets(&Targets::parse(["//é"], "")).entries().eq(["a+"]));
     }
 }
