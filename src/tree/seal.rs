@@ -53,25 +53,30 @@ pub(super) fn as_copy(
 ) -> io::Result<Vec<Member>> {
     fs_err::create_dir(to)?;
     directories(&survey).try_for_each(|directory| fs_err::create_dir(to.join(&directory.path)))?;
-    let hashes = try_map_on_cores(&survey.items, |item| match &item.kind {
+    let numbered = Vec::from_iter(survey.items.iter().enumerate());
+    let mut hashes = try_map_on_cores(&numbered, |(index, item)| {
+        copy_item(root, to, item, searches).map(|hashed| (*index, hashed))
+    })?;
+    // The threads return their results in any order.
+    hashes.sort_unstable_by_key(|(index, _)| *index);
+    lock_directories(to, &survey)?;
+    survey.items.into_iter().zip(hashes).map(|(item, (_, hashed))| member_of(item, hashed)).collect()
+}
+
+/// Copies a link or a file from `root` to `to` in sealed form. For a file, it returns the hash and the size.
+fn copy_item(root: &Path, to: &Path, item: &Item, searches: &[Search]) -> io::Result<Option<(Digest, u64)>> {
+    let path = to.join(&item.path);
+    match &item.kind {
         ItemKind::Directory => Ok(None),
-        ItemKind::Link(link) => {
-            fs_err::os::unix::fs::symlink(&link.target, to.join(&item.path)).map(|()| None)
-        }
+        ItemKind::Link(link) => fs_err::os::unix::fs::symlink(&link.target, path).map(|()| None),
         ItemKind::File(_) => {
             let sealed = FileAttributes::new(item.mode, None).sealed();
             let source = Searching::new(fs_err::File::open(root.join(&item.path))?, searches);
-            let copy = fs_err::File::options()
-                .write(true)
-                .create_new(true)
-                .mode(sealed.mode())
-                .open(to.join(&item.path))?;
+            let copy = fs_err::File::options().write(true).create_new(true).mode(sealed.mode()).open(path)?;
             let hashed = Digest::of_reader(Copying { source, copy: &copy })?;
             sealed.finish(copy.file()).map(|()| Some(hashed))
         }
-    })?;
-    lock_directories(to, &survey)?;
-    survey.items.into_iter().zip(hashes).map(|(item, hashed)| member_of(item, hashed)).collect()
+    }
 }
 
 /// Writes all that is read through it to a file.
@@ -237,6 +242,16 @@ mod tests {
         assert_eq!(seal_and_check(&draft).len(), 2);
         let metadata = outside.metadata().unwrap();
         assert_eq!((metadata.nlink(), metadata.mode() & 0o200), (1, 0o200));
+    }
+
+    #[test]
+    fn a_copy_made_by_several_threads_lists_each_file_with_its_own_hash() {
+        let (scratch, draft) = draft();
+        for number in 0..2000 {
+            fs::write(draft.root().join(format!("d/{number}")), number.to_string()).unwrap();
+        }
+        let of_copy = draft.seal_copy(&scratch.path().join("copy"), &[]).unwrap();
+        assert!(of_copy.members == draft.seal().unwrap().members);
     }
 
     #[test]
