@@ -6,7 +6,6 @@ use std::fs::{self, File};
 use std::io;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
-use std::thread;
 use std::time::Duration;
 
 use super::check::{self, Depth, Failure, Repair};
@@ -17,10 +16,10 @@ use super::{Store, files, whole_mark};
 use crate::digest::Digest;
 use crate::inputs::Provenance;
 use crate::tree::Manifest;
+use crate::wait::Wait;
 
 /// A collector holds a record only for a moment before it either lets go or moves the tree away.
-const COLLECTOR_PAUSE: Duration = Duration::from_millis(2);
-const COLLECTOR_PAUSES: usize = 250;
+const COLLECTOR_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// An entry that may serve, if its recorded inputs hold. It is not leased yet, so it can go at any time.
 pub(crate) struct Candidate {
@@ -95,6 +94,18 @@ impl Store {
         self.candidates(&key).into_iter().find(|candidate| candidate.paths.tree == tree)?.lease()
     }
 
+    /// Takes a shared lock on an entry's record, and waits briefly if a collector holds it. Returns false if the entry
+    /// is being removed.
+    pub(super) fn lock_record_shared(&self, record: &File, paths: &EntryPaths) -> bool {
+        let mut wait = Wait::new(Some(COLLECTOR_TIMEOUT), &self.0.interrupt);
+        while !files::share(record) {
+            if !paths.tree.exists() || !wait.pause().unwrap_or(false) {
+                return false;
+            }
+        }
+        true
+    }
+
     /// Drops an entry if it is damaged, and says why it cannot be used.
     fn give_up(&self, paths: &EntryPaths, record: &Record, failure: Failure) -> io::Error {
         match failure {
@@ -126,7 +137,7 @@ impl Candidate {
     pub(crate) fn lease(self) -> Option<Entry> {
         let Self { store, id, paths, record, marks, file } = self;
         let file = file.or_else(|| File::open(paths.record(State::Current)).ok())?;
-        if !share_record(&file, &paths) {
+        if !store.lock_record_shared(&file, &paths) {
             return None;
         }
         // A collector moves the tree away before it lets go of the record.
@@ -149,20 +160,6 @@ impl Candidate {
         files::renew(&file);
         Some(Entry::new(&store, id, paths, record, file, manifest))
     }
-}
-
-/// Takes a shared lock on an entry's record, unless the entry is being removed.
-pub(super) fn share_record(file: &File, paths: &EntryPaths) -> bool {
-    for _ in 0..COLLECTOR_PAUSES {
-        if files::share(file) {
-            return true;
-        }
-        if !paths.tree.exists() {
-            break;
-        }
-        thread::sleep(COLLECTOR_PAUSE);
-    }
-    false
 }
 
 impl Entry {

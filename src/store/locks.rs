@@ -4,19 +4,15 @@ use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
-use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::{Store, files};
 use crate::digest::Digest;
-use crate::interrupt::Interrupt;
+use crate::wait::Wait;
 
 /// A shorter wait is not worth a message.
 const QUIET_WAIT: Duration = Duration::from_millis(200);
 const QUIET_WAIT_FOR_INDEX: Duration = Duration::from_secs(2);
-
-const FIRST_PAUSE: Duration = Duration::from_micros(200);
-const LONGEST_PAUSE: Duration = Duration::from_millis(20);
 
 /// How long to wait for a lock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,7 +41,11 @@ impl Store {
     /// or if patience ran out.
     pub(crate) fn lock_key(&self, key: &Digest, timeout: LockTimeout) -> io::Result<Option<KeyLock>> {
         let path = self.0.layout.key_lock(key);
-        let mut wait = Wait::new(timeout, QUIET_WAIT, &self.0.interrupt);
+        let timeout = match timeout {
+            LockTimeout::Unlimited => None,
+            LockTimeout::AtMost(limit) => Some(limit),
+        };
+        let mut wait = Wait::new(timeout, &self.0.interrupt);
         let announce = || {
             let holder = fs::read_to_string(&path).unwrap_or_default();
             let holder = holder.lines().next().unwrap_or("another process");
@@ -56,7 +56,7 @@ impl Store {
                 Err(error) if files::is_read_only(&error) => return Ok(None),
                 result => result?,
             };
-            if !wait.lock(&file, &path, announce)? {
+            if !wait_for_lock(&file, &path, &mut wait, QUIET_WAIT, announce)? {
                 return Ok(None);
             }
             if file.metadata()?.nlink() > 0 {
@@ -64,7 +64,7 @@ impl Store {
                 let holder =
                     format!("process {} on {}\n", std::process::id(), system.nodename().to_string_lossy());
                 let _ = file.write_all_at(holder.as_bytes(), 0);
-                return Ok(Some(KeyLock { was_contended: wait.has_waited, path, _file: file }));
+                return Ok(Some(KeyLock { was_contended: wait.has_paused(), path, _file: file }));
             }
         }
     }
@@ -73,61 +73,42 @@ impl Store {
     pub(super) fn lock_index(&self) -> io::Result<File> {
         let path = self.0.layout.index_lock();
         let file = open_lock(&path)?;
-        Wait::new(LockTimeout::Unlimited, QUIET_WAIT_FOR_INDEX, &self.0.interrupt).lock(
-            &file,
-            &path,
-            || {
-                self.0.reporter.note(format_args!("waiting for the process that holds {}", path.display()));
-            },
-        )?;
+        let announce =
+            || self.0.reporter.note(format_args!("waiting for the process that holds {}", path.display()));
+        wait_for_lock(&file, &path, &mut Wait::new(None, &self.0.interrupt), QUIET_WAIT_FOR_INDEX, announce)?;
         Ok(file)
     }
 }
 
+/// Opens a lock file, which it creates if need be. Another user's lock file may have to be opened read-only.
 fn open_lock(path: &Path) -> io::Result<File> {
-    files::in_directory(path, || File::options().write(true).create(true).truncate(false).open(path))
-        // Another user's lock file may not be ours to write.
-        .or_else(
-            |error| {
-                if files::is_read_only(&error) { File::open(path).map_err(|_| error) } else { Err(error) }
-            },
-        )
-        .map_err(files::at(path))
+    let create = || File::options().write(true).create(true).truncate(false).open(path);
+    let opened = match files::in_directory(path, create) {
+        Err(error) if files::is_read_only(&error) => File::open(path).map_err(|_| error),
+        opened => opened,
+    };
+    opened.map_err(files::at(path))
 }
 
-/// A wait that polls, since a blocking lock would not see an interrupt.
-struct Wait<'a> {
-    started: Instant,
-    timeout: LockTimeout,
-    has_waited: bool,
-    /// `None` once the wait has been announced.
-    quiet: Option<Duration>,
-    interrupt: &'a Interrupt,
-}
-
-impl<'a> Wait<'a> {
-    fn new(timeout: LockTimeout, quiet: Duration, interrupt: &'a Interrupt) -> Self {
-        Self { started: Instant::now(), timeout, has_waited: false, quiet: Some(quiet), interrupt }
-    }
-
-    /// False if patience ran out.
-    fn lock(&mut self, file: &File, path: &Path, announce: impl Fn()) -> io::Result<bool> {
-        while !files::seize(file) {
-            self.has_waited = true;
-            self.interrupt.check()?;
-            let waited = self.started.elapsed();
-            if matches!(self.timeout, LockTimeout::AtMost(limit) if waited >= limit) {
-                tracing::debug!(lock = %path.display(), ?waited, "gave up waiting for a lock");
-                return Ok(false);
-            }
-            if self.quiet.take_if(|quiet| waited >= *quiet).is_some() {
-                announce();
-            }
-            thread::sleep((waited / 8).clamp(FIRST_PAUSE, LONGEST_PAUSE));
+/// Locks `file` exclusively, and calls `announce` once if that takes longer than `quiet`. Returns false on a timeout.
+fn wait_for_lock(
+    file: &File,
+    path: &Path,
+    wait: &mut Wait,
+    quiet: Duration,
+    announce: impl Fn(),
+) -> io::Result<bool> {
+    while !files::seize(file) {
+        if !wait.pause()? {
+            tracing::debug!(lock = %path.display(), waited = ?wait.elapsed(), "gave up waiting for a lock");
+            return Ok(false);
         }
-        if self.has_waited {
-            tracing::debug!(lock = %path.display(), waited = ?self.started.elapsed(), "waited for a lock");
+        if wait.should_announce(quiet) {
+            announce();
         }
-        Ok(true)
     }
+    if wait.has_paused() {
+        tracing::debug!(lock = %path.display(), waited = ?wait.elapsed(), "waited for a lock");
+    }
+    Ok(true)
 }

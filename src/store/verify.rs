@@ -4,12 +4,12 @@ use std::fs::File;
 use std::io;
 use std::path::PathBuf;
 
+use super::Store;
 use super::check::{self, Depth, Failure, Repair};
 use super::files::{self, Interruptible};
 use super::gc::inventory::{Inventory, Litter};
 use super::layout::{EntryPaths, Name, PAYLOAD, State};
 use super::record::{self, Found, OpenRecord};
-use super::{Store, entry};
 use crate::digest::Checksum;
 use crate::tasks::try_map_on_cores;
 
@@ -83,7 +83,7 @@ impl Store {
     /// `None` for what is out of sight, or has gone.
     fn verify_entry(&self, paths: &EntryPaths, open: OpenRecord) -> Option<Verdict> {
         let is_in_sight = matches!(open.state, State::Current | State::Superseded)
-            && entry::share_record(&open.file, paths)
+            && self.lock_record_shared(&open.file, paths)
             && files::is_at(&open.file, &paths.record(open.state));
         if !is_in_sight {
             return None;
