@@ -114,7 +114,7 @@ impl Store {
                 let message = format!("the cached copy of {} is not used: {reason}", record.provenance.name);
                 self.0.reporter.warn(&message);
                 let _ = record::drop_entry(paths);
-                self.drop_sharers(paths, &changed);
+                self.drop_entries_sharing(paths, &changed);
                 io::Error::new(io::ErrorKind::InvalidData, message)
             }
         }

@@ -143,6 +143,14 @@ pub(super) fn names_in(directory: &Path) -> io::Result<Vec<String>> {
     }
 }
 
+/// Works like [`names_in`], and also takes a directory for empty if this user may not read it.
+pub(super) fn readable_names_in(directory: &Path) -> io::Result<Vec<String>> {
+    match names_in(directory) {
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => Ok(Vec::new()),
+        result => result,
+    }
+}
+
 pub(super) fn is_absence(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory)
 }

@@ -9,10 +9,8 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use super::files::{self, Interruptible};
-use super::gc::inventory::Litter;
 use super::layout::EntryPaths;
-use super::record::{self, Found, OpenRecord};
-use super::{Store, check, manifest_file};
+use super::{Store, check};
 use crate::digest::Digest;
 use crate::tree::{Manifest, MemberKind};
 
@@ -27,7 +25,7 @@ pub(super) struct Poolable<'a> {
     pub(super) path: &'a Path,
     /// In whole blocks, holes included.
     pub(super) size: u64,
-    digest: &'a Digest,
+    pub(super) digest: &'a Digest,
     executable: bool,
 }
 
@@ -100,41 +98,6 @@ impl Store {
             };
         }
         added
-    }
-
-    /// Drops every entry that links to one of the `changed` files of the tree at `paths`, and takes those out of the pool.
-    pub(super) fn drop_sharers(&self, paths: &EntryPaths, changed: &Manifest) {
-        let identity = |path: &Path| fs::symlink_metadata(path).ok().map(|found| (found.dev(), found.ino()));
-        let mut spoilt = Vec::new();
-        for file in Poolable::all_in(changed) {
-            let Some(inode) = identity(&paths.tree.join(file.path)) else { continue };
-            let pooled = file.place_in(&self.0.layout.pool());
-            if identity(&pooled) == Some(inode) {
-                let _ = fs::remove_file(pooled);
-            }
-            spoilt.push((*file.digest, inode));
-        }
-        if spoilt.is_empty() {
-            return;
-        }
-        // An entry that is passed over here is still checked by each output base that is new to it.
-        let _ = self.map_entries(&mut Litter::default(), |key, id, found| {
-            let Found::Ours(OpenRecord { record: Some(record), .. }) = found else { return Ok(None::<()>) };
-            let other = self.0.layout.entry(&key, id);
-            let is_spoilt = |file: Poolable| {
-                let is_it = |(digest, inode): &(Digest, _)| {
-                    digest == file.digest && identity(&other.tree.join(file.path)) == Some(*inode)
-                };
-                spoilt.iter().any(is_it)
-            };
-            if record.header.poolable > 0
-                && let Ok(manifest) = manifest_file::read(&other.manifest(), &record.header.manifest)
-                && Poolable::all_in(&manifest).any(is_spoilt)
-            {
-                let _ = record::drop_entry(&other);
-            }
-            Ok(None)
-        });
     }
 
     /// Replaces `own` by a link to `pooled`, unless that was edited: then `own` takes its place in the pool.

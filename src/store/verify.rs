@@ -7,8 +7,7 @@ use std::path::PathBuf;
 use super::Store;
 use super::check::{self, Depth, Failure, Repair};
 use super::files::{self, Interruptible};
-use super::gc::inventory::{Inventory, Litter};
-use super::layout::{EntryPaths, Name, PAYLOAD, State};
+use super::layout::{EntryPaths, PAYLOAD, State};
 use super::record::{self, Found, OpenRecord};
 use crate::digest::Checksum;
 use crate::tasks::try_map_on_cores;
@@ -56,17 +55,12 @@ impl Verified {
 impl Store {
     /// Nothing is renewed. Pooled files are hashed through the trees that link to them.
     pub(crate) fn verify(&self) -> io::Result<Verified> {
-        let entries = self.map_entries(&mut Litter::default(), |key, id, found| {
-            let Found::Ours(open) = found else { return Ok(None) };
-            Ok(self.verify_entry(&self.0.layout.entry(&key, id), open))
+        let entries = self.map_entries(|key, id, found| {
+            let Found::Ours(open) = found else { return None };
+            self.verify_entry(&self.0.layout.entry(&key, id), open)
         })?;
-        let mut inventory = Inventory::default();
-        self.count_downloads(&mut inventory)?;
-        let downloads = try_map_on_cores(&inventory.items, |item| {
-            self.0.interrupt.check().map(|()| match &item.name {
-                Name::Download(checksum) => self.verify_download(checksum),
-                Name::Entry(..) | Name::Bazel(_) => None,
-            })
+        let downloads = try_map_on_cores(&self.downloads()?, |download| {
+            self.0.interrupt.check().map(|()| self.verify_download(&download.checksum))
         })?;
         self.0.interrupt.check()?;
 

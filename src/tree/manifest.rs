@@ -1,13 +1,6 @@
 //! The list of all that a finished tree holds.
 
-use std::path::PathBuf;
-use std::time::Duration;
-
-use super::Originals;
-use crate::digest::Digest;
-
-/// The modification time of every published file, since the Unix epoch: 2000-01-01, which zip can hold.
-pub(crate) const SEALED_MTIME: Duration = Duration::from_secs(946_684_800);
+use super::{Member, MemberKind, Originals};
 
 /// Every directory, file and link below a tree's root. A directory comes before what it holds.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -27,25 +20,4 @@ impl Manifest {
             .map(|member| if let MemberKind::File { size, .. } = member.kind { size } else { 0 });
         sizes.fold(0, u64::saturating_add)
     }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Member {
-    /// Relative to the root.
-    pub(crate) path: PathBuf,
-    pub(crate) kind: MemberKind,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum MemberKind {
-    Directory,
-    File {
-        digest: Digest,
-        size: u64,
-        executable: bool,
-    },
-    /// The target is relative, and stays within the tree.
-    Link {
-        target: PathBuf,
-    },
 }

@@ -5,6 +5,7 @@ mod copy;
 mod draft;
 mod links;
 mod manifest;
+mod member;
 mod modes;
 mod originals;
 mod remove;
@@ -19,11 +20,12 @@ pub(crate) use {
     copy::{copy_as_made, copy_sealed, replicate, unseal},
     draft::Draft,
     links::Link,
-    manifest::{Manifest, Member, MemberKind, SEALED_MTIME},
-    modes::{FileAttributes, umask},
+    manifest::Manifest,
+    member::{Member, MemberKind},
+    modes::{FileAttributes, SEALED_MTIME, umask},
     originals::Originals,
     remove::remove,
-    sealed_files::SealedFile,
+    sealed_files::{Inode, SealedFile},
     search::Search,
     survey::SealError,
     walk::walk,

@@ -8,7 +8,8 @@ use std::time::{Duration, SystemTime};
 
 use rustix::fs::Mode;
 
-use super::SEALED_MTIME;
+/// The modification time of every published file, since the Unix epoch: 2000-01-01, which zip can hold.
+pub(crate) const SEALED_MTIME: Duration = Duration::from_secs(946_684_800);
 
 /// What an archive says of a file, besides its name and contents.
 #[derive(Clone, Copy, Debug)]

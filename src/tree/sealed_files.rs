@@ -22,7 +22,7 @@ pub(crate) struct SealedFile {
 pub(super) struct SealedFiles(Vec<SealedFile>);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) struct Inode {
+pub(crate) struct Inode {
     device: u64,
     number: u64,
 }
@@ -67,7 +67,7 @@ impl SealedFiles {
 }
 
 impl Inode {
-    pub(super) fn of(metadata: &Metadata) -> Self {
+    pub(crate) fn of(metadata: &Metadata) -> Self {
         Self { device: metadata.dev(), number: metadata.ino() }
     }
 }

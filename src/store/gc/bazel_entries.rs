@@ -1,15 +1,12 @@
-//! The entries of Bazel's repo contents cache, which by default lie among ours.
-//!
-//! One is a tree `<hash>/<id>` and a record `<id>.recorded_inputs`, whose mtime is its last use. Whoever reads or
-//! adds entries holds `gc_lock` shared, and whoever removes one holds it exclusively.
+//! Counts and evicts the entries of Bazel's repo contents cache, as is done for ours.
 
 use std::collections::HashSet;
 use std::fs;
-use std::io::{self, ErrorKind};
-use std::path::{Path, PathBuf};
+use std::io;
 use std::sync::Arc;
 
-use super::inventory::{Inventory, room_of, unless_forbidden};
+use super::bazel_cache::{BazelCache, TRASH, entries_in};
+use super::inventory::{Inventory, room_of};
 use super::measure::Measured;
 use super::policy::{Item, Mode, Verdict};
 use crate::digest::Digest;
@@ -19,37 +16,6 @@ use crate::store::stamp::Stamp;
 use crate::store::{Store, files};
 use crate::tasks::try_map_on_cores;
 use crate::tree;
-
-const RECORD_SUFFIX: &str = ".recorded_inputs";
-/// A record has this ending while we make its tree.
-const STAGED_SUFFIX: &str = ".new";
-const LOCK: &str = "gc_lock";
-const TRASH: &str = "_trash";
-
-/// A directory that Bazel uses as its repo contents cache.
-pub(in crate::store) struct BazelCache(pub(super) PathBuf);
-
-impl BazelEntry {
-    pub(super) fn record(&self) -> PathBuf {
-        let mut path = self.0.clone().into_os_string();
-        path.push(RECORD_SUFFIX);
-        path.into()
-    }
-
-    /// The directory of its hash.
-    pub(super) fn directory(&self) -> &Path {
-        self.0.parent().unwrap_or(&self.0)
-    }
-
-    /// Its hash and its id.
-    pub(super) fn relative_path(&self) -> String {
-        self.0.strip_prefix(self.cache().0).unwrap_or(&self.0).to_string_lossy().into_owned()
-    }
-
-    pub(super) fn cache(&self) -> BazelCache {
-        BazelCache(self.directory().parent().unwrap_or(&self.0).to_owned())
-    }
-}
 
 /// The exclusive hold on one of Bazel's caches.
 enum Exclusive {
@@ -65,44 +31,6 @@ impl Drop for Exclusive {
         if let Self::Raised(lock) = self {
             lock.try_change(Access::Shared);
         }
-    }
-}
-
-impl BazelCache {
-    /// Whether a Bazel, or a hand-over to one, has ever used it.
-    pub(super) fn is_in_use(&self) -> bool {
-        self.0.join(LOCK).exists()
-    }
-
-    fn lock(&self) -> io::Result<Option<RecordLock>> {
-        RecordLock::try_take(&self.0.join(LOCK), Access::Exclusive)
-    }
-
-    /// Moves a tree out of sight at once, since an output base may link to it. Returns what is left to delete.
-    fn discard(&self, tree: &Path) -> io::Result<PathBuf> {
-        let trash = self.0.join(TRASH).join(format!("{:016x}", files::random()));
-        fs_err::create_dir_all(self.0.join(TRASH))?;
-        match fs::rename(tree, &trash) {
-            Err(error) if files::is_absence(&error) => {}
-            // An overlay file system cannot rename a directory that comes from a container's image.
-            Err(error) if error.kind() == ErrorKind::CrossesDevices => _ = tree::remove(tree)?,
-            moved => moved.map_err(files::at(tree))?,
-        }
-        // In Bazel 8 the directory stays, for the counter that keeps its ids from coming back.
-        let _ = tree.parent().map(fs::remove_dir);
-        Ok(trash)
-    }
-
-    /// Deletes what killed processes left: the trash, and those of `trees` that still have no record.
-    pub(super) fn clear(&self, trees: &[BazelEntry]) -> io::Result<()> {
-        let Some(lock) = self.lock()? else { return Ok(()) };
-        for entry in trees.iter().filter(|entry| !entry.record().exists()) {
-            self.discard(&entry.0)?;
-        }
-        // Nobody who was making one of these can still be at it.
-        let trash = files::names_in(&self.0.join(TRASH))?;
-        drop(lock);
-        trash.iter().try_for_each(|name| tree::remove(&self.0.join(TRASH).join(name)).map(drop))
     }
 }
 
@@ -156,7 +84,7 @@ impl Store {
     /// Adds Bazel's entries, as yet without their sizes.
     pub(super) fn find_bazel_entries(&self, inventory: &mut Inventory) -> io::Result<()> {
         for cache in self.bazel_caches() {
-            let mut hashes = files::names_in(&cache.0).or_else(unless_forbidden)?;
+            let mut hashes = files::readable_names_in(&cache.0)?;
             hashes.retain(|name| name.parse::<Digest>().is_ok());
             let found = try_map_on_cores(&hashes, |hash| {
                 self.0.interrupt.check()?;
@@ -197,28 +125,4 @@ impl Store {
         }
         Ok(())
     }
-}
-
-/// Each with its last use, or with none if it is a tree that lacks its record.
-fn entries_in(directory: &Path) -> io::Result<Vec<(BazelEntry, Option<Stamp>)>> {
-    let names = files::names_in(directory).or_else(unless_forbidden)?;
-    let entry = |name: &String| match name.strip_suffix(RECORD_SUFFIX) {
-        Some(id) => {
-            // A record starts with its hash, so an empty file is not one that we know.
-            let record = fs::symlink_metadata(directory.join(name)).ok().filter(|record| record.len() > 0)?;
-            (!id.is_empty()).then(|| (BazelEntry(directory.join(id)), Some(Stamp::modified(&record))))
-        }
-        None => {
-            let id = name.strip_suffix(STAGED_SUFFIX).unwrap_or(name);
-            (is_bazel_id(id) && !names.contains(&format!("{id}{RECORD_SUFFIX}")))
-                .then(|| (BazelEntry(directory.join(name)), None))
-        }
-    };
-    Ok(names.iter().filter_map(entry).collect())
-}
-
-/// A UUID, or in Bazel 8 a small number.
-fn is_bazel_id(name: &str) -> bool {
-    let is_uuid = name.split('-').map(str::len).eq([8, 4, 4, 4, 12]) && name.split('-').all(files::is_hex);
-    is_uuid || name.len() < 10 && name.bytes().all(|byte| byte.is_ascii_digit())
 }

@@ -6,7 +6,6 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
-use super::disk_usage::Inode;
 use super::inventory::{self, Litter, Sizes};
 use super::policy::{Item, Mode, Verdict};
 use crate::digest::{Checksum, Digest};
@@ -15,7 +14,7 @@ use crate::store::pool::{self, Poolable};
 use crate::store::record::{self, Found, Header};
 use crate::store::stamp::Stamp;
 use crate::store::{Store, files, manifest_file};
-use crate::tree;
+use crate::tree::{self, Inode};
 
 /// One round of removals.
 pub(super) struct Remover<'a> {

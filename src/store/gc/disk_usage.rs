@@ -8,15 +8,7 @@ use std::path::{Path, PathBuf};
 
 use crate::interrupt::Interrupt;
 use crate::store::files;
-
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Inode(u64, u64);
-
-impl Inode {
-    pub(super) fn of(metadata: &Metadata) -> Self {
-        Self(metadata.dev(), metadata.ino())
-    }
-}
+use crate::tree::Inode;
 
 /// The bytes that some files take on disk. One that has several names counts once.
 #[derive(Default)]

@@ -9,8 +9,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::bazel_entries::BazelCache;
-use super::disk_usage::Inode;
+use super::bazel_cache::BazelCache;
 use super::policy::Item;
 use crate::digest::{Algorithm, Checksum, Digest};
 use crate::store::files::{self, BLOCK, Temporary, download_size};
@@ -19,9 +18,10 @@ use crate::store::record::{Found, OpenRecord};
 use crate::store::stamp::Stamp;
 use crate::store::{Store, pool};
 use crate::tasks::try_map_on_cores;
+use crate::tree::Inode;
 
 /// Bazel takes no lock on what it is writing, so only age shows that something half made was given up.
-pub(in crate::store) const ABANDONED_AFTER: Duration = Duration::from_secs(24 * 60 * 60);
+const ABANDONED_AFTER: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// How many things there are, and the room that they take.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
@@ -69,7 +69,7 @@ impl Usage {
 
 /// How sizes are found.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::store) enum Sizes {
+pub(super) enum Sizes {
     /// They are taken from the records, which costs a few calls for each entry.
     Recorded,
     /// Every file is looked at.
@@ -77,20 +77,20 @@ pub(in crate::store) enum Sizes {
 }
 
 #[derive(Default)]
-pub(in crate::store) struct Inventory {
-    pub(in crate::store) items: Vec<Item<Name>>,
-    pub(in crate::store) usage: Usage,
-    pub(in crate::store) litter: Litter,
+pub(super) struct Inventory {
+    pub(super) items: Vec<Item<Name>>,
+    pub(super) usage: Usage,
+    pub(super) litter: Litter,
 }
 
 /// What killed processes may have left.
 #[derive(Default)]
-pub(in crate::store) struct Litter {
+pub(super) struct Litter {
     /// Temporary files and locks. Those that are held are in use.
-    pub(in crate::store) files: Vec<PathBuf>,
-    pub(in crate::store) empty_directories: Vec<PathBuf>,
+    pub(super) files: Vec<PathBuf>,
+    pub(super) empty_directories: Vec<PathBuf>,
     /// Pooled files that no tree links to, with their sizes.
-    pub(in crate::store) pooled: Vec<(PathBuf, u64)>,
+    pub(super) pooled: Vec<(PathBuf, u64)>,
     /// Bazel's caches that hold trash, or these trees without a record.
     pub(super) bazel: Vec<(BazelCache, Vec<BazelEntry>)>,
 }
@@ -100,7 +100,7 @@ impl Store {
         Ok(self.inventory(Sizes::Measured)?.usage)
     }
 
-    pub(in crate::store) fn inventory(&self, sizes: Sizes) -> io::Result<Inventory> {
+    pub(super) fn inventory(&self, sizes: Sizes) -> io::Result<Inventory> {
         let mut inventory = Inventory::default();
         let poolable = self.count_entries(&mut inventory)?;
         let (linked, pool) = self.count_pool(&mut inventory)?;
@@ -118,11 +118,19 @@ impl Store {
         Ok(inventory)
     }
 
-    /// Calls `visit` for every id in `contents`, from several threads. Other tools' files have other names.
+    /// Calls `visit` for every entry of ours, in any state and from several threads, and collects what it returns.
     pub(in crate::store) fn map_entries<T: Send>(
         &self,
+        visit: impl Fn(Digest, EntryId, Found) -> Option<T> + Sync,
+    ) -> io::Result<Vec<T>> {
+        self.scan_entries(&mut Litter::default(), visit)
+    }
+
+    /// Works like [`Self::map_entries`], and adds to `litter` the key locks and the abandoned directories that it sees.
+    fn scan_entries<T: Send>(
+        &self,
         litter: &mut Litter,
-        visit: impl Fn(Digest, EntryId, Found) -> io::Result<Option<T>> + Sync,
+        visit: impl Fn(Digest, EntryId, Found) -> Option<T> + Sync,
     ) -> io::Result<Vec<T>> {
         let layout = &self.0.layout;
         let mut keys = Vec::<Digest>::new();
@@ -135,16 +143,13 @@ impl Store {
         let visited = try_map_on_cores(&keys, |key| -> io::Result<_> {
             self.0.interrupt.check()?;
             let directory = layout.key(key);
-            // Another user's directory may be closed to us.
-            let names = files::names_in(&directory).or_else(unless_forbidden)?;
+            let names = files::readable_names_in(&directory)?;
             let mut ids: Vec<_> = names.iter().filter_map(|name| Some(EntryId::split(name)?.0)).collect();
             ids.sort_unstable();
             ids.dedup();
-            let mut results = Vec::new();
-            for id in ids {
-                results.extend(visit(*key, id, Found::at(&layout.entry(key, id)))?);
-            }
-            Ok((results, Some(directory).filter(|directory| names.is_empty() && is_abandoned(directory))))
+            let results = ids.into_iter().filter_map(|id| visit(*key, id, Found::at(&layout.entry(key, id))));
+            let is_litter = names.is_empty() && is_abandoned(&directory);
+            Ok((Vec::from_iter(results), is_litter.then_some(directory)))
         })?;
         let (results, empty): (Vec<_>, Vec<_>) = visited.into_iter().unzip();
         litter.empty_directories.extend(empty.into_iter().flatten());
@@ -153,16 +158,16 @@ impl Store {
 
     /// Returns the size of all files worth pooling, counted once for each tree.
     fn count_entries(&self, inventory: &mut Inventory) -> io::Result<u64> {
-        let entries = self.map_entries(&mut inventory.litter, |key, id, found| {
+        let entries = self.scan_entries(&mut inventory.litter, |key, id, found| {
             let (used, header) = match &found {
                 Found::Ours(open @ OpenRecord { record, .. }) => {
                     (open.last_use(), record.as_ref().map(|r| r.header))
                 }
                 Found::NoRecord => (Stamp::NEVER, None),
-                Found::Foreign => return Ok(None),
+                Found::Foreign => return None,
             };
             let (size, poolable) = header.map_or((0, 0), |header| (header.own_size(), header.poolable));
-            Ok(Some((Item { used, name: Name::Entry(key, id), size }, poolable)))
+            Some((Item { used, name: Name::Entry(key, id), size }, poolable))
         })?;
         let mut all_poolable = 0_u64;
         for (item, poolable) in entries {
@@ -188,7 +193,7 @@ impl Store {
             self.0.interrupt.check()?;
             let directory = pool.join(shard);
             let mut pooled = Vec::new();
-            let names = files::names_in(&directory).or_else(unless_forbidden)?;
+            let names = files::readable_names_in(&directory)?;
             for path in names.iter().filter(|name| pool::is_file_name(name)).map(|name| directory.join(name))
             {
                 let Ok(metadata) = fs::symlink_metadata(&path) else { continue };
@@ -217,7 +222,7 @@ impl Store {
         Ok((linked, all))
     }
 
-    pub(in crate::store) fn count_downloads(&self, inventory: &mut Inventory) -> io::Result<()> {
+    pub(super) fn count_downloads(&self, inventory: &mut Inventory) -> io::Result<()> {
         for algorithm in Algorithm::ALL {
             let directory = self.0.layout.downloads_of(algorithm);
             let items = try_map_on_cores(&files::names_in(&directory)?, |name| -> io::Result<_> {
@@ -246,7 +251,7 @@ impl Store {
         for directory in
             [layout.downloads(), layout.names(), layout.leases(), layout.reservations(), layout.control()]
         {
-            for name in files::names_in(&directory).or_else(unless_forbidden)? {
+            for name in files::readable_names_in(&directory)? {
                 if Temporary::is_name(&name) {
                     inventory.litter.files.push(directory.join(name));
                 } else if name.parse::<Digest>().is_ok() {
@@ -262,14 +267,10 @@ impl Store {
     }
 }
 
-pub(in crate::store) fn is_abandoned(path: &Path) -> bool {
+pub(super) fn is_abandoned(path: &Path) -> bool {
     fs::symlink_metadata(path).is_ok_and(|metadata| Stamp::modified(&metadata).age() > ABANDONED_AFTER)
 }
 
 pub(super) fn room_of(path: &Path) -> u64 {
     fs::metadata(path).map_or(0, |metadata| files::allocated(&metadata))
-}
-
-pub(super) fn unless_forbidden(error: io::Error) -> io::Result<Vec<String>> {
-    if error.kind() == io::ErrorKind::PermissionDenied { Ok(Vec::new()) } else { Err(error) }
 }

@@ -4,7 +4,7 @@ use std::io;
 use std::path::PathBuf;
 use std::time::SystemTime;
 
-use super::inventory::{Inventory, Litter};
+use super::inventory::Inventory;
 use crate::digest::{Checksum, Digest};
 use crate::inputs::Provenance;
 use crate::store::Store;
@@ -44,10 +44,14 @@ pub(crate) struct DownloadInfo {
 impl Store {
     /// Every entry that a workspace may link to, in no particular order.
     pub(crate) fn entries(&self) -> io::Result<Vec<EntryInfo>> {
-        self.map_entries(&mut Litter::default(), |key, id, found| {
-            let Found::Ours(open) = found else { return Ok(None) };
+        self.map_entries(|key, id, found| {
+            let Found::Ours(open) = found else { return None };
             let last_use = open.last_use();
-            Ok(open.record.filter(|_| last_use != Stamp::NEVER).map(|record| EntryInfo {
+            if last_use == Stamp::NEVER {
+                return None;
+            }
+            let record = open.record?;
+            Some(EntryInfo {
                 key,
                 id,
                 path: self.0.layout.entry(&key, id).tree,
@@ -55,7 +59,7 @@ impl Store {
                 provenance: record.provenance,
                 last_use: last_use.time(),
                 superseded: open.state == State::Superseded,
-            }))
+            })
         })
     }
 

@@ -4,11 +4,12 @@ use std::collections::HashSet;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::disk_usage::{DiskUsage, Inode};
+use super::disk_usage::DiskUsage;
 use super::inventory::{Inventory, Tally, room_of};
 use crate::store::layout::Name;
 use crate::store::{Store, files};
 use crate::tasks::try_map_on_cores;
+use crate::tree::Inode;
 
 /// The bytes on disk that go with an item.
 #[derive(Clone, Copy)]

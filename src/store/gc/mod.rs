@@ -9,14 +9,16 @@
 //! Each takes an [`inventory`], lets the [`policy`] choose, and has [`delete`] carry that out.
 //! [`bazel_entries`] are evicted like ours, and what [`output_bases`] link to goes last.
 
+mod bazel_cache;
 mod bazel_entries;
 mod bazel_notes;
 mod collection;
 mod daily;
+mod damage;
 mod delete;
 mod disk_usage;
 mod index;
-pub(super) mod inventory;
+mod inventory;
 mod listing;
 mod measure;
 mod output_bases;

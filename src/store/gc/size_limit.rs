@@ -7,7 +7,7 @@ use std::io::{self, Write};
 use std::sync::{Mutex, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
-use super::bazel_entries::BazelCache;
+use super::bazel_cache::BazelCache;
 use super::delete::Remover;
 use super::index::Index;
 use super::inventory::{Inventory, Sizes};
