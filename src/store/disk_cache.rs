@@ -113,21 +113,14 @@ pub(crate) fn collect(
         collected.removed.add(item.size);
         Verdict::Freed(item.size)
     };
-    let mut total = items.iter().map(|item| item.size).sum();
+    let total = items.iter().map(|item| item.size).sum();
     let mut heap = Heap::new(items);
-    total = EvictionTarget::GARBAGE_ONLY.unused_since(collection.unused_since).evict(
-        &mut heap,
-        total,
-        interrupt,
-        &mut remove,
-    )?;
-    EvictionTarget::GARBAGE_ONLY.within(collection.max_size, total, 0).evict(
-        &mut heap,
-        total,
-        interrupt,
-        &mut remove,
-    )?;
-    heap.into_survivors().iter().for_each(|item| collected.remaining.add(item.size));
+    let total =
+        EvictionTarget::by_age(collection.unused_since).evict(&mut heap, total, interrupt, &mut remove)?;
+    EvictionTarget::by_size(collection.max_size, total, 0).evict(&mut heap, total, interrupt, &mut remove)?;
+    for item in heap.into_survivors() {
+        collected.remaining.add(item.size);
+    }
     Ok(collected)
 }
 

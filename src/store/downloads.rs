@@ -1,11 +1,12 @@
 //! The download cache, in Bazel's own layout, and the last copy seen of each registry file.
 
 use std::fs::{self, File};
-use std::io::{self, ErrorKind, Seek, Write};
+use std::io::{self, ErrorKind, Seek};
 
 use super::Store;
 use super::files::{self, Interruptible, Temporary};
 use super::layout::{MARKER_PREFIX, Name, PAYLOAD};
+use crate::best_effort::best_effort;
 use crate::digest::{Checksum, Digest};
 
 /// What a file in `ctl/names` starts with: the number of its format.
@@ -42,10 +43,8 @@ impl Store {
         if self.recall(name) == Some(*digest) {
             return;
         }
-        let _ = Temporary::new_in(&self.0.layout.names()).and_then(|mut temporary| {
-            temporary.file().write_all(format!("{NAME_FORMAT}{digest}\n").as_bytes())?;
-            temporary.move_to(&self.0.layout.name(name))
-        });
+        let written = files::write_atomically(&self.0.layout.name(name), &format!("{NAME_FORMAT}{digest}\n"));
+        best_effort("remember the latest hash of a file", written);
     }
 
     pub(crate) fn recall(&self, name: &str) -> Option<Digest> {

@@ -1,13 +1,14 @@
 //! File operations that stay right while other processes use the same directory.
 
 use std::fs::{self, File, Metadata, TryLockError};
-use std::io::{self, ErrorKind, Read};
+use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{Dir, Mode, OFlags, StatFs, Timespec, Timestamps, UTIME_NOW};
 
 use crate::interrupt::Interrupt;
+use crate::tree;
 
 /// How often an operation starts over because a collector removed what it had just made.
 const RACE_ATTEMPTS: usize = 16;
@@ -165,6 +166,23 @@ pub(super) fn remove(path: &Path) -> io::Result<()> {
         Err(error) if !is_absence(&error) => Err(at(path)(error)),
         _ => Ok(()),
     }
+}
+
+/// Renames a tree to `trash`, so that links to it never lead to a half-deleted tree. The caller deletes `trash`.
+pub(super) fn move_to_trash(tree: &Path, trash: &Path) -> io::Result<()> {
+    match fs::rename(tree, trash) {
+        Err(error) if is_absence(&error) => Ok(()),
+        // An overlay file system cannot rename a directory that comes from a container's image.
+        Err(error) if error.kind() == ErrorKind::CrossesDevices => tree::remove(tree).map(drop),
+        moved => moved.map_err(at(tree)),
+    }
+}
+
+/// Creates or replaces a file in one step, so that no reader sees a part of `text`. Its directory is made if need be.
+pub(super) fn write_atomically(path: &Path, text: &str) -> io::Result<()> {
+    let mut temporary = Temporary::new_in(path.parent().unwrap_or(path))?;
+    temporary.file().write_all(text.as_bytes())?;
+    temporary.move_to(path)
 }
 
 /// The room that a file takes on disk.

@@ -100,6 +100,14 @@ impl Layout {
         self.root.join("ctl/reserved")
     }
 
+    pub(super) fn bazel_notes(&self) -> PathBuf {
+        self.root.join("ctl/bazel-entries")
+    }
+
+    pub(super) fn needs(&self) -> PathBuf {
+        self.root.join("ctl/needs")
+    }
+
     pub(super) fn names(&self) -> PathBuf {
         self.root.join("ctl/names")
     }

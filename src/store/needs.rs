@@ -1,34 +1,24 @@
 //! The lists that the launcher has learnt by itself. They are hints, so a lost one costs only time.
 
-use std::io::{self, Write};
-use std::path::PathBuf;
+use std::{fs, io};
 
-use super::Store;
+use super::stamp::Stamp;
+use super::{Store, files};
 use crate::digest::Digest;
 
 impl Store {
-    fn needs_directory(&self) -> PathBuf {
-        self.root().join("ctl/needs")
-    }
-
     pub(crate) fn needs(&self, key: &Digest) -> Option<String> {
-        std::fs::read_to_string(self.needs_directory().join(key.to_string())).ok()
+        fs::read_to_string(self.0.layout.needs().join(key.to_string())).ok()
     }
 
-    /// Replaces a list in one step, and removes those that have not changed for the cache's time to live.
     pub(crate) fn keep_needs(&self, key: &Digest, list: &str) -> io::Result<()> {
-        let directory = self.needs_directory();
-        fs_err::create_dir_all(&directory)?;
-        for other in fs_err::read_dir(&directory)?.flatten() {
-            let age = other.metadata().ok().and_then(|found| found.modified().ok()?.elapsed().ok());
-            if age.is_some_and(|age| age > self.limits().ttl_or_default()) {
-                crate::tree::remove(&other.path())?;
+        let directory = self.0.layout.needs();
+        let is_expired = |file: fs::Metadata| Stamp::modified(&file).age() > self.limits().ttl_or_default();
+        for other in files::names_in(&directory)?.iter().map(|name| directory.join(name)) {
+            if fs::symlink_metadata(&other).is_ok_and(is_expired) {
+                crate::tree::remove(&other)?;
             }
         }
-        let permissions = std::os::unix::fs::PermissionsExt::from_mode(0o666);
-        let mut file = tempfile::Builder::new().permissions(permissions).tempfile_in(&directory)?;
-        file.write_all(list.as_bytes())?;
-        file.persist(directory.join(key.to_string()))?;
-        Ok(())
+        files::write_atomically(&directory.join(key.to_string()), list)
     }
 }

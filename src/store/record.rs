@@ -80,11 +80,14 @@ impl Record {
         // Nearly every record is whole after one call.
         let mut start = [0; 4096];
         let length = file.read(&mut start).map_err(|_| Fault::Foreign)?;
-        Self::decode(&start[..length]).or_else(|_| {
-            let mut bytes = start[..length].to_vec();
-            file.read_to_end(&mut bytes).map_err(|_| Fault::Foreign)?;
-            Self::decode(&bytes)
-        })
+        if length < start.len()
+            && let Ok(record) = Self::decode(&start[..length])
+        {
+            return Ok(record);
+        }
+        let mut bytes = start[..length].to_vec();
+        file.read_to_end(&mut bytes).map_err(|_| Fault::Foreign)?;
+        Self::decode(&bytes)
     }
 
     fn decode(bytes: &[u8]) -> Result<Self, Fault> {

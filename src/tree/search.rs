@@ -46,7 +46,7 @@ impl<R: Read> Read for Searching<'_, R> {
         let chunk = &buffer[..count];
         let reach = self.searches.iter().map(|search| search.finder.needle().len()).max().unwrap_or(0);
         self.seam.extend(&chunk[..reach.min(count)]);
-        for search in self.searches {
+        for search in self.searches.iter().filter(|search| !search.is_found()) {
             if search.finder.find(chunk).or_else(|| search.finder.find(&self.seam)).is_some() {
                 search.is_found.store(true, Ordering::Relaxed);
             }

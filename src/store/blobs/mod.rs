@@ -203,8 +203,8 @@ impl BlobStore {
             .map(|(name, slot)| Item { used: slot.used, name: name.clone(), size: slot.size })
             .collect();
         drop(catalog);
-        let goal = EvictionTarget::GARBAGE_ONLY.within(Some(max_size), needed, incoming);
-        Ok(goal.evict(&mut Heap::new(items), needed, interrupt, |item| self.remove(item))? < needed)
+        let target = EvictionTarget::by_size(Some(max_size), needed, incoming);
+        Ok(target.evict(&mut Heap::new(items), needed, interrupt, |item| self.remove(item))? < needed)
     }
 
     fn remove(&self, item: &Item<BlobName>) -> Verdict {

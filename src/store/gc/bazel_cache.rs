@@ -4,7 +4,7 @@
 //! adds entries holds `gc_lock` shared, and whoever removes one holds it exclusively.
 
 use std::fs;
-use std::io::{self, ErrorKind};
+use std::io;
 use std::path::{Path, PathBuf};
 
 use crate::record_lock::{Access, RecordLock};
@@ -58,12 +58,7 @@ impl BazelCache {
     pub(super) fn discard(&self, tree: &Path) -> io::Result<PathBuf> {
         let trash = self.0.join(TRASH).join(format!("{:016x}", files::random()));
         fs_err::create_dir_all(self.0.join(TRASH))?;
-        match fs::rename(tree, &trash) {
-            Err(error) if files::is_absence(&error) => {}
-            // An overlay file system cannot rename a directory that comes from a container's image.
-            Err(error) if error.kind() == ErrorKind::CrossesDevices => _ = tree::remove(tree)?,
-            moved => moved.map_err(files::at(tree))?,
-        }
+        files::move_to_trash(tree, &trash)?;
         // In Bazel 8 the directory stays, for the counter that keeps its ids from coming back.
         let _ = tree.parent().map(fs::remove_dir);
         Ok(trash)

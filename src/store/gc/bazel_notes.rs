@@ -4,14 +4,15 @@
 
 use std::collections::HashMap;
 use std::fs::{self, File};
-use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::io::Write;
+use std::path::Path;
 use std::sync::Arc;
 
 use super::policy::Item;
+use crate::best_effort::best_effort;
 use crate::record_lock::RecordLock;
 use crate::store::Store;
-use crate::store::files::{self, BLOCK, Temporary};
+use crate::store::files::{self, BLOCK};
 use crate::store::layout::{BazelEntry, Name};
 
 /// The size and the name of each entry, by its path within its cache.
@@ -35,19 +36,21 @@ impl Store {
     /// The caller holds that cache's `lock` shared. While nobody else does, older entries can still be evicted.
     pub(crate) fn admit_bazel_entry(&self, tree: &Path, repository: &str, size: u64, lock: &Arc<RecordLock>) {
         // The record and the directory of the hash take a block each.
-        let (entry, size) = (BazelEntry(tree.to_owned()), size + 2 * BLOCK);
-        let (path, line) =
-            (self.bazel_notes_file(), format!("{} {size} {repository}\n", entry.relative_path()));
+        let size = size + 2 * BLOCK;
+        let entry = BazelEntry(tree.to_owned());
+        let line = format!("{} {size} {repository}\n", entry.relative_path());
+        let path = self.0.layout.bazel_notes();
         let file = files::in_directory(&path, || File::options().create(true).append(true).open(&path));
-        if let Err(error) = file.and_then(|mut file| file.write_all(line.as_bytes())) {
-            tracing::debug!(%error, "an entry of Bazel's will be listed without its name");
-        }
+        best_effort(
+            "save the name of an entry of Bazel's",
+            file.and_then(|mut file| file.write_all(line.as_bytes())),
+        );
         self.0.bookkeeper.bazel_lock.get_or_init(|| (entry.cache(), Arc::downgrade(lock)));
         self.admit(Name::Bazel(entry), size);
     }
 
     pub(super) fn bazel_notes(&self) -> BazelNotes {
-        let text = fs::read(self.bazel_notes_file()).unwrap_or_default();
+        let text = fs::read(self.0.layout.bazel_notes()).unwrap_or_default();
         let note = |line: &[u8]| {
             let (path, rest) = str::from_utf8(line).ok()?.strip_suffix('\n')?.split_once(' ')?;
             let (size, name) = rest.split_once(' ')?;
@@ -69,21 +72,10 @@ impl Store {
                 notes.entry(entry.relative_path()).or_default().0 = item.size;
             }
         }
-        let write = || {
-            let text =
-                String::from_iter(notes.iter().map(|(path, (size, name))| format!("{path} {size} {name}\n")));
-            let mut file = Temporary::new_in(&self.0.layout.control())?;
-            file.file().write_all(text.as_bytes())?;
-            file.move_to(&self.bazel_notes_file())
-        };
-        if notes != known
-            && let Err::<(), io::Error>(error) = write()
-        {
-            tracing::debug!(%error, "the sizes of Bazel's entries were not noted");
+        if notes != known {
+            let lines = notes.iter().map(|(path, (size, name))| format!("{path} {size} {name}\n"));
+            let written = files::write_atomically(&self.0.layout.bazel_notes(), &String::from_iter(lines));
+            best_effort("save the sizes of Bazel's entries", written);
         }
-    }
-
-    fn bazel_notes_file(&self) -> PathBuf {
-        self.0.layout.control().join("bazel-entries")
     }
 }

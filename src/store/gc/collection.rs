@@ -250,15 +250,11 @@ impl<'a> Collector<'a> {
 
         // Age goes first: if it brings the size under the limit, nothing else need go.
         let mut heap = Heap::new(limited);
-        total = EvictionTarget::GARBAGE_ONLY.unused_since(collection.unused_since).evict(
-            &mut heap,
-            total,
-            interrupt,
-            |item| self.offer(item),
-        )?;
+        let target = EvictionTarget::by_age(collection.unused_since);
+        total = target.evict(&mut heap, total, interrupt, |item| self.offer(item))?;
         let is_linked = |name: &Name| links.name_of(&store.directory_of(name)).is_some();
-        let goal = EvictionTarget::GARBAGE_ONLY.within(collection.max_size, total, 0);
-        total = goal.evict_sparing(&mut heap, total, interrupt, is_linked, |item| self.offer(item))?;
+        let target = EvictionTarget::by_size(collection.max_size, total, 0);
+        total = target.evict_sparing(&mut heap, total, interrupt, is_linked, |item| self.offer(item))?;
         self.collected.remaining = total;
         survivors.extend(heap.into_survivors());
         Ok(survivors)

@@ -51,16 +51,12 @@ impl Store {
 
     /// It goes by age alone. Evicting for size here could take what the fetch has just handed to its caller.
     pub(crate) fn sweep(&self, sweep: Sweep) -> io::Result<Collected> {
-        self.collect_by(
-            Sizes::Recorded,
-            &Collection {
-                unused_since: Some(sweep.unused_since),
-                max_size: None,
-                entries: Keep::WithinLimits,
-                bazel_entries: Keep::WithinLimits,
-                downloads: if sweep.covers_downloads { Keep::WithinLimits } else { Keep::Everything },
-                mode: Mode::Remove,
-            },
-        )
+        let collection = Collection {
+            unused_since: Some(sweep.unused_since),
+            max_size: None,
+            downloads: if sweep.covers_downloads { Keep::WithinLimits } else { Keep::Everything },
+            ..self.collection(Mode::Remove)
+        };
+        self.collect_by(Sizes::Recorded, &collection)
     }
 }

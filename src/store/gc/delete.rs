@@ -183,17 +183,11 @@ impl<'a> Remover<'a> {
 
 /// Deletes all that carries an entry's id. The record goes last, so the entry is counted until it has gone.
 fn delete_entry(paths: &EntryPaths, id: EntryId) -> io::Result<()> {
-    // A link from an output base must lead to the whole tree or to nothing.
     let trash = paths.beside("trash");
-    let delete_trash = || tree::remove(&trash);
-    delete_trash()?;
-    match fs::rename(&paths.tree, &trash) {
-        Ok(()) => _ = delete_trash()?,
-        Err(error) if files::is_absence(&error) => {}
-        // An overlay file system cannot rename a directory that comes from a container's image.
-        Err(error) if error.kind() == io::ErrorKind::CrossesDevices => _ = tree::remove(&paths.tree)?,
-        Err(error) => return Err(files::at(&paths.tree)(error)),
-    }
+    // A killed collector may have left some.
+    tree::remove(&trash)?;
+    files::move_to_trash(&paths.tree, &trash)?;
+    tree::remove(&trash)?;
     let names = files::names_in(paths.directory())?;
     let mut suffixes: Vec<_> =
         names.iter().filter_map(|name| EntryId::split(name)).filter(|part| part.0 == id).collect();

@@ -63,22 +63,21 @@ impl EvictionTarget {
     pub(in crate::store) const GARBAGE_ONLY: Self =
         Self { cutoff: Stamp(0), size: u64::MAX, limit: u64::MAX };
 
-    pub(in crate::store) fn unused_since(self, time: Option<SystemTime>) -> Self {
-        Self { cutoff: time.map_or(self.cutoff, Stamp::from), ..self }
+    pub(in crate::store) fn by_age(unused_since: Option<SystemTime>) -> Self {
+        unused_since.map_or(Self::GARBAGE_ONLY, |time| Self { cutoff: time.into(), ..Self::GARBAGE_ONLY })
     }
 
-    /// Keeps `total`, of which `incoming` is being added, within `limit`. Once anything has to go, all else
-    /// shrinks to nine tenths of the limit, so that the next additions find room.
-    pub(in crate::store) fn within(self, limit: Option<u64>, total: u64, incoming: u64) -> Self {
+    pub(in crate::store) fn by_size(limit: Option<u64>, total: u64, incoming: u64) -> Self {
         match limit {
             Some(limit) if total > limit => {
-                Self { size: limit.min((limit - limit / 10).saturating_add(incoming)), limit, ..self }
+                let size = limit.min((limit - limit / 10).saturating_add(incoming));
+                Self { size, limit, ..Self::GARBAGE_ONLY }
             }
-            _ => self,
+            _ => Self::GARBAGE_ONLY,
         }
     }
 
-    /// Offers items to `remove` until the goal is met or none is left. Returns what is left of `total`.
+    /// Offers items to `remove` until the target is met or none is left. Returns what is left of `total`.
     pub(in crate::store) fn evict<N: Ord>(
         self,
         queue: &mut impl Queue<N>,
@@ -169,9 +168,9 @@ mod tests {
     use super::*;
 
     /// Ten items of size 10, where item `n` was last used at time `n`. Returns those that stay.
-    fn survivors(goal: EvictionTarget, remove: impl FnMut(&Item<i64>) -> Verdict) -> Vec<i64> {
+    fn survivors(target: EvictionTarget, remove: impl FnMut(&Item<i64>) -> Verdict) -> Vec<i64> {
         let mut heap = Heap::new((0..10).map(|name| Item { used: Stamp(name), name, size: 10 }));
-        goal.evict(&mut heap, 100, &Interrupt::default(), remove).unwrap();
+        target.evict(&mut heap, 100, &Interrupt::default(), remove).unwrap();
         let mut names: Vec<_> = heap.into_survivors().iter().map(|item| item.name).collect();
         names.sort_unstable();
         names
@@ -179,7 +178,7 @@ mod tests {
 
     #[test]
     fn room_is_made_with_hysteresis() {
-        let size = |total, incoming| EvictionTarget::GARBAGE_ONLY.within(Some(1000), total, incoming).size;
+        let size = |total, incoming| EvictionTarget::by_size(Some(1000), total, incoming).size;
         assert_eq!(size(1000, 50), u64::MAX);
         assert_eq!(size(1001, 50) - 50, 900);
         assert_eq!(size(1001, 300) - 300, 700);
@@ -187,13 +186,12 @@ mod tests {
 
     #[test]
     fn what_is_used_or_renewed_stays() {
-        let left = survivors(EvictionTarget::GARBAGE_ONLY.within(Some(70), 100, 0), |item| {
-            match (item.name, item.used) {
+        let left =
+            survivors(EvictionTarget::by_size(Some(70), 100, 0), |item| match (item.name, item.used) {
                 (0, _) => Verdict::InUse,
                 (1, Stamp(1)) => Verdict::Renewed(Stamp(20)),
                 _ => Verdict::Freed(10),
-            }
-        });
+            });
         assert_eq!(left, [0, 1, 6, 7, 8, 9]);
     }
 
@@ -201,15 +199,16 @@ mod tests {
     fn what_goes_last_goes_only_to_keep_the_limit() {
         let left = |limit| {
             let mut heap = Heap::new((0..10).map(|name| Item { used: Stamp(name), name, size: 10 }));
-            let goal = EvictionTarget::GARBAGE_ONLY.within(Some(limit), 100, 0);
-            goal.evict_sparing(
-                &mut heap,
-                100,
-                &Interrupt::default(),
-                |name| *name < 6,
-                |_| Verdict::Freed(10),
-            )
-            .unwrap();
+            let target = EvictionTarget::by_size(Some(limit), 100, 0);
+            target
+                .evict_sparing(
+                    &mut heap,
+                    100,
+                    &Interrupt::default(),
+                    |name| *name < 6,
+                    |_| Verdict::Freed(10),
+                )
+                .unwrap();
             Vec::from_iter(heap.into_survivors().iter().map(|item| item.name))
         };
         assert_eq!(left(60), [0, 1, 2, 3, 4, 5]);
@@ -218,7 +217,7 @@ mod tests {
 
     #[test]
     fn age_alone_evicts() {
-        let goal = EvictionTarget::GARBAGE_ONLY.unused_since(Some(Stamp(7).time()));
-        assert_eq!(survivors(goal, |_| Verdict::Freed(10)), [7, 8, 9]);
+        let target = EvictionTarget::by_age(Some(Stamp(7).time()));
+        assert_eq!(survivors(target, |_| Verdict::Freed(10)), [7, 8, 9]);
     }
 }

@@ -198,12 +198,12 @@ impl Store {
         Need { limit, total: needed, promised, incoming, started }: Need,
         mut remover: Remover,
     ) -> io::Result<u64> {
-        let goal = EvictionTarget::GARBAGE_ONLY.within(Some(limit), needed, incoming);
+        let target = EvictionTarget::by_size(Some(limit), needed, incoming);
         let (links, caches) =
             (LazyCell::new(|| self.0.limits.output_bases.links()), Vec::from_iter(self.bazel_caches()));
         let is_linked = |name: &Name| links.name_of(&self.directory_of(name)).is_some();
         let left =
-            goal.evict_sparing(queue, needed, &self.0.interrupt, is_linked, |item| match &item.name {
+            target.evict_sparing(queue, needed, &self.0.interrupt, is_linked, |item| match &item.name {
                 // This process may have just handed it over, which is as good as a lease.
                 Name::Bazel(_) if item.used >= Stamp(Stamp::from(self.0.opened).0 - CLOCK_LAG) => {
                     Verdict::InUse
