@@ -8,6 +8,7 @@ use super::findings::Findings;
 use super::layout::Unpacked;
 use super::merge::Merge;
 use super::{Error, Format, Options};
+use crate::best_effort::best_effort;
 use crate::tree::{self, Draft, SealedFile};
 
 /// Dropping it leaves the destination as it was.
@@ -88,10 +89,10 @@ impl Drop for Staged<'_> {
     fn drop(&mut self) {
         // Whatever keeps these from being removed will stop the rule's next step too.
         match &self.place {
-            Place::Aside(directory) => _ = tree::remove(directory),
+            Place::Aside(directory) => _ = best_effort("remove a staging directory", tree::remove(directory)),
             Place::Destination => {
                 for entry in self.destination.read_dir().into_iter().flatten().flatten() {
-                    _ = tree::remove(&entry.path());
+                    best_effort("remove a half-unpacked archive", tree::remove(&entry.path()));
                 }
             }
             Place::Committed => {}

@@ -17,6 +17,7 @@ use super::files::{self, Interruptible};
 use super::layout::EntryPaths;
 use super::manifest_file;
 use super::record::Header;
+use crate::best_effort::best_effort;
 use crate::digest::Digest;
 use crate::interrupt::Interrupt;
 use crate::tasks::try_map_on_cores;
@@ -231,8 +232,11 @@ impl Checker<'_> {
             return Ok(Some(Difference::Changed(member)));
         }
         if !is_sealed && self.repair == Repair::Yes {
-            // Failing this, the next check reads the file again.
-            let _ = FileAttributes::plain(*executable).sealed().set(&file);
+            // If this fails, the next check reads the file again.
+            best_effort(
+                "restore the mode and time of a cached file",
+                FileAttributes::plain(*executable).sealed().set(&file),
+            );
         }
         Ok(None)
     }

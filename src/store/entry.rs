@@ -13,6 +13,7 @@ use super::layout::{EntryId, EntryPaths, State};
 use super::lease::Lease;
 use super::record::{self, Record};
 use super::{Store, files, whole_mark};
+use crate::best_effort::best_effort;
 use crate::digest::Digest;
 use crate::inputs::Provenance;
 use crate::tree::Manifest;
@@ -113,7 +114,7 @@ impl Store {
             Failure::Damaged { reason, changed } => {
                 let message = format!("the cached copy of {} is not used: {reason}", record.provenance.name);
                 self.0.reporter.warn(&message);
-                let _ = record::drop_entry(paths);
+                best_effort("drop a damaged entry", record::drop_entry(paths));
                 self.drop_entries_sharing(paths, &changed);
                 io::Error::new(io::ErrorKind::InvalidData, message)
             }
@@ -141,18 +142,20 @@ impl Candidate {
             return None;
         }
         // A collector moves the tree away before it lets go of the record.
-        let root = fs::symlink_metadata(&paths.tree).inspect_err(|error| {
-            if files::is_absence(error) {
-                let _ = record::drop_entry(&paths);
+        let root = match fs::symlink_metadata(&paths.tree) {
+            Err(error) if files::is_absence(&error) => {
+                best_effort("drop an entry that has no tree", record::drop_entry(&paths));
+                return None;
             }
-        });
-        let root = root.ok()?;
+            root => best_effort(format_args!("look at {}", paths.tree.display()), root)?,
+        };
         let manifest = match marks {
             Some(marks) => {
                 let check =
                     |depth| check::entry(&paths, &record.header, depth, Repair::Yes, &store.0.interrupt);
                 let checked = whole_mark::confirm(&paths, &root, &marks, check);
-                Some(Arc::new(checked.map_err(|failure| store.give_up(&paths, &record, failure)).ok()?))
+                let checked = checked.map_err(|failure| store.give_up(&paths, &record, failure));
+                Some(Arc::new(best_effort("use a cached tree", checked)?))
             }
             None if whole_mark::is_there(&paths, &root) => None,
             None => return None,

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{Dir, Mode, OFlags, StatFs, Timespec, Timestamps, UTIME_NOW};
 
+use crate::best_effort::best_effort;
 use crate::interrupt::Interrupt;
 use crate::tree;
 
@@ -75,7 +76,7 @@ pub(super) fn remove_if_abandoned(path: &Path) {
         && file.try_lock().is_ok()
         && is_at(&file, path)
     {
-        let _ = fs::remove_file(path);
+        discard(path);
     }
 }
 
@@ -168,6 +169,16 @@ pub(super) fn remove(path: &Path) -> io::Result<()> {
     }
 }
 
+/// Removes a file that does no harm if it stays. A failure is only logged.
+pub(super) fn discard(path: &Path) {
+    best_effort("remove a file", remove(path));
+}
+
+/// Removes a directory if it is empty. Most are not, so a failure is not even logged.
+pub(super) fn remove_if_empty(directory: &Path) {
+    _ = fs::remove_dir(directory);
+}
+
 /// Renames a tree to `trash`, so that links to it never lead to a half-deleted tree. The caller deletes `trash`.
 pub(super) fn move_to_trash(tree: &Path, trash: &Path) -> io::Result<()> {
     match fs::rename(tree, trash) {
@@ -222,8 +233,8 @@ fn is_network(statistics: &StatFs) -> bool {
 /// Notes a use. Unlike a chosen time, "now" may be set by anyone who may write the file.
 pub(super) fn renew(file: &File) {
     let now = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
-    // A read-only cache works without.
-    let _ = rustix::fs::futimens(file, &Timestamps { last_access: now, last_modification: now });
+    let times = Timestamps { last_access: now, last_modification: now };
+    best_effort("set a time of last use", rustix::fs::futimens(file, &times));
 }
 
 /// Names the path in an error.
@@ -266,7 +277,7 @@ impl Temporary {
 impl Drop for Temporary {
     fn drop(&mut self) {
         if let Some(path) = &self.path {
-            let _ = fs::remove_file(path);
+            discard(path);
         }
     }
 }

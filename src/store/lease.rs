@@ -14,6 +14,7 @@ use rustix::process::{Resource, getrlimit};
 
 use super::files::{self, Temporary};
 use super::layout::EntryId;
+use crate::best_effort::best_effort;
 use crate::tasks::lock;
 
 /// How many file descriptors are left for everything else. Under a low limit, it is three quarters.
@@ -56,21 +57,27 @@ impl Leases {
             return Lease { leases: Arc::clone(self), lock: Some(record) };
         }
         self.locks.fetch_sub(1, Ordering::Relaxed);
-        // The lock goes only after this, so a collector that gets it finds the list.
-        if self.list(id).is_err() {
-            // A collector holds this lock only for an instant.
-            self.lock_on_all
-                .get_or_init(|| File::open(&self.contents).ok().filter(|all| all.lock_shared().is_ok()));
+        // The lock on the record is released only after this, so a collector that gets that lock finds the list.
+        if best_effort("list a leased entry", self.add_to_list(id)).is_none() {
+            self.lock_on_all.get_or_init(|| best_effort("lease all entries", self.lock_all()));
         }
         Lease { leases: Arc::clone(self), lock: None }
     }
 
-    fn list(&self, id: EntryId) -> io::Result<()> {
+    /// Leases every entry at once, with a shared lock on the directory that holds them all.
+    fn lock_all(&self) -> io::Result<File> {
+        let contents = File::open(&self.contents)?;
+        // This may block, but a collector holds the lock only for an instant.
+        contents.lock_shared()?;
+        Ok(contents)
+    }
+
+    fn add_to_list(&self, id: EntryId) -> io::Result<()> {
         let mut list = lock(&self.list);
         let list = match &mut *list {
             Some(list) => list,
             None => {
-                // A process may end without removing its list.
+                // Reading the lists removes those of processes that have ended.
                 files::read_held(&self.directory).for_each(drop);
                 list.insert(Temporary::new_in(&self.directory)?)
             }

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::{Store, files};
+use crate::best_effort::best_effort;
 use crate::digest::Digest;
 use crate::wait::Wait;
 
@@ -32,7 +33,7 @@ pub(crate) struct KeyLock {
 impl Drop for KeyLock {
     fn drop(&mut self) {
         // Waiters notice that the file they locked has no name, and start over.
-        let _ = fs::remove_file(&self.path);
+        files::discard(&self.path);
     }
 }
 
@@ -63,7 +64,7 @@ impl Store {
                 let system = rustix::system::uname();
                 let holder =
                     format!("process {} on {}\n", std::process::id(), system.nodename().to_string_lossy());
-                let _ = file.write_all_at(holder.as_bytes(), 0);
+                best_effort("name this process in a lock file", file.write_all_at(holder.as_bytes(), 0));
                 return Ok(Some(KeyLock { was_contended: wait.has_paused(), path, _file: file }));
             }
         }

@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 use super::files::{self, Interruptible};
 use super::layout::EntryPaths;
 use super::{Store, check};
+use crate::best_effort::best_effort;
 use crate::digest::Digest;
 use crate::tree::{Manifest, MemberKind};
 
@@ -55,13 +56,10 @@ pub(super) fn is_file_name(name: &str) -> bool {
 
 /// Removes a pooled file that no tree links to. If one does so this instant, it keeps the bytes.
 pub(super) fn remove_if_unused(pooled: &Path) -> bool {
-    fs::symlink_metadata(pooled).is_ok_and(|metadata| metadata.nlink() == 1) && remove(pooled)
-}
-
-pub(super) fn remove(pooled: &Path) -> bool {
-    let removed = fs::remove_file(pooled).is_ok();
+    let is_unused = fs::symlink_metadata(pooled).is_ok_and(|metadata| metadata.nlink() == 1);
+    let removed = is_unused && fs::remove_file(pooled).is_ok();
     if removed && let Some(directory) = pooled.parent() {
-        let _ = fs::remove_dir(directory);
+        files::remove_if_empty(directory);
     }
     removed
 }
@@ -91,10 +89,12 @@ impl Store {
                 }
                 Err(error) => Err(error),
             };
-            added += match outcome {
-                Ok(Pooled::Shared) => 0,
-                Ok(Pooled::Added) => own.metadata().map_or(file.size, |metadata| files::allocated(&metadata)),
-                Err(_) => file.size,
+            added += match best_effort(format_args!("pool {}", own.display()), outcome) {
+                Some(Pooled::Shared) => 0,
+                Some(Pooled::Added) => {
+                    own.metadata().map_or(file.size, |metadata| files::allocated(&metadata))
+                }
+                None => file.size,
             };
         }
         added

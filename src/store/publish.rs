@@ -13,6 +13,7 @@ use super::layout::{EntryId, EntryPaths, Name, State};
 use super::pool::Poolable;
 use super::record::{Header, Record};
 use super::{Store, manifest_file, whole_mark};
+use crate::best_effort::best_effort;
 use crate::digest::Digest;
 use crate::gate::Pass;
 use crate::inputs::Provenance;
@@ -60,15 +61,19 @@ impl Store {
             Ok(arrival)
         };
         let arrival = commit().inspect_err(|_: &io::Error| {
-            // Whatever stays is out of sight, and the next sweep takes it.
-            let _ = tree::remove(&paths.tree);
-            let _ = [paths.manifest(), pending.clone()].map(fs::remove_file);
-            let _ = fs::remove_dir(paths.directory());
+            // Whatever stays can never be hit, and the next sweep removes it.
+            best_effort("remove a half-published tree", tree::remove(&paths.tree));
+            files::discard(&paths.manifest());
+            files::discard(&pending);
+            files::remove_if_empty(paths.directory());
         })?;
 
         // The entry exists now, and nothing below can undo that.
         for old in supersedes.iter().map(|old| layout.entry(key, *old)) {
-            let _ = fs::rename(old.record(State::Current), old.record(State::Superseded));
+            best_effort(
+                "supersede an entry",
+                fs::rename(old.record(State::Current), old.record(State::Superseded)),
+            );
         }
         let added = record.header.own_size() + self.pool(&paths, manifest);
         whole_mark::attest(&paths);
@@ -90,8 +95,8 @@ impl Store {
     ) -> io::Result<Arrival> {
         match fs::rename(tree, &paths.tree) {
             Ok(()) => {
-                // Failing this, the entry still serves its owner.
-                let _ = adopt(paths, manifest);
+                // If this fails, the entry still serves its owner.
+                best_effort("give an entry the group of the cache", inherit_group(paths, manifest));
                 Ok(Arrival::Moved)
             }
             Err(error) if error.kind() == ErrorKind::CrossesDevices => {
@@ -105,7 +110,7 @@ impl Store {
 
 /// In a setgid cache, gives a moved tree the group and the directory modes that it would have if it had been
 /// made in place. The other members of the group need those to read it, and to evict it.
-fn adopt(paths: &EntryPaths, manifest: &Manifest) -> io::Result<()> {
+fn inherit_group(paths: &EntryPaths, manifest: &Manifest) -> io::Result<()> {
     let model = fs::metadata(paths.directory())?;
     if model.gid() == fs::metadata(&paths.tree)?.gid() {
         return Ok(());
@@ -141,7 +146,7 @@ fn describe(manifest: &Manifest, listing: &[u8], provenance: Provenance) -> io::
             *directories.entry(parent).or_default() += NAME_OVERHEAD + name.len() as u64;
         }
     }
-    // A directory of more than one block is a tree, whose blocks are not full.
+    // The file system keeps a directory of more than one block as a B-tree, whose blocks are not full.
     size += directories
         .values()
         .map(|names| if *names <= BLOCK { BLOCK } else { files::in_blocks(names * 3 / 2) + BLOCK })

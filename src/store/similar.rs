@@ -10,6 +10,7 @@ use std::sync::OnceLock;
 use super::pool::Poolable;
 use super::record::Found;
 use super::{EntryInfo, Store, manifest_file};
+use crate::best_effort::best_effort;
 use crate::tree::Manifest;
 
 /// Each costs the reading of a manifest.
@@ -29,8 +30,9 @@ impl SimilarTrees {
     /// The roots and manifests of other versions of a repository: entries whose names differ at most in digits.
     pub(crate) fn to(&self, name: &str) -> Vec<(&Path, Manifest)> {
         let stem = |name: &str| name.replace(|c: char| c.is_ascii_digit(), "");
-        let (entries, wanted) =
-            (self.entries.get_or_init(|| self.store.entries().unwrap_or_default()), stem(name));
+        let list = || best_effort("list the entries of the cache", self.store.entries()).unwrap_or_default();
+        let entries = self.entries.get_or_init(list);
+        let wanted = stem(name);
         let mut similar: Vec<_> =
             entries.iter().filter(|entry| stem(&entry.provenance.name) == wanted).collect();
         similar.sort_by_key(|entry| (entry.provenance.name != name, Reverse(entry.last_use)));

@@ -4,6 +4,7 @@
 //! a copy or a change at the top voids it), and for how long that holds: one boot, or for good.
 
 use std::fs::{self, DirBuilder, File, Metadata};
+use std::io;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
@@ -11,7 +12,9 @@ use std::sync::OnceLock;
 use rustix::fs::Access;
 
 use super::check::{Depth, Failure};
+use super::files;
 use super::layout::EntryPaths;
+use crate::best_effort::best_effort;
 use crate::digest::Digest;
 
 /// What the suffix of a mark starts with.
@@ -24,7 +27,10 @@ const ON_DISK: &str = "disk";
 pub(super) fn attest(paths: &EntryPaths) {
     if let (Some(boot), Ok(root)) = (this_boot(), fs::symlink_metadata(&paths.tree)) {
         // Without a mark, the next hit checks the tree.
-        let _ = File::create_new(paths.beside(&format!("{}{boot}", identity(&root))));
+        best_effort(
+            "mark a tree as whole",
+            File::create_new(paths.beside(&format!("{}{boot}", identity(&root)))),
+        );
     }
 }
 
@@ -66,10 +72,10 @@ pub(super) fn confirm<T>(
     }
     if File::create(&mark).is_ok() {
         for outdated in marks {
-            let _ = fs::remove_file(paths.beside(outdated));
+            files::discard(&paths.beside(outdated));
         }
-    } else if DirBuilder::new().mode(0o700).recursive(true).create(private_path()).is_ok() {
-        let _ = private_twin(&mark).map(File::create);
+    } else {
+        best_effort("mark a tree as whole", create_private_twin(&mark));
     }
     Ok(checked)
 }
@@ -100,6 +106,12 @@ fn private_twin(mark: &Path) -> Option<PathBuf> {
     let metadata = fs::symlink_metadata(&path).ok()?;
     let is_ours = metadata.uid() == rustix::process::geteuid().as_raw() && metadata.mode() & 0o022 == 0;
     (metadata.is_dir() && is_ours).then_some(path.join(mark.file_name()?))
+}
+
+/// Creates `mark` in this user's private directory, for a cache that cannot be written.
+fn create_private_twin(mark: &Path) -> io::Result<File> {
+    DirBuilder::new().mode(0o700).recursive(true).create(private_path())?;
+    File::create(private_twin(mark).ok_or(io::ErrorKind::PermissionDenied)?)
 }
 
 /// A short name for the time since the system started, if the system tells.

@@ -60,7 +60,7 @@ impl BazelCache {
         fs_err::create_dir_all(self.0.join(TRASH))?;
         files::move_to_trash(tree, &trash)?;
         // In Bazel 8 the directory stays, for the counter that keeps its ids from coming back.
-        let _ = tree.parent().map(fs::remove_dir);
+        files::remove_if_empty(tree.parent().unwrap_or(tree));
         Ok(trash)
     }
 

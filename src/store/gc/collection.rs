@@ -15,6 +15,7 @@ use super::inventory::{Inventory, Sizes};
 use super::listing::{BazelEntryInfo, EntryInfo};
 use super::output_bases::Links;
 use super::policy::{EvictionTarget, Heap, Item, Mode, Verdict};
+use crate::best_effort::best_effort;
 use crate::digest::{Checksum, Digest};
 use crate::inputs::FileHasher;
 use crate::store::layout::{EntryId, Name, PAYLOAD};
@@ -168,10 +169,12 @@ impl Store {
     fn forget_dangling_names(&self) {
         let directory = self.0.layout.names();
         for path in files::names_in(&directory).unwrap_or_default().iter().map(|name| directory.join(name)) {
-            let digest = fs::read_to_string(&path).ok().and_then(|text| downloads::parse_name(&text));
-            let digest = digest.filter(|digest| *digest != FileHasher::absent());
-            if digest.is_some_and(|digest| !self.0.layout.download(&digest.into()).join(PAYLOAD).exists()) {
-                let _ = fs::remove_file(path);
+            if let Ok(text) = fs::read_to_string(&path)
+                && let Some(digest) = downloads::parse_name(&text)
+                && digest != FileHasher::absent()
+                && !self.0.layout.download(&digest.into()).join(PAYLOAD).exists()
+            {
+                files::discard(&path);
             }
         }
     }
@@ -206,15 +209,17 @@ impl<'a> Collector<'a> {
         }
         let keeps_index = removes && (collection.max_size.is_some() || index.exists());
         // On a full disk there may be no room for the lock or the index, and collecting matters more.
-        let lock = keeps_index.then(|| store.lock_index().ok()).flatten();
+        let lock = if keeps_index { best_effort("lock the index", store.lock_index()) } else { None };
         let is_new = !index.exists();
         let survivors = self.pass(sizes, collection)?;
         if removes {
             store.renew_bazel_notes(&survivors);
         }
         let total = self.collected.remaining + if is_new { index::room_for(survivors.len()) } else { 0 };
-        if lock.is_some() && Index::write(&store.0.layout, survivors, total).is_err() {
-            let _ = Index::remove(&index);
+        if lock.is_some()
+            && best_effort("write the index", Index::write(&store.0.layout, survivors, total)).is_none()
+        {
+            best_effort("remove the outdated index", Index::remove(&index));
         }
         Ok(Collected { failures: self.remover.failures, ..self.collected })
     }

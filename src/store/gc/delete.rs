@@ -8,6 +8,7 @@ use std::path::PathBuf;
 
 use super::inventory::{self, Litter, Sizes};
 use super::policy::{Item, Mode, Verdict};
+use crate::best_effort::best_effort;
 use crate::digest::{Checksum, Digest};
 use crate::store::layout::{EntryId, EntryPaths, MARKER_PREFIX, Name, PAYLOAD, State};
 use crate::store::pool::{self, Poolable};
@@ -64,9 +65,17 @@ impl<'a> Remover<'a> {
             return litter.pooled.iter().map(|(_, size)| size).sum();
         }
         litter.files.iter().for_each(|path| files::remove_if_abandoned(path));
-        litter.empty_directories.iter().for_each(|path| _ = fs::remove_dir(path));
-        litter.bazel.iter().for_each(|(cache, trees)| _ = cache.clear(trees));
-        litter.pooled.iter().filter(|(path, _)| pool::remove_if_unused(path)).map(|(_, size)| size).sum()
+        litter.empty_directories.iter().for_each(|path| files::remove_if_empty(path));
+        for (cache, trees) in &litter.bazel {
+            best_effort(format_args!("clean up {}", cache.0.display()), cache.clear(trees));
+        }
+        let mut freed = 0;
+        for (path, size) in &litter.pooled {
+            if pool::remove_if_unused(path) {
+                freed += size;
+            }
+        }
+        freed
     }
 
     fn remove_entry(&mut self, key: &Digest, id: EntryId, known_use: Stamp) -> io::Result<Verdict> {
@@ -175,7 +184,7 @@ impl<'a> Remover<'a> {
                     files::remove(&path)?;
                 }
             }
-            let _ = fs::remove_dir(&directory);
+            files::remove_if_empty(&directory);
         }
         Ok(verdict)
     }
@@ -195,6 +204,6 @@ fn delete_entry(paths: &EntryPaths, id: EntryId) -> io::Result<()> {
     for (_, suffix) in suffixes {
         files::remove(&paths.beside(suffix))?;
     }
-    let _ = fs::remove_dir(paths.directory());
+    files::remove_if_empty(paths.directory());
     Ok(())
 }

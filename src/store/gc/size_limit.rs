@@ -12,6 +12,7 @@ use super::delete::Remover;
 use super::index::Index;
 use super::inventory::{Inventory, Sizes};
 use super::policy::{EvictionTarget, Heap, Item, Mode, Queue, Verdict};
+use crate::best_effort::best_effort;
 use crate::record_lock::RecordLock;
 use crate::store::Store;
 use crate::store::files::{self, Temporary};
@@ -118,7 +119,7 @@ impl Store {
                 .reporter
                 .warn(format_args!("cannot keep the repository cache within its size limit: {error}"));
         }
-        result.ok()
+        best_effort("update the index of the cache", result)
     }
 
     fn account(&self, books: &mut Books, addition: Addition) -> io::Result<()> {
