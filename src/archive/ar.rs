@@ -30,14 +30,15 @@ pub(super) fn read(stream: &mut dyn BufRead, unpacker: &mut Unpacker) -> Result<
         let mut data = Read::take(&mut *stream, size);
         match header[..16].trim_ascii_end() {
             b"//" => long_names = read_metadata(&mut data, size)?,
-            // The index of symbols.
+            // These names stand for the index of symbols.
             b"/" | b"/SYM64/" => {
                 unpacker.layout.findings.note_unlike_bazel("an index of symbols");
                 unpacker.skip(&mut data)?;
             }
             field => {
                 let name = name(field, &long_names, &mut data)?;
-                let (mode, modified) = (number(&header[40..48], 8), number(&header[16..28], 10));
+                let mode = number(&header[40..48], 8);
+                let modified = number(&header[16..28], 10).map(Duration::from_secs);
                 let is_plain_name = name.is_ascii() && !name.starts_with(b"/") && !name.contains(&0);
                 if !is_plain_name || mode.is_none() || modified.is_none() {
                     unpacker
@@ -45,8 +46,7 @@ pub(super) fn read(stream: &mut dyn BufRead, unpacker: &mut Unpacker) -> Result<
                         .findings
                         .note_unlike_bazel("a member with an unusual name, or no mode or time");
                 }
-                let (mode, modified) =
-                    (mode.map_or(PLAIN_MODE, |mode| mode as u32), modified.map(Duration::from_secs));
+                let mode = mode.map_or(PLAIN_MODE, |mode| mode as u32);
                 unpacker.unstripped_file(
                     &until_nul(name),
                     mode,
@@ -56,7 +56,10 @@ pub(super) fn read(stream: &mut dyn BufRead, unpacker: &mut Unpacker) -> Result<
                 )?;
             }
         }
-        read_header(stream, &mut [0][..usize::from(size % 2 == 1)])?;
+        // A member of an odd size is followed by one byte of padding.
+        if size % 2 == 1 {
+            read_header(stream, &mut [0])?;
+        }
     }
 }
 

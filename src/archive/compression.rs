@@ -63,7 +63,9 @@ impl Decompressor {
 
     /// Call it once all is read.
     pub(super) fn report(&self, holds_one_file: bool, findings: &mut Findings) {
-        self.unlike_bazel.inspect(|what| findings.note_unlike_bazel(what));
+        if let Some(what) = self.unlike_bazel {
+            findings.note_unlike_bazel(what);
+        }
         // Bazel takes the time of the last gzip stream, and reads only the first of xz.
         if holds_one_file
             && self.streams > 1
@@ -88,10 +90,8 @@ impl Decompressor {
         self.unlike_bazel = self.unlike_bazel.or(stream_header::unlike_bazel(self.compression, head));
         self.decoder = Some(Decoder::new(self.compression, input)?);
         self.streams += 1;
-        if !self
-            .gzip_header()
-            .and_then(|header| header.extra())
-            .is_none_or(stream_header::is_valid_gzip_extra)
+        if let Some(extra) = self.gzip_header().and_then(|header| header.extra())
+            && !stream_header::is_valid_gzip_extra(extra)
         {
             self.unlike_bazel.get_or_insert("a gzip header with a free-form extra field");
         }

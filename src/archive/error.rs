@@ -72,7 +72,8 @@ impl Problem {
     }
 
     pub(super) fn writing(member: &[u8], error: impl Into<io::Error>) -> Self {
-        let (member, error) = (shown(member), error.into());
+        let member = shown(member);
+        let error = error.into();
         match error.kind() {
             io::ErrorKind::IsADirectory | io::ErrorKind::DirectoryNotEmpty => Self::Clash(member),
             io::ErrorKind::InvalidFilename => Self::TooLong(member),

@@ -157,7 +157,9 @@ impl<'a> Layout<'a> {
         let file = File { mode: attributes.mode() as u16, has_other_names: false };
         let earlier = self.files.insert(self.key(path), file);
         // A zip's reader writes only the last file of a path.
-        self.repeats += u64::from(earlier.is_some() && self.format != Format::Zip);
+        if earlier.is_some() && self.format != Format::Zip {
+            self.repeats += 1;
+        }
         self.drop_outer_hard_link(path);
         if earlier.is_some_and(|file| file.has_other_names || !bazel_can_overwrite(file.mode.into())) {
             self.findings.note_unlike_bazel("a second member for a file that is read-only or has hard links");
@@ -185,7 +187,9 @@ impl<'a> Layout<'a> {
         } else if let Some(file) = self.files.get_mut(&target_key) {
             file.has_other_names = true;
             let file = *file;
-            self.repeats += u64::from(self.files.insert(self.key(&path), file).is_some());
+            if self.files.insert(self.key(&path), file).is_some() {
+                self.repeats += 1;
+            }
             self.drop_outer_hard_link(&path);
             self.hard_links.push((path, target));
         } else {
@@ -212,7 +216,7 @@ impl<'a> Layout<'a> {
         }) {
             self.findings.note_unlike_bazel("a hard link that comes before its target");
         }
-        // Deepest first, so that no link is made through another: a directory with a link in it is not replaced.
+        // The deepest come first, so no link is made through another: a directory with a link in it is not replaced.
         let mut links = Vec::from_iter(std::mem::take(&mut self.links));
         links.sort_by_cached_key(|(path, _)| {
             (Reverse(path.split(|byte| *byte == b'/').count()), path.clone())

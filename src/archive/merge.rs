@@ -88,9 +88,13 @@ impl<'a> Merge<'a> {
                 self.findings.note_unlike_bazel("a link in the place of a file or directory");
             }
             // If the directory is not empty, the rename tells of the clash.
-            _ = old.is_dir() && std::fs::remove_dir(to).is_ok();
+            if old.is_dir() {
+                _ = std::fs::remove_dir(to);
+            }
         } else if old.is_symlink() {
-            if let Some(target) = self.file_behind(to).filter(|_| new.nlink() == 1) {
+            if new.nlink() == 1
+                && let Some(target) = self.file_behind(to)
+            {
                 return match target.symlink_metadata() {
                     Ok(old) => self.replace(from, new, &target, &old),
                     Err(_) => self.rename(from, &target),

@@ -21,7 +21,7 @@ pub(super) fn read(file: File, unpacker: &mut Unpacker) -> Result<(), Problem> {
     let limit_in_kib = 1 << (MAX_DICTIONARY_LOG - 10);
     let mut archive = ArchiveReader::new_with_memory_limit(buffered(file), Password::empty(), limit_in_kib)
         .map_err(problem)?;
-    // Its threads would hold whole blocks in memory.
+    // The crate's threads would hold whole blocks in memory.
     archive.set_thread_count(1);
     let mut coders = archive.archive().blocks.iter().flat_map(|block| &block.coders);
     if coders.any(|coder| UNKNOWN_TO_BAZEL.contains(&coder.encoder_method_id())) {
@@ -32,7 +32,10 @@ pub(super) fn read(file: File, unpacker: &mut Unpacker) -> Result<(), Problem> {
         failure = add(entry, contents, unpacker).err();
         if failure.is_some() { Err(sevenz_rust2::Error::Other("stopped".into())) } else { Ok(true) }
     });
-    failure.map_or(result.map_err(problem), Err)
+    match failure {
+        Some(failure) => Err(failure),
+        None => result.map_err(problem),
+    }
 }
 
 fn add(entry: &ArchiveEntry, contents: &mut dyn Read, unpacker: &mut Unpacker) -> Result<(), Problem> {
@@ -44,7 +47,7 @@ fn add(entry: &ArchiveEntry, contents: &mut dyn Read, unpacker: &mut Unpacker) -
         return unpacker.layout.add_directory(&name);
     }
     let since_1601 = Duration::from_millis(u64::from(entry.last_modified_date) / 10_000);
-    let modified = since_1601.checked_sub(UNIX_EPOCH).filter(|_| entry.has_last_modified_date);
+    let modified = if entry.has_last_modified_date { since_1601.checked_sub(UNIX_EPOCH) } else { None };
     if entry.has_last_modified_date && modified.is_none() {
         unpacker.layout.findings.note_unlike_bazel("a time before 1970");
     }

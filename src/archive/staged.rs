@@ -62,7 +62,8 @@ impl<'a> Staged<'a> {
     }
 
     pub(super) fn hold(&mut self, sealed_files: Vec<SealedFile>, unpacked: Unpacked) {
-        (self.sealed_files, self.unpacked) = (sealed_files, unpacked);
+        self.sealed_files = sealed_files;
+        self.unpacked = unpacked;
     }
 
     /// Lays the archive over the destination: directories merge, and files replace files.

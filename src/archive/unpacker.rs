@@ -76,7 +76,8 @@ impl<'scope, 'env> Unpacker<'scope, 'env> {
     }
 
     pub(super) fn link(&mut self, name: &[u8], target: &[u8]) -> Result<(), Problem> {
-        self.layout.admit(name, 0)?.map_or(Ok(()), |path| self.layout.add_link(path, target))
+        let Some(path) = self.layout.admit(name, 0)? else { return Ok(()) };
+        self.layout.add_link(path, target)
     }
 
     pub(super) fn hard_link(&mut self, name: &[u8], target: &[u8]) -> Result<(), Problem> {
@@ -138,7 +139,8 @@ impl<'scope, 'env> Unpacker<'scope, 'env> {
     }
 
     fn hand_over_batch(&mut self) -> Result<(), Problem> {
-        let (batch, output) = (mem::take(&mut self.batch), self.layout.output);
+        let batch = mem::take(&mut self.batch);
+        let output = self.layout.output;
         self.helpers.run(move || batch.write(output))
     }
 }
@@ -163,7 +165,7 @@ impl Batch {
         contents: MemberData,
     ) -> Result<(), Problem> {
         if self.files.is_empty() {
-            // One allocation, and most often of one size, which the allocator can use again.
+            // A batch allocates once, and mostly the same size, so the allocator can reuse the memory.
             self.bytes.reserve_exact(size.max(JOB_SIZE) as usize);
         }
         let start = self.bytes.len();

@@ -76,11 +76,9 @@ impl<'a> Patcher<'a> {
         let Some((name, old)) = self.find_old(section).map_err(here)? else { return Ok(()) };
         let bytes = hunk::apply(&section.hunks, self.options.fuzz, name, old.bytes, self.applied)?;
         let new = Contents { bytes, kind: section.kind.unwrap_or(old.kind), ..old };
-        match new.kind {
-            Kind::File { owner_may: 4.. } if old.kind != Kind::Link => {}
-            _ => self
-                .applied
-                .note_unlike_bazel("a change to a link, or a mode that keeps a file from its owner"),
+        let is_readable_file = matches!(new.kind, Kind::File { owner_may: 4.. });
+        if old.kind == Kind::Link || !is_readable_file {
+            self.applied.note_unlike_bazel("a change to a link, or a mode that keeps a file from its owner");
         }
         self.store(section, name, new).map_err(here)
     }
@@ -188,7 +186,10 @@ impl<'a> Patcher<'a> {
         };
         let mut file = fs_err::File::create_new(path)?;
         file.write_all(&contents.bytes)?;
-        let mode = contents.kept_mode.map_or_else(|| file.metadata().map(|new| new.mode()), Ok)?;
+        let mode = match contents.kept_mode {
+            Some(mode) => mode,
+            None => file.metadata()?.mode(),
+        };
         file.set_permissions(Permissions::from_mode(with_owners_rights(mode, owner_may)))?;
         Ok(close(file.into_file())?)
     }
@@ -196,7 +197,8 @@ impl<'a> Patcher<'a> {
     /// `None` if there is no such file.
     fn read(&mut self, name: &Path, section: &Section) -> Result<Option<Contents>, Problem> {
         let path = self.locate(name)?;
-        if path.is_symlink() && (section.patches_link || section.hunks.is_empty() && section.kind.is_none()) {
+        let keeps_contents = section.hunks.is_empty() && section.kind.is_none();
+        if path.is_symlink() && (section.patches_link || keeps_contents) {
             return Ok(Some(Contents {
                 bytes: fs_err::read_link(path)?.into_os_string().into_vec(),
                 kind: Kind::Link,

@@ -104,7 +104,8 @@ impl<'a> Hunk<'a> {
             // Some line must match, or the hunk would fit any file.
             let wanted = &old[before..old.len() - after];
             let (_, all_but_last) = wanted.split_last()?;
-            let (expected, last) = (self.start + before, text.len().checked_sub(wanted.len())?);
+            let expected = self.start + before;
+            let last = text.len().checked_sub(wanted.len())?;
             if expected > last && text.ends_with(all_but_last) {
                 // Bazel's search starts beyond the last place that fits, and runs off the end of the text there.
                 applied.note_unlike_bazel("a hunk that names a line beyond the end of its file");
@@ -148,10 +149,7 @@ impl<'a> Line<'a> {
 /// The numbers up to `last`, by their distance from `centre`. As in Bazel, the earlier of two comes first.
 fn nearest_first(centre: usize, last: usize) -> impl Iterator<Item = usize> {
     let centre = centre.min(last);
-    (0..=last)
-        .flat_map(move |distance| {
-            [centre.checked_sub(distance).filter(|_| distance > 0), Some(centre + distance)]
-        })
-        .flatten()
-        .filter(move |at| *at <= last)
+    let both_sides =
+        (1..=last).flat_map(move |distance| [centre.checked_sub(distance), Some(centre + distance)]);
+    std::iter::once(centre).chain(both_sides.flatten().filter(move |at| *at <= last))
 }

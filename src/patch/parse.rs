@@ -139,7 +139,7 @@ impl<'a> Parser<'a, '_> {
         }
         Ok(Some(Section {
             line,
-            old: old.filter(|_| !git.creates),
+            old: if git.creates { None } else { old },
             new,
             operation: git.operation.unwrap_or(Operation::Edit),
             kind: git.new_kind,
@@ -180,8 +180,8 @@ impl<'a> Parser<'a, '_> {
             };
         }
         let names = git.names.as_ref().ok_or(Problem::Malformed("`diff --git` needs two names"));
-        let paths =
-            names.and_then(|(old, new)| Ok((path(Some(old))?, path(Some(new).filter(|_| !git.deletes))?)));
+        let paths = names
+            .and_then(|(old, new)| Ok((path(Some(old))?, if git.deletes { None } else { path(Some(new))? })));
         match &git.moved {
             Some((from, to)) if paths.is_err() => Ok((Some(to_path(from)), Some(to_path(to)))),
             _ => paths,
@@ -293,16 +293,15 @@ impl<'a> Parser<'a, '_> {
                     old_end_is_open = true;
                     continue;
                 }
-                [b'-', text @ ..] => (Some(Line::Removed(text)), 1, 0),
-                [b'+', text @ ..] => (Some(Line::Added(text)), 0, 1),
+                [b'-', text @ ..] if old_count > 0 => (Line::Removed(text), 1, 0),
+                [b'+', text @ ..] if new_count > 0 => (Line::Added(text), 0, 1),
                 // Editors trim the space from an empty line.
-                [b' ', text @ ..] | text @ [] => (Some(Line::Context(text)), 1, 1),
-                _ => (None, 0, 0),
+                [b' ', text @ ..] | text @ [] if old_count > 0 && new_count > 0 => {
+                    (Line::Context(text), 1, 1)
+                }
+                _ => return Err(self.malformed("this line does not fit the counts in the hunk's `@@` line")),
             };
-            let line = line.filter(|_| old <= old_count && new <= new_count);
-            hunk.lines.push(line.ok_or_else(|| {
-                self.malformed("this line does not fit the counts in the hunk's `@@` line")
-            })?);
+            hunk.lines.push(line);
             (old_count, new_count) = (old_count - old, new_count - new);
         }
         hunk.keeps_open_end = self.take(b"\\").is_some() && old_end_is_open;

@@ -141,14 +141,15 @@ impl Checker<'_> {
         let by_directory = try_map_on_cores(&by_directory(manifest), |(directory, runs)| {
             self.compare_directory(&root, directory, runs).map_err(files::at(&self.root.join(directory)))
         })?;
-        let (mut differences, mut doubtful) = (Vec::new(), Vec::new());
+        let mut differences = Vec::new();
+        let mut to_hash = Vec::new();
         for difference in by_directory.into_iter().flatten() {
             match difference {
-                Difference::Doubtful { member, is_sealed } => doubtful.push((member, is_sealed)),
+                Difference::Doubtful { member, is_sealed } => to_hash.push((member, is_sealed)),
                 difference => differences.push(difference),
             }
         }
-        let hashed = try_map_on_cores(&doubtful, |(member, is_sealed)| {
+        let hashed = try_map_on_cores(&to_hash, |(member, is_sealed)| {
             self.compare_contents(member, *is_sealed).map_err(files::at(&self.root.join(&member.path)))
         })?;
         differences.extend(hashed.into_iter().flatten());
@@ -173,7 +174,8 @@ impl Checker<'_> {
         let mut members = Vec::from_iter(members.map(|member| (directory_and_name(&member.path).1, member)));
         members.sort_unstable_by_key(|(name, _)| *name);
 
-        let (mut differences, mut members) = (Vec::new(), members.into_iter().peekable());
+        let mut members = members.into_iter().peekable();
+        let mut differences = Vec::new();
         for found in &listing {
             while let Some((_, member)) = members.next_if(|(name, _)| *name < name_of(found)) {
                 differences.push(Difference::Missing(&member.path));
@@ -242,7 +244,9 @@ impl Checker<'_> {
     }
 
     fn conclude(&self, differences: &[Difference]) -> Result<(), Failure> {
-        let (mut added, mut faults, mut changed) = (Vec::new(), Vec::new(), Manifest::default());
+        let mut added = Vec::new();
+        let mut faults = Vec::new();
+        let mut changed = Manifest::default();
         for difference in differences {
             match difference {
                 Difference::Added(path) => added.push(path),
@@ -257,7 +261,7 @@ impl Checker<'_> {
             let path = if path.as_os_str().is_empty() { Path::new("its directory") } else { path };
             return Err(Failure::Damaged { reason: format!("{} {what}", path.display()), changed });
         }
-        // Only now is it known that no link stands in a directory's place, through which others' files would go.
+        // Removing is safe only now: a link in a directory's place would have led to files outside the tree.
         for path in added {
             if self.repair == Repair::No || tree::remove(&self.root.join(path)).is_err() {
                 return Err(Failure::damaged(format!("{} was added", path.display())));

@@ -133,7 +133,8 @@ pub(super) fn survey(root: &Path, interrupt: &Interrupt) -> io::Result<Vec<Item<
         |path: &Path| fs::symlink_metadata(root.join(path)).is_ok_and(|metadata| metadata.is_dir());
 
     let mut shards = Vec::new();
-    let (mut has_store, mut stranger) = (false, None);
+    let mut has_store = false;
+    let mut unknown_name = None;
     for name in &top {
         let stores = Kind::ALL.map(|kind| {
             let store = if name == kind.directory() {
@@ -144,7 +145,7 @@ pub(super) fn survey(root: &Path, interrupt: &Interrupt) -> io::Result<Vec<Item<
             (is_directory(name.as_ref()) && is_directory(&store)).then_some((kind, store))
         });
         if stores.iter().all(Option::is_none) {
-            stranger = stranger.or(Some(name));
+            unknown_name = unknown_name.or(Some(name));
         }
         for (kind, store) in stores.into_iter().flatten() {
             has_store = true;
@@ -158,7 +159,7 @@ pub(super) fn survey(root: &Path, interrupt: &Interrupt) -> io::Result<Vec<Item<
             );
         }
     }
-    if let Some(name) = stranger.filter(|_| !has_store) {
+    if !has_store && let Some(name) = unknown_name {
         let problem =
             format!("this is not a Bazel disk cache: it holds {name:?}, and no cas or ac directory");
         return Err(files::at(root)(io::Error::new(ErrorKind::InvalidInput, problem)));

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Seek};
+use std::path::Path;
 
 use super::Store;
 use super::files::{self, Interruptible, Temporary};
@@ -21,7 +22,7 @@ impl Store {
         if marker(checksum, canonical_id).is_some_and(|marker| !directory.join(marker).exists()) {
             return None;
         }
-        // If a collector is at it, the open file still serves this once.
+        // If a collector is removing the file, it stays readable while it is open, so the lock may fail.
         files::share(&file);
         let reader = Interruptible(&file, &self.0.interrupt);
         if Checksum::of_reader(checksum.algorithm(), reader).ok()?.0 != *checksum {
@@ -62,6 +63,14 @@ fn marker(checksum: &Checksum, canonical_id: &str) -> Option<String> {
         .then(|| format!("{MARKER_PREFIX}{}", Checksum::of(checksum.algorithm(), canonical_id).hex()))
 }
 
+/// Creates the empty file that stands for a canonical ID, unless it exists.
+fn create_marker(path: &Path) -> io::Result<()> {
+    match File::create_new(path) {
+        Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(files::at(path)(error)),
+        _ => Ok(()),
+    }
+}
+
 /// A download on its way into the cache. Dropping it before [`commit`](Self::commit) removes the file.
 pub(crate) struct PendingDownload {
     store: Store,
@@ -88,13 +97,10 @@ impl PendingDownload {
         // If this fails for any reason that matters, so does the move.
         let _ = fs::create_dir(&directory);
         self.temporary.move_to(&directory.join(PAYLOAD))?;
-        let marked = marker(checksum, canonical_id).map_or(Ok(()), |name| {
-            let marker = directory.join(name);
-            match File::create_new(&marker) {
-                Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(files::at(&marker)(error)),
-                _ => Ok(()),
-            }
-        });
+        let marked = match marker(checksum, canonical_id) {
+            Some(name) => create_marker(&directory.join(name)),
+            None => Ok(()),
+        };
         self.reservation = None;
         let size = files::download_size(&self.file().metadata()?);
         self.store.admit(Name::Download(checksum.clone()), size);

@@ -83,7 +83,10 @@ impl Store {
     /// The candidate whose tree is `tree`, if it is one of `key`. This is quicker than listing them all.
     pub(crate) fn candidate_at(&self, key: &Digest, tree: &Path) -> Option<Candidate> {
         let id = tree.file_name()?.to_str()?.parse().ok()?;
-        let paths = Some(self.0.layout.entry(key, id)).filter(|paths| paths.tree.as_os_str() == tree)?;
+        let paths = self.0.layout.entry(key, id);
+        if paths.tree.as_os_str() != tree {
+            return None;
+        }
         let file = files::open_unnoticed(&paths.record(State::Current)).ok()?;
         let record = Record::read(&file).ok()?;
         Some(Candidate { store: self.clone(), id, paths, record, marks: None, file: Some(file) })

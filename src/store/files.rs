@@ -43,7 +43,7 @@ pub(super) fn create_held<N>(fresh: impl Fn() -> (N, PathBuf)) -> io::Result<(N,
     for _ in 0..RACE_ATTEMPTS {
         let (name, path) = fresh();
         let file = in_directory(&path, || File::create_new(&path))?;
-        // A collector may take the file for litter before the lock is on it.
+        // A collector may take the file for a leftover before the lock is on it.
         if share(&file) && file.metadata()?.nlink() > 0 {
             return Ok((name, path, file));
         }
@@ -94,7 +94,7 @@ pub(super) fn open_to_lock(path: &Path) -> io::Result<File> {
 pub(super) fn open_unnoticed(path: &Path) -> io::Result<File> {
     #[cfg(target_os = "linux")]
     match rustix::fs::open(path, OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NOATIME, Mode::empty()) {
-        // Only the owner may.
+        // Only the file's owner may use that flag.
         Err(rustix::io::Errno::PERM) => {}
         opened => return Ok(opened?.into()),
     }
@@ -132,7 +132,8 @@ impl Directory {
 
     /// Opens for reading the file here that has the last name of `path`.
     pub(super) fn open_file(&self, path: &Path) -> io::Result<File> {
-        let (name, flags) = (path.file_name().unwrap_or_default(), OFlags::RDONLY | OFlags::CLOEXEC);
+        let name = path.file_name().unwrap_or_default();
+        let flags = OFlags::RDONLY | OFlags::CLOEXEC;
         Ok(rustix::fs::openat(self.0.fd()?, name, flags, Mode::empty())?.into())
     }
 }

@@ -41,10 +41,8 @@ pub(super) fn encode(manifest: &Manifest) -> io::Result<Vec<u8>> {
 /// Fails with [`ErrorKind::InvalidData`] unless the file has the hash that the entry's record gives.
 pub(super) fn read(path: &Path, expected: &Digest) -> io::Result<Manifest> {
     let bytes = std::fs::read(path).map_err(files::at(path))?;
-    (Digest::of(&bytes) == *expected)
-        .then(|| decode(&bytes))
-        .flatten()
-        .ok_or_else(|| files::at(path)(io::Error::new(ErrorKind::InvalidData, "the manifest is damaged")))
+    let manifest = if Digest::of(&bytes) == *expected { decode(&bytes) } else { None };
+    manifest.ok_or_else(|| files::at(path)(io::Error::new(ErrorKind::InvalidData, "the manifest is damaged")))
 }
 
 fn decode(bytes: &[u8]) -> Option<Manifest> {

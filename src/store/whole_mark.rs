@@ -60,7 +60,7 @@ pub(super) fn confirm<T>(
         return check(Depth::Shape);
     }
     // If this very directory was whole in an earlier boot, then what is there now came from the disk.
-    let boot = this_boot().filter(|_| scopes().next().is_none());
+    let boot = if scopes().next().is_some() { None } else { this_boot() };
     let mark = paths.beside(&format!("{identity}{}", boot.unwrap_or(ON_DISK)));
     if private_twin(&mark).is_some_and(|path| path.exists()) {
         return check(Depth::Shape);

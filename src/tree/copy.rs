@@ -132,7 +132,8 @@ impl<'a> Restorer<'a> {
         try_map_on_cores(&by_directory, |siblings| {
             siblings.iter().try_for_each(|(member, original)| {
                 interrupt.check()?;
-                let (place, modified) = (self.root.join(&member.path), original.modified(self.now));
+                let place = self.root.join(&member.path);
+                let modified = original.modified(self.now);
                 match &member.kind {
                     MemberKind::Directory => Ok(()),
                     MemberKind::File { .. } if original.hard_link_to().is_some() => {

@@ -134,7 +134,8 @@ fn settle(
         if !is_ours {
             replace_with_copy(&path)?;
         }
-        if !is_ours || file.digest.is_none() && hashed.is_none() {
+        let lacks_hash = file.digest.is_none() && hashed.is_none();
+        if !is_ours || lacks_hash {
             hashed = Some(seal_file(&path, FileAttributes::new(item.mode, None), searches)?);
         }
     }

@@ -88,7 +88,8 @@ impl Survey {
 
 impl Item {
     fn of(root: &Path, sealed: &SealedFiles, path: PathBuf, metadata: &Metadata) -> Result<Self, SealError> {
-        let (mut mode, mut modified) = (metadata.mode() & 0o7777, metadata.modified()?);
+        let mut mode = metadata.mode() & 0o7777;
+        let mut modified = metadata.modified()?;
         let kind = if metadata.is_dir() {
             ItemKind::Directory
         } else if metadata.is_symlink() {

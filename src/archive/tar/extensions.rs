@@ -54,9 +54,10 @@ impl Extensions {
             b"linkpath" => self.set_link_target(value.to_vec(), findings),
             b"size" => self.size = Some(number(value, 10)?),
             b"mtime" => self.modified = time(value),
-            _ => key
-                .strip_prefix(b"GNU.sparse.")
-                .map_or(Some(()), |key| self.sparse.add_pax_record(key, value))?,
+            _ if let Some(key) = key.strip_prefix(b"GNU.sparse.") => {
+                self.sparse.add_pax_record(key, value)?
+            }
+            _ => {}
         }
         Some(())
     }

@@ -37,7 +37,8 @@ pub(super) fn read(stream: &mut dyn BufRead, unpacker: &mut Unpacker) -> Result<
         reader.unpacker.interrupt.check()?;
         let block = read_header(reader.stream, header.as_mut_bytes())?;
         // Some writers leave out the blocks of zeros at the end, but an empty file is no archive.
-        if block.iter().all(|byte| *byte == 0) && !(last_kind.is_none() && block.is_empty()) {
+        let is_empty_file = last_kind.is_none() && block.is_empty();
+        if block.iter().all(|byte| *byte == 0) && !is_empty_file {
             if last_kind == Some(b'g') {
                 reader.note_unlike_bazel("a global header that no member follows");
             }
@@ -106,7 +107,8 @@ impl Reader<'_, '_, '_> {
         if kind == b'S' {
             sparse.add_gnu_map(header, self.stream)?;
         }
-        let (unpacker, mut data) = (&mut *self.unpacker, Read::take(&mut *self.stream, size));
+        let unpacker = &mut *self.unpacker;
+        let mut data = Read::take(&mut *self.stream, size);
         if name.ends_with(b"/") || matches!(kind, b'1' | b'2') {
             unpacker.layout.count_bytes(size)?;
             match kind {

@@ -71,7 +71,8 @@ pub(super) fn read(
         end.position.checked_sub(end.size.saturating_add(end.offset)).ok_or_else(bad_directory)?
     };
     let mut directory = buffered(Section::new(file, end.offset + shift, end.size)).take(end.size);
-    let (mut entries, mut count) = (IndexMap::new(), 0);
+    let mut entries = IndexMap::new();
+    let mut count = 0;
     while directory.limit() > 0 {
         count += 1;
         if count > max_members {
@@ -97,7 +98,8 @@ fn read_end(file: &File, findings: &mut Findings) -> Result<End, Problem> {
         candidates().next()
     });
     let at = at.ok_or_else(|| no_end(file))?;
-    let (record, position) = (&tail[at..at + END_SIZE], tail_start + at as u64);
+    let record = &tail[at..at + END_SIZE];
+    let position = tail_start + at as u64;
     let (count, size, offset) = (number(&record[10..12]), number(&record[12..16]), number(&record[16..20]));
     let plain = End { position, count, size, offset, bazel_goes_by_count: offset + size != position };
     let asks_for_zip64 =

@@ -47,7 +47,9 @@ enum Kind {
 pub(super) fn read(file: File, unpacker: &mut Unpacker) -> Result<(), Problem> {
     let files = lay_out(&file, &mut unpacker.layout, unpacker.interrupt)?;
     unpacker.layout.placement.check_prefix_was_found()?;
-    let (file, output, interrupt) = (Arc::new(file), unpacker.layout.output, unpacker.interrupt);
+    let file = Arc::new(file);
+    let output = unpacker.layout.output;
+    let interrupt = unpacker.interrupt;
     for job in jobs(files) {
         if unpacker.layout.is_worth_sharing() {
             unpacker.helpers.recruit();

@@ -50,7 +50,9 @@ impl Catalog {
     pub(super) fn reserve(&mut self, size: u64) -> bool {
         let Usage { size: stored, reserved, max_size, .. } = self.usage;
         let is_free = stored + reserved + size <= max_size;
-        self.usage.reserved += if is_free { size } else { 0 };
+        if is_free {
+            self.usage.reserved += size;
+        }
         is_free
     }
 

@@ -20,6 +20,7 @@ use super::disk_cache::{self, BlobName, Hash};
 use super::files::{self, Temporary};
 use super::gc::policy::{EvictionTarget, Heap, Item, Verdict};
 use super::stamp::Stamp;
+use crate::best_effort::best_effort;
 use crate::digest::Digest;
 use crate::interrupt::Interrupt;
 use crate::tasks::lock;
@@ -119,7 +120,7 @@ impl BlobStore {
         }
         let changed =
             Stamp(metadata.ctime().saturating_mul(1_000_000_000).saturating_add(metadata.ctime_nsec()));
-        let changed = Some(changed).filter(|changed| changed.age() > CLOCK_TICK);
+        let changed = (changed.age() > CLOCK_TICK).then_some(changed);
         let mut catalog = self.catalog();
         // A file that the catalog lacks is either Bazel's, or was evicted since it was opened.
         let (reader, whole_at) = if catalog.slots.contains_key(&name) || path.exists() {
@@ -145,7 +146,8 @@ impl BlobStore {
             return true;
         }
         let name = BlobName::sha256(Kind::Cas, digest);
-        let (path, mut catalog) = (name.path(&self.0.root), self.catalog());
+        let path = name.path(&self.0.root);
+        let mut catalog = self.catalog();
         // A good copy may have taken its place meanwhile.
         if files::is_at(&blob.file, &path) && files::remove(&path).is_ok() {
             catalog.forget(&name);
@@ -196,7 +198,7 @@ impl BlobStore {
         if needed <= max_size {
             return Ok(true);
         }
-        // Thanks to the hysteresis, this copy is made once for each tenth of the store that is written.
+        // Eviction frees a tenth of the limit, so this copy is made only once for each tenth that is written.
         let items: Vec<_> = catalog
             .slots
             .iter()
@@ -223,7 +225,7 @@ impl BlobStore {
         if let Some(verdict) = catalog.reprieve(item) {
             return verdict;
         }
-        if files::remove(&path).is_err() {
+        if best_effort("evict a blob", files::remove(&path)).is_none() {
             return Verdict::Stuck;
         }
         catalog.forget(&item.name);

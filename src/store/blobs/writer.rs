@@ -47,7 +47,9 @@ impl Writer {
     pub(crate) fn take_free_room(&mut self, count: usize) -> bool {
         let lack = self.lack(count);
         let is_free = lack == 0 || self.store.catalog().reserve(lack);
-        self.room += if is_free { lack } else { 0 };
+        if is_free {
+            self.room += lack;
+        }
         is_free
     }
 

@@ -70,7 +70,7 @@ impl BazelCache {
         for entry in trees.iter().filter(|entry| !entry.record().exists()) {
             self.discard(&entry.0)?;
         }
-        // Nobody who was making one of these can still be at it.
+        // Under the exclusive lock, no process is still making one of these.
         let trash = files::names_in(&self.0.join(TRASH))?;
         drop(lock);
         trash.iter().try_for_each(|name| tree::remove(&self.0.join(TRASH).join(name)).map(drop))

@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::fs;
 use std::io;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::bazel_cache::{BazelCache, TRASH, entries_in};
@@ -59,7 +60,7 @@ impl Store {
         if mode == Mode::Remove {
             files::remove(&entry.record())?;
             let trash = cache.discard(&entry.0)?;
-            // Every Bazel command waits for the lock, so the slow part goes without.
+            // Every Bazel command waits for the lock, so the slow deletion runs without it.
             drop(lock);
             tree::remove(&trash)?;
         }
@@ -76,8 +77,9 @@ impl Store {
 
     pub(super) fn bazel_caches(&self) -> impl Iterator<Item = BazelCache> {
         let usual = self.0.layout.contents();
+        let is_usual = |named: &PathBuf| usual.canonicalize().is_ok_and(|usual| usual == *named);
         let named = self.0.limits.bazel_contents.as_ref().and_then(|directory| directory.canonicalize().ok());
-        let named = named.filter(|named| !usual.canonicalize().is_ok_and(|usual| usual == *named));
+        let named = named.filter(|named| !is_usual(named));
         [usual].into_iter().chain(named).map(BazelCache)
     }
 

@@ -190,19 +190,19 @@ struct Collector<'a> {
 
 impl<'a> Collector<'a> {
     fn new(store: &'a Store, mode: Mode, sizes: Sizes) -> Self {
-        let (remover, notes) = (Remover::new(store, mode, sizes), store.bazel_notes());
         Self {
             store,
-            remover,
+            remover: Remover::new(store, mode, sizes),
             collected: Collected::default(),
-            notes,
+            notes: store.bazel_notes(),
             links: Rc::new(store.0.limits.output_bases.links()),
         }
     }
 
     /// The last pass. It finds the pooled files that earlier ones set free, and leaves an exact index.
     fn finish(mut self, sizes: Sizes, collection: &Collection) -> io::Result<Collected> {
-        let (store, index) = (self.store, self.store.0.layout.index());
+        let store = self.store;
+        let index = store.0.layout.index();
         let removes = collection.mode == Mode::Remove;
         if removes {
             store.forget_dangling_names();
@@ -230,14 +230,16 @@ impl<'a> Collector<'a> {
         (self.collected.in_use, self.collected.held_by_bazel) = (0, 0);
         self.remover.failures.clear();
 
-        let (store, links) = (self.store, Rc::clone(&self.links));
+        let store = self.store;
+        let links = Rc::clone(&self.links);
         let interrupt = &store.0.interrupt;
         let Inventory { mut items, usage, litter } = store.inventory(sizes)?;
         items.sort_unstable();
         let cleared = self.remover.clear(&litter);
         self.collected.freed += cleared;
         let mut total = usage.total().saturating_sub(cleared);
-        let (mut survivors, mut limited) = (Vec::new(), Vec::new());
+        let mut survivors = Vec::new();
+        let mut limited = Vec::new();
         for item in items {
             interrupt.check()?;
             if collection.spares(&item.name) {

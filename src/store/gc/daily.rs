@@ -45,8 +45,8 @@ impl Store {
         }
         let covers_downloads = self.0.limits.ttl.is_some() || self.0.limits.max_size.is_some();
         let unused_since = self.0.opened.checked_sub(self.0.limits.ttl_or_default().max(MIN_TTL))?;
-        ((covers_downloads || !self.0.began_empty) && self.may_evict_unasked())
-            .then_some(Sweep { unused_since, covers_downloads })
+        let has_work = covers_downloads || !self.0.began_empty;
+        (has_work && self.may_evict_unasked()).then_some(Sweep { unused_since, covers_downloads })
     }
 
     /// It goes by age alone. Evicting for size here could take what the fetch has just handed to its caller.

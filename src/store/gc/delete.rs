@@ -90,8 +90,11 @@ impl<'a> Remover<'a> {
                 return Ok(Verdict::Gone);
             }
         };
-        let renewed = || Some(open.last_use()).filter(|used| *used > known_use).map(Verdict::Renewed);
-        // Looking before locking, too, keeps out of the way of those who are about to take a lease.
+        let renewed = || {
+            let used = open.last_use();
+            (used > known_use).then_some(Verdict::Renewed(used))
+        };
+        // The check before the lock keeps us out of the way of a process that is about to take a lease.
         if let Some(verdict) = renewed() {
             return Ok(verdict);
         }
@@ -107,30 +110,33 @@ impl<'a> Remover<'a> {
 
         let holdings = open.record.as_ref().map(|record| self.holdings(&paths, &record.header));
         let (own, pooled) = holdings.unwrap_or_default();
-        let own = self.size_of(
-            &Name::Entry(*key, id),
-            own,
-            &pooled.iter().map(|(_, file)| Inode::of(file)).collect(),
-        )?;
+        let pooled_inodes = pooled.iter().map(|(_, file)| Inode::of(file)).collect();
+        let own = self.size_of(&Name::Entry(*key, id), own, &pooled_inodes)?;
         self.repository = open.record.map(|record| record.provenance.name);
         if self.mode == Mode::Remove {
             record::drop_entry(&paths)?;
             delete_entry(&paths, id)?;
         }
-        let released: u64 = pooled
-            .into_iter()
-            .filter_map(|(path, file)| self.release(path).then(|| files::allocated(&file)))
-            .sum();
-        Ok(Verdict::Freed(own.saturating_add(released)))
+        let mut freed = own;
+        for (path, file) in pooled {
+            if self.release(path) {
+                freed = freed.saturating_add(files::allocated(&file));
+            }
+        }
+        Ok(Verdict::Freed(freed))
     }
 
     /// The room that is an entry's alone, and the pooled files that it links to.
     fn holdings(&self, paths: &EntryPaths, header: &Header) -> (u64, Vec<(PathBuf, fs::Metadata)>) {
-        let manifest =
-            (header.poolable > 0).then(|| manifest_file::read(&paths.manifest(), &header.manifest));
-        let Some(Ok(manifest)) = manifest else { return (header.size, Vec::new()) };
+        if header.poolable == 0 {
+            return (header.size, Vec::new());
+        }
+        let Ok(manifest) = manifest_file::read(&paths.manifest(), &header.manifest) else {
+            return (header.size, Vec::new());
+        };
         let pool = self.store.0.layout.pool();
-        let (mut own, mut pooled) = (header.own_size(), Vec::new());
+        let mut own = header.own_size();
+        let mut pooled = Vec::new();
         for file in Poolable::all_in(&manifest) {
             let place = file.place_in(&pool);
             match (fs::symlink_metadata(paths.tree.join(file.path)), fs::symlink_metadata(&place)) {

@@ -35,9 +35,12 @@ impl DiskUsage {
         skips: impl Fn(&Path) -> bool,
         interrupt: &Interrupt,
     ) -> io::Result<Self> {
-        let (mut usage, mut waiting) = (Self::default(), Vec::new());
+        let mut usage = Self::default();
+        let mut waiting = Vec::new();
         for path in paths {
-            if fs::symlink_metadata(&path).is_ok_and(|metadata| usage.add(&metadata)) {
+            let Ok(metadata) = fs::symlink_metadata(&path) else { continue };
+            usage.add(&metadata);
+            if metadata.is_dir() {
                 waiting.push(path);
             }
         }
@@ -45,7 +48,10 @@ impl DiskUsage {
             interrupt.check()?;
             for member in fs::read_dir(directory).into_iter().flatten().flatten() {
                 let Ok(metadata) = member.metadata() else { continue };
-                if !(metadata.is_dir() && skips(&member.path())) && usage.add(&metadata) {
+                if !metadata.is_dir() {
+                    usage.add(&metadata);
+                } else if !skips(&member.path()) {
+                    usage.add(&metadata);
                     waiting.push(member.path());
                 }
             }
@@ -69,7 +75,7 @@ impl DiskUsage {
     }
 
     /// Returns whether it is a directory.
-    fn add(&mut self, metadata: &Metadata) -> bool {
+    fn add(&mut self, metadata: &Metadata) {
         let size = files::allocated(metadata);
         if metadata.is_dir() || metadata.nlink() <= 1 {
             self.unlinked += size;
@@ -78,6 +84,5 @@ impl DiskUsage {
             let file = self.linked.entry(Inode::of(metadata)).or_insert(unseen);
             file.names_elsewhere = file.names_elsewhere.saturating_sub(1);
         }
-        metadata.is_dir()
     }
 }

@@ -197,25 +197,27 @@ impl Store {
             for path in names.iter().filter(|name| pool::is_file_name(name)).map(|name| directory.join(name))
             {
                 let Ok(metadata) = fs::symlink_metadata(&path) else { continue };
-                let (allocated, trees) = (files::allocated(&metadata), metadata.nlink().saturating_sub(1));
                 pooled.push(PooledFile {
                     path,
                     inode: Inode::of(&metadata),
-                    allocated,
+                    allocated: files::allocated(&metadata),
                     length: metadata.len(),
-                    trees,
+                    trees: metadata.nlink().saturating_sub(1),
                 });
             }
             Ok((room_of(&directory), pooled))
         })?;
-        let (mut linked, mut all) = (0, HashSet::new());
+        let mut linked = 0;
+        let mut all = HashSet::new();
         for (directory_size, pooled) in shards {
             inventory.usage.overhead += directory_size;
             for file in pooled {
                 inventory.usage.pool.add(file.allocated);
                 inventory.usage.saved_by_pooling += file.allocated * file.trees.saturating_sub(1);
                 linked += files::in_blocks(file.length) * file.trees;
-                inventory.litter.pooled.extend((file.trees == 0).then_some((file.path, file.allocated)));
+                if file.trees == 0 {
+                    inventory.litter.pooled.push((file.path, file.allocated));
+                }
                 all.insert(file.inode);
             }
         }

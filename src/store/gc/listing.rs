@@ -67,7 +67,8 @@ impl Store {
         let mut inventory = Inventory::default();
         self.find_bazel_entries(&mut inventory)?;
         self.size_bazel_entries(&mut inventory)?;
-        let (notes, links) = (self.bazel_notes(), self.0.limits.output_bases.links());
+        let notes = self.bazel_notes();
+        let links = self.0.limits.output_bases.links();
         let entries = inventory.items.into_iter().filter_map(|item| {
             let Name::Bazel(entry) = item.name else { return None };
             let repository = notes.repository(&entry).or_else(|| links.name_of(&entry.0)).map(str::to_owned);

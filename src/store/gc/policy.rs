@@ -119,7 +119,8 @@ impl EvictionTarget {
         }
         while let Some(Reverse(item)) = spared.pop() {
             interrupt.check()?;
-            match if total > self.limit { offer(&item, &mut total) } else { Verdict::InUse } {
+            let verdict = if total > self.limit { offer(&item, &mut total) } else { Verdict::InUse };
+            match verdict {
                 Verdict::Renewed(used) => spared.push(Reverse(Item { used, ..item })),
                 verdict => queue.settle(item, verdict)?,
             }

@@ -81,9 +81,9 @@ impl Store {
     /// Counts something that was just put in the cache and is still held, and evicts to make up for it.
     pub(in crate::store) fn admit(&self, name: Name, size: u64) {
         // The lock, unlike the index, is also there while the index is being written.
-        if self.0.limits.max_size.is_none() && !self.0.layout.index_lock().exists()
-            || !self.may_evict_unasked()
-        {
+        let has_index = || self.0.layout.index_lock().exists();
+        let is_counted = self.0.limits.max_size.is_some() || has_index();
+        if !is_counted || !self.may_evict_unasked() {
             return;
         }
         // The index must not know of a later use than the file does.
@@ -93,11 +93,11 @@ impl Store {
 
     /// Makes room for `size` bytes, which every process counts as taken while the returned file lives.
     pub(in crate::store) fn reserve(&self, size: u64) -> Option<Temporary> {
+        let limit = self.0.limits.max_size?;
         // A size that cannot fit may be a lie, and must not empty the cache.
-        self.0
-            .limits
-            .max_size
-            .filter(|limit| (MIN_RESERVATION..=*limit).contains(&size) && self.may_evict_unasked())?;
+        if size < MIN_RESERVATION || size > limit || !self.may_evict_unasked() {
+            return None;
+        }
         self.with_books(|books| {
             self.account(books, Addition::Expected(size))?;
             let reservation = Temporary::new_in(&self.0.layout.reservations())?;
@@ -141,8 +141,10 @@ impl Store {
 
     fn account_in_index(&self, books: &mut Books, addition: Addition) -> io::Result<Accounted> {
         let path = self.0.layout.index();
-        let mut index =
-            books.index.take().filter(|index| index.is_at(&path)).map_or_else(|| Index::open(&path), Ok)?;
+        let mut index = match books.index.take() {
+            Some(index) if index.is_at(&path) => index,
+            _ => Index::open(&path)?,
+        };
         let mut ledger = index.begin(&self.0.layout)?;
         if self.0.limits.max_size.is_some() && !books.surveyed && ledger.summary.surveyed < SMALL_CACHE {
             return Ok(Accounted::SurveyIsCheap);
@@ -186,7 +188,8 @@ impl Store {
             Addition::Expected(size) => (size, size),
         };
         let promised = reserved.fold(expected, u64::saturating_add);
-        let (total, started) = (total.saturating_add(promised), Instant::now());
+        let total = total.saturating_add(promised);
+        let started = Instant::now();
         let is_resting = books.resting_until.is_some_and(|end| started < end);
         (total > limit && !is_resting).then_some(Need { limit, total, promised, incoming, started })
     }
@@ -200,8 +203,8 @@ impl Store {
         mut remover: Remover,
     ) -> io::Result<u64> {
         let target = EvictionTarget::by_size(Some(limit), needed, incoming);
-        let (links, caches) =
-            (LazyCell::new(|| self.0.limits.output_bases.links()), Vec::from_iter(self.bazel_caches()));
+        let links = LazyCell::new(|| self.0.limits.output_bases.links());
+        let caches = Vec::from_iter(self.bazel_caches());
         let is_linked = |name: &Name| links.name_of(&self.directory_of(name)).is_some();
         let left =
             target.evict_sparing(queue, needed, &self.0.interrupt, is_linked, |item| match &item.name {
