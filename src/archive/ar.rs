@@ -63,6 +63,7 @@ pub(super) fn read(stream: &mut dyn BufRead, unpacker: &mut Unpacker) -> Result<
     }
 }
 
+/// Returns a member's name: from its header's `field`, from the front of its `data` (BSD), or from `long_names` (GNU).
 fn name(field: &[u8], long_names: &[u8], data: &mut dyn Read) -> Result<Vec<u8>, Problem> {
     if let Some(length) = field.strip_prefix(b"#1/").and_then(|digits| number(digits, 10)) {
         return read_metadata(data, length);

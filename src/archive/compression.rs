@@ -17,7 +17,7 @@ const INPUT_BUFFER_SIZE: usize = 64 << 10;
 
 pub(super) struct Decompressor {
     compression: Compression,
-    /// `None` after the last stream.
+    /// This is `None` after the last stream.
     decoder: Option<Decoder>,
     streams: u64,
     /// The first thing that Bazel's decoder would have refused.
@@ -36,7 +36,7 @@ impl Decompressor {
     pub(super) fn new(compression: Compression, source: Box<dyn Read>) -> Result<Self, Problem> {
         let mut input = Input { source, buffer: vec![0; INPUT_BUFFER_SIZE].into(), start: 0, end: 0 };
         let head = input.peek(Compression::MAGIC_LENGTH).map_err(Problem::damaged)?;
-        if !compression.begins(head) && compression != Compression::Brotli {
+        if !compression.matches_magic(head) && compression != Compression::Brotli {
             return Err(wrong_format(compression.description(), head));
         }
         let mut decompressor = Self { compression, decoder: None, streams: 0, unlike_bazel: None };
@@ -44,7 +44,8 @@ impl Decompressor {
         Ok(decompressor)
     }
 
-    /// The name and time of the one file that `file_name` holds. Only gzip stores any.
+    /// Returns the name and time of the one file that `file_name` holds. Only gzip stores them; otherwise the name is
+    /// `file_name` without its extension.
     pub(super) fn single_file(
         &self,
         file_name: &str,
@@ -61,7 +62,7 @@ impl Decompressor {
         (name.to_vec(), header.map(|header| Duration::from_secs(header.mtime().into())))
     }
 
-    /// Call it once all is read.
+    /// Adds to `findings` what Bazel would have decompressed differently. Call it once all is read.
     pub(super) fn report(&self, holds_one_file: bool, findings: &mut Findings) {
         if let Some(what) = self.unlike_bazel {
             findings.note_unlike_bazel(what);
@@ -80,6 +81,7 @@ impl Decompressor {
         decoder.header()
     }
 
+    /// Checks the header of the stream that starts at `input`, and sets up its decoder.
     fn begin_stream(&mut self, mut input: Input) -> io::Result<()> {
         let head = input.peek(stream_header::LENGTH)?;
         if self.compression == Compression::Zstd
@@ -98,6 +100,7 @@ impl Decompressor {
         Ok(())
     }
 
+    /// Moves on after the end of a stream: to the next one if there is any, and else to the end of the file.
     fn next_stream(&mut self) -> io::Result<()> {
         let Some(mut input) = self.decoder.take().map(Decoder::into_input) else { return Ok(()) };
         // Zeros may pad one xz stream from the next, four at a time.
@@ -107,7 +110,7 @@ impl Decompressor {
             padding += 1;
         }
         let head = input.peek(Compression::MAGIC_LENGTH)?;
-        let has_more = self.compression.begins(head);
+        let has_more = self.compression.matches_magic(head);
         if !padding.is_multiple_of(4) || !(has_more || head.is_empty()) {
             self.unlike_bazel.get_or_insert("stray bytes after a compressed stream");
         }
@@ -207,7 +210,7 @@ struct Input {
 }
 
 impl Input {
-    /// At least `count` bytes, unless the source ends first.
+    /// Returns at least `count` bytes without consuming them, unless the source ends first.
     fn peek(&mut self, count: usize) -> io::Result<&[u8]> {
         while self.end - self.start < count {
             self.buffer.copy_within(self.start..self.end, 0);

@@ -66,13 +66,13 @@ impl Problem {
         Self::Damaged(reason.to_string())
     }
 
-    /// For an error of a decoder, or of the stream that feeds it.
+    /// Wraps an error of a decoder, or of the stream that feeds it. Unless it holds a `Problem`, it counts as damage.
     pub(super) fn reading(error: io::Error) -> Self {
         error.downcast().unwrap_or_else(Self::damaged)
     }
 
     pub(super) fn writing(member: &[u8], error: impl Into<io::Error>) -> Self {
-        let member = shown(member);
+        let member = for_message(member);
         let error = error.into();
         match error.kind() {
             io::ErrorKind::IsADirectory | io::ErrorKind::DirectoryNotEmpty => Self::Clash(member),
@@ -82,8 +82,8 @@ impl Problem {
     }
 }
 
-/// A name as a message gives it. A long one is cut, so that it does not crowd out the reason.
-pub(super) fn shown(name: &[u8]) -> String {
+/// Returns a name as a message shows it. A long one is cut, so that it does not crowd out the reason.
+pub(super) fn for_message(name: &[u8]) -> String {
     const MAX_LENGTH: usize = 300;
     let start = String::from_utf8_lossy(&name[..name.len().min(MAX_LENGTH)]);
     if name.len() > MAX_LENGTH { format!("{start}…") } else { start.into_owned() }

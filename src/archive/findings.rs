@@ -1,4 +1,4 @@
-//! What an unpacking met that limits where its tree may go.
+//! What was found while unpacking that limits where the tree may be used.
 
 /// The caller passes these on to the gate.
 #[derive(Debug, Default)]

@@ -23,7 +23,7 @@ pub(crate) enum Compression {
     Brotli,
 }
 
-/// The first that fits holds.
+/// The first ending that fits a file's name decides its format.
 const ENDINGS: [(&str, Format); 24] = [
     ("zip", Format::Zip),
     ("jar", Format::Zip),
@@ -83,11 +83,11 @@ impl Format {
 }
 
 impl Compression {
-    /// The most bytes that [`Self::begins`] looks at.
+    /// The most bytes that [`Self::matches_magic`] looks at.
     pub(super) const MAGIC_LENGTH: usize = 6;
 
-    /// Whether a stream of this kind begins with these bytes. Brotli has no mark, so there is no telling.
-    pub(super) fn begins(self, head: &[u8]) -> bool {
+    /// Returns whether `head` starts a stream of this kind. Brotli has no magic number, so it never matches.
+    pub(super) fn matches_magic(self, head: &[u8]) -> bool {
         match self {
             Self::Gzip => matches!(head, [0x1F, 0x8B, ..]),
             Self::Xz => matches!(head, [0xFD, b'7', b'z', b'X', b'Z', 0, ..]),
@@ -112,7 +112,9 @@ impl Compression {
 pub(super) fn wrong_format(expected: &'static str, head: &[u8]) -> Problem {
     let other_format = (ENDINGS.iter())
         .find_map(|(_, format)| match format {
-            Format::Tar(Some(compression)) if compression.begins(head) => Some(compression.description()),
+            Format::Tar(Some(compression)) if compression.matches_magic(head) => {
+                Some(compression.description())
+            }
             _ => None,
         })
         .or_else(|| head.starts_with(b"PK\x03\x04").then_some("a zip file"))

@@ -6,7 +6,7 @@ use std::hash::BuildHasher;
 use std::path::Path;
 use std::time::Duration;
 
-use super::error::{MAX_PATH_LENGTH, Problem, shown};
+use super::error::{MAX_PATH_LENGTH, Problem, for_message};
 use super::findings::{Findings, bazel_can_overwrite};
 use super::output::Output;
 use super::placement::{Placement, parent};
@@ -23,11 +23,11 @@ pub(super) struct Layout<'a> {
     size: u64,
     members: u64,
     directories: HashSet<Vec<u8>>,
-    /// By the hashes of their paths, which take less memory.
+    /// The files are kept by the hashes of their paths, which take less memory.
     files: HashMap<u64, File>,
     /// How many files are to take the place of an earlier one of the very same name.
     repeats: u64,
-    /// Paths and targets. They wait until the files before them are written.
+    /// The paths and targets of hard links, which wait until the files before them are written.
     hard_links: Vec<(Vec<u8>, Vec<u8>)>,
     outer_hard_links: BTreeMap<Vec<u8>, Vec<u8>>,
     links: HashMap<Vec<u8>, Vec<u8>>,
@@ -79,13 +79,13 @@ impl<'a> Layout<'a> {
         if self.size > self.limits.max_size { Err(Problem::TooLarge(self.limits.max_size)) } else { Ok(()) }
     }
 
-    /// Whether enough has been seen to make up for starting a thread.
-    pub(super) fn is_worth_sharing(&self) -> bool {
+    /// Returns whether the archive has proved large enough to make up for starting a thread.
+    pub(super) fn is_worth_threads(&self) -> bool {
         self.members > 64 || self.size > 1 << 20
     }
 
-    /// The name of a member of a zip or a 7z archive, which Bazel reads as Unicode. Windows tools may separate
-    /// directories with backslashes.
+    /// Normalises the name of a member of a zip or a 7z archive, which Bazel reads as Unicode. Windows tools may
+    /// separate directories with backslashes.
     pub(super) fn unicode_name(&mut self, mut name: Vec<u8>, is_from_windows: bool) -> Vec<u8> {
         if is_from_windows && name.contains(&b'\\') {
             self.findings.note_unlike_bazel("backslashes between directories");
@@ -97,7 +97,8 @@ impl<'a> Layout<'a> {
         name
     }
 
-    /// What a file gets, for the mode and time in the archive. Where the format has no modes, the umask counts.
+    /// Returns the attributes for a file with this mode and time in the archive. Where the format has no modes, the
+    /// umask decides.
     pub(super) fn attributes(&mut self, mode: u32, modified: Option<Duration>) -> FileAttributes {
         let mode = if self.format.has_modes() { mode } else { 0o666 & !tree::umask() };
         let attributes = FileAttributes::new(mode, modified);
@@ -107,7 +108,8 @@ impl<'a> Layout<'a> {
         attributes
     }
 
-    /// Counts and places a member that is no directory, and creates the directories above it.
+    /// Counts a file or link against the limits, and creates the directories above it. Returns its path, or `None` if
+    /// it is stripped away.
     pub(super) fn admit(&mut self, name: &[u8], size: u64) -> Result<Option<Vec<u8>>, Problem> {
         self.count(size)?;
         let Some(path) = self.placement.place(name)? else {
@@ -129,7 +131,7 @@ impl<'a> Layout<'a> {
 
     pub(super) fn create_parents(&mut self, path: &[u8]) -> Result<(), Problem> {
         if path.len() > MAX_PATH_LENGTH {
-            return Err(Problem::TooLong(shown(path)));
+            return Err(Problem::TooLong(for_message(path)));
         }
         self.check_encoding(path);
         let ancestors = std::iter::successors(Some(parent(path)), |directory| Some(parent(directory)));
@@ -166,9 +168,10 @@ impl<'a> Layout<'a> {
         }
     }
 
+    /// Records a symbolic link, which [`Self::finish`] creates.
     pub(super) fn add_link(&mut self, path: Vec<u8>, target: &[u8]) -> Result<(), Problem> {
         if target.len() > MAX_PATH_LENGTH {
-            return Err(Problem::TooLong(shown(target)));
+            return Err(Problem::TooLong(for_message(target)));
         }
         self.check_encoding(target);
         let target = self.placement.link_target(target, self.destination, &mut self.findings);
@@ -176,6 +179,8 @@ impl<'a> Layout<'a> {
         Ok(())
     }
 
+    /// Records a hard link, to be created once its target is written. If the archive lacks the target, the link waits
+    /// for the commit.
     pub(super) fn add_hard_link(&mut self, path: Vec<u8>, target: &[u8]) -> Result<(), Problem> {
         let target = self.placement.hard_link_target(&path, target, &mut self.findings)?;
         let target_key = self.key(&target);
@@ -200,7 +205,7 @@ impl<'a> Layout<'a> {
         Ok(())
     }
 
-    /// Call it when no file is being written.
+    /// Creates the hard links recorded so far. Call it when no file is being written.
     pub(super) fn create_hard_links(&mut self) -> Result<(), Problem> {
         self.hard_links.drain(..).try_for_each(|(path, target)| self.output.create_hard_link(&path, &target))
     }
@@ -233,14 +238,15 @@ impl<'a> Layout<'a> {
         Ok(Unpacked { findings: self.findings, outer_hard_links: self.outer_hard_links })
     }
 
-    /// A later member takes the place of such a link. Bazel has made it by then, or failed to.
+    /// Forgets a hard link to a file outside the archive, since a later member takes its `path`. Bazel has made the
+    /// link by then, or failed to.
     fn drop_outer_hard_link(&mut self, path: &[u8]) {
         if self.outer_hard_links.remove(path).is_some() {
             self.findings.note_unlike_bazel("a second member in the place of a hard link");
         }
     }
 
-    /// Whether Bazel can make a file of another name depends on its release and its locale.
+    /// Reports a name that is not UTF-8. Whether Bazel can create such a file depends on its release and its locale.
     fn check_encoding(&mut self, name: &[u8]) {
         if str::from_utf8(name).is_err() {
             self.findings.note_unlike_bazel("a name that is not UTF-8");

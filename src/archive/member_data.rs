@@ -15,7 +15,7 @@ pub(super) fn buffered<R: Read>(reader: R) -> BufReader<R> {
     BufReader::with_capacity(BUFFER_SIZE, reader)
 }
 
-/// With no more of a buffer than `size` bytes need.
+/// Buffers `reader`, with a buffer no larger than `size` bytes need.
 pub(super) fn buffered_for<R: Read>(size: u64, reader: R) -> BufReader<R> {
     BufReader::with_capacity(size.clamp(1, BUFFER_SIZE as u64) as usize, reader)
 }
@@ -24,7 +24,7 @@ pub(super) fn buffered_for<R: Read>(size: u64, reader: R) -> BufReader<R> {
 #[derive(Clone, Copy)]
 pub(super) enum Length {
     Exactly(u64),
-    /// Whatever it is, up to the limit on the size of an archive.
+    /// The length is not known, and may be anything up to this limit.
     AtMost(u64),
 }
 
@@ -45,6 +45,7 @@ pub(super) struct MemberData<'a> {
 }
 
 impl MemberData<'_> {
+    /// Passes the member's bytes to `take`, chunk by chunk. Fails if there are more or fewer than there should be.
     pub(super) fn for_each_chunk(
         self,
         mut take: impl FnMut(&[u8]) -> Result<(), Problem>,
@@ -104,7 +105,7 @@ pub(super) fn read_header<'a>(reader: &mut dyn Read, header: &'a mut [u8]) -> Re
     Ok(&header[..filled])
 }
 
-/// A number that a header spells in digits, with or without spaces around it.
+/// Parses a number that a header spells in digits, with or without spaces around it.
 pub(super) fn number(digits: &[u8], radix: u32) -> Option<u64> {
     u64::from_str_radix(str::from_utf8(digits.trim_ascii()).ok()?, radix).ok()
 }

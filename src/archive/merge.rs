@@ -8,7 +8,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use super::error::{Problem, shown};
+use super::error::{Problem, for_message};
 use super::findings::{Findings, bazel_can_overwrite};
 use super::format::Format;
 use crate::tree::{self, Draft};
@@ -62,7 +62,7 @@ impl<'a> Merge<'a> {
             |name| tree::writable_path(self.draft.root(), &destination.join(OsStr::from_bytes(name)));
         let (link, original) = (locate(path)?, locate(target)?);
         if !original.symlink_metadata().is_ok_and(|found| !found.is_dir()) {
-            return Err(Problem::MissingTarget { link: shown(path), target: shown(target) });
+            return Err(Problem::MissingTarget { link: for_message(path), target: for_message(target) });
         }
         if original.is_symlink() {
             self.findings.note_unlike_bazel("a hard link to a symbolic link");
@@ -93,7 +93,7 @@ impl<'a> Merge<'a> {
             }
         } else if old.is_symlink() {
             if new.nlink() == 1
-                && let Some(target) = self.file_behind(to)
+                && let Some(target) = self.file_behind_link(to)
             {
                 return match target.symlink_metadata() {
                     Ok(old) => self.replace(from, new, &target, &old),
@@ -109,8 +109,8 @@ impl<'a> Merge<'a> {
         self.rename(from, to)
     }
 
-    /// Where a write through `link` would go, as Bazel's does, if that can be a file of this tree.
-    fn file_behind(&self, link: &Path) -> Option<PathBuf> {
+    /// Returns the file that a write through `link` would reach, as Bazel's write does, if that lies within this tree.
+    fn file_behind_link(&self, link: &Path) -> Option<PathBuf> {
         let target = tree::resolve(self.draft.root(), link).ok()?;
         (!target.is_dir() && target.parent()?.is_dir()).then_some(target)
     }
@@ -118,15 +118,15 @@ impl<'a> Merge<'a> {
     fn rename(&mut self, from: &Path, to: &Path) -> Result<(), Problem> {
         self.placed.insert(to.to_owned());
         fs_err::rename(from, to).map_err(|error| match error.kind() {
-            ErrorKind::IsADirectory | ErrorKind::NotADirectory => {
-                Problem::Clash(shown(to.strip_prefix(self.draft.root()).unwrap_or(to).as_os_str().as_bytes()))
-            }
+            ErrorKind::IsADirectory | ErrorKind::NotADirectory => Problem::Clash(for_message(
+                to.strip_prefix(self.draft.root()).unwrap_or(to).as_os_str().as_bytes(),
+            )),
             _ => Problem::Disk(error),
         })
     }
 }
 
-/// The list is sorted, since links can make two names meet in one place.
+/// Lists a directory. The list is sorted, since links can make two names meet in one place.
 fn list(directory: &Path) -> io::Result<Vec<(OsString, Metadata)>> {
     let named = |entry: fs_err::DirEntry| Ok((entry.file_name(), entry.metadata()?));
     let mut entries =

@@ -42,11 +42,11 @@ use crate::tree::Draft;
 
 pub(crate) enum Source {
     Stream(Box<dyn Read + Send>),
-    /// Positioned at its start.
+    /// The file must be positioned at its start.
     File(File),
 }
 
-/// Unpacks an archive for `destination`, an absolute path in the draft. It counts once it is committed.
+/// Unpacks an archive for `destination`, an absolute path in the draft. The result is undone unless it is committed.
 pub(crate) fn unpack<'a>(
     source: Source,
     options: &Options,
@@ -63,12 +63,13 @@ pub(crate) fn unpack<'a>(
         let output = Output::open(staged.directory(), options.form)?;
         let layout = Layout::new(options, &output, destination);
         let unpacked = read(source, options, layout, interrupt, staged.directory())?;
-        staged.hold(output.into_sealed_files(), unpacked);
+        staged.set_result(output.into_sealed_files(), unpacked);
         Ok(staged)
     };
     stage().map_err(|problem| Error::new(&options.file_name, problem))
 }
 
+/// Runs the reader for the archive's format. `scratch` is a directory for a temporary copy of a stream.
 fn read(
     source: Source,
     options: &Options,
@@ -111,6 +112,7 @@ impl Source {
         }
     }
 
+    /// Returns a file to seek in. A stream is first copied to a temporary file in `scratch`.
     fn into_file(self, scratch: &Path) -> Result<File, Problem> {
         match self {
             Self::File(file) => Ok(file),

@@ -6,12 +6,12 @@ use super::format::Format;
 
 pub(crate) struct Options {
     pub(crate) format: Format,
-    /// For messages, and to name a single compressed file.
+    /// The archive's name is used in messages, and to name a single compressed file.
     pub(crate) file_name: String,
-    /// Empty for none.
+    /// This is empty if no prefix is stripped.
     pub(crate) strip_prefix: Vec<u8>,
     pub(crate) strip_components: usize,
-    /// From a member's name, exactly as the archive spells it. It applies before any stripping.
+    /// The keys are members' names, exactly as the archive spells them. Renaming comes before any stripping.
     pub(crate) rename_files: HashMap<Vec<u8>, Vec<u8>>,
     pub(crate) limits: Limits,
     pub(crate) form: Form,
@@ -27,7 +27,7 @@ pub(crate) struct Limits {
 /// The modes and times that files are written with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Form {
-    /// As they will be published, which [`Draft::loosen`] undoes.
+    /// Files are written as they will be published, which [`Draft::loosen`](crate::tree::Draft::loosen) undoes.
     Sealed,
     AsArchived,
 }

@@ -11,7 +11,7 @@ use rustix::fs::{AtFlags, FileType, Mode, OFlags, RawMode};
 use rustix::io::Errno;
 
 use super::Form;
-use super::error::{Problem, shown};
+use super::error::{Problem, for_message};
 use super::member_data::MemberData;
 use crate::closing::close;
 use crate::digest::Sha256;
@@ -21,7 +21,7 @@ use crate::tree::{FileAttributes, SealedFile};
 /// A run of zeros of this length is left as a hole.
 const MIN_HOLE_SIZE: usize = 32 << 10;
 
-/// Paths are relative, normalised, and free of `..`.
+/// The directory that is unpacked into. The paths given to it must be relative, normalised, and free of `..`.
 pub(super) struct Output {
     directory: File,
     form: Form,
@@ -45,8 +45,8 @@ impl Output {
         Ok(Self { directory, form, sealed_files: Mutex::default(), names_found_taken: AtomicU64::new(0) })
     }
 
-    /// How often something was to be created where something was. On a disk that ignores case, that happens more often
-    /// than the archive repeats a name.
+    /// Returns how often a name existed already. On a disk that ignores case, that happens more often than the archive
+    /// repeats a name.
     pub(super) fn names_found_taken(&self) -> u64 {
         self.names_found_taken.load(Ordering::Relaxed)
     }
@@ -61,7 +61,7 @@ impl Output {
                 self.names_found_taken.fetch_add(1, Ordering::Relaxed);
                 Ok(())
             }
-            Err(Errno::EXIST) => Err(Problem::Clash(shown(path))),
+            Err(Errno::EXIST) => Err(Problem::Clash(for_message(path))),
             result => result.map_err(|error| Problem::writing(path, error)),
         }
     }
@@ -98,7 +98,8 @@ impl Output {
         self.replacing(path, create).map_err(|error| Problem::writing(path, error))
     }
 
-    /// From here on a path may lead out of the directory, so links come last.
+    /// Creates a symbolic link, in place of any file or empty directory. A path may lead out of the directory through
+    /// it, so links must be created last.
     pub(super) fn create_link(&self, path: &[u8], target: &[u8]) -> Result<(), Problem> {
         let create = || rustix::fs::symlinkat(target, &self.directory, path);
         match self.replacing(path, create) {
@@ -110,7 +111,7 @@ impl Output {
         .map_err(|error| Problem::writing(path, error))
     }
 
-    /// Creates something, in place of the file that has its name.
+    /// Runs `create`, and removes any file or link that is in its way. It fails if a directory is.
     fn replacing<T>(&self, path: &[u8], create: impl Fn() -> Result<T, Errno>) -> Result<T, Errno> {
         loop {
             match create() {
@@ -135,6 +136,7 @@ impl Output {
 }
 
 impl NewFile<'_> {
+    /// Appends a chunk. A long chunk of zeros is left as a hole.
     pub(super) fn write(&mut self, chunk: &[u8]) -> Result<(), Problem> {
         if let Some(hasher) = &mut self.hasher {
             hasher.update(chunk);
@@ -147,6 +149,7 @@ impl NewFile<'_> {
         Ok(())
     }
 
+    /// Gives the file its final size, mode and time, and closes it.
     pub(super) fn finish(self) -> Result<(), Problem> {
         let path = self.path;
         self.complete().map_err(|error| Problem::writing(path, error))

@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::Options;
-use super::error::{Problem, shown};
+use super::error::{Problem, for_message};
 use super::findings::Findings;
 
 /// How many of an archive's top directories an error offers as prefixes.
@@ -14,7 +14,7 @@ const MAX_SUGGESTIONS: usize = 20;
 pub(super) struct Placement<'a> {
     options: &'a Options,
     prefix: Vec<&'a [u8]>,
-    /// The top directories so far. `None` once the prefix has been found.
+    /// The top directories seen so far, for an error message. This is `None` once the prefix has been found.
     other_prefixes: Option<BTreeSet<Vec<u8>>>,
 }
 
@@ -24,7 +24,7 @@ impl<'a> Placement<'a> {
         Self { options, other_prefixes: (!prefix.is_empty()).then(BTreeSet::new), prefix }
     }
 
-    /// `None` for a member that is stripped away.
+    /// Returns a member's path after renaming and stripping, or `None` if it is stripped away.
     pub(super) fn place(&mut self, name: &[u8]) -> Result<Option<Vec<u8>>, Problem> {
         let name = self.renamed(name);
         let segments = segments(name);
@@ -40,7 +40,7 @@ impl<'a> Placement<'a> {
         if rest.is_empty() { Ok(None) } else { confined(rest, name).map(Some) }
     }
 
-    /// The path of a member that no stripping applies to.
+    /// Returns the path of a member that is renamed, but not stripped.
     pub(super) fn place_whole(&mut self, name: &[u8]) -> Result<Vec<u8>, Problem> {
         self.other_prefixes = None;
         let name = self.renamed(name);
@@ -55,7 +55,7 @@ impl<'a> Placement<'a> {
         self.options.rename_files.contains_key(name)
     }
 
-    /// The path of the file that a hard link names. As in Bazel, a target outside the prefix stays as it is.
+    /// Returns the path of the file that a hard link names. As in Bazel, a target outside the prefix stays as it is.
     pub(super) fn hard_link_target(
         &self,
         link: &[u8],
@@ -67,13 +67,14 @@ impl<'a> Placement<'a> {
         }
         let segments = segments(self.renamed(target));
         match self.strip(&segments).unwrap_or(&segments) {
-            [] => Err(Problem::MissingTarget { link: shown(link), target: shown(target) }),
-            [b"..", ..] => Err(Problem::LinkLeaves { link: shown(link), target: shown(target) }),
+            [] => Err(Problem::MissingTarget { link: for_message(link), target: for_message(target) }),
+            [b"..", ..] => Err(Problem::LinkLeaves { link: for_message(link), target: for_message(target) }),
             rest => Ok(rest.join(&b'/')),
         }
     }
 
-    /// An absolute target is taken from the root of the archive, as in a sysroot.
+    /// Returns the target to give a symbolic link. An absolute one is taken from the root of the archive, as in a
+    /// sysroot.
     pub(super) fn link_target(&self, target: &[u8], destination: &Path, findings: &mut Findings) -> Vec<u8> {
         let mut segments = segments(target);
         if target.starts_with(b"/") {
@@ -96,13 +97,13 @@ impl<'a> Placement<'a> {
 
     pub(super) fn check_prefix_was_found(&self) -> Result<(), Problem> {
         let Some(others) = &self.other_prefixes else { return Ok(()) };
-        let others: Vec<_> = others.iter().map(|name| format!("{:?}", shown(name))).collect();
+        let others: Vec<_> = others.iter().map(|name| format!("{:?}", for_message(name))).collect();
         let hint = if others.is_empty() {
             "The archive has no directory with files in it.".to_owned()
         } else {
             format!("Possible prefixes: {}.", others.join(", "))
         };
-        Err(Problem::PrefixNotFound { prefix: shown(&self.options.strip_prefix), hint })
+        Err(Problem::PrefixNotFound { prefix: for_message(&self.options.strip_prefix), hint })
     }
 
     fn renamed<'n>(&self, name: &'n [u8]) -> &'n [u8]
@@ -112,7 +113,7 @@ impl<'a> Placement<'a> {
         self.options.rename_files.get(name).map_or(name, Vec::as_slice)
     }
 
-    /// `None` outside the prefix.
+    /// Removes the prefix and the leading components from a path. Returns `None` for a path outside the prefix.
     fn strip<'s, 'n>(&self, segments: &'s [&'n [u8]]) -> Option<&'s [&'n [u8]]> {
         let (head, rest) = segments.split_at_checked(self.prefix.len())?;
         (head == self.prefix).then(|| rest.get(self.options.strip_components..).unwrap_or_default())
@@ -142,9 +143,10 @@ fn segments(path: &[u8]) -> Vec<&[u8]> {
     segments
 }
 
+/// Joins `segments`, and fails if the path is empty or leads out of the output.
 fn confined(segments: &[&[u8]], name: &[u8]) -> Result<Vec<u8>, Problem> {
     match segments {
-        [] | [b"..", ..] => Err(Problem::MemberLeaves(shown(name))),
+        [] | [b"..", ..] => Err(Problem::MemberLeaves(for_message(name))),
         _ => Ok(segments.join(&b'/')),
     }
 }

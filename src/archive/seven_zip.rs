@@ -11,7 +11,7 @@ use super::format::wrong_format;
 use super::member_data::{PLAIN_MODE, buffered, buffered_for};
 use super::unpacker::Unpacker;
 
-/// From 1601, where 7z starts to count, to 1970.
+/// The time from 1601, where 7z starts to count, to 1970.
 const UNIX_EPOCH: Duration = Duration::from_secs(11_644_473_600);
 /// Bazel's reader lacks these filters.
 const UNKNOWN_TO_BAZEL: [&[u8]; 3] =
@@ -38,6 +38,7 @@ pub(super) fn read(file: File, unpacker: &mut Unpacker) -> Result<(), Problem> {
     }
 }
 
+/// Passes one member to the unpacker.
 fn add(entry: &ArchiveEntry, contents: &mut dyn Read, unpacker: &mut Unpacker) -> Result<(), Problem> {
     let name = unpacker.layout.unicode_name(entry.name.clone().into_bytes(), true);
     if name.is_empty() {
@@ -55,6 +56,7 @@ fn add(entry: &ArchiveEntry, contents: &mut dyn Read, unpacker: &mut Unpacker) -
     unpacker.file(&name, PLAIN_MODE, modified, entry.size, &mut contents)
 }
 
+/// Translates an error of the 7z crate.
 fn problem(error: sevenz_rust2::Error) -> Problem {
     use sevenz_rust2::Error::{BadSignature, MaxMemLimited, PasswordRequired, UnsupportedCompressionMethod};
     match error {

@@ -1,4 +1,4 @@
-//! An unpacked archive that does not count yet.
+//! An archive that is unpacked, but not yet part of the tree.
 
 use std::mem;
 use std::path::{Path, PathBuf};
@@ -11,13 +11,13 @@ use super::{Error, Format, Options};
 use crate::best_effort::best_effort;
 use crate::tree::{self, Draft, SealedFile};
 
-/// Dropping it leaves the destination as it was.
+/// An unpacked archive that awaits its commit. Dropping it leaves the destination as it was.
 #[must_use = "an archive counts only once it is committed"]
 pub(crate) struct Staged<'a> {
     draft: &'a Draft,
     file_name: String,
     format: Format,
-    /// With no link on the way.
+    /// The path has no link in it.
     destination: PathBuf,
     place: Place,
     sealed_files: Vec<SealedFile>,
@@ -27,12 +27,13 @@ pub(crate) struct Staged<'a> {
 enum Place {
     /// The destination was empty, so there is nothing to protect, and nothing to move afterwards.
     Destination,
-    /// A directory of its own at the top of the draft.
+    /// The archive is unpacked into a directory of its own at the top of the draft.
     Aside(PathBuf),
     Committed,
 }
 
 impl<'a> Staged<'a> {
+    /// Chooses where to unpack: in the destination itself if that is empty, and else in a new directory.
     pub(super) fn begin(draft: &'a Draft, destination: &Path, options: &Options) -> Result<Self, Problem> {
         let destination = tree::resolve(draft.root(), destination)?;
         let place = if destination.read_dir().is_ok_and(|mut entries| entries.next().is_none()) {
@@ -53,7 +54,7 @@ impl<'a> Staged<'a> {
         })
     }
 
-    /// Where the members are written.
+    /// Returns the directory that the members are written to.
     pub(super) fn directory(&self) -> &Path {
         match &self.place {
             Place::Aside(directory) => directory,
@@ -61,7 +62,8 @@ impl<'a> Staged<'a> {
         }
     }
 
-    pub(super) fn hold(&mut self, sealed_files: Vec<SealedFile>, unpacked: Unpacked) {
+    /// Keeps what the unpacking produced until the commit.
+    pub(super) fn set_result(&mut self, sealed_files: Vec<SealedFile>, unpacked: Unpacked) {
         self.sealed_files = sealed_files;
         self.unpacked = unpacked;
     }

@@ -30,7 +30,7 @@ pub(super) fn is_valid_gzip_extra(mut extra: &[u8]) -> bool {
     extra.is_empty()
 }
 
-/// The memory that a frame asks for. `None` for a skippable frame.
+/// Returns the memory that a frame asks for, or `None` for a skippable frame.
 pub(super) fn zstd_window(head: &[u8]) -> Option<u64> {
     const SINGLE_SEGMENT: u8 = 0x20;
     let [0x28, 0xB5, 0x2F, 0xFD, flags, window, ..] = *head else { return None };
@@ -41,7 +41,8 @@ pub(super) fn zstd_window(head: &[u8]) -> Option<u64> {
     Some(base + base / 8 * u64::from(window & 7))
 }
 
-/// The first block's header has its length, its flags, up to two sizes, and then its filters.
+/// Returns the ID of the first block's first filter. A block's header has its length, its flags, up to two sizes, and
+/// then its filters.
 fn first_xz_filter(head: &[u8]) -> Option<u8> {
     let [1..=255, flags, rest @ ..] = head.get(12..)? else { return None };
     let sizes = (flags >> 6).count_ones() as usize;

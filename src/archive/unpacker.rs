@@ -44,7 +44,7 @@ impl<'scope, 'env> Unpacker<'scope, 'env> {
         Self { layout, helpers, interrupt, batch: Batch::default() }
     }
 
-    /// Reads `reader` to its end, which must come after `size` bytes.
+    /// Unpacks a file, unless it is stripped away. It reads `reader` to its end, which must come after `size` bytes.
     pub(super) fn file(
         &mut self,
         name: &[u8],
@@ -60,7 +60,7 @@ impl<'scope, 'env> Unpacker<'scope, 'env> {
         }
     }
 
-    /// A file of a format that ignores stripping.
+    /// Unpacks a file of a format to which no stripping applies.
     pub(super) fn unstripped_file(
         &mut self,
         name: &[u8],
@@ -82,11 +82,11 @@ impl<'scope, 'env> Unpacker<'scope, 'env> {
 
     pub(super) fn hard_link(&mut self, name: &[u8], target: &[u8]) -> Result<(), Problem> {
         let Some(path) = self.layout.admit(name, 0)? else { return Ok(()) };
-        self.claim(&path)?;
+        self.wait_for_earlier_file(&path)?;
         self.layout.add_hard_link(path, target)
     }
 
-    /// Reads `reader` to its end, for nothing.
+    /// Reads `reader` to its end, and discards the bytes.
     pub(super) fn skip(&self, reader: &mut dyn BufRead) -> Result<(), Problem> {
         MemberData { reader, length: self.any_length(), interrupt: self.interrupt }.skip()
     }
@@ -96,10 +96,12 @@ impl<'scope, 'env> Unpacker<'scope, 'env> {
     }
 
     pub(super) fn finish(mut self) -> Result<Unpacked, Problem> {
-        self.catch_up()?;
+        self.finish_pending_writes()?;
         self.layout.finish()
     }
 
+    /// Writes a file on this thread while the archive is small. After that, small files go to other threads in batches,
+    /// and large ones in chunks.
     fn write(
         &mut self,
         path: Vec<u8>,
@@ -107,51 +109,53 @@ impl<'scope, 'env> Unpacker<'scope, 'env> {
         modified: Option<Duration>,
         contents: MemberData,
     ) -> Result<(), Problem> {
-        self.claim(&path)?;
+        self.wait_for_earlier_file(&path)?;
         let attributes = self.layout.attributes(mode, modified);
         self.layout.add_file(&path, attributes);
         let size = contents.length.known();
-        if !self.helpers.has_any() && (self.layout.is_worth_sharing() || size.is_none()) {
+        if !self.helpers.has_any() && (self.layout.is_worth_threads() || size.is_none()) {
             self.helpers.recruit();
         }
         if !self.helpers.has_any() {
             return self.layout.output.write_file(&path, attributes, contents);
         }
         let Some(size) = size.filter(|size| *size <= MAX_BATCHED_FILE_SIZE) else {
-            return write_on_the_side(self.layout.output.create_file(&path, attributes)?, contents);
+            return write_on_second_thread(self.layout.output.create_file(&path, attributes)?, contents);
         };
         if self.batch.ends_before(&path, size) {
             self.helpers.recruit();
-            self.hand_over_batch()?;
+            self.submit_batch()?;
         }
         self.batch.add(path, attributes, size, contents)
     }
 
-    /// The last member of a name wins, so it waits for the earlier ones.
-    fn claim(&mut self, path: &[u8]) -> Result<(), Problem> {
-        if self.layout.has_file(path) { self.catch_up() } else { Ok(()) }
+    /// Waits for the pending writes if one of them may be to `path`, since the last member of a name must win.
+    fn wait_for_earlier_file(&mut self, path: &[u8]) -> Result<(), Problem> {
+        if self.layout.has_file(path) { self.finish_pending_writes() } else { Ok(()) }
     }
 
-    fn catch_up(&mut self) -> Result<(), Problem> {
-        self.hand_over_batch()?;
+    /// Waits until all files so far are written, and then creates the hard links to them.
+    fn finish_pending_writes(&mut self) -> Result<(), Problem> {
+        self.submit_batch()?;
         self.helpers.finish()?;
         self.layout.create_hard_links()
     }
 
-    fn hand_over_batch(&mut self) -> Result<(), Problem> {
+    fn submit_batch(&mut self) -> Result<(), Problem> {
         let batch = mem::take(&mut self.batch);
         let output = self.layout.output;
         self.helpers.run(move || batch.write(output))
     }
 }
 
-/// Whether a job of so many files, up to `last`, should leave `next` to another. With it, the job would
-/// have `bytes`. Jobs end between directories if they can: threads that share a directory wait for each other.
+/// Returns whether a job of so many `files`, ending with `last`, should leave `next` to another job. `bytes` includes
+/// `next`. Jobs end between directories if they can, since threads that share a directory wait for each other.
 pub(super) fn job_is_full(files: usize, bytes: u64, last: &[u8], next: &[u8]) -> bool {
     bytes > JOB_SIZE || files >= 256 || (files >= 32 && parent(last) != parent(next))
 }
 
 impl Batch {
+    /// Returns whether the batch is too full to take the file `next`, of `size` bytes.
     fn ends_before(&self, next: &[u8], size: u64) -> bool {
         let bytes = self.bytes.len() as u64 + size;
         self.files.last().is_some_and(|(last, ..)| job_is_full(self.files.len(), bytes, last, next))
@@ -188,7 +192,7 @@ impl Batch {
 }
 
 /// Decompresses on this thread, and hashes and writes on another.
-fn write_on_the_side(mut file: NewFile, contents: MemberData) -> Result<(), Problem> {
+fn write_on_second_thread(mut file: NewFile, contents: MemberData) -> Result<(), Problem> {
     let (sender, chunks) = crossbeam_channel::bounded::<Vec<u8>>(CHUNKS_IN_FLIGHT);
     thread::scope(|scope| {
         let write =

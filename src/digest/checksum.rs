@@ -24,7 +24,7 @@ pub(crate) enum Algorithm {
 impl Algorithm {
     pub(crate) const ALL: [Self; 5] = [Self::Sha1, Self::Sha256, Self::Sha384, Self::Sha512, Self::Blake3];
 
-    /// The name in an integrity string, and of the directory in the download cache.
+    /// Returns the name that is used in an integrity string, and for the directory in the download cache.
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Sha1 => "sha1",
@@ -74,7 +74,7 @@ impl Checksum {
         hasher.finish()
     }
 
-    /// Hashes all that `reader` yields, and counts it.
+    /// Returns the checksum and the length of all that `reader` yields.
     pub(crate) fn of_reader(algorithm: Algorithm, reader: impl Read) -> io::Result<(Self, u64)> {
         let mut hasher = ChecksumHasher::new(algorithm);
         let size = drain(reader, |chunk| hasher.update(chunk))?;
@@ -88,6 +88,7 @@ impl Checksum {
             .ok_or_else(|| ChecksumError::Hex { text: text.to_owned(), algorithm })
     }
 
+    /// Returns `None` if the algorithm's hashes have another length.
     pub(crate) fn from_bytes(algorithm: Algorithm, bytes: Vec<u8>) -> Option<Self> {
         (bytes.len() == algorithm.byte_count()).then(|| Self { algorithm, bytes: bytes.into() })
     }

@@ -22,16 +22,17 @@ impl JavaFingerprint {
         self.number(count.try_into().unwrap_or(i64::MAX))
     }
 
-    /// A Java string with these very characters.
+    /// Adds a Java string that has exactly these characters.
     pub(crate) fn string(&mut self, string: &str) -> &mut Self {
         self.count(string.len()).bytes(string.as_bytes())
     }
 
-    /// Text that Bazel holds as one character for each byte.
+    /// Adds text that Bazel holds as one character for each byte.
     pub(crate) fn text(&mut self, text: impl AsRef<[u8]>) -> &mut Self {
         self.string(&widen(text.as_ref()))
     }
 
+    /// Adds the number of texts, and then each of them.
     pub(crate) fn texts<T: AsRef<[u8]>>(&mut self, texts: impl IntoIterator<Item = T>) -> &mut Self {
         let texts = Vec::from_iter(texts);
         self.count(texts.len());

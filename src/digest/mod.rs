@@ -22,7 +22,7 @@ impl Digest {
         Self(sha2::Sha256::digest(bytes).into())
     }
 
-    /// Hashes all that `reader` yields, and counts it.
+    /// Returns the hash and the length of all that `reader` yields.
     pub(crate) fn of_reader(reader: impl Read) -> io::Result<(Self, u64)> {
         let mut hasher = Sha256::default();
         let size = drain(reader, |chunk| hasher.update(chunk))?;
@@ -97,7 +97,7 @@ impl Fingerprint {
         self
     }
 
-    /// Announces a nested list, so that its end is known.
+    /// Adds the length of a nested list, so that its end is unambiguous.
     pub(crate) fn count(&mut self, count: usize) -> &mut Self {
         self.0.update(&(count as u64).to_le_bytes());
         self
@@ -108,6 +108,7 @@ impl Fingerprint {
     }
 }
 
+/// Reads `reader` to its end, passes each chunk to `consume`, and returns the number of bytes.
 fn drain(mut reader: impl Read, mut consume: impl FnMut(&[u8])) -> io::Result<u64> {
     let mut buffer = [0; 64 * 1024];
     let mut total = 0;

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use crate::tree::PathError;
 
-/// It names a line of the patch, and the caller names the patch.
+/// The error names a line of the patch, and the caller names the patch.
 #[derive(Debug, thiserror::Error)]
 #[error("line {line}: {problem}")]
 pub(crate) struct Error {

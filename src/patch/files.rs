@@ -61,6 +61,7 @@ pub(super) fn apply(
 }
 
 impl<'a> Patcher<'a> {
+    /// Reads the source of a copy before any section can change it.
     fn keep_original(&mut self, section: &'a Section) -> Result<(), Problem> {
         self.applied.note_unlike_bazel("a copy of a file");
         if let Some(name) = &section.old
@@ -83,8 +84,8 @@ impl<'a> Patcher<'a> {
         self.store(section, name, new).map_err(here)
     }
 
-    /// The file that a section changes: the old one if it exists, else the new one. `None` if the
-    /// section is passed over.
+    /// Reads the file that a section changes: the old one if it exists, else the new one. Returns `None` if the section
+    /// is skipped.
     fn find_old(&mut self, section: &'a Section) -> Result<Option<(&'a Path, Contents)>, Problem> {
         let (old, new) = (section.old.as_deref(), section.new.as_deref());
         let name = old.or(new).ok_or(Problem::Malformed("the file is both new and deleted"))?;
@@ -127,8 +128,8 @@ impl<'a> Patcher<'a> {
         }
     }
 
-    /// Bazel deletes only the file on the `---` line. If that is absent, it writes into the other, and so through
-    /// any link.
+    /// Returns the mode of a file that Bazel would overwrite in place. Bazel deletes only the file on the `---` line.
+    /// If that is absent, it writes into the other, and so through any link.
     fn mode_in_place(&mut self, name: &Path) -> Result<u32, Problem> {
         let metadata = fs_err::symlink_metadata(self.locate(name)?)?;
         let mode = self.draft.mode_of(&metadata);
@@ -138,7 +139,7 @@ impl<'a> Patcher<'a> {
         Ok(if metadata.is_symlink() { 0o644 } else { mode })
     }
 
-    /// `name` is the file that `contents` were made from.
+    /// Replaces, renames, copies or deletes the file `name`, as the section says. `contents` are its patched contents.
     fn store(&mut self, section: &'a Section, name: &'a Path, contents: Contents) -> Result<(), Problem> {
         let source = self.locate(name)?;
         if section.operation != Operation::Copy
@@ -165,6 +166,7 @@ impl<'a> Patcher<'a> {
         found.err().is_none_or(|error| error.kind() != ErrorKind::NotFound)
     }
 
+    /// Creates a file that had to wait for deletions. Only empty directories may still be in its way.
     fn create_in_cleared_place(&self, name: &Path, contents: &Contents) -> Result<(), Problem> {
         let path = self.locate(name)?;
         if path.symlink_metadata().is_ok() && remove_empty_directories(&path).is_err() {
@@ -194,7 +196,8 @@ impl<'a> Patcher<'a> {
         Ok(close(file.into_file())?)
     }
 
-    /// `None` if there is no such file.
+    /// Reads the file `name`, or the link itself if the section is about the link. Returns `None` if there is no such
+    /// file.
     fn read(&mut self, name: &Path, section: &Section) -> Result<Option<Contents>, Problem> {
         let path = self.locate(name)?;
         let keeps_contents = section.hunks.is_empty() && section.kind.is_none();
@@ -226,8 +229,8 @@ impl<'a> Patcher<'a> {
     }
 }
 
-/// As in Bazel, the owner's right to run a file becomes everybody's, and the others' other rights stay. The owner
-/// may always read it.
+/// Gives `mode` the owner's rights from a patch. As in Bazel, the right to execute becomes everybody's, and the other
+/// rights of group and others stay. The owner may always read.
 fn with_owners_rights(mode: u32, owner_may: u32) -> u32 {
     mode & 0o066 | 0o400 | (owner_may & 2) << 6 | ((owner_may & 1) * 0o111)
 }

@@ -6,13 +6,13 @@ use std::path::Path;
 use super::{Applied, Error, Problem};
 
 pub(super) struct Hunk<'a> {
-    /// Of its header, in the patch.
+    /// The line number of its `@@` header in the patch.
     pub(super) line: usize,
     /// How many lines of the old text come before it.
     pub(super) start: usize,
     pub(super) lines: Vec<Line<'a>>,
     /// Neither the old text nor the new one ends with a newline, and their last lines differ.
-    pub(super) keeps_open_end: bool,
+    pub(super) keeps_missing_newline: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -22,7 +22,7 @@ pub(super) enum Line<'a> {
     Added(&'a [u8]),
 }
 
-/// Without their ends, be they LF or CRLF.
+/// Splits a text into lines, without their LF or CRLF.
 pub(super) fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     text.split_inclusive(|byte| *byte == b'\n').map(|line| {
         let line = line.strip_suffix(b"\n").unwrap_or(line);
@@ -55,14 +55,15 @@ pub(super) fn apply(
         }
         return Ok(text);
     };
-    let mut has_open_end = false;
+    let mut lacks_last_newline = false;
     for hunk in hunks.iter().rev() {
         let changed =
             hunk.locate(&lines, fuzz, applied).ok_or_else(|| hunk.mismatch(&lines, hunk.start, name))?;
-        has_open_end |= std::ptr::eq(hunk, last) && hunk.keeps_open_end && changed.end == lines.len();
+        lacks_last_newline |=
+            std::ptr::eq(hunk, last) && hunk.keeps_missing_newline && changed.end == lines.len();
         lines.splice(changed, hunk.changes().iter().filter_map(Line::kept));
     }
-    if has_open_end {
+    if lacks_last_newline {
         applied.note_unlike_bazel("a last line that is to stay without a newline");
     } else {
         lines.push(b"");
@@ -86,7 +87,7 @@ impl<'a> Hunk<'a> {
         self.lines.get(self.leading_context()..end).unwrap_or_default()
     }
 
-    /// The lines of `text` that the changes replace. An exact match anywhere beats a fuzzy one, and then the
+    /// Finds the lines of `text` that the changes replace. An exact match anywhere beats a fuzzy one, and then the
     /// nearest wins.
     fn locate(&self, text: &[&[u8]], max_fuzz: usize, applied: &mut Applied) -> Option<Range<usize>> {
         let old: Vec<_> = self.lines.iter().filter_map(Line::old).collect();
@@ -118,6 +119,7 @@ impl<'a> Hunk<'a> {
         })
     }
 
+    /// Builds the error for a hunk that fits nowhere. It shows the first line that differs at the `expected` place.
     fn mismatch(&self, text: &[&[u8]], expected: usize, name: &Path) -> Error {
         let shown = |line: &[u8]| String::from_utf8_lossy(line).chars().take(120).collect::<String>();
         let mut pairs = self.lines.iter().filter_map(Line::old).zip(text.iter().skip(expected));
@@ -131,6 +133,7 @@ impl<'a> Hunk<'a> {
 }
 
 impl<'a> Line<'a> {
+    /// Returns the line's text if the old file has it.
     fn old(&self) -> Option<&'a [u8]> {
         match self {
             Self::Context(text) | Self::Removed(text) => Some(text),
@@ -138,6 +141,7 @@ impl<'a> Line<'a> {
         }
     }
 
+    /// Returns the line's text if the new file has it.
     fn kept(&self) -> Option<&'a [u8]> {
         match self {
             Self::Context(text) | Self::Added(text) => Some(text),

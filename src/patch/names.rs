@@ -10,11 +10,11 @@ use super::Problem;
 
 /// What follows `--- ` or `+++ `.
 pub(super) struct FileLine {
-    /// `None` for `/dev/null`.
+    /// This is `None` for `/dev/null`.
     pub(super) name: Option<Vec<u8>>,
     /// `diff -N` dates a file that does not exist to the start of 1970.
     pub(super) is_dated_absent: bool,
-    /// As it is written, which is all that Bazel reads.
+    /// The name as it is written, with any quotes, which is all that Bazel reads.
     pub(super) raw_name: Vec<u8>,
 }
 
@@ -31,7 +31,7 @@ impl FileLine {
     }
 }
 
-/// Whether the start of 1970 is meant, in whichever zone.
+/// Returns whether `date` is the start of 1970, in whichever zone, or `None` if it does not parse.
 fn is_epoch(date: &[u8]) -> Option<bool> {
     let date = str::from_utf8(date).ok()?.trim();
     let parse = |date: &str| Timestamp::strptime("%Y-%m-%d %H:%M:%S%.f %z", date).ok();
@@ -64,6 +64,7 @@ pub(super) fn split_git_names(text: &[u8], moved: Option<&(Vec<u8>, Vec<u8>)>) -
     splits.find(fits).or(first)
 }
 
+/// Removes `strip` leading directories from a name. Fails if nothing is left.
 pub(super) fn stripped(name: &[u8], strip: usize) -> Result<PathBuf, Problem> {
     after_directories(name, strip)
         .map(to_path)
@@ -75,7 +76,7 @@ pub(super) fn to_path(name: &[u8]) -> PathBuf {
     Path::new(OsStr::from_bytes(name)).components().filter(|name| *name != Component::CurDir).collect()
 }
 
-/// Slashes in a row count as one.
+/// Returns what follows the first `count` directories of a name. Slashes in a row count as one.
 fn after_directories(name: &[u8], count: usize) -> Option<&[u8]> {
     (0..count).try_fold(name, |name, _| {
         let rest = &name[name.iter().position(|byte| *byte == b'/')?..];
@@ -83,7 +84,7 @@ fn after_directories(name: &[u8], count: usize) -> Option<&[u8]> {
     })
 }
 
-/// Git quotes a name with unusual bytes as C would.
+/// Undoes the C-style quoting that git gives a name with unusual bytes.
 pub(super) fn unquoted(name: &[u8]) -> Vec<u8> {
     let [b'"', quoted @ .., b'"'] = name else { return name.to_vec() };
     let mut bytes = Vec::new();

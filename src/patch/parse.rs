@@ -24,11 +24,11 @@ const HEADER_STARTS: [&str; 13] = [
 ];
 
 pub(super) struct Section<'a> {
-    /// Where it starts in the patch.
+    /// The line of the patch at which the section starts.
     pub(super) line: usize,
-    /// `None` if the file is created.
+    /// This is `None` if the file is created.
     pub(super) old: Option<PathBuf>,
-    /// `None` if the file is deleted.
+    /// This is `None` if the file is deleted.
     pub(super) new: Option<PathBuf>,
     pub(super) operation: Operation,
     /// What the file becomes, if the patch says.
@@ -114,7 +114,7 @@ pub(super) fn parse<'a>(
 }
 
 impl<'a> Parser<'a, '_> {
-    /// `None` for one that changes nothing.
+    /// Parses the diff of one file. Returns `None` if it changes nothing.
     fn section(&mut self) -> Result<Option<Section<'a>>, Error> {
         let line = self.read + 1;
         let git = self.git_header()?;
@@ -148,7 +148,7 @@ impl<'a> Parser<'a, '_> {
         }))
     }
 
-    /// The old and the new path that Bazel finds for a section. `None` where it would fail.
+    /// Returns the old and the new path that Bazel finds for a section, or `None` where it would fail.
     fn bazels_paths(
         &self,
         git: &GitHeader,
@@ -164,6 +164,7 @@ impl<'a> Parser<'a, '_> {
         Some([side(old)?, side(new)?])
     }
 
+    /// Returns a section's old and new path, stripped: from the `---` and `+++` lines, or else from git's header.
     fn paths(
         &self,
         git: &GitHeader,
@@ -276,8 +277,8 @@ impl<'a> Parser<'a, '_> {
 
     fn hunk(&mut self, header: HunkHeader) -> Result<Hunk<'a>, Error> {
         let HunkHeader { start, mut old_count, mut new_count, .. } = header;
-        let mut hunk = Hunk { line: self.read, start, lines: Vec::new(), keeps_open_end: false };
-        let mut old_end_is_open = false;
+        let mut hunk = Hunk { line: self.read, start, lines: Vec::new(), keeps_missing_newline: false };
+        let mut old_lacks_newline = false;
         while old_count > 0 || new_count > 0 {
             let text =
                 self.peek(0).ok_or_else(|| self.malformed("the patch ends in the middle of a hunk"))?;
@@ -290,7 +291,7 @@ impl<'a> Parser<'a, '_> {
                     if !self.options.bazel_skips_markers {
                         self.applied.note_unlike_bazel("`\\ No newline at end of file` inside a hunk");
                     }
-                    old_end_is_open = true;
+                    old_lacks_newline = true;
                     continue;
                 }
                 [b'-', text @ ..] if old_count > 0 => (Line::Removed(text), 1, 0),
@@ -304,7 +305,7 @@ impl<'a> Parser<'a, '_> {
             hunk.lines.push(line);
             (old_count, new_count) = (old_count - old, new_count - new);
         }
-        hunk.keeps_open_end = self.take(b"\\").is_some() && old_end_is_open;
+        hunk.keeps_missing_newline = self.take(b"\\").is_some() && old_lacks_newline;
         Ok(hunk)
     }
 
@@ -326,7 +327,7 @@ struct HunkHeader {
     start: usize,
     old_count: usize,
     new_count: usize,
-    /// Whether Bazel takes it too.
+    /// Whether Bazel accepts the header too.
     is_plain: bool,
 }
 

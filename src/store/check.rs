@@ -23,34 +23,37 @@ use crate::interrupt::Interrupt;
 use crate::tasks::try_map_on_cores;
 use crate::tree::{self, FileAttributes, Manifest, Member, MemberKind, SEALED_MTIME};
 
+/// How closely a tree is checked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Depth {
-    /// Names, kinds, modes, sizes and times.
+    /// Names, kinds, modes, sizes and times are compared.
     Shape,
     /// Every file is hashed too.
     Contents,
 }
 
-/// What to do about files that the manifest does not list, and about whole files that lost their time or mode.
+/// Whether a check may delete added files, and restore the mode and time of files whose contents are intact.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Repair {
     Yes,
-    /// Nothing is changed, and an added file is damage.
+    /// Nothing is changed, and an added file counts as damage.
     No,
 }
 
+/// Why a tree did not pass its check.
 pub(super) enum Failure {
     Damaged {
-        /// For people.
+        /// This is shown to the user.
         reason: String,
-        /// The members that are there, but not as they should be.
+        /// The members that exist, but differ from the manifest.
         changed: Manifest,
     },
-    /// Nothing is known either way.
+    /// The check itself failed, so the tree may well be intact.
     Unchecked(io::Error),
 }
 
 impl Failure {
+    /// Reports damage that lies in no particular file of the tree.
     pub(super) fn damaged(reason: impl Into<String>) -> Self {
         Self::Damaged { reason: reason.into(), changed: Manifest::default() }
     }
@@ -60,15 +63,15 @@ enum Difference<'a> {
     Added(PathBuf),
     Missing(&'a Path),
     Changed(&'a Member),
-    /// Only its hash can tell.
-    Doubtful {
+    /// The file has the right size and kind, and only its hash can tell whether it has changed.
+    NeedsHash {
         member: &'a Member,
         is_sealed: bool,
     },
 }
 
-/// Returns the manifest that the tree now agrees with.
-pub(super) fn entry(
+/// Reads an entry's manifest and checks the entry's tree against it. Returns the manifest if the two agree.
+pub(super) fn against_manifest(
     paths: &EntryPaths,
     header: &Header,
     depth: Depth,
@@ -76,24 +79,26 @@ pub(super) fn entry(
     interrupt: &Interrupt,
 ) -> Result<Manifest, Failure> {
     let manifest = manifest_file::read(&paths.manifest(), &header.manifest).map_err(|error| {
-        if files::is_absence(&error) || error.kind() == ErrorKind::InvalidData {
+        if files::is_not_found(&error) || error.kind() == ErrorKind::InvalidData {
             Failure::damaged("its manifest is damaged")
         } else {
             Failure::Unchecked(error)
         }
     })?;
     let checker = Checker { root: &paths.tree, depth, repair, interrupt };
-    checker.conclude(&checker.differences(&manifest).map_err(Failure::Unchecked)?)?;
+    checker.judge(&checker.differences(&manifest).map_err(Failure::Unchecked)?)?;
     Ok(manifest)
 }
 
+/// Returns whether a file still has the fixed modification time that every published file gets.
 pub(super) fn has_sealed_mtime(stat: &Stat) -> bool {
     u64::try_from(stat.st_mtime) == Ok(SEALED_MTIME.as_secs()) && stat.st_mtime_nsec == 0
 }
 
-/// A directory's members, as the runs of them that the manifest has between those of its subdirectories.
+/// The direct members of one directory. They are several slices, since the manifest lists subdirectories in between.
 type Runs<'a> = Vec<&'a [Member]>;
 
+/// Groups a manifest's members by their parent directory. The root and empty directories get a group too.
 fn by_directory(manifest: &Manifest) -> Vec<(&Path, Runs<'_>)> {
     let mut directories = IndexMap::<&[u8], Runs>::from([(&[][..], Vec::new())]);
     for run in
@@ -107,20 +112,22 @@ fn by_directory(manifest: &Manifest) -> Vec<(&Path, Runs<'_>)> {
     directories.into_iter().map(|(directory, runs)| (Path::new(OsStr::from_bytes(directory)), runs)).collect()
 }
 
+/// Splits a relative path at its last slash. The directory is empty for a member of the root.
 fn directory_and_name(path: &Path) -> (&[u8], &[u8]) {
     let path = path.as_os_str().as_bytes();
     memchr::memrchr(b'/', path).map_or((&[], path), |slash| (&path[..slash], &path[slash + 1..]))
 }
 
-/// `None` if no directory is there.
+/// Opens the directory at `path`, relative to `start`. Returns `None` if there is no directory.
 fn open_directory(start: impl AsFd, path: &Path) -> io::Result<Option<OwnedFd>> {
     let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
     match rustix::fs::openat(start, path, flags, Mode::empty()) {
-        Err(error) if files::is_absence(&error.into()) => Ok(None),
+        Err(error) if files::is_not_found(&error.into()) => Ok(None),
         opened => Ok(Some(opened?)),
     }
 }
 
+/// Returns the file name of a directory entry, as bytes.
 fn name_of(found: &DirEntry) -> &[u8] {
     found.file_name().to_bytes()
 }
@@ -133,29 +140,32 @@ struct Checker<'a> {
 }
 
 impl Checker<'_> {
-    /// None of them is doubtful.
+    /// Returns all that was added to the tree, is missing from it or has changed. Files that need a hash are hashed
+    /// here, so the result has no [`Difference::NeedsHash`].
     fn differences<'m>(&self, manifest: &'m Manifest) -> io::Result<Vec<Difference<'m>>> {
-        let Some(root) = open_directory(CWD, self.root).map_err(files::at(self.root))? else {
+        let Some(root) = open_directory(CWD, self.root).map_err(files::with_path(self.root))? else {
             return Ok(vec![Difference::Missing(Path::new(""))]);
         };
         let by_directory = try_map_on_cores(&by_directory(manifest), |(directory, runs)| {
-            self.compare_directory(&root, directory, runs).map_err(files::at(&self.root.join(directory)))
+            self.compare_directory(&root, directory, runs)
+                .map_err(files::with_path(&self.root.join(directory)))
         })?;
         let mut differences = Vec::new();
         let mut to_hash = Vec::new();
         for difference in by_directory.into_iter().flatten() {
             match difference {
-                Difference::Doubtful { member, is_sealed } => to_hash.push((member, is_sealed)),
+                Difference::NeedsHash { member, is_sealed } => to_hash.push((member, is_sealed)),
                 difference => differences.push(difference),
             }
         }
         let hashed = try_map_on_cores(&to_hash, |(member, is_sealed)| {
-            self.compare_contents(member, *is_sealed).map_err(files::at(&self.root.join(&member.path)))
+            self.compare_contents(member, *is_sealed).map_err(files::with_path(&self.root.join(&member.path)))
         })?;
         differences.extend(hashed.into_iter().flatten());
         Ok(differences)
     }
 
+    /// Lists one directory, without its subdirectories, and returns how it differs from the members in `runs`.
     fn compare_directory<'m>(
         &self,
         root: &OwnedFd,
@@ -191,16 +201,18 @@ impl Checker<'_> {
         Ok(differences)
     }
 
+    /// Compares one directory entry with its member of the manifest, without reading a file's contents. Returns `None`
+    /// if they agree.
     fn compare_member<'m>(
         &self,
         member: &'m Member,
         directory: BorrowedFd,
         found: &DirEntry,
     ) -> io::Result<Option<Difference<'m>>> {
-        let look = || rustix::fs::statat(directory, found.file_name(), AtFlags::SYMLINK_NOFOLLOW);
+        let stat_file = || rustix::fs::statat(directory, found.file_name(), AtFlags::SYMLINK_NOFOLLOW);
         // Not every file system tells the kind in a listing.
         let kind = || match found.file_type() {
-            FileType::Unknown => look().map(|stat| FileType::from_raw_mode(stat.st_mode)),
+            FileType::Unknown => stat_file().map(|stat| FileType::from_raw_mode(stat.st_mode)),
             kind => Ok(kind),
         };
         let is_same = match &member.kind {
@@ -209,20 +221,22 @@ impl Checker<'_> {
                 kind()?.is_symlink() && fs::read_link(self.root.join(&member.path))? == *target
             }
             MemberKind::File { size, executable, .. } => {
-                let stat = look()?;
-                let is_like = FileType::from_raw_mode(stat.st_mode).is_file()
+                let stat = stat_file()?;
+                let has_same_shape = FileType::from_raw_mode(stat.st_mode).is_file()
                     && u64::try_from(stat.st_size) == Ok(*size)
                     && (stat.st_mode & 0o100 != 0) == *executable;
                 let is_sealed = has_sealed_mtime(&stat) && stat.st_mode & 0o7622 == 0o400;
-                if is_like && (!is_sealed || self.depth == Depth::Contents) {
-                    return Ok(Some(Difference::Doubtful { member, is_sealed }));
+                if has_same_shape && (!is_sealed || self.depth == Depth::Contents) {
+                    return Ok(Some(Difference::NeedsHash { member, is_sealed }));
                 }
-                is_like
+                has_same_shape
             }
         };
         Ok((!is_same).then_some(Difference::Changed(member)))
     }
 
+    /// Hashes a file, and returns a difference if the hash is not the manifest's. If the contents are intact and
+    /// repairs are allowed, an unsealed file gets its mode and time back.
     fn compare_contents<'m>(
         &self,
         member: &'m Member,
@@ -243,7 +257,9 @@ impl Checker<'_> {
         Ok(None)
     }
 
-    fn conclude(&self, differences: &[Difference]) -> Result<(), Failure> {
+    /// Fails if a member is missing or has changed. Added files are deleted if repairs are allowed, and are damage if
+    /// not.
+    fn judge(&self, differences: &[Difference]) -> Result<(), Failure> {
         let mut added = Vec::new();
         let mut faults = Vec::new();
         let mut changed = Manifest::default();
@@ -251,7 +267,7 @@ impl Checker<'_> {
             match difference {
                 Difference::Added(path) => added.push(path),
                 Difference::Missing(path) => faults.push((*path, "is missing")),
-                Difference::Changed(member) | Difference::Doubtful { member, .. } => {
+                Difference::Changed(member) | Difference::NeedsHash { member, .. } => {
                     faults.push((&member.path, "was changed"));
                     changed.members.push((*member).clone());
                 }

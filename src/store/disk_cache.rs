@@ -14,13 +14,15 @@ use crate::interrupt::Interrupt;
 use crate::report::Reporter;
 use crate::tasks::try_map_on_cores;
 
-/// Directories at the top that hold no blobs: for coordination, for writes under way, and the file system's own.
+/// These directories at the top hold no blobs. They are for coordination, for writes under way, or the file system's
+/// own.
 const RESERVED: [&str; 4] = ["ctl", "gc", "tmp", "lost+found"];
 
 /// No hash function that Bazel knows is shorter.
 const MIN_HASH_DIGITS: usize = 32;
 
-/// Of two blobs that are equally old, the action result goes first, so that it never names what has gone.
+/// The two stores of a disk cache. Of two equally old blobs, the action result is evicted first, so that it never names
+/// contents that have gone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Kind {
     /// Action results, under the hash of their action.
@@ -32,6 +34,7 @@ pub(crate) enum Kind {
 impl Kind {
     const ALL: [Self; 2] = [Self::Ac, Self::Cas];
 
+    /// Returns the name of the store's directory.
     fn directory(self) -> &'static str {
         match self {
             Self::Ac => "ac",
@@ -40,6 +43,7 @@ impl Kind {
     }
 }
 
+/// Identifies a blob within a disk cache.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct BlobName {
     pub(super) kind: Kind,
@@ -49,15 +53,17 @@ pub(super) struct BlobName {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) enum Hash {
     Sha256(Digest),
-    /// Of any other function: the file's path from the root.
+    /// A blob under any other hash function is known by its file's path from the root.
     Other(Box<Path>),
 }
 
 impl BlobName {
+    /// Returns the name of the blob that is stored under a SHA-256 hash.
     pub(super) fn sha256(kind: Kind, digest: &Digest) -> Self {
         Self { kind, hash: Hash::Sha256(*digest) }
     }
 
+    /// Returns where the blob's file is in the disk cache at `root`.
     pub(super) fn path(&self, root: &Path) -> PathBuf {
         match &self.hash {
             Hash::Sha256(digest) => {
@@ -68,7 +74,7 @@ impl BlobName {
     }
 }
 
-/// What to collect from a disk cache.
+/// The limits for one garbage collection of a disk cache.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Collection {
     pub(crate) unused_since: Option<SystemTime>,
@@ -83,14 +89,15 @@ pub(crate) struct Collected {
     pub(crate) failures: Vec<io::Error>,
 }
 
-/// Removes the oldest blobs. Bazel may use the cache meanwhile.
+/// Removes the least recently used blobs of the disk cache at `root` until the age and size limits hold. Bazel may use
+/// the cache meanwhile.
 pub(crate) fn collect(
     root: &Path,
     collection: Collection,
     reporter: &Reporter,
     interrupt: &Interrupt,
 ) -> io::Result<Collected> {
-    let items = survey(root, interrupt)?;
+    let items = list_blobs(root, interrupt)?;
     if files::is_on_network(root) {
         reporter.warn(format_args!(
             "{} is on a network file system, where times of last use may be off",
@@ -101,14 +108,14 @@ pub(crate) fn collect(
     let mut remove = |item: &Item<BlobName>| {
         let path = item.name.path(root);
         let Ok(metadata) = fs::symlink_metadata(&path) else { return Verdict::Gone };
-        if Stamp::modified(&metadata) > item.used {
-            return Verdict::Renewed(Stamp::modified(&metadata));
+        if Stamp::last_use(&metadata) > item.used {
+            return Verdict::Renewed(Stamp::last_use(&metadata));
         }
         if collection.mode == Mode::Remove
             && let Err(error) = files::remove(&path)
         {
             collected.failures.push(error);
-            return Verdict::Stuck;
+            return Verdict::Failed;
         }
         collected.removed.add(item.size);
         Verdict::Freed(item.size)
@@ -124,9 +131,10 @@ pub(crate) fn collect(
     Ok(collected)
 }
 
-/// Lists every blob. Refuses a directory that is plainly something else; no link is followed.
-pub(super) fn survey(root: &Path, interrupt: &Interrupt) -> io::Result<Vec<Item<BlobName>>> {
-    fs::read_dir(root).map_err(files::at(root))?;
+/// Lists every blob with its size and last use, and follows no link. It fails for a directory that is plainly not a
+/// disk cache.
+pub(super) fn list_blobs(root: &Path, interrupt: &Interrupt) -> io::Result<Vec<Item<BlobName>>> {
+    fs::read_dir(root).map_err(files::with_path(root))?;
     let mut top = files::names_in(root)?;
     top.retain(|name| !RESERVED.contains(&name.as_str()));
     let is_directory =
@@ -162,16 +170,17 @@ pub(super) fn survey(root: &Path, interrupt: &Interrupt) -> io::Result<Vec<Item<
     if !has_store && let Some(name) = unknown_name {
         let problem =
             format!("this is not a Bazel disk cache: it holds {name:?}, and no cas or ac directory");
-        return Err(files::at(root)(io::Error::new(ErrorKind::InvalidInput, problem)));
+        return Err(files::with_path(root)(io::Error::new(ErrorKind::InvalidInput, problem)));
     }
     let shards = try_map_on_cores(&shards, |(kind, shard)| {
         interrupt.check()?;
-        survey_shard(root, *kind, shard).map_err(files::at(&root.join(shard)))
+        list_shard(root, *kind, shard).map_err(files::with_path(&root.join(shard)))
     })?;
     Ok(shards.into_iter().flatten().collect())
 }
 
-fn survey_shard(root: &Path, kind: Kind, shard: &Path) -> io::Result<Vec<Item<BlobName>>> {
+/// Lists the blobs in one directory such as `cas/3f`. Files whose names are not hashes are left out.
+fn list_shard(root: &Path, kind: Kind, shard: &Path) -> io::Result<Vec<Item<BlobName>>> {
     let mut items = Vec::new();
     for child in fs::read_dir(root.join(shard))? {
         let child = child?;
@@ -191,9 +200,9 @@ fn survey_shard(root: &Path, kind: Kind, shard: &Path) -> io::Result<Vec<Item<Bl
             _ => Hash::Other(shard.join(hash).into()),
         };
         items.push(Item {
-            used: Stamp::modified(&metadata),
+            used: Stamp::last_use(&metadata),
             name: BlobName { kind, hash },
-            size: files::allocated(&metadata),
+            size: files::size_on_disk(&metadata),
         });
     }
     Ok(items)

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use super::Store;
 use super::files::{self, Interruptible, Temporary};
-use super::layout::{MARKER_PREFIX, Name, PAYLOAD};
+use super::layout::{ItemName, MARKER_PREFIX, PAYLOAD};
 use crate::best_effort::best_effort;
 use crate::digest::{Checksum, Digest};
 
@@ -14,32 +14,36 @@ use crate::digest::{Checksum, Digest};
 const NAME_FORMAT: &str = "1 ";
 
 impl Store {
-    /// The cached file with this checksum, at its start. It is hashed again and renewed, and is not evicted
-    /// while it is open. An empty `canonical_id` matches any.
+    /// Opens the cached download that has this checksum, or returns `None` if it is absent or damaged. It must also be
+    /// known by `canonical_id`, unless that is empty.
+    ///
+    /// The file is hashed again, counts as used now, and is not evicted while it is open. It is positioned at its
+    /// start.
     pub(crate) fn download(&self, checksum: &Checksum, canonical_id: &str) -> Option<File> {
         let directory = self.0.layout.download(checksum);
         let mut file = File::open(directory.join(PAYLOAD)).ok()?;
-        if marker(checksum, canonical_id).is_some_and(|marker| !directory.join(marker).exists()) {
+        if marker_name(checksum, canonical_id).is_some_and(|marker| !directory.join(marker).exists()) {
             return None;
         }
         // If a collector is removing the file, it stays readable while it is open, so the lock may fail.
-        files::share(&file);
+        files::try_lock_shared(&file);
         let reader = Interruptible(&file, &self.0.interrupt);
         if Checksum::of_reader(checksum.algorithm(), reader).ok()?.0 != *checksum {
             return None;
         }
-        files::renew(&file);
+        files::touch(&file);
         file.rewind().ok()?;
         Some(file)
     }
 
-    /// A file to download into. Fails if the cache cannot be written.
+    /// Creates a temporary file in the cache to download into. Fails if the cache cannot be written.
     pub(crate) fn new_download(&self) -> io::Result<PendingDownload> {
         let temporary = Temporary::new_in(&self.0.layout.downloads())?;
         Ok(PendingDownload { store: self.clone(), temporary, reservation: None })
     }
 
-    /// Notes which download `name` last gave. Only a hash of the name is stored; failure is harmless.
+    /// Stores `digest` as the latest hash of what is called `name`, such as a registry file's URL, for
+    /// [`Self::recall`]. Only a hash of the name is stored, and a failure is only logged.
     pub(crate) fn remember(&self, name: &str, digest: &Digest) {
         if self.recall(name) == Some(*digest) {
             return;
@@ -48,17 +52,20 @@ impl Store {
         best_effort("remember the latest hash of a file", written);
     }
 
+    /// Returns the hash that [`Self::remember`] last stored for `name`. The download itself may have been evicted
+    /// since.
     pub(crate) fn recall(&self, name: &str) -> Option<Digest> {
         parse_name(&fs::read_to_string(self.0.layout.name(name)).ok()?)
     }
 }
 
+/// Parses the text of a file in `ctl/names`, and returns the hash that it holds.
 pub(super) fn parse_name(text: &str) -> Option<Digest> {
     text.strip_prefix(NAME_FORMAT)?.trim_end().parse().ok()
 }
 
-/// The file that says that a download is known by `canonical_id`.
-fn marker(checksum: &Checksum, canonical_id: &str) -> Option<String> {
+/// Returns the name of the file that says that a download is known by `canonical_id`. An empty ID has none.
+fn marker_name(checksum: &Checksum, canonical_id: &str) -> Option<String> {
     (!canonical_id.is_empty())
         .then(|| format!("{MARKER_PREFIX}{}", Checksum::of(checksum.algorithm(), canonical_id).hex()))
 }
@@ -66,7 +73,7 @@ fn marker(checksum: &Checksum, canonical_id: &str) -> Option<String> {
 /// Creates the empty file that stands for a canonical ID, unless it exists.
 fn create_marker(path: &Path) -> io::Result<()> {
     match File::create_new(path) {
-        Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(files::at(path)(error)),
+        Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(files::with_path(path)(error)),
         _ => Ok(()),
     }
 }
@@ -79,31 +86,32 @@ pub(crate) struct PendingDownload {
 }
 
 impl PendingDownload {
-    /// Open for reading and writing. A clone of it stays readable after a commit or a drop, and keeps the
-    /// download from being evicted.
+    /// Returns the file, which is open for reading and writing. A clone of it stays readable after a commit or a drop,
+    /// and keeps the download from being evicted.
     pub(crate) fn file(&self) -> &File {
         self.temporary.file()
     }
 
-    /// Makes room under the size limit for a download of a known size, before its bytes are written.
+    /// Reserves `size` bytes under the size limit before they are written, and evicts other items if need be.
     pub(crate) fn reserve(&mut self, size: u64) {
         self.reservation = None;
         self.reservation = self.store.reserve(size);
     }
 
-    /// Puts the file in the cache, in place of any damaged copy. The caller vouches for the checksum.
+    /// Moves the file into the download cache, in place of any earlier copy, and counts it against the size limit. The
+    /// caller must have verified the checksum.
     pub(crate) fn commit(mut self, checksum: &Checksum, canonical_id: &str) -> io::Result<()> {
         let directory = self.store.0.layout.download(checksum);
         // If this fails for any reason that matters, so does the move.
         let _ = fs::create_dir(&directory);
         self.temporary.move_to(&directory.join(PAYLOAD))?;
-        let marked = match marker(checksum, canonical_id) {
+        let marked = match marker_name(checksum, canonical_id) {
             Some(name) => create_marker(&directory.join(name)),
             None => Ok(()),
         };
         self.reservation = None;
         let size = files::download_size(&self.file().metadata()?);
-        self.store.admit(Name::Download(checksum.clone()), size);
+        self.store.admit(ItemName::Download(checksum.clone()), size);
         marked
     }
 }

@@ -19,22 +19,22 @@ use crate::inputs::Provenance;
 use crate::tree::Manifest;
 use crate::wait::Wait;
 
-/// A collector holds a record only for a moment before it either lets go or moves the tree away.
+/// A garbage collector locks a record only for a moment before it either unlocks it or moves the tree away.
 const COLLECTOR_TIMEOUT: Duration = Duration::from_millis(500);
 
-/// An entry that may serve, if its recorded inputs hold. It is not leased yet, so it can go at any time.
+/// An entry that is a hit if its recorded inputs hold. It is not leased yet, so it can be evicted at any time.
 pub(crate) struct Candidate {
     store: Store,
     id: EntryId,
     paths: EntryPaths,
     record: Record,
-    /// `None` if the key's directory was not listed.
+    /// The suffixes of the entry's whole marks. They are unknown if the key's directory was not listed.
     marks: Option<Vec<String>>,
     /// The record stays open for the newest candidate, which is nearly always the one.
     file: Option<File>,
 }
 
-/// A whole tree in the cache. It is not evicted while this value, or a clone of it, lives.
+/// A finished tree in the cache. It is not evicted while this value, or a clone of it, lives.
 #[derive(Clone)]
 pub(crate) struct Entry(Arc<Leased>);
 
@@ -47,7 +47,7 @@ pub(crate) struct CheckedTree<'a> {
 
 struct Leased {
     store: Store,
-    /// Set once the tree is known to agree with it.
+    /// This is set once the tree is known to agree with it.
     manifest: OnceLock<Arc<Manifest>>,
     id: EntryId,
     paths: EntryPaths,
@@ -56,7 +56,7 @@ struct Leased {
 }
 
 impl Store {
-    /// Newest first, without those that are superseded or whose record is damaged.
+    /// Returns the entries under `key`, newest first. Superseded ones, and those with a damaged record, are left out.
     pub(crate) fn candidates(&self, key: &Digest) -> Vec<Candidate> {
         let Ok(mut directory) = files::Directory::open(&self.0.layout.key(key)) else { return Vec::new() };
         let mut names = directory.names().unwrap_or_default();
@@ -80,19 +80,20 @@ impl Store {
         candidates
     }
 
-    /// The candidate whose tree is `tree`, if it is one of `key`. This is quicker than listing them all.
+    /// Returns the candidate whose tree is at `tree`, if it is a current entry of `key`. This is quicker than listing
+    /// all candidates.
     pub(crate) fn candidate_at(&self, key: &Digest, tree: &Path) -> Option<Candidate> {
         let id = tree.file_name()?.to_str()?.parse().ok()?;
         let paths = self.0.layout.entry(key, id);
         if paths.tree.as_os_str() != tree {
             return None;
         }
-        let file = files::open_unnoticed(&paths.record(State::Current)).ok()?;
+        let file = files::open_without_atime(&paths.record(State::Current)).ok()?;
         let record = Record::read(&file).ok()?;
         Some(Candidate { store: self.clone(), id, paths, record, marks: None, file: Some(file) })
     }
 
-    /// Leases the entry whose tree is `tree`, whatever its key and its inputs.
+    /// Checks and leases the current entry whose tree is at `tree`, without regard to its recorded inputs.
     pub(crate) fn entry_at(&self, tree: &Path) -> Option<Entry> {
         let key = tree.parent()?.file_name()?.to_str()?.parse().ok()?;
         self.candidates(&key).into_iter().find(|candidate| candidate.paths.tree == tree)?.lease()
@@ -102,7 +103,7 @@ impl Store {
     /// is being removed.
     pub(super) fn lock_record_shared(&self, record: &File, paths: &EntryPaths) -> bool {
         let mut wait = Wait::new(Some(COLLECTOR_TIMEOUT), &self.0.interrupt);
-        while !files::share(record) {
+        while !files::try_lock_shared(record) {
             if !paths.tree.exists() || !wait.pause().unwrap_or(false) {
                 return false;
             }
@@ -110,8 +111,9 @@ impl Store {
         true
     }
 
-    /// Drops an entry if it is damaged, and says why it cannot be used.
-    fn give_up(&self, paths: &EntryPaths, record: &Record, failure: Failure) -> io::Error {
+    /// Turns a failed check into an error. If the entry is damaged, it also warns, and drops the entry together with
+    /// those that share a damaged file with it.
+    fn reject_entry(&self, paths: &EntryPaths, record: &Record, failure: Failure) -> io::Error {
         match failure {
             Failure::Unchecked(error) => error,
             Failure::Damaged { reason, changed } => {
@@ -130,14 +132,15 @@ impl Candidate {
         self.id
     }
 
+    /// Returns the repository, rule, recorded inputs and downloads that the tree came from.
     pub(crate) fn provenance(&self) -> &Provenance {
         &self.record.provenance
     }
 
-    /// Leases and renews the entry. `None` if it has gone or is not whole, or if only a listing could tell.
+    /// Protects the entry from eviction, and records a use of it. Returns `None` if it has gone or is damaged.
     ///
-    /// One that came from a listing is new to the caller, and is compared with its manifest. One that came from
-    /// [`Store::candidate_at`] was checked when the caller first used it.
+    /// A candidate from [`Store::candidates`] is new to the caller, so it is checked against its manifest. One from
+    /// [`Store::candidate_at`] was checked at its first use, and is accepted only if it has a valid whole mark.
     pub(crate) fn lease(self) -> Option<Entry> {
         let Self { store, id, paths, record, marks, file } = self;
         let file = file.or_else(|| File::open(paths.record(State::Current)).ok())?;
@@ -146,7 +149,7 @@ impl Candidate {
         }
         // A collector moves the tree away before it lets go of the record.
         let root = match fs::symlink_metadata(&paths.tree) {
-            Err(error) if files::is_absence(&error) => {
+            Err(error) if files::is_not_found(&error) => {
                 best_effort("drop an entry that has no tree", record::drop_entry(&paths));
                 return None;
             }
@@ -154,22 +157,24 @@ impl Candidate {
         };
         let manifest = match marks {
             Some(marks) => {
-                let check =
-                    |depth| check::entry(&paths, &record.header, depth, Repair::Yes, &store.0.interrupt);
-                let checked = whole_mark::confirm(&paths, &root, &marks, check);
-                let checked = checked.map_err(|failure| store.give_up(&paths, &record, failure));
+                let check = |depth| {
+                    check::against_manifest(&paths, &record.header, depth, Repair::Yes, &store.0.interrupt)
+                };
+                let checked = whole_mark::check_and_mark(&paths, &root, &marks, check);
+                let checked = checked.map_err(|failure| store.reject_entry(&paths, &record, failure));
                 Some(Arc::new(best_effort("use a cached tree", checked)?))
             }
-            None if whole_mark::is_there(&paths, &root) => None,
+            None if whole_mark::exists(&paths, &root) => None,
             None => return None,
         };
-        files::renew(&file);
+        files::touch(&file);
         Some(Entry::new(&store, id, paths, record, file, manifest))
     }
 }
 
 impl Entry {
-    /// `file` is the record, under a shared lock. A manifest vouches for the tree.
+    /// Makes an entry that takes over `file`, its record under a shared lock, as its lease. Pass `manifest` only if the
+    /// tree is known to agree with it.
     pub(super) fn new(
         store: &Store,
         id: EntryId,
@@ -193,34 +198,42 @@ impl Entry {
         self.0.id
     }
 
-    /// The root of the tree.
+    /// Returns the root directory of the tree.
     pub(crate) fn path(&self) -> &Path {
         &self.0.paths.tree
     }
 
+    /// Returns the bytes that the entry would take on disk if it shared no file with others.
     pub(crate) fn size(&self) -> u64 {
         self.0.record.header.size
     }
 
+    /// Returns the repository, rule, recorded inputs and downloads that the tree came from.
     pub(crate) fn provenance(&self) -> &Provenance {
         &self.0.record.provenance
     }
 
-    /// Releases that wrote format 1 shared some trees that a fresh fetch need not give.
+    /// Returns whether the entry was stored in format 1. The releases that wrote it cached some trees that a fresh
+    /// fetch need not give.
     pub(crate) fn is_of_format_1(&self) -> bool {
         self.0.record.header.format == 1
     }
 
-    /// The tree, for whoever passes it on. It is compared with its manifest, unless this process has made it or has
-    /// done so. An entry that fails is dropped, so the next fetch makes it anew.
+    /// Returns the tree and its manifest, after comparing the two unless this process has made the tree or compared it
+    /// already. An entry that fails is dropped, so the next fetch makes it anew.
     pub(crate) fn checked(&self) -> io::Result<CheckedTree<'_>> {
         let Leased { store, manifest, paths, record, .. } = &*self.0;
         let manifest = match manifest.get() {
             Some(manifest) => manifest,
             None => {
-                let checked =
-                    check::entry(paths, &record.header, Depth::Shape, Repair::Yes, &store.0.interrupt)
-                        .map_err(|failure| store.give_up(paths, record, failure))?;
+                let checked = check::against_manifest(
+                    paths,
+                    &record.header,
+                    Depth::Shape,
+                    Repair::Yes,
+                    &store.0.interrupt,
+                )
+                .map_err(|failure| store.reject_entry(paths, record, failure))?;
                 manifest.get_or_init(|| Arc::new(checked))
             }
         };

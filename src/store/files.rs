@@ -16,11 +16,14 @@ const RACE_ATTEMPTS: usize = 16;
 
 const TEMPORARY_PREFIX: &str = "tmp-";
 
-/// The unit in which file systems hand out room, for sizes that are worked out rather than measured.
+/// The unit in which file systems allocate space. It is used for sizes that are estimated rather than measured.
 pub(super) const BLOCK: u64 = 4096;
 
-/// Runs `create`, and makes the directory of `path` if that is what it lacks.
-pub(super) fn in_directory<T>(path: &Path, mut create: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+/// Runs `create`, which makes `path`. If the parent directory of `path` is missing, it creates that and retries.
+pub(super) fn with_parent_directory<T>(
+    path: &Path,
+    mut create: impl FnMut() -> io::Result<T>,
+) -> io::Result<T> {
     for _ in 0..RACE_ATTEMPTS {
         match create() {
             Err(error) if error.kind() == ErrorKind::NotFound => {
@@ -37,40 +40,43 @@ pub(super) fn in_directory<T>(path: &Path, mut create: impl FnMut() -> io::Resul
     create()
 }
 
-/// Creates a file under a shared lock, which tells collectors that its maker lives.
-/// `fresh` gives a name that was never used, and its path.
-pub(super) fn create_held<N>(fresh: impl Fn() -> (N, PathBuf)) -> io::Result<(N, PathBuf, File)> {
+/// Creates a new file and takes a shared lock on it, which tells collectors that its creator is alive. `fresh` must
+/// return a name that was never used, and its path. Both are returned with the file.
+pub(super) fn create_locked<N>(fresh: impl Fn() -> (N, PathBuf)) -> io::Result<(N, PathBuf, File)> {
     for _ in 0..RACE_ATTEMPTS {
         let (name, path) = fresh();
-        let file = in_directory(&path, || File::create_new(&path))?;
+        let file = with_parent_directory(&path, || File::create_new(&path))?;
         // A collector may take the file for a leftover before the lock is on it.
-        if share(&file) && file.metadata()?.nlink() > 0 {
+        if try_lock_shared(&file) && file.metadata()?.nlink() > 0 {
             return Ok((name, path, file));
         }
     }
     Err(io::Error::other("another process keeps removing new files"))
 }
 
-/// Takes a shared lock, unless a collector holds the file. Where there are no locks, nothing is held.
-pub(super) fn share(file: &File) -> bool {
+/// Takes a shared lock without waiting. Returns false only if someone holds the file exclusively, so a file system
+/// without locks counts as success.
+pub(super) fn try_lock_shared(file: &File) -> bool {
     !matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock))
 }
 
-/// Takes an exclusive lock, unless anyone holds the file.
-pub(super) fn seize(file: &File) -> bool {
+/// Takes an exclusive lock without waiting. Returns false only if someone holds a lock on the file, so a file system
+/// without locks counts as success.
+pub(super) fn try_lock_exclusive(file: &File) -> bool {
     !matches!(file.try_lock(), Err(TryLockError::WouldBlock))
 }
 
-/// Whether `path` still names the open file.
+/// Returns whether `path` still names the open file, which may have been renamed or replaced.
 pub(super) fn is_at(file: &File, path: &Path) -> bool {
-    matches!((file.metadata(), path.metadata()), (Ok(open), Ok(named)) if is_same(&open, &named))
+    matches!((file.metadata(), path.metadata()), (Ok(open), Ok(named)) if is_same_file(&open, &named))
 }
 
-pub(super) fn is_same(a: &Metadata, b: &Metadata) -> bool {
+/// Returns whether both describe the same inode.
+pub(super) fn is_same_file(a: &Metadata, b: &Metadata) -> bool {
     (a.dev(), a.ino()) == (b.dev(), b.ino())
 }
 
-/// Removes a file that a killed process left behind. A file that is held stays.
+/// Removes a file unless a process holds a lock on it. That clears away what killed processes left behind.
 pub(super) fn remove_if_abandoned(path: &Path) {
     if let Ok(file) = open_to_lock(path)
         && file.try_lock().is_ok()
@@ -80,8 +86,8 @@ pub(super) fn remove_if_abandoned(path: &Path) {
     }
 }
 
-/// NFS grants exclusive locks only on files that are open for writing. Elsewhere that is best avoided: an
-/// overlay file system would copy the file.
+/// Opens a file so that it can be locked exclusively: for writing on a network file system, since NFS demands that, and
+/// elsewhere only for reading, since an overlay file system would copy the file.
 pub(super) fn open_to_lock(path: &Path) -> io::Result<File> {
     let file = File::open(path)?;
     if rustix::fs::fstatfs(&file).is_ok_and(|statistics| is_network(&statistics)) {
@@ -90,8 +96,8 @@ pub(super) fn open_to_lock(path: &Path) -> io::Result<File> {
     Ok(file)
 }
 
-/// Opens a file for reading, without the write of its access time if the system lets us.
-pub(super) fn open_unnoticed(path: &Path) -> io::Result<File> {
+/// Opens a file for reading, without updating its access time if the system allows that.
+pub(super) fn open_without_atime(path: &Path) -> io::Result<File> {
     #[cfg(target_os = "linux")]
     match rustix::fs::open(path, OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NOATIME, Mode::empty()) {
         // Only the file's owner may use that flag.
@@ -101,8 +107,8 @@ pub(super) fn open_unnoticed(path: &Path) -> io::Result<File> {
     File::open(path)
 }
 
-/// The text of each file in `directory` whose maker lives. The others are removed.
-pub(super) fn read_held(directory: &Path) -> impl Iterator<Item = String> {
+/// Returns the text of each file in `directory` that a living process has locked, and removes the other files.
+pub(super) fn read_live_files(directory: &Path) -> impl Iterator<Item = String> {
     names_in(directory).unwrap_or_default().into_iter().filter_map(move |name| {
         let path = directory.join(name);
         remove_if_abandoned(&path);
@@ -110,7 +116,7 @@ pub(super) fn read_held(directory: &Path) -> impl Iterator<Item = String> {
     })
 }
 
-/// An open directory, within which the kernel has only one name to look up.
+/// An open directory. To open a file through it, the kernel has to look up only one name.
 pub(super) struct Directory(Dir);
 
 impl Directory {
@@ -119,7 +125,8 @@ impl Directory {
         Ok(Self(Dir::new(rustix::fs::open(path, flags, Mode::empty())?)?))
     }
 
-    /// The names that could be ours, which are all text.
+    /// Lists the names in the directory, except those that start with a dot or are not UTF-8. None of ours is like
+    /// that.
     pub(super) fn names(&mut self) -> io::Result<Vec<String>> {
         let mut names = Vec::new();
         for entry in &mut self.0 {
@@ -130,7 +137,7 @@ impl Directory {
         Ok(names)
     }
 
-    /// Opens for reading the file here that has the last name of `path`.
+    /// Opens a file of this directory for reading. Only the last component of `path` is used.
     pub(super) fn open_file(&self, path: &Path) -> io::Result<File> {
         let name = path.file_name().unwrap_or_default();
         let flags = OFlags::RDONLY | OFlags::CLOEXEC;
@@ -138,11 +145,11 @@ impl Directory {
     }
 }
 
-/// Like [`Directory::names`]. A missing directory is empty.
+/// Lists a directory as [`Directory::names`] does. A missing directory counts as empty.
 pub(super) fn names_in(directory: &Path) -> io::Result<Vec<String>> {
     match Directory::open(directory).and_then(|mut directory| directory.names()) {
-        Err(error) if is_absence(&error) => Ok(Vec::new()),
-        result => result.map_err(at(directory)),
+        Err(error) if is_not_found(&error) => Ok(Vec::new()),
+        result => result.map_err(with_path(directory)),
     }
 }
 
@@ -154,18 +161,20 @@ pub(super) fn readable_names_in(directory: &Path) -> io::Result<Vec<String>> {
     }
 }
 
-pub(super) fn is_absence(error: &io::Error) -> bool {
+/// Returns whether the error says that the path does not exist, which includes a file in the place of a parent.
+pub(super) fn is_not_found(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory)
 }
 
+/// Returns whether the error says that this user may not write there, or that the file system is read-only.
 pub(super) fn is_read_only(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem)
 }
 
-/// Removes a file, which someone else may have done already.
+/// Removes a file. It is no error if the file has gone already.
 pub(super) fn remove(path: &Path) -> io::Result<()> {
     match fs::remove_file(path) {
-        Err(error) if !is_absence(&error) => Err(at(path)(error)),
+        Err(error) if !is_not_found(&error) => Err(with_path(path)(error)),
         _ => Ok(()),
     }
 }
@@ -183,10 +192,10 @@ pub(super) fn remove_if_empty(directory: &Path) {
 /// Renames a tree to `trash`, so that links to it never lead to a half-deleted tree. The caller deletes `trash`.
 pub(super) fn move_to_trash(tree: &Path, trash: &Path) -> io::Result<()> {
     match fs::rename(tree, trash) {
-        Err(error) if is_absence(&error) => Ok(()),
+        Err(error) if is_not_found(&error) => Ok(()),
         // An overlay file system cannot rename a directory that comes from a container's image.
         Err(error) if error.kind() == ErrorKind::CrossesDevices => tree::remove(tree).map(drop),
-        moved => moved.map_err(at(tree)),
+        moved => moved.map_err(with_path(tree)),
     }
 }
 
@@ -197,26 +206,27 @@ pub(super) fn write_atomically(path: &Path, text: &str) -> io::Result<()> {
     temporary.move_to(path)
 }
 
-/// The room that a file takes on disk.
-pub(super) fn allocated(metadata: &Metadata) -> u64 {
+/// Returns the bytes that are allocated to a file, as `du` counts them.
+pub(super) fn size_on_disk(metadata: &Metadata) -> u64 {
     metadata.blocks().saturating_mul(512)
 }
 
-/// The room that `length` bytes will take on disk.
-pub(super) fn in_blocks(length: u64) -> u64 {
+/// Estimates the bytes that a file of this length takes on disk.
+pub(super) fn round_up_to_blocks(length: u64) -> u64 {
     length.div_ceil(BLOCK).saturating_mul(BLOCK)
 }
 
-/// The room that a download takes with its directory.
+/// Returns the bytes that a download takes on disk: those of its file, and one block for its directory.
 pub(super) fn download_size(payload: &Metadata) -> u64 {
-    allocated(payload) + BLOCK
+    size_on_disk(payload) + BLOCK
 }
 
-/// Whether locks and modification times in `path` may mean less than they do on a local disk.
+/// Returns whether `path` is on a network file system, where locks and modification times are less reliable.
 pub(super) fn is_on_network(path: &Path) -> bool {
     rustix::fs::statfs(path).is_ok_and(|statistics| is_network(&statistics))
 }
 
+/// Returns whether a result of `statfs` describes a network file system.
 fn is_network(statistics: &StatFs) -> bool {
     #[cfg(target_os = "linux")]
     {
@@ -231,33 +241,36 @@ fn is_network(statistics: &StatFs) -> bool {
     }
 }
 
-/// Notes a use. Unlike a chosen time, "now" may be set by anyone who may write the file.
-pub(super) fn renew(file: &File) {
+/// Sets a file's times to now, which records a use of it. Unlike a chosen time, "now" may be set by anyone who may
+/// write the file. A failure is only logged, since a read-only cache works without.
+pub(super) fn touch(file: &File) {
     let now = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
     let times = Timestamps { last_access: now, last_modification: now };
     best_effort("set a time of last use", rustix::fs::futimens(file, &times));
 }
 
-/// Names the path in an error.
-pub(super) fn at(path: &Path) -> impl FnOnce(io::Error) -> io::Error {
+/// Returns a function for `map_err` that puts `path` in front of an error's message, and keeps its kind.
+pub(super) fn with_path(path: &Path) -> impl FnOnce(io::Error) -> io::Error {
     move |error| io::Error::new(error.kind(), format!("{}: {error}", path.display()))
 }
 
-/// A held file that goes when it is dropped, unless it was moved into place. Its mode follows the umask.
+/// A temporary file under a shared lock. Dropping it removes the file, unless it was moved into place. Its mode follows
+/// the umask.
 pub(super) struct Temporary {
     file: File,
-    /// `None` once it is in place.
+    /// This is `None` once the file has been moved into place.
     path: Option<PathBuf>,
 }
 
 impl Temporary {
+    /// Creates a temporary file with a random name in `directory`, which is made if need be.
     pub(super) fn new_in(directory: &Path) -> io::Result<Self> {
         let fresh = || ((), directory.join(format!("{TEMPORARY_PREFIX}{:016x}", random())));
-        let ((), path, file) = create_held(fresh).map_err(at(directory))?;
+        let ((), path, file) = create_locked(fresh).map_err(with_path(directory))?;
         Ok(Self { file, path: Some(path) })
     }
 
-    /// Whether a file's name is one that [`new_in`](Self::new_in) gives.
+    /// Returns whether `name` has the form of a temporary file's name.
     pub(super) fn is_name(name: &str) -> bool {
         name.strip_prefix(TEMPORARY_PREFIX).is_some_and(|digits| digits.len() == 16 && is_hex(digits))
     }
@@ -266,9 +279,10 @@ impl Temporary {
         &self.file
     }
 
+    /// Renames the file to `target`, whose directory is made if need be. The file stays open and locked.
     pub(super) fn move_to(&mut self, target: &Path) -> io::Result<()> {
         if let Some(path) = &self.path {
-            in_directory(target, || fs::rename(path, target)).map_err(at(target))?;
+            with_parent_directory(target, || fs::rename(path, target)).map_err(with_path(target))?;
             self.path = None;
         }
         Ok(())
@@ -283,17 +297,18 @@ impl Drop for Temporary {
     }
 }
 
-/// Seeded by the system, so that processes which start in the same instant still differ.
+/// Returns a random number. It is seeded by the system, so processes that start in the same instant still differ.
 pub(super) fn random() -> u64 {
     use std::hash::{BuildHasher, RandomState};
     RandomState::new().hash_one(())
 }
 
+/// Returns whether `text` has only lowercase hex digits.
 pub(super) fn is_hex(text: &str) -> bool {
     text.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
 }
 
-/// A reader that stops at an interrupt.
+/// A reader that fails once the run is interrupted.
 pub(super) struct Interruptible<'a, R>(pub(super) R, pub(super) &'a Interrupt);
 
 impl<R: Read> Read for Interruptible<'_, R> {

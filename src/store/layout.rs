@@ -10,24 +10,25 @@ use std::time::UNIX_EPOCH;
 use super::files;
 use crate::digest::{Algorithm, Checksum, Digest};
 
-/// The downloaded bytes, within a download's directory.
+/// The name of the downloaded file within a download's directory.
 pub(super) const PAYLOAD: &str = "file";
 
 /// What the name of a canonical ID's marker starts with.
 pub(super) const MARKER_PREFIX: &str = "id-";
 
-/// Something in a repository cache that can be evicted.
+/// Identifies something in a repository cache that can be evicted.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Name {
+pub(super) enum ItemName {
     Entry(Digest, EntryId),
     Download(Checksum),
     Bazel(BazelEntry),
 }
 
-/// One of Bazel's entries, by the path of its tree.
+/// An entry of Bazel's repo contents cache, identified by the path of its tree.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct BazelEntry(pub(super) PathBuf);
 
+/// Builds the paths within one repository cache. It never touches the disk.
 pub(super) struct Layout {
     root: PathBuf,
 }
@@ -41,30 +42,37 @@ impl Layout {
         &self.root
     }
 
+    /// Returns the directory of the download cache, which Bazel uses too.
     pub(super) fn downloads(&self) -> PathBuf {
         self.root.join("content_addressable")
     }
 
+    /// Returns the directory of all downloads that are stored under checksums of this algorithm.
     pub(super) fn downloads_of(&self, algorithm: Algorithm) -> PathBuf {
         self.downloads().join(algorithm.name())
     }
 
+    /// Returns the directory that holds one download and the markers of its canonical IDs.
     pub(super) fn download(&self, checksum: &Checksum) -> PathBuf {
         self.downloads_of(checksum.algorithm()).join(checksum.hex())
     }
 
+    /// Returns the directory of all entries. By default Bazel's repo contents cache lies there too.
     pub(super) fn contents(&self) -> PathBuf {
         self.root.join("contents")
     }
 
+    /// Returns the directory that holds all candidates of `key`.
     pub(super) fn key(&self, key: &Digest) -> PathBuf {
         self.root.join(format!("contents/{key}"))
     }
 
+    /// Returns the file that is locked while a rule runs for `key`.
     pub(super) fn key_lock(&self, key: &Digest) -> PathBuf {
         self.root.join(format!("contents/{key}.lock"))
     }
 
+    /// Returns the paths of one entry's tree and of the files beside it.
     pub(super) fn entry(&self, key: &Digest, id: EntryId) -> EntryPaths {
         let mut tree = self.contents().into_os_string();
         tree.reserve(96);
@@ -72,46 +80,57 @@ impl Layout {
         EntryPaths { tree: tree.into() }
     }
 
+    /// Returns the directory of the large files that trees share through hard links.
     pub(super) fn pool(&self) -> PathBuf {
         self.root.join("pool")
     }
 
+    /// Returns the directory of our bookkeeping files.
     pub(super) fn control(&self) -> PathBuf {
         self.root.join("ctl")
     }
 
+    /// Returns the SQLite database of sizes and last uses.
     pub(super) fn index(&self) -> PathBuf {
         self.root.join("ctl/index")
     }
 
+    /// Returns the file that is locked to use the index.
     pub(super) fn index_lock(&self) -> PathBuf {
         self.root.join("ctl/lock")
     }
 
+    /// Returns the empty file whose modification time is that of the last daily sweep.
     pub(super) fn sweep_stamp(&self) -> PathBuf {
         self.root.join("ctl/swept")
     }
 
+    /// Returns the directory in which processes that are short of file descriptors list the entries that they use.
     pub(super) fn leases(&self) -> PathBuf {
         self.root.join("ctl/leases")
     }
 
+    /// Returns the directory in which processes announce how many bytes they are about to write.
     pub(super) fn reservations(&self) -> PathBuf {
         self.root.join("ctl/reserved")
     }
 
-    pub(super) fn bazel_notes(&self) -> PathBuf {
+    /// Returns the file with the sizes and repository names of Bazel's entries.
+    pub(super) fn bazel_hints(&self) -> PathBuf {
         self.root.join("ctl/bazel-entries")
     }
 
+    /// Returns the directory of the lists of repositories that the launcher has learnt.
     pub(super) fn needs(&self) -> PathBuf {
         self.root.join("ctl/needs")
     }
 
+    /// Returns the directory that maps names, such as the URLs of registry files, to their latest hashes.
     pub(super) fn names(&self) -> PathBuf {
         self.root.join("ctl/names")
     }
 
+    /// Returns the file that holds the latest hash for `name`.
     pub(super) fn name(&self, name: &str) -> PathBuf {
         self.names().join(Digest::of(name).to_string())
     }
@@ -124,41 +143,45 @@ pub(super) struct EntryPaths {
 }
 
 impl EntryPaths {
+    /// Returns the path `<tree>.<suffix>`.
     pub(super) fn beside(&self, suffix: &str) -> PathBuf {
         let parts = [self.tree.as_os_str().as_bytes(), b".", suffix.as_bytes()];
         OsString::from_vec(parts.concat()).into()
     }
 
+    /// Returns the path that the entry's record has while the entry is in `state`.
     pub(super) fn record(&self, state: State) -> PathBuf {
         self.beside(state.suffix())
     }
 
+    /// Returns the path of the file that lists all that the tree holds.
     pub(super) fn manifest(&self) -> PathBuf {
         self.beside("manifest")
     }
 
-    /// The directory of the entry's key.
+    /// Returns the directory of the entry's key, which holds the tree and the files beside it.
     pub(super) fn directory(&self) -> &Path {
         self.tree.parent().unwrap_or(&self.tree)
     }
 }
 
-/// Where an entry is in its life. The name of its record says so, and only ever moves down this list.
+/// The stage of an entry's life, which the suffix of its record shows. An entry only ever moves down this list.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum State {
-    /// Being published.
+    /// The entry is being published.
     Pending,
-    /// The only state in which it can be hit.
+    /// This is the only state in which the entry can be hit.
     Current,
-    /// A forced fetch replaced it. It ages like any other, for workspaces that still link to it.
+    /// A forced fetch replaced the entry. It ages like any other, for workspaces that still link to it.
     Superseded,
-    /// It goes as soon as nobody holds a lease.
+    /// The entry is deleted by the next collection that finds it without a lease.
     Dropped,
 }
 
 impl State {
     pub(super) const IN_ORDER: [Self; 4] = [Self::Pending, Self::Current, Self::Superseded, Self::Dropped];
 
+    /// Returns the file extension of a record in this state.
     pub(super) fn suffix(self) -> &'static str {
         match self {
             Self::Pending => "pending",
@@ -175,6 +198,7 @@ impl State {
 pub(crate) struct EntryId(pub(super) [u8; 10]);
 
 impl EntryId {
+    /// Makes a new id from the present time and 24 random bits.
     pub(super) fn new() -> Self {
         let micros = UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
         let mut bytes = [0; 10];
@@ -183,7 +207,8 @@ impl EntryId {
         Self(bytes)
     }
 
-    /// Takes apart the name of something in a key's directory. A tree's suffix is empty.
+    /// Splits a file name from a key's directory into the entry's id and the suffix, which is empty for the tree.
+    /// Returns `None` for a name that is not ours.
     pub(super) fn split(file_name: &str) -> Option<(Self, &str)> {
         let (id, suffix) = file_name.split_once('.').unwrap_or((file_name, ""));
         Some((id.parse().ok()?, suffix))

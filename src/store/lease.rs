@@ -24,18 +24,22 @@ const SPARE_DESCRIPTORS: u64 = 2048;
 pub(super) struct Leases {
     directory: PathBuf,
     contents: PathBuf,
+    /// A shared lock on `contents`, which is the last resort.
     lock_on_all: OnceLock<Option<File>>,
+    /// How many leases hold a file descriptor.
     locks: AtomicU64,
     max_locks: OnceLock<u64>,
     list: Mutex<Option<Temporary>>,
 }
 
+/// Keeps one entry from being evicted.
 pub(super) struct Lease {
     leases: Arc<Leases>,
     lock: Option<File>,
 }
 
 impl Leases {
+    /// Starts with no leases. `directory` is where processes list theirs, and `contents` holds all entries.
     pub(super) fn new(directory: PathBuf, contents: PathBuf) -> Self {
         Self {
             directory,
@@ -47,7 +51,8 @@ impl Leases {
         }
     }
 
-    /// Takes over `record`, on which the caller holds a shared lock.
+    /// Leases an entry by keeping its `record` open, which the caller has locked shared. If file descriptors run short,
+    /// it closes the record and lists the entry instead, until the process ends.
     pub(super) fn hold(self: &Arc<Self>, id: EntryId, record: File) -> Lease {
         let max_locks = *self.max_locks.get_or_init(|| {
             let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
@@ -72,24 +77,25 @@ impl Leases {
         Ok(contents)
     }
 
+    /// Appends `id` to this process's file of leased entries, which it creates on the first call.
     fn add_to_list(&self, id: EntryId) -> io::Result<()> {
         let mut list = lock(&self.list);
         let list = match &mut *list {
             Some(list) => list,
             None => {
                 // Reading the lists removes those of processes that have ended.
-                files::read_held(&self.directory).for_each(drop);
+                files::read_live_files(&self.directory).for_each(drop);
                 list.insert(Temporary::new_in(&self.directory)?)
             }
         };
         list.file().write_all(format!("{id}\n").as_bytes())
     }
 
-    /// Whether any living process lists the entry, or holds them all.
+    /// Returns whether a living process has the entry in its file of leases, or has leased all entries at once.
     pub(super) fn is_listed(&self, id: EntryId) -> bool {
         let id = id.to_string();
-        files::read_held(&self.directory).any(|list| list.contains(&id))
-            || File::open(&self.contents).is_ok_and(|all| !files::seize(&all))
+        files::read_live_files(&self.directory).any(|list| list.contains(&id))
+            || File::open(&self.contents).is_ok_and(|all| !files::try_lock_exclusive(&all))
     }
 }
 

@@ -22,9 +22,9 @@ pub(crate) enum LockTimeout {
     AtMost(Duration),
 }
 
-/// The right to run the rule for one key. It saves work; nothing breaks if two run it all the same.
+/// The right to run the rule for one key. It only saves work: nothing breaks if two processes run the rule anyway.
 pub(crate) struct KeyLock {
-    /// Whether another had it first.
+    /// Whether another thread or process held the lock first, and so may have published an entry meanwhile.
     pub(crate) was_contended: bool,
     path: PathBuf,
     _file: File,
@@ -32,14 +32,14 @@ pub(crate) struct KeyLock {
 
 impl Drop for KeyLock {
     fn drop(&mut self) {
-        // Waiters notice that the file they locked has no name, and start over.
+        // A waiter notices that the file it has locked was deleted, and starts over.
         files::discard(&self.path);
     }
 }
 
 impl Store {
-    /// Waits until no other thread or process fetches for `key`. `None` if the cache cannot be written,
-    /// or if patience ran out.
+    /// Takes the lock for `key`, and waits while another thread or process holds it. Returns `None` if the cache cannot
+    /// be written, or on a timeout.
     pub(crate) fn lock_key(&self, key: &Digest, timeout: LockTimeout) -> io::Result<Option<KeyLock>> {
         let path = self.0.layout.key_lock(key);
         let timeout = match timeout {
@@ -70,7 +70,7 @@ impl Store {
         }
     }
 
-    /// The right to read and write the index, and to evict for size. It lasts until the file is closed.
+    /// Waits for the lock that is needed to use the index and to evict for size. It is held until the file is closed.
     pub(super) fn lock_index(&self) -> io::Result<File> {
         let path = self.0.layout.index_lock();
         let file = open_lock(&path)?;
@@ -84,11 +84,11 @@ impl Store {
 /// Opens a lock file, which it creates if need be. Another user's lock file may have to be opened read-only.
 fn open_lock(path: &Path) -> io::Result<File> {
     let create = || File::options().write(true).create(true).truncate(false).open(path);
-    let opened = match files::in_directory(path, create) {
+    let opened = match files::with_parent_directory(path, create) {
         Err(error) if files::is_read_only(&error) => File::open(path).map_err(|_| error),
         opened => opened,
     };
-    opened.map_err(files::at(path))
+    opened.map_err(files::with_path(path))
 }
 
 /// Locks `file` exclusively, and calls `announce` once if that takes longer than `quiet`. Returns false on a timeout.
@@ -99,7 +99,7 @@ fn wait_for_lock(
     quiet: Duration,
     announce: impl Fn(),
 ) -> io::Result<bool> {
-    while !files::seize(file) {
+    while !files::try_lock_exclusive(file) {
         if !wait.pause()? {
             tracing::debug!(lock = %path.display(), waited = ?wait.elapsed(), "gave up waiting for a lock");
             return Ok(false);

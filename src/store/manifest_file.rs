@@ -14,6 +14,7 @@ const HEADER: &[u8] = b"repofetch manifest 2\n";
 const HEADER_OF_FORMAT_1: &[u8] = b"repofetch manifest 1\n";
 const DIGEST_LENGTH: usize = 64;
 
+/// Returns the bytes of the manifest's file, in the current format.
 pub(super) fn encode(manifest: &Manifest) -> io::Result<Vec<u8>> {
     let mut bytes = HEADER.to_vec();
     for Member { path, kind } in &manifest.members {
@@ -38,13 +39,17 @@ pub(super) fn encode(manifest: &Manifest) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// Fails with [`ErrorKind::InvalidData`] unless the file has the hash that the entry's record gives.
+/// Reads a manifest file. Fails with [`ErrorKind::InvalidData`] if it does not have the `expected` hash or does not
+/// parse.
 pub(super) fn read(path: &Path, expected: &Digest) -> io::Result<Manifest> {
-    let bytes = std::fs::read(path).map_err(files::at(path))?;
+    let bytes = std::fs::read(path).map_err(files::with_path(path))?;
     let manifest = if Digest::of(&bytes) == *expected { decode(&bytes) } else { None };
-    manifest.ok_or_else(|| files::at(path)(io::Error::new(ErrorKind::InvalidData, "the manifest is damaged")))
+    manifest.ok_or_else(|| {
+        files::with_path(path)(io::Error::new(ErrorKind::InvalidData, "the manifest is damaged"))
+    })
 }
 
+/// Parses a manifest file of format 1 or 2. Returns `None` if it is malformed.
 fn decode(bytes: &[u8]) -> Option<Manifest> {
     let to_path = |bytes| PathBuf::from(OsStr::from_bytes(bytes));
     let mut unread = bytes.strip_prefix(HEADER).or_else(|| bytes.strip_prefix(HEADER_OF_FORMAT_1))?;

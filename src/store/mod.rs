@@ -6,7 +6,7 @@
 //! |---|---|
 //! | a hit | [`entry`], [`lease`], [`whole_mark`], [`check`], [`downloads`] |
 //! | a miss | [`locks`], [`publish`], [`pool`] |
-//! | upkeep | [`gc`], [`verify`] |
+//! | maintenance | [`gc`], [`verify`] |
 //! | other stores under the same [`gc::policy`] | [`disk_cache`], [`blobs`] |
 
 pub(crate) mod blobs;
@@ -45,21 +45,22 @@ pub(crate) use self::similar::SimilarTrees;
 use crate::interrupt::Interrupt;
 use crate::report::Reporter;
 
-/// The limits that the user gave.
+/// The limits on the cache's age and size, as the user gave them.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Limits {
-    /// Without one, [`DEFAULT_TTL`](Self::DEFAULT_TTL) holds.
+    /// How long an unused item stays. The default is [`DEFAULT_TTL`](Self::DEFAULT_TTL).
     pub(crate) ttl: Option<Duration>,
     pub(crate) max_size: Option<u64>,
-    /// A repo contents cache of Bazel's that they cover, besides the one among our entries.
+    /// The limits also cover this repo contents cache of Bazel's, besides the one that lies among our entries.
     pub(crate) bazel_contents: Option<PathBuf>,
-    /// What these link to is the last to go for lack of room.
+    /// The trees that these output bases link to are the last to be evicted for size.
     pub(crate) output_bases: OutputBases,
 }
 
 impl Limits {
     const DEFAULT_TTL: Duration = Duration::from_secs(30 * 24 * 60 * 60);
 
+    /// Returns how long an unused item stays: what the user gave, or else 30 days.
     pub(crate) fn ttl_or_default(&self) -> Duration {
         self.ttl.unwrap_or(Self::DEFAULT_TTL)
     }
@@ -78,11 +79,11 @@ struct Shared {
     /// Whether there were no entries at all when it was opened.
     began_empty: bool,
     leases: Arc<lease::Leases>,
-    bookkeeper: gc::Bookkeeper,
+    size_tracker: gc::SizeTracker,
 }
 
 impl Store {
-    /// Writes nothing: directories are made when something is first put in them.
+    /// Opens the cache at `root`. It writes nothing: each directory is made when something is first put in it.
     pub(crate) fn open(root: PathBuf, limits: Limits, reporter: Reporter, interrupt: Interrupt) -> Self {
         let layout = layout::Layout::new(root);
         Self(Arc::new(Shared {
@@ -93,15 +94,16 @@ impl Store {
             reporter,
             interrupt,
             opened: SystemTime::now(),
-            bookkeeper: gc::Bookkeeper::default(),
+            size_tracker: gc::SizeTracker::default(),
         }))
     }
 
+    /// Returns the directory of the cache.
     pub(crate) fn root(&self) -> &Path {
         self.0.layout.root()
     }
 
-    /// Whether this user may add entries, as far as the modes tell.
+    /// Returns whether the file modes let this user add entries. A write may still fail, as on a full disk.
     pub(crate) fn is_writable(&self) -> bool {
         let contents = self.0.layout.contents();
         let nearest = contents.ancestors().find(|directory| directory.exists());

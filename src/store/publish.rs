@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use super::entry::Entry;
 use super::files::{self, BLOCK};
-use super::layout::{EntryId, EntryPaths, Name, State};
+use super::layout::{EntryId, EntryPaths, ItemName, State};
 use super::pool::Poolable;
 use super::record::{Header, Record};
 use super::{Store, manifest_file, whole_mark};
@@ -22,13 +22,14 @@ use crate::tree::{self, Manifest, MemberKind};
 /// How a tree got into the cache.
 enum Arrival {
     Moved,
-    /// From another file system. The original is still there.
+    /// The tree was on another file system, so the original is still there.
     Copied,
 }
 
 impl Store {
-    /// Makes the sealed tree at `tree` a new entry, which `supersedes` others of the same key.
-    /// On success nothing is left at `tree`. On failure it is still there, and whole.
+    /// Moves the sealed tree at `tree` into the cache as a new entry under `key`, and leases it. The entries in
+    /// `supersedes` are never hit again. On success nothing is left at `tree`; on failure the tree is still there,
+    /// intact.
     pub(crate) fn publish(
         &self,
         _: Pass,
@@ -40,23 +41,23 @@ impl Store {
     ) -> io::Result<Entry> {
         let layout = &self.0.layout;
         let listing = manifest_file::encode(manifest)?;
-        let record = describe(manifest, &listing, provenance)?;
-        let (id, pending, file) = files::create_held(|| {
+        let record = new_record(manifest, &listing, provenance)?;
+        let (id, pending, file) = files::create_locked(|| {
             let id = EntryId::new();
             (id, layout.entry(key, id).record(State::Pending))
         })
-        .map_err(files::at(&layout.key(key)))?;
+        .map_err(files::with_path(&layout.key(key)))?;
         let paths = layout.entry(key, id);
 
         let commit = || {
-            (&file).write_all(&record.encode()?).map_err(files::at(&pending))?;
-            fs::write(paths.manifest(), &listing).map_err(files::at(&paths.manifest()))?;
-            let arrival = self.bring_in(tree, &paths, manifest, record.header.size)?;
+            (&file).write_all(&record.encode()?).map_err(files::with_path(&pending))?;
+            fs::write(paths.manifest(), &listing).map_err(files::with_path(&paths.manifest()))?;
+            let arrival = self.move_tree_in(tree, &paths, manifest, record.header.size)?;
             if let Err(error) = fs::rename(&pending, paths.record(State::Current)) {
                 if matches!(arrival, Arrival::Moved) {
-                    fs::rename(&paths.tree, tree).map_err(files::at(tree))?;
+                    fs::rename(&paths.tree, tree).map_err(files::with_path(tree))?;
                 }
-                return Err(files::at(&pending)(error));
+                return Err(files::with_path(&pending)(error));
             }
             Ok(arrival)
         };
@@ -75,9 +76,9 @@ impl Store {
                 fs::rename(old.record(State::Current), old.record(State::Superseded)),
             );
         }
-        let added = record.header.own_size() + self.pool(&paths, manifest);
-        whole_mark::attest(&paths);
-        self.admit(Name::Entry(*key, id), added);
+        let added = record.header.own_size() + self.pool_large_files(&paths, manifest);
+        whole_mark::create(&paths);
+        self.admit(ItemName::Entry(*key, id), added);
         if matches!(arrival, Arrival::Copied)
             && let Err(error) = tree::remove(tree)
         {
@@ -86,7 +87,8 @@ impl Store {
         Ok(Entry::new(self, id, paths, record, file, Some(Arc::clone(manifest))))
     }
 
-    fn bring_in(
+    /// Renames `tree` to the entry's path. From another file system it is copied instead, with `size` bytes reserved.
+    fn move_tree_in(
         &self,
         tree: &Path,
         paths: &EntryPaths,
@@ -103,31 +105,32 @@ impl Store {
                 let _reservation = self.reserve(size);
                 tree::copy_sealed(tree, &paths.tree, manifest, &self.0.interrupt).map(|()| Arrival::Copied)
             }
-            Err(error) => Err(files::at(&paths.tree)(error)),
+            Err(error) => Err(files::with_path(&paths.tree)(error)),
         }
     }
 }
 
-/// In a setgid cache, gives a moved tree the group and the directory modes that it would have if it had been
-/// made in place. The other members of the group need those to read it, and to evict it.
+/// In a setgid cache, gives a moved tree the group and the directory modes that it would have if it had been made in
+/// place. The other members of the group need those to read it, and to evict it.
 fn inherit_group(paths: &EntryPaths, manifest: &Manifest) -> io::Result<()> {
-    let model = fs::metadata(paths.directory())?;
-    if model.gid() == fs::metadata(&paths.tree)?.gid() {
+    let parent = fs::metadata(paths.directory())?;
+    if parent.gid() == fs::metadata(&paths.tree)?.gid() {
         return Ok(());
     }
     let members = manifest.members.iter().map(|member| (member.path.as_path(), &member.kind));
     for (path, kind) in members.chain([(Path::new(""), &MemberKind::Directory)]) {
         let path = paths.tree.join(path);
-        lchown(&path, None, Some(model.gid()))?;
+        lchown(&path, None, Some(parent.gid()))?;
         if *kind == MemberKind::Directory {
-            fs::set_permissions(&path, Permissions::from_mode(model.mode()))?;
+            fs::set_permissions(&path, Permissions::from_mode(parent.mode()))?;
         }
     }
     Ok(())
 }
 
-/// Works out an entry's size from its manifest, since asking the file system would take a call for each file.
-fn describe(manifest: &Manifest, listing: &[u8], provenance: Provenance) -> io::Result<Record> {
+/// Builds the record of a new entry. `listing` is the encoded manifest. The size is estimated from the manifest, since
+/// asking the file system would take a call for each file.
+fn new_record(manifest: &Manifest, listing: &[u8], provenance: Provenance) -> io::Result<Record> {
     /// A longer target does not fit in the link's inode.
     const INLINE_TARGET: usize = 59;
     /// What a directory spends on a name, besides its bytes.
@@ -138,7 +141,7 @@ fn describe(manifest: &Manifest, listing: &[u8], provenance: Provenance) -> io::
     for member in &manifest.members {
         match &member.kind {
             MemberKind::Directory => _ = directories.insert(&member.path, 0),
-            MemberKind::File { size: length, .. } => size += files::in_blocks(*length),
+            MemberKind::File { size: length, .. } => size += files::round_up_to_blocks(*length),
             MemberKind::Link { target } if target.as_os_str().len() > INLINE_TARGET => size += BLOCK,
             MemberKind::Link { .. } => {}
         }
@@ -149,14 +152,14 @@ fn describe(manifest: &Manifest, listing: &[u8], provenance: Provenance) -> io::
     // The file system keeps a directory of more than one block as a B-tree, whose blocks are not full.
     size += directories
         .values()
-        .map(|names| if *names <= BLOCK { BLOCK } else { files::in_blocks(names * 3 / 2) + BLOCK })
+        .map(|names| if *names <= BLOCK { BLOCK } else { files::round_up_to_blocks(names * 3 / 2) + BLOCK })
         .sum::<u64>();
 
     let poolable = Poolable::all_in(manifest).map(|file| file.size).sum();
     let mut record = Record { header: Header::new(size, poolable, Digest::of(listing)), provenance };
     let key_directory = BLOCK;
     record.header.size += key_directory
-        + files::in_blocks(listing.len() as u64)
-        + files::in_blocks(record.encode()?.len() as u64);
+        + files::round_up_to_blocks(listing.len() as u64)
+        + files::round_up_to_blocks(record.encode()?.len() as u64);
     Ok(record)
 }

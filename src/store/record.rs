@@ -14,11 +14,11 @@ use crate::inputs::{DownloadRecord, Outline, Provenance, Recorded};
 /// Format 2 has the fields of format 1. It adds kinds of recorded inputs, and the originals in the manifest.
 const FORMAT: u32 = 2;
 
-/// What the store itself knows of an entry.
+/// The part of a record that the store itself needs.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub(super) struct Header {
     pub(super) format: u32,
-    /// The room that the entry would take if it shared no file.
+    /// The bytes that the entry would take on disk if it shared no file.
     pub(super) size: u64,
     /// The part of `size` that is in files worth pooling.
     pub(super) poolable: u64,
@@ -27,11 +27,12 @@ pub(super) struct Header {
 }
 
 impl Header {
+    /// Makes a header in the current format.
     pub(super) fn new(size: u64, poolable: u64, manifest: Digest) -> Self {
         Self { format: FORMAT, size, poolable, manifest }
     }
 
-    /// The room that no other entry can share.
+    /// Returns the bytes that the entry takes without its poolable files, which other entries may share.
     pub(super) fn own_size(&self) -> u64 {
         self.size.saturating_sub(self.poolable)
     }
@@ -42,7 +43,7 @@ pub(super) struct Record {
     pub(super) provenance: Provenance,
 }
 
-/// A record as it is read. To `flatten` its two parts would be slow, and every hit reads one.
+/// A record as it is parsed. Serde's `flatten` would be slow, and every hit reads a record.
 #[derive(Deserialize)]
 struct Fields {
     format: u32,
@@ -56,13 +57,14 @@ struct Fields {
     downloads: Vec<DownloadRecord>,
 }
 
-pub(super) enum Fault {
+pub(super) enum ReadError {
     Damaged,
-    /// A later release wrote it, or it cannot be read just now. Either way it is not ours to judge.
+    /// A later release wrote the record, or it cannot be read just now. Either way the entry is left alone.
     Foreign,
 }
 
 impl Record {
+    /// Returns the record as one line of JSON.
     pub(super) fn encode(&self) -> io::Result<Vec<u8>> {
         #[derive(Serialize)]
         struct Both<'a> {
@@ -76,21 +78,23 @@ impl Record {
         Ok(bytes)
     }
 
-    pub(super) fn read(mut file: &File) -> Result<Self, Fault> {
+    /// Reads and parses the record in `file`, which must be positioned at its start.
+    pub(super) fn read(mut file: &File) -> Result<Self, ReadError> {
         // Nearly every record is whole after one call.
         let mut start = [0; 4096];
-        let length = file.read(&mut start).map_err(|_| Fault::Foreign)?;
+        let length = file.read(&mut start).map_err(|_| ReadError::Foreign)?;
         if length < start.len()
             && let Ok(record) = Self::decode(&start[..length])
         {
             return Ok(record);
         }
         let mut bytes = start[..length].to_vec();
-        file.read_to_end(&mut bytes).map_err(|_| Fault::Foreign)?;
+        file.read_to_end(&mut bytes).map_err(|_| ReadError::Foreign)?;
         Self::decode(&bytes)
     }
 
-    fn decode(bytes: &[u8]) -> Result<Self, Fault> {
+    /// Parses a record of any known format. A higher format is foreign, and anything else is damaged.
+    fn decode(bytes: &[u8]) -> Result<Self, ReadError> {
         #[derive(Deserialize)]
         struct AnyFormat {
             format: u64,
@@ -111,40 +115,43 @@ impl Record {
             return Ok(Self { header: Header { format, size, poolable, manifest }, provenance });
         }
         match serde_json::from_slice(bytes) {
-            Ok(AnyFormat { format }) if format > FORMAT.into() => Err(Fault::Foreign),
-            _ => Err(Fault::Damaged),
+            Ok(AnyFormat { format }) if format > FORMAT.into() => Err(ReadError::Foreign),
+            _ => Err(ReadError::Damaged),
         }
     }
 }
 
-/// An entry as upkeep finds it, in whatever state.
+/// What is found when an entry's record is looked for in every state.
 pub(super) enum Found {
     Ours(OpenRecord),
-    /// Whatever else carries this id is left over from a removal.
+    /// There is no record, so any file with this id is left over from a removal.
     NoRecord,
+    /// The record is a later release's, or cannot be read just now.
     Foreign,
 }
 
+/// An entry's record, open so that it can be locked.
 pub(super) struct OpenRecord {
     pub(super) file: File,
     pub(super) state: State,
-    /// `None` if it is damaged, or not written yet.
+    /// This is `None` if the record is damaged, or not written yet.
     pub(super) record: Option<Box<Record>>,
 }
 
 impl Found {
-    pub(super) fn at(paths: &EntryPaths) -> Self {
+    /// Opens and reads an entry's record, whatever state the entry is in. It takes no lock.
+    pub(super) fn look_up(paths: &EntryPaths) -> Self {
         // Looking in the order of the states cannot miss a record that is renamed meanwhile.
         for state in State::IN_ORDER {
             let file = match files::open_to_lock(&paths.record(state)) {
                 Ok(file) => file,
-                Err(error) if files::is_absence(&error) => continue,
+                Err(error) if files::is_not_found(&error) => continue,
                 Err(_) => return Self::Foreign,
             };
             return match Record::read(&file) {
                 Ok(record) => Self::Ours(OpenRecord { file, state, record: Some(Box::new(record)) }),
-                Err(Fault::Damaged) => Self::Ours(OpenRecord { file, state, record: None }),
-                Err(Fault::Foreign) => Self::Foreign,
+                Err(ReadError::Damaged) => Self::Ours(OpenRecord { file, state, record: None }),
+                Err(ReadError::Foreign) => Self::Foreign,
             };
         }
         Self::NoRecord
@@ -152,21 +159,21 @@ impl Found {
 }
 
 impl OpenRecord {
-    /// The last use, which is "never" for what no workspace can use any more.
+    /// Returns when the entry was last used, or [`Stamp::NEVER`] if it is pending, dropped or has a damaged record.
     pub(super) fn last_use(&self) -> Stamp {
         match (self.state, &self.record, self.file.metadata()) {
-            (State::Current | State::Superseded, Some(_), Ok(metadata)) => Stamp::modified(&metadata),
+            (State::Current | State::Superseded, Some(_), Ok(metadata)) => Stamp::last_use(&metadata),
             _ => Stamp::NEVER,
         }
     }
 }
 
-/// Takes an entry out of sight at once. Whoever holds a lease keeps a whole tree.
+/// Renames an entry's record so that it is never hit again. The tree stays until a collection finds it without a lease.
 pub(super) fn drop_entry(paths: &EntryPaths) -> io::Result<()> {
     for state in [State::Current, State::Superseded] {
         match std::fs::rename(paths.record(state), paths.record(State::Dropped)) {
-            Err(error) if files::is_absence(&error) => {}
-            result => return result.map_err(files::at(&paths.record(state))),
+            Err(error) if files::is_not_found(&error) => {}
+            result => return result.map_err(files::with_path(&paths.record(state))),
         }
     }
     Ok(())
@@ -195,7 +202,7 @@ mod tests {
             prop_assert!(Record::decode(&bytes).is_ok_and(|read| read.encode().unwrap() == bytes));
 
             let at = at.index(bytes.len() - 1);
-            prop_assert!(matches!(Record::decode(&bytes[..at]), Err(Fault::Damaged)));
+            prop_assert!(matches!(Record::decode(&bytes[..at]), Err(ReadError::Damaged)));
             bytes[at] = byte;
             _ = Record::decode(&bytes);
         }

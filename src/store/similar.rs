@@ -1,6 +1,6 @@
 //! Finds the files that the cache already has of a tree that is about to arrive.
 //!
-//! Nothing here is leased, renewed or checked: whoever copies a file must verify what comes of it.
+//! Nothing here is leased, checked or counted as a use: whoever copies a file must verify what comes of it.
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
@@ -13,12 +13,13 @@ use super::{EntryInfo, Store, manifest_file};
 use crate::best_effort::best_effort;
 use crate::tree::Manifest;
 
-/// Each costs the reading of a manifest.
+/// The number is small because each tree costs the reading of a manifest.
 const MAX_TREES: usize = 3;
 
+/// Finds local files that need not be downloaded from the remote cache.
 pub(crate) struct SimilarTrees {
     store: Store,
-    /// Listed once, when the first large tree arrives.
+    /// The entries are listed once, when the first large tree arrives.
     entries: OnceLock<Vec<EntryInfo>>,
 }
 
@@ -27,7 +28,8 @@ impl SimilarTrees {
         Self { store, entries: OnceLock::new() }
     }
 
-    /// The roots and manifests of other versions of a repository: entries whose names differ at most in digits.
+    /// Returns the roots and manifests of a few cached versions of the repository `name`: entries whose names differ
+    /// from it at most in digits. Those of the same name come first, and then the most recently used.
     pub(crate) fn to(&self, name: &str) -> Vec<(&Path, Manifest)> {
         let stem = |name: &str| name.replace(|c: char| c.is_ascii_digit(), "");
         let list = || best_effort("list the entries of the cache", self.store.entries()).unwrap_or_default();
@@ -41,16 +43,17 @@ impl SimilarTrees {
         trees.take(MAX_TREES).collect()
     }
 
+    /// Reads an entry's manifest. Returns `None` if the entry has gone or is damaged.
     fn manifest(&self, entry: &EntryInfo) -> Option<Manifest> {
         let paths = self.store.0.layout.entry(&entry.key, entry.id);
-        let Found::Ours(open) = Found::at(&paths) else { return None };
+        let Found::Ours(open) = Found::look_up(&paths) else { return None };
         manifest_file::read(&paths.manifest(), &open.record?.header.manifest).ok()
     }
 
-    /// For each member that the pool has, whichever repository it came with: its path, and the pool's file.
+    /// Maps the path of each file in `manifest` that the pool already has to the pool's copy.
     pub(crate) fn pooled<'a>(&self, manifest: &'a Manifest) -> HashMap<&'a Path, PathBuf> {
         let pool = self.store.0.layout.pool();
-        let places = Poolable::all_in(manifest).map(|file| (file.path, file.place_in(&pool)));
+        let places = Poolable::all_in(manifest).map(|file| (file.path, file.path_in(&pool)));
         places.filter(|(_, place)| place.is_file()).collect()
     }
 }

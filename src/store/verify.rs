@@ -12,13 +12,14 @@ use super::record::{self, Found, OpenRecord};
 use crate::digest::Checksum;
 use crate::tasks::try_map_on_cores;
 
+/// A damaged entry or download.
 #[derive(Debug)]
 pub(crate) struct Damage {
     /// The repository, or the checksum of the download. An entry whose record is damaged has no name.
     pub(crate) name: Option<String>,
     pub(crate) path: PathBuf,
     pub(crate) reason: String,
-    /// Why it is still in the cache, if it is.
+    /// The error that kept it from being removed, if there was one.
     pub(crate) kept_because: Option<io::Error>,
 }
 
@@ -27,7 +28,7 @@ pub(crate) struct Verified {
     pub(crate) whole_entries: usize,
     pub(crate) whole_downloads: usize,
     pub(crate) damage: Vec<Damage>,
-    /// Why some things could not be read.
+    /// The errors of the items that could not be read.
     pub(crate) unchecked: Vec<io::Error>,
 }
 
@@ -38,8 +39,8 @@ enum Verdict {
 }
 
 impl Verified {
-    /// Returns how many were whole.
-    fn take_in(&mut self, verdicts: impl IntoIterator<Item = Verdict>) -> usize {
+    /// Adds the damaged and the unreadable items to the report, and returns how many items were intact.
+    fn add_verdicts(&mut self, verdicts: impl IntoIterator<Item = Verdict>) -> usize {
         let mut whole = 0;
         for verdict in verdicts {
             match verdict {
@@ -53,7 +54,8 @@ impl Verified {
 }
 
 impl Store {
-    /// Nothing is renewed. Pooled files are hashed through the trees that link to them.
+    /// Hashes every entry and download, removes the damaged ones, and reports what it found. This does not count as a
+    /// use. Pooled files are hashed through the trees that link to them.
     pub(crate) fn verify(&self) -> io::Result<Verified> {
         let entries = self.map_entries(|key, id, found| {
             let Found::Ours(open) = found else { return None };
@@ -65,26 +67,27 @@ impl Store {
         self.0.interrupt.check()?;
 
         let mut verified = Verified::default();
-        verified.whole_entries = verified.take_in(entries);
-        verified.whole_downloads = verified.take_in(downloads.into_iter().flatten());
+        verified.whole_entries = verified.add_verdicts(entries);
+        verified.whole_downloads = verified.add_verdicts(downloads.into_iter().flatten());
         verified.damage.sort_by(|a, b| (&a.name, &a.path).cmp(&(&b.name, &b.path)));
         if !verified.damage.is_empty() {
-            self.tidy()?;
+            self.remove_garbage()?;
         }
         Ok(verified)
     }
 
-    /// `None` for what is out of sight, or has gone.
+    /// Hashes an entry's tree against its manifest, and drops the entry if it is damaged. Returns `None` for an entry
+    /// that is pending, dropped or being removed.
     fn verify_entry(&self, paths: &EntryPaths, open: OpenRecord) -> Option<Verdict> {
-        let is_in_sight = matches!(open.state, State::Current | State::Superseded)
+        let is_usable = matches!(open.state, State::Current | State::Superseded)
             && self.lock_record_shared(&open.file, paths)
             && files::is_at(&open.file, &paths.record(open.state));
-        if !is_in_sight {
+        if !is_usable {
             return None;
         }
         let checked = match &open.record {
             Some(record) => {
-                check::entry(paths, &record.header, Depth::Contents, Repair::No, &self.0.interrupt)
+                check::against_manifest(paths, &record.header, Depth::Contents, Repair::No, &self.0.interrupt)
             }
             None => Err(Failure::damaged("its metadata cannot be read")),
         };
@@ -100,6 +103,7 @@ impl Store {
         })
     }
 
+    /// Hashes a download, and removes it if its checksum is wrong. Returns `None` if it has gone.
     fn verify_download(&self, checksum: &Checksum) -> Option<Verdict> {
         let path = self.0.layout.download(checksum).join(PAYLOAD);
         let hash = |file| Checksum::of_reader(checksum.algorithm(), Interruptible(file, &self.0.interrupt));
@@ -111,8 +115,8 @@ impl Store {
                 kept_because: files::remove(&path).err(),
                 path,
             }),
-            Err(error) if files::is_absence(&error) => return None,
-            Err(error) => Verdict::Unchecked(files::at(&path)(error)),
+            Err(error) if files::is_not_found(&error) => return None,
+            Err(error) => Verdict::Unchecked(files::with_path(&path)(error)),
         })
     }
 }

@@ -26,7 +26,9 @@ pub(crate) fn writable_path(root: &Path, path: &Path) -> Result<PathBuf, PathErr
         return Ok(root.to_owned());
     }
     let resolved = match (path.parent(), path.file_name()) {
-        (Some(parent), Some(name)) => resolve(root, parent).map_err(|error| error.about(path))?.join(name),
+        (Some(parent), Some(name)) => {
+            resolve(root, parent).map_err(|error| error.with_path(path))?.join(name)
+        }
         _ => resolve(root, path)?,
     };
     if let Some(parent) = resolved.parent().filter(|parent| !parent.is_dir()) {
@@ -35,14 +37,15 @@ pub(crate) fn writable_path(root: &Path, path: &Path) -> Result<PathBuf, PathErr
     Ok(resolved)
 }
 
-/// Where `path`, which is absolute and need not exist, leads once every link is followed. It is an
-/// error to step out of `root`, even to come back.
+/// Returns where `path`, which is absolute and need not exist, leads once every link is followed. It is an error to
+/// step out of `root`, even to come back.
 pub(crate) fn resolve(root: &Path, path: &Path) -> Result<PathBuf, PathError> {
     let outside = |link: Option<PathBuf>| match link {
         Some(link) => PathError::ThroughLink { path: path.to_owned(), link },
         None => PathError::Outside { path: path.to_owned(), root: root.to_owned() },
     };
-    let mut ahead: Vec<OsString> = steps(below(root, path).ok_or_else(|| outside(None))?).collect();
+    let mut ahead: Vec<OsString> =
+        names_in_reverse(strip_root(root, path).ok_or_else(|| outside(None))?).collect();
     if root.is_symlink() {
         return Err(outside(Some(root.to_owned())));
     }
@@ -65,27 +68,28 @@ pub(crate) fn resolve(root: &Path, path: &Path) -> Result<PathBuf, PathError> {
         }
         last_link = Some(here.clone());
         if target.is_absolute() {
-            let Some(inner) = below(root, &target) else { return Err(outside(last_link)) };
-            ahead.extend(steps(inner));
+            let Some(inner) = strip_root(root, &target) else { return Err(outside(last_link)) };
+            ahead.extend(names_in_reverse(inner));
             root.clone_into(&mut here);
         } else {
-            ahead.extend(steps(&target));
+            ahead.extend(names_in_reverse(&target));
             here.pop();
         }
     }
     Ok(here)
 }
 
-/// The rest of `path` after `root`, spelled as it was given or as `realpath` gives it.
-pub(super) fn below<'a>(root: &Path, path: &'a Path) -> Option<&'a Path> {
+/// Returns the rest of `path` after `root`, which may be spelt as it was given or as `realpath` gives it.
+pub(super) fn strip_root<'a>(root: &Path, path: &'a Path) -> Option<&'a Path> {
     path.strip_prefix(root).ok().or_else(|| path.strip_prefix(root.canonicalize().ok()?).ok())
 }
 
-/// The names in a relative path, last first.
-fn steps(path: &Path) -> impl Iterator<Item = OsString> {
+/// Returns the components of a relative path, last first, without any `.`.
+fn names_in_reverse(path: &Path) -> impl Iterator<Item = OsString> {
     path.components().rev().filter(|step| *step != Component::CurDir).map(|step| step.as_os_str().to_owned())
 }
 
+/// Returns the target of the link at `path`, or `None` if there is no link.
 fn link_target(path: &Path) -> io::Result<Option<PathBuf>> {
     use io::ErrorKind::{InvalidFilename, InvalidInput, NotADirectory, NotFound};
     match fs_err::read_link(path) {
@@ -102,7 +106,8 @@ fn link_target(path: &Path) -> io::Result<Option<PathBuf>> {
 }
 
 impl PathError {
-    fn about(mut self, subject: &Path) -> Self {
+    /// Makes the error name `subject` as the path that failed.
+    fn with_path(mut self, subject: &Path) -> Self {
         if let Self::Outside { path, .. } | Self::ThroughLink { path, .. } | Self::Loop(path) = &mut self {
             subject.clone_into(path);
         }
@@ -110,7 +115,7 @@ impl PathError {
     }
 }
 
-/// A path with its links followed, as far as it exists.
+/// Returns `path` with its links resolved, as far as it exists.
 pub(crate) fn without_links(path: &Path) -> PathBuf {
     let resolve = |above: &Path| {
         Some(above.canonicalize().ok()?.join(path.strip_prefix(above).ok()?).components().collect())
@@ -118,7 +123,7 @@ pub(crate) fn without_links(path: &Path) -> PathBuf {
     path.ancestors().find_map(resolve).unwrap_or_else(|| path.to_owned())
 }
 
-/// An absolute path as Bazel reads it: `..` drops the name before it, even if that is a link.
+/// Normalises an absolute path as Bazel does: `..` drops the name before it, even if that is a link.
 pub(crate) fn without_dots(path: &Path) -> PathBuf {
     let mut plain = PathBuf::new();
     for component in path.components() {

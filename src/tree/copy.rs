@@ -70,7 +70,8 @@ pub(crate) fn unseal(root: &Path, manifest: &Manifest, interrupt: &Interrupt) ->
     })
 }
 
-/// Makes `to` the same tree as `from`, which is about to be removed because it could not be renamed.
+/// Makes `to` the same tree as `from`, for a caller that could not rename `from` and is about to remove it. Files are
+/// hard-linked where that works, and else copied.
 pub(crate) fn replicate(from: &Path, to: &Path) -> io::Result<()> {
     fs_err::create_dir(to)?;
     let mut directories = vec![(to.to_owned(), fs_err::symlink_metadata(from)?)];
@@ -102,7 +103,7 @@ pub(crate) fn replicate(from: &Path, to: &Path) -> io::Result<()> {
     })
 }
 
-/// Gives the members of a tree at `root` their originals.
+/// Gives the members of a tree at `root` their original modes, times and links.
 struct Restorer<'a> {
     root: &'a Path,
     home: &'a Path,
@@ -119,8 +120,8 @@ impl<'a> Restorer<'a> {
         Self { root, home, members, originals, now: SystemTime::now() }
     }
 
-    /// The directories must exist. `prepare` either gives a file its attributes, or, if it gets none, sees to it that
-    /// the place is free for a link.
+    /// Restores every member; the directories must exist. `prepare` is called for each file and link. Given attributes,
+    /// it must leave a file that has them. Given none, it must leave the path free for a link.
     fn restore(
         &self,
         interrupt: &Interrupt,
@@ -164,6 +165,7 @@ impl<'a> Restorer<'a> {
         self.restore_directory(self.root, &self.originals.root)
     }
 
+    /// Gives a directory its original time and mode.
     fn restore_directory(&self, path: &Path, original: &Original) -> io::Result<()> {
         set_time(path, original.modified(self.now))?;
         // Leaving the usual mode alone keeps setgid, and what a default ACL granted.
@@ -183,6 +185,7 @@ fn create_directories(root: &Path, manifest: &Manifest) -> io::Result<()> {
     directories(manifest).try_for_each(|directory| fs_err::create_dir(root.join(&directory.path)))
 }
 
+/// Copies a file to the new path `to`, with the given mode and time.
 fn copy_file(from: &Path, to: &Path, attributes: FileAttributes) -> io::Result<()> {
     let copy = || {
         let mut copy = File::options().write(true).create_new(true).mode(attributes.mode()).open(to)?;
@@ -193,7 +196,7 @@ fn copy_file(from: &Path, to: &Path, attributes: FileAttributes) -> io::Result<(
     copy().map_err(|error| io::Error::new(error.kind(), format!("{}: {error}", to.display())))
 }
 
-/// It follows no link.
+/// Sets the modification time of `path` itself, even if it is a link.
 fn set_time(path: &Path, modified: SystemTime) -> io::Result<()> {
     let since_epoch = modified.duration_since(UNIX_EPOCH).unwrap_or_default();
     let times = Timestamps {

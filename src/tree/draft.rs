@@ -25,7 +25,7 @@ pub(crate) struct Draft {
     root: PathBuf,
     sealed: Mutex<SealedFiles>,
     started: SystemTime,
-    /// Whether programs may have written to it.
+    /// Whether programs may have written to the tree.
     is_loose: AtomicBool,
 }
 
@@ -38,12 +38,12 @@ impl Draft {
         &self.root
     }
 
-    /// Takes note of files that are now in the tree.
+    /// Remembers the hashes of files that were written in sealed form, so that sealing need not read them.
     pub(crate) fn remember(&self, files: Vec<SealedFile>) {
         self.sealed().add(files);
     }
 
-    /// The permission bits that a file of this tree has in Bazel, even if it was written in sealed form.
+    /// Returns the permission bits that a file of this tree has in Bazel, even if it was written in sealed form.
     pub(crate) fn mode_of(&self, file: &Metadata) -> u32 {
         self.sealed().find(file).map_or(file.mode() & 0o7777, |sealed| sealed.loose.mode())
     }
@@ -68,18 +68,20 @@ impl Draft {
         self.seal_and_search(&[])
     }
 
-    /// Like [`Self::seal`]. The searches see each file that has to be read, which is all of them once a program has run.
+    /// Works like [`Self::seal`]. The searches see each file that has to be read, which is all of them once a program
+    /// has run.
     pub(crate) fn seal_and_search(&self, searches: &[Search]) -> Result<Manifest, SealError> {
         let (survey, originals) = self.survey()?;
         Ok(Manifest { members: seal::in_place(&self.root, survey, searches)?, originals: Some(originals) })
     }
 
-    /// Like [`Self::seal_and_search`], but it seals a new copy at `to`, and the tree stays as it is.
+    /// Works like [`Self::seal_and_search`], but it seals a new copy at `to`, and the tree stays as it is.
     pub(crate) fn seal_copy(&self, to: &Path, searches: &[Search]) -> Result<Manifest, SealError> {
         let (survey, originals) = self.survey()?;
         Ok(Manifest { members: seal::as_copy(&self.root, to, survey, searches)?, originals: Some(originals) })
     }
 
+    /// Lists the tree and records its original modes and times. Fails if the tree cannot be shared.
     fn survey(&self) -> Result<(Survey, Originals), SealError> {
         let survey = Survey::of(&self.root, &self.sealed())?;
         if self.is_loose.load(Ordering::Relaxed) {

@@ -3,7 +3,7 @@
 use std::io;
 use std::path::{Component, Path, PathBuf};
 
-use super::confine::below;
+use super::confine::strip_root;
 use super::{PathError, resolve};
 
 pub(crate) struct Link {
@@ -26,7 +26,7 @@ impl Link {
             Err(PathError::Outside { .. } | PathError::ThroughLink { .. }) => true,
         };
         let absolute_rest = if target.is_absolute() && !leaves_the_tree {
-            below(root, &target).map(Path::to_owned)
+            strip_root(root, &target).map(Path::to_owned)
         } else {
             None
         };
@@ -44,7 +44,7 @@ impl Link {
     }
 }
 
-/// Spells `target` from the directory of `link`. Both are given from the root.
+/// Returns the relative path from the directory of `link` to `target`. Both are given from the root.
 pub(super) fn relative_target(link: &Path, target: &Path) -> PathBuf {
     let directory = link.parent().unwrap_or(link);
     let shared = directory.components().zip(target.components()).take_while(|(a, b)| a == b).count();

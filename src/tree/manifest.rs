@@ -6,13 +6,13 @@ use super::{Member, MemberKind, Originals};
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Manifest {
     pub(crate) members: Vec<Member>,
-    /// Without them, Bazel cannot be given the tree. Entries of format 1 have none, nor do trees that Bazel would
-    /// have made otherwise.
+    /// Without the originals, Bazel cannot be given the tree. Entries of format 1 have none, nor do trees that Bazel
+    /// would have made differently.
     pub(crate) originals: Option<Originals>,
 }
 
 impl Manifest {
-    /// The length of all its files together.
+    /// Returns the total length of all files.
     pub(crate) fn size(&self) -> u64 {
         let sizes = self
             .members

@@ -6,7 +6,7 @@ use crate::digest::Digest;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Member {
-    /// Relative to the root.
+    /// The path is relative to the root.
     pub(crate) path: PathBuf,
     pub(crate) kind: MemberKind,
 }

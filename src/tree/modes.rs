@@ -11,7 +11,7 @@ use rustix::fs::Mode;
 /// The modification time of every published file, since the Unix epoch: 2000-01-01, which zip can hold.
 pub(crate) const SEALED_MTIME: Duration = Duration::from_secs(946_684_800);
 
-/// What an archive says of a file, besides its name and contents.
+/// The mode and the modification time that a file is to get.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct FileAttributes {
     mode: u32,
@@ -19,23 +19,24 @@ pub(crate) struct FileAttributes {
 }
 
 impl FileAttributes {
-    /// The owner may always read the file, and it is never setuid, setgid or sticky. `modified` counts
-    /// from the Unix epoch; without it, the file is as of now.
+    /// Takes a mode and a time from an archive. The owner may always read the file, and it is never setuid, setgid or
+    /// sticky. `modified` counts from the Unix epoch, and defaults to now.
     pub(crate) fn new(mode: u32, modified: Option<Duration>) -> Self {
         let modified = modified.and_then(|time| SystemTime::UNIX_EPOCH.checked_add(time));
         Self { mode: mode & 0o777 | 0o400, modified: modified.unwrap_or_else(SystemTime::now) }
     }
 
+    /// Takes the mode as it is, unlike [`Self::new`].
     pub(super) fn exact(mode: u32, modified: SystemTime) -> Self {
         Self { mode, modified }
     }
 
-    /// Of a file of which only the executable bit is known.
+    /// Returns the attributes for a file of which only the executable bit is known.
     pub(crate) fn plain(is_executable: bool) -> Self {
         Self::new(if is_executable { 0o755 } else { 0o644 }, Some(SEALED_MTIME))
     }
 
-    /// The form in which such a file is published.
+    /// Returns the attributes with which such a file is published: read-only, and with the fixed time.
     pub(crate) fn sealed(self) -> Self {
         let mode = if self.is_executable() { 0o555 } else { 0o444 };
         Self::new(mode & !(*UMASK & 0o077), Some(SEALED_MTIME))
@@ -53,11 +54,12 @@ impl FileAttributes {
         self.mode & 0o100 != 0
     }
 
-    /// Completes a file that was created with [`Self::mode`], of which the umask may have taken some.
+    /// Sets the time of a file that was created with [`Self::mode`], and its mode too if the umask took bits from it.
     pub(crate) fn finish(self, file: &File) -> io::Result<()> {
         if self.mode & *UMASK == 0 { self.set_time(file) } else { self.set(file) }
     }
 
+    /// Sets the file's mode and time.
     pub(crate) fn set(self, file: &File) -> io::Result<()> {
         file.set_permissions(Permissions::from_mode(self.mode))?;
         self.set_time(file)
@@ -68,7 +70,7 @@ impl FileAttributes {
     }
 }
 
-/// The mode that `mkdir` gives.
+/// Returns the mode that `mkdir` gives under this process's umask.
 pub(super) fn new_directory_mode() -> u32 {
     0o777 & !*UMASK | 0o700
 }
@@ -79,12 +81,13 @@ pub(crate) fn umask() -> u32 {
 
 static UMASK: LazyLock<u32> = LazyLock::new(|| reported_umask().unwrap_or_else(probed_umask));
 
+/// Reads the umask from `/proc`, which is the only way that other threads cannot notice.
 fn reported_umask() -> Option<u32> {
     let status = std::fs::read_to_string("/proc/self/status").ok()?;
     u32::from_str_radix(status.lines().find_map(|line| line.strip_prefix("Umask:"))?.trim(), 8).ok()
 }
 
-/// POSIX tells the mask only to one who changes it, which other threads may notice for a moment.
+/// Finds the umask by setting it and putting it back, which other threads may notice for a moment.
 #[allow(clippy::useless_conversion, reason = "a mode has 16 bits on macOS")]
 fn probed_umask() -> u32 {
     let mask = rustix::process::umask(Mode::RWXG | Mode::RWXO);

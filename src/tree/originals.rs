@@ -18,7 +18,7 @@ use super::{FileAttributes, Member, MemberKind, SEALED_MTIME};
 /// The clock that dates files is coarser than the one that we read.
 const CLOCK_TICK: Duration = Duration::from_millis(20);
 
-/// Only a copy needs to look inside, so they stay encoded until then.
+/// An encoded [`OriginalTree`]. Only a copy needs to look inside, so it is not decoded until then.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Originals(pub(crate) Vec<u8>);
 
@@ -42,7 +42,7 @@ pub(super) struct Original {
     seconds: i64,
     #[prost(uint32, tag = "3")]
     nanoseconds: u32,
-    /// What was written during the run has no time of its own, but its place in the order of writing.
+    /// A member that was written during the run stores no time, but its rank in the order of writing.
     #[prost(uint32, optional, tag = "4")]
     written_as: Option<u32>,
     /// The index of an earlier member that is the same file.
@@ -61,7 +61,7 @@ struct Heading {
 }
 
 impl Originals {
-    /// `started` is when the rule began to make the tree.
+    /// Records the modes, times and links of a surveyed tree. `started` is when the rule began to make it.
     pub(super) fn of(survey: &Survey, started: SystemTime) -> Self {
         let run = started - CLOCK_TICK..=SystemTime::now() + CLOCK_TICK;
         let times = survey.items.iter().chain([&survey.root]).map(|item| item.modified);
@@ -90,16 +90,19 @@ impl Originals {
         Self(OriginalTree { umask: umask(), root: describe(0, &survey.root), members }.encode_to_vec())
     }
 
-    /// Whether the rule would give the same modes if it ran in this process.
+    /// Returns whether the rule ran under this process's umask, and so would give the same modes here.
     pub(crate) fn has_our_umask(&self) -> bool {
         Heading::decode(&self.0[..]).is_ok_and(|heading| heading.umask == umask())
     }
 
-    /// Whether they describe these members. They may come from a remote, so nothing is taken on trust.
+    /// Returns whether the originals are valid for these members. They may come from a remote, so nothing is taken on
+    /// trust.
     pub(crate) fn fit(&self, members: &[Member]) -> bool {
         self.decode_for(members).is_some()
     }
 
+    /// Decodes the originals. Returns `None` unless there is one for each member, and their links agree with the
+    /// members.
     pub(super) fn decode_for(&self, members: &[Member]) -> Option<OriginalTree> {
         let tree = OriginalTree::decode(&self.0[..]).ok()?;
         let fits = |(index, (member, original)): (usize, (&Member, &Original))| {
@@ -140,12 +143,12 @@ impl Original {
         }
     }
 
-    /// No copy is setuid or setgid.
+    /// Returns the mode for a copy, which is never setuid or setgid.
     pub(super) fn mode(&self) -> u32 {
         self.mode & 0o1777
     }
 
-    /// What the rule wrote is dated `now`, as after a fresh run, and keeps its order.
+    /// Returns the time for a copy. What the rule wrote is dated `now`, as after a fresh run, and keeps its order.
     pub(super) fn modified(&self, now: SystemTime) -> SystemTime {
         let whole = Duration::from_secs(self.seconds.unsigned_abs());
         let time = match self.written_as {
@@ -158,10 +161,12 @@ impl Original {
         time.unwrap_or(now)
     }
 
+    /// Returns the index of the earlier member that this one is a hard link to.
     pub(super) fn hard_link_to(&self) -> Option<usize> {
         self.first_name.map(|index| index as usize)
     }
 
+    /// For a link that was absolute, returns its target relative to the tree's root.
     pub(super) fn absolute_rest(&self) -> Option<&Path> {
         self.below_root.as_deref().map(|rest| Path::new(OsStr::from_bytes(rest)))
     }

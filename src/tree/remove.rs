@@ -19,18 +19,20 @@ pub(crate) fn remove(path: &Path) -> io::Result<bool> {
     }
 }
 
+/// Removes a directory with all that it holds, even if some directories in it are read-only.
 fn remove_directory(directory: &Path, metadata: &Metadata) -> io::Result<()> {
     match fs_err::remove_dir_all(directory) {
         Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-            open_up(directory, metadata)?;
-            walk(directory, |path, metadata| open_up(&directory.join(path), metadata))?;
+            grant_owner_access(directory, metadata)?;
+            walk(directory, |path, metadata| grant_owner_access(&directory.join(path), metadata))?;
             fs_err::remove_dir_all(directory)
         }
         result => result,
     }
 }
 
-fn open_up(path: &Path, metadata: &Metadata) -> io::Result<()> {
+/// Lets the owner read, write and enter `path`, if it is a directory.
+fn grant_owner_access(path: &Path, metadata: &Metadata) -> io::Result<()> {
     if metadata.is_dir() && metadata.mode() & 0o700 != 0o700 {
         fs_err::set_permissions(path, Permissions::from_mode(metadata.mode() | 0o700))?;
     }

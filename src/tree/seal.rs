@@ -33,13 +33,13 @@ pub(super) fn in_place(root: &Path, survey: Survey, searches: &[Search]) -> io::
             ItemKind::File(_) | ItemKind::Directory => {}
         }
     }
-    let unsettled = Vec::from_iter(names_by_inode);
-    let settle = |(inode, names): &(_, Vec<_>)| io::Result::Ok((*inode, settle(root, names, searches)?));
-    let digests: HashMap<_, _> = try_map_on_cores(&unsettled, settle)?.into_iter().collect();
-    lock_directories(root, &survey)?;
+    let unsealed = Vec::from_iter(names_by_inode);
+    let seal = |(inode, names): &(_, Vec<_>)| io::Result::Ok((*inode, seal_inode(root, names, searches)?));
+    let digests: HashMap<_, _> = try_map_on_cores(&unsealed, seal)?.into_iter().collect();
+    restore_read_only_directories(root, &survey)?;
     let member = |item: Item| {
-        let settled = if let ItemKind::File(file) = &item.kind { digests.get(&file.inode) } else { None };
-        member_of(item, settled.copied().flatten())
+        let hashed = if let ItemKind::File(file) = &item.kind { digests.get(&file.inode) } else { None };
+        member_of(item, hashed.copied().flatten())
     };
     survey.items.into_iter().map(member).collect()
 }
@@ -59,7 +59,7 @@ pub(super) fn as_copy(
     })?;
     // The threads return their results in any order.
     hashes.sort_unstable_by_key(|(index, _)| *index);
-    lock_directories(to, &survey)?;
+    restore_read_only_directories(to, &survey)?;
     survey.items.into_iter().zip(hashes).map(|(item, (_, hashed))| member_of(item, hashed)).collect()
 }
 
@@ -96,9 +96,9 @@ fn directories(survey: &Survey) -> impl DoubleEndedIterator<Item = &Item> {
     survey.items.iter().filter(|item| matches!(item.kind, ItemKind::Directory))
 }
 
-/// A rule may lock a directory to keep by-products out of it, and then it stays locked. The root cannot be, since it
-/// has to be moved.
-fn lock_directories(root: &Path, survey: &Survey) -> io::Result<()> {
+/// Takes the write bits from the directories that the rule left read-only, as it may to keep by-products out. The root
+/// stays writable, since it has to be moved.
+fn restore_read_only_directories(root: &Path, survey: &Survey) -> io::Result<()> {
     directories(survey).filter(|directory| directory.mode & 0o200 == 0).try_for_each(|directory| {
         set_mode(&root.join(&directory.path), (directory.mode | new_directory_mode()) & !0o222)
     })
@@ -108,7 +108,7 @@ fn set_mode(path: &Path, mode: u32) -> io::Result<()> {
     fs_err::set_permissions(path, Permissions::from_mode(mode))
 }
 
-/// `hashed` has the hash and the size of a file that has been read.
+/// Turns a surveyed item into a member of the manifest. `hashed` has the hash and the size of a file that was read.
 fn member_of(item: Item, hashed: Option<(Digest, u64)>) -> io::Result<Member> {
     let kind = match item.kind {
         ItemKind::Directory => MemberKind::Directory,
@@ -122,7 +122,7 @@ fn member_of(item: Item, hashed: Option<(Digest, u64)>) -> io::Result<Member> {
 }
 
 /// Seals one file, given all its names within the tree. Returns its hash and size if it had to be read.
-fn settle(
+fn seal_inode(
     root: &Path,
     names: &[(&Item, &FileFacts)],
     searches: &[Search],
@@ -142,6 +142,7 @@ fn settle(
     Ok(hashed)
 }
 
+/// Replaces a file by a copy of it, so that it is this user's and shares its inode with no other name.
 fn replace_with_copy(path: &Path) -> io::Result<()> {
     let mut copy = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(path))?;
     io::copy(fs_err::File::open(path)?.file_mut(), copy.as_file_mut())?;
@@ -149,6 +150,7 @@ fn replace_with_copy(path: &Path) -> io::Result<()> {
     Ok(())
 }
 
+/// Gives a file its sealed mode and time, and reads it. Returns its hash and its size.
 fn seal_file(path: &Path, loose: FileAttributes, searches: &[Search]) -> io::Result<(Digest, u64)> {
     let file = match fs_err::File::open(path) {
         Err(error) if error.kind() == ErrorKind::PermissionDenied => {

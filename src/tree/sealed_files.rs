@@ -13,14 +13,16 @@ pub(crate) struct SealedFile {
     inode: Inode,
     size: u64,
     pub(super) digest: Digest,
-    /// What the file is to have if the tree is not published after all.
+    /// The attributes that the file is to have if the tree is not published after all.
     pub(super) loose: FileAttributes,
 }
 
-/// By inode, and then in the order of writing. For a large tree, a hash table takes thrice the memory.
+/// The files are sorted by inode, and then in the order of writing. For a large tree, a hash table takes three times
+/// the memory.
 #[derive(Default)]
 pub(super) struct SealedFiles(Vec<SealedFile>);
 
+/// Identifies a file, whichever of its names it is reached by.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Inode {
     device: u64,
@@ -35,8 +37,8 @@ impl SealedFile {
         Ok(Self { inode: Inode::of(&metadata), size: metadata.len(), digest, loose })
     }
 
-    /// Whether nobody has changed the mode that the file was created with.
-    pub(super) fn has_its_mode(&self, metadata: &Metadata) -> bool {
+    /// Returns whether the file still has the mode that it was created with.
+    pub(super) fn has_sealed_mode(&self, metadata: &Metadata) -> bool {
         metadata.mode() & 0o7777 == self.loose.sealed().mode()
     }
 }
@@ -55,6 +57,7 @@ impl SealedFiles {
         self.0.is_empty()
     }
 
+    /// Returns what is known of the file with this metadata, if it was written sealed and still has its size and time.
     pub(super) fn find(&self, metadata: &Metadata) -> Option<&SealedFile> {
         let sealed_time = metadata.modified().is_ok_and(|time| time == SystemTime::UNIX_EPOCH + SEALED_MTIME);
         let inode = Inode::of(metadata);

@@ -31,12 +31,12 @@ pub(super) struct Searching<'a, R> {
     reader: R,
     searches: &'a [Search],
     /// The end of what was read before, since a match may span two reads.
-    seam: Vec<u8>,
+    overlap: Vec<u8>,
 }
 
 impl<'a, R> Searching<'a, R> {
     pub(super) fn new(reader: R, searches: &'a [Search]) -> Self {
-        Self { reader, searches, seam: Vec::new() }
+        Self { reader, searches, overlap: Vec::new() }
     }
 }
 
@@ -44,17 +44,17 @@ impl<R: Read> Read for Searching<'_, R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.reader.read(buffer)?;
         let chunk = &buffer[..count];
-        let reach = self.searches.iter().map(|search| search.finder.needle().len()).max().unwrap_or(0);
-        self.seam.extend(&chunk[..reach.min(count)]);
+        let longest = self.searches.iter().map(|search| search.finder.needle().len()).max().unwrap_or(0);
+        self.overlap.extend(&chunk[..longest.min(count)]);
         for search in self.searches.iter().filter(|search| !search.is_found()) {
-            if search.finder.find(chunk).or_else(|| search.finder.find(&self.seam)).is_some() {
+            if search.finder.find(chunk).or_else(|| search.finder.find(&self.overlap)).is_some() {
                 search.is_found.store(true, Ordering::Relaxed);
             }
         }
-        if count > reach {
-            self.seam.extend(&chunk[reach.max(count - reach)..]);
+        if count > longest {
+            self.overlap.extend(&chunk[longest.max(count - longest)..]);
         }
-        self.seam.drain(..self.seam.len().saturating_sub(reach));
+        self.overlap.drain(..self.overlap.len().saturating_sub(longest));
         Ok(count)
     }
 }

@@ -26,7 +26,7 @@ pub(crate) enum SealError {
 
 pub(super) struct Survey {
     pub(super) root: Item,
-    /// They are sorted by the bytes of their paths, whatever order the file system lists them in.
+    /// The items are sorted by the bytes of their paths, whatever order the file system lists them in.
     pub(super) items: Vec<Item>,
 }
 
@@ -55,6 +55,8 @@ pub(super) struct FileFacts {
 }
 
 impl Survey {
+    /// Lists the tree at `root`. Fails as unshareable if it has a link that leaves it, a special file or an unreadable
+    /// directory.
     pub(super) fn of(root: &Path, sealed: &SealedFiles) -> Result<Self, SealError> {
         let metadata = fs_err::symlink_metadata(root)?;
         if !metadata.is_dir() {
@@ -73,7 +75,8 @@ impl Survey {
         Ok(Self { root: Item::of(root, sealed, PathBuf::new(), &metadata)?, items })
     }
 
-    /// An entry is as open as the umask allows, so it cannot hold what a program made more private than that.
+    /// Fails if only the owner may read some item, although the umask allows more. An entry is as open as the umask
+    /// allows, so publishing would expose that item.
     pub(super) fn refuse_private_items(&self) -> Result<(), SealError> {
         let is_private = |item: &&Item| item.mode & READ_BY_OTHERS == 0 && !umask() & READ_BY_OTHERS != 0;
         match std::iter::once(&self.root).chain(&self.items).find(is_private) {
@@ -87,6 +90,7 @@ impl Survey {
 }
 
 impl Item {
+    /// Describes one item. For a file that was written sealed, it gives the mode and time that Bazel's would have.
     fn of(root: &Path, sealed: &SealedFiles, path: PathBuf, metadata: &Metadata) -> Result<Self, SealError> {
         let mut mode = metadata.mode() & 0o7777;
         let mut modified = metadata.modified()?;
@@ -104,7 +108,7 @@ impl Item {
             ItemKind::Link(Box::new(link))
         } else if metadata.is_file() {
             let written_sealed = sealed.find(metadata);
-            let unchanged = written_sealed.filter(|file| file.has_its_mode(metadata));
+            let unchanged = written_sealed.filter(|file| file.has_sealed_mode(metadata));
             if let Some(file) = written_sealed {
                 modified = file.loose.modified();
             }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use crate::tasks::try_map_on_cores;
 
-/// So many directories are read side by side, and their listings held at once.
+/// This many directories are read in parallel, and their listings are held at once.
 const DIRECTORIES_PER_ROUND: usize = 256;
 
 /// Visits all that is below `root`, with its relative path. A directory is read after its visit.
@@ -29,6 +29,7 @@ pub(crate) fn walk<E: From<io::Error>>(
     Ok(())
 }
 
+/// Returns the members of one directory, with their paths relative to `root`.
 fn list(root: &Path, directory: &Path) -> io::Result<Vec<(PathBuf, Metadata)>> {
     // An entry's metadata is asked for relative to the open directory, so the kernel looks up one name.
     let describe = |entry: fs_err::DirEntry| Ok((directory.join(entry.file_name()), entry.metadata()?));

@@ -9,7 +9,7 @@ use crate::archive::member_data::number;
 
 #[derive(Default)]
 pub(super) struct Extensions {
-    /// Whether there was any such header.
+    /// Whether such a header has been read, so that a member must follow.
     pub(super) is_pending: bool,
     pub(super) name: Option<Vec<u8>>,
     pub(super) link_target: Option<Vec<u8>>,
@@ -43,6 +43,7 @@ impl Extensions {
         Ok(())
     }
 
+    /// Takes in one pax record. Returns `None` if its value is invalid.
     fn add(&mut self, key: &[u8], value: &[u8], findings: &mut Findings) -> Option<()> {
         if !value.is_empty() && !bazel_reads_alike(key, value) {
             findings
@@ -63,7 +64,7 @@ impl Extensions {
     }
 }
 
-/// Of two headers that name one thing, we take the last and Bazel the first.
+/// Sets a name or a link target. If two headers disagree, we take the last and Bazel the first, which is a finding.
 fn replace(field: &mut Option<Vec<u8>>, value: Vec<u8>, findings: &mut Findings) {
     if field.as_ref().is_some_and(|earlier| *earlier != value) {
         findings.note_unlike_bazel("a member with two names");
@@ -71,7 +72,8 @@ fn replace(field: &mut Option<Vec<u8>>, value: Vec<u8>, findings: &mut Findings)
     *field = Some(value);
 }
 
-/// Bazel decodes names as UTF-8, and fails on a bad number even where it has no use for it.
+/// Returns whether Bazel reads a pax record as we do. It decodes names as UTF-8, and fails on a bad number even where
+/// it has no use for it.
 fn bazel_reads_alike(key: &[u8], value: &[u8]) -> bool {
     let unsigned = value.strip_prefix(b"-").unwrap_or(value);
     match key {
@@ -93,7 +95,7 @@ fn split_record<'a>(records: &mut &'a [u8]) -> Option<(&'a [u8], &'a [u8])> {
     Some((&pair[..equals], &pair[equals + 1..]))
 }
 
-/// Seconds with a fraction, of which Bazel keeps the milliseconds.
+/// Parses seconds with a fraction, of which Bazel keeps the milliseconds.
 fn time(value: &[u8]) -> Option<Duration> {
     let mut parts = value.splitn(2, |byte| *byte == b'.');
     let seconds = number(parts.next()?, 10)?;

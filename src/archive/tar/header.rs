@@ -22,7 +22,8 @@ pub(super) fn name(header: &Header) -> Vec<u8> {
     }
 }
 
-/// A number in octal or, after a high bit, in binary. A blank field is zero. `None` if it is invalid or negative.
+/// Parses a number in octal or, after a high bit, in binary. A blank field is zero. Returns `None` if it is invalid or
+/// negative.
 pub(super) fn numeric(field: &[u8]) -> Option<u64> {
     match field {
         [0, ..] => Some(0),
@@ -36,7 +37,8 @@ pub(super) fn numeric(field: &[u8]) -> Option<u64> {
     }
 }
 
-/// The sum of the header's bytes, its own field taken as spaces. Old writers summed signed bytes.
+/// Checks the sum of the header's bytes, with the checksum's own field taken as spaces. Old writers summed signed
+/// bytes.
 pub(super) fn has_valid_checksum(header: &Header) -> bool {
     let sum = |value: fn(u8) -> i32| {
         let of = |bytes: &[u8]| bytes.iter().map(|byte| value(*byte)).sum::<i32>();
@@ -56,6 +58,7 @@ pub(super) fn has_valid_numbers(header: &Header) -> bool {
         && header.as_gnu().is_none_or(|gnu| is_valid(&gnu.atime) && is_valid(&gnu.ctime))
 }
 
+/// Returns a field's bytes before the first NUL.
 fn text(field: &[u8]) -> &[u8] {
     field.split(|byte| *byte == 0).next().unwrap_or_default()
 }

@@ -95,6 +95,7 @@ impl Reader<'_, '_, '_> {
         Ok(size)
     }
 
+    /// Passes a file, directory or link to the unpacker, and returns the size of its data in the archive.
     fn read_member(&mut self, header: &Header, size: u64, extensions: Extensions) -> Result<u64, Problem> {
         let Extensions { name, link_target, modified, mut sparse, .. } = extensions;
         let name = sparse.name.take().or(name).unwrap_or_else(|| header::name(header));

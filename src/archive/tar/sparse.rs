@@ -16,7 +16,7 @@ const MAX_MAP_LENGTH: usize = MAX_METADATA_SIZE as usize / size_of::<u64>();
 #[derive(Default)]
 pub(super) struct Sparse {
     pub(super) name: Option<Vec<u8>>,
-    /// `None` for a member that is not sparse.
+    /// This is `None` for a member that is not sparse.
     pub(super) real_size: Option<u64>,
     /// The offset and the length of each piece of data, in turn.
     map: Vec<u64>,
@@ -33,6 +33,7 @@ pub(super) struct Expanded<'a> {
 }
 
 impl Sparse {
+    /// Takes in one `GNU.sparse.<key>` record. Returns `None` if its value is invalid.
     pub(super) fn add_pax_record(&mut self, key: &[u8], value: &[u8]) -> Option<()> {
         match key {
             b"name" => self.name = Some(value.to_vec()),
@@ -61,6 +62,7 @@ impl Sparse {
         Ok(())
     }
 
+    /// Returns a reader of the whole file, which puts zeros between the pieces in `data`.
     pub(super) fn expand(mut self, data: &mut dyn BufRead) -> Result<Expanded<'_>, Problem> {
         if self.map_is_in_data {
             let length = self.read_map(data).ok_or_else(bad_map)?;
@@ -99,6 +101,7 @@ impl Sparse {
         Some(MAX_METADATA_SIZE - text.limit())
     }
 
+    /// Adds a number to the map. Returns `None` if the map is too long.
     fn push(&mut self, number: u64) -> Option<()> {
         (self.map.len() < MAX_MAP_LENGTH).then(|| self.map.push(number))
     }

@@ -7,7 +7,7 @@ use flate2::CrcReader;
 
 use super::directory::{Entry, number, read_at};
 use super::section::Section;
-use crate::archive::error::{Problem, shown};
+use crate::archive::error::{Problem, for_message};
 use crate::archive::member_data::buffered_for;
 
 const HEADER_SIGNATURE: &[u8] = b"PK\x03\x04";
@@ -35,12 +35,13 @@ pub(super) fn read<T>(
         }
     });
     result.map_err(|problem| match problem {
-        Problem::Damaged(reason) => Problem::Damaged(format!("{}: {reason}", shown(path))),
-        Problem::Unsupported(reason) => Problem::Unsupported(format!("{}: {reason}", shown(path))),
+        Problem::Damaged(reason) => Problem::Damaged(format!("{}: {reason}", for_message(path))),
+        Problem::Unsupported(reason) => Problem::Unsupported(format!("{}: {reason}", for_message(path))),
         problem => problem,
     })
 }
 
+/// Returns a reader of the member's decompressed bytes.
 fn open<'a>(file: &'a File, entry: &Entry) -> Result<Box<dyn Read + 'a>, Problem> {
     if entry.is_encrypted {
         return Err(Problem::Unsupported("it is encrypted".to_owned()));

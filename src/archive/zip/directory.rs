@@ -54,7 +54,7 @@ struct End {
     bazel_goes_by_count: bool,
 }
 
-/// The members by name, in order. Of two with one name, the last holds.
+/// Returns the members by name, in order. Of two with the same name, the last wins.
 pub(super) fn read(
     file: &File,
     max_members: u64,
@@ -87,6 +87,7 @@ pub(super) fn read(
     Ok(entries)
 }
 
+/// Finds and parses the records at the end of the file, which say where the directory is.
 fn read_end(file: &File, findings: &mut Findings) -> Result<End, Problem> {
     let length = file.metadata().map_err(Problem::Disk)?.len();
     let tail_start = length.saturating_sub((END_SIZE + usize::from(u16::MAX)) as u64);

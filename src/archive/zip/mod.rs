@@ -13,7 +13,7 @@ use std::sync::Arc;
 use indexmap::IndexMap;
 
 use self::directory::Entry;
-use super::error::{Problem, shown};
+use super::error::{Problem, for_message};
 use super::findings::Findings;
 use super::layout::Layout;
 use super::member_data::{Length, MemberData, read_metadata};
@@ -51,7 +51,7 @@ pub(super) fn read(file: File, unpacker: &mut Unpacker) -> Result<(), Problem> {
     let output = unpacker.layout.output;
     let interrupt = unpacker.interrupt;
     for job in jobs(files) {
-        if unpacker.layout.is_worth_sharing() {
+        if unpacker.layout.is_worth_threads() {
             unpacker.helpers.recruit();
         }
         let file = Arc::clone(&file);
@@ -79,7 +79,10 @@ fn lay_out(
                 let Some(path) = layout.admit(&name, 0)? else { continue };
                 let target = contents::read(file, &path, &entry, |bytes| read_metadata(bytes, entry.size))?;
                 if link_leaves(&path, &target) {
-                    return Err(Problem::LinkLeaves { link: shown(&path), target: shown(&target) });
+                    return Err(Problem::LinkLeaves {
+                        link: for_message(&path),
+                        target: for_message(&target),
+                    });
                 }
                 if entry.size >= BAZELS_TARGET_LIMIT {
                     layout.findings.note_unlike_bazel("a link with a long target");
@@ -97,7 +100,7 @@ fn lay_out(
     Ok(files)
 }
 
-/// Largest first, so that no thread is left with a long one at the end.
+/// Splits the files into jobs. The largest come first, so that no thread is left with a long one at the end.
 fn jobs(files: IndexMap<Vec<u8>, Member>) -> Vec<Job> {
     let mut jobs = Vec::new();
     let mut job = Job::default();
@@ -125,7 +128,8 @@ impl Job {
     }
 }
 
-/// The upper half of the attributes is a Unix mode, and the lower one is from DOS. The tests are Bazel's.
+/// Tells a member's kind and mode as Bazel does. The upper half of the attributes is a Unix mode, and the lower one is
+/// from DOS.
 fn kind(name: &[u8], attributes: u32, findings: &mut Findings) -> Kind {
     const DOS_DIRECTORY: u32 = 0x10;
     const DOS_ARCHIVE_OR_NORMAL: u32 = 0x20 | 0x80;

@@ -17,7 +17,8 @@ pub(super) fn since_epoch(dos_time: u32) -> Option<Duration> {
     in_zone(dos_time, &LOCAL_ZONE)
 }
 
-/// A field that is out of its range rolls over into the next, and a time outside the format's years is its first.
+/// Converts a DOS time in `zone` to the time since the Unix epoch. A field that is out of range rolls over into the
+/// next, and a time outside the format's years becomes the start of 1980.
 fn in_zone(dos_time: u32, zone: &TimeZone) -> Option<Duration> {
     let field = |shift: u32, bits: u32| i64::from(dos_time >> shift & ((1 << bits) - 1));
     let month = FIRST.checked_add((field(25, 7) * 12 + field(21, 4) - 1).months()).ok()?;

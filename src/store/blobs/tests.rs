@@ -49,7 +49,7 @@ fn room_is_charged_until_a_write_ends() {
     assert!(matches!(put(&store, "more"), Err(WriteError::NoRoom)));
     drop(abandoned);
     assert_eq!(store.usage(), Usage { max_size: LIMIT, ..Usage::default() });
-    assert_eq!(fs::read_dir(scratch(directory.path())).unwrap().count(), 0);
+    assert_eq!(fs::read_dir(temporary_directory(directory.path())).unwrap().count(), 0);
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! A blob on its way in, and the room that it holds meanwhile.
+//! Writes a new blob, and reserves space for it as it grows.
 
 use std::io::{self, Write};
 
@@ -17,87 +17,91 @@ pub(crate) enum WriteError {
     Io(#[from] io::Error),
 }
 
-/// A blob on its way in, which is named when it is committed. Dropping it abandons the write.
+/// A blob that is being written. It gets its name when it is committed, and dropping it abandons the write.
 pub(crate) struct Writer {
     store: BlobStore,
     temporary: Temporary,
-    /// What the store counts as reserved for this write.
-    room: u64,
+    /// The bytes that the store has reserved for this write.
+    reserved: u64,
     written: u64,
     hasher: Sha256,
 }
 
 impl Writer {
+    /// Starts an empty blob in `temporary`, and reserves its first block if that is free.
     pub(super) fn new(store: BlobStore, temporary: Temporary) -> Self {
-        let mut writer = Self { store, temporary, room: 0, written: 0, hasher: Sha256::default() };
+        let mut writer = Self { store, temporary, reserved: 0, written: 0, hasher: Sha256::default() };
         writer.take_free_room(0);
         writer
     }
 
+    /// Returns how many bytes have been written so far.
     pub(crate) fn written(&self) -> u64 {
         self.written
     }
 
-    /// Of what is written so far.
+    /// Returns the SHA-256 of what has been written so far.
     pub(crate) fn digest(&self) -> Digest {
         self.hasher.clone().finish()
     }
 
-    /// Charges the room for `count` more bytes, if that takes no eviction.
+    /// Reserves space for `count` more bytes if that needs no eviction, and returns whether it did.
     pub(crate) fn take_free_room(&mut self, count: usize) -> bool {
-        let lack = self.lack(count);
-        let is_free = lack == 0 || self.store.catalog().reserve(lack);
+        let missing = self.bytes_to_reserve(count);
+        let is_free = missing == 0 || self.store.catalog().reserve(missing);
         if is_free {
-            self.room += lack;
+            self.reserved += missing;
         }
         is_free
     }
 
-    /// Charges the room for `count` more bytes, and evicts if need be.
+    /// Reserves space for `count` more bytes, and evicts other blobs if need be.
     pub(crate) fn make_room(&mut self, count: usize) -> Result<(), WriteError> {
         while !self.take_free_room(count) {
-            let lack = self.lack(count);
+            let missing = self.bytes_to_reserve(count);
             // No eviction helps if writes alone fill the store.
-            let can_fit = self.store.could_hold(self.store.usage().reserved.saturating_add(lack));
-            if !(can_fit && self.store.evict(lack, &Interrupt::default())?) {
+            let can_fit = self.store.could_hold(self.store.usage().reserved.saturating_add(missing));
+            if !(can_fit && self.store.evict(missing, &Interrupt::default())?) {
                 return if self.take_free_room(count) { Ok(()) } else { Err(WriteError::NoRoom) };
             }
         }
         Ok(())
     }
 
-    fn lack(&self, count: usize) -> u64 {
-        files::in_blocks(self.written + count as u64).max(BLOCK).saturating_sub(self.room)
+    /// Returns how much more must be reserved before `count` more bytes can be written.
+    fn bytes_to_reserve(&self, count: usize) -> u64 {
+        files::round_up_to_blocks(self.written + count as u64).max(BLOCK).saturating_sub(self.reserved)
     }
 
-    /// Stores the bytes under their own digest. They replace an earlier copy, which may be damaged.
+    /// Stores the bytes in the CAS under their own hash. They replace an earlier copy, which may be damaged.
     pub(crate) fn commit_contents(self) -> io::Result<()> {
         let name = BlobName::sha256(Kind::Cas, &self.digest());
         self.commit(name)
     }
 
-    /// Stores the bytes as the result of `action`, in place of any earlier one.
+    /// Stores the bytes in the action cache as the result of `action`, in place of any earlier one.
     pub(crate) fn commit_result(self, action: &Digest) -> io::Result<()> {
         self.commit(BlobName::sha256(Kind::Ac, action))
     }
 
+    /// Renames the file into place as `name`, and turns its reservation into a blob of the catalog.
     fn commit(mut self, name: BlobName) -> io::Result<()> {
         let mut catalog = self.store.catalog();
         self.temporary.move_to(&name.path(&self.store.0.root))?;
-        catalog.usage.reserved -= std::mem::take(&mut self.room);
-        catalog.note(name, files::in_blocks(self.written), Stamp::now());
+        catalog.usage.reserved -= std::mem::take(&mut self.reserved);
+        catalog.record_use(name, files::round_up_to_blocks(self.written), Stamp::now());
         Ok(())
     }
 }
 
 impl Drop for Writer {
     fn drop(&mut self) {
-        self.store.catalog().usage.reserved -= self.room;
+        self.store.catalog().usage.reserved -= self.reserved;
     }
 }
 
 impl Write for Writer {
-    /// Fails unless the room for `bytes` is free, or has been made.
+    /// Writes and hashes `bytes`. It never evicts, so it fails unless the space is free or was reserved before.
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if !self.take_free_room(bytes.len()) {
             return Err(io::Error::new(io::ErrorKind::StorageFull, WriteError::NoRoom));

@@ -1,4 +1,4 @@
-//! The entries of Bazel's repo contents cache, which by default lie among ours.
+//! The files of Bazel's repo contents cache, whose entries by default lie among ours.
 //!
 //! One is a tree `<hash>/<id>` and a record `<id>.recorded_inputs`, whose mtime is its last use. Whoever reads or
 //! adds entries holds `gc_lock` shared, and whoever removes one holds it exclusively.
@@ -23,39 +23,43 @@ pub(super) const TRASH: &str = "_trash";
 pub(super) struct BazelCache(pub(super) PathBuf);
 
 impl BazelEntry {
+    /// Returns the path of the entry's `.recorded_inputs` file.
     pub(super) fn record(&self) -> PathBuf {
         let mut path = self.0.clone().into_os_string();
         path.push(RECORD_SUFFIX);
         path.into()
     }
 
-    /// The directory of its hash.
+    /// Returns the directory that holds all of Bazel's candidates with the same hash.
     pub(super) fn directory(&self) -> &Path {
         self.0.parent().unwrap_or(&self.0)
     }
 
-    /// Its hash and its id.
+    /// Returns `<hash>/<id>`, the path of the tree within its cache.
     pub(super) fn relative_path(&self) -> String {
         self.0.strip_prefix(self.cache().0).unwrap_or(&self.0).to_string_lossy().into_owned()
     }
 
+    /// Returns the repo contents cache that holds the entry.
     pub(super) fn cache(&self) -> BazelCache {
         BazelCache(self.directory().parent().unwrap_or(&self.0).to_owned())
     }
 }
 
 impl BazelCache {
-    /// Whether a Bazel, or a hand-over to one, has ever used it.
-    pub(super) fn is_in_use(&self) -> bool {
+    /// Returns whether `gc_lock` exists, which shows that Bazel, or a hand-over to it, has used this cache.
+    pub(super) fn has_lock_file(&self) -> bool {
         self.0.join(LOCK).exists()
     }
 
+    /// Takes `gc_lock` exclusively, without waiting. Returns `None` if another process holds it.
     pub(super) fn lock(&self) -> io::Result<Option<RecordLock>> {
         RecordLock::try_take(&self.0.join(LOCK), Access::Exclusive)
     }
 
-    /// Moves a tree out of sight at once, since an output base may link to it. Returns what is left to delete.
-    pub(super) fn discard(&self, tree: &Path) -> io::Result<PathBuf> {
+    /// Moves a tree to `_trash` in one step, since an output base may link to it. Returns the path for the caller to
+    /// delete.
+    pub(super) fn move_to_trash(&self, tree: &Path) -> io::Result<PathBuf> {
         let trash = self.0.join(TRASH).join(format!("{:016x}", files::random()));
         fs_err::create_dir_all(self.0.join(TRASH))?;
         files::move_to_trash(tree, &trash)?;
@@ -64,11 +68,12 @@ impl BazelCache {
         Ok(trash)
     }
 
-    /// Deletes what killed processes left: the trash, and those of `trees` that still have no record.
-    pub(super) fn clear(&self, trees: &[BazelEntry]) -> io::Result<()> {
+    /// Deletes what killed processes left: the trash, and those of `trees` that still have no record. It does nothing
+    /// while another process holds the cache's lock.
+    pub(super) fn remove_leftovers(&self, trees: &[BazelEntry]) -> io::Result<()> {
         let Some(lock) = self.lock()? else { return Ok(()) };
         for entry in trees.iter().filter(|entry| !entry.record().exists()) {
-            self.discard(&entry.0)?;
+            self.move_to_trash(&entry.0)?;
         }
         // Under the exclusive lock, no process is still making one of these.
         let trash = files::names_in(&self.0.join(TRASH))?;
@@ -77,14 +82,14 @@ impl BazelCache {
     }
 }
 
-/// Each with its last use, or with none if it is a tree that lacks its record.
+/// Lists Bazel's entries in the directory of one hash, each with its last use. A tree without a record has no last use.
 pub(super) fn entries_in(directory: &Path) -> io::Result<Vec<(BazelEntry, Option<Stamp>)>> {
     let names = files::readable_names_in(directory)?;
     let entry = |name: &String| match name.strip_suffix(RECORD_SUFFIX) {
         Some(id) => {
             // A record starts with its hash, so an empty file is not one that we know.
             let record = fs::symlink_metadata(directory.join(name)).ok().filter(|record| record.len() > 0)?;
-            (!id.is_empty()).then(|| (BazelEntry(directory.join(id)), Some(Stamp::modified(&record))))
+            (!id.is_empty()).then(|| (BazelEntry(directory.join(id)), Some(Stamp::last_use(&record))))
         }
         None => {
             let id = name.strip_suffix(STAGED_SUFFIX).unwrap_or(name);
@@ -95,7 +100,7 @@ pub(super) fn entries_in(directory: &Path) -> io::Result<Vec<(BazelEntry, Option
     Ok(names.iter().filter_map(entry).collect())
 }
 
-/// A UUID, or in Bazel 8 a small number.
+/// Returns whether `name` is one that Bazel gives its entries: a UUID, or in Bazel 8 a small number.
 fn is_bazel_id(name: &str) -> bool {
     let is_uuid = name.split('-').map(str::len).eq([8, 4, 4, 4, 12]) && name.split('-').all(files::is_hex);
     is_uuid || name.len() < 10 && name.bytes().all(|byte| byte.is_ascii_digit())

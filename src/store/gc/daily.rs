@@ -12,7 +12,7 @@ use crate::store::{Store, files};
 
 const INTERVAL: Duration = Duration::from_secs(24 * 60 * 60);
 
-/// However short the time to live, a sweep spares what its own fetch used. Files' clocks lag a little.
+/// However short the time to live, a sweep spares what its own fetch used, although file times lag behind the clock.
 const MIN_TTL: Duration = Duration::from_secs(1);
 
 /// What a sweep removes.
@@ -24,18 +24,19 @@ pub(crate) struct Sweep {
 }
 
 impl Store {
-    /// Claims today's sweep, unless another process did, or the cache cannot be written.
+    /// Claims the daily sweep for this process, and returns what it is to remove. Returns `None` if one was claimed
+    /// within a day, there is nothing to sweep, or the cache is read-only or on a network file system.
     pub(crate) fn claim_sweep(&self) -> Option<Sweep> {
         let path = self.0.layout.sweep_stamp();
-        let is_recent = |stamp: Metadata| Stamp::modified(&stamp).age() < INTERVAL;
+        let is_recent = |stamp: Metadata| Stamp::last_use(&stamp).age() < INTERVAL;
         match fs::metadata(&path).map(is_recent) {
             Ok(true) => return None,
             Ok(false) => {
                 let stamp = File::options().write(true).open(&path).ok()?;
-                if !files::seize(&stamp) || stamp.metadata().is_ok_and(is_recent) {
+                if !files::try_lock_exclusive(&stamp) || stamp.metadata().is_ok_and(is_recent) {
                     return None;
                 }
-                files::renew(&stamp);
+                files::touch(&stamp);
             }
             Err(_) => {
                 // This does not make the cache's own directory: without that there is nothing to sweep.
@@ -46,10 +47,11 @@ impl Store {
         let covers_downloads = self.0.limits.ttl.is_some() || self.0.limits.max_size.is_some();
         let unused_since = self.0.opened.checked_sub(self.0.limits.ttl_or_default().max(MIN_TTL))?;
         let has_work = covers_downloads || !self.0.began_empty;
-        (has_work && self.may_evict_unasked()).then_some(Sweep { unused_since, covers_downloads })
+        (has_work && self.may_evict_automatically()).then_some(Sweep { unused_since, covers_downloads })
     }
 
-    /// It goes by age alone. Evicting for size here could take what the fetch has just handed to its caller.
+    /// Runs the daily sweep, which evicts by age alone. Evicting for size here could take what the fetch has just
+    /// handed to its caller.
     pub(crate) fn sweep(&self, sweep: Sweep) -> io::Result<Collected> {
         let collection = Collection {
             unused_since: Some(sweep.unused_since),
@@ -57,6 +59,6 @@ impl Store {
             downloads: if sweep.covers_downloads { Keep::WithinLimits } else { Keep::Everything },
             ..self.collection(Mode::Remove)
         };
-        self.collect_by(Sizes::Recorded, &collection)
+        self.collect_with_sizes(Sizes::Recorded, &collection)
     }
 }

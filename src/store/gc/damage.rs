@@ -17,7 +17,7 @@ impl Store {
         let mut damaged_files = Vec::new();
         for file in Poolable::all_in(damaged) {
             let Some(inode) = inode_at(&paths.tree.join(file.path)) else { continue };
-            let pooled = file.place_in(&self.0.layout.pool());
+            let pooled = file.path_in(&self.0.layout.pool());
             if inode_at(&pooled) == Some(inode) {
                 best_effort("remove a damaged file from the pool", files::remove(&pooled));
             }
@@ -37,15 +37,17 @@ impl Store {
             let shares_damage = record.header.poolable > 0
                 && manifest_file::read(&other.manifest(), &record.header.manifest)
                     .is_ok_and(|manifest| Poolable::all_in(&manifest).any(is_damaged));
-            shares_damage.then_some(other)
+            if shares_damage {
+                best_effort("drop a damaged entry", record::drop_entry(&other));
+            }
+            None::<()>
         });
         // An entry that is missed here is still checked by each output base that is new to it.
-        for other in best_effort("find the entries that share a damaged file", searched).unwrap_or_default() {
-            best_effort("drop a damaged entry", record::drop_entry(&other));
-        }
+        best_effort("find the entries that share a damaged file", searched);
     }
 }
 
+/// Returns the inode that `path` names, without following a link, or `None` if it cannot be read.
 fn inode_at(path: &Path) -> Option<Inode> {
     fs::symlink_metadata(path).ok().map(|metadata| Inode::of(&metadata))
 }

@@ -6,27 +6,27 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
-use super::inventory::{self, Litter, Sizes};
+use super::inventory::{self, Leftovers, Sizes};
 use super::policy::{Item, Mode, Verdict};
 use crate::best_effort::best_effort;
 use crate::digest::{Checksum, Digest};
-use crate::store::layout::{EntryId, EntryPaths, MARKER_PREFIX, Name, PAYLOAD, State};
+use crate::store::layout::{EntryId, EntryPaths, ItemName, MARKER_PREFIX, PAYLOAD, State};
 use crate::store::pool::{self, Poolable};
 use crate::store::record::{self, Found, Header};
 use crate::store::stamp::Stamp;
 use crate::store::{Store, files, manifest_file};
 use crate::tree::{self, Inode};
 
-/// One round of removals.
+/// Removes the items that the eviction policy chooses, or in a dry run works out what that would free.
 pub(super) struct Remover<'a> {
     store: &'a Store,
     mode: Mode,
     /// In a dry run, how many links to each pooled file would have gone by now.
     unlinked: HashMap<PathBuf, u64>,
     sizes: Sizes,
-    /// Why things are [stuck](Verdict::Stuck).
+    /// The error behind each [`Verdict::Failed`].
     pub(super) failures: Vec<io::Error>,
-    /// The repository of the entry that was last offered, if its record told.
+    /// The repository of the entry that was last removed, if its record names one.
     pub(super) repository: Option<String>,
 }
 
@@ -35,42 +35,44 @@ impl<'a> Remover<'a> {
         Self { store, mode, unlinked: HashMap::new(), sizes, failures: Vec::new(), repository: None }
     }
 
-    /// Removes an item, unless it is in use or was used later than it says.
-    pub(super) fn remove(&mut self, item: &Item<Name>) -> Verdict {
+    /// Removes an entry or a download, unless it is in use or was used after `item.used`.
+    pub(super) fn remove(&mut self, item: &Item<ItemName>) -> Verdict {
         self.repository = None;
         let result = match &item.name {
-            Name::Entry(key, id) => self.remove_entry(key, *id, item.used),
-            Name::Download(checksum) => self.remove_download(checksum, item.used),
-            Name::Bazel(entry) => self
-                .size_of(&item.name, item.size, &HashSet::new())
+            ItemName::Entry(key, id) => self.remove_entry(key, *id, item.used),
+            ItemName::Download(checksum) => self.remove_download(checksum, item.used),
+            ItemName::Bazel(entry) => self
+                .size_freed_by(&item.name, item.size, &HashSet::new())
                 .and_then(|size| self.store.remove_bazel_entry(entry, item.used, size, self.mode)),
         };
         result.unwrap_or_else(|error| {
             self.failures.push(error);
-            Verdict::Stuck
+            Verdict::Failed
         })
     }
 
-    /// What an item frees, besides the files that it has in the `pool`. This must match how the cache was counted.
-    fn size_of(&self, name: &Name, recorded: u64, pool: &HashSet<Inode>) -> io::Result<u64> {
+    /// Returns the bytes that removing an item frees, without its files in the `pool`. That is the `recorded` size or a
+    /// measured one, to match how the cache's total was counted.
+    fn size_freed_by(&self, name: &ItemName, recorded: u64, pool: &HashSet<Inode>) -> io::Result<u64> {
         match self.sizes {
             Sizes::Recorded => Ok(recorded),
             Sizes::Measured => Ok(self.store.measure(name, pool)?.total()),
         }
     }
 
-    /// Returns the room that came free, as far as it was counted.
-    pub(super) fn clear(&self, litter: &Litter) -> u64 {
+    /// Removes what killed processes left behind, and the pooled files that no tree links to. Returns the bytes of
+    /// those pooled files, since the rest is not counted in the cache's size.
+    pub(super) fn remove_leftovers(&self, leftovers: &Leftovers) -> u64 {
         if self.mode == Mode::DryRun {
-            return litter.pooled.iter().map(|(_, size)| size).sum();
+            return leftovers.pooled.iter().map(|(_, size)| size).sum();
         }
-        litter.files.iter().for_each(|path| files::remove_if_abandoned(path));
-        litter.empty_directories.iter().for_each(|path| files::remove_if_empty(path));
-        for (cache, trees) in &litter.bazel {
-            best_effort(format_args!("clean up {}", cache.0.display()), cache.clear(trees));
+        leftovers.files.iter().for_each(|path| files::remove_if_abandoned(path));
+        leftovers.empty_directories.iter().for_each(|path| files::remove_if_empty(path));
+        for (cache, trees) in &leftovers.bazel {
+            best_effort(format_args!("clean up {}", cache.0.display()), cache.remove_leftovers(trees));
         }
         let mut freed = 0;
-        for (path, size) in &litter.pooled {
+        for (path, size) in &leftovers.pooled {
             if pool::remove_if_unused(path) {
                 freed += size;
             }
@@ -78,9 +80,11 @@ impl<'a> Remover<'a> {
         freed
     }
 
+    /// Deletes one of our entries, with the pooled files that only it used, unless it is leased or was used after
+    /// `known_use`.
     fn remove_entry(&mut self, key: &Digest, id: EntryId, known_use: Stamp) -> io::Result<Verdict> {
         let paths = self.store.0.layout.entry(key, id);
-        let open = match Found::at(&paths) {
+        let open = match Found::look_up(&paths) {
             Found::Ours(open) => open,
             Found::Foreign => return Ok(Verdict::InUse),
             Found::NoRecord => {
@@ -98,7 +102,7 @@ impl<'a> Remover<'a> {
         if let Some(verdict) = renewed() {
             return Ok(verdict);
         }
-        let is_free = files::seize(&open.file)
+        let is_free = files::try_lock_exclusive(&open.file)
             && files::is_at(&open.file, &paths.record(open.state))
             && !self.store.0.leases.is_listed(id);
         if !is_free {
@@ -108,10 +112,11 @@ impl<'a> Remover<'a> {
             return Ok(verdict);
         }
 
-        let holdings = open.record.as_ref().map(|record| self.holdings(&paths, &record.header));
-        let (own, pooled) = holdings.unwrap_or_default();
+        let own_size_and_pooled_files =
+            open.record.as_ref().map(|record| self.own_size_and_pooled_files(&paths, &record.header));
+        let (own, pooled) = own_size_and_pooled_files.unwrap_or_default();
         let pooled_inodes = pooled.iter().map(|(_, file)| Inode::of(file)).collect();
-        let own = self.size_of(&Name::Entry(*key, id), own, &pooled_inodes)?;
+        let own = self.size_freed_by(&ItemName::Entry(*key, id), own, &pooled_inodes)?;
         self.repository = open.record.map(|record| record.provenance.name);
         if self.mode == Mode::Remove {
             record::drop_entry(&paths)?;
@@ -119,15 +124,19 @@ impl<'a> Remover<'a> {
         }
         let mut freed = own;
         for (path, file) in pooled {
-            if self.release(path) {
-                freed = freed.saturating_add(files::allocated(&file));
+            if self.release_pooled(path) {
+                freed = freed.saturating_add(files::size_on_disk(&file));
             }
         }
         Ok(Verdict::Freed(freed))
     }
 
-    /// The room that is an entry's alone, and the pooled files that it links to.
-    fn holdings(&self, paths: &EntryPaths, header: &Header) -> (u64, Vec<(PathBuf, fs::Metadata)>) {
+    /// Returns the bytes that belong to an entry alone, and the path and metadata of each pooled file that it links to.
+    fn own_size_and_pooled_files(
+        &self,
+        paths: &EntryPaths,
+        header: &Header,
+    ) -> (u64, Vec<(PathBuf, fs::Metadata)>) {
         if header.poolable == 0 {
             return (header.size, Vec::new());
         }
@@ -138,17 +147,18 @@ impl<'a> Remover<'a> {
         let mut own = header.own_size();
         let mut pooled = Vec::new();
         for file in Poolable::all_in(&manifest) {
-            let place = file.place_in(&pool);
+            let place = file.path_in(&pool);
             match (fs::symlink_metadata(paths.tree.join(file.path)), fs::symlink_metadata(&place)) {
-                (Ok(a), Ok(b)) if files::is_same(&a, &b) => pooled.push((place, b)),
+                (Ok(a), Ok(b)) if files::is_same_file(&a, &b) => pooled.push((place, b)),
                 _ => own = own.saturating_add(file.size),
             }
         }
         (own, pooled)
     }
 
-    /// Lets a pooled file go with its last tree.
-    fn release(&mut self, pooled: PathBuf) -> bool {
+    /// Removes a pooled file if the tree that was just deleted was the last to link to it. Returns whether it was
+    /// removed, or would be in a dry run.
+    fn release_pooled(&mut self, pooled: PathBuf) -> bool {
         if self.mode == Mode::Remove {
             return pool::remove_if_unused(&pooled);
         }
@@ -158,27 +168,28 @@ impl<'a> Remover<'a> {
         links == *unlinked + 1
     }
 
+    /// Deletes a download with its markers, unless it is open in a fetch or was used after `known_use`.
     fn remove_download(&self, checksum: &Checksum, known_use: Stamp) -> io::Result<Verdict> {
         let directory = self.store.0.layout.download(checksum);
         let payload = directory.join(PAYLOAD);
         let verdict = match files::open_to_lock(&payload) {
             Ok(file) => {
                 let metadata = file.metadata()?;
-                if Stamp::modified(&metadata) > known_use {
-                    return Ok(Verdict::Renewed(Stamp::modified(&metadata)));
+                if Stamp::last_use(&metadata) > known_use {
+                    return Ok(Verdict::Renewed(Stamp::last_use(&metadata)));
                 }
-                if !files::seize(&file) {
+                if !files::try_lock_exclusive(&file) {
                     return Ok(Verdict::InUse);
                 }
-                let name = Name::Download(checksum.clone());
-                let size = self.size_of(&name, files::download_size(&metadata), &HashSet::new())?;
+                let name = ItemName::Download(checksum.clone());
+                let size = self.size_freed_by(&name, files::download_size(&metadata), &HashSet::new())?;
                 if self.mode == Mode::Remove {
                     files::remove(&payload)?;
                 }
                 Verdict::Freed(size)
             }
-            Err(error) if files::is_absence(&error) => Verdict::Gone,
-            Err(error) => return Err(files::at(&payload)(error)),
+            Err(error) if files::is_not_found(&error) => Verdict::Gone,
+            Err(error) => return Err(files::with_path(&payload)(error)),
         };
         if self.mode == Mode::Remove {
             for name in files::names_in(&directory)? {
@@ -196,7 +207,7 @@ impl<'a> Remover<'a> {
     }
 }
 
-/// Deletes all that carries an entry's id. The record goes last, so the entry is counted until it has gone.
+/// Deletes an entry's tree and all files beside it. The record goes last, so the entry is counted until it has gone.
 fn delete_entry(paths: &EntryPaths, id: EntryId) -> io::Result<()> {
     let trash = paths.beside("trash");
     // A killed collector may have left some.

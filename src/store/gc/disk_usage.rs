@@ -13,13 +13,14 @@ use crate::tree::Inode;
 /// The bytes that some files take on disk. One that has several names counts once.
 #[derive(Default)]
 pub(crate) struct DiskUsage {
-    /// That of directories, and of files with one name.
-    unlinked: u64,
+    /// The bytes of directories, and of files that have only one name.
+    unshared: u64,
     linked: HashMap<Inode, LinkedFile>,
 }
 
 struct LinkedFile {
     size: u64,
+    /// How many of the file's hard links have not been seen.
     names_elsewhere: u64,
 }
 
@@ -29,7 +30,8 @@ impl DiskUsage {
         Self::of_all([path.to_owned()], |_| false, interrupt)
     }
 
-    /// What goes meanwhile, or is closed to us, is not counted.
+    /// Measures `paths` and all below them, except the subdirectories for which `skips` returns true. Files that vanish
+    /// meanwhile, or cannot be read, are not counted.
     pub(super) fn of_all(
         paths: impl IntoIterator<Item = PathBuf>,
         skips: impl Fn(&Path) -> bool,
@@ -59,26 +61,28 @@ impl DiskUsage {
         Ok(usage)
     }
 
+    /// Returns the bytes of all files, with each hard-linked file counted once.
     pub(crate) fn total(&self) -> u64 {
         self.without(&HashSet::new())
     }
 
+    /// Returns the total without the hard-linked files whose inodes are in `inodes`.
     pub(super) fn without(&self, inodes: &HashSet<Inode>) -> u64 {
         let others = self.linked.iter().filter(|(inode, _)| !inodes.contains(inode));
-        self.unlinked + others.map(|(_, file)| file.size).sum::<u64>()
+        self.unshared + others.map(|(_, file)| file.size).sum::<u64>()
     }
 
-    /// What deleting it all would free. A file that has a name elsewhere would stay.
+    /// Returns the bytes that deleting all these files would free. A file with a hard link elsewhere frees nothing.
     pub(crate) fn exclusive(&self) -> u64 {
         let own = self.linked.values().filter(|file| file.names_elsewhere == 0);
-        self.unlinked + own.map(|file| file.size).sum::<u64>()
+        self.unshared + own.map(|file| file.size).sum::<u64>()
     }
 
-    /// Returns whether it is a directory.
+    /// Counts one file or directory. Further hard links to a file add nothing to the size.
     fn add(&mut self, metadata: &Metadata) {
-        let size = files::allocated(metadata);
+        let size = files::size_on_disk(metadata);
         if metadata.is_dir() || metadata.nlink() <= 1 {
-            self.unlinked += size;
+            self.unshared += size;
         } else {
             let unseen = LinkedFile { size, names_elsewhere: metadata.nlink() };
             let file = self.linked.entry(Inode::of(metadata)).or_insert(unseen);

@@ -8,10 +8,11 @@
 //!
 //! Each takes an [`inventory`], lets the [`policy`] choose, and has [`delete`] carry that out.
 //! [`bazel_entries`] are evicted like ours, and what [`output_bases`] link to goes last.
+//! When a check fails, [`damage`] drops the other entries that it affects.
 
 mod bazel_cache;
 mod bazel_entries;
-mod bazel_notes;
+mod bazel_hints;
 mod collection;
 mod daily;
 mod damage;
@@ -32,4 +33,4 @@ pub(crate) use self::inventory::Tally;
 pub(crate) use self::listing::{BazelEntryInfo, DownloadInfo, EntryInfo};
 pub(crate) use self::output_bases::OutputBases;
 pub(crate) use self::policy::Mode;
-pub(super) use self::size_limit::Bookkeeper;
+pub(super) use self::size_limit::SizeTracker;

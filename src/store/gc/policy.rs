@@ -1,4 +1,4 @@
-//! What goes first and when to stop, in every store: oldest first, until an age and a size hold.
+//! The eviction policy of every store: the least recently used items go first, until the age and size limits hold.
 //!
 //! What a [`Queue`] says of an item's last use is a hint, and never later than the truth. The store looks at
 //! the item itself before it removes it, and one that was used meanwhile goes back in line. So a hit need not
@@ -30,25 +30,26 @@ pub(in crate::store) struct Item<N> {
 /// What came of trying to evict an item.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::store) enum Verdict {
-    /// It went, and this much room came free.
+    /// The item was removed, which freed this many bytes.
     Freed(u64),
-    /// It was used later than the queue knew.
+    /// The item stays, because it was used at this time, later than the queue knew.
     Renewed(Stamp),
     InUse,
-    /// It could not be removed.
-    Stuck,
-    /// Someone else removed it.
+    /// An error kept the item from being removed.
+    Failed,
+    /// Someone else had removed the item already.
     Gone,
 }
 
 /// Hands out items, oldest first. One that is neither renewed nor removed does not come up again.
 pub(in crate::store) trait Queue<N> {
-    /// The oldest item, if its last use is `wanted`.
+    /// Takes the least recently used item off the queue, if its last use is `wanted`.
     fn next_if(&mut self, wanted: impl Fn(Stamp) -> bool) -> io::Result<Option<Item<N>>>;
-    fn settle(&mut self, item: Item<N>, verdict: Verdict) -> io::Result<()>;
+    /// Tells the queue what came of trying to evict an item. One that was renewed goes back in line.
+    fn record_verdict(&mut self, item: Item<N>, verdict: Verdict) -> io::Result<()>;
 }
 
-/// When to stop.
+/// The age and the size at which eviction stops.
 #[derive(Clone, Copy, Debug)]
 pub(in crate::store) struct EvictionTarget {
     /// Everything that was last used before this goes.
@@ -59,14 +60,17 @@ pub(in crate::store) struct EvictionTarget {
 }
 
 impl EvictionTarget {
-    /// Only what was never usable goes.
+    /// This target evicts only the items that are half made, damaged or dropped.
     pub(in crate::store) const GARBAGE_ONLY: Self =
         Self { cutoff: Stamp(0), size: u64::MAX, limit: u64::MAX };
 
+    /// Returns a target that evicts garbage, and all that was last used before `unused_since`.
     pub(in crate::store) fn by_age(unused_since: Option<SystemTime>) -> Self {
         unused_since.map_or(Self::GARBAGE_ONLY, |time| Self { cutoff: time.into(), ..Self::GARBAGE_ONLY })
     }
 
+    /// Returns a target that brings `total`, of which `incoming` is being added, within `limit`. Once anything has to
+    /// go, the rest shrinks to nine tenths of the limit, so that the next additions find space.
     pub(in crate::store) fn by_size(limit: Option<u64>, total: u64, incoming: u64) -> Self {
         match limit {
             Some(limit) if total > limit => {
@@ -77,7 +81,8 @@ impl EvictionTarget {
         }
     }
 
-    /// Offers items to `remove` until the target is met or none is left. Returns what is left of `total`.
+    /// Calls `remove` on the least recently used items until the target is met or none is left. Returns `total` less
+    /// what was freed.
     pub(in crate::store) fn evict<N: Ord>(
         self,
         queue: &mut impl Queue<N>,
@@ -88,8 +93,8 @@ impl EvictionTarget {
         self.evict_sparing(queue, total, interrupt, |_| false, remove)
     }
 
-    /// Like [`Self::evict`]. An item that `goes_last` is offered for its size only when no other is left, and only
-    /// while the limit itself is broken.
+    /// Works like [`Self::evict`], but an item that `goes_last` is evicted for size only when no other is left, and
+    /// only while the limit itself is exceeded.
     pub(in crate::store) fn evict_sparing<N: Ord>(
         self,
         queue: &mut impl Queue<N>,
@@ -103,7 +108,7 @@ impl EvictionTarget {
             match verdict {
                 Verdict::Freed(size) => *total = total.saturating_sub(size),
                 Verdict::Gone => *total = total.saturating_sub(item.size),
-                Verdict::Renewed(_) | Verdict::InUse | Verdict::Stuck => {}
+                Verdict::Renewed(_) | Verdict::InUse | Verdict::Failed => {}
             }
             verdict
         };
@@ -114,7 +119,7 @@ impl EvictionTarget {
                 spared.push(Reverse(item));
             } else {
                 let verdict = offer(&item, &mut total);
-                queue.settle(item, verdict)?;
+                queue.record_verdict(item, verdict)?;
             }
         }
         while let Some(Reverse(item)) = spared.pop() {
@@ -122,7 +127,7 @@ impl EvictionTarget {
             let verdict = if total > self.limit { offer(&item, &mut total) } else { Verdict::InUse };
             match verdict {
                 Verdict::Renewed(used) => spared.push(Reverse(Item { used, ..item })),
-                verdict => queue.settle(item, verdict)?,
+                verdict => queue.record_verdict(item, verdict)?,
             }
         }
         Ok(total)
@@ -140,12 +145,14 @@ impl<N: Ord> Heap<N> {
         Self { waiting: items.into_iter().map(Reverse).collect(), kept: Vec::new() }
     }
 
+    /// Returns the items that were not removed, in no particular order.
     pub(in crate::store) fn into_survivors(self) -> Vec<Item<N>> {
         self.waiting.into_iter().map(|Reverse(item)| item).chain(self.kept).collect()
     }
 }
 
 impl<N: Ord> Queue<N> for Heap<N> {
+    /// Pops the least recently used item, if its last use is `wanted`.
     fn next_if(&mut self, wanted: impl Fn(Stamp) -> bool) -> io::Result<Option<Item<N>>> {
         Ok(self
             .waiting
@@ -154,10 +161,11 @@ impl<N: Ord> Queue<N> for Heap<N> {
             .map(|oldest| PeekMut::pop(oldest).0))
     }
 
-    fn settle(&mut self, item: Item<N>, verdict: Verdict) -> io::Result<()> {
+    /// Puts a renewed item back in line, and sets aside one that could not be removed.
+    fn record_verdict(&mut self, item: Item<N>, verdict: Verdict) -> io::Result<()> {
         match verdict {
             Verdict::Renewed(used) => self.waiting.push(Reverse(Item { used, ..item })),
-            Verdict::InUse | Verdict::Stuck => self.kept.push(item),
+            Verdict::InUse | Verdict::Failed => self.kept.push(item),
             Verdict::Freed(_) | Verdict::Gone => {}
         }
         Ok(())
