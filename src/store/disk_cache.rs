@@ -14,13 +14,15 @@ use crate::interrupt::Interrupt;
 use crate::report::Reporter;
 use crate::tasks::try_map_on_cores;
 
-/// Directories at the top that hold no blobs: for coordination, for writes under way, and the file system's own.
+/// These directories at the top hold no blobs. They are for coordination, for writes under way, or the file system's
+/// own.
 const RESERVED: [&str; 4] = ["ctl", "gc", "tmp", "lost+found"];
 
 /// No hash function that Bazel knows is shorter.
 const MIN_HASH_DIGITS: usize = 32;
 
-/// Of two blobs that are equally old, the action result goes first, so that it never names what has gone.
+/// The two stores of a disk cache. Of two equally old blobs, the action result is evicted first, so that it never names
+/// contents that have gone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Kind {
     /// Action results, under the hash of their action.
@@ -32,6 +34,7 @@ pub(crate) enum Kind {
 impl Kind {
     const ALL: [Self; 2] = [Self::Ac, Self::Cas];
 
+    /// Returns the name of the store's directory.
     fn directory(self) -> &'static str {
         match self {
             Self::Ac => "ac",
@@ -40,6 +43,7 @@ impl Kind {
     }
 }
 
+/// Identifies a blob within a disk cache.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct BlobName {
     pub(super) kind: Kind,
@@ -49,15 +53,17 @@ pub(super) struct BlobName {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) enum Hash {
     Sha256(Digest),
-    /// Of any other function: the file's path from the root.
+    /// A blob under any other hash function is known by its file's path from the root.
     Other(Box<Path>),
 }
 
 impl BlobName {
+    /// Returns the name of the blob that is stored under a SHA-256 hash.
     pub(super) fn sha256(kind: Kind, digest: &Digest) -> Self {
         Self { kind, hash: Hash::Sha256(*digest) }
     }
 
+    /// Returns where the blob's file is in the disk cache at `root`.
     pub(super) fn path(&self, root: &Path) -> PathBuf {
         match &self.hash {
             Hash::Sha256(digest) => {
@@ -68,7 +74,7 @@ impl BlobName {
     }
 }
 
-/// What to collect from a disk cache.
+/// The limits for one garbage collection of a disk cache.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Collection {
     pub(crate) unused_since: Option<SystemTime>,
@@ -83,14 +89,15 @@ pub(crate) struct Collected {
     pub(crate) failures: Vec<io::Error>,
 }
 
-/// Removes the oldest blobs. Bazel may use the cache meanwhile.
+/// Removes the least recently used blobs of the disk cache at `root` until the age and size limits hold. Bazel may use
+/// the cache meanwhile.
 pub(crate) fn collect(
     root: &Path,
     collection: Collection,
     reporter: &Reporter,
     interrupt: &Interrupt,
 ) -> io::Result<Collected> {
-    let items = survey(root, interrupt)?;
+    let items = list_blobs(root, interrupt)?;
     if files::is_on_network(root) {
         reporter.warn(format_args!(
             "{} is on a network file system, where times of last use may be off",
@@ -101,46 +108,41 @@ pub(crate) fn collect(
     let mut remove = |item: &Item<BlobName>| {
         let path = item.name.path(root);
         let Ok(metadata) = fs::symlink_metadata(&path) else { return Verdict::Gone };
-        if Stamp::modified(&metadata) > item.used {
-            return Verdict::Renewed(Stamp::modified(&metadata));
+        if Stamp::last_use(&metadata) > item.used {
+            return Verdict::Renewed(Stamp::last_use(&metadata));
         }
         if collection.mode == Mode::Remove
             && let Err(error) = files::remove(&path)
         {
             collected.failures.push(error);
-            return Verdict::Stuck;
+            return Verdict::Failed;
         }
         collected.removed.add(item.size);
         Verdict::Freed(item.size)
     };
-    let mut total = items.iter().map(|item| item.size).sum();
+    let total = items.iter().map(|item| item.size).sum();
     let mut heap = Heap::new(items);
-    total = EvictionTarget::GARBAGE_ONLY.unused_since(collection.unused_since).evict(
-        &mut heap,
-        total,
-        interrupt,
-        &mut remove,
-    )?;
-    EvictionTarget::GARBAGE_ONLY.within(collection.max_size, total, 0).evict(
-        &mut heap,
-        total,
-        interrupt,
-        &mut remove,
-    )?;
-    heap.into_survivors().iter().for_each(|item| collected.remaining.add(item.size));
+    let total =
+        EvictionTarget::by_age(collection.unused_since).evict(&mut heap, total, interrupt, &mut remove)?;
+    EvictionTarget::by_size(collection.max_size, total, 0).evict(&mut heap, total, interrupt, &mut remove)?;
+    for item in heap.into_survivors() {
+        collected.remaining.add(item.size);
+    }
     Ok(collected)
 }
 
-/// Lists every blob. Refuses a directory that is plainly something else; no link is followed.
-pub(super) fn survey(root: &Path, interrupt: &Interrupt) -> io::Result<Vec<Item<BlobName>>> {
-    fs::read_dir(root).map_err(files::at(root))?;
+/// Lists every blob with its size and last use, and follows no link. It fails for a directory that is plainly not a
+/// disk cache.
+pub(super) fn list_blobs(root: &Path, interrupt: &Interrupt) -> io::Result<Vec<Item<BlobName>>> {
+    fs::read_dir(root).map_err(files::with_path(root))?;
     let mut top = files::names_in(root)?;
     top.retain(|name| !RESERVED.contains(&name.as_str()));
     let is_directory =
         |path: &Path| fs::symlink_metadata(root.join(path)).is_ok_and(|metadata| metadata.is_dir());
 
     let mut shards = Vec::new();
-    let (mut has_store, mut stranger) = (false, None);
+    let mut has_store = false;
+    let mut unknown_name = None;
     for name in &top {
         let stores = Kind::ALL.map(|kind| {
             let store = if name == kind.directory() {
@@ -151,7 +153,7 @@ pub(super) fn survey(root: &Path, interrupt: &Interrupt) -> io::Result<Vec<Item<
             (is_directory(name.as_ref()) && is_directory(&store)).then_some((kind, store))
         });
         if stores.iter().all(Option::is_none) {
-            stranger = stranger.or(Some(name));
+            unknown_name = unknown_name.or(Some(name));
         }
         for (kind, store) in stores.into_iter().flatten() {
             has_store = true;
@@ -165,19 +167,20 @@ pub(super) fn survey(root: &Path, interrupt: &Interrupt) -> io::Result<Vec<Item<
             );
         }
     }
-    if let Some(name) = stranger.filter(|_| !has_store) {
+    if !has_store && let Some(name) = unknown_name {
         let problem =
             format!("this is not a Bazel disk cache: it holds {name:?}, and no cas or ac directory");
-        return Err(files::at(root)(io::Error::new(ErrorKind::InvalidInput, problem)));
+        return Err(files::with_path(root)(io::Error::new(ErrorKind::InvalidInput, problem)));
     }
     let shards = try_map_on_cores(&shards, |(kind, shard)| {
         interrupt.check()?;
-        survey_shard(root, *kind, shard).map_err(files::at(&root.join(shard)))
+        list_shard(root, *kind, shard).map_err(files::with_path(&root.join(shard)))
     })?;
     Ok(shards.into_iter().flatten().collect())
 }
 
-fn survey_shard(root: &Path, kind: Kind, shard: &Path) -> io::Result<Vec<Item<BlobName>>> {
+/// Lists the blobs in one directory such as `cas/3f`. Files whose names are not hashes are left out.
+fn list_shard(root: &Path, kind: Kind, shard: &Path) -> io::Result<Vec<Item<BlobName>>> {
     let mut items = Vec::new();
     for child in fs::read_dir(root.join(shard))? {
         let child = child?;
@@ -197,9 +200,9 @@ fn survey_shard(root: &Path, kind: Kind, shard: &Path) -> io::Result<Vec<Item<Bl
             _ => Hash::Other(shard.join(hash).into()),
         };
         items.push(Item {
-            used: Stamp::modified(&metadata),
+            used: Stamp::last_use(&metadata),
             name: BlobName { kind, hash },
-            size: files::allocated(&metadata),
+            size: files::size_on_disk(&metadata),
         });
     }
     Ok(items)

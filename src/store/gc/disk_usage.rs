@@ -8,26 +8,19 @@ use std::path::{Path, PathBuf};
 
 use crate::interrupt::Interrupt;
 use crate::store::files;
-
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Inode(u64, u64);
-
-impl Inode {
-    pub(super) fn of(metadata: &Metadata) -> Self {
-        Self(metadata.dev(), metadata.ino())
-    }
-}
+use crate::tree::Inode;
 
 /// The bytes that some files take on disk. One that has several names counts once.
 #[derive(Default)]
 pub(crate) struct DiskUsage {
-    /// That of directories, and of files with one name.
-    unlinked: u64,
+    /// The bytes of directories, and of files that have only one name.
+    unshared: u64,
     linked: HashMap<Inode, LinkedFile>,
 }
 
 struct LinkedFile {
     size: u64,
+    /// How many of the file's hard links have not been seen.
     names_elsewhere: u64,
 }
 
@@ -37,15 +30,19 @@ impl DiskUsage {
         Self::of_all([path.to_owned()], |_| false, interrupt)
     }
 
-    /// What goes meanwhile, or is closed to us, is not counted.
+    /// Measures `paths` and all below them, except the subdirectories for which `skips` returns true. Files that vanish
+    /// meanwhile, or cannot be read, are not counted.
     pub(super) fn of_all(
         paths: impl IntoIterator<Item = PathBuf>,
         skips: impl Fn(&Path) -> bool,
         interrupt: &Interrupt,
     ) -> io::Result<Self> {
-        let (mut usage, mut waiting) = (Self::default(), Vec::new());
+        let mut usage = Self::default();
+        let mut waiting = Vec::new();
         for path in paths {
-            if fs::symlink_metadata(&path).is_ok_and(|metadata| usage.add(&metadata)) {
+            let Ok(metadata) = fs::symlink_metadata(&path) else { continue };
+            usage.add(&metadata);
+            if metadata.is_dir() {
                 waiting.push(path);
             }
         }
@@ -53,7 +50,10 @@ impl DiskUsage {
             interrupt.check()?;
             for member in fs::read_dir(directory).into_iter().flatten().flatten() {
                 let Ok(metadata) = member.metadata() else { continue };
-                if !(metadata.is_dir() && skips(&member.path())) && usage.add(&metadata) {
+                if !metadata.is_dir() {
+                    usage.add(&metadata);
+                } else if !skips(&member.path()) {
+                    usage.add(&metadata);
                     waiting.push(member.path());
                 }
             }
@@ -61,31 +61,32 @@ impl DiskUsage {
         Ok(usage)
     }
 
+    /// Returns the bytes of all files, with each hard-linked file counted once.
     pub(crate) fn total(&self) -> u64 {
         self.without(&HashSet::new())
     }
 
+    /// Returns the total without the hard-linked files whose inodes are in `inodes`.
     pub(super) fn without(&self, inodes: &HashSet<Inode>) -> u64 {
         let others = self.linked.iter().filter(|(inode, _)| !inodes.contains(inode));
-        self.unlinked + others.map(|(_, file)| file.size).sum::<u64>()
+        self.unshared + others.map(|(_, file)| file.size).sum::<u64>()
     }
 
-    /// What deleting it all would free. A file that has a name elsewhere would stay.
+    /// Returns the bytes that deleting all these files would free. A file with a hard link elsewhere frees nothing.
     pub(crate) fn exclusive(&self) -> u64 {
         let own = self.linked.values().filter(|file| file.names_elsewhere == 0);
-        self.unlinked + own.map(|file| file.size).sum::<u64>()
+        self.unshared + own.map(|file| file.size).sum::<u64>()
     }
 
-    /// Returns whether it is a directory.
-    fn add(&mut self, metadata: &Metadata) -> bool {
-        let size = files::allocated(metadata);
+    /// Counts one file or directory. Further hard links to a file add nothing to the size.
+    fn add(&mut self, metadata: &Metadata) {
+        let size = files::size_on_disk(metadata);
         if metadata.is_dir() || metadata.nlink() <= 1 {
-            self.unlinked += size;
+            self.unshared += size;
         } else {
             let unseen = LinkedFile { size, names_elsewhere: metadata.nlink() };
             let file = self.linked.entry(Inode::of(metadata)).or_insert(unseen);
             file.names_elsewhere = file.names_elsewhere.saturating_sub(1);
         }
-        metadata.is_dir()
     }
 }

@@ -1,4 +1,4 @@
-//! What goes first and when to stop, in every store: oldest first, until an age and a size hold.
+//! The eviction policy of every store: the least recently used items go first, until the age and size limits hold.
 //!
 //! What a [`Queue`] says of an item's last use is a hint, and never later than the truth. The store looks at
 //! the item itself before it removes it, and one that was used meanwhile goes back in line. So a hit need not
@@ -30,25 +30,26 @@ pub(in crate::store) struct Item<N> {
 /// What came of trying to evict an item.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::store) enum Verdict {
-    /// It went, and this much room came free.
+    /// The item was removed, which freed this many bytes.
     Freed(u64),
-    /// It was used later than the queue knew.
+    /// The item stays, because it was used at this time, later than the queue knew.
     Renewed(Stamp),
     InUse,
-    /// It could not be removed.
-    Stuck,
-    /// Someone else removed it.
+    /// An error kept the item from being removed.
+    Failed,
+    /// Someone else had removed the item already.
     Gone,
 }
 
 /// Hands out items, oldest first. One that is neither renewed nor removed does not come up again.
 pub(in crate::store) trait Queue<N> {
-    /// The oldest item, if its last use is `wanted`.
+    /// Takes the least recently used item off the queue, if its last use is `wanted`.
     fn next_if(&mut self, wanted: impl Fn(Stamp) -> bool) -> io::Result<Option<Item<N>>>;
-    fn settle(&mut self, item: Item<N>, verdict: Verdict) -> io::Result<()>;
+    /// Tells the queue what came of trying to evict an item. One that was renewed goes back in line.
+    fn record_verdict(&mut self, item: Item<N>, verdict: Verdict) -> io::Result<()>;
 }
 
-/// When to stop.
+/// The age and the size at which eviction stops.
 #[derive(Clone, Copy, Debug)]
 pub(in crate::store) struct EvictionTarget {
     /// Everything that was last used before this goes.
@@ -59,26 +60,29 @@ pub(in crate::store) struct EvictionTarget {
 }
 
 impl EvictionTarget {
-    /// Only what was never usable goes.
+    /// This target evicts only the items that are half made, damaged or dropped.
     pub(in crate::store) const GARBAGE_ONLY: Self =
         Self { cutoff: Stamp(0), size: u64::MAX, limit: u64::MAX };
 
-    pub(in crate::store) fn unused_since(self, time: Option<SystemTime>) -> Self {
-        Self { cutoff: time.map_or(self.cutoff, Stamp::from), ..self }
+    /// Returns a target that evicts garbage, and all that was last used before `unused_since`.
+    pub(in crate::store) fn by_age(unused_since: Option<SystemTime>) -> Self {
+        unused_since.map_or(Self::GARBAGE_ONLY, |time| Self { cutoff: time.into(), ..Self::GARBAGE_ONLY })
     }
 
-    /// Keeps `total`, of which `incoming` is being added, within `limit`. Once anything has to go, all else
-    /// shrinks to nine tenths of the limit, so that the next additions find room.
-    pub(in crate::store) fn within(self, limit: Option<u64>, total: u64, incoming: u64) -> Self {
+    /// Returns a target that brings `total`, of which `incoming` is being added, within `limit`. Once anything has to
+    /// go, the rest shrinks to nine tenths of the limit, so that the next additions find space.
+    pub(in crate::store) fn by_size(limit: Option<u64>, total: u64, incoming: u64) -> Self {
         match limit {
             Some(limit) if total > limit => {
-                Self { size: limit.min((limit - limit / 10).saturating_add(incoming)), limit, ..self }
+                let size = limit.min((limit - limit / 10).saturating_add(incoming));
+                Self { size, limit, ..Self::GARBAGE_ONLY }
             }
-            _ => self,
+            _ => Self::GARBAGE_ONLY,
         }
     }
 
-    /// Offers items to `remove` until the goal is met or none is left. Returns what is left of `total`.
+    /// Calls `remove` on the least recently used items until the target is met or none is left. Returns `total` less
+    /// what was freed.
     pub(in crate::store) fn evict<N: Ord>(
         self,
         queue: &mut impl Queue<N>,
@@ -89,8 +93,8 @@ impl EvictionTarget {
         self.evict_sparing(queue, total, interrupt, |_| false, remove)
     }
 
-    /// Like [`Self::evict`]. An item that `goes_last` is offered for its size only when no other is left, and only
-    /// while the limit itself is broken.
+    /// Works like [`Self::evict`], but an item that `goes_last` is evicted for size only when no other is left, and
+    /// only while the limit itself is exceeded.
     pub(in crate::store) fn evict_sparing<N: Ord>(
         self,
         queue: &mut impl Queue<N>,
@@ -104,7 +108,7 @@ impl EvictionTarget {
             match verdict {
                 Verdict::Freed(size) => *total = total.saturating_sub(size),
                 Verdict::Gone => *total = total.saturating_sub(item.size),
-                Verdict::Renewed(_) | Verdict::InUse | Verdict::Stuck => {}
+                Verdict::Renewed(_) | Verdict::InUse | Verdict::Failed => {}
             }
             verdict
         };
@@ -115,14 +119,15 @@ impl EvictionTarget {
                 spared.push(Reverse(item));
             } else {
                 let verdict = offer(&item, &mut total);
-                queue.settle(item, verdict)?;
+                queue.record_verdict(item, verdict)?;
             }
         }
         while let Some(Reverse(item)) = spared.pop() {
             interrupt.check()?;
-            match if total > self.limit { offer(&item, &mut total) } else { Verdict::InUse } {
+            let verdict = if total > self.limit { offer(&item, &mut total) } else { Verdict::InUse };
+            match verdict {
                 Verdict::Renewed(used) => spared.push(Reverse(Item { used, ..item })),
-                verdict => queue.settle(item, verdict)?,
+                verdict => queue.record_verdict(item, verdict)?,
             }
         }
         Ok(total)
@@ -140,12 +145,14 @@ impl<N: Ord> Heap<N> {
         Self { waiting: items.into_iter().map(Reverse).collect(), kept: Vec::new() }
     }
 
+    /// Returns the items that were not removed, in no particular order.
     pub(in crate::store) fn into_survivors(self) -> Vec<Item<N>> {
         self.waiting.into_iter().map(|Reverse(item)| item).chain(self.kept).collect()
     }
 }
 
 impl<N: Ord> Queue<N> for Heap<N> {
+    /// Pops the least recently used item, if its last use is `wanted`.
     fn next_if(&mut self, wanted: impl Fn(Stamp) -> bool) -> io::Result<Option<Item<N>>> {
         Ok(self
             .waiting
@@ -154,10 +161,11 @@ impl<N: Ord> Queue<N> for Heap<N> {
             .map(|oldest| PeekMut::pop(oldest).0))
     }
 
-    fn settle(&mut self, item: Item<N>, verdict: Verdict) -> io::Result<()> {
+    /// Puts a renewed item back in line, and sets aside one that could not be removed.
+    fn record_verdict(&mut self, item: Item<N>, verdict: Verdict) -> io::Result<()> {
         match verdict {
             Verdict::Renewed(used) => self.waiting.push(Reverse(Item { used, ..item })),
-            Verdict::InUse | Verdict::Stuck => self.kept.push(item),
+            Verdict::InUse | Verdict::Failed => self.kept.push(item),
             Verdict::Freed(_) | Verdict::Gone => {}
         }
         Ok(())
@@ -169,9 +177,9 @@ mod tests {
     use super::*;
 
     /// Ten items of size 10, where item `n` was last used at time `n`. Returns those that stay.
-    fn survivors(goal: EvictionTarget, remove: impl FnMut(&Item<i64>) -> Verdict) -> Vec<i64> {
+    fn survivors(target: EvictionTarget, remove: impl FnMut(&Item<i64>) -> Verdict) -> Vec<i64> {
         let mut heap = Heap::new((0..10).map(|name| Item { used: Stamp(name), name, size: 10 }));
-        goal.evict(&mut heap, 100, &Interrupt::default(), remove).unwrap();
+        target.evict(&mut heap, 100, &Interrupt::default(), remove).unwrap();
         let mut names: Vec<_> = heap.into_survivors().iter().map(|item| item.name).collect();
         names.sort_unstable();
         names
@@ -179,7 +187,7 @@ mod tests {
 
     #[test]
     fn room_is_made_with_hysteresis() {
-        let size = |total, incoming| EvictionTarget::GARBAGE_ONLY.within(Some(1000), total, incoming).size;
+        let size = |total, incoming| EvictionTarget::by_size(Some(1000), total, incoming).size;
         assert_eq!(size(1000, 50), u64::MAX);
         assert_eq!(size(1001, 50) - 50, 900);
         assert_eq!(size(1001, 300) - 300, 700);
@@ -187,13 +195,12 @@ mod tests {
 
     #[test]
     fn what_is_used_or_renewed_stays() {
-        let left = survivors(EvictionTarget::GARBAGE_ONLY.within(Some(70), 100, 0), |item| {
-            match (item.name, item.used) {
+        let left =
+            survivors(EvictionTarget::by_size(Some(70), 100, 0), |item| match (item.name, item.used) {
                 (0, _) => Verdict::InUse,
                 (1, Stamp(1)) => Verdict::Renewed(Stamp(20)),
                 _ => Verdict::Freed(10),
-            }
-        });
+            });
         assert_eq!(left, [0, 1, 6, 7, 8, 9]);
     }
 
@@ -201,15 +208,16 @@ mod tests {
     fn what_goes_last_goes_only_to_keep_the_limit() {
         let left = |limit| {
             let mut heap = Heap::new((0..10).map(|name| Item { used: Stamp(name), name, size: 10 }));
-            let goal = EvictionTarget::GARBAGE_ONLY.within(Some(limit), 100, 0);
-            goal.evict_sparing(
-                &mut heap,
-                100,
-                &Interrupt::default(),
-                |name| *name < 6,
-                |_| Verdict::Freed(10),
-            )
-            .unwrap();
+            let target = EvictionTarget::by_size(Some(limit), 100, 0);
+            target
+                .evict_sparing(
+                    &mut heap,
+                    100,
+                    &Interrupt::default(),
+                    |name| *name < 6,
+                    |_| Verdict::Freed(10),
+                )
+                .unwrap();
             Vec::from_iter(heap.into_survivors().iter().map(|item| item.name))
         };
         assert_eq!(left(60), [0, 1, 2, 3, 4, 5]);
@@ -218,7 +226,7 @@ mod tests {
 
     #[test]
     fn age_alone_evicts() {
-        let goal = EvictionTarget::GARBAGE_ONLY.unused_since(Some(Stamp(7).time()));
-        assert_eq!(survivors(goal, |_| Verdict::Freed(10)), [7, 8, 9]);
+        let target = EvictionTarget::by_age(Some(Stamp(7).time()));
+        assert_eq!(survivors(target, |_| Verdict::Freed(10)), [7, 8, 9]);
     }
 }
