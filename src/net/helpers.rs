@@ -23,6 +23,7 @@ use crate::redact::redact;
 use crate::report::Reporter;
 use crate::tasks::lock;
 use crate::text;
+use crate::wait::Wait;
 
 const MAX_REPLY_BYTES: u64 = 1 << 20;
 /// Helpers are often slow to start, and would miss their timeout if every download ran one at once.
@@ -187,8 +188,8 @@ impl CredentialHelpers {
             // A helper need not read its request.
             _ = stdin.write_all(serde_json::json!({ "uri": url.as_str() }).to_string().as_bytes());
         }
-        let start = Instant::now();
-        while start.elapsed() <= self.timeout {
+        let mut wait = Wait::new(Some(self.timeout), &self.interrupt);
+        loop {
             let status = child.try_wait()?;
             reply.read_available()?;
             complaint.read_available()?;
@@ -201,9 +202,9 @@ impl CredentialHelpers {
                     let complaint = String::from_utf8_lossy(&complaint.bytes);
                     return Err(io::Error::other(format!("{status}\n{complaint}").trim_end().to_owned()));
                 }
-                None => self.interrupt.check()?,
+                None if wait.pause()? => {}
+                None => break,
             }
-            std::thread::sleep(Duration::from_millis(1));
         }
         let timeout = humantime::format_duration(self.timeout);
         Err(io::Error::other(format!("it gave no answer in {timeout}; see --credential_helper_timeout")))
@@ -279,7 +280,8 @@ fn parse_reply(bytes: &[u8]) -> Result<(HeaderMap, Option<SystemTime>), &'static
     Ok((headers, expires.transpose()?))
 }
 
-/// RFC 3339. `humantime` knows only UTC, so an offset is applied here.
+/// Parses an RFC 3339 time. `humantime` knows only UTC, so an offset is applied here. `jiff` would refuse
+/// `9999-12-31T23:59:59Z`, which is a common way to say "never".
 fn parse_time(text: &str) -> Option<SystemTime> {
     if text.ends_with('Z') {
         return humantime::parse_rfc3339(text).ok();
@@ -345,5 +347,6 @@ mod tests {
         assert_eq!(parse_time("2030-01-01T13:30:00+01:30"), noon);
         assert_eq!(parse_time("2030-01-01T04:00:00.0-08:00"), noon);
         assert_eq!(parse_time("2030-01-01"), None);
+        assert!(parse_time("9999-12-31T23:59:59Z") > noon);
     }
 }

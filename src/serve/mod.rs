@@ -32,7 +32,6 @@ mod walk;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
@@ -51,6 +50,7 @@ use self::origins::Origins;
 use self::resumable::Resumable;
 pub(crate) use self::settings::{AccessSettings, Settings, TlsSettings, UpstreamSettings, UpstreamWrites};
 use self::upstream::Upstream;
+use crate::best_effort::best_effort;
 use crate::interrupt::Interrupt;
 use crate::report::Reporter;
 use crate::store::blobs::BlobStore;
@@ -70,7 +70,8 @@ impl Server {
         reporter: Reporter,
         interrupt: Interrupt,
     ) -> Result<Self, StartError> {
-        raise_limit_on_open_files();
+        // Each connection is an open file, and so is each blob in transit.
+        best_effort("raise the limit on open files", rlimit::increase_nofile_limit(u64::MAX));
         let credentials = Arc::new(Credentials::load(std::mem::take(&mut settings.access))?);
         let runtime = Runtime::new()?;
         let cannot_listen = |cause| StartError::Listen { address: settings.listen, cause };
@@ -100,19 +101,8 @@ impl Server {
     /// Serves until the interrupt, and then lets the requests in progress end.
     pub(crate) fn run(self) {
         let accepting = self.runtime.spawn(self.connections.accept(self.listener, self.interrupt));
-        _ = self.runtime.block_on(accepting);
+        best_effort("accept connections", self.runtime.block_on(accepting));
         self.runtime.shutdown_timeout(Interrupt::POLL * 20);
-    }
-}
-
-/// Each connection is an open file, and so is each blob on its way. The soft limit is meant for `select`.
-fn raise_limit_on_open_files() {
-    /// macOS refuses more than this, whatever its hard limit says.
-    const FALLBACK: u64 = 10_240;
-    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
-    let raise = |current| setrlimit(Resource::Nofile, Rlimit { current, maximum });
-    if raise(maximum).is_err() && current.is_some_and(|current| current < FALLBACK) {
-        _ = raise(Some(FALLBACK));
     }
 }
 

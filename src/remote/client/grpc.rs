@@ -13,6 +13,7 @@ use prost::Message;
 use tonic::metadata::{MetadataMap, MetadataValue};
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Request, Status};
+use uuid::Uuid;
 
 use self::api::action_cache_client::ActionCacheClient;
 use self::api::capabilities_client::CapabilitiesClient;
@@ -61,7 +62,7 @@ impl Grpc {
         };
         let metadata = api::RequestMetadata {
             tool_details: Some(tool),
-            tool_invocation_id: uuid(),
+            tool_invocation_id: Uuid::new_v4().to_string(),
             ..Default::default()
         };
         Ok(Self { calls, channel, capabilities: OnceLock::new(), metadata: metadata.encode_to_vec() })
@@ -243,11 +244,4 @@ impl Grpc {
 fn outcome(status: Option<rpc::Status>) -> Result<(), Status> {
     let failed = status.filter(|status| Code::from(status.code) != Code::Ok);
     failed.map_or(Ok(()), |status| Err(Status::new(status.code.into(), status.message)))
-}
-
-/// A version 4 UUID. It has only to differ from others, not to be hard to guess.
-pub(super) fn uuid() -> String {
-    let bits = fastrand::u128(..) & !(0xf << 76 | 0x3 << 62) | (0x4 << 76 | 0x2 << 62);
-    let hex = format!("{bits:032x}");
-    [&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-")
 }

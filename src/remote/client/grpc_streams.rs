@@ -10,12 +10,14 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use http::HeaderMap;
 use tonic::Code;
 use tonic::transport::Channel;
+use uuid::Uuid;
 
 use super::MAX_MESSAGE_SIZE;
 use super::compression::Compression;
-use super::grpc::{Grpc, uuid};
+use super::grpc::Grpc;
 use super::grpc_status::{failure, unless_not_found, upload_failure};
 use super::reader::Opened;
+use crate::best_effort::best_effort;
 use crate::remote::blob::{BlobId, Outgoing, signed};
 use crate::remote::error::Error;
 use crate::tasks::lock;
@@ -73,13 +75,14 @@ impl Grpc {
         headers: HeaderMap,
     ) -> Result<(), Error> {
         let size = blob.id.size;
-        let name = format!("uploads/{}/{}/{}", uuid(), compression.in_resource_name(), blob.id);
+        let name = format!("uploads/{}/{}/{}", Uuid::new_v4(), compression.in_resource_name(), blob.id);
         let (mut name, mut start) = (self.resource(&name), 0);
         let earlier = lock(last_name).clone();
         if let Some(earlier) = earlier {
             let query =
                 self.request(headers.clone(), QueryWriteStatusRequest { resource_name: earlier.clone() });
-            if let Ok(status) = self.byte_stream().query_write_status(query).await {
+            let answer = self.byte_stream().query_write_status(query).await.map_err(failure);
+            if let Some(status) = best_effort("learn how far an upload got", answer) {
                 if status.get_ref().complete {
                     return Ok(());
                 }
