@@ -40,6 +40,7 @@ pub(crate) use self::settings::Settings;
 pub(crate) use self::tier::{BlobName, BlobTier};
 pub(crate) use self::transfer::Download;
 use self::transfer::{Interest, Transfer};
+use crate::best_effort::best_effort;
 use crate::interrupt::Interrupt;
 use crate::net::Network;
 use crate::report::Reporter;
@@ -100,7 +101,10 @@ impl Downloader {
     pub(crate) fn start_early(&self, request: Request) -> Option<Download> {
         let is_kept = self.services.store.as_ref().is_some_and(Store::is_writable);
         let needs_login = request.urls.iter().any(|url| self.router.has_login_for(url));
-        (is_kept && !needs_login).then(|| self.start_as(Load::RegistryFile, request).ok())?
+        if !is_kept || needs_login {
+            return None;
+        }
+        best_effort("start a download early", self.start_as(Load::RegistryFile, request))
     }
 
     fn start_as(&self, load: Load, request: Request) -> Result<Download, Error> {

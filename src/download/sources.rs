@@ -14,6 +14,7 @@ use super::retry::{Fault, Retrier};
 use super::spool::{Spool, Spooled};
 use super::transfer::Transfer;
 use super::{Attempt, BlobName, Downloaded, Error, Services};
+use crate::best_effort::best_effort;
 use crate::digest::Checksum;
 use crate::gate::{Pass, Subject};
 use crate::inputs::DownloadRecord;
@@ -76,7 +77,11 @@ impl<'a> Sources<'a> {
                 match copied {
                     Ok(downloaded) => return Ok(Some(downloaded)),
                     Err(Fault::Fatal(error)) => return Err(error),
-                    Err(_) => self.transfer.withdraw(),
+                    Err(Fault::Mirror(Failure { retry: Retry::Absent, .. })) => {}
+                    Err(_) => {
+                        best_effort(format_args!("use {}", path.display()), copied);
+                        self.transfer.withdraw();
+                    }
                 }
             }
         }
@@ -101,7 +106,7 @@ impl<'a> Sources<'a> {
         let subject = Subject::Download { has_checksum: self.plan.request.checksum.is_some() };
         if let Some(tier) = &self.services.tier
             && let Some(permit) = self.services.settings.gate.judge(subject).ok().and_then(Pass::upload)
-            && let Ok(file) = downloaded.open()
+            && let Some(file) = best_effort("open a download to upload it", downloaded.open())
         {
             tier.offer(permit, BlobName::all(downloaded.checksum(), &self.plan.request.canonical_id), file);
         }

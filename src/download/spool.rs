@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::Attempt;
 use super::transfer::{Extent, Transfer};
+use crate::best_effort::best_effort;
 use crate::digest::{Algorithm, Checksum, ChecksumHasher};
 use crate::store::{PendingDownload, Store};
 
@@ -38,7 +39,7 @@ impl<'a> Spool<'a> {
         store: Option<&Store>,
         scratch: &Path,
     ) -> io::Result<Self> {
-        let pending = store.and_then(|store| store.new_download().ok());
+        let pending = store.and_then(|store| best_effort("download into the cache", store.new_download()));
         let file: File = match &pending {
             Some(pending) => pending.file().try_clone()?,
             None => fs_err::create_dir_all(scratch).and_then(|()| tempfile::tempfile_in(scratch))?,

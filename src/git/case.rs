@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::iter::once;
 
 use super::repository::Repository;
+use crate::best_effort::best_effort;
 
 /// A file or directory of the checkout that stands for two in the commit.
 pub(super) fn merged_name(repository: &Repository) -> Option<String> {
@@ -11,7 +12,8 @@ pub(super) fn merged_name(repository: &Repository) -> Option<String> {
     if repository.ask(&["config", "--bool", "core.ignorecase"]).ok()? != "true" {
         return None;
     }
-    let index = repository.ask(&["ls-files", "-z", "--recurse-submodules"]).ok()?;
+    let index = repository.ask(&["ls-files", "-z", "--recurse-submodules"]);
+    let index = best_effort("list the files of a git checkout", index)?;
     spelt_twice(index.split('\0')).map(str::to_owned)
 }
 

@@ -11,6 +11,7 @@ use super::call::Outcome;
 use super::packs::{Pack, Remote, is_hash};
 use super::repository::Repository;
 use super::step::Fetch;
+use crate::best_effort::best_effort;
 use crate::store::Store;
 
 /// A chain this long is replaced by one pack, with the [`KEPT_COMMITS`] that came last.
@@ -28,7 +29,9 @@ pub(super) fn fetch(
     wanted: &str,
     as_asked: &dyn Fn() -> Outcome,
 ) -> Outcome {
-    let Ok(mut seeds) = Seeds::new(store, repository) else { return as_asked() };
+    let Some(mut seeds) = best_effort("use the cache for a git fetch", Seeds::new(store, repository)) else {
+        return as_asked();
+    };
     if seeds.supply(wanted) {
         return Outcome::default();
     }
@@ -36,7 +39,7 @@ pub(super) fn fetch(
     if fetch.is_partial {
         return as_asked();
     }
-    let lock = seeds.remote.lock().ok().flatten();
+    let lock = best_effort("lock the cached git packs", seeds.remote.lock()).flatten();
     if seeds.supply(wanted) {
         return Outcome::default();
     }
@@ -57,15 +60,16 @@ pub(super) fn fetch(
         // with shallow roots, but what it gives is still stored as a difference.
         if !outcome.is_success() && !fetch.is_shallow {
             outcome = as_asked();
-            _ = outcome.is_success() && seeds.plant(&packs);
+            if outcome.is_success() {
+                seeds.plant(&packs);
+            }
         }
         outcome
     } else {
         as_asked()
     };
     if outcome.is_success() && lock.is_some() {
-        // The tree does not depend on this.
-        _ = seeds.store(wanted).inspect_err(|error| tracing::debug!(%error, "a git commit was not stored"));
+        best_effort("store a git commit in the cache", seeds.store(wanted));
     }
     outcome
 }
@@ -116,17 +120,17 @@ impl<'a> Seeds<'a> {
             };
             self.planted.push(pack.clone());
             let copy = |mut file: &File, kind| io::copy(&mut file, &mut File::create(self.path(pack, kind))?);
-            if File::create(self.path(pack, "keep"))
-                .and(copy(&objects, "pack"))
-                .and(copy(&index, "idx"))
-                .is_err()
-            {
+            let copied =
+                File::create(self.path(pack, "keep")).and(copy(&objects, "pack")).and(copy(&index, "idx"));
+            if best_effort("copy a cached git pack", copied).is_none() {
                 self.uproot();
                 return false;
             }
             self.leases.extend([objects, index]);
         }
-        if !self.planted.is_empty() && self.announce().is_err() {
+        if !self.planted.is_empty()
+            && best_effort("tell git of the cached commits", self.announce()).is_none()
+        {
             self.uproot();
         }
         !self.planted.is_empty()
@@ -144,10 +148,16 @@ impl<'a> Seeds<'a> {
             return;
         }
         let refs = self.lines(|commit| format!("delete refs/cached/{commit}"));
-        _ = self.repository.feed(&["update-ref", "--stdin"], &refs);
+        best_effort(
+            "delete the refs of cached commits",
+            self.repository.feed(&["update-ref", "--stdin"], &refs),
+        );
+        // After a failed copy, some of these files are absent.
         _ = std::fs::remove_file(self.git_dir.join("shallow"));
         for pack in std::mem::take(&mut self.planted) {
-            ["idx", "pack", "keep"].iter().for_each(|kind| _ = std::fs::remove_file(self.path(&pack, kind)));
+            for kind in ["idx", "pack", "keep"] {
+                _ = std::fs::remove_file(self.path(&pack, kind));
+            }
         }
         self.leases.clear();
     }

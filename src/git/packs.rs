@@ -10,6 +10,7 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
+use crate::best_effort::best_effort;
 use crate::digest::Digest;
 use crate::store::{KeyLock, LockTimeout, Store};
 
@@ -52,7 +53,8 @@ impl<'a> Remote<'a> {
     pub(super) fn packs(&self) -> Vec<Pack> {
         let read = || {
             let file = self.open(&self.store.recall(&self.name())?)?;
-            let list: List = serde_json::from_reader(io::BufReader::new(file)).ok()?;
+            let list: List =
+                best_effort("read a list of git packs", serde_json::from_reader(io::BufReader::new(file)))?;
             let is_sound = list.packs.iter().flat_map(|pack| &pack.commits).all(|commit| is_hash(commit));
             (list.format == FORMAT && list.remote == self.id && is_sound).then_some(list.packs)
         };

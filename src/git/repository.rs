@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use super::call::{Call, Outcome, Runner};
+use crate::redact::redact;
 
 const REDIRECTING: [&str; 4] =
     ["GIT_OBJECT_DIRECTORY", "GIT_COMMON_DIR", "GIT_SHALLOW_FILE", "GIT_WORK_TREE"];
@@ -90,5 +91,6 @@ impl<'a> Repository<'a> {
 }
 
 fn failure(words: &[&str], stderr: &[u8]) -> io::Error {
-    io::Error::other(format!("`git {}` failed: {}", words[0], String::from_utf8_lossy(stderr).trim()))
+    let stderr = redact(String::from_utf8_lossy(stderr).trim());
+    io::Error::other(format!("`git {}` failed: {stderr}", words[0]))
 }

@@ -10,6 +10,7 @@ use super::call::Outcome;
 use super::fetch::fetch;
 use super::repository::Repository;
 use super::step::Fetch;
+use crate::best_effort::best_effort;
 use crate::store::Store;
 
 const ALL_REFS: [&str; 2] = ["refs/heads/*:refs/remotes/origin/*", "refs/tags/*:refs/tags/*"];
@@ -27,10 +28,15 @@ pub(super) fn update(store: &Store, repository: &Repository, words: &[&str], rec
         return repository.run(words);
     }
     let one_level: Vec<_> = words.iter().copied().filter(|word| *word != "--recursive").collect();
-    let Ok(submodules) = list(repository) else { return repository.run(words) };
+    let Some(submodules) = best_effort("use the cache for submodules", list(repository)) else {
+        return repository.run(words);
+    };
     for submodule in &submodules {
         // git clones what could not be prepared.
-        _ = prepare(store, repository, submodule);
+        best_effort(
+            format_args!("prepare the submodule {}", submodule.path),
+            prepare(store, repository, submodule),
+        );
     }
     let outcome = repository.run(&one_level);
     if !recursive {
@@ -88,7 +94,11 @@ fn prepare(store: &Store, parent: &Repository, submodule: &Submodule) -> io::Res
         return Ok(());
     }
     std::fs::create_dir_all(&git_dir)?;
-    fill(store, &parent.for_submodule(&git_dir), submodule).or_else(|_| std::fs::remove_dir_all(&git_dir))
+    let filled = fill(store, &parent.for_submodule(&git_dir), submodule);
+    if filled.is_err() {
+        fs_err::remove_dir_all(&git_dir)?;
+    }
+    filled
 }
 
 fn fill(store: &Store, repository: &Repository, Submodule { url, commit, .. }: &Submodule) -> io::Result<()> {
@@ -102,7 +112,9 @@ fn fill(store: &Store, repository: &Repository, Submodule { url, commit, .. }: &
         fetch(store, repository, &request, commit, &as_asked).is_success()
     };
     // Not every server gives a commit by its hash.
-    _ = attempt(&["--depth=1"], &[commit]) || attempt(&[], &ALL_REFS);
+    if !attempt(&["--depth=1"], &[commit]) {
+        attempt(&[], &ALL_REFS);
+    }
     // git fetches a commit again unless a ref leads to it. This fails if the commit is not there.
     repository.ask(&["update-ref", "refs/cached/wanted", commit]).map(drop)
 }

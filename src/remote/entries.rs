@@ -11,6 +11,7 @@ use super::pack::upload_parts;
 use super::records::{Existing, or_absent};
 use super::unpack::unpack_tree;
 use crate::archive::Limits;
+use crate::best_effort::best_effort;
 use crate::digest::Digest;
 use crate::inputs::{DownloadRecord, Input, Provenance, Recorded};
 use crate::store::SimilarTrees;
@@ -57,7 +58,9 @@ pub(super) fn find(
         Ok(Manifest { members, originals })
     });
     let unpacked = link.noting_damage(name, unpacked);
-    let manifest = unpacked.inspect_err(|_| _ = tree::remove(draft.root()))?;
+    let manifest = unpacked.inspect_err(|_| {
+        best_effort("remove a half-unpacked tree", tree::remove(draft.root()));
+    })?;
     let downloads = entry.downloads.into_iter().map(DownloadRecord::from).collect();
     Ok(Some(Found { inputs, downloads, manifest }))
 }
@@ -88,15 +91,17 @@ fn receive(
 ) -> Result<Manifest, Error> {
     let clear = || tree::remove(draft.root()).and_then(|_| fs_err::create_dir_all(draft.root()));
     clear()?;
-    match local.map(|local| by_file::receive(link, local, entry, limits, draft)) {
-        Some(Ok(Some(manifest))) => return Ok(manifest),
-        Some(Err(error)) if error.is_lasting() => return Err(error),
-        // Perhaps a local copy was to blame, so this is worth no warning.
-        Some(Err(error)) => {
-            tracing::debug!(repository = entry.name, %error, "getting the whole tree after all");
-            clear()?;
+    if let Some(local) = local {
+        let received = match by_file::receive(link, local, entry, limits, draft) {
+            Err(error) if error.is_lasting() => return Err(error),
+            received => received.map_err(|error| format!("the remote cache {error}")),
+        };
+        // Perhaps a local copy was to blame, so a failure is worth no warning.
+        match best_effort(format_args!("get {} file by file", quoted(&entry.name)), received) {
+            Some(Some(manifest)) => return Ok(manifest),
+            Some(None) => {}
+            None => clear()?,
         }
-        Some(Ok(None)) | None => {}
     }
     unpack_tree(link, entry, limits, draft)
 }

@@ -14,6 +14,7 @@ use prost::Message;
 use serde::{Deserialize, Serialize};
 
 use super::blob::{BlobId, Outgoing};
+use crate::best_effort::best_effort;
 use crate::byte_text::ByteText;
 use crate::digest::{Digest, Fingerprint};
 use crate::inputs::{AbridgedDownload, Input, Recorded};
@@ -90,9 +91,13 @@ impl EntryDescription {
     pub(super) fn originals(&self) -> Option<Originals> {
         /// It is enough for ten million members.
         const MAX_SIZE: u64 = 256 << 20;
-        let (packed, mut bytes) = (BASE64_STANDARD.decode(self.originals.as_ref()?).ok()?, Vec::new());
-        zstd::Decoder::new(&packed[..]).ok()?.take(MAX_SIZE).read_to_end(&mut bytes).ok()?;
-        Some(Originals(bytes))
+        let unpack = |text: &str| -> io::Result<Originals> {
+            let packed = BASE64_STANDARD.decode(text).map_err(io::Error::other)?;
+            let mut bytes = Vec::new();
+            zstd::Decoder::new(&packed[..])?.take(MAX_SIZE).read_to_end(&mut bytes)?;
+            Ok(Originals(bytes))
+        };
+        best_effort("read the modes and times of a remote tree", unpack(self.originals.as_ref()?))
     }
 
     pub(super) fn packed_size(&self) -> u64 {

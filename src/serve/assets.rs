@@ -18,6 +18,7 @@ use super::compression::Compression;
 use super::error::Failure;
 use super::origins::Origins;
 use super::upload::Upload;
+use crate::best_effort::best_effort;
 use crate::digest::{Checksum, ChecksumHasher, Digest};
 use crate::download::BlobName;
 use crate::net::{Downgrade, Redirects, Target, redact};
@@ -79,8 +80,7 @@ impl Assets {
         }
         let (blob, url) = self.download_any(asset).await?;
         for name in BlobName::all(checksum, &asset.canonical_id) {
-            // The client is served whether or not this works out.
-            _ = self.record(&name, blob, asset.rights).await;
+            best_effort("record a download", self.record(&name, blob, asset.rights).await);
         }
         Ok((blob, url))
     }

@@ -23,6 +23,7 @@ use super::grpc::Grpc;
 use super::http as http_protocol;
 use super::origins::Origins;
 use super::socket::Socket;
+use crate::best_effort::best_effort;
 use crate::interrupt::Interrupt;
 
 /// How long a new connection may take to say something, and to agree on TLS.
@@ -79,7 +80,7 @@ impl Connections {
             }
         }
         drop(listener);
-        _ = timeout(STOP_TIMEOUT, shutdown.shutdown()).await;
+        best_effort("finish the requests in progress", timeout(STOP_TIMEOUT, shutdown.shutdown()).await);
     }
 
     async fn greet(
@@ -89,7 +90,7 @@ impl Connections {
         watcher: Watcher,
         interrupt: Interrupt,
     ) {
-        _ = stream.set_nodelay(true);
+        best_effort("set TCP_NODELAY", stream.set_nodelay(true));
         // A probe that only connects has nothing to say, and is not worth a line in the log.
         if !matches!(in_time(stream.peek(&mut [0]), &interrupt).await, Some(Ok(1..))) {
             return;
@@ -117,8 +118,8 @@ impl Connections {
             let this = Arc::clone(&this);
             async move { Ok::<_, Infallible>(this.respond(request, peer).await) }
         });
-        // A connection that breaks is the client's to report.
-        _ = watcher.watch(self.protocols.serve_connection(TokioIo::new(stream), service)).await;
+        let served = watcher.watch(self.protocols.serve_connection(TokioIo::new(stream), service)).await;
+        best_effort(format_args!("serve {peer} to the end"), served);
     }
 
     async fn respond(&self, request: Request<Incoming>, peer: SocketAddr) -> Response<Body> {

@@ -13,6 +13,7 @@ use tokio::task::{block_in_place, spawn_blocking};
 
 use super::cache::Cache;
 use super::error::Failure;
+use crate::best_effort::best_effort;
 use crate::digest::Digest;
 use crate::remote::{BlobId, BlobReader, Error, MAX_MESSAGE_SIZE};
 use crate::store::blobs::{Blob, Kind, Writer};
@@ -61,10 +62,11 @@ impl Relay {
         let Some(chunk) = self.reader.next().await? else { return Ok(None) };
         // The client is served whether or not the copy works out.
         if let Some((mut writer, blob)) = self.copy.take()
-            && cache.append(&mut writer, blob, &chunk).await.is_ok()
+            && best_effort("copy the upstream's blob", cache.append(&mut writer, blob, &chunk).await)
+                .is_some()
         {
             if writer.written() == blob.size {
-                _ = cache.keep(writer, blob);
+                best_effort("keep the upstream's blob", cache.keep(writer, blob));
             } else {
                 self.copy = Some((writer, blob));
             }

@@ -10,6 +10,7 @@ use super::error::Failure;
 use super::settings::UpstreamWrites;
 use super::upstream::Upstream;
 use super::walk::Walk;
+use crate::best_effort::best_effort;
 use crate::digest::Digest;
 use crate::remote::{BlobId, MAX_MESSAGE_SIZE, WORKER};
 use crate::store::blobs::Kind;
@@ -43,8 +44,7 @@ impl Cache {
             && stored.as_ref() != Some(&result)
             && self.is_whole(&result).await
         {
-            // The client is served whether or not the copy works out.
-            _ = self.store_result(action, &result).await;
+            best_effort("keep the upstream's action result", self.store_result(action, &result).await);
             counters.upstream_hits.add(1);
             return Ok(result);
         }
@@ -94,7 +94,8 @@ impl Cache {
         action: Digest,
         result: &ActionResult,
     ) {
-        let Ok(outputs) = self.named_blobs(result).await else { return };
+        let outputs = self.named_blobs(result).await;
+        let Some(outputs) = best_effort("pass an action result to the upstream", outputs) else { return };
         let action = self.action_id(upstream, action, None);
         let mut blobs = [&outputs[..], &[action]].concat();
         if self.has(action)

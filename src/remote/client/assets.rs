@@ -3,7 +3,9 @@
 use bazel_remote_apis::build::bazel::remote::asset::v1::fetch_client::FetchClient;
 use bazel_remote_apis::build::bazel::remote::asset::v1::{FetchBlobRequest, Qualifier};
 
+use super::grpc_status::failure;
 use super::{Client, Transport};
+use crate::best_effort::best_effort;
 use crate::digest::Checksum;
 use crate::remote::blob::BlobId;
 use crate::remote::error::Error;
@@ -20,7 +22,8 @@ impl Client {
         };
         // Many servers lack this service, or refuse such a URI. That says nothing against their cache.
         let ask = |request| async move {
-            Ok(FetchClient::new(grpc.channel.clone()).fetch_blob(request).await.ok())
+            let answer = FetchClient::new(grpc.channel.clone()).fetch_blob(request).await;
+            Ok(best_effort("find a blob by its checksum", answer.map_err(failure)))
         };
         let response = grpc.call("FetchBlob", message, ask).await?.map(tonic::Response::into_inner);
         let found =
