@@ -1,7 +1,5 @@
 //! Reads and writes single records.
 
-use std::collections::HashSet;
-
 use serde::de::DeserializeOwned;
 
 use super::blob::{BlobId, Outgoing};
@@ -82,14 +80,10 @@ impl Link {
         }
     }
 
-    pub(super) fn put_blobs(&self, mut blobs: Vec<Outgoing>, existing: Existing) -> Result<(), Error> {
-        self.wait(async |client| {
-            if existing == Existing::Keep {
-                let ids: Vec<_> = blobs.iter().map(|blob| blob.id).collect();
-                let missing: HashSet<_> = client.missing(&ids).await?.into_iter().collect();
-                blobs.retain(|blob| missing.contains(&blob.id));
-            }
-            client.put(blobs).await
+    pub(super) fn put_blobs(&self, blobs: Vec<Outgoing>, existing: Existing) -> Result<(), Error> {
+        self.wait(async |client| match existing {
+            Existing::Keep => client.put_missing(blobs).await,
+            Existing::Replace => client.put(blobs).await,
         })
     }
 

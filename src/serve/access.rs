@@ -9,19 +9,10 @@ use http::uri::Authority;
 use http::{HeaderMap, Uri};
 
 use super::error::{Failure, StartError};
-use super::settings::AccessSettings;
+use super::settings::{AccessSettings, Rights};
 use crate::digest::Digest;
 use crate::net::{is_loopback, text_of};
 use crate::text;
-
-/// Each includes those before it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Rights {
-    #[default]
-    None,
-    Read,
-    Write,
-}
 
 /// Tokens are kept and compared as hashes, so the time that a comparison takes tells nothing of them.
 pub(super) struct Access {

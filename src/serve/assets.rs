@@ -12,11 +12,11 @@ use tokio::sync::{OwnedMutexGuard, Semaphore};
 use tokio::time::timeout;
 use tonic::Status;
 
-use super::access::Rights;
 use super::cache::Cache;
 use super::compression::Compression;
 use super::error::Failure;
 use super::origins::Origins;
+use super::settings::Rights;
 use super::upload::Upload;
 use crate::best_effort::best_effort;
 use crate::digest::{Checksum, ChecksumHasher, Digest};

@@ -1,9 +1,11 @@
 //! What both protocols serve: the store, with the upstream behind it. This file has the writing of blobs.
 
+use std::collections::HashMap;
 use std::io::{self, Write};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
+use futures_util::future::{BoxFuture, Shared};
 use tokio::sync::Semaphore;
 use tokio::task::block_in_place;
 
@@ -11,10 +13,10 @@ use super::error::Failure;
 use super::evicted::Evicted;
 use super::log::Log;
 use super::metrics::Metrics;
-use super::reading::Checks;
 use super::resumable::Resumable;
 use super::settings::UpstreamWrites;
 use super::upstream::Upstream;
+use crate::digest::Digest;
 use crate::remote::{BlobId, Error, Outgoing};
 use crate::store::blobs::{Blob, BlobStore, Kind, WriteError, Writer};
 
@@ -23,12 +25,15 @@ pub(super) const UPLOAD_TIMEOUT: Duration = Duration::from_secs(60);
 /// Writes that wait for an eviction take a thread each, and must leave some for the eviction itself.
 pub(super) const MAX_WAITING_FOR_ROOM: usize = 64;
 
+/// A running check of a stored blob's hash. It gives true if the blob is whole.
+pub(super) type Check = Shared<BoxFuture<'static, bool>>;
+
 pub(super) struct Cache {
     pub(super) store: BlobStore,
     pub(super) max_blob_size: u64,
     pub(super) upstream: Option<Upstream>,
     pub(super) evicted: Evicted,
-    pub(super) checks: Checks,
+    pub(super) checks: Mutex<HashMap<Digest, Check>>,
     pub(super) resumable: Resumable,
     pub(super) room_seekers: Semaphore,
     pub(super) metrics: Arc<Metrics>,

@@ -1,19 +1,11 @@
-//! Passes what is evicted to the upstream, in batches.
+//! The queue of evicted files that have yet to go to the upstream. `write_back` empties it.
 
 use std::fs::File;
-use std::io::Read;
 use std::sync::{Arc, OnceLock};
 
-use bazel_remote_apis::build::bazel::remote::execution::v2::ActionResult;
-use futures_util::future::join_all;
-use prost::Message as _;
 use tokio::sync::{mpsc, oneshot};
 
-use super::cache::Cache;
-use super::results::is_record;
-use super::upstream::Upstream;
 use crate::digest::Digest;
-use crate::remote::{BlobId, Error, MAX_MESSAGE_SIZE, Outgoing};
 use crate::store::blobs::{EvictionHook, Kind};
 
 /// Each victim is an open file, which keeps its room on the disk.
@@ -24,7 +16,7 @@ tokio::task_local! {
     static IS_PASSING: ();
 }
 
-enum Message {
+pub(super) enum Message {
     Victim(Kind, Digest, File),
     /// Dropped when the victims before it are dealt with.
     Marker(oneshot::Sender<()>),
@@ -44,15 +36,17 @@ impl Evicted {
         })
     }
 
-    /// Call it within a runtime.
-    pub(super) fn start(&self, cache: Arc<Cache>) {
+    /// Starts the task that gives each batch of messages to `pass`. It must be called within a runtime.
+    pub(super) fn start<F>(&self, pass: impl Fn(Vec<Message>) -> F + Send + 'static)
+    where
+        F: Future<Output = ()> + Send,
+    {
         let (queue, mut messages) = mpsc::channel(BATCH_LENGTH);
         _ = self.0.set(queue);
         tokio::spawn(IS_PASSING.scope((), async move {
-            let Some(upstream) = &cache.upstream else { return };
             let mut batch = Vec::new();
             while messages.recv_many(&mut batch, BATCH_LENGTH).await > 0 {
-                pass(&cache, upstream, std::mem::take(&mut batch)).await;
+                pass(std::mem::take(&mut batch)).await;
             }
         }));
     }
@@ -69,38 +63,4 @@ impl Evicted {
         _ = queue.send(Message::Marker(marker)).await;
         _ = reached.await;
     }
-}
-
-async fn pass(cache: &Arc<Cache>, upstream: &Upstream, batch: Vec<Message>) {
-    let (mut blobs, mut results, mut markers) = (Vec::new(), Vec::new(), Vec::new());
-    for message in batch {
-        match message {
-            Message::Victim(Kind::Cas, digest, file) => blobs.extend(outgoing(digest, file)),
-            Message::Victim(Kind::Ac, action, file) => results
-                .extend(decode(file).filter(|result| !is_record(result)).map(|result| (action, result))),
-            Message::Marker(marker) => markers.push(marker),
-        }
-    }
-    if !blobs.is_empty() {
-        // One of them may be the action of a result that goes later.
-        upstream.note_sizes(blobs.iter().map(|blob| blob.id));
-        upstream.write(put_missing(upstream, blobs)).await;
-    }
-    join_all(results.iter().map(|(action, result)| cache.pass_result(upstream, *action, result))).await;
-}
-
-async fn put_missing(upstream: &Upstream, mut blobs: Vec<Outgoing>) -> Result<(), Error> {
-    let missing = upstream.client.missing(&blobs.iter().map(|blob| blob.id).collect::<Vec<_>>()).await?;
-    blobs.retain(|blob| missing.contains(&blob.id));
-    upstream.client.put(blobs).await
-}
-
-fn outgoing(digest: Digest, file: File) -> Option<Outgoing> {
-    Some(Outgoing::from_file(BlobId { digest, size: file.metadata().ok()?.len() }, file))
-}
-
-fn decode(file: File) -> Option<ActionResult> {
-    let mut bytes = Vec::new();
-    file.take(MAX_MESSAGE_SIZE as u64).read_to_end(&mut bytes).ok().filter(|&length| length > 0)?;
-    ActionResult::decode(&*bytes).ok()
 }

@@ -18,12 +18,13 @@ use prost::Message;
 use tokio::time::timeout;
 use tonic::body::Body;
 
-use super::access::{Access, Rights};
+use super::access::Access;
 use super::cache::{Cache, UPLOAD_TIMEOUT};
 use super::compression::Compression;
 use super::error::Failure;
 use super::range::Wanted;
 use super::reading::Source;
+use super::settings::Rights;
 use super::upload::Upload;
 use crate::digest::Digest;
 use crate::remote::{BlobId, MAX_MESSAGE_SIZE, parse_hash};

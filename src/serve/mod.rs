@@ -28,6 +28,7 @@ mod tls;
 mod upload;
 mod upstream;
 mod walk;
+mod write_back;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -37,7 +38,6 @@ use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::Semaphore;
 
-pub(crate) use self::access::Rights;
 use self::cache::{Cache, MAX_WAITING_FOR_ROOM};
 use self::connections::Connections;
 use self::credentials::Credentials;
@@ -48,7 +48,9 @@ use self::metrics::Metrics;
 pub(crate) use self::origins::AllowedHost;
 use self::origins::Origins;
 use self::resumable::Resumable;
-pub(crate) use self::settings::{AccessSettings, Settings, TlsSettings, UpstreamSettings, UpstreamWrites};
+pub(crate) use self::settings::{
+    AccessSettings, Rights, Settings, TlsSettings, UpstreamSettings, UpstreamWrites,
+};
 use self::upstream::Upstream;
 use crate::best_effort::best_effort;
 use crate::interrupt::Interrupt;
@@ -127,7 +129,8 @@ fn open_cache(settings: Settings, log: Log, interrupt: &Interrupt) -> Result<Arc
         log,
     });
     if passes_victims {
-        cache.evicted.start(Arc::clone(&cache));
+        let for_task = Arc::clone(&cache);
+        cache.evicted.start(move |batch| write_back::pass(Arc::clone(&for_task), batch));
     }
     Ok(cache)
 }

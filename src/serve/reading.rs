@@ -1,17 +1,16 @@
 //! Reads blobs from the store, or through it from the upstream.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use bytes::Bytes;
-use futures_util::future::{BoxFuture, Shared};
 use futures_util::stream::{self, BoxStream};
 use futures_util::{FutureExt, StreamExt, TryStreamExt};
 use tokio::task::{block_in_place, spawn_blocking};
 
-use super::cache::Cache;
+use super::cache::{Cache, Check};
 use super::error::Failure;
 use crate::best_effort::best_effort;
 use crate::digest::Digest;
@@ -27,11 +26,6 @@ const MAX_PREFETCHED: u64 = 1 << 20;
 const MAX_CHECKED_FIRST: u64 = 64 << 20;
 /// Looking for more blobs than this is too long a job for a thread that other requests share.
 const FEW_BLOBS: usize = 64;
-
-/// Tells whether a stored blob is whole.
-type Check = Shared<BoxFuture<'static, bool>>;
-/// The checks that are running.
-pub(super) type Checks = Mutex<HashMap<Digest, Check>>;
 
 pub(super) enum Source {
     Stored(Blob),

@@ -4,7 +4,6 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::access::Rights;
 use super::origins::AllowedHost;
 use crate::net::{IdentityFiles, Network};
 use crate::remote::Connection;
@@ -42,6 +41,15 @@ impl AccessSettings {
         });
         self.read_token_file.iter().chain(&self.write_token_file).chain(of_tls)
     }
+}
+
+/// Each includes those before it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Rights {
+    #[default]
+    None,
+    Read,
+    Write,
 }
 
 pub(crate) struct TlsSettings {

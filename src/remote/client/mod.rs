@@ -11,6 +11,7 @@ mod http;
 mod reader;
 mod server;
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use bazel_remote_apis::build::bazel::remote::execution::v2::ActionResult;
@@ -84,6 +85,14 @@ impl Client {
             Transport::Grpc(grpc) => grpc.put(blobs).await,
             Transport::Http(http) => http.put(blobs).await,
         }
+    }
+
+    /// Uploads those of `blobs` that the remote lacks.
+    pub(crate) async fn put_missing(&self, mut blobs: Vec<Outgoing>) -> Result<(), Error> {
+        let ids: Vec<_> = blobs.iter().map(|blob| blob.id).collect();
+        let missing: HashSet<_> = self.missing(&ids).await?.into_iter().collect();
+        blobs.retain(|blob| missing.contains(&blob.id));
+        self.put(blobs).await
     }
 
     /// The largest blob that the remote says it takes.

@@ -5,7 +5,7 @@ use tonic::{Request, Response};
 
 use super::{MAX_BATCH_SIZE, Reply, Services, api};
 use crate::remote::signed;
-use crate::serve::access::Rights;
+use crate::serve::settings::Rights;
 
 #[tonic::async_trait]
 impl api::capabilities_server::Capabilities for Services {

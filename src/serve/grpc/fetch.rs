@@ -15,9 +15,9 @@ use super::{Reply, Services, api, require_sha256};
 use crate::digest::{Checksum, Digest};
 use crate::net::secret_header;
 use crate::remote::BlobId;
-use crate::serve::access::Rights;
 use crate::serve::assets::Asset;
 use crate::serve::error::Failure;
+use crate::serve::settings::Rights;
 
 /// With these a client could reach another site on an allowed host, or get other bytes than the file's.
 const OUR_HEADERS: [HeaderName; 8] = [

@@ -23,11 +23,12 @@ use tonic::service::Routes;
 use self::api::action_cache_server::ActionCacheServer;
 use self::api::capabilities_server::CapabilitiesServer;
 use self::api::content_addressable_storage_server::ContentAddressableStorageServer;
-use super::access::{Access, Rights};
+use super::access::Access;
 use super::assets::Assets;
 use super::cache::Cache;
 use super::error::Failure;
 use super::origins::Origins;
+use super::settings::Rights;
 use crate::remote::{BlobId, MAX_MESSAGE_SIZE};
 
 /// Of the blobs in one batch. The rest of the 4 MiB that clients allow a message is for their digests.
