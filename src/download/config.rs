@@ -6,7 +6,8 @@ use fancy_regex::{Captures, Regex};
 use url::Url;
 
 use super::{Error, Settings};
-use crate::net::{is_within_domain, redact};
+use crate::net::is_within_domain;
+use crate::redact::redact;
 use crate::text;
 
 #[derive(Default)]

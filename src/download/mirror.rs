@@ -8,7 +8,8 @@ use url::Url;
 
 use super::config::Config;
 use super::{Error, Settings};
-use crate::net::{Network, Target, basic, redact, secret_header};
+use crate::net::{Network, Target, basic, secret_header};
+use crate::redact::redact;
 
 /// A place to ask.
 #[derive(Clone)]

@@ -10,7 +10,7 @@ use super::mirror::Mirror;
 use super::retry::{Fault, Retrier, Stop};
 use super::{BlobName, Downloader, Error, Services};
 use crate::digest::Digest;
-use crate::gate::{Pass, Subject};
+use crate::gate::Subject;
 use crate::net::{Downgrade, Failure, Retry};
 use crate::tasks::{expect_waiting, lock};
 
@@ -27,7 +27,7 @@ impl Downloader {
         if let Some(bytes) = pinned.and_then(|digest| self.registry_file_of_tier(digest, limit)) {
             return Ok(Some(bytes));
         }
-        let downgrade = if pinned.is_some() { Downgrade::Allowed } else { Downgrade::Refused };
+        let downgrade = Downgrade::for_checksum(pinned);
         let Services { settings, reporter, interrupt, .. } = &*self.services;
         let original = Mirror::parse(url)?;
         let mirror = self.router.route(url, &original)?.into_iter().next();
@@ -62,14 +62,10 @@ impl Downloader {
 
     /// Offers the remote tier a registry's file that the lock file pins, and that the cache has.
     pub(crate) fn offer_registry_file(&self, digest: Digest) {
-        let (Services { settings, store, tier, .. }, checksum) = (&*self.services, digest.into());
-        let verdict = settings.gate.judge(Subject::Download { has_checksum: true });
-        if let Some(tier) = tier
-            && let Some(permit) = verdict.ok().and_then(Pass::upload)
-            && let Some(file) = store.as_ref().and_then(|store| store.download(&checksum, ""))
-        {
-            tier.offer(permit, BlobName::all(&checksum, ""), file);
-        }
+        let checksum = digest.into();
+        self.services.offer(Subject::Download { has_checksum: true }, &checksum, "", || {
+            self.services.store.as_ref()?.download(&checksum, "")
+        });
     }
 
     fn registry_file_of_tier(&self, digest: Digest, limit: u64) -> Option<Vec<u8>> {

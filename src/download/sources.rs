@@ -16,9 +16,10 @@ use super::transfer::Transfer;
 use super::{Attempt, BlobName, Downloaded, Error, Services};
 use crate::best_effort::best_effort;
 use crate::digest::Checksum;
-use crate::gate::{Pass, Subject};
+use crate::gate::Subject;
 use crate::inputs::DownloadRecord;
-use crate::net::{Downgrade, Failure, Retry, redact};
+use crate::net::{Downgrade, Failure, Retry};
+use crate::redact::redact;
 use crate::report::Event;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
@@ -104,12 +105,9 @@ impl<'a> Sources<'a> {
 
     fn offer(&self, downloaded: &Downloaded) {
         let subject = Subject::Download { has_checksum: self.plan.request.checksum.is_some() };
-        if let Some(tier) = &self.services.tier
-            && let Some(permit) = self.services.settings.gate.judge(subject).ok().and_then(Pass::upload)
-            && let Some(file) = best_effort("open a download to upload it", downloaded.open())
-        {
-            tier.offer(permit, BlobName::all(downloaded.checksum(), &self.plan.request.canonical_id), file);
-        }
+        self.services.offer(subject, downloaded.checksum(), &self.plan.request.canonical_id, || {
+            best_effort("open a download to upload it", downloaded.open())
+        });
     }
 
     fn ask_mirrors(&self) -> Result<Downloaded, Error> {
@@ -143,11 +141,7 @@ impl<'a> Sources<'a> {
         let resume = partial.as_ref().map(|partial| (partial.spool.size(), &partial.version));
         let query = Query {
             load: self.load,
-            downgrade: if self.plan.request.checksum.is_some() {
-                Downgrade::Allowed
-            } else {
-                Downgrade::Refused
-            },
+            downgrade: Downgrade::for_checksum(self.plan.request.checksum.as_ref()),
             headers: &self.plan.headers,
             type_hint: &self.plan.request.type_hint,
             resume,

@@ -16,7 +16,7 @@ use url::Url;
 use super::login::secret_header;
 use super::retry::Failure;
 use super::settings::{Settings, SetupError};
-use super::target::is_within_domain;
+use super::target::{is_within_domain, parse_host};
 use crate::interrupt::Interrupt;
 use crate::lenient_json;
 use crate::redact::redact;
@@ -243,10 +243,9 @@ fn parse_flag(flag: &str, settings: &Settings) -> Result<(Scope, PathBuf), Setup
         None => (Scope::Everywhere, flag),
         Some((pattern, path)) => {
             let name = pattern.strip_prefix("*.").unwrap_or(pattern);
-            let host = url::Host::parse(name).ok().filter(|_| !name.contains('*'));
-            let host = host.ok_or_else(|| invalid("the pattern must be a host name, or *. and a domain"))?;
-            let scope = if name == pattern { Scope::Host } else { Scope::Domain };
-            (scope(host.to_string()), path)
+            let host = parse_host(name)
+                .ok_or_else(|| invalid("the pattern must be a host name, or *. and a domain"))?;
+            (if name == pattern { Scope::Host(host) } else { Scope::Domain(host) }, path)
         }
     };
     let program = match (path.split_once('/'), &settings.install_base) {

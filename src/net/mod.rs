@@ -31,7 +31,7 @@ pub(crate) use self::{
     redirect::{Downgrade, Redirects},
     retry::{Failure, Retry, backoff, root_cause},
     settings::{Settings, SetupError},
-    target::{Target, is_loopback, is_within_domain},
+    target::{Target, is_loopback, is_within_domain, parse_host},
     tls::crypto_provider,
 };
 pub(crate) use crate::redact::redact;

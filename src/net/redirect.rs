@@ -16,9 +16,15 @@ const MAX_REQUESTS: usize = 40;
 /// Whether a redirect may lead from `https` to plain `http`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Downgrade {
-    /// The caller knows the checksum of what is to come.
     Allowed,
     Refused,
+}
+
+impl Downgrade {
+    /// Plain `http` is safe only for bytes whose checksum the caller knows.
+    pub(crate) fn for_checksum<T>(checksum: Option<T>) -> Self {
+        if checksum.is_some() { Self::Allowed } else { Self::Refused }
+    }
 }
 
 pub(crate) struct Redirects {

@@ -82,6 +82,14 @@ fn after_authority(text: &str) -> Option<&str> {
     (!scheme.contains(':') && !authority.is_empty() && !authority.contains('\\')).then_some(rest)
 }
 
+/// Returns a host name as a parsed URL spells it, or `None` if it is invalid or holds a wildcard.
+pub(crate) fn parse_host(text: &str) -> Option<String> {
+    if text.contains('*') {
+        return None;
+    }
+    url::Host::parse(text).ok().map(|host| host.to_string())
+}
+
 /// Whether `host`, as a URL spells it, is this machine.
 pub(crate) fn is_loopback(host: &str) -> bool {
     match host.trim_matches(['[', ']']).parse::<IpAddr>() {

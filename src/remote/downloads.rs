@@ -50,7 +50,11 @@ pub(super) fn upload(link: &Link, names: &[BlobName], file: File) -> Result<(), 
     {
         return Ok(());
     }
-    let (digest, size) = Digest::of_reader(&file)?;
+    // The file was verified against its checksum, so it is hashed again only if that is no SHA-256.
+    let (digest, size) = match names.iter().find_map(BlobName::content) {
+        Some(digest) => (digest, file.metadata()?.len()),
+        None => Digest::of_reader(&file)?,
+    };
     let blob = BlobId { digest, size };
     let is_damaged = unrecorded.iter().any(|&name| link.is_damaged(name));
     let existing = if is_damaged { Existing::Replace } else { Existing::Keep };

@@ -3,6 +3,7 @@
 use std::io;
 use std::time::Duration;
 
+use crate::digest::Digest;
 use crate::net::{Failure, Retry};
 
 /// Each message continues a sentence that starts with the remote's address.
@@ -46,6 +47,10 @@ pub(crate) enum Error {
 impl Error {
     pub(super) fn unavailable(reason: impl Into<String>) -> Self {
         Self::Unavailable { reason: reason.into(), retry_after: None }
+    }
+
+    pub(super) fn mismatch(digest: Digest) -> Self {
+        Self::Wrong(format!("blob {digest} does not match its digest"))
     }
 
     /// Whether later requests are likely to fail as this one did.

@@ -3,7 +3,7 @@
 use std::io::{self, Read};
 use std::sync::{Arc, mpsc};
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use tokio::sync::mpsc::{Receiver, Sender, channel};
 
 use super::blob::BlobId;
@@ -30,7 +30,7 @@ pub(super) fn unpack_tree(
     let (sender, chunks) = chunk_channel();
     let receiving =
         link.wait(async |client| Ok(tokio::spawn(receive(client.clone(), entry.parts.clone(), sender))))?;
-    let unpacked = unpack_chunks(link, entry, ("tree.tar.zst", chunks), limits, draft);
+    let unpacked = unpack_chunks(link, entry, "tree.tar.zst", chunks, limits, draft);
     // If a part failed, that is the cause of whatever the unpacker made of it.
     link.wait(async |_| receiving.await.map_err(io::Error::from)?)?;
     unpacked
@@ -44,7 +44,8 @@ pub(super) fn chunk_channel() -> (Sender<Chunk>, Receiver<Chunk>) {
 pub(super) fn unpack_chunks(
     link: &Arc<Link>,
     entry: &EntryDescription,
-    (file_name, chunks): (&str, Receiver<Chunk>),
+    file_name: &str,
+    chunks: Receiver<Chunk>,
     limits: Limits,
     draft: &Draft,
 ) -> Result<Manifest, Error> {
@@ -114,8 +115,6 @@ impl Read for Parts {
                 io::Error::other(text)
             })?;
         }
-        let taken = self.chunk.split_to(buffer.len().min(self.chunk.len()));
-        buffer[..taken.len()].copy_from_slice(&taken);
-        Ok(taken.len())
+        (&mut self.chunk).reader().read(buffer)
     }
 }

@@ -21,7 +21,8 @@ use super::upload::Upload;
 use crate::best_effort::best_effort;
 use crate::digest::{Checksum, ChecksumHasher, Digest};
 use crate::download::BlobName;
-use crate::net::{Downgrade, Redirects, Target, redact};
+use crate::net::{Downgrade, Redirects, Target};
+use crate::redact::redact;
 use crate::remote::{BlobId, DownloadAction};
 use crate::tasks::lock;
 
@@ -158,8 +159,8 @@ impl Assets {
             return Err(Status::permission_denied("a download without a checksum needs the right to write"));
         }
         let _turn = self.downloads.acquire().await;
-        let downgrade = if checksum.is_some() { Downgrade::Allowed } else { Downgrade::Refused };
-        let mut download = self.origins.open(Redirects::from(target, downgrade), headers).await?;
+        let redirects = Redirects::from(target, Downgrade::for_checksum(checksum));
+        let mut download = self.origins.open(redirects, headers).await?;
         self.cache.check_size(download.announced_size().unwrap_or_default())?;
         let mut writer = self.cache.writer()?;
         let other = checksum.filter(|checksum| checksum.as_sha256().is_none());

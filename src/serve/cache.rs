@@ -130,13 +130,10 @@ impl Cache {
         writer.commit_contents().map_err(|error| self.disk_failure(&error))
     }
 
-    /// The upstream, if writes go to it at once.
-    pub(super) fn eager_upstream(&self) -> Option<&Upstream> {
-        self.upstream.as_ref().filter(|upstream| upstream.writes == UpstreamWrites::AtOnce)
-    }
-
     async fn write_through(&self, blob: BlobId) {
-        if let Some(upstream) = self.eager_upstream() {
+        if let Some(upstream) = &self.upstream
+            && upstream.writes == UpstreamWrites::AtOnce
+        {
             upstream.write(self.pass_blobs(upstream, &[blob])).await;
         }
     }

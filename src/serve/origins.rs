@@ -39,9 +39,8 @@ impl FromStr for AllowedHost {
             Some((host, Ok(port))) => (host, Some(port)),
             _ => (rest, None),
         };
-        let host = url::Host::parse(host).ok().filter(|_| !host.contains('*'));
-        let host = host.ok_or("expected HOST, HOST:PORT or *.DOMAIN, such as github.com")?;
-        Ok(Self { host: host.to_string(), has_subdomains: rest != text, port })
+        let host = net::parse_host(host).ok_or("expected HOST, HOST:PORT or *.DOMAIN, such as github.com")?;
+        Ok(Self { host, has_subdomains: rest != text, port })
     }
 }
 
@@ -109,11 +108,7 @@ async fn in_time<T>(step: impl Future<Output = Result<T, net::Failure>>) -> Resu
     timeout(TIMEOUT, step)
         .await
         .map_err(|_| Status::deadline_exceeded("the host stalled"))?
-        .map_err(unavailable)
-}
-
-fn unavailable(failure: net::Failure) -> Status {
-    Status::unavailable(failure.reason)
+        .map_err(|failure| Status::unavailable(failure.reason))
 }
 
 fn code_of(status: StatusCode) -> Code {

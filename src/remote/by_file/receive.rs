@@ -47,7 +47,7 @@ pub(in crate::remote) fn receive(
                 _ = sender.blocking_send(Err(error.downcast().unwrap_or_else(Error::Local)));
             }
         })?;
-        unpack_chunks(link, entry, ("tree.tar", chunks), limits, draft).map(Some)
+        unpack_chunks(link, entry, "tree.tar", chunks, limits, draft).map(Some)
     })
 }
 

@@ -191,8 +191,10 @@ impl Grpc {
             Ok(found)
         };
         let found = self.call("BatchReadBlobs", message, read).await?;
-        let wrong = |blob: &BlobId| Error::Wrong(format!("blob {} does not match its digest", blob.digest));
-        blobs.iter().map(|blob| found.get(blob).cloned().ok_or_else(|| wrong(blob))).collect()
+        blobs
+            .iter()
+            .map(|blob| found.get(blob).cloned().ok_or_else(|| Error::mismatch(blob.digest)))
+            .collect()
     }
 
     /// Sends `message` through `send`, as often as it takes.

@@ -59,7 +59,7 @@ impl BlobReader {
                     self.hasher.update(&chunk);
                     self.received += chunk.len() as u64;
                     if self.size.is_some_and(|size| self.received > size) {
-                        return Err(self.mismatch());
+                        return Err(Error::mismatch(self.digest));
                     }
                     if let Some(earlier) = self.held.replace(chunk) {
                         return Ok(Some(earlier));
@@ -69,7 +69,7 @@ impl BlobReader {
                     self.chunks = None;
                     let is_whole = self.size.is_none_or(|size| size == self.received);
                     if !is_whole || self.hasher.clone().finish() != self.digest {
-                        return Err(self.mismatch());
+                        return Err(Error::mismatch(self.digest));
                     }
                     return Ok(self.held.take());
                 }
@@ -98,9 +98,5 @@ impl BlobReader {
             self.chunks = Some(opened.ok_or(Error::Vanished)?.chunks);
         }
         Ok(())
-    }
-
-    fn mismatch(&self) -> Error {
-        Error::Wrong(format!("blob {} does not match its digest", self.digest))
     }
 }

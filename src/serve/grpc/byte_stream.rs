@@ -15,8 +15,7 @@ use tonic::{Request, Response, Status, Streaming};
 
 use super::{Reply, Services};
 use crate::remote::{BlobId, MalformedDigest, parse_hash, signed};
-use crate::serve::cache::Begun;
-use crate::serve::cache::UPLOAD_TIMEOUT;
+use crate::serve::cache::{Begun, UPLOAD_TIMEOUT};
 use crate::serve::compression::{Compression, Decoder};
 use crate::serve::error::Failure;
 use crate::serve::resumable::Slot;
@@ -90,8 +89,9 @@ impl ByteStream for Services {
             };
             self.receive(&mut incoming, writer, message).await?;
             if let Some(writer) = guard.take_if(|_| is_last) {
-                self.cache.commit(writer, blob).await.inspect_err(|_| self.cache.resumable.remove(&name))?;
+                let stored = self.cache.commit(writer, blob).await;
                 self.cache.resumable.remove(&name);
+                stored?;
                 return committed(incoming.next_offset);
             }
             drop(guard);

@@ -4,14 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bazel_remote_apis::build::bazel::remote::asset::v1 as asset;
-use bazel_remote_apis::google::rpc;
 use http::HeaderMap;
 use http::header::{self, HeaderName};
 use prost::Message;
 use tonic::metadata::MetadataMap;
 use tonic::{Request, Response, Status};
 
-use super::{Reply, Services, api, require_sha256};
+use super::{Reply, Services, api, as_message, require_sha256};
 use crate::digest::{Checksum, Digest};
 use crate::net::secret_header;
 use crate::remote::BlobId;
@@ -71,8 +70,7 @@ impl asset::fetch_server::Fetch for Services {
                 status
             }
         };
-        let (code, message) = (status.code().into(), status.message().to_owned());
-        response.status = Some(rpc::Status { code, message, details: Vec::new() });
+        response.status = Some(as_message(&status));
         Ok(Response::new(response))
     }
 

@@ -12,6 +12,7 @@ use std::sync::Arc;
 use bazel_remote_apis::build::bazel::remote::asset::v1::fetch_server::FetchServer;
 use bazel_remote_apis::build::bazel::remote::execution::v2 as api;
 use bazel_remote_apis::google::bytestream::byte_stream_server::ByteStreamServer;
+use bazel_remote_apis::google::rpc;
 use http::{Request, Response, Uri};
 use hyper::body::Incoming;
 use hyper::service::Service as _;
@@ -109,6 +110,11 @@ fn require_sha256(function: i32) -> Result<(), Failure> {
         Ok(Value::Unknown | Value::Sha256) => Ok(()),
         _ => Err(Failure::invalid("the only digest function here is SHA-256")),
     }
+}
+
+/// Converts a status into the form that it has within a message.
+fn as_message(status: &Status) -> rpc::Status {
+    rpc::Status { code: status.code().into(), message: status.message().to_owned(), details: Vec::new() }
 }
 
 fn blob_id(digest: Option<&api::Digest>) -> Result<BlobId, Failure> {

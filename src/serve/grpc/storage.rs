@@ -6,7 +6,7 @@ use futures_util::{StreamExt, TryStreamExt};
 use prost::Message;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{MAX_BATCH_SIZE, Reply, Services, api, blob_id, require_sha256};
+use super::{MAX_BATCH_SIZE, Reply, Services, api, as_message, blob_id, require_sha256};
 use crate::remote::BlobId;
 use crate::serve::compression::{Compression, compress};
 use crate::serve::error::Failure;
@@ -173,8 +173,7 @@ fn check_batch_size(sizes: impl Iterator<Item = u64>) -> Result<(), Failure> {
 }
 
 fn status_of(result: Result<(), Failure>) -> rpc::Status {
-    let Err(status) = result.map_err(Status::from) else { return rpc::Status::default() };
-    rpc::Status { code: status.code().into(), message: status.message().to_owned(), details: Vec::new() }
+    result.err().map(|failure| as_message(&failure.into())).unwrap_or_default()
 }
 
 fn no_chunking() -> Status {
