@@ -18,7 +18,8 @@ pub(crate) fn parse<T: DeserializeOwned>(text: &str) -> serde_json::Result<T> {
 
 /// The same as standard JSON, on the same lines. What is wrong in any dialect stays wrong.
 fn strict(text: &str) -> String {
-    let (mut out, mut rest) = (String::with_capacity(text.len()), text);
+    let mut out = String::with_capacity(text.len());
+    let mut rest = text;
     while let Some(first) = rest.chars().next() {
         let length = match rest.as_bytes() {
             [b'#', ..] | [b'/', b'/', ..] => rest.find('\n').unwrap_or(rest.len()),
@@ -30,7 +31,7 @@ fn strict(text: &str) -> String {
             [b'"' | b'\'', ..] => copy_string(rest, first, &mut out),
             [b'=', after @ ..] => {
                 out.push(':');
-                1 + usize::from(after.first() == Some(&b'>'))
+                if after.starts_with(b">") { 2 } else { 1 }
             }
             _ if ends_word(first) => {
                 out.push(if first == ';' { ',' } else { first });

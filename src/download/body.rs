@@ -56,8 +56,10 @@ impl<'a> Body<'a> {
         let redirects = Redirects::from(mirror.target.clone(), query.downgrade);
         let reply =
             client.get(redirects, query.load, |hop| request_headers(&mirror.target, hop, query), stop)?;
-        let (target, headers) = (&reply.target, reply.response.headers());
-        let resumed = query.resume.filter(|_| reply.response.status() == StatusCode::PARTIAL_CONTENT);
+        let target = &reply.target;
+        let headers = reply.response.headers();
+        let is_partial = reply.response.status() == StatusCode::PARTIAL_CONTENT;
+        let resumed = if is_partial { query.resume } else { None };
         if let Some((offset, version)) = resumed {
             version.check_rest(target, headers, offset)?;
         }
@@ -69,7 +71,9 @@ impl<'a> Body<'a> {
         let total = text_of(headers, CONTENT_LENGTH).parse().ok().map(|length| start.saturating_add(length));
         let version = match resumed {
             Some((_, version)) => Some(version.clone()),
-            None => Version::of(target, headers, total).filter(|_| !query.headers.contains_key(RANGE)),
+            // The rule asks for a range of its own, with which ours would clash.
+            None if query.headers.contains_key(RANGE) => None,
+            None => Version::of(target, headers, total),
         };
         let chunks = Chunks { client, reply, stop, chunk: Bytes::new() };
         Ok(if decode {

@@ -90,7 +90,8 @@ impl Client {
 
     /// A credential helper's headers take the place of the login.
     fn ask(&self, redirects: &Redirects, headers: &HeaderMap, stop: &Stop) -> Result<Response, Fault> {
-        let (hop, headers) = (redirects.hop(), redirects.permitted(headers));
+        let hop = redirects.hop();
+        let headers = redirects.permitted(headers);
         let send_with = |credentials: HeaderMap| {
             let mut headers = headers.clone();
             headers.extend(credentials);
@@ -123,7 +124,8 @@ impl Client {
         stop: &Stop,
     ) -> Result<T, Fault> {
         self.network.runtime().map_err(Fault::permanent)?.block_on(async {
-            let (mut future, start) = (pin!(future), Instant::now());
+            let mut future = pin!(future);
+            let start = Instant::now();
             loop {
                 stop.check()?;
                 if let Ok(result) = tokio::time::timeout(Interrupt::POLL, &mut future).await {
@@ -151,7 +153,8 @@ impl Slots {
         let (slots, count) = match self {
             Self::InAll(slots) => (Arc::clone(slots), 1),
             Self::PerHost(hosts) => {
-                let (mut hosts, host) = (lock(hosts), target.url().host_str().unwrap_or_default());
+                let mut hosts = lock(hosts);
+                let host = target.url().host_str().unwrap_or_default();
                 let new = || Semaphore::new(REGISTRY_FILES_PER_HOST as usize).into();
                 let count = match load {
                     Load::Download => REGISTRY_FILES_PER_HOST / DOWNLOADS_PER_HOST,

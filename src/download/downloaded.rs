@@ -68,7 +68,9 @@ impl Downloaded {
     }
 
     fn private_copy(&self) -> io::Result<File> {
-        let (mut copy, mut buffer, mut offset) = (tempfile::tempfile()?, vec![0; 1 << 20], 0);
+        let mut copy = tempfile::tempfile()?;
+        let mut buffer = vec![0; 1 << 20];
+        let mut offset = 0;
         while let count @ 1.. = self.file.read_at(&mut buffer, offset)? {
             copy.write_all(&buffer[..count])?;
             offset += count as u64;

@@ -30,7 +30,8 @@ impl Job {
         identity: Digest,
         interest: &Arc<Interest>,
     ) -> Self {
-        let (transfer, interest) = (Arc::clone(&interest.0), Arc::downgrade(interest));
+        let transfer = Arc::clone(&interest.0);
+        let interest = Arc::downgrade(interest);
         Self { services, plan, load, identity, transfer, interest, outcome: None }
     }
 

@@ -31,7 +31,7 @@ impl Mirror {
     }
 
     fn new(text: &str, url: Url) -> Self {
-        let path = text.split(['?', '#']).next().filter(|_| url.path() != "/").unwrap_or_default();
+        let path = if url.path() == "/" { "" } else { text.split(['?', '#']).next().unwrap_or_default() };
         let base_name = path.trim_end_matches('/').rsplit('/').next().unwrap_or_default().to_owned();
         Self { target: Target::new(text, url), base_name }
     }
@@ -101,8 +101,9 @@ impl Router {
 
     /// Gives a mirror that has no credentials those of the netrc file.
     pub(super) fn with_netrc(&self, mut mirror: Mirror) -> Mirror {
-        let Mirror { target, .. } = &mut mirror;
-        target.authorization = target.authorization.take().or_else(|| self.network.netrc_login(target.url()));
+        if mirror.target.authorization.is_none() {
+            mirror.target.authorization = self.network.netrc_login(mirror.url());
+        }
         mirror
     }
 

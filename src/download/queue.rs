@@ -48,10 +48,12 @@ impl HostQueue {
             (None, Load::Download) => DOWNLOADS_PER_HOST as usize,
             (None, Load::RegistryFile) => MAX_TRANSFERS / 2,
         };
-        let (name, mut lines) = ((host, load), lock(&self.0.lines));
+        let name = (host, load);
+        let mut lines = lock(&self.0.lines);
         let line = lines.entry(name.clone()).or_default();
         if line.running >= limit {
-            return line.waiting.push_back(Box::new(job));
+            line.waiting.push_back(Box::new(job));
+            return;
         }
         line.running += 1;
         drop(lines);
@@ -75,7 +77,10 @@ impl Drop for Turn {
     fn drop(&mut self) {
         let mut lines = lock(&self.queue.0.lines);
         let Some(line) = lines.get_mut(&self.line) else { return };
-        let Some(next) = line.waiting.pop_front() else { return line.running -= 1 };
+        let Some(next) = line.waiting.pop_front() else {
+            line.running -= 1;
+            return;
+        };
         drop(lines);
         self.queue.start(self.line.clone(), next);
     }

@@ -69,7 +69,8 @@ impl Downloader {
     }
 
     fn registry_file_of_tier(&self, digest: Digest, limit: u64) -> Option<Vec<u8>> {
-        let (tier, name) = (self.services.tier.as_ref()?, BlobName::new(&digest.into(), ""));
+        let tier = self.services.tier.as_ref()?;
+        let name = BlobName::new(&digest.into(), "");
         let mut sink = Bounded { bytes: Vec::new(), limit };
         expect_waiting();
         if !tier.get(&name, &mut sink) {

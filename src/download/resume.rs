@@ -26,10 +26,9 @@ impl Version {
         let date = |name| httpdate::parse_http_date(text_of(headers, name)).ok();
         let validator = match &tag {
             Some(tag) => (!tag.as_bytes().starts_with(b"W/")).then(|| tag.clone()),
-            // A file that changed in this very second may change again within it.
-            None => {
-                modified.clone().filter(|_| date(LAST_MODIFIED).is_some_and(|time| Some(time) < date(DATE)))
-            }
+            // The date must be older than the reply, as a file that changed in this very second may change again.
+            None if date(LAST_MODIFIED).is_some_and(|time| Some(time) < date(DATE)) => modified.clone(),
+            None => None,
         };
         let serves_ranges = text_of(headers, ACCEPT_RANGES) == "bytes" || headers.contains_key(CONTENT_RANGE);
         serves_ranges.then(|| Self { place: target.place().to_owned(), tag, modified, total, validator })

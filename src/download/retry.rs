@@ -105,7 +105,8 @@ impl Retrier<'_> {
                             };
                         }
                         Err(Fault::Resumable(failure)) => {
-                            (history.last, history.resumes) = (Some(failure), true)
+                            history.last = Some(failure);
+                            history.resumes = true;
                         }
                     }
                 }
@@ -122,15 +123,17 @@ impl Retrier<'_> {
 
     /// The pause before a mirror's next attempt, if it has one left.
     fn delay(&self, history: &History) -> Option<Duration> {
-        let retry = history.last.as_ref().filter(|_| !history.resumes).map(|failure| failure.retry);
-        let (attempts, asked_for) = match retry {
+        if history.resumes {
+            return Some(Duration::ZERO);
+        }
+        let (attempts, asked_for) = match history.last.as_ref().map(|failure| failure.retry) {
             None => return Some(Duration::ZERO),
             Some(Retry::Absent | Retry::Never | Retry::UnknownHost) => return None,
             Some(Retry::Unreachable | Retry::Forbidden) => (self.settings.attempts.div_ceil(2), None),
             Some(Retry::Transient(asked_for)) => (self.settings.attempts, asked_for),
         };
         let longest =
-            Some(self.settings.max_retry_delay).filter(|delay| !delay.is_zero()).unwrap_or(MAX_DELAY);
+            if self.settings.max_retry_delay.is_zero() { MAX_DELAY } else { self.settings.max_retry_delay };
         let asked_for = asked_for.unwrap_or_default().min(MAX_DELAY);
         (history.failures < attempts).then(|| backoff(history.failures, longest).max(asked_for))
     }

@@ -54,8 +54,13 @@ impl<'a> Sources<'a> {
 
     /// Asks the mirrors, unless another download has brought the file while this one waited for its turn.
     pub(super) fn download(&self) -> Result<Downloaded, Error> {
-        let cached = self.plan.request.checksum.as_ref().and_then(|checksum| self.ask_cache(checksum));
-        cached.map_or_else(|| self.ask_mirrors(), Ok).inspect(|downloaded| self.offer(downloaded))
+        let downloaded =
+            match self.plan.request.checksum.as_ref().and_then(|checksum| self.ask_cache(checksum)) {
+                Some(downloaded) => downloaded,
+                None => self.ask_mirrors()?,
+            };
+        self.offer(&downloaded);
+        Ok(downloaded)
     }
 
     fn ask_cache(&self, checksum: &Checksum) -> Option<Downloaded> {
@@ -67,7 +72,10 @@ impl<'a> Sources<'a> {
     fn ask_distdirs(&self) -> Result<Option<Downloaded>, Error> {
         let settings = &self.services.settings;
         // As in Bazel, blocking every URL blocks the distdirs too.
-        for directory in settings.distdirs.iter().filter(|_| self.plan.mirrors.is_ok()) {
+        if self.plan.mirrors.is_err() {
+            return Ok(None);
+        }
+        for directory in &settings.distdirs {
             for name in self.plan.distdir_names() {
                 let path = settings.workspace.join(directory).join(name);
                 let copied = Body::of_file(&path).and_then(|mut body| {
@@ -115,10 +123,13 @@ impl<'a> Sources<'a> {
         let stop = &self.transfer.stop;
         stop.check()?;
         let mirrors = self.plan.mirrors.as_ref().map_err(Error::clone)?;
-        if let Some(first) = mirrors.first().filter(|_| settings.disable_download) {
+        if settings.disable_download
+            && let Some(first) = mirrors.first()
+        {
             return Err(Error::Disabled { url: first.shown() });
         }
-        let (mut partial, mut furthest) = (None, 0);
+        let mut partial = None;
+        let mut furthest = 0;
         Retrier { settings, reporter, stop, job: Some(&self.plan.request.job) }.run(mirrors, |mirror| {
             let result = self.ask_mirror(mirror, &mut partial);
             match (result, &partial) {
@@ -180,7 +191,8 @@ impl<'a> Sources<'a> {
     }
 
     fn pour(&self, body: &mut Body<'_>, spool: &mut Spool<'_>, url: &str) -> Result<(), Fault> {
-        let (job, total) = (self.plan.request.job.as_str(), body.total);
+        let job = self.plan.request.job.as_str();
+        let total = body.total;
         let report = |done| self.services.reporter.send(Event::Transfer { job, url, done, total });
         let mut reported = Instant::now();
         spool.announce(total);
@@ -209,8 +221,8 @@ impl<'a> Sources<'a> {
             let (actual, wanted) = (both_ways(&checksum), both_ways(wanted));
             return Err(Fault::permanent(format!("the checksum is {actual}, but the rule wants {wanted}")));
         }
-        if let Some(Err(error)) =
-            pending.map(|pending| pending.commit(&checksum, &self.plan.request.canonical_id))
+        if let Some(pending) = pending
+            && let Err(error) = pending.commit(&checksum, &self.plan.request.canonical_id)
         {
             self.services.reporter.warn(format!("cannot keep a download in the cache: {error}"));
         }
@@ -225,7 +237,8 @@ impl<'a> Sources<'a> {
         attempt: Option<Attempt>,
     ) -> Downloaded {
         let request = &self.plan.request;
-        let (pinned, canonical_id) = (request.checksum.is_some(), redact(&request.canonical_id));
+        let pinned = request.checksum.is_some();
+        let canonical_id = redact(&request.canonical_id);
         let record = DownloadRecord { urls: self.plan.shown_urls(), checksum, pinned, canonical_id, size };
         Downloaded { file, attempt, record }
     }

@@ -21,7 +21,7 @@ impl BlobName {
     pub(crate) fn new(checksum: &Checksum, canonical_id: &str) -> Self {
         let key =
             Fingerprint::new("repofetch download 1").field(checksum.to_string()).field(canonical_id).finish();
-        Self { key, content: checksum.as_sha256().filter(|_| canonical_id.is_empty()) }
+        Self { key, content: if canonical_id.is_empty() { checksum.as_sha256() } else { None } }
     }
 
     /// The names that a download answers to: a request without an ID takes any copy.

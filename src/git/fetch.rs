@@ -101,7 +101,8 @@ impl<'a> Seeds<'a> {
         if !is_hash(commit) {
             return false;
         }
-        let (commit, packs) = (commit.to_ascii_lowercase(), self.remote.packs());
+        let commit = commit.to_ascii_lowercase();
+        let packs = self.remote.packs();
         let Some(last) = packs.iter().position(|pack| pack.commits.contains(&commit)) else { return false };
         let is_there = self.plant(&packs[..=last]) && self.commits().contains(&&commit);
         if !is_there {

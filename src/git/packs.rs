@@ -99,7 +99,8 @@ pub(super) fn is_hash(text: &str) -> bool {
 fn identity(url: &str, directory: &Path) -> String {
     match Url::parse(url) {
         Ok(mut url) if matches!(url.scheme(), "http" | "https") => {
-            _ = (url.set_username(""), url.set_password(None));
+            _ = url.set_username("");
+            _ = url.set_password(None);
             url.into()
         }
         _ if url.split('/').next().is_some_and(|start| start.contains(':')) => url.to_owned(),

@@ -51,7 +51,7 @@ impl BuiltinRule {
         }
         let Some(line) = CommandLine::of(call) else { return run(call) };
         let repository = Repository::of(call, line.settings, run);
-        let store = git.store.as_ref().filter(|_| self.history == History::Unseen);
+        let store = if self.history == History::Unseen { git.store.as_ref() } else { None };
         let outcome = match (line.step(), store) {
             (Step::Fetch(request), Some(store)) => {
                 let wanted = self.wanted(&request.refspecs);
@@ -91,7 +91,9 @@ impl BuiltinRule {
         if effect.is_conditional {
             recorder.record(Input::OutputBase, git.environment.output_base_digest());
         }
-        effect.unpredictable.into_iter().for_each(|reason| self.doubt(reason));
+        if let Some(reason) = effect.unpredictable {
+            self.doubt(reason);
+        }
     }
 
     /// The filters that the attributes in a checkout and its submodules name.

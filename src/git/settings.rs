@@ -52,7 +52,9 @@ impl Effect {
             return GitSetting::untouched();
         }
         let mut fingerprint = Fingerprint::new("git settings");
-        self.departures.iter().for_each(|departure| _ = fingerprint.field(departure));
+        for departure in &self.departures {
+            fingerprint.field(departure);
+        }
         fingerprint.finish()
     }
 
@@ -101,12 +103,8 @@ impl Settings {
                 self.attributes.iter().for_each(|(line, scope)| effect.add("attributes", line, scope));
                 self.add_hook(&mut effect, "post-index-change");
                 self.add_hook(&mut effect, "reference-transaction");
-                if self
-                    .config
-                    .templates()
-                    .iter()
-                    .any(|directory| directory.join("info/sparse-checkout").exists())
-                {
+                let has_patterns = |template: &PathBuf| template.join("info/sparse-checkout").exists();
+                if self.config.templates().iter().any(has_patterns) {
                     effect.add_unpredictable("git's template has patterns for a sparse checkout".into());
                 }
             }

@@ -30,7 +30,9 @@ pub(super) struct Fetch<'a> {
 
 impl<'a> CommandLine<'a> {
     pub(super) fn of(call: &'a Call) -> Option<Self> {
-        Path::new(&call.program).file_name().filter(|name| *name == "git")?;
+        if Path::new(&call.program).file_name()? != "git" {
+            return None;
+        }
         let pairs = call.arguments.chunks_exact(2).take_while(|pair| pair[0] == "-c").count();
         let (settings, words) = call.arguments.split_at(2 * pairs);
         Some(Self { settings, words: words.iter().map(|word| word.to_str()).collect::<Option<_>>()? })

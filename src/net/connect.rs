@@ -123,7 +123,8 @@ impl Connector {
     async fn socks(&self, proxy: &Proxy, uri: &Uri) -> Result<Box<dyn Stream>, Failure> {
         /// hyper-util does not export this type by name.
         type SocksError = <SocksV5<HttpConnector<Resolver>> as Service<Uri>>::Error;
-        let (address, tcp) = (proxy.address.clone(), self.tcp());
+        let address = proxy.address.clone();
+        let tcp = self.tcp();
         let stream = match (proxy.kind, proxy.login.clone()) {
             (Kind::Socks5, Some((name, password))) => {
                 SocksV5::new(address, tcp).with_auth(name, password).call(uri.clone()).await

@@ -288,7 +288,8 @@ fn parse_time(text: &str) -> Option<SystemTime> {
     let (local, offset) = text.split_at(text.rfind(['+', '-'])?);
     let (hours, minutes) = offset[1..].split_once(':')?;
     let minutes = u64::from(hours.parse::<u8>().ok()?) * 60 + u64::from(minutes.parse::<u8>().ok()?);
-    let (local, shift) = (humantime::parse_rfc3339_weak(local).ok()?, Duration::from_secs(minutes * 60));
+    let local = humantime::parse_rfc3339_weak(local).ok()?;
+    let shift = Duration::from_secs(minutes * 60);
     if offset.starts_with('+') { local.checked_sub(shift) } else { local.checked_add(shift) }
 }
 

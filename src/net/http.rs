@@ -65,17 +65,21 @@ impl HttpClient {
         } else {
             (&self.client, self.proxies.leading_to(&uri)?.filter(|proxy| proxy.forwards(&uri)))
         };
-        headers
-            .extend(proxy.and_then(|proxy| proxy.authorization()).map(|login| (PROXY_AUTHORIZATION, login)));
+        if let Some(login) = proxy.and_then(|proxy| proxy.authorization()) {
+            headers.insert(PROXY_AUTHORIZATION, login);
+        }
         headers.entry(http::header::USER_AGENT).or_insert(HeaderValue::from_static(USER_AGENT));
         headers.entry(ACCEPT).or_insert(HeaderValue::from_static("*/*"));
         let mut request = Request::new(body);
-        (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) = (method.clone(), uri, headers);
+        *request.method_mut() = method.clone();
+        *request.uri_mut() = uri;
+        *request.headers_mut() = headers;
 
         let start = Instant::now();
         let response = client.request(request).await.map_err(|error| Failure::behind(&error));
         // No query is logged, since nobody can tell which of its values are secret.
-        let (url, elapsed) = (|| redact(target.place()), start.elapsed());
+        let url = || redact(target.place());
+        let elapsed = start.elapsed();
         match &response {
             Ok(response) => {
                 tracing::debug!(%method, url = url(), status = response.status().as_u16(), ?elapsed, "request")

@@ -22,6 +22,14 @@ const JKS_CERTIFICATE: u32 = 2;
 const ENCRYPTED_DATA: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.113549.1.7.6");
 const CERTIFICATE_BAG: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.113549.1.12.10.1.3");
 
+// These are paths for `descend`, named after the fields that they lead to.
+const AUTHENTICATED_SAFE: &[usize] = &[1, 1, 0, 0];
+const SAFE_CONTENTS: &[usize] = &[1, 0, 0];
+const ENCRYPTED_CONTENT_INFO: &[usize] = &[1, 0, 1];
+const ENCRYPTION_ALGORITHM: &[usize] = &[1];
+const ENCRYPTED_CONTENT: &[usize] = &[2];
+const CERT_VALUE: &[usize] = &[1, 0, 1, 0];
+
 type Certificates = Vec<CertificateDer<'static>>;
 
 #[derive(Debug, thiserror::Error)]
@@ -53,9 +61,9 @@ fn parse(bytes: &[u8], password: &str) -> Result<Certificates, Problem> {
 }
 
 fn from_jks(mut rest: &[u8]) -> Option<Certificates> {
-    fn text(rest: &mut &[u8]) -> Option<()> {
+    fn text<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
         let length = rest.try_get_u16().ok()?;
-        rest.split_off(..length.into()).map(drop)
+        rest.split_off(..length.into())
     }
     fn block<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
         let length = rest.try_get_u32().ok()?;
@@ -65,7 +73,8 @@ fn from_jks(mut rest: &[u8]) -> Option<Certificates> {
     let mut certificates = Vec::new();
     for _ in 0..entries {
         let kind = rest.try_get_u32().ok()?;
-        let (_alias, _date) = (text(&mut rest)?, rest.try_get_u64().ok()?);
+        let _alias = text(&mut rest)?;
+        let _date = rest.try_get_u64().ok()?;
         let chain_length = match kind {
             JKS_KEY => block(&mut rest).and_then(|_key| rest.try_get_u32().ok())?,
             JKS_CERTIFICATE => 1,
@@ -77,7 +86,9 @@ fn from_jks(mut rest: &[u8]) -> Option<Certificates> {
             }
             let certificate = block(&mut rest)?;
             // Of a key's chain, Java trusts only the key's own certificate.
-            certificates.extend((index == 0).then(|| certificate.to_vec().into()));
+            if index == 0 {
+                certificates.push(certificate.to_vec().into());
+            }
         }
     }
     Some(certificates)
@@ -85,24 +96,24 @@ fn from_jks(mut rest: &[u8]) -> Option<Certificates> {
 
 /// The structures are those of RFC 7292, sections 4 and 4.2.
 fn from_pkcs12(bytes: &[u8], password: &str) -> Result<Certificates, Problem> {
-    let authenticated_safe = descend(AnyRef::from_der(bytes)?, &[1, 1, 0, 0])?;
+    let authenticated_safe = descend(AnyRef::from_der(bytes)?, AUTHENTICATED_SAFE)?;
     let mut certificates = Vec::new();
     for content in children(authenticated_safe)? {
         let decrypted;
         let bags = if is_of_type(content, ENCRYPTED_DATA)? {
-            let encrypted = descend(content, &[1, 0, 1])?;
-            let scheme = descend(encrypted, &[1])?.to_der()?;
+            let encrypted = descend(content, ENCRYPTED_CONTENT_INFO)?;
+            let scheme = descend(encrypted, ENCRYPTION_ALGORITHM)?.to_der()?;
             let scheme = pkcs5::EncryptionScheme::try_from(&scheme[..]).map_err(|_| Problem::OldCipher)?;
             let scheme = scheme.pbes2().ok_or(Problem::OldCipher)?;
-            let ciphertext = descend(encrypted, &[2])?.value();
+            let ciphertext = descend(encrypted, ENCRYPTED_CONTENT)?.value();
             decrypted = scheme.decrypt(password, ciphertext).map_err(|_| Problem::Password)?;
             AnyRef::from_der(&decrypted).map_err(|_| Problem::Password)?
         } else {
-            descend(content, &[1, 0, 0])?
+            descend(content, SAFE_CONTENTS)?
         };
         for bag in children(bags)? {
             if is_of_type(bag, CERTIFICATE_BAG)? {
-                certificates.push(descend(bag, &[1, 0, 1, 0])?.value().to_vec().into());
+                certificates.push(descend(bag, CERT_VALUE)?.value().to_vec().into());
             }
         }
     }
@@ -111,7 +122,8 @@ fn from_pkcs12(bytes: &[u8], password: &str) -> Result<Certificates, Problem> {
 
 /// The values within a sequence, an explicit tag, or a string of bytes that wraps them.
 fn children(parent: AnyRef<'_>) -> Result<Vec<AnyRef<'_>>, Problem> {
-    let (mut reader, mut children) = (SliceReader::new(parent.value())?, Vec::new());
+    let mut reader = SliceReader::new(parent.value())?;
+    let mut children = Vec::new();
     while !reader.is_finished() {
         children.push(AnyRef::decode(&mut reader)?);
     }

@@ -52,9 +52,11 @@ impl Netrc {
         for (index, mut line) in contents.replace("\r\n", "\n").split(['\n', '\r']).enumerate() {
             // A macro runs to the next empty line.
             if let Some(name) = open_macro.take() {
-                if !(line.is_empty() || dialect == Dialect::Java && line.trim_ascii().is_empty()) {
-                    let body = netrc.fields(host).and_then(|fields| fields.get_mut(&name));
-                    body.into_iter().for_each(|body| body.extend([line, "\n"]));
+                let ends_macro = line.is_empty() || dialect == Dialect::Java && line.trim_ascii().is_empty();
+                if !ends_macro {
+                    if let Some(body) = netrc.fields(host).and_then(|fields| fields.get_mut(&name)) {
+                        body.extend([line, "\n"]);
+                    }
                     open_macro = Some(name);
                 }
                 continue;
@@ -79,14 +81,17 @@ impl Netrc {
                     }
                     // A machine without a name must not pass for the default.
                     kind @ (None | Some("machine")) => {
-                        let name = kind.map_or("", |_| word).to_owned();
-                        host = (!word.is_empty()).then(|| netrc.hosts.insert_full(name, Fields::new()).0);
+                        let name = if kind.is_some() { word } else { "" };
+                        host = (!word.is_empty())
+                            .then(|| netrc.hosts.insert_full(name.to_owned(), Fields::new()).0);
                         continue;
                     }
                     Some("macdef") => (open_macro.insert(format!("macdef {word}")).clone(), ""),
                     Some(name) => (name.to_owned(), word),
                 };
-                netrc.fields(host).map(|fields| fields.insert(name, value.to_owned()));
+                if let Some(fields) = netrc.fields(host) {
+                    fields.insert(name, value.to_owned());
+                }
             }
         }
         netrc
@@ -106,7 +111,10 @@ impl Netrc {
         let named = self.hosts.iter().rfind(|(name, _)| name.eq_ignore_ascii_case(host));
         let fields = named.map(|(_, fields)| fields).or_else(|| self.hosts.get(""))?;
         let field = |name| fields.get(name).map_or("", String::as_str);
-        Some((field("login"), field("password"))).filter(|login| *login != ("", ""))
+        match (field("login"), field("password")) {
+            ("", "") => None,
+            login => Some(login),
+        }
     }
 }
 

@@ -56,12 +56,14 @@ impl Watchdog {
         timeout: Duration,
         future: impl Future<Output = T>,
     ) -> Option<T> {
-        let (mut future, start) = (pin!(future), Instant::now());
+        let mut future = pin!(future);
+        let start = Instant::now();
         let mut since = start;
         while start.elapsed() < timeout.saturating_mul(MAX_TURNS) {
             let last_step = *lock(&progress.last_step);
             if self.last_step.replace(last_step) != Some(last_step) {
-                (self.waited, since) = (Duration::ZERO, since.max(last_step));
+                self.waited = Duration::ZERO;
+                since = since.max(last_step);
             }
             let left = timeout.checked_sub(self.waited + since.elapsed())?;
             if let Ok(value) = tokio::time::timeout(left, &mut future).await {

@@ -68,11 +68,10 @@ impl Proxies {
     pub(super) fn leading_to(&self, uri: &Uri) -> Result<Option<&Proxy>, Failure> {
         let proxy = if is_secure(uri) { &self.for_https } else { &self.for_http };
         let is_exempt = || self.exemptions.iter().any(|exemption| exemption.covers(bare_host(uri)));
-        proxy
-            .as_ref()
-            .filter(|_| !is_exempt())
-            .map(|proxy| proxy.as_ref().map_err(Failure::clone))
-            .transpose()
+        match proxy {
+            Some(proxy) if !is_exempt() => proxy.as_ref().map(Some).map_err(Failure::clone),
+            _ => Ok(None),
+        }
     }
 }
 

@@ -116,7 +116,8 @@ fn follow(
     if let Some(input) = candidate.iter().find(|input| !is_well_formed(input)) {
         return Err(Error::Wrong(format!("no rule can have read the {}", quoted(input))));
     }
-    let (mut trail, mut inputs) = (Trail::new(key), Vec::new());
+    let mut trail = Trail::new(key);
+    let mut inputs = Vec::new();
     for input in candidate {
         if let Some(checkpoint) = trail.checkpoint_before(&input)
             && !link.has_record(checkpoint)?
@@ -151,7 +152,8 @@ pub(super) fn upload(
     manifest: impl Fn() -> Result<Manifest, Error>,
     existing: Existing,
 ) -> Result<EntryDescription, Error> {
-    let (mut trail, mut checkpoints) = (Trail::new(key), Vec::new());
+    let mut trail = Trail::new(key);
+    let mut checkpoints = Vec::new();
     for recorded in &provenance.inputs {
         checkpoints.extend(trail.checkpoint_before(&recorded.input));
         trail.push(recorded)?;

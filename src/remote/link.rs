@@ -77,7 +77,7 @@ impl Link {
         if !is_worthwhile || self.is_abandoned() {
             return None;
         }
-        work().map_err(|error| self.judge(activity, &error)).ok()
+        work().inspect_err(|error| self.judge(activity, error)).ok()
     }
 
     /// Blocks on `requests`, unless the user interrupts or another thread finds the remote down.

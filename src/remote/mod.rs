@@ -69,7 +69,8 @@ impl Remote {
     ) -> Result<Self, SetupError> {
         let link = Link::new(settings.connection, network, reporter.clone(), interrupt)?;
         let uploads = (settings.uploads != Uploads::Nothing).then(|| Background::new("upload", MAX_UPLOADS));
-        let (uploads_files, local) = (settings.uploads_files, store.map(SimilarTrees::new));
+        let uploads_files = settings.uploads_files;
+        let local = store.map(SimilarTrees::new);
         Ok(Self { link: Arc::new(link), uploads, uploads_files, local, reporter })
     }
 
@@ -95,7 +96,8 @@ impl Remote {
 
     /// Uploads an entry in the background.
     pub(crate) fn upload(&self, _: MayUpload, key: Digest, entry: &Entry, existing: Existing) {
-        let (entry, uploads_files) = (entry.clone(), self.uploads_files);
+        let entry = entry.clone();
+        let uploads_files = self.uploads_files;
         self.in_background(move |link| {
             let manifest = || Ok(entry.checked()?.manifest.clone());
             let description =

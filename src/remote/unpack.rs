@@ -87,7 +87,10 @@ pub(super) fn unpack_chunks(
 ///
 /// If the unpacker gives up, the part at hand is still read to its end, where its digest tells who is to blame.
 async fn receive(client: Client, parts: Vec<BlobId>, chunks: Sender<Chunk>) -> Result<(), Error> {
-    for part in parts.into_iter().take_while(|_| !chunks.is_closed()) {
+    for part in parts {
+        if chunks.is_closed() {
+            break;
+        }
         let mut reader = client.open_packed(part).await?.ok_or(Error::Vanished)?;
         while let Some(chunk) = reader.next().await? {
             _ = chunks.send(Ok(chunk)).await;

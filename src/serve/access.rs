@@ -124,7 +124,10 @@ fn presented_token(headers: &HeaderMap) -> Option<Digest> {
     if scheme.eq_ignore_ascii_case("bearer") {
         return Some(Digest::of(value.trim()));
     }
-    let login = BASE64.decode(value.trim()).ok().filter(|_| scheme.eq_ignore_ascii_case("basic"))?;
+    if !scheme.eq_ignore_ascii_case("basic") {
+        return None;
+    }
+    let login = BASE64.decode(value.trim()).ok()?;
     login.splitn(2, |&byte| byte == b':').nth(1).map(Digest::of)
 }
 

@@ -61,7 +61,8 @@ impl Assets {
         let Some(checksum) = asset.checksum.clone() else {
             return within(limit, self.download_any(asset)).await;
         };
-        let (name, start) = (BlobName::new(&checksum, &asset.canonical_id), Instant::now());
+        let name = BlobName::new(&checksum, &asset.canonical_id);
+        let start = Instant::now();
         let turn = within(limit, async { Ok(self.turn(name.key()).await) }).await?;
         let (this, asset) = (Arc::clone(self), Arc::clone(asset));
         let task = tokio::spawn(async move {
@@ -168,7 +169,9 @@ impl Assets {
         while let Some(chunk) = download.next().await? {
             self.cache.check_size(writer.written() + chunk.len() as u64)?;
             self.cache.write(&mut writer, &chunk).await?;
-            hasher.iter_mut().for_each(|hasher| hasher.update(&chunk));
+            if let Some(hasher) = &mut hasher {
+                hasher.update(&chunk);
+            }
         }
         let blob = BlobId { digest: writer.digest(), size: writer.written() };
         let actual = hasher.map_or_else(|| blob.digest.into(), ChecksumHasher::finish);

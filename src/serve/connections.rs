@@ -123,7 +123,8 @@ impl Connections {
     }
 
     async fn respond(&self, request: Request<Incoming>, peer: SocketAddr) -> Response<Body> {
-        let (exchange, loaded) = (Exchange::begin(&request, peer), self.credentials.current());
+        let exchange = Exchange::begin(&request, peer);
+        let loaded = self.credentials.current();
         let response = if exchange.is_grpc() {
             self.cache.metrics.grpc_requests.add(1);
             self.grpc.respond(&loaded.access, request).await

@@ -140,8 +140,8 @@ async fn get_blob(
         match Wanted::parse(header, size) {
             Wanted::Whole => {}
             Wanted::Part(part) => {
-                let (length, range) =
-                    (part.end - part.start, format!("{}-{}/{size}", part.start, part.end - 1));
+                let length = part.end - part.start;
+                let range = format!("{}-{}/{size}", part.start, part.end - 1);
                 cache.metrics.bytes_read.add(length);
                 return Ok(ranged(
                     StatusCode::PARTIAL_CONTENT,
@@ -197,12 +197,14 @@ async fn put_result(
     headers: &HeaderMap,
     body: &mut Incoming,
 ) -> Result<(), Failure> {
-    let ((size, compression), limit) = (announced(headers)?, MAX_MESSAGE_SIZE as u64);
+    let (size, compression) = announced(headers)?;
+    let limit = MAX_MESSAGE_SIZE as u64;
     if size > limit {
         return Err(Failure::TooLarge { size, limit });
     }
     let wrong_size = || Failure::invalid(format_args!("the body is not {size} bytes long"));
-    let (mut bytes, mut decoder) = (Vec::new(), compression.decoder()?);
+    let mut bytes = Vec::new();
+    let mut decoder = compression.decoder()?;
     while let Some(mut chunk) = next_chunk(body).await? {
         while let Some(piece) = decoder.next(&mut chunk)? {
             bytes.extend_from_slice(&piece);
@@ -226,7 +228,7 @@ fn announced(headers: &HeaderMap) -> Result<(u64, Compression), Failure> {
         Some(b"zstd") => Compression::Zstd,
         Some(_) => return Err(Failure::invalid("the only Content-Encoding here is zstd")),
     };
-    let length = text(headers, CONTENT_LENGTH).filter(|_| compression == Compression::Identity);
+    let length = if compression == Compression::Identity { text(headers, CONTENT_LENGTH) } else { None };
     let size = text(headers, "x-digest-sizebytes").or(length).and_then(|size| size.parse().ok());
     let unknown = || Failure::invalid("an upload needs X-Digest-SizeBytes, or Content-Length if it is plain");
     Ok((size.ok_or_else(unknown)?, compression))

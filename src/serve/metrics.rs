@@ -80,16 +80,20 @@ impl fmt::Display for Call {
 impl Metrics {
     pub(super) fn observe(&self, call: Call, code: String, elapsed: Duration) {
         let mut all = lock(&self.responses);
-        let (responses, seconds) = (all.entry(call).or_default(), elapsed.as_secs_f64());
+        let responses = all.entry(call).or_default();
+        let seconds = elapsed.as_secs_f64();
         *responses.by_code.entry(code).or_default() += 1;
         responses.seconds += seconds;
         for (count, bound) in responses.within.iter_mut().zip(BUCKETS) {
-            *count += u64::from(seconds <= bound);
+            if seconds <= bound {
+                *count += 1;
+            }
         }
     }
 
     fn write_responses(&self, page: &mut String) -> fmt::Result {
-        let (all, name) = (lock(&self.responses), "repofetch_responses_total");
+        let all = lock(&self.responses);
+        let name = "repofetch_responses_total";
         writeln!(page, "# HELP {name} Responses, by their status.\n# TYPE {name} counter")?;
         for (call, responses) in &*all {
             for (code, count) in &responses.by_code {

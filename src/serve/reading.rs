@@ -84,7 +84,8 @@ impl Cache {
             return Ok(Source::Memory(Bytes::new()));
         }
         let source = self.open_upstream(digest, size).await;
-        if source.is_some() { &counters.upstream_hits } else { &counters.misses }.add(1);
+        let counter = if source.is_some() { &counters.upstream_hits } else { &counters.misses };
+        counter.add(1);
         source.ok_or(Failure::NotFound)
     }
 
@@ -177,7 +178,9 @@ impl Cache {
             // It is read to its end whatever the range, since only then is it checked.
             Source::Relayed(relay) => stream::try_unfold((relay, cache), |(mut relay, cache)| async {
                 let chunk = relay.next(&cache).await.map_err(|error| {
-                    cache.upstream.iter().for_each(|upstream| upstream.report(&error));
+                    if let Some(upstream) = &cache.upstream {
+                        upstream.report(&error);
+                    }
                     Failure::Upstream
                 })?;
                 Ok(chunk.map(|chunk| (chunk, (relay, cache))))

@@ -28,7 +28,8 @@ impl Cache {
         action: Digest,
         size: Option<u64>,
     ) -> Result<ActionResult, Failure> {
-        let (counters, stored) = (&self.metrics.results, self.stored_result(&action)?);
+        let counters = &self.metrics.results;
+        let stored = self.stored_result(&action)?;
         let may_be_outdated = stored.as_ref().is_some_and(is_record);
         if !may_be_outdated
             && let Some(result) = &stored
@@ -192,7 +193,9 @@ fn directly_named(result: &ActionResult) -> Result<Vec<BlobId>, Failure> {
     let mut blobs = Vec::new();
     for file in &result.output_files {
         let blob = BlobId::from_api(file.digest.as_ref())?;
-        blobs.extend(file.contents.is_empty().then_some(blob));
+        if file.contents.is_empty() {
+            blobs.push(blob);
+        }
     }
     let streams = [(&result.stdout_digest, &result.stdout_raw), (&result.stderr_digest, &result.stderr_raw)];
     let streams = streams.into_iter().filter(|(_, inlined)| inlined.is_empty()).map(|(digest, _)| digest);

@@ -83,7 +83,8 @@ impl Line {
             }
             _ => (None, false),
         };
-        let (path, parts) = (member.path.as_os_str().as_bytes().into(), parts.into_iter().map(Blob::from));
+        let path = member.path.as_os_str().as_bytes().into();
+        let parts = parts.into_iter().map(Blob::from);
         Self { path, file, executable, parts: parts.collect() }
     }
 
@@ -112,7 +113,9 @@ pub(super) fn pages(manifest: &Manifest) -> Vec<Vec<&Member>> {
             pages.push(std::mem::take(&mut page));
         }
     }
-    pages.extend(Some(page).filter(|page| !page.is_empty()));
+    if !page.is_empty() {
+        pages.push(page);
+    }
     pages
 }
 

@@ -41,7 +41,8 @@ pub(in crate::remote) fn upload(
     let small_size = MAX_SMALL_FILE.min(link.wait(async |client| client.max_blob_size().await)? / 2);
     let compressor = zstd::bulk::Compressor::new(zstd::DEFAULT_COMPRESSION_LEVEL)?;
     let mut uploader = Uploader { link, root, existing, small_size, compressor, pending: Vec::new() };
-    let (mut index, mut pending_size) = (Index { tree: entry.tree.0.into(), pages: Vec::new() }, 0);
+    let mut index = Index { tree: entry.tree.0.into(), pages: Vec::new() };
+    let mut pending_size = 0;
     for members in pages(&manifest) {
         let page = uploader.prepare(&members)?;
         index.pages.push(PageName { fingerprint: fingerprint(&members), blob: page.blob.id.into() });
@@ -74,7 +75,8 @@ struct PendingPage {
 impl Uploader<'_> {
     /// Large files go up at once.
     fn prepare(&mut self, members: &[&Member]) -> Result<PendingPage, Error> {
-        let (mut page, mut small_files) = (Page::default(), Vec::new());
+        let mut page = Page::default();
+        let mut small_files = Vec::new();
         for member in members {
             self.link.interrupt.check().map_err(|_| Error::Abandoned)?;
             let mut parts = Vec::new();
@@ -109,7 +111,8 @@ impl Uploader<'_> {
         }
         let (pages, files): (Vec<_>, Vec<_>) =
             pages.into_iter().map(|page| (page.blob, page.small_files)).unzip();
-        let (mut seen, cost) = (HashSet::new(), self.link.wait(async |client| Ok(client.cost_of_a_blob()))?);
+        let mut seen = HashSet::new();
+        let cost = self.link.wait(async |client| Ok(client.cost_of_a_blob()))?;
         let files = files.into_iter().flatten().filter(|blob| seen.insert(blob.id));
         // To ask whether a tiny file is there would cost as much as to send it.
         let (tiny, others) = files.partition(|blob| blob.id.size < 4 * cost);

@@ -54,7 +54,8 @@ impl Calls {
             connection.timeout.saturating_add(Duration::from_secs(size >> 20).min(MAX_UPLOAD_GRACE));
         let (mut failures, mut renewals) = (0, 0);
         loop {
-            let (from_helper, mut watchdog) = (self.server.helper_headers().await?, Watchdog::default());
+            let from_helper = self.server.helper_headers().await?;
+            let mut watchdog = Watchdog::default();
             let attempt = request(self.server.headers(&from_helper));
             let result = tokio::select! {
                 biased;
@@ -74,8 +75,10 @@ impl Calls {
             };
             self.answered.store(true, Ordering::Relaxed);
             connector.progress().step();
-            match renewal.filter(|_| renewals < MAX_RENEWALS) {
-                Some(renewal) if self.server.renew(from_helper, renewal).await => renewals += 1,
+            match renewal {
+                Some(renewal) if renewals < MAX_RENEWALS && self.server.renew(from_helper, renewal).await => {
+                    renewals += 1
+                }
                 _ => return result,
             }
         }

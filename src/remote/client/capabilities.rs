@@ -61,13 +61,14 @@ impl Capabilities {
 
     /// Cuts a list of blobs into batches. One that fits no batch stands alone.
     pub(super) fn batches<T>(&self, blobs: Vec<T>, size_of: impl Fn(&T) -> u64) -> Vec<Vec<T>> {
-        let (mut batches, mut filled) = (Vec::<Vec<T>>::new(), 0_u64);
+        let mut batches = Vec::<Vec<T>>::new();
+        let mut filled = 0_u64;
         for blob in blobs {
             let cost = size_of(&blob).saturating_add(BATCH_OVERHEAD);
             filled = filled.saturating_add(cost);
-            match batches.last_mut().filter(|_| filled <= self.batch_size) {
-                Some(batch) => batch.push(blob),
-                None => {
+            match batches.last_mut() {
+                Some(batch) if filled <= self.batch_size => batch.push(blob),
+                _ => {
                     batches.push(vec![blob]);
                     filled = cost;
                 }

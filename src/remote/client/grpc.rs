@@ -214,7 +214,8 @@ impl Grpc {
     ) -> Result<T, Error> {
         let start = Instant::now();
         let result = call.await;
-        let (url, elapsed) = (self.calls.server.address(), start.elapsed());
+        let url = self.calls.server.address();
+        let elapsed = start.elapsed();
         match &result {
             Ok(_) => tracing::debug!(%method, %url, ?elapsed, "request"),
             Err(failure) => tracing::debug!(%method, %url, %failure, ?elapsed, "request failed"),
@@ -244,6 +245,10 @@ impl Grpc {
 
 /// The status of one blob in a batch.
 fn outcome(status: Option<rpc::Status>) -> Result<(), Status> {
-    let failed = status.filter(|status| Code::from(status.code) != Code::Ok);
-    failed.map_or(Ok(()), |status| Err(Status::new(status.code.into(), status.message)))
+    match status {
+        Some(status) if Code::from(status.code) != Code::Ok => {
+            Err(Status::new(status.code.into(), status.message))
+        }
+        _ => Ok(()),
+    }
 }

@@ -76,7 +76,8 @@ impl Grpc {
     ) -> Result<(), Error> {
         let size = blob.id.size;
         let name = format!("uploads/{}/{}/{}", Uuid::new_v4(), compression.in_resource_name(), blob.id);
-        let (mut name, mut start) = (self.resource(&name), 0);
+        let mut name = self.resource(&name);
+        let mut start = 0;
         let earlier = lock(last_name).clone();
         if let Some(earlier) = earlier {
             let query =
@@ -95,7 +96,8 @@ impl Grpc {
         }
         *lock(last_name) = Some(name.clone());
 
-        let (unreadable, sent) = (Arc::new(Mutex::new(None)), Arc::new(AtomicU64::new(start)));
+        let unreadable = Arc::new(Mutex::new(None));
+        let sent = Arc::new(AtomicU64::new(start));
         let (fault, offset) = (Arc::clone(&unreadable), Arc::clone(&sent));
         let mut pieces = compression.encode(blob, start)?.peekable();
         let messages = std::iter::from_fn(move || {

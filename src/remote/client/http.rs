@@ -166,7 +166,8 @@ impl Http {
         // Some servers ignore `Range`, and start again.
         let (size, mut to_skip) = match response.status() {
             StatusCode::PARTIAL_CONTENT => (None, 0),
-            _ => (length_of(&response).filter(|_| !is_compressed), offset),
+            _ if is_compressed => (None, offset),
+            _ => (length_of(&response), offset),
         };
         let chunks = response.into_data_stream().map_err(|error| Error::from(Failure::behind(&error)));
         let chunks = chunks.map_ok(move |chunk| {
@@ -214,9 +215,9 @@ impl Http {
             let status = response.status();
             // After any other redirect, an upload would have to become a `GET`.
             let may_follow = request.body.is_none() || matches!(status.as_u16(), 307 | 308);
-            if !(may_follow
-                && redirects.follow(&response).map_err(|failure| Error::Refused(failure.reason))?)
-            {
+            let was_redirected = may_follow
+                && redirects.follow(&response).map_err(|failure| Error::Refused(failure.reason))?;
+            if !was_redirected {
                 self.was_admitted.fetch_or(status.is_success() || status == 404, Ordering::Relaxed);
                 return Ok(response);
             }

@@ -141,7 +141,8 @@ impl Client {
             return Err(Error::Wrong(format!("blob {blob} is too large for what it should be")));
         }
         let reader = self.open_with(blob.digest, Some(blob.size), compression).await?;
-        let (mut reader, mut bytes) = (reader.ok_or(Error::Vanished)?, Vec::new());
+        let mut reader = reader.ok_or(Error::Vanished)?;
+        let mut bytes = Vec::new();
         while let Some(chunk) = reader.next().await? {
             bytes.extend_from_slice(&chunk);
         }

@@ -50,7 +50,8 @@ impl Server {
         if !self.network.helpers().cover(&self.address().url) {
             return Ok(HeaderMap::new());
         }
-        let (network, url) = (Arc::clone(&self.network), self.address().for_helpers());
+        let network = Arc::clone(&self.network);
+        let url = self.address().for_helpers();
         let ask = move || {
             let headers = network.helpers().headers(&url).unwrap_or_default();
             network.helpers().require_answer(&url).map(|()| headers)
@@ -60,7 +61,8 @@ impl Server {
 
     /// Whether its helper now gives other headers than those that were `refused`.
     pub(super) async fn renew(&self, refused: HeaderMap, renewal: Renewal) -> bool {
-        let (network, url) = (Arc::clone(&self.network), self.address().for_helpers());
+        let network = Arc::clone(&self.network);
+        let url = self.address().for_helpers();
         network.helpers().cover(&url)
             && spawn_blocking(move || network.helpers().renew(&url, &refused, renewal)).await.unwrap_or(false)
     }

@@ -88,7 +88,7 @@ impl ByteStream for Services {
                 };
             };
             self.receive(&mut incoming, writer, message).await?;
-            if let Some(writer) = guard.take_if(|_| is_last) {
+            if is_last && let Some(writer) = guard.take() {
                 let stored = self.cache.commit(writer, blob).await;
                 self.cache.resumable.remove(&name);
                 stored?;

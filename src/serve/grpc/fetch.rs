@@ -45,12 +45,14 @@ impl asset::fetch_server::Fetch for Services {
         let limit = request.timeout.and_then(|limit| {
             let seconds = Duration::from_secs(limit.seconds.try_into().ok()?);
             Some(seconds + Duration::from_nanos(limit.nanos.try_into().ok()?))
-                .filter(|limit| !limit.is_zero())
         });
-        let (mut response, counters) = (asset::FetchBlobResponse::default(), &self.cache.metrics.assets);
-        let status = match self.assets.fetch(&asset, limit.unwrap_or(Duration::MAX)).await {
+        let limit = limit.filter(|limit| !limit.is_zero()).unwrap_or(Duration::MAX);
+        let mut response = asset::FetchBlobResponse::default();
+        let counters = &self.cache.metrics.assets;
+        let status = match self.assets.fetch(&asset, limit).await {
             Ok((blob, url)) => {
-                if url.is_some() { &counters.downloads } else { &counters.hits }.add(1);
+                let counter = if url.is_some() { &counters.downloads } else { &counters.hits };
+                counter.add(1);
                 response.blob_digest = Some(blob.to_api());
                 response.digest_function = api::digest_function::Value::Sha256.into();
                 response.uri = url.unwrap_or_else(|| asset.urls[0].0.clone());
@@ -119,7 +121,9 @@ fn parse(urls: Vec<String>, qualifiers: &[asset::Qualifier], rights: Rights) -> 
         let header: HeaderName = header.parse().map_err(|_| unsupported())?;
         let (urls, value) = urls.zip(secret_header(value)).ok_or_else(unsupported)?;
         if !OUR_HEADERS.contains(&header) {
-            urls.iter_mut().for_each(|(_, headers)| _ = headers.insert(&header, value.clone()));
+            for (_, headers) in urls {
+                headers.insert(&header, value.clone());
+            }
         }
     }
     Ok(asset)
