@@ -1,11 +1,12 @@
 //! Reads JSON as leniently as Bazel reads that of a registry or a credential helper.
-//! That is Gson's dialect, and not JSON5:
-//! comments of three kinds, single quotes or none, `=` or `=>` for a colon, and `;` for a comma.
+//!
+//! That is Gson's dialect, which no JSON5 crate reads. It allows comments of three kinds, single quotes or none, `=` or
+//! `=>` for a colon, and `;` for a comma.
 
 use serde::de::DeserializeOwned;
 use serde_json::Value as Json;
 
-/// A field that is `null` counts as absent.
+/// Parses `text`. A top-level field that is `null` counts as absent.
 pub(crate) fn parse<T: DeserializeOwned>(text: &str) -> serde_json::Result<T> {
     serde_json::from_str(text).or_else(|_| {
         let mut json: Json = serde_json::from_str(&strict(text))?;
@@ -16,7 +17,7 @@ pub(crate) fn parse<T: DeserializeOwned>(text: &str) -> serde_json::Result<T> {
     })
 }
 
-/// The same as standard JSON, on the same lines. What is wrong in any dialect stays wrong.
+/// Rewrites `text` as standard JSON, and keeps its line numbers. A real mistake stays a mistake.
 fn strict(text: &str) -> String {
     let mut out = String::with_capacity(text.len());
     let mut rest = text;
@@ -55,7 +56,7 @@ fn ends_word(character: char) -> bool {
     character.is_ascii_whitespace() || "{}[]:,;=/\\#".contains(character)
 }
 
-/// Copies the string that `text` starts with, and gives its length.
+/// Copies the string that `text` starts with, and returns its length in `text`.
 fn copy_string(text: &str, quote: char, out: &mut String) -> usize {
     out.push('"');
     let mut characters = text.chars();

@@ -5,7 +5,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-/// Stands for the directories that [`ShownUrl::abridged`] leaves out.
+/// This stands for the directories that [`ShownUrl::abridged`] leaves out.
 const ELLIPSIS: &str = "…";
 
 /// A query parameter is a secret if its name ends in one of these.
@@ -29,7 +29,7 @@ impl ShownUrl {
         self.0.starts_with("file:")
     }
 
-    /// Only the host and the file's name. No search can tell a token in a path or a query from a name.
+    /// Keeps only the host and the file's name, since no search can find every token in a path or a query.
     pub(crate) fn abridged(&self) -> Self {
         let place = self.0.split(['?', '#']).next().unwrap_or_default();
         let (scheme, rest) = place.split_once("://").unwrap_or(("", place));
@@ -59,12 +59,12 @@ impl Borrow<str> for ShownUrl {
     }
 }
 
-/// Whether neither [`redact`] nor [`ShownUrl::abridged`] has left a mark in `text`.
+/// Returns whether neither [`redact`] nor [`ShownUrl::abridged`] has left a mark in `text`.
 pub(crate) fn is_whole(text: &str) -> bool {
     !text.contains("***") && !text.contains(ELLIPSIS)
 }
 
-/// `text` without the logins of the URLs in it, and with `***` for secrets in their queries.
+/// Returns `text` without the logins of the URLs in it, and with `***` for secrets in their queries.
 pub(crate) fn redact(text: &str) -> String {
     let mut clean = String::with_capacity(text.len());
     let mut rest = text;
@@ -79,7 +79,7 @@ pub(crate) fn redact(text: &str) -> String {
     clean + rest
 }
 
-/// `url` starts after the scheme. It may hold further URLs, in its path or its query.
+/// Appends `url`, redacted. It starts after the scheme, and may hold further URLs in its path or its query.
 fn push_url(clean: &mut String, url: &str) {
     let without_logins = url.split("://").map(without_login).collect::<Vec<_>>().join("://");
     let Some((path, query)) = without_logins.split_once('?') else {

@@ -1,4 +1,4 @@
-//! The bytes behind a URL, as they are to be hashed.
+//! Opens a URL, and gives the bytes that the checksum covers: a gzip transfer encoding is undone.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, ErrorKind, Read};
@@ -16,16 +16,16 @@ use super::retry::{Fault, Stop};
 use crate::net::{Downgrade, Failure, Redirects, Retry, Target, text_of};
 
 const BUFFER_BYTES: usize = 256 * 1024;
-/// Files with these endings are not worth compressing for the way.
+/// Files with these endings are compressed already, so no gzip encoding is requested for them.
 const COMPRESSED_ENDINGS: [&str; 7] = [".bz2", ".gz", ".jar", ".tgz", ".war", ".xz", ".zip"];
 
-/// What to ask a mirror.
+/// The parameters of one request to a mirror.
 pub(super) struct Query<'a> {
     pub(super) load: Load,
     pub(super) downgrade: Downgrade,
     pub(super) headers: &'a HeaderMap,
     pub(super) type_hint: &'a str,
-    /// The number of bytes that are there already, and where they came from.
+    /// To resume, this holds the number of bytes received so far, and the version of the file that they are from.
     pub(super) resume: Option<(u64, &'a Version)>,
 }
 
@@ -35,7 +35,7 @@ pub(super) struct Body<'a> {
     pub(super) start: u64,
     /// The size of the whole file.
     pub(super) total: Option<u64>,
-    /// `None` if the transfer cannot be resumed.
+    /// This is `None` if the transfer cannot be resumed.
     pub(super) version: Option<Version>,
 }
 
@@ -98,7 +98,7 @@ impl<'a> Body<'a> {
         Ok(Self { reader, start: 0, total: Some(metadata.len()), version: None })
     }
 
-    /// Hands over each piece until the end.
+    /// Reads the body to its end, and passes each piece to `take`.
     pub(super) fn drain(&mut self, mut take: impl FnMut(&[u8]) -> Result<(), Fault>) -> Result<(), Fault> {
         loop {
             let piece =
@@ -130,7 +130,7 @@ fn is_gzipped(headers: &HeaderMap) -> bool {
     ["gzip", "x-gzip"].iter().any(|name| text_of(headers, CONTENT_ENCODING).eq_ignore_ascii_case(name))
 }
 
-/// A reply's body. Its errors wrap a [`Fault`].
+/// Reads a response's body. Its errors wrap a [`Fault`].
 struct Chunks<'a> {
     client: &'a Client,
     reply: Reply,

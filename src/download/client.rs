@@ -16,9 +16,9 @@ use crate::interrupt::Interrupt;
 use crate::net::{self, Failure, HttpClient, Network, Redirects, Renewal, Response, Retry, Target};
 use crate::tasks::lock;
 
-/// Twice what Bazel runs in all. Hosts such as GitHub turn away a client that asks for much more.
+/// This is twice what Bazel runs in all. Hosts such as GitHub turn away a client that asks for much more.
 pub(super) const DOWNLOADS_PER_HOST: u32 = 16;
-/// A resolution reads hundreds of these, and each takes a round trip and little else.
+/// Module resolution reads hundreds of registry files, and each takes a round trip and little else.
 const REGISTRY_FILES_PER_HOST: u32 = 64;
 
 /// What a request is for, which decides how much of a host's limit it takes.
@@ -36,7 +36,8 @@ pub(super) struct Client {
     stall_timeout: Duration,
 }
 
-/// A request holds a slot until its reply is read.
+/// Bounds the requests in flight; each holds a slot until its body is read. `queue` knows only a download's first host,
+/// so the hosts of redirects and later mirrors, and registry reads, are bounded here alone.
 enum Slots {
     InAll(Arc<Semaphore>),
     PerHost(Mutex<HashMap<String, Arc<Semaphore>>>),
@@ -61,7 +62,7 @@ impl Client {
         }
     }
 
-    /// Follows redirects. `headers_for` gives the headers for each hop, apart from its login.
+    /// Sends a `GET`, and follows redirects. `headers_for` gives the headers for each hop, apart from its login.
     pub(super) fn get(
         &self,
         mut redirects: Redirects,
@@ -88,7 +89,8 @@ impl Client {
         })
     }
 
-    /// A credential helper's headers take the place of the login.
+    /// Sends one hop's request with its login, or with a credential helper's headers if one covers the host. After a
+    /// 401, it runs the helper again and retries once.
     fn ask(&self, redirects: &Redirects, headers: &HeaderMap, stop: &Stop) -> Result<Response, Fault> {
         let hop = redirects.hop();
         let headers = redirects.permitted(headers);
@@ -112,11 +114,12 @@ impl Client {
         Ok(response)
     }
 
-    /// The next piece of a reply's body, or `None` at its end.
+    /// Returns the next chunk of a reply's body, or `None` at its end.
     pub(super) fn chunk(&self, reply: &mut Reply, stop: &Stop) -> Result<Option<Bytes>, Fault> {
         self.wait(net::next_chunk(&mut reply.response), self.stall_timeout, stop)
     }
 
+    /// Blocks on `future` until it is ready, `timeout` passes, or the download is stopped.
     fn wait<T>(
         &self,
         future: impl Future<Output = Result<T, Failure>>,

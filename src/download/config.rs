@@ -19,11 +19,11 @@ pub(super) struct Config {
 }
 
 struct Rewrite {
-    /// `<file>:<line>`.
+    /// This has the form `<file>:<line>`.
     place: String,
     pattern: String,
     replacement: String,
-    /// Compiled by the first download, since a fetch from the cache needs none.
+    /// The first download compiles this, since a fetch from the cache needs none.
     regex: OnceLock<Result<Regex, String>>,
 }
 
@@ -73,7 +73,7 @@ impl Config {
         Ok(())
     }
 
-    /// What takes the place of an `http` or `https` URL. Empty if no rule matches it.
+    /// Returns the URLs that replace an `http` or `https` URL. The list is empty if no rule matches.
     pub(super) fn rewrite(&self, url: &str) -> Result<Vec<(String, Url)>, Error> {
         let mut rewritten: Vec<(String, Url)> = Vec::new();
         let Some((scheme, rest)) = url.split_once("://") else { return Ok(rewritten) };
@@ -118,7 +118,7 @@ impl Rewrite {
     }
 }
 
-/// Spells out Java's `\Q…\E`.
+/// Replaces Java's `\Q…\E` with escapes, which is all that the regex crate knows.
 fn unquote(pattern: &str) -> String {
     let mut parts = pattern.split(r"\Q");
     let mut plain = parts.next().unwrap_or_default().to_owned();

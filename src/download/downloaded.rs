@@ -12,21 +12,21 @@ use crate::closing::close;
 use crate::digest::Checksum;
 use crate::inputs::DownloadRecord;
 
-/// One try at a download, into a file of its own. A resumed transfer is still the same attempt.
+/// Identifies one attempt at a download, which has a file of its own. A resumed transfer is the same attempt.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Attempt(pub(super) u64);
 
-/// It holds the file open, so the cache keeps it.
+/// This holds the file open, which keeps it from being evicted.
 #[derive(Clone)]
 pub(crate) struct Downloaded {
     pub(super) file: Arc<File>,
-    /// `None` if it was in the cache.
+    /// This is `None` if the file came from the cache.
     pub(super) attempt: Option<Attempt>,
     pub(super) record: DownloadRecord,
 }
 
 impl Downloaded {
-    /// The checksum that was asked for, or else the SHA-256.
+    /// Returns the checksum that the rule gave, or else the SHA-256.
     pub(crate) fn checksum(&self) -> &Checksum {
         &self.record.checksum
     }
@@ -43,9 +43,9 @@ impl Downloaded {
         self.record.clone()
     }
 
-    /// The file, at its start and with an offset of its own.
+    /// Opens the file anew, so that each rule that shares this download reads with an offset of its own.
     pub(crate) fn open(&self) -> io::Result<File> {
-        // By its path in the cache it might have been replaced, and a transfer outside the cache has none.
+        // The file in the cache may have been replaced by now, and a transfer outside the cache has no path.
         let identity = |file: &File| file.metadata().map(|metadata| (metadata.dev(), metadata.ino())).ok();
         match path_of(&self.file).and_then(File::open) {
             Ok(file) if identity(&file) == identity(&self.file) => Ok(file),
@@ -53,7 +53,8 @@ impl Downloaded {
         }
     }
 
-    /// Replaces `path` with a copy, which shares its blocks where the file system can.
+    /// Replaces `path` with a copy. On Linux, `io::copy` shares blocks where the file system can. `reflink-copy` does
+    /// not serve, since it takes a path, which this file may lack.
     pub(crate) fn copy_to(&self, path: &Path, executable: bool) -> io::Result<()> {
         let mut options = fs_err::OpenOptions::new();
         options.write(true).create_new(true).mode(if executable { 0o777 } else { 0o666 });

@@ -20,7 +20,7 @@ pub(crate) enum Error {
     Blocked { urls: Vec<String>, advice: Option<String> },
     #[error("no cache or distdir has {url}, and --repository_disable_download forbids downloading it")]
     Disabled { url: String },
-    /// Each URL that was tried, and what went wrong with it.
+    /// This lists each URL that was tried, and what went wrong with it.
     #[error("{}", list_failures(.0))]
     Failed(Vec<(String, String)>),
     #[error("cannot store a download: {0}")]
@@ -30,7 +30,7 @@ pub(crate) enum Error {
 }
 
 impl Error {
-    /// Whether this is a mistake in the call or the settings, which `allow_fail` does not forgive.
+    /// Returns whether this is a mistake in the call or the settings, which `allow_fail` does not forgive.
     pub(crate) fn is_usage(&self) -> bool {
         matches!(self, Self::Usage(_) | Self::Settings(_))
     }

@@ -11,7 +11,7 @@ use super::{Downloaded, Error, Services};
 use crate::digest::Digest;
 use crate::tasks::lock;
 
-/// Dropping it ends the transfer, so that not even a panic leaves a rule waiting.
+/// Dropping a job ends its transfer, so that not even a panic leaves a rule waiting.
 pub(super) struct Job {
     services: Arc<Services>,
     plan: Plan,
@@ -35,6 +35,7 @@ impl Job {
         Self { services, plan, load, identity, transfer, interest, outcome: None }
     }
 
+    /// Looks in the caches and the distdirs. After a miss, it queues the download for its host.
     pub(super) fn run(mut self, transfers: &HostQueue) {
         self.outcome = self.sources().look_up().transpose();
         if self.outcome.is_none() {

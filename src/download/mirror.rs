@@ -1,4 +1,4 @@
-//! From the URLs that a rule names to the places that are asked, each with its credentials.
+//! Turns the URLs that a rule names into the mirrors to request, each with its credentials.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use super::{Error, Settings};
 use crate::net::{Network, Target, basic, secret_header};
 use crate::redact::redact;
 
-/// A place to ask.
+/// One URL from which a file may be downloaded.
 #[derive(Clone)]
 pub(super) struct Mirror {
     /// Its login also goes to redirects that stay within its origin.
@@ -44,13 +44,13 @@ impl Mirror {
         self.url().scheme() == "file"
     }
 
-    /// The URL, fit for a message.
+    /// Returns the URL with its secrets redacted, for a message.
     pub(super) fn shown(&self) -> String {
         self.target.shown()
     }
 }
 
-/// The `Authorization` header that an entry of a rule's `auth` stands for. Unknown types give none.
+/// Returns the `Authorization` header for an entry of a rule's `auth`. An entry of an unknown type gives none.
 pub(super) fn authorization(
     url: &str,
     entry: &BTreeMap<String, String>,
@@ -84,7 +84,7 @@ impl Router {
         Ok(Self { config: Config::load(settings)?, network })
     }
 
-    /// Where to ask for `original`, which was written as `text`. Blocked hosts are left out.
+    /// Returns the mirrors for `original`, which was written as `text`. Blocked hosts are left out.
     pub(super) fn route(&self, text: &str, original: &Mirror) -> Result<Vec<Mirror>, Error> {
         if original.is_local() {
             return Ok(vec![original.clone()]);

@@ -1,8 +1,8 @@
 //! Gets files by URL: from the download cache, a distdir, the remote tier or the network.
 //!
-//! A [`Request`] becomes a plan (`request`, `mirror`, `config`), which worker threads carry out
-//! (`job`, `queue`, `sources`, `retry`, `body`, `resume`, `client`). The worker writes each byte once (`spool`), while those who hold
-//! the [`Download`] wait for it or read along (`transfer`).
+//! A [`Request`] becomes a plan (`request`, `mirror`, `config`), which worker threads carry out (`job`, `queue`,
+//! `sources`, `retry`, `body`, `resume`, `client`). The worker writes each byte once (`spool`), while those who hold
+//! the [`Download`] wait for it or read the file as it grows (`transfer`).
 
 mod body;
 mod client;
@@ -52,7 +52,7 @@ const CLEANUP_TIMEOUT: Duration = Duration::from_millis(500);
 pub(crate) struct Downloader {
     router: Router,
     services: Arc<Services>,
-    /// These look in the caches and the distdirs, and so never wait for a slow host.
+    /// These threads look in the caches and the distdirs, and so never wait for a slow host.
     lookups: Background,
     transfers: HostQueue,
     /// Why each of these registries could not be reached.
@@ -86,7 +86,7 @@ impl Downloader {
         })
     }
 
-    /// Whether `--repository_disable_download` is on.
+    /// Returns whether `--repository_disable_download` is on.
     pub(crate) fn is_disabled(&self) -> bool {
         self.services.settings.disable_download
     }
@@ -96,8 +96,8 @@ impl Downloader {
         self.start_as(Load::Download, request)
     }
 
-    /// Starts the download of a registry's file that a rule will ask for later. `None` where the rule would only
-    /// have to repeat it: if the cache cannot keep the file, or the rule has a login to add.
+    /// Starts the download of a registry's file that a rule will ask for later. Returns `None` if the rule would have
+    /// to repeat it, because the cache cannot keep the file or the rule has a login to add.
     pub(crate) fn start_early(&self, request: Request) -> Option<Download> {
         let is_kept = self.services.store.as_ref().is_some_and(Store::is_writable);
         let needs_login = request.urls.iter().any(|url| self.router.has_login_for(url));

@@ -7,11 +7,11 @@ use std::sync::{Arc, Mutex};
 use super::client::{DOWNLOADS_PER_HOST, Load};
 use crate::tasks::{Background, lock};
 
-/// As many as there may be rules running, so that no rule's one download waits for another's.
+/// This matches the number of rules that may run, so that no rule's only download waits for another's.
 pub(super) const MAX_TRANSFERS: usize = 64;
 
 type Job = Box<dyn FnOnce() + Send>;
-/// A host's small files do not wait behind its archives.
+/// Each host has one queue for each kind of request, so that its small files do not wait behind its archives.
 type LineName = (String, Load);
 
 #[derive(Clone)]
@@ -30,7 +30,7 @@ struct Line {
     waiting: VecDeque<Job>,
 }
 
-/// The right to run one job of a line. When it is dropped, even by a panic, the next job gets it.
+/// The right to run one job of a queue. When it is dropped, even by a panic, the next job gets it.
 struct Turn {
     queue: HostQueue,
     line: LineName,

@@ -15,7 +15,7 @@ use crate::net::{Downgrade, Failure, Retry};
 use crate::tasks::{expect_waiting, lock};
 
 impl Downloader {
-    /// The file at `url`, or `None` if it is not there. Downloads need not be on.
+    /// Returns the file at `url`, or `None` if it is absent. `--repository_disable_download` does not apply.
     ///
     /// A file whose hash is `pinned` may come from the remote tier. The caller checks what the registry sends.
     pub(crate) fn registry_file(
@@ -68,6 +68,7 @@ impl Downloader {
         });
     }
 
+    /// Returns the file with this hash from the remote tier, verified.
     fn registry_file_of_tier(&self, digest: Digest, limit: u64) -> Option<Vec<u8>> {
         let tier = self.services.tier.as_ref()?;
         let name = BlobName::new(&digest.into(), "");

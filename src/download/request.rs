@@ -12,13 +12,13 @@ use crate::redact::ShownUrl;
 
 #[derive(Clone, Default)]
 pub(crate) struct Request {
-    /// Whose progress this is.
+    /// Progress is reported under this name.
     pub(crate) job: String,
-    /// Tried in order.
+    /// These are tried in order.
     pub(crate) urls: Vec<String>,
     pub(crate) checksum: Option<Checksum>,
     pub(crate) canonical_id: String,
-    /// As in Starlark: for an exact URL, its `type`, `login`, `password` and `pattern`.
+    /// As in Starlark, this maps an exact URL to its `type`, `login`, `password` and `pattern`.
     pub(crate) auth: BTreeMap<String, BTreeMap<String, String>>,
     /// A name may come more than once.
     pub(crate) headers: Vec<(String, String)>,
@@ -31,7 +31,7 @@ pub(crate) struct Request {
 /// A request that was checked, with its URLs rewritten.
 pub(super) struct Plan {
     pub(super) request: Request,
-    /// Where to ask, or why there is nowhere. A cache may serve even so.
+    /// The mirrors to try, or the error if there are none. A cache may have the file even so.
     pub(super) mirrors: Result<Vec<Mirror>, Error>,
     pub(super) headers: HeaderMap,
     /// The last part of the first mirror's path.
@@ -78,13 +78,13 @@ impl Plan {
         self.request.checksum.as_ref().map_or(Algorithm::Sha256, Checksum::algorithm)
     }
 
-    /// The host that is asked first. It is empty for a file, and if there is nowhere to ask.
+    /// Returns the host of the first mirror. It is empty for a `file` URL, and if there is no mirror.
     pub(super) fn first_host(&self) -> String {
         let first = self.mirrors.as_ref().ok().and_then(|mirrors| mirrors.first());
         first.and_then(|mirror| mirror.url().host_str()).unwrap_or_default().to_owned()
     }
 
-    /// The name that tells an archive's format.
+    /// Returns the file name from which an archive's format is told.
     pub(super) fn file_name(&self) -> String {
         let name = if self.base_name.is_empty() { "temp" } else { &self.base_name };
         let suffix = format!(".{}", self.request.type_hint);
@@ -95,7 +95,7 @@ impl Plan {
         }
     }
 
-    /// The names that the file may have in a distdir.
+    /// Returns the names that the file may have in a distdir.
     pub(super) fn distdir_names(&self) -> Vec<String> {
         let decoded = percent_encoding::percent_decode_str(&self.base_name).decode_utf8_lossy().into_owned();
         let mut names =
@@ -106,7 +106,7 @@ impl Plan {
         names
     }
 
-    /// Equal for requests that would end alike, and so can share a transfer.
+    /// Returns a hash that is equal for requests that would end alike, and so can share a transfer.
     ///
     /// The checksum alone will not do: one rule's dead mirror or missing login must not fail another.
     pub(super) fn identity(&self, settings: &Settings) -> Digest {

@@ -1,4 +1,4 @@
-//! When a broken transfer may go on where it stopped, without joining two versions of a file.
+//! Decides whether a broken transfer may be resumed without joining two versions of a file.
 //!
 //! The rules are those of RFC 9110, sections 8.8 and 15.3.7.3.
 
@@ -10,7 +10,7 @@ use crate::net::{Failure, Target, text_of};
 /// What a server that serves ranges has said of the file that it is sending.
 #[derive(Clone)]
 pub(super) struct Version {
-    /// Where the redirects led. An `ETag` means nothing elsewhere.
+    /// The URL that the redirects led to. An `ETag` means nothing at another URL.
     place: String,
     tag: Option<HeaderValue>,
     modified: Option<HeaderValue>,
@@ -20,7 +20,7 @@ pub(super) struct Version {
 }
 
 impl Version {
-    /// `None` if the server serves no ranges.
+    /// Returns `None` if the server serves no ranges.
     pub(super) fn of(target: &Target, headers: &HeaderMap, total: Option<u64>) -> Option<Self> {
         let (tag, modified) = (headers.get(ETAG).cloned(), headers.get(LAST_MODIFIED).cloned());
         let date = |name| httpdate::parse_http_date(text_of(headers, name)).ok();
@@ -34,18 +34,19 @@ impl Version {
         serves_ranges.then(|| Self { place: target.place().to_owned(), tag, modified, total, validator })
     }
 
-    /// Whether a change of the file would show, even with no checksum.
+    /// Returns whether a change of the file would be noticed even without a checksum.
     pub(super) fn is_strong(&self) -> bool {
         self.validator.is_some()
     }
 
+    /// Adds the headers that request this version from `offset` on.
     pub(super) fn ask_from(&self, offset: u64, headers: &mut HeaderMap) {
         headers.extend(HeaderValue::try_from(format!("bytes={offset}-")).ok().map(|range| (RANGE, range)));
         headers.extend(self.validator.clone().map(|validator| (IF_RANGE, validator)));
     }
 
-    /// A partial reply must be of this version, which a server that ignores `If-Range` does not see to, and
-    /// must run from `offset` to the end of the file.
+    /// Checks that a partial reply runs from `offset` to the end of the file, and that it is of this version, since
+    /// some servers ignore `If-Range`.
     pub(super) fn check_rest(
         &self,
         target: &Target,

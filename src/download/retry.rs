@@ -1,4 +1,4 @@
-//! Which mirror is asked when, and how long to wait in between.
+//! Retries a download: which mirror is tried when, and how long to wait in between.
 
 use std::time::{Duration, Instant};
 
@@ -10,18 +10,18 @@ use crate::report::{Event, Reporter};
 
 /// The longest pause, whatever a server asks for in `Retry-After`.
 const MAX_DELAY: Duration = Duration::from_secs(60);
-/// How often a mirror is tried before the next gets its turn. It has its other attempts afterwards.
+/// A mirror is tried this often before the next one is. It gets its remaining attempts in a second round.
 const FIRST_ROUND_ATTEMPTS: u32 = 3;
 
 /// Why an attempt failed.
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Fault {
-    /// No mirror can help.
+    /// No other mirror can help, so the download ends.
     #[error(transparent)]
     Fatal(#[from] Error),
     #[error(transparent)]
     Mirror(#[from] Failure),
-    /// The mirror may yet send the rest. An attempt that got further than any before does not count.
+    /// The transfer broke, but got further than any before and can be resumed. This does not use up an attempt.
     #[error(transparent)]
     Resumable(Failure),
 }
@@ -81,7 +81,7 @@ struct History {
 }
 
 impl Retrier<'_> {
-    /// The result of the first attempt that succeeds.
+    /// Calls `attempt` on the mirrors in turn, with retries, and returns the first success.
     pub(super) fn run<T>(
         &self,
         mirrors: &[Mirror],
@@ -121,7 +121,7 @@ impl Retrier<'_> {
         ))
     }
 
-    /// The pause before a mirror's next attempt, if it has one left.
+    /// Returns the pause before a mirror's next attempt, or `None` if it has no attempt left.
     fn delay(&self, history: &History) -> Option<Duration> {
         if history.resumes {
             return Some(Duration::ZERO);

@@ -1,4 +1,4 @@
-//! What the user can say about downloads.
+//! The user's settings for downloads.
 
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
@@ -10,9 +10,9 @@ use crate::gate::Gate;
 pub(crate) struct Settings {
     /// Relative paths below start here.
     pub(crate) workspace: PathBuf,
-    /// Holds transfers when there is no writable cache. It is created when needed.
+    /// This directory holds transfers when there is no writable cache. It is created when needed.
     pub(crate) scratch: PathBuf,
-    /// It says which downloads go to the remote tier.
+    /// The gate decides which downloads are uploaded to the remote tier.
     pub(crate) gate: Gate,
     /// `--distdir`.
     pub(crate) distdirs: Vec<PathBuf>,
@@ -55,7 +55,7 @@ impl Settings {
         self.scaled(Duration::from_secs(10))
     }
 
-    /// How long a server may stay silent.
+    /// Returns how long a server may stay silent.
     pub(super) fn stall_timeout(&self) -> Duration {
         self.scaled(Duration::from_secs(20))
     }

@@ -31,7 +31,7 @@ pub(super) struct Sources<'a> {
     pub(super) transfer: &'a Transfer,
 }
 
-/// The start of a file, whose rest the same mirror may yet send.
+/// The start of a file from a broken transfer, which the same mirror may resume.
 struct Partial<'a> {
     url: url::Url,
     spool: Spool<'a>,
@@ -146,7 +146,7 @@ impl<'a> Sources<'a> {
         })
     }
 
-    /// Goes on from `partial` if it can, and leaves there what a further attempt could go on from.
+    /// Makes one attempt, which resumes `partial` if it can. If it breaks, it leaves in `partial` what can be resumed.
     fn ask_mirror(&self, mirror: &Mirror, partial: &mut Option<Partial<'a>>) -> Result<Downloaded, Fault> {
         partial.take_if(|partial| partial.url != *mirror.url());
         let resume = partial.as_ref().map(|partial| (partial.spool.size(), &partial.version));
@@ -169,7 +169,7 @@ impl<'a> Sources<'a> {
             _ => self.new_spool()?,
         };
         match self.pour(&mut body, &mut spool, &mirror.shown()) {
-            // The two parts may be of different files, so the whole deserves a try.
+            // The two parts may be from different files, so a wrong checksum is worth a retry from the start.
             Ok(()) if body.start > 0 => {
                 self.verify(spool).map_err(|fault| Failure::new(Retry::Transient(None), fault).into())
             }
@@ -190,6 +190,7 @@ impl<'a> Sources<'a> {
             .map_err(|error| self.write_error(&error))
     }
 
+    /// Copies `body` into `spool`, and reports the progress.
     fn pour(&self, body: &mut Body<'_>, spool: &mut Spool<'_>, url: &str) -> Result<(), Fault> {
         let job = self.plan.request.job.as_str();
         let total = body.total;

@@ -27,7 +27,7 @@ pub(super) struct Spool<'a> {
 pub(super) struct Spooled {
     pub(super) extent: Extent,
     pub(super) checksum: Checksum,
-    /// `None` if the file lies outside the cache.
+    /// This is `None` if the file lies outside the cache.
     pub(super) pending: Option<PendingDownload>,
 }
 
@@ -49,7 +49,7 @@ impl<'a> Spool<'a> {
         Ok(Self { transfer, extent, hasher: ChecksumHasher::new(algorithm), pending, total: None })
     }
 
-    /// Makes room for the whole file under the cache's size limit.
+    /// Notes the size of the whole file, and makes room for it under the cache's size limit.
     pub(super) fn announce(&mut self, total: Option<u64>) {
         self.total = total;
         if let (Some(pending), Some(total)) = (&mut self.pending, total) {
@@ -71,7 +71,7 @@ impl Write for Spool<'_> {
         self.transfer.stop.check()?;
         self.extent.file.write_all(bytes)?;
         self.extent.size += bytes.len() as u64;
-        // The verdict follows the last piece at once, so readers need not be woken twice.
+        // The transfer finishes right after the last piece and wakes the readers then, so they need no wakeup here.
         if Some(self.extent.size) != self.total {
             self.transfer.grow(self.extent.clone());
         }

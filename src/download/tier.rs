@@ -24,25 +24,25 @@ impl BlobName {
         Self { key, content: if canonical_id.is_empty() { checksum.as_sha256() } else { None } }
     }
 
-    /// The names that a download answers to: a request without an ID takes any copy.
+    /// Returns all names to store a download under. A request without a canonical ID accepts any copy.
     pub(crate) fn all(checksum: &Checksum, canonical_id: &str) -> Vec<Self> {
         let mut names = vec![Self::new(checksum, canonical_id), Self::new(checksum, "")];
         names.dedup();
         names
     }
 
-    /// Names the record. It is a hash, since an ID may be a URL with a secret in it.
+    /// Returns the key of the record. It is a hash, since an ID may be a URL with a secret in it.
     pub(crate) fn key(&self) -> Digest {
         self.key
     }
 
-    /// The SHA-256 of the bytes, if any blob with that hash will do, record or not.
+    /// Returns the SHA-256 of the bytes if there is no canonical ID, so that any blob with that hash will do.
     pub(crate) fn content(&self) -> Option<Digest> {
         self.content
     }
 }
 
-/// A cache of downloads that several machines share. It reports its own troubles.
+/// A cache of downloads that several machines share. It reports its own failures to the user.
 pub(crate) trait BlobTier: Send + Sync {
     /// Writes the blob to `sink`, and says whether all of it came. The caller verifies the bytes.
     ///
@@ -52,7 +52,7 @@ pub(crate) trait BlobTier: Send + Sync {
     /// Says that the bytes from [`Self::get`] did not have the checksum.
     fn was_wrong(&self, name: &BlobName);
 
-    /// Offers a verified download, wherever else it came from. The tier may store it, in the background, under each of `names`.
-    /// `file` has its own offset, at the start.
+    /// Offers a verified download. The tier may store it, in the background, under each of `names`. `file` must have
+    /// its own offset, at the start.
     fn offer(&self, permit: MayUpload, names: Vec<BlobName>, file: File);
 }

@@ -40,7 +40,7 @@ impl Transfer {
         self.set(State::Growing(extent));
     }
 
-    /// Tells those who read along that the attempt has failed.
+    /// Tells the readers of the growing file that the attempt has failed.
     pub(super) fn withdraw(&self) {
         self.set(State::Waiting);
     }
@@ -83,7 +83,7 @@ pub(crate) struct Download {
 }
 
 impl Download {
-    /// The last part of the first URL after rewriting, with the type hint as its suffix.
+    /// Returns the last part of the first URL after rewriting, with the type hint as its suffix.
     pub(crate) fn file_name(&self) -> &str {
         &self.file_name
     }
@@ -95,7 +95,7 @@ impl Download {
         })?
     }
 
-    /// Waits for the first bytes, and reads along from the start. `None` if the download has ended by then.
+    /// Waits for the first bytes, and returns a reader of the growing file, or `None` if the download has ended.
     ///
     /// The bytes are not verified: they count only if [`Downloaded::came_from`] this attempt.
     /// If the attempt fails, so does the reader, and [`Self::wait`] tells how the download ended.
@@ -112,6 +112,7 @@ impl Download {
     }
 }
 
+/// Reads the file of one attempt while it grows.
 struct Follower {
     transfer: Arc<Transfer>,
     extent: Extent,
@@ -119,7 +120,7 @@ struct Follower {
 }
 
 impl Follower {
-    /// Waits until the file is longer than `offset`, or complete.
+    /// Waits until the file is longer than `offset` or is complete, and returns its size.
     fn await_size(&self) -> io::Result<u64> {
         let attempt = self.extent.attempt;
         self.transfer.wait_for(|state| match state {
@@ -132,7 +133,7 @@ impl Follower {
 
 impl Read for Follower {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        // Asking each time also ends, early, the unpacking of a file whose checksum was wrong.
+        // Asking on each read also stops the unpacker early if the checksum turns out to be wrong.
         let available = self.await_size()? - self.offset;
         let wanted = buffer.len().min(available.try_into().unwrap_or(usize::MAX));
         let count = self.extent.file.read_at(&mut buffer[..wanted], self.offset)?;

@@ -17,11 +17,11 @@ pub(crate) struct Call {
 #[derive(Default)]
 pub(crate) struct Outcome {
     pub(crate) code: i32,
-    /// Standard output, and standard error.
+    /// These are standard output and standard error.
     pub(crate) outputs: [Vec<u8>; 2],
 }
 
-/// Runs a call as `ctx.execute` does, under the rule's timeout. All that may reach the network goes through it.
+/// Runs a call as `ctx.execute` does, under the rule's timeout. Every call that may reach the network uses this.
 pub(super) type Runner<'a> = &'a dyn Fn(&Call) -> Outcome;
 
 impl Outcome {

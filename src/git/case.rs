@@ -6,7 +6,7 @@ use std::iter::once;
 use super::repository::Repository;
 use crate::best_effort::best_effort;
 
-/// A file or directory of the checkout that stands for two in the commit.
+/// Returns a path that the commit has in two spellings, if the file system has merged them.
 pub(super) fn merged_name(repository: &Repository) -> Option<String> {
     // `git init` tries the file system, and writes this into the clone's own configuration.
     if repository.ask(&["config", "--bool", "core.ignorecase"]).ok()? != "true" {

@@ -8,11 +8,11 @@ use std::process::{Command, Stdio};
 
 use super::call::Variables;
 
-/// git's own limit.
+/// git has the same limit.
 const MAX_INCLUDE_DEPTH: usize = 10;
 
 pub(super) struct Config {
-    /// In the order in which git reads them.
+    /// These are in the order in which git reads them.
     pub(super) entries: Vec<Entry>,
     pub(super) variables: Variables,
 }
@@ -27,14 +27,15 @@ pub(super) struct Entry {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Scope {
     Always,
-    /// From an outer git, through variables that some releases of Bazel remove.
+    /// The entry comes from an outer git, through variables that some releases of Bazel remove.
     Inherited,
-    /// Only in some clones: under this `includeIf`, or from a template.
+    /// The entry holds only in some clones, since it comes from this `includeIf` or from a template.
     Conditional(String),
 }
 
 impl Config {
-    /// Without git it is empty, so such a machine takes the trees that git's defaults give.
+    /// Asks git for its configuration. Without git the result is empty, so that the machine accepts the cached trees
+    /// that git's defaults give.
     pub(super) fn load(variables: &Variables) -> io::Result<Self> {
         let mut config = Self { entries: Vec::new(), variables: variables.clone() };
         match config.read(None, &Scope::Always, 0) {
@@ -76,7 +77,7 @@ impl Config {
         Ok(())
     }
 
-    /// The entries for `key` that may hold in some clone: the last that holds always, and all others.
+    /// Returns the entries for `key` that may hold in some clone: the last that always holds, and all of other scopes.
     pub(super) fn candidates(&self, key: &str) -> Vec<&Entry> {
         let all = || self.entries.iter().filter(|entry| entry.key == key);
         let last = all().rfind(|entry| entry.scope == Scope::Always);
@@ -87,6 +88,7 @@ impl Config {
         self.variables.get(OsStr::new(name)).map(AsRef::as_ref).filter(|value: &&OsStr| !value.is_empty())
     }
 
+    /// Expands a leading `~/`.
     pub(super) fn expand(&self, path: &str) -> PathBuf {
         match (path.strip_prefix("~/"), self.variable("HOME")) {
             (Some(rest), Some(home)) => Path::new(home).join(rest),
@@ -94,7 +96,7 @@ impl Config {
         }
     }
 
-    /// The user's own directories from which `git init` may copy.
+    /// Returns the user's template directories, from which `git init` may copy.
     pub(super) fn templates(&self) -> Vec<PathBuf> {
         match self.variable("GIT_TEMPLATE_DIR") {
             Some(directory) => vec![directory.into()],
@@ -105,7 +107,7 @@ impl Config {
     }
 }
 
-/// `None` for what is no boolean to git.
+/// Parses a boolean as git does. Returns `None` for any other value.
 pub(super) fn boolean(value: &str) -> Option<bool> {
     match value.to_ascii_lowercase().as_str() {
         "true" | "yes" | "on" => Some(true),

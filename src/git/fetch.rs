@@ -14,14 +14,15 @@ use super::step::Fetch;
 use crate::best_effort::best_effort;
 use crate::store::Store;
 
-/// A chain this long is replaced by one pack, with the [`KEPT_COMMITS`] that came last.
+/// A chain of this many packs is replaced by one pack, which holds the last [`KEPT_COMMITS`] commits.
 const MAX_PACKS: usize = 32;
 const KEPT_COMMITS: usize = 16;
 
-/// The clone is short-lived, and its packs must stay as they are.
+/// These turn off git's maintenance, since the clone is short-lived and its packs must stay as they are.
 const NO_UPKEEP: [&str; 4] = ["-c", "gc.auto=0", "-c", "maintenance.auto=false"];
 
-/// `wanted` names the commit once `fetch` has succeeded, and `as_asked` runs it with no help from the cache.
+/// Runs `git fetch` with the help of the cache, and stores the commit there. `wanted` is a revision that names the
+/// commit after the fetch. `as_asked` runs the rule's own command, and is the fallback.
 pub(super) fn fetch(
     store: &Store,
     repository: &Repository,
@@ -44,7 +45,7 @@ pub(super) fn fetch(
         return Outcome::default();
     }
     let packs = seeds.remote.packs();
-    // A planted commit would answer to its abbreviation even if the remote has lost it.
+    // An abbreviated hash would resolve to a cached commit even if the remote has lost that commit.
     let is_abbreviated = |commit: &String| commit.starts_with(&wanted.to_ascii_lowercase());
     if !is_hash(wanted) && packs.iter().flat_map(|pack| &pack.commits).any(is_abbreviated) {
         return as_asked();
@@ -56,8 +57,8 @@ pub(super) fn fetch(
         if !outcome.is_success() {
             seeds.uproot();
         }
-        // After a shallow fetch has failed, the rule itself tries a deep one. A plain file server can do neither
-        // with shallow roots, but what it gives is still stored as a difference.
+        // If a shallow fetch fails, the rule itself tries a deep one. A deep fetch from a plain file server fails with
+        // shallow roots, so it is repeated without them. The packs then go back, so that only the difference is stored.
         if !outcome.is_success() && !fetch.is_shallow {
             outcome = as_asked();
             if outcome.is_success() {
@@ -80,7 +81,7 @@ struct Seeds<'a> {
     remote: Remote<'a>,
     git_dir: PathBuf,
     planted: Vec<Pack>,
-    /// Keeps the planted packs from being evicted to make room for the next.
+    /// These keep the installed packs from being evicted to make room for the next one.
     leases: Vec<File>,
 }
 
@@ -95,7 +96,7 @@ impl<'a> Seeds<'a> {
         Ok(Self { repository, remote, git_dir, planted: Vec::new(), leases: Vec::new() })
     }
 
-    /// Whether the clone now has `commit` and its files, with no word to the remote.
+    /// Installs `commit` and its files from the cache alone, and returns whether that worked.
     fn supply(&mut self, commit: &str) -> bool {
         // Any other name may mean another commit by now.
         if !is_hash(commit) {
@@ -112,7 +113,7 @@ impl<'a> Seeds<'a> {
         is_there
     }
 
-    /// Copies `packs` into the clone, up to the first that is missing or damaged. False if there was none.
+    /// Copies `packs` into the clone, up to the first that is missing or damaged. Returns whether any was installed.
     fn plant(&mut self, packs: &[Pack]) -> bool {
         for pack in packs {
             let (Some(objects), Some(index)) = (self.remote.open(&pack.pack), self.remote.open(&pack.index))
@@ -137,13 +138,14 @@ impl<'a> Seeds<'a> {
         !self.planted.is_empty()
     }
 
+    /// Makes each installed commit a shallow root with a ref, so that git tells the server that it has them.
     fn announce(&self) -> io::Result<()> {
         std::fs::write(self.git_dir.join("shallow"), self.lines(|commit| commit.to_owned()))?;
         let refs = self.lines(|commit| format!("update refs/cached/{commit} {commit}"));
         self.repository.feed(&["update-ref", "--stdin"], &refs).map(drop)
     }
 
-    /// Leaves the clone as it was, since a deep fetch would stop at the shallow roots.
+    /// Removes the installed packs and their refs, since a deep fetch would stop at the shallow roots.
     fn uproot(&mut self) {
         if self.planted.is_empty() {
             return;
@@ -196,6 +198,7 @@ impl<'a> Seeds<'a> {
         self.planted.iter().flat_map(|pack| &pack.commits).collect()
     }
 
+    /// Makes one line of text for each installed commit.
     fn lines(&self, line: impl Fn(&str) -> String) -> String {
         self.commits().into_iter().map(|commit| line(commit) + "\n").collect()
     }

@@ -39,7 +39,7 @@ impl Git {
         Self { environment, store, settings: OnceLock::new() }
     }
 
-    /// The present value of a recorded input.
+    /// Returns the present value of a recorded input.
     pub(crate) fn value_of(&self, setting: &GitSetting) -> io::Result<Digest> {
         Ok(self.settings()?.effect(setting).digest())
     }
@@ -49,8 +49,8 @@ impl Git {
         loaded.as_ref().map_err(|error| io::Error::other(format!("cannot read git's settings: {error}")))
     }
 
-    /// Keeps any git that a program starts from taking a clone above the output base for its own, in which
-    /// `git apply` would skip patches and succeed.
+    /// Stops git from searching above the output base for a clone. Inside such a clone, `git apply` would skip a rule's
+    /// patches and still succeed.
     pub(crate) fn confine(&self, call: &mut Call) {
         let output_base = &self.environment.output_base;
         if output_base.ancestors().any(|directory| directory.join(".git").exists()) {

@@ -43,13 +43,13 @@ impl<'a> Remote<'a> {
         Self { store, id: Digest::of(format!("git remote {}", identity(url, directory))) }
     }
 
-    /// Held while fetching and storing, so that the second of two fetches finds what the first got.
-    /// `None` if the cache cannot be written.
+    /// Takes the lock that is held while fetching and storing, so that the second of two fetches finds what the first
+    /// got. Returns `None` if the cache cannot be written.
     pub(super) fn lock(&self) -> io::Result<Option<KeyLock>> {
         self.store.lock_key(&self.id, LockTimeout::Unlimited)
     }
 
-    /// Oldest first. Any of them may have been evicted or damaged since.
+    /// Returns the packs, oldest first. Any of them may have been evicted or damaged since it was listed.
     pub(super) fn packs(&self) -> Vec<Pack> {
         let read = || {
             let file = self.open(&self.store.recall(&self.name())?)?;
@@ -67,7 +67,7 @@ impl<'a> Remote<'a> {
         Ok(())
     }
 
-    /// `None` unless the file is whole.
+    /// Opens a stored file. Returns `None` if it is absent or damaged.
     pub(super) fn open(&self, digest: &Digest) -> Option<File> {
         self.store.download(&(*digest).into(), "")
     }
@@ -90,12 +90,13 @@ impl<'a> Remote<'a> {
     }
 }
 
-/// Whether this is the full name of an object, in SHA-1 or SHA-256.
+/// Returns whether `text` is the full name of an object, in SHA-1 or SHA-256.
 pub(super) fn is_hash(text: &str) -> bool {
     matches!(text.len(), 40 | 64) && text.bytes().all(|byte| byte.is_ascii_hexdigit())
 }
 
-/// A login over HTTP changes with each CI job, and not what it reaches. Over SSH it may choose a home directory.
+/// Normalises a remote's URL. An HTTP login is dropped, since it changes with each CI job and still reaches the same
+/// repository. An SSH login stays, since it may choose a home directory.
 fn identity(url: &str, directory: &Path) -> String {
     match Url::parse(url) {
         Ok(mut url) if matches!(url.scheme(), "http" | "https") => {

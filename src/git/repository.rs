@@ -8,6 +8,7 @@ use std::process::Command;
 use super::call::{Call, Outcome, Runner};
 use crate::redact::redact;
 
+/// Each of these variables points git at another clone's files.
 const REDIRECTING: [&str; 4] =
     ["GIT_OBJECT_DIRECTORY", "GIT_COMMON_DIR", "GIT_SHALLOW_FILE", "GIT_WORK_TREE"];
 
@@ -22,7 +23,7 @@ pub(super) struct Repository<'a> {
 }
 
 impl<'a> Repository<'a> {
-    /// The clone in which `call` runs.
+    /// Returns the clone in which `call` runs.
     pub(super) fn of(call: &Call, settings: &[OsString], run: Runner<'a>) -> Self {
         Self { base: Call { arguments: settings.to_vec(), ..call.clone() }, top: call.directory.clone(), run }
     }
@@ -31,15 +32,15 @@ impl<'a> Repository<'a> {
         &self.base.directory
     }
 
-    /// The submodule that is checked out at `path`.
+    /// Returns the submodule that is checked out at `path`.
     pub(super) fn below(&self, path: &str) -> Self {
         let mut submodule = self.clone();
         submodule.base.directory.push(path);
         submodule
     }
 
-    /// The repository of a submodule, which has no checkout yet. Its URL comes from the tree, so git
-    /// must allow it only the protocols that it allows submodules.
+    /// Returns the repository of a submodule that has no checkout yet. Its URL comes from the tree, so git must allow
+    /// it only the protocols that it allows submodules.
     pub(super) fn for_submodule(&self, git_dir: &Path) -> Self {
         let mut submodule = self.clone();
         submodule.base.arguments.extend(["--git-dir".into(), git_dir.into()]);
@@ -54,7 +55,7 @@ impl<'a> Repository<'a> {
         (self.run)(&call)
     }
 
-    /// The output of a local command, without its last line end.
+    /// Runs a local command, and returns its output without the final line ends.
     pub(super) fn ask(&self, words: &[&str]) -> io::Result<String> {
         let Outcome { code, outputs: [stdout, stderr] } = self.run(words);
         if code != 0 {
@@ -65,7 +66,7 @@ impl<'a> Repository<'a> {
         Ok(text)
     }
 
-    /// Runs a local command that reads `input`, which the programs of rules cannot be given.
+    /// Runs a local command with `input` as its standard input, which a [`Runner`] cannot supply.
     pub(super) fn feed(&self, words: &[&str], input: &str) -> io::Result<Vec<u8>> {
         let mut stdin = tempfile::tempfile_in(self.directory())?;
         stdin.write_all(input.as_bytes())?;
@@ -76,7 +77,7 @@ impl<'a> Repository<'a> {
         if output.status.success() { Ok(output.stdout) } else { Err(failure(words, &output.stderr)) }
     }
 
-    /// Fails if the variables of an outer git lead to a clone that is not the rule's.
+    /// Returns the clone's `.git` directory. Fails if the variables of an outer git lead to another clone.
     pub(super) fn git_dir(&self) -> io::Result<PathBuf> {
         let git_dir = PathBuf::from(self.ask(&["rev-parse", "--absolute-git-dir"])?);
         let is_ours = git_dir.starts_with(self.top.canonicalize()?)
@@ -84,7 +85,7 @@ impl<'a> Repository<'a> {
         if is_ours { Ok(git_dir) } else { Err(io::Error::other("git works in another clone")) }
     }
 
-    /// The hash of the commit that `revision` names here.
+    /// Returns the hash of the commit that `revision` names here.
     pub(super) fn commit(&self, revision: &str) -> io::Result<String> {
         self.ask(&["rev-parse", "--verify", &format!("{revision}^{{commit}}")])
     }

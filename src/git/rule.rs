@@ -12,7 +12,7 @@ use crate::inputs::{GitSetting, Input, Recorder};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum History {
     Unseen,
-    /// It has commands of the user's, which may run `git describe`. It gets a clone as fresh as Bazel's.
+    /// The rule runs commands of the user's, which may call `git describe`. So it gets a clone without cached packs.
     Visible,
 }
 
@@ -34,15 +34,15 @@ impl BuiltinRule {
         Self { history, state: RefCell::default() }
     }
 
-    /// Why the tree must not be shared, whatever the rule says.
+    /// Returns the reason why the tree must not be shared, whatever the rule says.
     pub(crate) fn nondeterminism(&self) -> Option<String> {
         let state = self.state.borrow();
-        // Bazel's rule takes no notice of this.
+        // Bazel's rule ignores a failure of `git submodule update`.
         let failure = state.lacks_submodules.then(|| "git could not get a submodule".to_owned());
         failure.or_else(|| state.unpredictable.clone())
     }
 
-    /// Gives the outcome of `run(call)`, and records the settings that it depends on.
+    /// Runs `call`, with the cache's help where it can, and records the settings of git that the result depends on.
     pub(crate) fn execute(&self, git: &Git, recorder: &Recorder, call: &Call, run: Runner) -> Outcome {
         let record = |setting| self.record(git, recorder, setting);
         if step::may_apply_patches(call) {
@@ -77,6 +77,7 @@ impl BuiltinRule {
         outcome
     }
 
+    /// Returns the local name of the commit that the rule's first fetch asked for.
     fn wanted(&self, refspecs: &[&str]) -> String {
         let local_name = || refspecs[0].rsplit(':').next().unwrap_or_default().to_owned();
         self.state.borrow_mut().wanted.get_or_insert_with(local_name).clone()
@@ -96,7 +97,7 @@ impl BuiltinRule {
         }
     }
 
-    /// The filters that the attributes in a checkout and its submodules name.
+    /// Returns the filters that the attributes in a checkout and its submodules name.
     fn filters_of(&self, repository: &Repository) -> Vec<String> {
         const NO_MATCH: i32 = 1;
         let options = ["--cached", "--recurse-submodules", "--no-color", "-ahF", "filter="];

@@ -12,7 +12,7 @@ use super::config::{Config, Entry, Scope, boolean};
 use crate::digest::{Digest, Fingerprint};
 use crate::inputs::GitSetting;
 
-/// Each key with the values that give the files of git's default.
+/// Pairs each key with the values that give the same files as git's default.
 type Keys = &'static [(&'static str, &'static [&'static str])];
 
 const CHECKOUT: Keys = &[
@@ -40,9 +40,9 @@ pub(super) struct Settings {
 #[derive(Default)]
 pub(super) struct Effect {
     departures: Vec<String>,
-    /// Whether one of them holds only in some directories.
+    /// This is set if one of them holds only in some directories.
     pub(super) is_conditional: bool,
-    /// Why no record of settings can tell what comes out.
+    /// If the result cannot be predicted from the settings, this says why.
     pub(super) unpredictable: Option<String>,
 }
 
@@ -89,7 +89,7 @@ impl Settings {
         Ok(Self { config, attributes })
     }
 
-    /// The filters that the user's own attributes name.
+    /// Returns the filters that the user's own attributes name.
     pub(super) fn filters(&self) -> BTreeSet<String> {
         self.attributes.iter().flat_map(|(line, _)| filters_in(line)).collect()
     }
@@ -120,7 +120,7 @@ impl Settings {
             }
             GitSetting::Apply => {
                 self.add_keys(&mut effect, APPLY);
-                // It says which errors are mended, if any are.
+                // `core.whitespace` says which errors `git apply` fixes, so it counts only if some are fixed.
                 if !effect.departures.is_empty() {
                     self.add_keys(&mut effect, &[("core.whitespace", &[])]);
                 }
@@ -133,7 +133,7 @@ impl Settings {
     fn add_keys(&self, effect: &mut Effect, keys: &[(&str, &[&str])]) {
         for (key, defaults) in keys {
             let entries = self.config.candidates(key);
-            // A default that follows a departure may undo it.
+            // A default value counts once it follows another value, since it may undo that one.
             for entry in entries.iter().skip_while(|entry| defaults.contains(&normal(&entry.value))) {
                 effect.add(key, normal(&entry.value), &entry.scope);
             }
@@ -195,7 +195,7 @@ fn normal(value: &str) -> &str {
     boolean(value).map_or(value, |value| if value { "true" } else { "false" })
 }
 
-/// From the weakest to the strongest.
+/// Returns the attribute files outside the clone, from the lowest precedence to the highest.
 fn attribute_files(config: &Config) -> Vec<(PathBuf, Scope)> {
     let mut files = Vec::new();
     if config.variable("GIT_ATTR_NOSYSTEM").is_none_or(|value| normal(&value.to_string_lossy()) != "true") {
@@ -217,7 +217,7 @@ fn attribute_files(config: &Config) -> Vec<(PathBuf, Scope)> {
     files
 }
 
-/// Leaves out the lines that only choose how to diff, merge or export.
+/// Returns the lines of an attribute file that can change contents, and not those about diffs, merges or exports.
 fn converting_lines(text: &str) -> Vec<String> {
     let lines = || text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
     let converts = |line: &str| {
@@ -230,7 +230,7 @@ fn converting_lines(text: &str) -> Vec<String> {
     lines().filter(|line| has_macro || converts(line)).map(str::to_owned).collect()
 }
 
-/// The filters that lines of attributes name.
+/// Returns the filters that lines of attributes name.
 pub(super) fn filters_in(text: &str) -> impl Iterator<Item = String> {
     let words =
         text.lines().filter(|line| !line.trim_start().starts_with('#')).flat_map(str::split_whitespace);

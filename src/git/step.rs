@@ -23,7 +23,7 @@ pub(super) enum Step<'a> {
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Fetch<'a> {
     pub(super) is_shallow: bool,
-    /// Whether it leaves out files, for a sparse checkout.
+    /// This is set if the fetch leaves out files, for a sparse checkout.
     pub(super) is_partial: bool,
     pub(super) refspecs: Vec<&'a str>,
 }
@@ -50,7 +50,7 @@ impl<'a> CommandLine<'a> {
     }
 }
 
-/// `None` for any option that is not known to leave the files of a commit as they are.
+/// Parses the arguments of `git fetch`. Returns `None` if an option might change the files of a commit.
 fn fetch<'a>(words: &[&'a str]) -> Option<Fetch<'a>> {
     let (mut is_shallow, mut is_partial, mut names) = (false, false, Vec::new());
     for &word in words {
@@ -70,7 +70,7 @@ fn fetch<'a>(words: &[&'a str]) -> Option<Fetch<'a>> {
     }
 }
 
-/// Whether a call may apply a patch with git, as `patch_tool` and `patch_cmds` do through a shell.
+/// Returns whether a call may apply a patch with git, as `patch_tool` and `patch_cmds` do through a shell.
 pub(super) fn may_apply_patches(call: &Call) -> bool {
     let has = |wanted: &[&str]| {
         call.arguments.iter().chain([&call.program]).any(|text| {

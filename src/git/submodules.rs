@@ -47,11 +47,11 @@ pub(super) fn update(store: &Store, repository: &Repository, words: &[&str], rec
         let has = |name| below.directory().join(name).exists();
         !(has(".git") && has(".gitmodules")) || update(store, &below, words, recursive).is_success()
     };
-    // How much a failure leaves behind is for git to say.
+    // After a failure the rule's own command runs, so that the tree is what git would have left behind.
     if outcome.is_success() && submodules.iter().all(update_below) { outcome } else { repository.run(words) }
 }
 
-/// The submodules that git has accepted. Fails if any has a name that needs git's own care.
+/// Lists the submodules that git has accepted. Fails if a name, path or URL is unusual, and so best left to git.
 fn list(repository: &Repository) -> io::Result<Vec<Submodule>> {
     repository.ask(&["submodule", "init"])?;
     let paths = repository.ask(&["config", "-z", "--file", ".gitmodules", "--list"])?;
@@ -74,7 +74,7 @@ fn list(repository: &Repository) -> io::Result<Vec<Submodule>> {
     Ok(submodules)
 }
 
-/// Each name and value of `submodule.<name><suffix>` in the output of `git config -z`.
+/// Returns each name and value of `submodule.<name><suffix>` in the output of `git config -z`.
 fn values<'a>(config: &'a str, suffix: &'a str) -> impl Iterator<Item = (&'a str, &'a str)> {
     config.split('\0').filter_map(move |entry| {
         let (key, value) = entry.split_once('\n')?;
@@ -88,6 +88,7 @@ fn is_plain(path: &str) -> bool {
         && Path::new(path).components().all(|part| matches!(part, Component::Normal(_)))
 }
 
+/// Makes the submodule's repository under `.git/modules`, unless it exists. A failure leaves none.
 fn prepare(store: &Store, parent: &Repository, submodule: &Submodule) -> io::Result<()> {
     let git_dir = parent.git_dir()?.join("modules").join(&submodule.name);
     if git_dir.exists() {
@@ -101,6 +102,7 @@ fn prepare(store: &Store, parent: &Repository, submodule: &Submodule) -> io::Res
     filled
 }
 
+/// Initialises a submodule's repository, and fetches its commit through the cache.
 fn fill(store: &Store, repository: &Repository, Submodule { url, commit, .. }: &Submodule) -> io::Result<()> {
     let format = (commit.len() == 64).then_some("--object-format=sha256");
     repository.ask(&["init", "--bare"].into_iter().chain(format).collect::<Vec<_>>())?;

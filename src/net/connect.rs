@@ -26,14 +26,14 @@ use super::proxy::{Kind, Proxies, Proxy, bare_host, is_secure};
 use super::retry::{Failure, Retry, cause_of, root_cause};
 use super::tls::Tls;
 
-/// Keeps an idle connection alive in firewalls, and finds out if one has dropped it.
+/// TCP keepalives stop a firewall from dropping an idle connection, and reveal it if one has.
 const KEEPALIVE: Duration = Duration::from_secs(15);
 
-/// What will be spoken on a connection.
+/// The protocol that a connection will carry.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Protocol {
     Http1,
-    /// No proxy forwards it, so it always takes a tunnel.
+    /// No proxy forwards HTTP/2, so it always goes through a tunnel.
     Http2,
 }
 
@@ -55,7 +55,7 @@ impl Connector {
         Self { proxies, proxy_tls: tls.clone(), tls, progress: Arc::default(), timeout }
     }
 
-    /// For servers. A proxy is still judged by the usual authorities, and sees no client certificate.
+    /// Uses `tls` for servers. A proxy is still verified by the usual authorities, and sees no client certificate.
     pub(crate) fn with_tls(self, tls: Tls) -> Self {
         Self { tls, ..self }
     }
@@ -64,12 +64,12 @@ impl Connector {
         Self { proxies: Arc::default(), ..self.clone() }
     }
 
-    /// Of all connections that this connector and its clones make.
+    /// Returns the progress of all connections that this connector and its clones make.
     pub(crate) fn progress(&self) -> &Progress {
         &self.progress
     }
 
-    /// A service for hyper or tonic. It connects to `fixed` if that is given, and else to what it is asked for.
+    /// Returns a service for hyper or tonic. It connects to `fixed` if that is given, and else to the requested URI.
     pub(crate) fn service(&self, protocol: Protocol, fixed: Option<Uri>) -> ConnectService {
         ConnectService { connector: self.clone(), protocol, fixed }
     }
@@ -103,7 +103,7 @@ impl Connector {
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
         tcp.set_keepalive(Some(KEEPALIVE));
-        // It is shared out among the host's addresses, so that a dead one does not hide the others.
+        // hyper divides this among the host's addresses, so that a dead one does not hide the others.
         tcp.set_connect_timeout(Some(self.timeout));
         tcp
     }
@@ -143,6 +143,8 @@ impl Connector {
     }
 }
 
+/// Asks an HTTP proxy for a tunnel to `uri`. hyper-util's `Tunnel` does not export its error type, by which a refused
+/// login (407) could be told from a failure that is worth a retry.
 async fn tunnel(stream: Box<dyn Stream>, proxy: &Proxy, uri: &Uri) -> Result<Box<dyn Stream>, Failure> {
     let broken = |error: hyper::Error| at_proxy(proxy, unreachable(&error));
     let port = uri.port_u16().unwrap_or(if is_secure(uri) { 443 } else { 80 });
@@ -245,7 +247,7 @@ impl Service<Uri> for ConnectService {
 /// A connection, in the form that hyper takes.
 pub(crate) struct Socket {
     stream: TokioIo<Box<dyn Stream>>,
-    /// Whether a proxy reads the requests, which must then carry whole URLs.
+    /// If a proxy forwards the requests, they must carry whole URLs.
     is_forwarded: bool,
 }
 

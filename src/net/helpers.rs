@@ -28,14 +28,15 @@ use crate::wait::Wait;
 const MAX_REPLY_BYTES: u64 = 1 << 20;
 /// Helpers are often slow to start, and would miss their timeout if every download ran one at once.
 const MAX_RUNNING: usize = 8;
-/// How long a failure stands, so that retries and redirects do not repeat its warning.
+/// A helper's failure is cached for this long, so that retries and redirects do not repeat its warning.
 const FAILURE_LIFETIME: Duration = Duration::from_secs(60);
+/// [`Renewal::UnlessRecent`] keeps an answer that is younger than this.
 const RECENT: Duration = Duration::from_secs(60);
 
 /// The helpers that `--credential_helper` names, and their recent answers.
 pub(crate) struct CredentialHelpers {
     helpers: Vec<(Scope, PathBuf)>,
-    /// A URL has its answer in one of these, which stays locked while its helper runs.
+    /// The answers are sharded by URL. A shard stays locked while a helper runs, which bounds how many run at once.
     answers: [Mutex<HashMap<Url, Answer>>; MAX_RUNNING],
     hasher: RandomState,
     workspace: PathBuf,
@@ -52,11 +53,11 @@ enum Scope {
     Host(String),
 }
 
-/// When headers that a server has refused are asked for anew.
+/// Says when a helper is run again after a server has refused its headers.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Renewal {
     Now,
-    /// For a refusal that usually means something else.
+    /// This suits a 403, which an object store also answers for a key that it lacks.
     UnlessRecent,
 }
 
@@ -94,9 +95,9 @@ impl CredentialHelpers {
         })
     }
 
-    /// The headers for `url`, or `None` if no helper covers its host. It may run a program, and so block.
+    /// Returns the headers for `url`, or `None` if no helper covers its host. It may run a program, and so block.
     ///
-    /// Answers are kept for each URL. A helper that fails gives no headers, and costs a warning unless it is required.
+    /// Answers are cached by URL. A helper that fails gives no headers, and causes a warning unless it is required.
     pub(crate) fn headers(&self, url: &Url) -> Option<HeaderMap> {
         let program = self.program_for(url.host_str()?)?;
         let mut answers = self.answers_for(url);
@@ -132,7 +133,7 @@ impl CredentialHelpers {
         }
     }
 
-    /// Whether the helper now gives other headers for `url` than those that were `refused`. It may block.
+    /// Runs the helper again, and returns whether its headers for `url` differ from the `refused` ones. It may block.
     ///
     /// Of many requests that were refused together, only the first runs the helper.
     pub(crate) fn renew(&self, url: &Url, refused: &HeaderMap, renewal: Renewal) -> bool {
@@ -146,7 +147,7 @@ impl CredentialHelpers {
         self.headers(url).is_some_and(|headers| !headers.is_empty() && headers != *refused)
     }
 
-    /// Whether [`Self::headers`] has a program to ask.
+    /// Returns whether a helper is configured for the host of `url`.
     pub(crate) fn cover(&self, url: &Url) -> bool {
         url.host_str().is_some_and(|host| self.program_for(host).is_some())
     }
@@ -155,7 +156,7 @@ impl CredentialHelpers {
         lock(&self.answers[self.hasher.hash_one(url) as usize % MAX_RUNNING])
     }
 
-    /// The helper with the narrowest scope; of equals, the last.
+    /// Returns the helper with the narrowest scope that covers `host`. Among equals, the last flag wins.
     fn program_for(&self, host: &str) -> Option<&Path> {
         let narrowness = |scope: &Scope| match scope {
             Scope::Everywhere => Some(0),
@@ -166,6 +167,7 @@ impl CredentialHelpers {
         matching.max_by_key(|(narrowness, _)| *narrowness).map(|(_, program)| program.as_path())
     }
 
+    /// Runs a helper, and returns its headers and how long they may be cached.
     fn ask(&self, program: &Path, url: &Url) -> io::Result<(HeaderMap, Duration)> {
         self.interrupt.check()?;
         tracing::debug!(program = %program.display(), host = url.host_str(), "asking a credential helper");
@@ -181,7 +183,8 @@ impl CredentialHelpers {
         Ok((headers, expires.map_or(self.cache_duration, until)))
     }
 
-    /// Waits for the helper's exit, and not for the end of its output, which an agent that it started may hold open.
+    /// Sends the request, and returns what the helper printed. It waits for the helper's exit and not for the end of
+    /// its output, which an agent that the helper started may hold open.
     fn converse(&self, child: &mut Child, url: &Url) -> io::Result<Vec<u8>> {
         let (mut reply, mut complaint) = (Output::of(child.stdout.take())?, Output::of(child.stderr.take())?);
         if let Some(mut stdin) = child.stdin.take() {
@@ -263,7 +266,7 @@ fn parse_flag(flag: &str, settings: &Settings) -> Result<(Scope, PathBuf), Setup
     Ok((scope, program))
 }
 
-/// The errors quote nothing from the reply, which holds secrets.
+/// Returns the headers and when they expire. The errors quote nothing from the reply, which holds secrets.
 fn parse_reply(bytes: &[u8]) -> Result<(HeaderMap, Option<SystemTime>), &'static str> {
     let reply: Reply = lenient_json::parse(&text::decode(bytes))
         .map_err(|_| r#"its reply is not JSON of the form {"headers": {"Name": ["value"]}}"#)?;

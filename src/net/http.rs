@@ -21,16 +21,16 @@ use crate::redact::redact;
 
 pub(crate) const USER_AGENT: &str = concat!("repofetch/", env!("CARGO_PKG_VERSION"));
 
-/// Its default is empty.
+/// The default body is empty.
 pub(crate) type RequestBody = UnsyncBoxBody<Bytes, io::Error>;
 pub(crate) type Response = http::Response<Incoming>;
 
-/// It speaks HTTP/1.1, as Bazel does: each transfer has a connection, and so a TCP window, of its own.
+/// This client speaks HTTP/1.1, as Bazel does, so each transfer has its own connection and TCP window.
 ///
-/// It is built on hyper, since reqwest can send only a tidied URL, and cannot lend its proxies to gRPC.
+/// It is built on hyper, since reqwest normalises every URL, and cannot lend its proxies to gRPC.
 pub(crate) struct HttpClient {
     client: Client<ConnectService, RequestBody>,
-    /// It uses no proxy.
+    /// This one uses no proxy.
     direct: Client<ConnectService, RequestBody>,
     proxies: Arc<Proxies>,
 }
@@ -47,7 +47,7 @@ impl HttpClient {
         Self { client: client(connector), direct, proxies: Arc::clone(&connector.proxies) }
     }
 
-    /// Sends `headers` as they are, without the target's login. Any status but a proxy's 407 is an answer.
+    /// Sends a request with `headers`, and does not add the target's login. Any status is `Ok` but a proxy's 407.
     pub(crate) async fn send(
         &self,
         method: Method,
@@ -56,7 +56,7 @@ impl HttpClient {
         body: RequestBody,
     ) -> Result<Response, Failure> {
         let uri = target.uri()?;
-        // Credentials for this machine need no TLS only while they stay on it.
+        // Credentials may go to loopback without TLS, but a proxy would then see them in the clear.
         let stays_here = !is_secure(&uri)
             && uri.host().is_some_and(is_loopback)
             && headers.values().any(HeaderValue::is_sensitive);
@@ -95,7 +95,7 @@ impl HttpClient {
     }
 }
 
-/// The next piece of a reply's body, or `None` at its end.
+/// Returns the next chunk of a response's body, or `None` at its end.
 pub(crate) async fn next_chunk(response: &mut Response) -> Result<Option<Bytes>, Failure> {
     while let Some(frame) = response.frame().await {
         if let Ok(chunk) = frame.map_err(|error| Failure::behind(&error))?.into_data() {
@@ -105,7 +105,7 @@ pub(crate) async fn next_chunk(response: &mut Response) -> Result<Option<Bytes>,
     Ok(None)
 }
 
-/// A header's value, which is empty if the header is absent or is not text.
+/// Returns a header's value, which is empty if the header is absent or is not text.
 pub(crate) fn text_of(headers: &HeaderMap, name: HeaderName) -> &str {
     headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default()
 }

@@ -120,7 +120,7 @@ fn from_pkcs12(bytes: &[u8], password: &str) -> Result<Certificates, Problem> {
     Ok(certificates)
 }
 
-/// The values within a sequence, an explicit tag, or a string of bytes that wraps them.
+/// Returns the values within a sequence, an explicit tag, or a string of bytes that wraps them.
 fn children(parent: AnyRef<'_>) -> Result<Vec<AnyRef<'_>>, Problem> {
     let mut reader = SliceReader::new(parent.value())?;
     let mut children = Vec::new();
@@ -130,7 +130,7 @@ fn children(parent: AnyRef<'_>) -> Result<Vec<AnyRef<'_>>, Problem> {
     Ok(children)
 }
 
-/// Takes the child with each index in turn.
+/// Returns the nested value that `path` leads to. Each index picks one of the [`children`].
 fn descend<'a>(value: AnyRef<'a>, path: &[usize]) -> Result<AnyRef<'a>, Problem> {
     path.iter()
         .try_fold(value, |value, &index| children(value)?.get(index).copied().ok_or(Problem::Malformed))

@@ -6,14 +6,14 @@ use http::HeaderValue;
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-/// A header value that `Debug` does not show. `None` if it holds a line break or the like.
+/// Makes a header value that `Debug` does not show. Returns `None` if the text holds a control character.
 pub(crate) fn secret_header(value: &str) -> Option<HeaderValue> {
     let mut value = HeaderValue::from_bytes(value.as_bytes()).ok()?;
     value.set_sensitive(true);
     Some(value)
 }
 
-/// Basic authentication for `<user>:<password>`.
+/// Makes the header value of basic authentication from `<user>:<password>`.
 pub(crate) fn basic(login: impl AsRef<[u8]>) -> Option<HeaderValue> {
     secret_header(&format!("Basic {}", BASE64.encode(login)))
 }

@@ -1,4 +1,4 @@
-//! What downloads and remote caches share: connections, TLS, proxies, credentials, and when to try again.
+//! What downloads and remote caches share: connections, TLS, proxies, credentials and retries.
 //!
 //! It knows no checksum and no cache. No error or event from here holds a secret.
 

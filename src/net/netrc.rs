@@ -1,4 +1,6 @@
 //! netrc files: the user's, for registries, mirrors and remote caches, and any that a rule reads.
+//!
+//! No crate serves here: the parser must match both of Bazel's, and give rules every field, macros included.
 
 use std::io::ErrorKind;
 use std::path::Path;
@@ -19,7 +21,7 @@ pub(crate) struct Netrc {
     pub(crate) first_odd_line: Option<usize>,
 }
 
-/// `login`, `password`, `account`, and `macdef <name>` for each macro.
+/// The keys are `login`, `password`, `account`, and `macdef <name>` for each macro.
 type Fields = IndexMap<String, String>;
 
 /// Bazel has two readers of netrc files, which differ.
@@ -101,12 +103,12 @@ impl Netrc {
         self.hosts.get_index_mut(host?).map(|(_, fields)| fields)
     }
 
-    /// Whether the host has an entry of its own.
+    /// Returns whether the host has an entry of its own.
     pub(super) fn names(&self, host: &str) -> bool {
         self.hosts.keys().any(|name| name.eq_ignore_ascii_case(host))
     }
 
-    /// The name and the password for a host, or else the default ones. One of the two may be empty.
+    /// Returns the name and the password for a host, or else the default ones. One of the two may be empty.
     pub(super) fn login(&self, host: &str) -> Option<(&str, &str)> {
         let named = self.hosts.iter().rfind(|(name, _)| name.eq_ignore_ascii_case(host));
         let fields = named.map(|(_, fields)| fields).or_else(|| self.hosts.get(""))?;
@@ -118,7 +120,7 @@ impl Netrc {
     }
 }
 
-/// A word in double quotes may hold spaces.
+/// Takes the next word off `line`. A word in double quotes may hold spaces.
 fn take_word<'a>(line: &mut &'a str) -> Option<&'a str> {
     let text = line.trim_ascii_start();
     let quoted = text.strip_prefix('"').and_then(|text| text.split_once('"'));

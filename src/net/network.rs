@@ -1,4 +1,4 @@
-//! One run's view of the network.
+//! The network settings of one run, and the state that all its requests share.
 
 use std::io;
 use std::sync::{Arc, OnceLock};
@@ -20,10 +20,10 @@ use crate::interrupt::Interrupt;
 use crate::report::Reporter;
 use crate::tasks::core_count;
 
-/// They only move and hash bytes, so a few keep up with any network.
+/// The runtime's threads only move and hash bytes, so a few keep up with any network.
 const MAX_THREADS: usize = 4;
 
-/// Reads no file and starts no thread until it is used: a fetch from the cache needs none of this.
+/// This reads no file and starts no thread until it is used, since a fetch from the cache needs none of it.
 pub(crate) struct Network {
     settings: Settings,
     proxies: Arc<Proxies>,
@@ -64,14 +64,14 @@ impl Network {
         &self.helpers
     }
 
-    /// The `Authorization` header that the user's netrc file gives for the host of `url`.
+    /// Returns the `Authorization` header that the user's netrc file gives for the host of `url`.
     pub(crate) fn netrc_login(&self, url: &Url) -> Option<HeaderValue> {
         let (name, password) = self.netrc().login(url.host_str()?)?;
         basic(format!("{name}:{password}"))
     }
 
-    /// Like [`Self::netrc_login`], for a server that a checked-out file may have named. The entry `default` is not
-    /// meant for it, and no login crosses the network in the clear.
+    /// Like [`Self::netrc_login`], but ignores the entry `default`, and requires TLS or loopback. It is for a server
+    /// that a file in the checkout may have named.
     pub(crate) fn guarded_netrc_login(&self, url: &Url) -> Option<HeaderValue> {
         let host = url.host_str()?;
         let is_private = url.scheme() == "https" || is_loopback(host);
@@ -82,7 +82,7 @@ impl Network {
         self.netrc.get_or_init(|| Netrc::load(&self.settings, &self.reporter))
     }
 
-    /// For callers that block.
+    /// Returns the runtime on which blocking callers run their requests. The first call starts it.
     pub(crate) fn runtime(&self) -> Result<&Runtime, SetupError> {
         let runtime = self.runtime.get_or_init(|| {
             let threads = core_count().clamp(2, MAX_THREADS);

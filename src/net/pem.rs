@@ -9,7 +9,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use super::settings::SetupError;
 use crate::text;
 
-/// At least one.
+/// The list is never empty.
 #[derive(Clone)]
 pub(crate) struct Certificates(Vec<CertificateDer<'static>>);
 

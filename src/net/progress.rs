@@ -11,12 +11,12 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use crate::tasks::lock;
 
-/// Fewer bytes than this are no progress, however steadily they drip.
+/// Progress is counted in steps of this many bytes, so that a server that only trickles still times out.
 const BYTES_PER_STEP: usize = 64 * 1024;
-/// However well the others do, a request is given up after this many times its patience.
+/// However well other requests to the server do, one wait ends after this many times its timeout.
 const MAX_TURNS: u32 = 30;
 
-/// When a server last got anywhere, over all connections to it.
+/// The time of a server's last progress, over all connections to it.
 pub(crate) struct Progress {
     bytes: AtomicUsize,
     last_step: Mutex<Instant>,
@@ -29,7 +29,7 @@ impl Default for Progress {
 }
 
 impl Progress {
-    /// An answer is progress, however short it is.
+    /// Notes progress. Callers also note each answer, however short it is.
     pub(crate) fn step(&self) {
         *lock(&self.last_step) = Instant::now();
     }
@@ -49,7 +49,7 @@ pub(crate) struct Watchdog {
 }
 
 impl Watchdog {
-    /// `None` if the wait comes to `timeout` before `future` is ready.
+    /// Awaits `future`. Returns `None` once this transfer has waited for `timeout` with no progress by the server.
     pub(crate) async fn wait<T>(
         &mut self,
         progress: &Progress,

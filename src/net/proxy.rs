@@ -1,4 +1,6 @@
-//! Which proxy, if any, leads to a host. Variables win over Java properties, as in Bazel.
+//! Chooses the proxy, if any, for a host. Environment variables win over Java properties, as in Bazel.
+//!
+//! hyper-util's `Matcher` knows neither those properties nor their patterns.
 
 use std::ffi::OsStr;
 use std::fmt;
@@ -24,7 +26,7 @@ pub(super) struct Proxies {
     exemptions: Vec<Exemption>,
 }
 
-/// It displays without its login.
+/// A proxy displays without its login.
 pub(super) struct Proxy {
     pub(super) kind: Kind,
     /// Its scheme says whether the proxy itself is reached over TLS.
@@ -122,17 +124,17 @@ impl Proxy {
         Some(Self { kind, address, login, setting })
     }
 
-    /// For `Proxy-Authorization`.
+    /// Returns the value for the `Proxy-Authorization` header.
     pub(super) fn authorization(&self) -> Option<HeaderValue> {
         self.login.as_ref().and_then(|(name, password)| basic(format!("{name}:{password}")))
     }
 
-    /// Whether a plain HTTP request for `uri` is handed to the proxy, and not sent through a tunnel.
+    /// Returns whether a request for `uri` is handed to the proxy as plain HTTP, and not sent through a tunnel.
     pub(super) fn forwards(&self, uri: &Uri) -> bool {
         self.kind == Kind::Http && !is_secure(uri)
     }
 
-    /// Sending a wrong password again could lock the account.
+    /// Returns the failure for a 407. It is never retried, since a repeated wrong password could lock the account.
     pub(super) fn refused_login(&self) -> Failure {
         Failure::permanent(format!("proxy authorization required; check the login for {self}"))
     }
@@ -172,7 +174,7 @@ pub(super) fn is_secure(uri: &Uri) -> bool {
     uri.scheme_str() == Some("https")
 }
 
-/// Without the brackets that a URL puts round an IPv6 address.
+/// Returns the host without the brackets that a URL puts round an IPv6 address.
 pub(super) fn bare_host(uri: &Uri) -> &str {
     uri.host().unwrap_or_default().trim_matches(['[', ']'])
 }

@@ -40,7 +40,7 @@ impl Redirects {
         Self { origin: first.url().origin(), hop: first.clone(), first, downgrade, followed: 0 }
     }
 
-    /// Where the next request goes.
+    /// Returns the target of the next request.
     pub(crate) fn hop(&self) -> &Target {
         &self.hop
     }
@@ -49,12 +49,12 @@ impl Redirects {
         self.followed > 0
     }
 
-    /// Whether the next request goes to the scheme, host and port of the first.
+    /// Returns whether the next request goes to the scheme, host and port of the first.
     pub(crate) fn is_at_first_origin(&self) -> bool {
         self.hop.url().origin() == self.origin
     }
 
-    /// Those of the headers for the first URL that the next request may have.
+    /// Returns those of the first request's headers that the next request may carry.
     ///
     /// Any name may carry a secret, as GitLab's `PRIVATE-TOKEN` does. So another origin gets only the headers
     /// that are known to say which bytes are wanted.
@@ -66,14 +66,14 @@ impl Redirects {
         harmless.map(|(name, value)| (name.clone(), value.clone())).collect()
     }
 
-    /// The login for the next request: that in its own URL, or at the first origin that of the first URL.
+    /// Returns the login for the next request: that of its own URL, or at the first origin that of the first URL.
     pub(crate) fn login(&self) -> HeaderMap {
         let inherited = if self.is_at_first_origin() { self.first.authorization.as_ref() } else { None };
         let login = self.hop.authorization.as_ref().or(inherited);
         login.map(|value| (AUTHORIZATION, value.clone())).into_iter().collect()
     }
 
-    /// Moves on if `response` is a redirect, and says whether it was one.
+    /// Advances to the new location if `response` is a redirect, and returns whether it was one.
     pub(crate) fn follow(&mut self, response: &Response) -> Result<bool, Failure> {
         let Some(next) = self.hop.redirect(response.status(), response.headers())? else { return Ok(false) };
         let is_downgrade = self.hop.url().scheme() == "https" && next.url().scheme() != "https";

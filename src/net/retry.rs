@@ -19,25 +19,25 @@ pub(crate) struct Failure {
     pub(crate) reason: String,
 }
 
-/// What another attempt would bring.
+/// Says whether another attempt may succeed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Retry {
-    /// The same: the file is not there.
+    /// The file is not there, so a retry cannot help.
     Absent,
-    /// The same, for any other reason.
+    /// A retry cannot help, for a reason that has no variant of its own.
     Never,
-    /// The same, since the host has no address.
+    /// The host has no address, so a retry cannot help.
     UnknownHost,
-    /// Seldom more, since no connection came about.
+    /// No connection was made. A retry seldom helps.
     Unreachable,
-    /// Seldom more, but some servers answer 403 when they are busy.
+    /// The server answered 403. A retry seldom helps, but some servers say this when they are busy.
     Forbidden,
-    /// Perhaps an answer, after the pause that the server asked for.
+    /// A retry may succeed, after the pause that the server asked for, if any.
     Transient(Option<Duration>),
 }
 
 impl Retry {
-    /// For a reply that is neither a success nor a redirect.
+    /// Classifies a response that is neither a success nor a redirect.
     pub(crate) fn of_reply(status: StatusCode, headers: &HeaderMap) -> Self {
         match (status.as_u16(), retry_after(headers)) {
             (404 | 410, _) => Self::Absent,
@@ -59,7 +59,8 @@ impl Failure {
         Self::new(Retry::Never, reason)
     }
 
-    /// The failure that `error` wraps, as it does if no connection came about. Any other is a broken connection.
+    /// Converts an error of hyper or tonic. If connecting failed, it wraps our own failure, which is returned. Any
+    /// other error counts as a broken connection.
     pub(crate) fn behind(error: &(dyn Error + 'static)) -> Self {
         cause_of(error).cloned().unwrap_or_else(|| {
             Self::new(Retry::Transient(None), format!("the connection broke: {}", root_cause(error)))
@@ -67,7 +68,7 @@ impl Failure {
     }
 }
 
-/// The pause after so many failures: it doubles up to `longest`, and varies so that clients fall out of step.
+/// Returns the pause after so many failures. It doubles up to `longest`, with jitter to keep clients out of step.
 pub(crate) fn backoff(failures: u32, longest: Duration) -> Duration {
     let pause = FIRST_PAUSE.saturating_mul(2_u32.saturating_pow(failures.saturating_sub(1)));
     pause.min(longest).mul_f64(0.75 + fastrand::f64() / 2.0)
@@ -91,7 +92,7 @@ pub(super) fn cause_of<'a, T: Error + 'static>(error: &'a (dyn Error + 'static))
     causes(error).find_map(|cause| cause.downcast_ref())
 }
 
-/// The innermost cause, which is the one that tells a person something.
+/// Returns the message of the innermost cause, redacted. The outer ones tell a user nothing.
 pub(crate) fn root_cause(error: &(dyn Error + 'static)) -> String {
     redact(&causes(error).last().unwrap_or(error).to_string())
 }

@@ -1,4 +1,4 @@
-//! What the user can say about the network.
+//! The user's settings for the network.
 
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
@@ -9,7 +9,7 @@ use std::time::Duration;
 pub(crate) struct Settings {
     /// Relative paths start here, and credential helpers run here.
     pub(crate) workspace: PathBuf,
-    /// Names the proxies and the netrc file. Unlike the environment of rules, it is never made strict.
+    /// These variables name the proxies and the netrc file. `--experimental_strict_repo_env` does not limit them.
     pub(crate) env: BTreeMap<OsString, OsString>,
     /// The `-Dname=value` of `--host_jvm_args`, by which Bazel is told of proxies and of a trust store.
     pub(crate) java_properties: BTreeMap<String, String>,

@@ -1,4 +1,4 @@
-//! A URL to ask, as its author wrote it.
+//! A URL to request, as its author wrote it.
 
 use std::net::IpAddr;
 
@@ -11,11 +11,11 @@ use super::login::take_login;
 use super::retry::Failure;
 use crate::redact::redact;
 
-/// What cannot stand in a request line.
+/// These characters cannot stand in a request line.
 const UNSENDABLE: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`').add(b'\\');
 
-/// Parsing tidies a URL: it escapes `'` in a query, and resolves `..`. A signature covers the URL as it was
-/// written, so that is what goes out.
+/// Parsing normalises a URL: it escapes `'` in a query, and resolves `..`. A signature covers the URL as it was
+/// written, so this keeps that text and sends it.
 #[derive(Clone)]
 pub(crate) struct Target {
     url: Url,
@@ -34,17 +34,17 @@ impl Target {
         Self { url, path_and_query, authorization }
     }
 
-    /// Parsed, and without a login.
+    /// Returns the parsed URL, without its login.
     pub(crate) fn url(&self) -> &Url {
         &self.url
     }
 
-    /// Fit for a message.
+    /// Returns the URL with its secrets redacted, for a message.
     pub(crate) fn shown(&self) -> String {
         redact(self.url.as_str())
     }
 
-    /// Without the query, which after a redirect is often a signature.
+    /// Returns the URL without its query, which after a redirect is often a signature.
     pub(crate) fn place(&self) -> &str {
         &self.url[..Position::AfterPath]
     }
@@ -54,7 +54,7 @@ impl Target {
         uri.map_err(|error| Failure::permanent(format!("the URL cannot be sent: {error}")))
     }
 
-    /// Where a reply to a request for this target leads on to, if it is a redirect.
+    /// Returns the new location, if a response to a request for this target is a redirect.
     pub(super) fn redirect(&self, status: StatusCode, headers: &HeaderMap) -> Result<Option<Self>, Failure> {
         if !matches!(status.as_u16(), 301 | 302 | 303 | 307 | 308) {
             return Ok(None);
@@ -75,7 +75,7 @@ impl Target {
     }
 }
 
-/// The path and the query in `text`. `None` if it takes the parser's lenience to find them.
+/// Returns the path and the query in `text`, or `None` if it is so irregular that only the parser can find them.
 fn after_authority(text: &str) -> Option<&str> {
     let (scheme, rest) = text.trim_ascii().split('#').next()?.split_once("://")?;
     let (authority, rest) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
@@ -90,7 +90,7 @@ pub(crate) fn parse_host(text: &str) -> Option<String> {
     url::Host::parse(text).ok().map(|host| host.to_string())
 }
 
-/// Whether `host`, as a URL spells it, is this machine.
+/// Returns whether `host`, as a URL spells it, is this machine.
 pub(crate) fn is_loopback(host: &str) -> bool {
     match host.trim_matches(['[', ']']).parse::<IpAddr>() {
         Ok(address) => address.to_canonical().is_loopback(),
@@ -98,7 +98,7 @@ pub(crate) fn is_loopback(host: &str) -> bool {
     }
 }
 
-/// Whether `host` is `domain` or lies below it.
+/// Returns whether `host` is `domain` or a subdomain of it.
 pub(crate) fn is_within_domain(host: &str, domain: &str) -> bool {
     host.strip_suffix(domain).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
 }

@@ -1,4 +1,4 @@
-//! Whom a client trusts, and who it says it is.
+//! The client's side of TLS: the certificate authorities that it trusts, and its own certificate.
 
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
@@ -11,10 +11,10 @@ use super::settings::{Settings, SetupError};
 use crate::report::Reporter;
 
 const JAVA_TRUST_STORE: &str = "javax.net.ssl.trustStore";
-/// That of the JDK's own store, and so of most copies of it.
+/// This is the password of the JDK's own store, and so of most copies of it.
 const USUAL_PASSWORD: &str = "changeit";
 
-/// The authorities are read on first use, which takes longer than a whole fetch from the cache.
+/// The authorities are read on first use, since reading them takes longer than a whole fetch from the cache.
 #[derive(Clone)]
 pub(crate) struct Tls(Arc<Shared>);
 
@@ -26,9 +26,9 @@ struct Shared {
 
 #[derive(Clone)]
 enum Authorities {
-    /// Those in `$SSL_CERT_FILE` and `$SSL_CERT_DIR`, or else the system's.
+    /// Trusts those in `$SSL_CERT_FILE` and `$SSL_CERT_DIR`, or else the system's.
     System,
-    /// These and the system's. A store that is committed with a workspace often suits only some machines.
+    /// Trusts those in a Java trust store, and the system's too, as a committed store often suits only some machines.
     Java {
         store: PathBuf,
         password: String,
@@ -51,7 +51,7 @@ impl Tls {
         Self(Arc::new(Shared { authorities, identity: None, config: OnceLock::new() }))
     }
 
-    /// For one server, which may have `authorities` of its own and ask for a client certificate.
+    /// Returns the setup for one server, which may have `authorities` of its own and ask for a client certificate.
     pub(crate) fn for_server(&self, authorities: Option<Certificates>, identity: Option<Identity>) -> Self {
         if authorities.is_none() && identity.is_none() {
             return self.clone();
@@ -64,7 +64,7 @@ impl Tls {
         self.0.config.get_or_init(|| self.build().map(Arc::new)).clone()
     }
 
-    /// What to do about a certificate that is not trusted.
+    /// Tells the user what to do about a certificate that is not trusted.
     pub(super) fn advice(&self) -> String {
         let by_variable = "$SSL_CERT_FILE can name the authorities to trust";
         match self.0.authorities {

@@ -26,7 +26,7 @@ pub(crate) struct BlobId {
 #[error("a digest must be a SHA-256 in 64 lowercase hex digits, with a size that is not negative")]
 pub(crate) struct MalformedDigest;
 
-/// Stricter than `Digest::from_str`: both protocols allow lowercase only.
+/// Parses a SHA-256 in hex. Unlike `Digest::from_str` it takes lowercase only, as both protocols require.
 pub(crate) fn parse_hash(hash: &str) -> Result<Digest, MalformedDigest> {
     if hash.bytes().any(|byte| byte.is_ascii_uppercase()) {
         return Err(MalformedDigest);
@@ -48,20 +48,20 @@ impl BlobId {
         api::Digest { hash: self.digest.to_string(), size_bytes: signed(self.size) }
     }
 
-    /// Every server must behave as though it had this one.
+    /// Every server must behave as though it had the empty blob.
     pub(crate) fn is_the_empty_blob(self) -> bool {
         self.size == 0 && self.digest == Digest::of([])
     }
 }
 
-/// As in a ByteStream resource name.
+/// A blob displays as in a ByteStream resource name.
 impl fmt::Display for BlobId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}/{}", self.digest, self.size)
     }
 }
 
-/// A size or an offset as protocol buffers carry it.
+/// Converts a size or an offset to the type that protocol buffers carry.
 pub(crate) fn signed(size: u64) -> i64 {
     size.try_into().unwrap_or(i64::MAX)
 }
@@ -89,13 +89,13 @@ impl Outgoing {
         Self { id, content: Content::File(Arc::new(file)) }
     }
 
-    /// The blob from `offset` on, as it is to travel.
+    /// Returns the blob from `offset` on, in pieces of [`PIECE_SIZE`].
     pub(super) fn pieces(&self, offset: u64) -> impl Iterator<Item = io::Result<Bytes>> + Send + use<> {
         let blob = self.clone();
         (offset..self.id.size).step_by(PIECE_SIZE as usize).map(move |offset| blob.piece(offset, PIECE_SIZE))
     }
 
-    /// At most `limit` bytes from `offset` on.
+    /// Returns at most `limit` bytes from `offset` on.
     pub(super) fn piece(&self, offset: u64, limit: u64) -> io::Result<Bytes> {
         let offset = offset.min(self.id.size);
         let length = limit.min(self.id.size - offset) as usize;

@@ -21,7 +21,7 @@ impl DownloadAction {
         self.0.action()
     }
 
-    /// The blobs that must be stored before a result.
+    /// Returns the blobs that must be stored before a result.
     pub(crate) fn messages(&self) -> io::Result<Vec<Bytes>> {
         self.0.action_blobs().iter().map(|blob| blob.piece(0, blob.id.size)).collect()
     }

@@ -15,11 +15,11 @@ pub(super) fn record_of(name: &BlobName) -> RecordName {
     RecordName { kind: Kind::Download, key: name.key() }
 }
 
-/// Says whether the whole blob reached `sink`.
+/// Downloads a blob into `sink`, and returns whether all of it arrived.
 pub(super) fn get(link: &Link, name: &BlobName, sink: &mut dyn Write) -> Result<bool, Error> {
     let (digest, size) = match (link.download_record(name.key())?, name.content()) {
         (Some(blob), _) => (blob.digest, Some(blob.size)),
-        // Another program may have put it there.
+        // There is no record, but another program may have uploaded the blob.
         (None, Some(digest)) => (digest, None),
         (None, None) => return Ok(false),
     };
@@ -34,6 +34,7 @@ pub(super) fn get(link: &Link, name: &BlobName, sink: &mut dyn Write) -> Result<
     Ok(true)
 }
 
+/// Uploads a verified download and a record for each of `names`, unless the remote has them all.
 pub(super) fn upload(link: &Link, names: &[BlobName], file: File) -> Result<(), Error> {
     let mut unrecorded = Vec::new();
     let mut recorded = None;
@@ -43,7 +44,7 @@ pub(super) fn upload(link: &Link, names: &[BlobName], file: File) -> Result<(), 
             _ => unrecorded.push(record_of(name)),
         }
     }
-    // A plain file server does not look after what a result names.
+    // A plain file server may have dropped a blob that a result still names.
     if let Some(blob) = recorded
         && unrecorded.is_empty()
         && link.wait(async |client| client.missing(&[blob]).await)?.is_empty()

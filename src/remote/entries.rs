@@ -17,7 +17,7 @@ use crate::inputs::{DownloadRecord, Input, Provenance, Recorded};
 use crate::store::SimilarTrees;
 use crate::tree::{self, Draft, Manifest, MemberKind, Originals};
 
-/// Distinct lists of inputs for one key. Any number of entries may share a list.
+/// One key has at most this many lists of inputs. Any number of entries may share a list.
 const MAX_CANDIDATES: usize = 32;
 
 /// A hit. Its tree is sealed, at the draft's root.
@@ -65,7 +65,7 @@ pub(super) fn find(
     Ok(Some(Found { inputs, downloads, manifest }))
 }
 
-/// The first match decides: a later one may be what a forced fetch replaced.
+/// Returns the first entry whose recorded inputs hold here. A later one may be what a forced fetch replaced.
 pub(super) fn first_match(
     link: &Link,
     key: &Digest,
@@ -81,7 +81,7 @@ pub(super) fn first_match(
     Ok(None)
 }
 
-/// Gets only what `local` lacks if that pays and works, and else the whole tree.
+/// Downloads a tree into the draft: only the files that `local` lacks if that pays and works, and else all of it.
 fn receive(
     link: &Arc<Link>,
     local: Option<&SimilarTrees>,
@@ -106,7 +106,8 @@ fn receive(
     unpack_tree(link, entry, limits, draft)
 }
 
-/// Looks up the values of a candidate's inputs in order, for as long as they can lead to an entry.
+/// Computes the values of a candidate's inputs in order, and returns them with the name of the entry that they lead to.
+/// Returns `None` at the first input that has no value here, or whose checkpoint the remote lacks.
 fn follow(
     link: &Link,
     key: &Digest,
@@ -132,7 +133,7 @@ fn follow(
     Ok(Some((trail.entry(), inputs)))
 }
 
-/// A path is absolute, or else it stays within its repository.
+/// Returns whether the input's path, if it has one, is absolute or stays within its repository.
 fn is_well_formed(input: &Input) -> bool {
     let Some(place) = input.place() else { return true };
     let path = place.path.to_path();
@@ -142,8 +143,8 @@ fn is_well_formed(input: &Input) -> bool {
     }
 }
 
-/// Uploads the tree, then the records that lead to it. Whoever follows them early finds no dead end.
-/// Gives the description that the remote now has.
+/// Uploads the tree and then the records that lead to it, so that a reader never finds a record without its tree.
+/// Returns the description that the remote now has.
 pub(super) fn upload(
     link: &Link,
     key: &Digest,
@@ -159,9 +160,9 @@ pub(super) fn upload(
         trail.push(recorded)?;
     }
     let name = trail.entry();
-    // Also when it is to be replaced: a remote that is dead should be found out by a small request.
+    // This is asked even if the entry is to be replaced, so that a small request finds out a dead remote.
     let there = whole_entry(link, name)?;
-    // Behind a damaged list, nobody has seen whether the tree is sound.
+    // If the list of candidates was damaged, no reader has checked the tree that it led to.
     let is_suspect =
         link.is_damaged(name) || link.is_damaged(RecordName { kind: Kind::Candidates, key: *key });
     let existing_entry = if is_suspect { Existing::Replace } else { existing };
@@ -200,14 +201,16 @@ pub(super) fn upload(
     Ok(description)
 }
 
+/// Returns the entry's description, if the remote has it and all of its parts.
 fn whole_entry(link: &Link, name: RecordName) -> Result<Option<EntryDescription>, Error> {
     let Some(entry) = or_absent(link.description(name))? else { return Ok(None) };
-    // A plain file server does not look after what a result names.
+    // A plain file server may have dropped a blob that a result still names.
     let is_whole = link.wait(async |client| client.missing(&entry.parts).await)?.is_empty();
     Ok(is_whole.then_some(entry))
 }
 
-/// Of two machines that do this at once, one may lose its line. Its next fetch adds it again.
+/// Adds `inputs` to the key's candidates. If two machines do this at once, one's addition may be lost until its next
+/// fetch.
 fn list_candidate(link: &Link, key: Digest, inputs: Vec<Input>, existing: Existing) -> Result<(), Error> {
     let listed = or_absent(link.candidates(key))?;
     let mut candidates = listed.clone();

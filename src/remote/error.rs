@@ -12,21 +12,21 @@ pub(crate) enum Error {
     /// Another attempt may succeed, not before `retry_after` if the remote named a time.
     #[error("is unavailable: {reason}")]
     Unavailable { reason: String, retry_after: Option<Duration> },
-    /// No connection can come about.
+    /// No connection can be made, and a retry will not help.
     #[error("is unavailable: {0}")]
     Unusable(String),
     #[error("stalled for {}", humantime::format_duration(*.0))]
     Stalled(Duration),
-    /// It will refuse the next request of this kind too.
+    /// The remote will refuse the next request of this kind too.
     #[error("refused a request: {0}")]
     Refused(String),
-    /// It does not take the credentials. New ones may help.
+    /// The remote does not accept the credentials. New ones may help.
     #[error("refused a request: {0}")]
     Unauthorized(String),
-    /// HTTP's 403, which an object store also says of a key that it does not have.
+    /// The remote answered 403, which an object store also says of a key that it does not have.
     #[error("refused a request: 403 Forbidden")]
     Forbidden,
-    /// It does not want this blob or result, but may take others.
+    /// The remote does not want this blob or result, but may take others.
     #[error("rejected an upload: {0}")]
     Rejected(String),
     #[error("sent wrong data: {0}")]
@@ -53,7 +53,7 @@ impl Error {
         Self::Wrong(format!("blob {digest} does not match its digest"))
     }
 
-    /// Whether later requests are likely to fail as this one did.
+    /// Returns whether later requests are likely to fail as this one did.
     pub(crate) fn is_lasting(&self) -> bool {
         !matches!(
             self,
@@ -83,7 +83,7 @@ impl From<serde_json::Error> for Error {
     }
 }
 
-/// Text that the remote chose, made fit for one line of a terminal.
+/// Shortens text that the remote chose, and blanks its control characters, so that it is safe in a terminal.
 pub(super) fn quoted(text: impl ToString) -> String {
     const MAX_CHARACTERS: usize = 200;
     text.to_string().chars().take(MAX_CHARACTERS).map(|c| if c.is_control() { ' ' } else { c }).collect()

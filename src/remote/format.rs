@@ -1,5 +1,5 @@
-//! What is kept on a remote. Later releases must read it, so a kind of record never changes.
-//! `docs/formats.md` describes it.
+//! What is kept on a remote. Later releases must read it, so a kind of record never changes. `docs/formats.md`
+//! describes it.
 //!
 //! A record is an action result. Its action is never run: the command only spells the record's name.
 
@@ -25,7 +25,7 @@ use crate::tree::{Manifest, Member, MemberKind, Originals};
 pub(super) const CONTENT: &str = "content";
 /// Each record names this as its worker, by which a cache server knows that a later one may replace it.
 pub(crate) const WORKER: &str = "repofetch";
-/// The output directory of an entry. It names the parts of the tree to the server, which keeps them.
+/// The output directory of an entry. It lists the parts of the tree, so that the server does not evict them.
 const PARTS: &str = "parts";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -57,14 +57,15 @@ pub(super) struct CandidateList {
     pub(super) candidates: Vec<Vec<Input>>,
 }
 
-/// What launchers have seen their builds need, written as `repofetch.repos` is.
+/// The repositories that launchers have seen their builds need, written as `repofetch.repos` is.
 #[derive(Serialize, Deserialize)]
 pub(super) struct LearntList {
     pub(super) key: Digest,
     pub(super) list: String,
 }
 
-/// It holds no hash of an input's value or of an attribute: whoever finds it knows those already.
+/// Describes an entry's tree. It holds no hash of an input's value or of an attribute, since a reader needs those to
+/// find it.
 #[derive(Serialize, Deserialize)]
 pub(super) struct EntryDescription {
     pub(super) key: Digest,
@@ -72,9 +73,9 @@ pub(super) struct EntryDescription {
     pub(super) name: String,
     /// The [`tree_digest`].
     pub(super) tree: Digest,
-    /// One after the other, they are a tar file of the directories and files, compressed with zstd.
+    /// Joined, these blobs are a tar file of the directories and files, compressed with zstd.
     pub(super) parts: Vec<BlobId>,
-    /// Paths and targets. They are not in the tar file, since unpacking tidies a target as Bazel does.
+    /// The paths and targets of the symlinks. They are not in the tar file, since unpacking normalises a target.
     pub(super) links: Vec<(ByteText, ByteText)>,
     pub(super) downloads: Vec<AbridgedDownload>,
     /// From format 3 on, the tree's [`Originals`], compressed with zstd and then in base64.
@@ -87,9 +88,9 @@ impl EntryDescription {
         Ok(BASE64_STANDARD.encode(zstd::bulk::compress(&originals.0, zstd::DEFAULT_COMPRESSION_LEVEL)?))
     }
 
-    /// Those that cannot be read count as absent.
+    /// Unpacks the tree's originals. If they cannot be read, they count as absent.
     pub(super) fn originals(&self) -> Option<Originals> {
-        /// It is enough for ten million members.
+        /// This is enough for ten million members.
         const MAX_SIZE: u64 = 256 << 20;
         let unpack = |text: &str| -> io::Result<Originals> {
             let packed = BASE64_STANDARD.decode(text).map_err(io::Error::other)?;
@@ -115,9 +116,9 @@ impl RecordName {
         action.id
     }
 
-    /// The command, the input root and the action, which must be uploaded before a result.
+    /// Returns the command, the input root and the action, which must be uploaded before a result.
     pub(super) fn action_blobs(self) -> [Outgoing; 3] {
-        // The number is that of the format which brought the kind.
+        // The number is that of the format which introduced the kind.
         let (format, kind, files, directories): (_, _, &[&str], &[&str]) = match self.kind {
             Kind::Download => ("1", "download", &[CONTENT], &[]),
             Kind::Candidates => ("1", "candidates", &[CONTENT], &[]),
@@ -145,7 +146,7 @@ impl RecordName {
     }
 }
 
-/// The result that names `content` and `parts`, and the `Tree` message that must go up before it.
+/// Returns the result that names `content` and `parts`, and the `Tree` message that must be uploaded before it.
 pub(super) fn action_result(
     content: Option<BlobId>,
     parts: &[BlobId],
@@ -173,7 +174,7 @@ pub(super) fn action_result(
     let result = api::ActionResult {
         output_files: content.into_iter().map(file).collect(),
         output_directories: tree.iter().map(directory).collect(),
-        // With this no result is empty, which some servers would take for a miss.
+        // This also keeps every result from being empty, which some servers would take for a miss.
         execution_metadata: Some(api::ExecutedActionMetadata { worker: WORKER.into(), ..Default::default() }),
         ..Default::default()
     };
@@ -184,7 +185,7 @@ fn message_blob(message: &impl Message) -> Outgoing {
     Outgoing::from_bytes(message.encode_to_vec())
 }
 
-/// Leads from a key, through the values of recorded inputs, to the name of an entry.
+/// Computes the name of an entry from a key and the values of its recorded inputs, one input at a time.
 pub(super) struct Trail {
     fingerprint: Fingerprint,
     repos_seen: HashSet<RepoName>,
@@ -198,10 +199,10 @@ impl Trail {
         Self { fingerprint, repos_seen: HashSet::new(), has_values: false }
     }
 
-    /// The record that must exist before the value of `input` may be asked for.
+    /// Returns the record that must exist on the remote before the value of `input` may be computed.
     ///
-    /// The first look into another repository may fetch it. That is to happen only if the earlier
-    /// inputs hold, and a remote keeps no values to compare: so it is asked whether it knows them.
+    /// The first input in another repository may fetch that repository, which should happen only if the earlier inputs
+    /// hold. A remote keeps no values to compare with, so it is asked whether it has a checkpoint for them.
     pub(super) fn checkpoint_before(&self, input: &Input) -> Option<RecordName> {
         let is_new = other_repo(input).is_some_and(|repo| !self.repos_seen.contains(repo));
         (is_new && self.has_values)
@@ -229,7 +230,7 @@ fn other_repo(input: &Input) -> Option<&RepoName> {
     }
 }
 
-/// A hash of all that a tree holds, whatever the order of its manifest.
+/// Returns a hash of all that a tree holds, whatever the order of its manifest.
 pub(super) fn tree_digest(manifest: &Manifest) -> Digest {
     let mut fingerprint = Fingerprint::new("repofetch remote tree");
     in_path_order(manifest).into_iter().for_each(|member| add_member(&mut fingerprint, member));

@@ -1,4 +1,4 @@
-//! The blocking way to a remote, and the judgement of when to stop using it.
+//! A client for callers that block. It warns of a remote's failures, and decides when to stop using it.
 
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
@@ -64,7 +64,7 @@ impl Link {
         })
     }
 
-    /// Does `work`, if the remote is still good for it. A failure is dealt with, and gives `None`.
+    /// Runs `work`, unless the remote has been given up for this activity. A failure is reported, and gives `None`.
     pub(super) fn attempt<T>(
         &self,
         activity: Activity,
@@ -117,7 +117,7 @@ impl Link {
         lock(&self.damaged).contains(&name)
     }
 
-    /// A 403 counts as a miss, so wrong credentials would otherwise pass in silence.
+    /// Warns if every request got a 403. Each counts as a miss, so wrong credentials would else go unnoticed.
     pub(super) fn warn_if_never_admitted(&self) {
         let client = self.client.get().and_then(|client| client.as_ref().ok());
         if client.is_some_and(Client::was_always_forbidden) && self.failure_warning.claim() {
@@ -129,7 +129,8 @@ impl Link {
         }
     }
 
-    /// Uploads go on, since a store may also be slow to show what it has, or let this client only write.
+    /// Warns that an upload cannot be read back. Uploads go on, since a store may be slow to show what it has, or may
+    /// let this client only write.
     pub(super) fn warn_of_dropped_upload(&self) {
         self.reporter.warn(format_args!(
             "the remote cache {} took an upload, but does not have it; check that the credentials may write",
@@ -141,7 +142,7 @@ impl Link {
         self.is_down.load(Ordering::Relaxed) || self.interrupt.check().is_err()
     }
 
-    /// Each kind of trouble is worth one warning.
+    /// Gives the remote up for `activity` if the error will last, and warns once for each kind of failure.
     fn judge(&self, activity: Activity, error: &Error) {
         if matches!(error, Error::Vanished | Error::Abandoned) || self.is_abandoned() {
             return;

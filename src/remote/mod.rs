@@ -45,21 +45,21 @@ use crate::store::{Entry, SimilarTrees, Store};
 use crate::tasks::Background;
 use crate::tree::Draft;
 
-/// Each may hold one part of a tree in memory.
+/// Each upload may hold one part of a tree in memory.
 const MAX_UPLOADS: usize = 8;
 
 pub(crate) struct Remote {
     link: Arc<Link>,
-    /// Only an uploader has one.
+    /// This is `None` if uploads are off.
     uploads: Option<Background>,
     uploads_files: bool,
-    /// `None` if the local cache is off.
+    /// This is `None` if the local cache is off.
     local: Option<SimilarTrees>,
     reporter: Reporter,
 }
 
 impl Remote {
-    /// Starts no thread and makes no connection.
+    /// Sets a remote up. It starts no thread and makes no connection.
     pub(crate) fn new(
         settings: Settings,
         network: Arc<Network>,
@@ -88,7 +88,7 @@ impl Remote {
         self.link.attempt(Activity::Reading, find)?
     }
 
-    /// Whether it has an entry whose recorded inputs hold here. `None` if it does not answer.
+    /// Returns whether the remote has an entry whose recorded inputs hold here, or `None` if it does not answer.
     pub(crate) fn has(&self, key: &Digest, value_of: &mut ValueOf<'_>) -> Option<bool> {
         self.link
             .attempt(Activity::Reading, || Ok(entries::first_match(&self.link, key, value_of)?.is_some()))
@@ -109,12 +109,12 @@ impl Remote {
         });
     }
 
-    /// The list that launchers have learnt.
+    /// Returns the list of needed repositories that launchers have learnt.
     pub(crate) fn needs(&self, key: Digest) -> Option<String> {
         self.link.attempt(Activity::Reading, || self.link.needs(key))?
     }
 
-    /// Replaces that list, and waits until that is done.
+    /// Replaces the list of needed repositories, and waits until that is done.
     pub(crate) fn upload_needs(&self, _: MayUpload, key: Digest, list: String) {
         let name = RecordName { kind: Kind::Needs, key };
         self.link

@@ -12,11 +12,11 @@ use super::records::Existing;
 use crate::digest::{Digest, Sha256};
 use crate::tree::{Manifest, Member, MemberKind, SEALED_MTIME};
 
-/// Large enough that a big tree takes few requests, and small enough to hold in memory and to repeat.
+/// A part is large enough that a big tree takes few requests, and small enough to hold in memory and to retry.
 const PART_SIZE: u64 = 32 << 20;
 
-/// Packs the directories and files of the tree at `root`. The same tree gives the same bytes, so a server keeps one
-/// copy of a tree that has several keys.
+/// Packs and uploads the directories and files of the tree at `root`. The same tree gives the same bytes, so a server
+/// keeps one copy of a tree that has several keys.
 pub(super) fn upload_parts(
     link: &Link,
     root: &Path,
@@ -115,7 +115,7 @@ struct Parts<'a> {
     part_size: usize,
     current: Vec<u8>,
     uploaded: Vec<BlobId>,
-    /// The writers above this one pass on only an `io::Error`.
+    /// The failure is kept here, since the writers above this one pass on only an `io::Error`.
     failure: Option<Error>,
 }
 

@@ -21,7 +21,7 @@ impl Link {
         Ok(self.wait(async |client| client.result(name.action(), None).await)?.is_some())
     }
 
-    /// The blob that is a record's content, and its bytes if the server put them in its answer.
+    /// Returns the blob that is a record's content, and its bytes if the server put them in its answer.
     fn content(&self, name: RecordName, inline: Option<&str>) -> Result<Option<(BlobId, Vec<u8>)>, Error> {
         let Some(result) = self.wait(async |client| client.result(name.action(), inline).await)? else {
             return Ok(None);
@@ -60,7 +60,7 @@ impl Link {
         self.document(name, |entry: &EntryDescription| entry.key)
     }
 
-    /// Nothing ties an action result to its action, so a document repeats its own key.
+    /// Reads a record's JSON content. Nothing ties an action result to its action, so the key in the JSON is checked.
     fn document<T: DeserializeOwned>(
         &self,
         name: RecordName,
@@ -98,7 +98,7 @@ impl Link {
     ) -> Result<(), Error> {
         let (result, tree) = format::action_result(content, parts);
         blobs.extend(tree.into_iter().chain(name.action_blobs()));
-        // They are small: to ask first would cost as much as to send them.
+        // These blobs are small, so to ask whether they are there would cost as much as to send them.
         self.put_blobs(blobs, Existing::Replace)?;
         self.wait(async |client| client.put_result(name.action(), &result).await)?;
         // Some servers answer OK to the writes of a read-only key, and keep nothing.
@@ -123,7 +123,7 @@ fn malformed(name: RecordName, problem: &str) -> Error {
     Error::Wrong(format!("the action result {} is malformed: {problem}", name.action().digest))
 }
 
-/// To an uploader, a record that is wrong is one to write again.
+/// Treats a record with wrong data as absent, so that an uploader writes it again.
 pub(super) fn or_absent<T: Default>(result: Result<T, Error>) -> Result<T, Error> {
     match result {
         Err(Error::Wrong(_)) => Ok(T::default()),

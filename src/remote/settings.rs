@@ -22,7 +22,7 @@ pub(crate) struct Settings {
 #[derive(Clone, Debug)]
 pub(crate) struct Connection {
     pub(crate) address: Address,
-    /// For gRPC. Over HTTP, an instance is part of the URL.
+    /// Only gRPC uses this. Over HTTP, an instance is part of the URL.
     pub(crate) instance_name: String,
     pub(crate) headers: HeaderMap,
     /// Roots to trust in place of the system's.
@@ -37,7 +37,7 @@ pub(crate) struct Connection {
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum SetupError {
-    /// It does not quote the address, which may hold a password.
+    /// The message does not quote the address, which may hold a password.
     #[error("{0}; expected grpc[s]://HOST[:PORT] or http[s]://HOST[:PORT][/PATH]")]
     Address(String),
     #[error(transparent)]
@@ -56,19 +56,20 @@ pub(super) enum Protocol {
 #[derive(Clone, Debug)]
 pub(crate) struct Address {
     pub(super) protocol: Protocol,
-    /// `http` or `https` for either protocol, without credentials, and ending in a slash.
+    /// The scheme is `http` or `https` for either protocol. The URL has no credentials, and ends in a slash.
     pub(super) url: Url,
-    /// From the user and password in the URL.
+    /// This comes from the user and password in the URL.
     pub(super) authorization: Option<HeaderValue>,
 }
 
 impl Address {
-    /// The same host and port, and both with TLS or both without. One port may speak both protocols.
+    /// Returns whether host, port and use of TLS are the same. One port may speak both protocols.
     pub(crate) fn is_same_server(&self, other: &Self) -> bool {
         self.url.origin() == other.url.origin()
     }
 
-    /// The URL that a credential helper is asked about. For gRPC, Bazel names a service under `https`, with TLS or without.
+    /// Returns the URL that a credential helper is asked about. For gRPC, Bazel names a service under `https`, with TLS
+    /// or without.
     pub(super) fn for_helpers(&self) -> Url {
         const SERVICE: &str = "build.bazel.remote.execution.v2.ActionCache";
         let server = &self.url[Position::BeforeHost..Position::AfterPort];

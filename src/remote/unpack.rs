@@ -14,10 +14,10 @@ use super::link::Link;
 use crate::archive::{self, Form, Format, Limits, Source};
 use crate::tree::{self, Draft, Manifest, SealError};
 
-/// How far receiving may run ahead of unpacking. A chunk has up to a few hundred KiB.
+/// Receiving may run this many chunks ahead of unpacking. A chunk has up to a few hundred KiB.
 const CHUNKS_AHEAD: usize = 16;
 
-/// It is never empty.
+/// A chunk is never empty, since that would mean the end to its reader.
 pub(super) type Chunk = Result<Bytes, Error>;
 
 /// Fills the draft's root, which must be an empty directory, and seals it. A failure may leave anything there.
@@ -99,12 +99,12 @@ async fn receive(client: Client, parts: Vec<BlobId>, chunks: Sender<Chunk>) -> R
     Ok(())
 }
 
-/// The parts one after the other, as they arrive.
+/// Reads the parts one after the other, as they arrive.
 struct Parts {
     link: Arc<Link>,
     chunks: Receiver<Chunk>,
     chunk: Bytes,
-    /// The readers above this one keep only an error's text.
+    /// Errors are sent here too, since the readers above this one keep only their text.
     failures: mpsc::Sender<Error>,
 }
 

@@ -25,7 +25,7 @@ pub(super) struct Access {
 }
 
 impl Access {
-    /// What is allowed without a token goes by the flags, so a token file that has been emptied opens nothing.
+    /// Reads the token files. The flags alone decide what needs no token, so an emptied token file opens nothing.
     pub(super) fn load(settings: &AccessSettings) -> Result<Self, StartError> {
         let AccessSettings { read_token_file, write_token_file, is_on_loopback, tls, .. } = settings;
         let most = match (read_token_file, write_token_file) {
@@ -49,7 +49,7 @@ impl Access {
         Ok(Self { readers: tokens(read_token_file)?, writers: tokens(write_token_file)?, anonymous, local })
     }
 
-    /// At the start, a file without a token is a mistake. Later it is how the last token is revoked.
+    /// Fails if a token file holds no token. That is a mistake at the start; later it revokes the last token.
     pub(super) fn require_tokens(&self, settings: &AccessSettings) -> Result<(), StartError> {
         for (file, tokens) in
             [(&settings.read_token_file, &self.readers), (&settings.write_token_file, &self.writers)]
@@ -65,7 +65,7 @@ impl Access {
         self.writers.is_empty() && self.local < Rights::Write
     }
 
-    /// The caller's rights, if they include `needed`.
+    /// Returns the caller's rights, or fails if they do not include `needed`.
     pub(super) fn check(&self, uri: &Uri, headers: &HeaderMap, needed: Rights) -> Result<Rights, Failure> {
         let token = presented_token(headers);
         let has = |tokens: &[Digest]| token.is_some_and(|token| tokens.contains(&token));
@@ -95,8 +95,8 @@ impl Access {
     }
 }
 
-/// Whether a request to a loopback port shows that it began elsewhere: at the client of a proxy, or in a web page
-/// whose domain was pointed at this machine. Nobody outside can own a name without a dot.
+/// Returns whether a request to a loopback port shows that it began elsewhere: at the client of a proxy, or in a web
+/// page whose domain was pointed at this machine. Nobody outside can own a name without a dot.
 fn is_from_outside(uri: &Uri, headers: &HeaderMap) -> bool {
     let authority = uri.authority().cloned().or_else(|| text_of(headers, HOST).parse::<Authority>().ok());
     let is_foreign = |host: &str| host.contains(['.', ':']) && !is_loopback(host);
@@ -118,7 +118,7 @@ fn read_tokens(path: &Path) -> Result<Vec<Digest>, StartError> {
     Ok(tokens)
 }
 
-/// A bearer token, or the password of basic authentication, which is what a URL or netrc can give.
+/// Returns the hash of the bearer token, or of the password of basic authentication, which a URL or netrc can give.
 fn presented_token(headers: &HeaderMap) -> Option<Digest> {
     let (scheme, value) = str::from_utf8(headers.get(AUTHORIZATION)?.as_bytes()).ok()?.split_once(' ')?;
     if scheme.eq_ignore_ascii_case("bearer") {

@@ -34,7 +34,7 @@ pub(super) struct Asset {
     pub(super) urls: Vec<(String, HeaderMap)>,
     pub(super) checksum: Option<Checksum>,
     pub(super) canonical_id: String,
-    /// These are the client's.
+    /// The rights of the client that asks.
     pub(super) rights: Rights,
 }
 
@@ -45,7 +45,7 @@ pub(super) struct Assets {
     cache: Arc<Cache>,
     origins: Origins,
     downloads: Semaphore,
-    /// Of the clients that want one download at the same time, all but the first wait here.
+    /// Each download has a lock, so that of the clients that want it at the same time all but the first wait.
     turns: Mutex<HashMap<Digest, Weak<tokio::sync::Mutex<()>>>>,
 }
 
@@ -54,7 +54,7 @@ impl Assets {
         Self { cache, origins, downloads: Semaphore::new(MAX_DOWNLOADS), turns: Mutex::default() }
     }
 
-    /// Also gives the URL, if one was downloaded from. `limit` is the request's `timeout`.
+    /// Finds or downloads an asset within `limit`, which is the request's `timeout`.
     ///
     /// A download with a checksum goes on when its caller gives up, so that the next call finds the blob.
     pub(super) async fn fetch(self: &Arc<Self>, asset: &Arc<Asset>, limit: Duration) -> Fetched {
@@ -73,7 +73,8 @@ impl Assets {
     }
 
     async fn fetch_pinned(&self, asset: &Asset, name: &BlobName, checksum: &Checksum) -> Fetched {
-        // A new canonical ID is there to catch a checksum that someone forgot to update. Only a download can.
+        // A new canonical ID is meant to catch a checksum that someone forgot to update, which only a download can do.
+        // So if one is possible, a cached blob counts only with a record for this ID.
         let may_download = asset.urls.iter().any(|(url, _)| self.origins.target(url).is_some());
         let is_doubted = may_download && !asset.canonical_id.is_empty();
         let known = if is_doubted { self.recorded(name, checksum).await } else { self.find(checksum).await };
@@ -98,7 +99,7 @@ impl Assets {
         turn.lock_owned().await
     }
 
-    /// Any blob with this checksum.
+    /// Finds any blob with this checksum, whatever its canonical ID.
     async fn find(&self, checksum: &Checksum) -> Option<BlobId> {
         if let Some(digest) = checksum.as_sha256()
             && let Some(size) = self.cache.open(digest, None).await.ok().and_then(|source| source.size())
@@ -115,6 +116,7 @@ impl Assets {
             .filter(|blob| could_have(blob, checksum))
     }
 
+    /// Returns the blob that the record for `name` leads to.
     async fn recorded(&self, name: &BlobName, checksum: &Checksum) -> Option<BlobId> {
         let action = DownloadAction::of(name).id();
         let result = self.cache.result(action.digest, Some(action.size)).await.ok()?;
@@ -123,7 +125,7 @@ impl Assets {
         self.cache.open(blob.digest, Some(blob.size)).await.ok().map(|_| blob)
     }
 
-    /// Nothing goes to the upstream in the name of a client that may only read.
+    /// Writes the record that leads from `name` to `blob`. It goes to the upstream only if the client may write.
     async fn record(&self, name: &BlobName, blob: BlobId, rights: Rights) -> Result<(), Failure> {
         let (action, result) = (DownloadAction::of(name), DownloadAction::result(blob));
         let BlobId { digest, size } = action.id();
@@ -139,6 +141,7 @@ impl Assets {
         self.cache.put_result(digest, Some(size), &result).await
     }
 
+    /// Tries each allowed URL in turn. If all fail, a wrong checksum is reported before any other failure.
     async fn download_any(&self, asset: &Asset) -> Fetched {
         let mut failure =
             Status::not_found("it is not in the cache, and --fetch_from allows none of its URLs");
@@ -194,10 +197,10 @@ async fn within<T>(limit: Duration, work: impl Future<Output = Result<T, Status>
     timeout(limit, work).await.map_err(|_| Status::deadline_exceeded("the timeout has passed"))?
 }
 
-/// What the Remote Asset API prescribes.
+/// The Remote Asset API prescribes this code.
 const WRONG_CHECKSUM: tonic::Code = tonic::Code::Aborted;
 
-/// Any other kind of checksum is left to the client, which checks what it gets.
+/// Returns false only if `checksum` is another SHA-256. Other algorithms are left to the client, which verifies.
 fn could_have(blob: &BlobId, checksum: &Checksum) -> bool {
     checksum.as_sha256().is_none_or(|digest| digest == blob.digest)
 }

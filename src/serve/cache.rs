@@ -48,11 +48,12 @@ pub(super) enum Begun {
 }
 
 impl Cache {
-    /// Whether the store itself has a blob, which is then renewed.
+    /// Returns whether the store itself has a blob, and renews the blob if so.
     pub(super) fn has(&self, blob: BlobId) -> bool {
         blob.is_the_empty_blob() || self.store.size_of(Kind::Cas, &blob.digest) == Some(blob.size)
     }
 
+    /// Starts the upload of a blob, unless the store has an undamaged copy.
     pub(super) async fn begin(&self, blob: BlobId) -> Result<Begun, Failure> {
         self.check_size(blob.size)?;
         if blob.is_the_empty_blob() {
@@ -94,7 +95,8 @@ impl Cache {
         self.write(writer, bytes).await
     }
 
-    /// Room is charged as bytes arrive, so a size that was only announced evicts nothing and starves nobody.
+    /// Writes `bytes`, and evicts to make room if need be. Room is charged as bytes arrive, so a size that was only
+    /// announced evicts nothing and starves nobody.
     pub(super) async fn write(&self, writer: &mut Writer, bytes: &[u8]) -> Result<(), Failure> {
         if !writer.take_free_room(bytes.len()) {
             if Evicted::is_current_task() {
@@ -122,7 +124,7 @@ impl Cache {
         Ok(())
     }
 
-    /// Like [`Self::commit`], for what is not to be passed on.
+    /// Like [`Self::commit`], but the blob does not go to the upstream, nor count as a client's write.
     pub(super) fn keep(&self, writer: Writer, blob: BlobId) -> Result<(), Failure> {
         if (writer.digest(), writer.written()) != (blob.digest, blob.size) {
             return Err(Failure::Mismatch(blob));
@@ -138,13 +140,13 @@ impl Cache {
         }
     }
 
-    /// Uploads those of `blobs` that the upstream lacks. Gives those that neither cache has.
+    /// Uploads those of `blobs` that the upstream lacks. Returns those that neither cache has.
     pub(super) async fn pass_blobs(
         &self,
         upstream: &Upstream,
         blobs: &[BlobId],
     ) -> Result<Vec<BlobId>, Error> {
-        /// Each is an open file.
+        /// Each blob in a batch is an open file.
         const BLOBS_AT_A_TIME: usize = 64;
         let mut lost = Vec::new();
         for blobs in upstream.client.missing(blobs).await?.chunks(BLOBS_AT_A_TIME) {
@@ -177,7 +179,7 @@ impl Cache {
         }
     }
 
-    /// With bazel-remote's names, so that what watches one server can watch the other.
+    /// Returns the `/status` page. It has bazel-remote's field names, so that the same monitoring serves both.
     pub(super) fn status(&self) -> String {
         let usage = self.store.usage();
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();

@@ -1,4 +1,7 @@
 //! zstd on the wire. Blobs are stored plain, as in Bazel's disk cache.
+//!
+//! `async-compression` decodes from a reader, while here each message of a gRPC write is pushed into the decoder after
+//! its offset has been checked.
 
 use std::io::{self, Write};
 
@@ -58,7 +61,7 @@ impl Compression {
 }
 
 impl Decoder {
-    /// The next piece that `input` gives, of which it takes what it has read. `None` when it needs more.
+    /// Decodes the next piece, and takes what it has read off `input`. Returns `None` when it needs more input.
     pub(super) fn next(&mut self, input: &mut Bytes) -> Result<Option<Bytes>, Failure> {
         let Some(zstd) = &mut self.0 else { return Ok((!input.is_empty()).then(|| std::mem::take(input))) };
         let mut piece = Vec::with_capacity(PIECE_SIZE);

@@ -83,6 +83,7 @@ impl Connections {
         best_effort("finish the requests in progress", timeout(STOP_TIMEOUT, shutdown.shutdown()).await);
     }
 
+    /// Waits for the client's first bytes, agrees on TLS if that is on, and serves the connection.
     async fn greet(
         self: Arc<Self>,
         stream: TcpStream,
@@ -137,7 +138,7 @@ impl Connections {
     }
 }
 
-/// A client that has not asked for anything yet is not waited for when the server stops.
+/// Awaits a step of a handshake. Returns `None` if it times out, or if the server is told to stop meanwhile.
 async fn in_time<T>(step: impl Future<Output = T>, interrupt: &Interrupt) -> Option<T> {
     tokio::select! {
         biased;

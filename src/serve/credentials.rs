@@ -44,7 +44,8 @@ impl Credentials {
         Arc::clone(&lock(&self.current))
     }
 
-    /// Reads the files again on `hangup`, or once they have changed and then held still, so that none is half written.
+    /// Reads the files again on `hangup`, or after they have changed. A change must first hold still for one poll, so
+    /// that no file is read half written.
     pub(super) async fn keep_current(self: Arc<Self>, mut hangup: Signal, reporter: Reporter) {
         let mut read = self.current().stamps.clone();
         let mut seen = read.clone();

@@ -8,21 +8,21 @@ use tokio::sync::{mpsc, oneshot};
 use crate::digest::Digest;
 use crate::store::blobs::{EvictionHook, Kind};
 
-/// Each victim is an open file, which keeps its room on the disk.
+/// Each evicted file in the queue is open, and so keeps its room on the disk.
 const BATCH_LENGTH: usize = 64;
 
 tokio::task_local! {
-    /// Set while victims are passed on.
+    /// This is set in the task that uploads evicted files.
     static IS_PASSING: ();
 }
 
 pub(super) enum Message {
     Victim(Kind, Digest, File),
-    /// Dropped when the victims before it are dealt with.
+    /// The sender is dropped once the files before it have been uploaded.
     Marker(oneshot::Sender<()>),
 }
 
-/// Does nothing until it is started.
+/// The queue ignores evictions until it is started.
 #[derive(Clone, Default)]
 pub(super) struct Evicted(Arc<OnceLock<mpsc::Sender<Message>>>);
 
@@ -51,12 +51,12 @@ impl Evicted {
         }));
     }
 
-    /// Whether the caller is the task that passes victims on. If it asked for room, it could wait for itself.
+    /// Returns whether the caller is the task that uploads evicted files. If that evicted, it could wait for itself.
     pub(super) fn is_current_task() -> bool {
         IS_PASSING.try_with(|()| ()).is_ok()
     }
 
-    /// Waits until what has been evicted so far is passed on.
+    /// Waits until all that has been evicted so far is uploaded.
     pub(super) async fn settle(&self) {
         let Some(queue) = self.0.get() else { return };
         let (marker, reached) = oneshot::channel();

@@ -41,7 +41,7 @@ impl Exchange {
         self.call.protocol == "grpc"
     }
 
-    /// Only the head of the response counts, since its body has yet to be sent. A miss is no refusal.
+    /// Counts the response, and logs it if it is a refusal, which a miss is not. Its body has yet to be sent.
     pub(super) fn end<B>(self, response: &Response<B>, metrics: &Metrics, log: &Log) {
         let (code, refusal) = if self.is_grpc() {
             let status = Status::from_header_map(response.headers()).unwrap_or_else(|| Status::ok(""));

@@ -29,9 +29,9 @@ use super::upload::Upload;
 use crate::digest::Digest;
 use crate::remote::{BlobId, MAX_MESSAGE_SIZE, parse_hash};
 
-/// Up to here, a blob is best sent in one write together with the headers.
+/// A blob up to this size is sent in one write together with the headers.
 const SMALL_BLOB: u64 = 32 * 1024;
-/// How much of a refused upload is read, so that its sender gets to see the answer.
+/// This much of a refused upload is read, so that its sender gets to see the answer.
 const MAX_DISCARDED: usize = 64 << 20;
 const BINARY: &str = "application/octet-stream";
 const TEXT: &str = "text/plain; charset=utf-8";
@@ -57,7 +57,7 @@ impl Target {
     }
 }
 
-/// A response that refuses carries its [`Failure`] as an extension.
+/// Answers one request. A response that refuses carries its [`Failure`] as an extension, for the log.
 pub(super) async fn respond(
     cache: &Arc<Cache>,
     access: &Access,
@@ -221,7 +221,7 @@ async fn put_result(
     cache.put_result(action, None, &result).await
 }
 
-/// The plain size of an upload, and how it is sent.
+/// Returns the plain size of an upload, and how it is compressed.
 fn announced(headers: &HeaderMap) -> Result<(u64, Compression), Failure> {
     let compression = match headers.get(CONTENT_ENCODING).map(HeaderValue::as_bytes) {
         None | Some(b"identity") => Compression::Identity,

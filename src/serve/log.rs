@@ -1,4 +1,4 @@
-//! The server's log. What every request meets must not flood it, so each kind of line has a quota.
+//! The server's log. A failure that every request meets must not flood it, so each kind of line has a quota.
 
 use std::fmt::Display;
 use std::sync::{Arc, Mutex};
@@ -47,7 +47,7 @@ impl Log {
 }
 
 impl Quota {
-    /// If one more line may be written, gives what it should add about the lines that were not.
+    /// Returns `None` if the quota is used up. Else it returns a suffix that tells of any lines that were left out.
     fn take(&mut self, now: Instant) -> Option<String> {
         let mut suffix = String::new();
         if now.duration_since(self.period_start) >= PERIOD {

@@ -1,8 +1,8 @@
 //! A cache server: Bazel's HTTP protocol and the gRPC cache services on one port, over one directory.
 //!
-//! [`connections`] hands each request to [`http`] or [`grpc`], and both work through one [`Cache`].
-//! Files are read and written on the runtime's own threads, since the page cache answers sooner than
-//! another thread would wake. Only evicting, and work on many files, moves aside.
+//! [`connections`] hands each request to [`http`] or [`grpc`], and both work through one [`Cache`]. Files are read and
+//! written on the runtime's own threads, since the page cache answers sooner than another thread would wake. Only
+//! eviction, large hashes and work on many files go to blocking threads.
 
 mod access;
 mod assets;

@@ -58,7 +58,7 @@ impl Origins {
         Self { allowed, client: HttpClient::new(&network.connector(TIMEOUT)) }
     }
 
-    /// `None` unless `url` may be asked for.
+    /// Parses `url`. Returns `None` unless its host is allowed.
     pub(super) fn target(&self, url: &str) -> Option<Target> {
         Some(Target::new(url, url.parse().ok().filter(|url| self.allows(url))?))
     }
@@ -67,7 +67,7 @@ impl Origins {
         self.allowed.iter().any(|host| host.covers(url))
     }
 
-    /// Follows redirects among allowed hosts. The client's `headers` go only to the origin that it named.
+    /// Sends a `GET`, and follows redirects among allowed hosts. The client's `headers` stay with the first origin.
     pub(super) async fn open(
         &self,
         mut redirects: Redirects,

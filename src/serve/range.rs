@@ -1,10 +1,10 @@
-//! The `Range` header of HTTP (RFC 9110, section 14).
+//! The `Range` header of HTTP (RFC 9110, section 14). One range is all that is served, which is too little for a crate.
 
 use std::ops::Range;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Wanted {
-    /// Also for several ranges and for a header that is malformed, which a server may ignore.
+    /// This also stands for several ranges and for a malformed header, which a server may ignore.
     Whole,
     Part(Range<u64>),
     Unsatisfiable,

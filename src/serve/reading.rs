@@ -70,6 +70,7 @@ impl Relay {
 }
 
 impl Cache {
+    /// Finds a blob in the store, or else in the upstream.
     pub(super) async fn open(self: &Arc<Self>, digest: Digest, size: Option<u64>) -> Result<Source, Failure> {
         let counters = &self.metrics.blobs;
         let stored = self.store.get(Kind::Cas, &digest).map_err(|error| self.disk_failure(&error))?;
@@ -89,7 +90,8 @@ impl Cache {
         source.ok_or(Failure::NotFound)
     }
 
-    /// Clients upload only what is missing, so a damaged blob has to go when a read comes upon it.
+    /// Verifies a stored blob, or starts to if it is large. Returns `None` if it was damaged. It is then removed, since
+    /// clients upload only what is missing.
     fn checked(self: &Arc<Self>, digest: Digest, blob: Blob) -> Option<Source> {
         let is_whole = match blob.size {
             _ if blob.was_found_whole => true,
@@ -100,7 +102,7 @@ impl Cache {
         is_whole.then_some(Source::Stored(blob))
     }
 
-    /// Readers who come while a check runs share it.
+    /// Starts to verify a blob on another thread, or joins the check that is running.
     fn check_in_background(self: &Arc<Self>, digest: Digest) -> Check {
         let start = || {
             let cache = Arc::clone(self);
@@ -115,7 +117,7 @@ impl Cache {
         lock(&self.checks).entry(digest).or_insert_with(start).clone()
     }
 
-    /// Hashes a stored blob.
+    /// Hashes a stored blob, and removes it if it is damaged. Returns whether it was whole.
     pub(super) fn keep_if_whole(&self, digest: &Digest, blob: &Blob) -> bool {
         let is_whole = self.store.verify(digest, blob);
         if !is_whole {
@@ -144,7 +146,7 @@ impl Cache {
         upstream.read(open).await?
     }
 
-    /// The bytes of `source` that lie in `range`.
+    /// Streams the bytes of `source` that lie in `range`.
     pub(super) fn chunks(
         self: &Arc<Self>,
         source: Source,
@@ -217,7 +219,7 @@ impl Cache {
         Ok(bytes)
     }
 
-    /// Those of `blobs` that neither the store nor the upstream has. The others are renewed.
+    /// Returns those of `blobs` that neither the store nor the upstream has. The others are renewed.
     pub(super) async fn missing(&self, mut blobs: Vec<BlobId>) -> Vec<BlobId> {
         let is_quick = blobs.len() <= FEW_BLOBS;
         let mut seen = HashSet::new();

@@ -15,14 +15,15 @@ use crate::digest::Digest;
 use crate::remote::{BlobId, MAX_MESSAGE_SIZE, WORKER};
 use crate::store::blobs::Kind;
 
-/// Stands for the size of an action that came over HTTP without it. Many servers ignore that size.
+/// This stands for the size of an action that came over HTTP without it. Many servers ignore that size.
 const UNKNOWN_ACTION_SIZE: u64 = 1;
 
-/// The worker of a record that a client wrote here and that never goes up, so that the upstream's does not hide it.
+/// A record that a client wrote here, and that never goes to the upstream, is stored with this worker. It then no
+/// longer counts as a record, so the upstream's version does not hide it.
 const ONLY_HERE: &str = "repofetch, not passed on";
 
 impl Cache {
-    /// Renews the result and its blobs. For a record of repofetch's, the upstream is asked first.
+    /// Looks up a result, and renews it and its blobs. For a record of repofetch's, the upstream is asked first.
     pub(super) async fn result(
         self: &Arc<Self>,
         action: Digest,
@@ -79,7 +80,7 @@ impl Cache {
         self.metrics.results.writes.add(1);
         let Some(upstream) = &self.upstream else { return Ok(()) };
         upstream.note_sizes(size.map(|size| BlobId { digest: action, size }));
-        // By the time of its eviction, a record would overwrite later ones.
+        // A record goes up at once. If it went up when it is evicted, it could overwrite a later one.
         if upstream.writes == UpstreamWrites::AtOnce
             || upstream.writes == UpstreamWrites::OnEviction && is_record(result)
         {
@@ -120,7 +121,7 @@ impl Cache {
         BlobId { digest, size: size.unwrap_or(UNKNOWN_ACTION_SIZE) }
     }
 
-    /// A damaged file is a miss.
+    /// Reads a result from the store. A damaged file is a miss.
     fn stored_result(&self, action: &Digest) -> Result<Option<ActionResult>, Failure> {
         let stored = self.store.get(Kind::Ac, action).map_err(|error| self.disk_failure(&error))?;
         // An empty file decodes as a success without outputs, but is more likely left by a power cut.
@@ -134,7 +135,7 @@ impl Cache {
     pub(super) async fn store_result(&self, action: Digest, result: &ActionResult) -> Result<(), Failure> {
         let mut bytes = result.encode_to_vec();
         if bytes.is_empty() {
-            // An equivalent result, which cannot be taken for a file that lost its contents.
+            // This result is equivalent, and cannot be taken for a file that lost its contents.
             bytes = ActionResult { execution_metadata: Some(Default::default()), ..Default::default() }
                 .encode_to_vec();
         }
@@ -151,7 +152,7 @@ impl Cache {
         self.missing(blobs).await.is_empty()
     }
 
-    /// Every blob that a result names, down to the files in its directories.
+    /// Returns every blob that a result names, down to the files in its directories.
     async fn named_blobs(self: &Arc<Self>, result: &ActionResult) -> Result<Vec<BlobId>, Failure> {
         let mut blobs = directly_named(result)?;
         for output in &result.output_directories {
@@ -175,8 +176,8 @@ impl Cache {
     }
 }
 
-/// Whether repofetch wrote it. Unlike the result of an action, a record changes: a list of candidates grows, and a
-/// forced fetch replaces a tree.
+/// Returns whether repofetch wrote `result`. Unlike the result of an action, such a record changes: a list of
+/// candidates grows, and a forced fetch replaces a tree.
 pub(super) fn is_record(result: &ActionResult) -> bool {
     result.execution_metadata.as_ref().is_some_and(|metadata| metadata.worker == WORKER)
 }
@@ -188,7 +189,7 @@ fn with_worker(mut result: ActionResult, old: &str, new: &str) -> ActionResult {
     result
 }
 
-/// Fails on a malformed digest. What a result carries within itself needs no blob.
+/// Returns the blobs that a result names itself, apart from those that it inlines. Fails on a malformed digest.
 fn directly_named(result: &ActionResult) -> Result<Vec<BlobId>, Failure> {
     let mut blobs = Vec::new();
     for file in &result.output_files {

@@ -11,7 +11,7 @@ use crate::tasks::lock;
 
 const KEEP_FOR: Duration = Duration::from_secs(600);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(30);
-/// Each holds a file open. Beyond this many without a client, those go that were idle longest.
+/// A write without a client holds a file open. Beyond this many, the one that has been idle longest is dropped.
 const MAX_PARKED: usize = 256;
 
 /// One write. A stream that resumes it may overlap with the one that broke, so they share it.
@@ -19,12 +19,12 @@ const MAX_PARKED: usize = 256;
 pub(super) struct Slot(Arc<State>);
 
 struct State {
-    /// `None` once it has been committed, or has failed to be.
+    /// This is `None` once the write has been committed, or has failed to be.
     writer: tokio::sync::Mutex<Option<Writer>>,
     last_use: Mutex<Instant>,
 }
 
-/// By resource name.
+/// The writes in progress, by resource name.
 #[derive(Clone, Default)]
 pub(super) struct Resumable(Arc<Mutex<HashMap<String, Slot>>>);
 
@@ -34,14 +34,14 @@ impl Slot {
         self.0.writer.lock().await
     }
 
-    /// Since when no stream has used it.
+    /// Returns the time of the last use, if no stream holds this write now.
     fn parked_since(&self) -> Option<Instant> {
         (Arc::strong_count(&self.0) == 1).then(|| *lock(&self.0.last_use))
     }
 }
 
 impl Resumable {
-    /// Call it within a runtime.
+    /// Starts the task that drops abandoned writes. This must be called within a runtime.
     pub(super) fn start() -> Self {
         let writes = Self::default();
         let swept = writes.clone();

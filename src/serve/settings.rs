@@ -11,7 +11,7 @@ use crate::remote::Connection;
 pub(crate) struct Settings {
     pub(crate) dir: PathBuf,
     pub(crate) listen: SocketAddr,
-    /// Without it, the store leaves a part of its disk free.
+    /// Without a limit, the store leaves a part of its disk free.
     pub(crate) max_size: Option<u64>,
     pub(crate) max_blob_size: u64,
     pub(crate) access: AccessSettings,
@@ -43,7 +43,7 @@ impl AccessSettings {
     }
 }
 
-/// Each includes those before it.
+/// Each level includes those before it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Rights {
     #[default]

@@ -9,7 +9,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Sleep, sleep};
 
-/// What a client is reading cannot be evicted, so it must not take for ever.
+/// A blob cannot be evicted while a client reads it, so a client that stops reading is dropped after this long.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(300);
 
 pub(super) struct Socket {

@@ -18,7 +18,7 @@ pub(super) struct Upload<'a> {
 
 enum Sink {
     Store(Writer),
-    /// The first writer has won. This one still learns whether its bytes were right.
+    /// The store has the blob already. The bytes are only hashed, so that the client learns whether they were right.
     Check {
         hasher: Sha256,
         size: u64,

@@ -23,7 +23,8 @@ pub(super) struct Upstream {
     /// An upstream that refuses writes may still be good to read from.
     reads_paused_until: Mutex<Instant>,
     writes_paused_until: Mutex<Instant>,
-    /// The newer generation and the older. HTTP names a blob by its hash alone, and gRPC needs the size.
+    /// The sizes of recent blobs, in a newer generation and an older. HTTP names a blob by its hash alone, and gRPC
+    /// needs the size.
     sizes: Mutex<[HashMap<Digest, u64>; 2]>,
     log: Log,
     metrics: Arc<Metrics>,
@@ -65,7 +66,7 @@ impl Upstream {
         if *lock(paused_until) > Instant::now() {
             return None;
         }
-        // Boxed, or every request's future would be as large as the largest of these.
+        // The future is boxed, or every request's future would be as large as the largest of these.
         let result = Box::pin(requests).await.inspect_err(|error| {
             if error.is_lasting() {
                 *lock(paused_until) = Instant::now() + PAUSE;

@@ -10,7 +10,7 @@ use super::cache::Cache;
 use super::error::Failure;
 use crate::remote::BlobId;
 
-/// Breadth first, and each distinct directory once. It passes over those that the cache lacks.
+/// The walk goes breadth first, and visits each distinct directory once. It skips those that the cache lacks.
 pub(super) struct Walk {
     cache: Arc<Cache>,
     pending: VecDeque<BlobId>,
@@ -41,7 +41,7 @@ impl Walk {
         Ok(None)
     }
 
-    /// Every directory that was met, whether the cache had it or not.
+    /// Returns every directory that was met, whether the cache had it or not.
     pub(super) fn into_seen(self) -> HashSet<BlobId> {
         self.seen
     }

@@ -15,7 +15,7 @@ use crate::digest::Digest;
 use crate::remote::{BlobId, MAX_MESSAGE_SIZE, Outgoing};
 use crate::store::blobs::Kind;
 
-/// Uploads the blobs of a batch and then its results. Only then does it release those who wait at its markers.
+/// Uploads the blobs of a batch and then its results. Only then does it release those who wait for a flush.
 pub(super) async fn pass(cache: Arc<Cache>, batch: Vec<Message>) {
     let Some(upstream) = &cache.upstream else { return };
     let (mut blobs, mut results, mut markers) = (Vec::new(), Vec::new(), Vec::new());

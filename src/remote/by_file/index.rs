@@ -58,7 +58,7 @@ pub(super) struct Line {
     file: Option<Blob>,
     #[prost(bool, tag = "3")]
     executable: bool,
-    /// One after the other, they are the file compressed with zstd. An empty file has none.
+    /// Joined, these blobs are the file compressed with zstd. An empty file has none.
     #[prost(message, repeated, tag = "4")]
     parts: Vec<Blob>,
 }
@@ -88,7 +88,7 @@ impl Line {
         Self { path, file, executable, parts: parts.collect() }
     }
 
-    /// The member and its parts. `None` if a digest is malformed.
+    /// Returns the member and its parts, or `None` if a digest is malformed.
     pub(super) fn read(&self) -> Option<(Member, Vec<BlobId>)> {
         let kind = match &self.file {
             Some(file) => {
@@ -101,7 +101,7 @@ impl Line {
     }
 }
 
-/// The directories and files of a tree. Paths decide where a page ends, so a new file moves few of the cuts.
+/// Cuts a tree's directories and files into pages. Paths decide where a page ends, so a new file moves few cuts.
 pub(super) fn pages(manifest: &Manifest) -> Vec<Vec<&Member>> {
     let (mut pages, mut page) = (Vec::new(), Vec::new());
     for member in
@@ -119,7 +119,7 @@ pub(super) fn pages(manifest: &Manifest) -> Vec<Vec<&Member>> {
     pages
 }
 
-/// It may be short, since the digest of the whole tree has the last word.
+/// Returns a hash of a page. Eight bytes are enough, since the digest of the whole tree is checked in the end.
 pub(super) fn fingerprint(page: &[&Member]) -> u64 {
     let mut fingerprint = Fingerprint::new("repofetch remote page");
     page.iter().for_each(|member| add_member(&mut fingerprint, member));

@@ -12,7 +12,7 @@ pub(super) use self::receive::receive;
 pub(super) use self::upload::upload;
 use super::format::EntryDescription;
 
-/// A smaller tree comes whole in less time than the round trips take that would save some of it.
+/// A smaller tree downloads whole in less time than the extra round trips for single files would take.
 const MIN_PACKED_SIZE: u64 = 1 << 20;
 
 fn is_large(entry: &EntryDescription) -> bool {

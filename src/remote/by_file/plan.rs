@@ -15,9 +15,9 @@ use crate::remote::link::Link;
 use crate::store::SimilarTrees;
 use crate::tree::{Manifest, Member, MemberKind};
 
-/// In percent of the whole tree's size on the wire. Pages are read on a guess, and may turn out to be of no use.
+/// Pages may cost this percentage of the packed tree. They are read on a guess, and may turn out to be of no use.
 const MAX_SHARE_OF_PAGES: u64 = 25;
-/// Likewise. Many small blobs are more work for both sides than their bytes show.
+/// Files may cost this percentage of the packed tree. Many small blobs are more work than their bytes show.
 const MAX_SHARE_OF_FILES: u64 = 60;
 
 /// Each directory and file, in the order of their paths.
@@ -29,7 +29,7 @@ pub(super) enum Source {
     Remote(Vec<BlobId>),
 }
 
-/// `None` if the tree had better come whole. A machine that has nothing like it finds that out with no request.
+/// Returns `None` if the whole tree is cheaper. A machine that has no similar tree finds that out with no request.
 pub(super) fn plan(
     link: &Link,
     local: &SimilarTrees,
@@ -78,7 +78,7 @@ pub(super) fn plan(
     Ok(pays.then_some(plan))
 }
 
-/// In the order in which they are needed.
+/// Returns the blobs to download, in the order in which they are needed.
 pub(super) fn remote_parts(plan: &Plan) -> impl Iterator<Item = &BlobId> {
     plan.iter().flat_map(|(_, source)| match source {
         Source::Remote(parts) => &parts[..],
@@ -90,7 +90,7 @@ fn read_page(bytes: &[u8]) -> Option<Vec<(Member, Vec<BlobId>)>> {
     Page::decode(bytes).ok()?.lines.iter().map(Line::read).collect()
 }
 
-/// A file is known by its contents, so one that has moved is found too.
+/// Pairs each member with its source. Local copies are found by their contents, so a file that has moved counts too.
 fn with_sources(
     lines: Vec<(Member, Vec<BlobId>)>,
     trees: &[(&Path, Manifest)],

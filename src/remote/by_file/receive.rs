@@ -21,11 +21,11 @@ use crate::remote::unpack::{Chunk, chunk_channel, unpack_chunks};
 use crate::store::SimilarTrees;
 use crate::tree::{Draft, Manifest, MemberKind};
 
-/// How much is asked for at once, and held in memory.
+/// This many bytes are requested at once, and held in memory.
 const WINDOW_SIZE: u64 = 16 << 20;
 
-/// Fills the draft's root, which must be an empty directory, and seals it. `None` if the tree had better come whole.
-/// A failure may leave anything there.
+/// Fills the draft's root, which must be an empty directory, and seals it. Returns `None` if the whole tree is cheaper
+/// to get. A failure may leave anything there.
 pub(in crate::remote) fn receive(
     link: &Arc<Link>,
     local: &SimilarTrees,
@@ -69,7 +69,7 @@ fn write_tar(link: &Link, plan: &Plan, sink: impl Write) -> io::Result<()> {
     archive.into_inner()?.flush()
 }
 
-/// The parts of all remote files, in order.
+/// Downloads the parts of all remote files in order, a window at a time.
 struct Supply<'a> {
     link: &'a Link,
     wanted: VecDeque<BlobId>,
@@ -92,7 +92,7 @@ impl Supply<'_> {
     }
 }
 
-/// One file's share of the supply. Its errors wrap an [`Error`].
+/// Reads the parts of one file. Its errors wrap an [`Error`].
 struct FileParts<'a, 'b> {
     supply: &'a mut Supply<'b>,
     left: usize,

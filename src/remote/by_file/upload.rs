@@ -15,11 +15,11 @@ use crate::remote::pack::{VerifiedFile, upload_compressed};
 use crate::remote::records::{Existing, or_absent};
 use crate::tree::{Manifest, Member, MemberKind};
 
-/// Of fewer members, too few would stay the same to be worth a second copy.
+/// In a tree with fewer members, too few would stay the same to be worth a second copy.
 const MIN_MEMBERS: usize = 16;
 /// A file up to this size is compressed in memory, and travels with others.
 const MAX_SMALL_FILE: u64 = 1 << 20;
-/// How much is held in memory, so that it goes up in few round trips.
+/// This many bytes are collected in memory, so that they go up in few round trips.
 const MAX_PENDING: u64 = 16 << 20;
 
 pub(in crate::remote) fn upload(
@@ -73,7 +73,7 @@ struct PendingPage {
 }
 
 impl Uploader<'_> {
-    /// Large files go up at once.
+    /// Makes the page for `members`. Large files are uploaded at once, and small ones wait with the page.
     fn prepare(&mut self, members: &[&Member]) -> Result<PendingPage, Error> {
         let mut page = Page::default();
         let mut small_files = Vec::new();
@@ -100,7 +100,8 @@ impl Uploader<'_> {
         Ok(PendingPage { blob: Outgoing::from_bytes(page.encode_to_vec()), small_files })
     }
 
-    /// A page that is there vouches for its files. Over HTTP, that saves most of a new version's requests.
+    /// Uploads the pending files, and then their pages. If the remote has a page, it is taken to have the page's files
+    /// too. Over HTTP, that saves most of a new version's requests.
     fn flush(&mut self) -> Result<(), Error> {
         let mut pages = std::mem::take(&mut self.pending);
         if self.existing == Existing::Keep {

@@ -11,7 +11,7 @@ use crate::remote::blob::BlobId;
 use crate::remote::error::Error;
 
 impl Client {
-    /// The server is told no URL, so it can answer only from what it has.
+    /// Asks a gRPC server for a blob by its checksum. The request has no URL, so the server downloads nothing.
     pub(crate) async fn find_by_checksum(&self, checksum: &Checksum) -> Result<Option<BlobId>, Error> {
         let Transport::Grpc(grpc) = &*self.0 else { return Ok(None) };
         let message = FetchBlobRequest {

@@ -13,18 +13,18 @@ use crate::remote::settings::Connection;
 
 /// The largest action result, or other message, that is taken from the network.
 pub(crate) const MAX_MESSAGE_SIZE: usize = 64 << 20;
-/// How many requests for a list of blobs go side by side.
+/// This many requests for a list of blobs run in parallel.
 pub(super) const PARALLEL_REQUESTS: usize = 32;
 const MAX_BACKOFF: Duration = Duration::from_secs(2);
 /// An upload's last bytes sit in buffers, and a server checks a blob before it answers. So an upload may
 /// be silent for a second longer for each mebibyte, up to this.
 const MAX_UPLOAD_GRACE: Duration = Duration::from_secs(60);
-/// For one request. A helper may well give a new token each time, of which the server takes none.
+/// One request renews its credentials at most this often. A helper may give a new, useless token each time.
 const MAX_RENEWALS: u32 = 2;
 
 pub(super) struct Calls {
     pub(super) server: Server,
-    /// Until the remote has answered once, it gets little patience: a dead one must cost little.
+    /// Until the remote has answered once, it gets a short timeout and few retries, so that a dead one costs little.
     answered: AtomicBool,
 }
 
@@ -33,7 +33,7 @@ impl Calls {
         Self { server, answered: AtomicBool::new(false) }
     }
 
-    /// `request` makes one attempt, with the headers that it is given.
+    /// Runs a request with credentials, timeouts and retries. `request` makes one attempt with the given headers.
     pub(super) async fn run<T, F>(&self, request: impl Fn(HeaderMap) -> F) -> Result<T, Error>
     where
         F: Future<Output = Result<T, Error>>,
@@ -41,6 +41,7 @@ impl Calls {
         self.run_upload(0, request).await
     }
 
+    /// Like [`Self::run`], with a timeout that grows with the `size` of the upload.
     pub(super) async fn run_upload<T, F>(
         &self,
         size: u64,
@@ -95,7 +96,7 @@ impl Calls {
         result.ok_or(Error::Stalled(connection.timeout))
     }
 
-    /// Waits until it is time to try again, or gives the error back.
+    /// Sleeps until the next retry is due. Returns `error` if it allows no retry, or none is left.
     pub(super) async fn back_off(&self, error: Error, failures: &mut u32) -> Result<(), Error> {
         let Error::Unavailable { retry_after, .. } = error else { return Err(error) };
         let Connection { retries, timeout, connect_timeout, .. } = self.server.connection;
@@ -113,6 +114,7 @@ impl Calls {
         Ok(())
     }
 
+    /// Ends after the connect timeout if the remote has not answered any request by then, and else never.
     async fn never_answered(&self) {
         sleep(self.server.connection.connect_timeout).await;
         if self.answered.load(Ordering::Relaxed) {

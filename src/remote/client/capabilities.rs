@@ -1,11 +1,11 @@
-//! What a gRPC server says that it takes.
+//! The limits and the compressors that a gRPC server announces.
 
 use bazel_remote_apis::build::bazel::remote::execution::v2 as api;
 
 use super::compression::Compression;
 use crate::remote::error::Error;
 
-/// Well below gRPC's usual limit of 4 MiB on a message, which holds whatever a server announces.
+/// This is well below gRPC's usual limit of 4 MiB on a message, which applies whatever a server announces.
 const MAX_BATCH_SIZE: u64 = 1 << 20;
 /// What a blob's digest and framing add to a batch, rounded up.
 const BATCH_OVERHEAD: u64 = 100;
@@ -47,7 +47,7 @@ impl Capabilities {
         })
     }
 
-    /// Without a result that names them, blobs would go up in vain.
+    /// Fails if the server takes no action results, since blobs that no result names would be uploaded in vain.
     pub(super) fn for_uploads(self) -> Result<Self, Error> {
         if self.refuses_results {
             return Err(Error::Refused("it says that these credentials may not write".into()));

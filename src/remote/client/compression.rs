@@ -1,4 +1,7 @@
 //! zstd on the wire. A blob's digest is always that of its plain bytes.
+//!
+//! `async-compression` would save little: the encoder is a plain iterator, and the errors of the chunks must keep their
+//! type, which decides on a retry.
 
 use std::io::{self, Write};
 
@@ -40,13 +43,13 @@ impl Compression {
         if size >= Some(MIN_SIZE) { Self::Zstd } else { Self::None }
     }
 
-    /// Judges by a piece from the middle. Most downloads are compressed already.
+    /// Decides by compressing a sample from the middle, since most downloads are compressed already.
     pub(super) fn worthwhile_for_upload(blob: &Outgoing) -> io::Result<Self> {
         let sample = blob.piece(blob.id.size.saturating_sub(PIECE_SIZE) / 2, PIECE_SIZE)?;
         Ok(if shrunk(&sample)?.is_some() { Self::Zstd } else { Self::None })
     }
 
-    /// How the name of a ByteStream resource says it.
+    /// Returns the part of a ByteStream resource name that stands for this compression.
     pub(super) fn in_resource_name(self) -> &'static str {
         match self {
             Self::None => "blobs",
@@ -73,7 +76,7 @@ impl Compression {
         }))))
     }
 
-    /// Each step gives at most one piece, so a blob that swells is found out by its size in time.
+    /// Decompresses `chunks`. Each step gives at most one piece, so a blob that outgrows its size is stopped early.
     pub(super) fn decode(self, chunks: Chunks) -> io::Result<Chunks> {
         if self == Self::None {
             return Ok(chunks);
@@ -99,7 +102,7 @@ impl Compression {
     }
 }
 
-/// `bytes` in compressed form, if that saves a tenth or more.
+/// Returns `bytes` compressed, if that saves a tenth or more.
 pub(super) fn shrunk(bytes: &[u8]) -> io::Result<Option<Vec<u8>>> {
     if (bytes.len() as u64) < MIN_SIZE {
         return Ok(None);

@@ -29,10 +29,10 @@ use crate::remote::error::Error;
 use crate::remote::settings::SetupError;
 
 const DIGESTS_PER_QUERY: usize = 10_000;
-/// Each holds a batch, or the window of a stream, in memory.
+/// Each upload holds a batch, or the window of a stream, in memory.
 const PARALLEL_UPLOADS: usize = 4;
 const STREAM_WINDOW: u32 = 4 << 20;
-/// Enough for every stream's window, so that one slow reader holds up no other.
+/// This is enough for every stream's window, so that one slow reader holds up no other.
 const CONNECTION_WINDOW: u32 = 1 << 30;
 
 pub(super) struct Grpc {
@@ -68,7 +68,8 @@ impl Grpc {
         Ok(Self { calls, channel, capabilities: OnceLock::new(), metadata: metadata.encode_to_vec() })
     }
 
-    /// Asks once. Callers who come meanwhile ask as well: in a queue, each would wait out a dead server in turn.
+    /// Returns the server's capabilities, which are cached. Callers who come before the first answer ask as well, since
+    /// in a queue each would wait out a dead server's timeout in turn.
     pub(super) async fn capabilities(&self) -> Result<Capabilities, Error> {
         if let Some(capabilities) = self.capabilities.get() {
             return Ok(*capabilities);
@@ -98,7 +99,7 @@ impl Grpc {
         };
         let get =
             |request| async move { unless_not_found(self.action_cache().get_action_result(request).await) };
-        // Side by side, which saves the first lookup a round trip.
+        // Asking for both in parallel saves the first lookup a round trip.
         let (_, response) =
             tokio::try_join!(self.capabilities(), self.call("GetActionResult", message, get))?;
         Ok(response.map(tonic::Response::into_inner))
@@ -172,7 +173,7 @@ impl Grpc {
         self.call("BatchUpdateBlobs", message, put).await
     }
 
-    /// The blobs must fit in one batch. They come in their order, each checked against its digest.
+    /// Reads blobs that fit in one batch. They are returned in order, each checked against its digest.
     pub(super) async fn read_batch(&self, blobs: &[BlobId]) -> Result<Vec<Bytes>, Error> {
         let digests: HashSet<_> = blobs.iter().map(|blob| blob.to_api()).collect();
         let message = api::BatchReadBlobsRequest {
@@ -197,7 +198,7 @@ impl Grpc {
             .collect()
     }
 
-    /// Sends `message` through `send`, as often as it takes.
+    /// Sends `message` through `send`, with credentials, timeouts and retries.
     pub(super) async fn call<M: Clone, T, F: Future<Output = Result<T, Error>>>(
         &self,
         method: &str,
@@ -243,7 +244,7 @@ impl Grpc {
     }
 }
 
-/// The status of one blob in a batch.
+/// Converts the status of one blob in a batch.
 fn outcome(status: Option<rpc::Status>) -> Result<(), Status> {
     match status {
         Some(status) if Code::from(status.code) != Code::Ok => {

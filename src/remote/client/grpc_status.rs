@@ -51,7 +51,7 @@ pub(super) fn upload_failure(status: Status) -> Error {
         Code::InvalidArgument | Code::FailedPrecondition | Code::OutOfRange => {
             Error::Rejected(describe(&status))
         }
-        // Without advice on when to come back, this means that there is no room.
+        // Without a retry delay, this code means that there is no room.
         Code::ResourceExhausted if retry_delay(&status).is_none() => Error::Rejected(describe(&status)),
         _ => failure(status),
     }

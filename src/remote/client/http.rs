@@ -24,15 +24,15 @@ use crate::redact::redact;
 use crate::remote::blob::{BlobId, Outgoing};
 use crate::remote::error::{Error, quoted};
 
-/// The body of a miss is read up to this, so that its connection serves the next request.
+/// The body of an error or a miss is read up to this size, so that its connection can serve the next request.
 const MAX_EXCUSE_SIZE: usize = 16 * 1024;
 
 pub(super) struct Http {
     pub(super) calls: Calls,
     client: HttpClient,
-    /// For the other origins that it redirects to.
+    /// This client is for the other origins that the remote redirects to.
     elsewhere: HttpClient,
-    /// Shared by all lists of blobs, or many trees at once would open a thousand connections.
+    /// All lists of blobs share these permits, or many trees at once would open a thousand connections.
     turns: Semaphore,
     was_forbidden: AtomicBool,
     was_admitted: AtomicBool,
@@ -70,7 +70,7 @@ impl Http {
         }
     }
 
-    /// Runs the request for one blob of a list.
+    /// Runs the request for one blob of a list, once fewer than [`PARALLEL_REQUESTS`] are running.
     pub(super) async fn in_turn<T>(&self, request: impl Future<Output = T>) -> T {
         let _turn = self.turns.acquire().await;
         request.await
@@ -117,14 +117,14 @@ impl Http {
             .await
     }
 
-    /// It is never compressed: nothing tells whether a server would undo that, or store it so.
+    /// Uploads one blob or result. It is never compressed, since a server might store it in that form.
     async fn put_one(&self, section: &'static str, name: Digest, blob: Outgoing) -> Result<(), Error> {
         let size = blob.id.size;
         let mut request = Request { body: Some(blob), ..Request::new(Method::PUT, section, name) };
         request.headers.insert(CONTENT_LENGTH, size.into());
         request.headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/octet-stream"));
         if section == "ac" {
-            // A record may be replaced. An object store would else let its own caches serve the old one.
+            // A record may be replaced, so an object store must not let its own caches serve an old one.
             request.headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-cache"));
         }
         let request = &request;
@@ -182,7 +182,7 @@ impl Http {
         self.or_missing(self.calls.run(|credentials| self.look_up(request, credentials)).await)
     }
 
-    /// S3 answers 403 for a missing key, to a client that may not list the bucket.
+    /// Turns a 403 into a miss. S3 answers so for a missing key, to a client that may not list the bucket.
     fn or_missing<T>(&self, result: Result<Option<T>, Error>) -> Result<Option<T>, Error> {
         let Err(Error::Forbidden) = result else { return result };
         self.was_forbidden.store(true, Ordering::Relaxed);
@@ -200,11 +200,11 @@ impl Http {
         outcome
     }
 
-    /// Follows redirects. The credentials and the client certificate go only to the remote's own origin.
+    /// Sends a request, and follows redirects. Credentials and the client certificate go only to the remote's origin.
     async fn send(&self, request: &Request, credentials: HeaderMap) -> Result<Response, Error> {
         let base = &self.calls.server.address().url;
         let url = base.join(&format!("{}/{}", request.section, request.name)).map_err(Failure::permanent)?;
-        // No digest protects a record.
+        // No digest protects a record, so it must not come over plain http after https.
         let mut redirects = Redirects::from(Target::new(url.as_str(), url.clone()), Downgrade::Refused);
         loop {
             let client = if redirects.is_at_first_origin() { &self.client } else { &self.elsewhere };
@@ -226,7 +226,7 @@ impl Http {
     }
 }
 
-/// `None` if it is longer than `limit`.
+/// Reads a body into memory. Returns `None` if it is longer than `limit`.
 async fn read_body(mut response: Response, limit: usize) -> Result<Option<Vec<u8>>, Error> {
     let mut body = Vec::new();
     while let Some(chunk) = next_chunk(&mut response).await? {
@@ -238,7 +238,7 @@ async fn read_body(mut response: Response, limit: usize) -> Result<Option<Vec<u8
     Ok(Some(body))
 }
 
-/// From the header, since the reply to `HEAD` has no body to measure.
+/// Returns the `Content-Length`. The reply to `HEAD` has no body that could be measured.
 fn length_of(response: &Response) -> Option<u64> {
     text_of(response.headers(), CONTENT_LENGTH).parse().ok()
 }

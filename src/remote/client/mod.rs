@@ -42,7 +42,7 @@ enum Transport {
 }
 
 impl Client {
-    /// Call it within a runtime. It connects when it is first used.
+    /// Makes a client, which connects when it is first used. This must be called within a runtime.
     pub(crate) fn new(server: Server) -> Result<Self, SetupError> {
         Ok(Self(Arc::new(match server.address().protocol {
             Protocol::Grpc => Transport::Grpc(Grpc::new(Calls::new(server))?),
@@ -50,7 +50,7 @@ impl Client {
         })))
     }
 
-    /// The server may put the contents of the output file `inline` in the result.
+    /// Looks up an action result. The server may put the contents of the output file `inline` in it.
     pub(crate) async fn result(
         &self,
         action: BlobId,
@@ -62,7 +62,7 @@ impl Client {
         }
     }
 
-    /// The action, its command and the blobs that `result` names must be there already.
+    /// Uploads an action result. The action, its command and the blobs that `result` names must be there already.
     pub(crate) async fn put_result(&self, action: BlobId, result: &ActionResult) -> Result<(), Error> {
         match &*self.0 {
             Transport::Grpc(grpc) => grpc.put_result(action, result).await,
@@ -70,7 +70,7 @@ impl Client {
         }
     }
 
-    /// Those of `blobs` that the remote lacks. It renews the others.
+    /// Returns those of `blobs` that the remote lacks. The question renews the others.
     pub(crate) async fn missing(&self, blobs: &[BlobId]) -> Result<Vec<BlobId>, Error> {
         let blobs: Vec<BlobId> = blobs.iter().copied().filter(|blob| !blob.is_the_empty_blob()).collect();
         match &*self.0 {
@@ -95,7 +95,7 @@ impl Client {
         self.put(blobs).await
     }
 
-    /// The largest blob that the remote says it takes.
+    /// Returns the size of the largest blob that the remote says it takes.
     pub(crate) async fn max_blob_size(&self) -> Result<u64, Error> {
         match &*self.0 {
             Transport::Grpc(grpc) => Ok(grpc.capabilities().await?.blob_size),
@@ -103,17 +103,17 @@ impl Client {
         }
     }
 
-    /// Whether it has answered 403 at least once, and nothing else.
+    /// Returns whether the remote has answered 403 at least once, and has never admitted a request.
     pub(super) fn was_always_forbidden(&self) -> bool {
         matches!(&*self.0, Transport::Http(http) if http.was_always_forbidden())
     }
 
-    /// gRPC cannot name a blob without its size, so there that is a miss.
+    /// Starts to read a blob. gRPC cannot name a blob without its size, so there an unknown size is a miss.
     pub(crate) async fn open(&self, digest: Digest, size: Option<u64>) -> Result<Option<BlobReader>, Error> {
         self.open_with(digest, size, Compression::worthwhile_for(size)).await
     }
 
-    /// For a blob that is compressed already.
+    /// Like [`Self::open`], for a blob that is compressed already.
     pub(super) async fn open_packed(&self, blob: BlobId) -> Result<Option<BlobReader>, Error> {
         self.open_with(blob.digest, Some(blob.size), Compression::None).await
     }
@@ -169,7 +169,7 @@ impl Client {
         stream::iter(batches).map(read).buffered(PARALLEL_REQUESTS).try_concat().await
     }
 
-    /// What asking for one more blob of a list costs, as the bytes that could have come in that time.
+    /// Returns what one more blob in a list costs, as the number of bytes that could have come in that time.
     pub(super) fn cost_of_a_blob(&self) -> u64 {
         match &*self.0 {
             Transport::Grpc(_) => 256,

@@ -1,4 +1,4 @@
-//! A blob on its way in.
+//! Reads a blob from a remote.
 
 use bytes::Bytes;
 use futures_util::StreamExt;
@@ -16,12 +16,12 @@ pub(super) struct Opened {
     pub(super) chunks: Chunks,
 }
 
-/// Checks a blob against its digest, and picks up where it was if the connection breaks.
+/// Checks a blob against its digest, and resumes it if the connection breaks.
 pub(crate) struct BlobReader {
     client: Client,
     digest: Digest,
     size: Option<u64>,
-    /// `None` after the end.
+    /// This is `None` after the end.
     chunks: Option<Chunks>,
     /// The newest chunk. It is held back, so that nobody gets the whole of a wrong blob.
     held: Option<Bytes>,
@@ -50,7 +50,7 @@ impl BlobReader {
         self.size
     }
 
-    /// The last chunk comes only once the digest holds.
+    /// Returns the next chunk. The last one comes only after the digest has been verified.
     pub(crate) async fn next(&mut self) -> Result<Option<Bytes>, Error> {
         loop {
             match self.receive().await {
@@ -85,7 +85,7 @@ impl BlobReader {
 
     async fn resume(&mut self, error: Error) -> Result<(), Error> {
         let error = match error {
-            // A token may end during a read. Opening the blob again renews it.
+            // A token may expire during a read. Opening the blob again renews it.
             Error::Unauthorized(reason) => Error::unavailable(reason),
             error => error,
         };

@@ -13,9 +13,9 @@ use crate::remote::settings::{Address, Connection, SetupError};
 #[derive(Clone)]
 pub(crate) struct Server {
     pub(super) connection: Connection,
-    /// With this server's authorities and client certificate.
+    /// This connector has the server's authorities and client certificate.
     pub(super) connector: Connector,
-    /// For the hosts that it redirects to. Both count as its progress.
+    /// This one is for the hosts that the server redirects to. Traffic on either counts as the server's progress.
     pub(super) elsewhere: Connector,
     network: Arc<Network>,
 }
@@ -34,7 +34,8 @@ impl Server {
         &self.connection.address
     }
 
-    /// Credentials for this machine need no TLS only while they stay on it. HTTP sees to that for each request.
+    /// Returns the connector for gRPC. It bypasses proxies if credentials go to loopback without TLS, since a proxy
+    /// would see them. The HTTP client does the same for each request.
     pub(super) fn grpc_connector(&self) -> Connector {
         let url = &self.address().url;
         let has_credentials =
@@ -45,7 +46,7 @@ impl Server {
         self.connector.clone()
     }
 
-    /// What its credential helper gives, if it has one.
+    /// Returns the headers from the server's credential helper. They are empty if it has none.
     pub(super) async fn helper_headers(&self) -> Result<HeaderMap, Error> {
         if !self.network.helpers().cover(&self.address().url) {
             return Ok(HeaderMap::new());
@@ -59,7 +60,7 @@ impl Server {
         Ok(spawn_blocking(ask).await.map_err(std::io::Error::from)??)
     }
 
-    /// Whether its helper now gives other headers than those that were `refused`.
+    /// Runs the credential helper again, and returns whether its headers differ from the `refused` ones.
     pub(super) async fn renew(&self, refused: HeaderMap, renewal: Renewal) -> bool {
         let network = Arc::clone(&self.network);
         let url = self.address().for_helpers();
@@ -67,8 +68,8 @@ impl Server {
             && spawn_blocking(move || network.helpers().renew(&url, &refused, renewal)).await.unwrap_or(false)
     }
 
-    /// A flag's header wins over a helper's of the same name, and that over the URL's login. The netrc file
-    /// serves if neither the helper nor the URL gives anything.
+    /// Returns the headers for a request. A flag's header wins over a helper's of the same name, and that over the
+    /// URL's login. The netrc file serves if neither the helper nor the URL gives anything.
     pub(super) fn headers(&self, from_helper: &HeaderMap) -> HeaderMap {
         let Connection { address, headers: from_flags, .. } = &self.connection;
         let from_netrc =

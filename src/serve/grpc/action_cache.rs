@@ -5,7 +5,7 @@ use tonic::{Request, Response};
 
 use super::{Reply, Services, api, blob_id, require_sha256};
 
-/// A result grows to this at most by having blobs put in it.
+/// Blobs are inlined in a result only while it stays within this size.
 const MAX_INLINED_SIZE: u64 = 1 << 20;
 
 #[tonic::async_trait]

@@ -124,7 +124,7 @@ impl ByteStream for Services {
 }
 
 impl Services {
-    /// The write to go on with. `None` if the blob is there already.
+    /// Returns the write to start or resume, or `None` if the blob is there already.
     async fn slot(&self, name: &str, blob: BlobId, offset: u64) -> Result<Option<Slot>, Failure> {
         let writes = &self.cache.resumable;
         if offset != 0 {
@@ -140,8 +140,8 @@ impl Services {
         })
     }
 
-    /// Messages of a broken call may still arrive after its client has asked how far it got. So a call may start
-    /// before the end of what is written, and those bytes are passed over. The digest guards the whole.
+    /// Writes one message. Messages of a broken call may still arrive after its client has asked how far it got. So a
+    /// call may start before the end of what is written, and those bytes are skipped. The digest guards the whole.
     async fn receive(
         &self,
         incoming: &mut Incoming,
@@ -188,7 +188,7 @@ impl Resource {
         ))
     }
 
-    /// Also gives the number of segments that follow.
+    /// Parses a resource from `blobs` or `compressed-blobs` on. Also returns the number of segments that follow it.
     fn parse(segments: &[&str]) -> Result<Option<(Self, usize)>, Failure> {
         let (compression, rest) = match segments {
             ["blobs", rest @ ..] => (Compression::Identity, rest),
@@ -201,7 +201,7 @@ impl Resource {
     }
 }
 
-/// No segment of an instance name may be one of these words.
+/// Returns the segments after the instance name, which the API forbids to hold any of these words.
 fn after_instance(name: &str) -> Vec<&str> {
     name.split('/')
         .skip_while(|segment| !matches!(*segment, "blobs" | "uploads" | "compressed-blobs"))

@@ -18,7 +18,7 @@ use crate::serve::assets::Asset;
 use crate::serve::error::Failure;
 use crate::serve::settings::Rights;
 
-/// With these a client could reach another site on an allowed host, or get other bytes than the file's.
+/// A client may not set these. With them it could reach another site on an allowed host, or get other bytes.
 const OUR_HEADERS: [HeaderName; 8] = [
     header::HOST,
     header::ACCEPT_ENCODING,
@@ -129,7 +129,7 @@ fn parse(urls: Vec<String>, qualifiers: &[asset::Qualifier], rights: Rights) -> 
     Ok(asset)
 }
 
-/// Subresource Integrity allows a list, of which the strongest counts.
+/// Returns the strongest checksum in a list, as Subresource Integrity prescribes.
 fn strongest(integrity: &str) -> Result<Checksum, Failure> {
     let checksums = integrity.split_whitespace().filter_map(|text| text.parse::<Checksum>().ok());
     let strongest = checksums.max_by_key(|checksum| checksum.algorithm().byte_count());

@@ -32,7 +32,7 @@ use super::origins::Origins;
 use super::settings::Rights;
 use crate::remote::{BlobId, MAX_MESSAGE_SIZE};
 
-/// Of the blobs in one batch. The rest of the 4 MiB that clients allow a message is for their digests.
+/// This bounds the blobs in one batch. The rest of the 4 MiB that clients allow a message is for their digests.
 const MAX_BATCH_SIZE: u64 = 3 << 20;
 
 /// Every other method needs the right to write.
@@ -103,7 +103,7 @@ pub(super) fn known_method(uri: &Uri) -> Option<&'static str> {
     READING_METHODS.into_iter().chain(OTHER_METHODS).find(|method| *method == name)
 }
 
-/// Other functions, such as BLAKE3, give hashes of the same length.
+/// Refuses other digest functions. Some, such as BLAKE3, give hashes of the same length.
 fn require_sha256(function: i32) -> Result<(), Failure> {
     use api::digest_function::Value;
     match Value::try_from(function) {

@@ -13,7 +13,7 @@ use crate::serve::error::Failure;
 use crate::serve::upload::Upload;
 use crate::serve::walk::Walk;
 
-/// Members of a batch go side by side, since each may mean a request to the upstream.
+/// Members of a batch are handled in parallel, since each may mean a request to the upstream.
 const PARALLEL_MEMBERS: usize = 16;
 /// A page of `GetTree` ends once it is this large.
 const PAGE_SIZE: usize = 1 << 20;
@@ -149,7 +149,7 @@ impl Services {
         upload.finish().await
     }
 
-    /// Compresses the blob if the client takes that, and it gets smaller.
+    /// Reads one blob of a batch. It is compressed if the client accepts that and it gets smaller.
     async fn read_member(
         &self,
         digest: &api::Digest,
