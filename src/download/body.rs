@@ -1,4 +1,4 @@
-//! Opens a URL, and gives the bytes that the checksum covers: a gzip transfer encoding is undone.
+//! Opens a URL, and gives the bytes that the checksum covers: a gzip content encoding is undone.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, ErrorKind, Read};
@@ -9,10 +9,10 @@ use flate2::bufread::MultiGzDecoder;
 use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_LENGTH, RANGE};
 use http::{HeaderMap, HeaderValue, StatusCode};
 
-use super::client::{Client, Load, Reply};
+use super::client::{Client, Reply, RequestKind};
 use super::mirror::Mirror;
-use super::resume::Version;
-use super::retry::{Fault, Stop};
+use super::resume::FileVersion;
+use super::retry::{AttemptError, Stop};
 use crate::net::{Downgrade, Failure, Redirects, Retry, Target, text_of};
 
 const BUFFER_BYTES: usize = 256 * 1024;
@@ -21,12 +21,12 @@ const COMPRESSED_ENDINGS: [&str; 7] = [".bz2", ".gz", ".jar", ".tgz", ".war", ".
 
 /// The parameters of one request to a mirror.
 pub(super) struct Query<'a> {
-    pub(super) load: Load,
+    pub(super) kind: RequestKind,
     pub(super) downgrade: Downgrade,
     pub(super) headers: &'a HeaderMap,
     pub(super) type_hint: &'a str,
     /// To resume, this holds the number of bytes received so far, and the version of the file that they are from.
-    pub(super) resume: Option<(u64, &'a Version)>,
+    pub(super) resume: Option<(u64, &'a FileVersion)>,
 }
 
 pub(super) struct Body<'a> {
@@ -36,7 +36,7 @@ pub(super) struct Body<'a> {
     /// The size of the whole file.
     pub(super) total: Option<u64>,
     /// This is `None` if the transfer cannot be resumed.
-    pub(super) version: Option<Version>,
+    pub(super) version: Option<FileVersion>,
 }
 
 impl<'a> Body<'a> {
@@ -45,17 +45,17 @@ impl<'a> Body<'a> {
         mirror: &Mirror,
         query: &Query<'_>,
         stop: &'a Stop,
-    ) -> Result<Self, Fault> {
+    ) -> Result<Self, AttemptError> {
         if mirror.is_local() {
             let path = mirror
                 .url()
                 .to_file_path()
-                .map_err(|()| Fault::permanent("a file URL cannot name a host"))?;
+                .map_err(|()| AttemptError::permanent("a file URL cannot name a host"))?;
             return Self::of_file(&path);
         }
         let redirects = Redirects::from(mirror.target.clone(), query.downgrade);
         let reply =
-            client.get(redirects, query.load, |hop| request_headers(&mirror.target, hop, query), stop)?;
+            client.get(redirects, query.kind, |hop| request_headers(&mirror.target, hop, query), stop)?;
         let target = &reply.target;
         let headers = reply.response.headers();
         let is_partial = reply.response.status() == StatusCode::PARTIAL_CONTENT;
@@ -73,7 +73,7 @@ impl<'a> Body<'a> {
             Some((_, version)) => Some(version.clone()),
             // The rule asks for a range of its own, with which ours would clash.
             None if query.headers.contains_key(RANGE) => None,
-            None => Version::of(target, headers, total),
+            None => FileVersion::of(target, headers, total),
         };
         let chunks = Chunks { client, reply, stop, chunk: Bytes::new() };
         Ok(if decode {
@@ -84,25 +84,30 @@ impl<'a> Body<'a> {
         })
     }
 
-    pub(super) fn of_file(path: &Path) -> Result<Self, Fault> {
+    pub(super) fn of_file(path: &Path) -> Result<Self, AttemptError> {
         let unreadable = |error: io::Error| match error.kind() {
             ErrorKind::NotFound | ErrorKind::NotADirectory => Failure::new(Retry::Absent, error).into(),
-            _ => Fault::permanent(error),
+            _ => AttemptError::permanent(error),
         };
         // Opening a pipe could hang, and a device may have no end.
         let metadata = path.metadata().map_err(unreadable)?;
         if !metadata.is_file() {
-            return Err(Fault::permanent("it is not a regular file"));
+            return Err(AttemptError::permanent("it is not a regular file"));
         }
         let reader = Box::new(BufReader::with_capacity(BUFFER_BYTES, File::open(path).map_err(unreadable)?));
         Ok(Self { reader, start: 0, total: Some(metadata.len()), version: None })
     }
 
     /// Reads the body to its end, and passes each piece to `take`.
-    pub(super) fn drain(&mut self, mut take: impl FnMut(&[u8]) -> Result<(), Fault>) -> Result<(), Fault> {
+    pub(super) fn drain(
+        &mut self,
+        mut take: impl FnMut(&[u8]) -> Result<(), AttemptError>,
+    ) -> Result<(), AttemptError> {
         loop {
-            let piece =
-                self.reader.fill_buf().map_err(|error| error.downcast().unwrap_or_else(Fault::permanent))?;
+            let piece = self
+                .reader
+                .fill_buf()
+                .map_err(|error| error.downcast().unwrap_or_else(AttemptError::permanent))?;
             if piece.is_empty() {
                 return Ok(());
             }
@@ -119,7 +124,7 @@ fn request_headers(first: &Target, hop: &Target, query: &Query<'_>) -> HeaderMap
     let names = [first.url().path(), hop.url().path(), &type_hint];
     let is_compressed = names.iter().any(|name| COMPRESSED_ENDINGS.iter().any(|end| name.ends_with(end)));
     match query.resume {
-        Some((offset, version)) => version.ask_from(offset, &mut headers),
+        Some((offset, version)) => version.request_from(offset, &mut headers),
         None if is_compressed => {}
         None => _ = headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("gzip")),
     }
@@ -130,7 +135,7 @@ fn is_gzipped(headers: &HeaderMap) -> bool {
     ["gzip", "x-gzip"].iter().any(|name| text_of(headers, CONTENT_ENCODING).eq_ignore_ascii_case(name))
 }
 
-/// Reads a response's body. Its errors wrap a [`Fault`].
+/// Reads a response's body. Its errors wrap a [`AttemptError`].
 struct Chunks<'a> {
     client: &'a Client,
     reply: Reply,

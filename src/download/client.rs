@@ -11,7 +11,7 @@ use http::{HeaderMap, Method, StatusCode};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::Settings;
-use super::retry::{Fault, Stop};
+use super::retry::{AttemptError, Stop};
 use crate::interrupt::Interrupt;
 use crate::net::{self, Failure, HttpClient, Network, Redirects, Renewal, Response, Retry, Target};
 use crate::tasks::lock;
@@ -23,7 +23,7 @@ const REGISTRY_FILES_PER_HOST: u32 = 64;
 
 /// What a request is for, which decides how much of a host's limit it takes.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) enum Load {
+pub(super) enum RequestKind {
     Download,
     RegistryFile,
 }
@@ -66,24 +66,24 @@ impl Client {
     pub(super) fn get(
         &self,
         mut redirects: Redirects,
-        load: Load,
+        kind: RequestKind,
         headers_for: impl Fn(&Target) -> HeaderMap,
         stop: &Stop,
-    ) -> Result<Reply, Fault> {
+    ) -> Result<Reply, AttemptError> {
         let mut follow = || loop {
-            let slot = self.wait(self.slots.take(redirects.hop(), load), Duration::MAX, stop)?;
-            let response = self.ask(&redirects, &headers_for(redirects.hop()), stop)?;
+            let slot = self.wait(self.slots.take(redirects.hop(), kind), Duration::MAX, stop)?;
+            let response = self.send_hop(&redirects, &headers_for(redirects.hop()), stop)?;
             if matches!(response.status(), StatusCode::OK | StatusCode::PARTIAL_CONTENT) {
                 return Ok(Reply { response, target: redirects.hop().clone(), _slot: slot });
             }
             if !redirects.follow(&response)? {
-                return Err(refusal(&response).into());
+                return Err(status_failure(&response).into());
             }
         };
         follow().map_err(|fault| match fault {
-            Fault::Mirror(Failure { retry, reason }) if redirects.has_moved() => {
-                let place = redirects.hop().place();
-                Failure::new(retry, format!("{reason}, after a redirect to {place}")).into()
+            AttemptError::Mirror(Failure { retry, reason }) if redirects.has_moved() => {
+                let url = redirects.hop().without_query();
+                Failure::new(retry, format!("{reason}, after a redirect to {url}")).into()
             }
             fault => fault,
         })
@@ -91,9 +91,14 @@ impl Client {
 
     /// Sends one hop's request with its login, or with a credential helper's headers if one covers the host. After a
     /// 401, it runs the helper again and retries once.
-    fn ask(&self, redirects: &Redirects, headers: &HeaderMap, stop: &Stop) -> Result<Response, Fault> {
+    fn send_hop(
+        &self,
+        redirects: &Redirects,
+        headers: &HeaderMap,
+        stop: &Stop,
+    ) -> Result<Response, AttemptError> {
         let hop = redirects.hop();
-        let headers = redirects.permitted(headers);
+        let headers = redirects.headers_to_forward(headers);
         let send_with = |credentials: HeaderMap| {
             let mut headers = headers.clone();
             headers.extend(credentials);
@@ -115,7 +120,7 @@ impl Client {
     }
 
     /// Returns the next chunk of a reply's body, or `None` at its end.
-    pub(super) fn chunk(&self, reply: &mut Reply, stop: &Stop) -> Result<Option<Bytes>, Fault> {
+    pub(super) fn chunk(&self, reply: &mut Reply, stop: &Stop) -> Result<Option<Bytes>, AttemptError> {
         self.wait(net::next_chunk(&mut reply.response), self.stall_timeout, stop)
     }
 
@@ -125,8 +130,8 @@ impl Client {
         future: impl Future<Output = Result<T, Failure>>,
         timeout: Duration,
         stop: &Stop,
-    ) -> Result<T, Fault> {
-        self.network.runtime().map_err(Fault::permanent)?.block_on(async {
+    ) -> Result<T, AttemptError> {
+        self.network.runtime().map_err(AttemptError::permanent)?.block_on(async {
             let mut future = pin!(future);
             let start = Instant::now();
             loop {
@@ -152,16 +157,16 @@ impl Slots {
         }
     }
 
-    async fn take(&self, target: &Target, load: Load) -> Result<OwnedSemaphorePermit, Failure> {
+    async fn take(&self, target: &Target, kind: RequestKind) -> Result<OwnedSemaphorePermit, Failure> {
         let (slots, count) = match self {
             Self::InAll(slots) => (Arc::clone(slots), 1),
             Self::PerHost(hosts) => {
                 let mut hosts = lock(hosts);
                 let host = target.url().host_str().unwrap_or_default();
                 let new = || Semaphore::new(REGISTRY_FILES_PER_HOST as usize).into();
-                let count = match load {
-                    Load::Download => REGISTRY_FILES_PER_HOST / DOWNLOADS_PER_HOST,
-                    Load::RegistryFile => 1,
+                let count = match kind {
+                    RequestKind::Download => REGISTRY_FILES_PER_HOST / DOWNLOADS_PER_HOST,
+                    RequestKind::RegistryFile => 1,
                 };
                 (Arc::clone(hosts.entry(host.to_owned()).or_insert_with(new)), count)
             }
@@ -170,7 +175,7 @@ impl Slots {
     }
 }
 
-fn refusal(response: &Response) -> Failure {
+fn status_failure(response: &Response) -> Failure {
     let status = response.status();
     let advice = match status {
         StatusCode::UNAUTHORIZED => "; check the netrc file or --credential_helper",

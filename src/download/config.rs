@@ -20,7 +20,7 @@ pub(super) struct Config {
 
 struct Rewrite {
     /// This has the form `<file>:<line>`.
-    place: String,
+    location: String,
     pattern: String,
     replacement: String,
     /// The first download compiles this, since a fetch from the cache needs none.
@@ -40,9 +40,9 @@ impl Config {
 
     fn add(&mut self, file: &str, contents: &str) -> Result<(), Error> {
         for (index, line) in contents.replace("\r\n", "\n").split(['\n', '\r']).enumerate() {
-            let place = format!("{file}:{}", index + 1);
+            let location = format!("{file}:{}", index + 1);
             let words: Vec<&str> = line.split_whitespace().collect();
-            let invalid = |problem: &str| Err(invalid(&place, problem));
+            let invalid = |problem: &str| Err(invalid(&location, problem));
             match words[..] {
                 [] => {}
                 [first, ..] if first.starts_with('#') => {}
@@ -50,7 +50,7 @@ impl Config {
                 ["block", host] => self.blocked.push(host.to_lowercase()),
                 ["allow" | "block", ..] => return invalid("allow and block take one host name"),
                 ["rewrite", pattern, replacement] => self.rewrites.push(Rewrite {
-                    place,
+                    location,
                     pattern: pattern.to_owned(),
                     replacement: replacement.to_owned(),
                     regex: OnceLock::new(),
@@ -78,13 +78,13 @@ impl Config {
         let mut rewritten: Vec<(String, Url)> = Vec::new();
         let Some((scheme, rest)) = url.split_once("://") else { return Ok(rewritten) };
         for rule in &self.rewrites {
-            let Some(text) = rule.apply(rest).map_err(|problem| invalid(&rule.place, &problem))? else {
+            let Some(text) = rule.apply(rest).map_err(|problem| invalid(&rule.location, &problem))? else {
                 continue;
             };
             let has_scheme = ["http://", "https://", "file://"].iter().any(|scheme| text.starts_with(scheme));
             let text = if has_scheme { text } else { format!("{scheme}://{text}") };
             let url = Url::parse(&text)
-                .map_err(|error| invalid(&rule.place, &redact(&format!("{text} is no URL: {error}"))))?;
+                .map_err(|error| invalid(&rule.location, &redact(&format!("{text} is no URL: {error}"))))?;
             if rewritten.iter().all(|(_, known)| *known != url) {
                 rewritten.push((text, url));
             }
@@ -103,8 +103,8 @@ impl Config {
     }
 }
 
-fn invalid(place: &str, problem: &str) -> Error {
-    Error::Settings(format!("downloader config {place}: {problem}"))
+fn invalid(location: &str, problem: &str) -> Error {
+    Error::Settings(format!("downloader config {location}: {problem}"))
 }
 
 impl Rewrite {

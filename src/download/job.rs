@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Weak};
 
-use super::client::Load;
+use super::client::RequestKind;
 use super::queue::HostQueue;
 use super::request::Plan;
 use super::sources::Sources;
@@ -15,7 +15,7 @@ use crate::tasks::lock;
 pub(super) struct Job {
     services: Arc<Services>,
     plan: Plan,
-    load: Load,
+    kind: RequestKind,
     identity: Digest,
     transfer: Arc<Transfer>,
     interest: Weak<Interest>,
@@ -26,20 +26,20 @@ impl Job {
     pub(super) fn new(
         services: Arc<Services>,
         plan: Plan,
-        load: Load,
+        kind: RequestKind,
         identity: Digest,
         interest: &Arc<Interest>,
     ) -> Self {
         let transfer = Arc::clone(&interest.0);
         let interest = Arc::downgrade(interest);
-        Self { services, plan, load, identity, transfer, interest, outcome: None }
+        Self { services, plan, kind, identity, transfer, interest, outcome: None }
     }
 
     /// Looks in the caches and the distdirs. After a miss, it queues the download for its host.
     pub(super) fn run(mut self, transfers: &HostQueue) {
         self.outcome = self.sources().look_up().transpose();
         if self.outcome.is_none() {
-            transfers.submit(self.plan.first_host(), self.load, move || self.download());
+            transfers.submit(self.plan.first_host(), self.kind, move || self.download());
         }
     }
 
@@ -48,7 +48,7 @@ impl Job {
     }
 
     fn sources(&self) -> Sources<'_> {
-        Sources { services: &self.services, plan: &self.plan, load: self.load, transfer: &self.transfer }
+        Sources { services: &self.services, plan: &self.plan, kind: self.kind, transfer: &self.transfer }
     }
 }
 

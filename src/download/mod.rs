@@ -27,7 +27,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 
-use self::client::{Client, Load};
+use self::client::{Client, RequestKind};
 pub(crate) use self::downloaded::{Attempt, Downloaded};
 pub(crate) use self::error::Error;
 use self::job::Job;
@@ -93,7 +93,7 @@ impl Downloader {
 
     /// Starts a download, or joins one that is under way for an equal request. It does not block.
     pub(crate) fn start(&self, request: Request) -> Result<Download, Error> {
-        self.start_as(Load::Download, request)
+        self.start_with_kind(RequestKind::Download, request)
     }
 
     /// Starts the download of a registry's file that a rule will ask for later. Returns `None` if the rule would have
@@ -104,10 +104,10 @@ impl Downloader {
         if !is_kept || needs_login {
             return None;
         }
-        best_effort("start a download early", self.start_as(Load::RegistryFile, request))
+        best_effort("start a download early", self.start_with_kind(RequestKind::RegistryFile, request))
     }
 
-    fn start_as(&self, load: Load, request: Request) -> Result<Download, Error> {
+    fn start_with_kind(&self, kind: RequestKind, request: Request) -> Result<Download, Error> {
         let plan = Plan::new(request, &self.router, &self.services.settings)?;
         let file_name = plan.file_name();
         let identity = plan.identity(&self.services.settings);
@@ -120,7 +120,7 @@ impl Downloader {
         running.insert(identity, Arc::downgrade(&interest));
         drop(running);
 
-        let job = Job::new(Arc::clone(&self.services), plan, load, identity, &interest);
+        let job = Job::new(Arc::clone(&self.services), plan, kind, identity, &interest);
         let transfers = self.transfers.clone();
         self.lookups.submit(move || job.run(&transfers));
         Ok(Download { interest, file_name })

@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::num::NonZeroUsize;
 use std::sync::{Arc, Mutex};
 
-use super::client::{DOWNLOADS_PER_HOST, Load};
+use super::client::{DOWNLOADS_PER_HOST, RequestKind};
 use crate::tasks::{Background, lock};
 
 /// This matches the number of rules that may run, so that no rule's only download waits for another's.
@@ -12,76 +12,76 @@ pub(super) const MAX_TRANSFERS: usize = 64;
 
 type Job = Box<dyn FnOnce() + Send>;
 /// Each host has one queue for each kind of request, so that its small files do not wait behind its archives.
-type LineName = (String, Load);
+type QueueKey = (String, RequestKind);
 
 #[derive(Clone)]
 pub(super) struct HostQueue(Arc<Shared>);
 
 struct Shared {
     workers: Background,
-    lines: Mutex<HashMap<LineName, Line>>,
+    queues: Mutex<HashMap<QueueKey, Queue>>,
     /// `--http_max_parallel_downloads`.
     max_parallel: Option<NonZeroUsize>,
 }
 
 #[derive(Default)]
-struct Line {
+struct Queue {
     running: usize,
     waiting: VecDeque<Job>,
 }
 
-/// The right to run one job of a queue. When it is dropped, even by a panic, the next job gets it.
-struct Turn {
-    queue: HostQueue,
-    line: LineName,
+/// A permit to run one job of a queue. When it is dropped, even by a panic, the next job gets it.
+struct Permit {
+    owner: HostQueue,
+    key: QueueKey,
 }
 
 impl HostQueue {
     pub(super) fn new(max_parallel: Option<NonZeroUsize>) -> Self {
         let workers = Background::new("download", MAX_TRANSFERS);
-        Self(Arc::new(Shared { workers, lines: Mutex::default(), max_parallel }))
+        Self(Arc::new(Shared { workers, queues: Mutex::default(), max_parallel }))
     }
 
-    pub(super) fn submit(&self, host: String, load: Load, job: impl FnOnce() + Send + 'static) {
-        let limit = match (self.0.max_parallel, load) {
+    pub(super) fn submit(&self, host: String, kind: RequestKind, job: impl FnOnce() + Send + 'static) {
+        let limit = match (self.0.max_parallel, kind) {
             (Some(limit), _) => limit.get(),
-            (None, Load::Download) => DOWNLOADS_PER_HOST as usize,
-            (None, Load::RegistryFile) => MAX_TRANSFERS / 2,
+            (None, RequestKind::Download) => DOWNLOADS_PER_HOST as usize,
+            (None, RequestKind::RegistryFile) => MAX_TRANSFERS / 2,
         };
-        let name = (host, load);
-        let mut lines = lock(&self.0.lines);
-        let line = lines.entry(name.clone()).or_default();
-        if line.running >= limit {
-            line.waiting.push_back(Box::new(job));
+        let key = (host, kind);
+        let mut queues = lock(&self.0.queues);
+        let queue = queues.entry(key.clone()).or_default();
+        if queue.running >= limit {
+            queue.waiting.push_back(Box::new(job));
             return;
         }
-        line.running += 1;
-        drop(lines);
-        self.start(name, Box::new(job));
+        queue.running += 1;
+        drop(queues);
+        self.start(key, Box::new(job));
     }
 
-    pub(super) fn wait_until_idle(&self, is_patient: impl Fn() -> bool) {
-        self.0.workers.wait_until_idle(is_patient);
+    pub(super) fn wait_until_idle(&self, keep_waiting: impl Fn() -> bool) {
+        self.0.workers.wait_until_idle(keep_waiting);
     }
 
-    fn start(&self, line: LineName, job: Job) {
-        let turn = Turn { queue: self.clone(), line };
+    fn start(&self, key: QueueKey, job: Job) {
+        let permit = Permit { owner: self.clone(), key };
         self.0.workers.submit(move || {
-            let _turn = turn;
+            let _permit = permit;
             job();
         });
     }
 }
 
-impl Drop for Turn {
+impl Drop for Permit {
     fn drop(&mut self) {
-        let mut lines = lock(&self.queue.0.lines);
-        let Some(line) = lines.get_mut(&self.line) else { return };
-        let Some(next) = line.waiting.pop_front() else {
-            line.running -= 1;
+        let mut queues = lock(&self.owner.0.queues);
+        let Some(queue) = queues.get_mut(&self.key) else { return };
+        let Some(next) = queue.waiting.pop_front() else {
+            queue.running -= 1;
             return;
         };
-        drop(lines);
-        self.queue.start(self.line.clone(), next);
+        drop(queues);
+        self.owner.start(self.key.clone(), next);
     }
 }

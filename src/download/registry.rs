@@ -5,9 +5,9 @@ use std::io::{self, Write};
 use http::HeaderMap;
 
 use super::body::{Body, Query};
-use super::client::Load;
+use super::client::RequestKind;
 use super::mirror::Mirror;
-use super::retry::{Fault, Retrier, Stop};
+use super::retry::{AttemptError, Retrier, Stop};
 use super::{BlobName, Downloader, Error, Services};
 use crate::digest::Digest;
 use crate::gate::Subject;
@@ -46,10 +46,11 @@ impl Downloader {
         let result = retrier.run(&[mirror], |mirror| {
             let result = self.read(mirror, downgrade, limit, &stop);
             unreachable = match &result {
-                Err(Fault::Mirror(Failure { retry: Retry::Absent, .. })) => return Ok(None),
-                Err(Fault::Mirror(Failure { retry: Retry::Unreachable | Retry::UnknownHost, reason })) => {
-                    Some(reason.clone())
-                }
+                Err(AttemptError::Mirror(Failure { retry: Retry::Absent, .. })) => return Ok(None),
+                Err(AttemptError::Mirror(Failure {
+                    retry: Retry::Unreachable | Retry::UnknownHost,
+                    reason,
+                })) => Some(reason.clone()),
                 _ => None,
             };
             result.map(Some)
@@ -84,9 +85,15 @@ impl Downloader {
         Some(sink.bytes)
     }
 
-    fn read(&self, mirror: &Mirror, downgrade: Downgrade, limit: u64, stop: &Stop) -> Result<Vec<u8>, Fault> {
+    fn read(
+        &self,
+        mirror: &Mirror,
+        downgrade: Downgrade,
+        limit: u64,
+        stop: &Stop,
+    ) -> Result<Vec<u8>, AttemptError> {
         let query = Query {
-            load: Load::RegistryFile,
+            kind: RequestKind::RegistryFile,
             downgrade,
             headers: &HeaderMap::new(),
             type_hint: "",
@@ -94,7 +101,7 @@ impl Downloader {
         };
         let mut sink = Bounded { bytes: Vec::new(), limit };
         let mut body = Body::open(&self.services.client, mirror, &query, stop)?;
-        body.drain(|piece| sink.write_all(piece).map_err(Fault::permanent))?;
+        body.drain(|piece| sink.write_all(piece).map_err(AttemptError::permanent))?;
         Ok(sink.bytes)
     }
 }

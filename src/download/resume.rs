@@ -9,9 +9,9 @@ use crate::net::{Failure, Target, text_of};
 
 /// What a server that serves ranges has said of the file that it is sending.
 #[derive(Clone)]
-pub(super) struct Version {
-    /// The URL that the redirects led to. An `ETag` means nothing at another URL.
-    place: String,
+pub(super) struct FileVersion {
+    /// The URL that the redirects led to, without its query. An `ETag` means nothing at another URL.
+    url: String,
     tag: Option<HeaderValue>,
     modified: Option<HeaderValue>,
     total: Option<u64>,
@@ -19,7 +19,7 @@ pub(super) struct Version {
     validator: Option<HeaderValue>,
 }
 
-impl Version {
+impl FileVersion {
     /// Returns `None` if the server serves no ranges.
     pub(super) fn of(target: &Target, headers: &HeaderMap, total: Option<u64>) -> Option<Self> {
         let (tag, modified) = (headers.get(ETAG).cloned(), headers.get(LAST_MODIFIED).cloned());
@@ -31,7 +31,13 @@ impl Version {
             None => None,
         };
         let serves_ranges = text_of(headers, ACCEPT_RANGES) == "bytes" || headers.contains_key(CONTENT_RANGE);
-        serves_ranges.then(|| Self { place: target.place().to_owned(), tag, modified, total, validator })
+        serves_ranges.then(|| Self {
+            url: target.without_query().to_owned(),
+            tag,
+            modified,
+            total,
+            validator,
+        })
     }
 
     /// Returns whether a change of the file would be noticed even without a checksum.
@@ -40,7 +46,7 @@ impl Version {
     }
 
     /// Adds the headers that request this version from `offset` on.
-    pub(super) fn ask_from(&self, offset: u64, headers: &mut HeaderMap) {
+    pub(super) fn request_from(&self, offset: u64, headers: &mut HeaderMap) {
         headers.extend(HeaderValue::try_from(format!("bytes={offset}-")).ok().map(|range| (RANGE, range)));
         headers.extend(self.validator.clone().map(|validator| (IF_RANGE, validator)));
     }
@@ -65,7 +71,7 @@ impl Version {
         // A partial reply need not repeat the date.
         let has_same_date =
             headers.get(LAST_MODIFIED).is_none_or(|date| Some(date) == self.modified.as_ref());
-        let is_same = target.place() == self.place
+        let is_same = target.without_query() == self.url
             && headers.get(ETAG) == self.tag.as_ref()
             && has_same_date
             && self.total.is_none_or(|total| total == end);

@@ -15,7 +15,7 @@ const FIRST_ROUND_ATTEMPTS: u32 = 3;
 
 /// Why an attempt failed.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Fault {
+pub(super) enum AttemptError {
     /// No other mirror can help, so the download ends.
     #[error(transparent)]
     Fatal(#[from] Error),
@@ -26,13 +26,13 @@ pub(super) enum Fault {
     Resumable(Failure),
 }
 
-impl Fault {
+impl AttemptError {
     pub(super) fn permanent(reason: impl ToString) -> Self {
         Failure::permanent(reason).into()
     }
 }
 
-impl From<Interrupted> for Fault {
+impl From<Interrupted> for AttemptError {
     fn from(interrupted: Interrupted) -> Self {
         Self::Fatal(interrupted.into())
     }
@@ -85,32 +85,32 @@ impl Retrier<'_> {
     pub(super) fn run<T>(
         &self,
         mirrors: &[Mirror],
-        mut attempt: impl FnMut(&Mirror) -> Result<T, Fault>,
+        mut attempt: impl FnMut(&Mirror) -> Result<T, AttemptError>,
     ) -> Result<T, Error> {
         let mut histories = vec![History::default(); mirrors.len()];
-        for allowance in [FIRST_ROUND_ATTEMPTS, u32::MAX] {
+        for max_failures in [FIRST_ROUND_ATTEMPTS, u32::MAX] {
             for (index, (mirror, history)) in mirrors.iter().zip(&mut histories).enumerate() {
-                while history.failures < allowance
+                while history.failures < max_failures
                     && let Some(delay) = self.delay(history)
                 {
                     self.pause(delay, mirror, history)?;
                     match attempt(mirror) {
                         Ok(value) => return Ok(value),
-                        Err(Fault::Fatal(error)) => return Err(error),
-                        Err(Fault::Mirror(failure)) => {
+                        Err(AttemptError::Fatal(error)) => return Err(error),
+                        Err(AttemptError::Mirror(failure)) => {
                             *history = History {
                                 failures: history.failures + 1,
                                 last: Some(failure),
                                 resumes: false,
                             };
                         }
-                        Err(Fault::Resumable(failure)) => {
+                        Err(AttemptError::Resumable(failure)) => {
                             history.last = Some(failure);
                             history.resumes = true;
                         }
                     }
                 }
-                if allowance == FIRST_ROUND_ATTEMPTS && index + 1 < mirrors.len() {
+                if max_failures == FIRST_ROUND_ATTEMPTS && index + 1 < mirrors.len() {
                     let (url, reason) = (mirror.shown(), history.summary());
                     self.reporter.warn(format!("cannot download {url}: {reason}; trying the next mirror"));
                 }

@@ -6,11 +6,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::body::{Body, Query};
-use super::client::Load;
+use super::client::RequestKind;
 use super::mirror::Mirror;
 use super::request::Plan;
-use super::resume::Version;
-use super::retry::{Fault, Retrier};
+use super::resume::FileVersion;
+use super::retry::{AttemptError, Retrier};
 use super::spool::{Spool, Spooled};
 use super::transfer::Transfer;
 use super::{Attempt, BlobName, Downloaded, Error, Services};
@@ -27,7 +27,7 @@ const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 pub(super) struct Sources<'a> {
     pub(super) services: &'a Services,
     pub(super) plan: &'a Plan,
-    pub(super) load: Load,
+    pub(super) kind: RequestKind,
     pub(super) transfer: &'a Transfer,
 }
 
@@ -35,7 +35,7 @@ pub(super) struct Sources<'a> {
 struct Partial<'a> {
     url: url::Url,
     spool: Spool<'a>,
-    version: Version,
+    version: FileVersion,
 }
 
 impl<'a> Sources<'a> {
@@ -80,16 +80,16 @@ impl<'a> Sources<'a> {
                 let path = settings.workspace.join(directory).join(name);
                 let copied = Body::of_file(&path).and_then(|mut body| {
                     let mut spool = self.new_spool()?;
-                    self.pour(&mut body, &mut spool, &path.to_string_lossy())?;
+                    self.copy_body(&mut body, &mut spool, &path.to_string_lossy())?;
                     self.verify(spool)
                 });
                 match copied {
                     Ok(downloaded) => return Ok(Some(downloaded)),
-                    Err(Fault::Fatal(error)) => return Err(error),
-                    Err(Fault::Mirror(Failure { retry: Retry::Absent, .. })) => {}
+                    Err(AttemptError::Fatal(error)) => return Err(error),
+                    Err(AttemptError::Mirror(Failure { retry: Retry::Absent, .. })) => {}
                     Err(_) => {
                         best_effort(format_args!("use {}", path.display()), copied);
-                        self.transfer.withdraw();
+                        self.transfer.fail_attempt();
                     }
                 }
             }
@@ -107,7 +107,7 @@ impl<'a> Sources<'a> {
                 Err(_) => tier.was_wrong(&name),
             }
         }
-        self.transfer.withdraw();
+        self.transfer.fail_attempt();
         Ok(None)
     }
 
@@ -133,12 +133,12 @@ impl<'a> Sources<'a> {
         Retrier { settings, reporter, stop, job: Some(&self.plan.request.job) }.run(mirrors, |mirror| {
             let result = self.ask_mirror(mirror, &mut partial);
             match (result, &partial) {
-                (Err(Fault::Mirror(failure)), Some(partial)) if partial.spool.size() > furthest => {
+                (Err(AttemptError::Mirror(failure)), Some(partial)) if partial.spool.size() > furthest => {
                     furthest = partial.spool.size();
-                    Err(Fault::Resumable(failure))
+                    Err(AttemptError::Resumable(failure))
                 }
                 (Err(fault), None) => {
-                    self.transfer.withdraw();
+                    self.transfer.fail_attempt();
                     Err(fault)
                 }
                 (result, _) => result,
@@ -147,11 +147,15 @@ impl<'a> Sources<'a> {
     }
 
     /// Makes one attempt, which resumes `partial` if it can. If it breaks, it leaves in `partial` what can be resumed.
-    fn ask_mirror(&self, mirror: &Mirror, partial: &mut Option<Partial<'a>>) -> Result<Downloaded, Fault> {
+    fn ask_mirror(
+        &self,
+        mirror: &Mirror,
+        partial: &mut Option<Partial<'a>>,
+    ) -> Result<Downloaded, AttemptError> {
         partial.take_if(|partial| partial.url != *mirror.url());
         let resume = partial.as_ref().map(|partial| (partial.spool.size(), &partial.version));
         let query = Query {
-            load: self.load,
+            kind: self.kind,
             downgrade: Downgrade::for_checksum(self.plan.request.checksum.as_ref()),
             headers: &self.plan.headers,
             type_hint: &self.plan.request.type_hint,
@@ -159,7 +163,9 @@ impl<'a> Sources<'a> {
         };
         let mut body = match Body::open(&self.services.client, mirror, &query, &self.transfer.stop) {
             // A server that botches ranges, or has another version by now, may still send the whole file.
-            Err(Fault::Mirror(Failure { retry: Retry::Never, reason })) if partial.take().is_some() => {
+            Err(AttemptError::Mirror(Failure { retry: Retry::Never, reason }))
+                if partial.take().is_some() =>
+            {
                 return Err(Failure::new(Retry::Transient(None), reason).into());
             }
             result => result?,
@@ -168,7 +174,7 @@ impl<'a> Sources<'a> {
             Some(partial) if body.start > 0 => partial.spool,
             _ => self.new_spool()?,
         };
-        match self.pour(&mut body, &mut spool, &mirror.shown()) {
+        match self.copy_body(&mut body, &mut spool, &mirror.shown()) {
             // The two parts may be from different files, so a wrong checksum is worth a retry from the start.
             Ok(()) if body.start > 0 => {
                 self.verify(spool).map_err(|fault| Failure::new(Retry::Transient(None), fault).into())
@@ -176,7 +182,8 @@ impl<'a> Sources<'a> {
             Ok(()) => self.verify(spool),
             Err(fault) => {
                 // Only a checksum or a validator would notice that the file changed in between.
-                let is_safe = |version: &Version| version.is_strong() || self.plan.request.checksum.is_some();
+                let is_safe =
+                    |version: &FileVersion| version.is_strong() || self.plan.request.checksum.is_some();
                 let version = body.version.filter(|version| spool.size() > 0 && is_safe(version));
                 *partial = version.map(|version| Partial { url: mirror.url().clone(), spool, version });
                 Err(fault)
@@ -191,12 +198,12 @@ impl<'a> Sources<'a> {
     }
 
     /// Copies `body` into `spool`, and reports the progress.
-    fn pour(&self, body: &mut Body<'_>, spool: &mut Spool<'_>, url: &str) -> Result<(), Fault> {
+    fn copy_body(&self, body: &mut Body<'_>, spool: &mut Spool<'_>, url: &str) -> Result<(), AttemptError> {
         let job = self.plan.request.job.as_str();
         let total = body.total;
         let report = |done| self.services.reporter.send(Event::Transfer { job, url, done, total });
         let mut reported = Instant::now();
-        spool.announce(total);
+        spool.reserve(total);
         report(spool.size());
         body.drain(|piece| {
             spool.write_all(piece).map_err(|error| self.write_error(&error))?;
@@ -215,12 +222,14 @@ impl<'a> Sources<'a> {
     }
 
     /// Checks the checksum, and puts the file in the cache.
-    fn verify(&self, spool: Spool<'_>) -> Result<Downloaded, Fault> {
+    fn verify(&self, spool: Spool<'_>) -> Result<Downloaded, AttemptError> {
         let Spooled { extent, checksum, pending } = spool.finish();
         if let Some(wanted) = self.plan.request.checksum.as_ref().filter(|wanted| **wanted != checksum) {
             let both_ways = |checksum: &Checksum| format!("{} ({checksum})", checksum.hex());
             let (actual, wanted) = (both_ways(&checksum), both_ways(wanted));
-            return Err(Fault::permanent(format!("the checksum is {actual}, but the rule wants {wanted}")));
+            return Err(AttemptError::permanent(format!(
+                "the checksum is {actual}, but the rule wants {wanted}"
+            )));
         }
         if let Some(pending) = pending
             && let Err(error) = pending.commit(&checksum, &self.plan.request.canonical_id)

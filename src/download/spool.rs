@@ -50,7 +50,7 @@ impl<'a> Spool<'a> {
     }
 
     /// Notes the size of the whole file, and makes room for it under the cache's size limit.
-    pub(super) fn announce(&mut self, total: Option<u64>) {
+    pub(super) fn reserve(&mut self, total: Option<u64>) {
         self.total = total;
         if let (Some(pending), Some(total)) = (&mut self.pending, total) {
             pending.reserve(total);

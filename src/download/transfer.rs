@@ -41,7 +41,7 @@ impl Transfer {
     }
 
     /// Tells the readers of the growing file that the attempt has failed.
-    pub(super) fn withdraw(&self) {
+    pub(super) fn fail_attempt(&self) {
         self.set(State::Waiting);
     }
 

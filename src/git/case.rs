@@ -9,10 +9,10 @@ use crate::best_effort::best_effort;
 /// Returns a path that the commit has in two spellings, if the file system has merged them.
 pub(super) fn merged_name(repository: &Repository) -> Option<String> {
     // `git init` tries the file system, and writes this into the clone's own configuration.
-    if repository.ask(&["config", "--bool", "core.ignorecase"]).ok()? != "true" {
+    if repository.output(&["config", "--bool", "core.ignorecase"]).ok()? != "true" {
         return None;
     }
-    let index = repository.ask(&["ls-files", "-z", "--recurse-submodules"]);
+    let index = repository.output(&["ls-files", "-z", "--recurse-submodules"]);
     let index = best_effort("list the files of a git checkout", index)?;
     spelt_twice(index.split('\0')).map(str::to_owned)
 }

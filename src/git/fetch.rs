@@ -8,7 +8,7 @@ use std::io;
 use std::path::PathBuf;
 
 use super::call::Outcome;
-use super::packs::{Pack, Remote, is_hash};
+use super::packs::{Pack, PackChain, is_hash};
 use super::repository::Repository;
 use super::step::Fetch;
 use crate::best_effort::best_effort;
@@ -19,145 +19,146 @@ const MAX_PACKS: usize = 32;
 const KEPT_COMMITS: usize = 16;
 
 /// These turn off git's maintenance, since the clone is short-lived and its packs must stay as they are.
-const NO_UPKEEP: [&str; 4] = ["-c", "gc.auto=0", "-c", "maintenance.auto=false"];
+const NO_MAINTENANCE: [&str; 4] = ["-c", "gc.auto=0", "-c", "maintenance.auto=false"];
 
 /// Runs `git fetch` with the help of the cache, and stores the commit there. `wanted` is a revision that names the
-/// commit after the fetch. `as_asked` runs the rule's own command, and is the fallback.
+/// commit after the fetch. `run_uncached` runs the rule's own command, and is the fallback.
 pub(super) fn fetch(
     store: &Store,
     repository: &Repository,
     fetch: &Fetch,
     wanted: &str,
-    as_asked: &dyn Fn() -> Outcome,
+    run_uncached: &dyn Fn() -> Outcome,
 ) -> Outcome {
-    let Some(mut seeds) = best_effort("use the cache for a git fetch", Seeds::new(store, repository)) else {
-        return as_asked();
+    let Some(mut cached) = best_effort("use the cache for a git fetch", CachedPacks::new(store, repository))
+    else {
+        return run_uncached();
     };
-    if seeds.supply(wanted) {
+    if cached.install_commit(wanted) {
         return Outcome::default();
     }
     // Storing a partial clone's commit would fetch all that was left out.
     if fetch.is_partial {
-        return as_asked();
+        return run_uncached();
     }
-    let lock = best_effort("lock the cached git packs", seeds.remote.lock()).flatten();
-    if seeds.supply(wanted) {
+    let lock = best_effort("lock the cached git packs", cached.chain.lock()).flatten();
+    if cached.install_commit(wanted) {
         return Outcome::default();
     }
-    let packs = seeds.remote.packs();
+    let packs = cached.chain.packs();
     // An abbreviated hash would resolve to a cached commit even if the remote has lost that commit.
     let is_abbreviated = |commit: &String| commit.starts_with(&wanted.to_ascii_lowercase());
     if !is_hash(wanted) && packs.iter().flat_map(|pack| &pack.commits).any(is_abbreviated) {
-        return as_asked();
+        return run_uncached();
     }
-    let outcome = if seeds.plant(&packs) {
+    let outcome = if cached.install(&packs) {
         let depth = if fetch.is_shallow { "--depth=1" } else { "--unshallow" };
         let mut outcome =
-            repository.run(&[&NO_UPKEEP[..], &["fetch", depth, "origin"], &fetch.refspecs].concat());
+            repository.run(&[&NO_MAINTENANCE[..], &["fetch", depth, "origin"], &fetch.refspecs].concat());
         if !outcome.is_success() {
-            seeds.uproot();
+            cached.uninstall();
         }
         // If a shallow fetch fails, the rule itself tries a deep one. A deep fetch from a plain file server fails with
         // shallow roots, so it is repeated without them. The packs then go back, so that only the difference is stored.
         if !outcome.is_success() && !fetch.is_shallow {
-            outcome = as_asked();
+            outcome = run_uncached();
             if outcome.is_success() {
-                seeds.plant(&packs);
+                cached.install(&packs);
             }
         }
         outcome
     } else {
-        as_asked()
+        run_uncached()
     };
     if outcome.is_success() && lock.is_some() {
-        best_effort("store a git commit in the cache", seeds.store(wanted));
+        best_effort("store a git commit in the cache", cached.store(wanted));
     }
     outcome
 }
 
 /// The packs that a clone has from the cache.
-struct Seeds<'a> {
+struct CachedPacks<'a> {
     repository: &'a Repository<'a>,
-    remote: Remote<'a>,
+    chain: PackChain<'a>,
     git_dir: PathBuf,
-    planted: Vec<Pack>,
+    installed: Vec<Pack>,
     /// These keep the installed packs from being evicted to make room for the next one.
     leases: Vec<File>,
 }
 
-impl<'a> Seeds<'a> {
+impl<'a> CachedPacks<'a> {
     fn new(store: &'a Store, repository: &'a Repository) -> io::Result<Self> {
-        let url = repository.ask(&["ls-remote", "--get-url", "origin"])?;
-        let remote = Remote::new(store, &url, repository.directory());
+        let url = repository.output(&["ls-remote", "--get-url", "origin"])?;
+        let chain = PackChain::new(store, &url, repository.directory());
         let git_dir = repository.git_dir()?;
         if git_dir.join("shallow").exists() {
             return Err(io::Error::other("the clone is not new"));
         }
-        Ok(Self { repository, remote, git_dir, planted: Vec::new(), leases: Vec::new() })
+        Ok(Self { repository, chain, git_dir, installed: Vec::new(), leases: Vec::new() })
     }
 
     /// Installs `commit` and its files from the cache alone, and returns whether that worked.
-    fn supply(&mut self, commit: &str) -> bool {
+    fn install_commit(&mut self, commit: &str) -> bool {
         // Any other name may mean another commit by now.
         if !is_hash(commit) {
             return false;
         }
         let commit = commit.to_ascii_lowercase();
-        let packs = self.remote.packs();
+        let packs = self.chain.packs();
         let Some(last) = packs.iter().position(|pack| pack.commits.contains(&commit)) else { return false };
-        let is_there = self.plant(&packs[..=last]) && self.commits().contains(&&commit);
+        let is_there = self.install(&packs[..=last]) && self.commits().contains(&&commit);
         if !is_there {
-            self.uproot();
+            self.uninstall();
         }
         tracing::debug!(commit, is_there, "looked for a git commit in the cache");
         is_there
     }
 
     /// Copies `packs` into the clone, up to the first that is missing or damaged. Returns whether any was installed.
-    fn plant(&mut self, packs: &[Pack]) -> bool {
+    fn install(&mut self, packs: &[Pack]) -> bool {
         for pack in packs {
-            let (Some(objects), Some(index)) = (self.remote.open(&pack.pack), self.remote.open(&pack.index))
+            let (Some(objects), Some(index)) = (self.chain.open(&pack.pack), self.chain.open(&pack.index))
             else {
                 break;
             };
-            self.planted.push(pack.clone());
+            self.installed.push(pack.clone());
             let copy = |mut file: &File, kind| io::copy(&mut file, &mut File::create(self.path(pack, kind))?);
             let copied =
                 File::create(self.path(pack, "keep")).and(copy(&objects, "pack")).and(copy(&index, "idx"));
             if best_effort("copy a cached git pack", copied).is_none() {
-                self.uproot();
+                self.uninstall();
                 return false;
             }
             self.leases.extend([objects, index]);
         }
-        if !self.planted.is_empty()
-            && best_effort("tell git of the cached commits", self.announce()).is_none()
+        if !self.installed.is_empty()
+            && best_effort("tell git of the cached commits", self.register_commits()).is_none()
         {
-            self.uproot();
+            self.uninstall();
         }
-        !self.planted.is_empty()
+        !self.installed.is_empty()
     }
 
     /// Makes each installed commit a shallow root with a ref, so that git tells the server that it has them.
-    fn announce(&self) -> io::Result<()> {
+    fn register_commits(&self) -> io::Result<()> {
         std::fs::write(self.git_dir.join("shallow"), self.lines(|commit| commit.to_owned()))?;
         let refs = self.lines(|commit| format!("update refs/cached/{commit} {commit}"));
-        self.repository.feed(&["update-ref", "--stdin"], &refs).map(drop)
+        self.repository.run_with_input(&["update-ref", "--stdin"], &refs).map(drop)
     }
 
     /// Removes the installed packs and their refs, since a deep fetch would stop at the shallow roots.
-    fn uproot(&mut self) {
-        if self.planted.is_empty() {
+    fn uninstall(&mut self) {
+        if self.installed.is_empty() {
             return;
         }
         let refs = self.lines(|commit| format!("delete refs/cached/{commit}"));
         best_effort(
             "delete the refs of cached commits",
-            self.repository.feed(&["update-ref", "--stdin"], &refs),
+            self.repository.run_with_input(&["update-ref", "--stdin"], &refs),
         );
         // After a failed copy, some of these files are absent.
         _ = std::fs::remove_file(self.git_dir.join("shallow"));
-        for pack in std::mem::take(&mut self.planted) {
+        for pack in std::mem::take(&mut self.installed) {
             for kind in ["idx", "pack", "keep"] {
                 _ = std::fs::remove_file(self.path(&pack, kind));
             }
@@ -172,8 +173,8 @@ impl<'a> Seeds<'a> {
         if known.contains(&&commit) {
             return Ok(());
         }
-        let (mut packs, mut commits, only_new) = if self.planted.len() < MAX_PACKS {
-            (self.planted.clone(), Vec::new(), "--honor-pack-keep")
+        let (mut packs, mut commits, only_new) = if self.installed.len() < MAX_PACKS {
+            (self.installed.clone(), Vec::new(), "--honor-pack-keep")
         } else {
             let kept = known[known.len().saturating_sub(KEPT_COMMITS - 1)..].iter().copied().cloned();
             (Vec::new(), kept.collect(), "--no-honor-pack-keep")
@@ -187,15 +188,15 @@ impl<'a> Seeds<'a> {
         let command = ["-c", "pack.packSizeLimit=0", "pack-objects", "-q", "--revs", "--window=0"];
         let name = self
             .repository
-            .feed(&[&command[..], &["--delta-base-offset", only_new, &prefix]].concat(), &roots)?;
+            .run_with_input(&[&command[..], &["--delta-base-offset", only_new, &prefix]].concat(), &roots)?;
         let name = String::from_utf8_lossy(name.trim_ascii());
-        let put = |kind| self.remote.put(File::open(format!("{prefix}-{name}.{kind}"))?);
+        let put = |kind| self.chain.put(File::open(format!("{prefix}-{name}.{kind}"))?);
         packs.push(Pack { pack: put("pack")?, index: put("idx")?, commits });
-        self.remote.set_packs(packs)
+        self.chain.set_packs(packs)
     }
 
     fn commits(&self) -> Vec<&String> {
-        self.planted.iter().flat_map(|pack| &pack.commits).collect()
+        self.installed.iter().flat_map(|pack| &pack.commits).collect()
     }
 
     /// Makes one line of text for each installed commit.

@@ -16,7 +16,7 @@ use crate::store::{KeyLock, LockTimeout, Store};
 
 const FORMAT: u32 = 1;
 
-pub(super) struct Remote<'a> {
+pub(super) struct PackChain<'a> {
     store: &'a Store,
     /// A hash of the URL, which is never stored.
     id: Digest,
@@ -37,7 +37,7 @@ struct List {
     packs: Vec<Pack>,
 }
 
-impl<'a> Remote<'a> {
+impl<'a> PackChain<'a> {
     /// `url` is what git would reach from `directory`, after the user's `insteadOf`.
     pub(super) fn new(store: &'a Store, url: &str, directory: &Path) -> Self {
         Self { store, id: Digest::of(format!("git remote {}", identity(url, directory))) }

@@ -9,7 +9,7 @@ use super::call::{Call, Outcome, Runner};
 use crate::redact::redact;
 
 /// Each of these variables points git at another clone's files.
-const REDIRECTING: [&str; 4] =
+const REDIRECTING_VARIABLES: [&str; 4] =
     ["GIT_OBJECT_DIRECTORY", "GIT_COMMON_DIR", "GIT_SHALLOW_FILE", "GIT_WORK_TREE"];
 
 /// Runs git as the rule does: the same program, settings and variables.
@@ -33,7 +33,7 @@ impl<'a> Repository<'a> {
     }
 
     /// Returns the submodule that is checked out at `path`.
-    pub(super) fn below(&self, path: &str) -> Self {
+    pub(super) fn checkout_at(&self, path: &str) -> Self {
         let mut submodule = self.clone();
         submodule.base.directory.push(path);
         submodule
@@ -56,7 +56,7 @@ impl<'a> Repository<'a> {
     }
 
     /// Runs a local command, and returns its output without the final line ends.
-    pub(super) fn ask(&self, words: &[&str]) -> io::Result<String> {
+    pub(super) fn output(&self, words: &[&str]) -> io::Result<String> {
         let Outcome { code, outputs: [stdout, stderr] } = self.run(words);
         if code != 0 {
             return Err(failure(words, &stderr));
@@ -67,7 +67,7 @@ impl<'a> Repository<'a> {
     }
 
     /// Runs a local command with `input` as its standard input, which a [`Runner`] cannot supply.
-    pub(super) fn feed(&self, words: &[&str], input: &str) -> io::Result<Vec<u8>> {
+    pub(super) fn run_with_input(&self, words: &[&str], input: &str) -> io::Result<Vec<u8>> {
         let mut stdin = tempfile::tempfile_in(self.directory())?;
         stdin.write_all(input.as_bytes())?;
         stdin.rewind()?;
@@ -79,15 +79,15 @@ impl<'a> Repository<'a> {
 
     /// Returns the clone's `.git` directory. Fails if the variables of an outer git lead to another clone.
     pub(super) fn git_dir(&self) -> io::Result<PathBuf> {
-        let git_dir = PathBuf::from(self.ask(&["rev-parse", "--absolute-git-dir"])?);
+        let git_dir = PathBuf::from(self.output(&["rev-parse", "--absolute-git-dir"])?);
         let is_ours = git_dir.starts_with(self.top.canonicalize()?)
-            && !REDIRECTING.iter().any(|name| self.base.variables.contains_key(OsStr::new(name)));
+            && !REDIRECTING_VARIABLES.iter().any(|name| self.base.variables.contains_key(OsStr::new(name)));
         if is_ours { Ok(git_dir) } else { Err(io::Error::other("git works in another clone")) }
     }
 
     /// Returns the hash of the commit that `revision` names here.
     pub(super) fn commit(&self, revision: &str) -> io::Result<String> {
-        self.ask(&["rev-parse", "--verify", &format!("{revision}^{{commit}}")])
+        self.output(&["rev-parse", "--verify", &format!("{revision}^{{commit}}")])
     }
 }
 

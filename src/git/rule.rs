@@ -25,7 +25,7 @@ pub(crate) struct BuiltinRule {
 struct State {
     /// The commit, by the name that the rule first asked for. A later attempt fetches all branches to get it.
     wanted: Option<String>,
-    unpredictable: Option<String>,
+    nondeterminism: Option<String>,
     lacks_submodules: bool,
 }
 
@@ -39,7 +39,7 @@ impl BuiltinRule {
         let state = self.state.borrow();
         // Bazel's rule ignores a failure of `git submodule update`.
         let failure = state.lacks_submodules.then(|| "git could not get a submodule".to_owned());
-        failure.or_else(|| state.unpredictable.clone())
+        failure.or_else(|| state.nondeterminism.clone())
     }
 
     /// Runs `call`, with the cache's help where it can, and records the settings of git that the result depends on.
@@ -69,7 +69,9 @@ impl BuiltinRule {
         };
         record(GitSetting::Checkout);
         if let Some(name) = case::merged_name(&repository) {
-            self.doubt(format!("this file system ignores case, and the commit spells {name:?} in two ways"));
+            self.note_nondeterminism(format!(
+                "this file system ignores case, and the commit spells {name:?} in two ways"
+            ));
         }
         let mut filters = git.settings().map(settings::Settings::filters).unwrap_or_default();
         filters.extend(self.filters_of(&repository));
@@ -86,14 +88,14 @@ impl BuiltinRule {
     fn record(&self, git: &Git, recorder: &Recorder, setting: GitSetting) {
         let effect = match git.settings() {
             Ok(settings) => settings.effect(&setting),
-            Err(error) => return self.doubt(error.to_string()),
+            Err(error) => return self.note_nondeterminism(error.to_string()),
         };
         recorder.record(Input::Git(setting), effect.digest());
         if effect.is_conditional {
             recorder.record(Input::OutputBase, git.environment.output_base_digest());
         }
-        if let Some(reason) = effect.unpredictable {
-            self.doubt(reason);
+        if let Some(reason) = effect.nondeterminism {
+            self.note_nondeterminism(reason);
         }
     }
 
@@ -103,12 +105,12 @@ impl BuiltinRule {
         let options = ["--cached", "--recurse-submodules", "--no-color", "-ahF", "filter="];
         let found = repository.run(&[&["grep"], &options[..], &["--", "*.gitattributes"]].concat());
         if !found.is_success() && found.code != NO_MATCH {
-            self.doubt("git cannot tell which filters the tree uses".into());
+            self.note_nondeterminism("git cannot tell which filters the tree uses".into());
         }
         settings::filters_in(&String::from_utf8_lossy(&found.outputs[0])).collect()
     }
 
-    fn doubt(&self, reason: String) {
-        self.state.borrow_mut().unpredictable.get_or_insert(reason);
+    fn note_nondeterminism(&self, reason: String) {
+        self.state.borrow_mut().nondeterminism.get_or_insert(reason);
     }
 }

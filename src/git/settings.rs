@@ -39,21 +39,21 @@ pub(super) struct Settings {
 /// How one group of settings departs from git's defaults.
 #[derive(Default)]
 pub(super) struct Effect {
-    departures: Vec<String>,
+    non_defaults: Vec<String>,
     /// This is set if one of them holds only in some directories.
     pub(super) is_conditional: bool,
     /// If the result cannot be predicted from the settings, this says why.
-    pub(super) unpredictable: Option<String>,
+    pub(super) nondeterminism: Option<String>,
 }
 
 impl Effect {
     pub(super) fn digest(&self) -> Digest {
-        if self.departures.is_empty() {
+        if self.non_defaults.is_empty() {
             return GitSetting::untouched();
         }
         let mut fingerprint = Fingerprint::new("git settings");
-        for departure in &self.departures {
-            fingerprint.field(departure);
+        for non_default in &self.non_defaults {
+            fingerprint.field(non_default);
         }
         fingerprint.finish()
     }
@@ -67,12 +67,12 @@ impl Effect {
                 condition
             }
         };
-        self.departures.extend([name, value, condition].map(str::to_owned));
+        self.non_defaults.extend([name, value, condition].map(str::to_owned));
     }
 
-    fn add_unpredictable(&mut self, reason: String) {
+    fn add_nondeterminism(&mut self, reason: String) {
         self.add("unpredictable", &reason, &Scope::Always);
-        self.unpredictable = Some(reason);
+        self.nondeterminism = Some(reason);
     }
 }
 
@@ -105,7 +105,7 @@ impl Settings {
                 self.add_hook(&mut effect, "reference-transaction");
                 let has_patterns = |template: &PathBuf| template.join("info/sparse-checkout").exists();
                 if self.config.templates().iter().any(has_patterns) {
-                    effect.add_unpredictable("git's template has patterns for a sparse checkout".into());
+                    effect.add_nondeterminism("git's template has patterns for a sparse checkout".into());
                 }
             }
             GitSetting::Submodules => {
@@ -121,7 +121,7 @@ impl Settings {
             GitSetting::Apply => {
                 self.add_keys(&mut effect, APPLY);
                 // `core.whitespace` says which errors `git apply` fixes, so it counts only if some are fixed.
-                if !effect.departures.is_empty() {
+                if !effect.non_defaults.is_empty() {
                     self.add_keys(&mut effect, &[("core.whitespace", &[])]);
                 }
             }
@@ -134,16 +134,16 @@ impl Settings {
         for (key, defaults) in keys {
             let entries = self.config.candidates(key);
             // A default value counts once it follows another value, since it may undo that one.
-            for entry in entries.iter().skip_while(|entry| defaults.contains(&normal(&entry.value))) {
-                effect.add(key, normal(&entry.value), &entry.scope);
+            for entry in entries.iter().skip_while(|entry| defaults.contains(&normalised(&entry.value))) {
+                effect.add(key, normalised(&entry.value), &entry.scope);
             }
         }
     }
 
     fn add_variable(&self, effect: &mut Effect, name: &str) {
         let value = self.config.variable(name).unwrap_or_default().to_string_lossy();
-        if normal(&value) != "false" {
-            effect.add(name, normal(&value), &Scope::Always);
+        if normalised(&value) != "false" {
+            effect.add(name, normalised(&value), &Scope::Always);
         }
     }
 
@@ -160,7 +160,7 @@ impl Settings {
         if self.config.entries.iter().any(is_configured)
             || directories.any(|directory| directory.is_relative() || directory.join(name).is_file())
         {
-            effect.add_unpredictable(format!("git is set up to run a {name} hook"));
+            effect.add_nondeterminism(format!("git is set up to run a {name} hook"));
         }
     }
 
@@ -170,35 +170,36 @@ impl Settings {
         let [smudge, process, required] =
             ["smudge", "process", "required"].map(|key| format!("filter.{name}.{key}"));
         self.add_keys(effect, &[(&smudge, &["false", "cat"]), (&process, &["false"])]);
-        if effect.departures.is_empty() {
+        if effect.non_defaults.is_empty() {
             return;
         }
         if name != "lfs" {
-            return effect.add_unpredictable(format!("git ran this user's program for the filter {name}"));
+            return effect.add_nondeterminism(format!("git ran this user's program for the filter {name}"));
         }
         self.add_keys(effect, LFS);
         self.add_variable(effect, "GIT_LFS_SKIP_SMUDGE");
-        let values = |key| self.config.candidates(key).into_iter().map(|entry| normal(&entry.value));
+        let values = |key| self.config.candidates(key).into_iter().map(|entry| normalised(&entry.value));
         let skips =
             self.config.variable("GIT_LFS_SKIP_DOWNLOAD_ERRORS").unwrap_or_default().to_string_lossy();
         if values(&required).next().is_none()
             || values(&required).any(|value| value != "true")
-            || values("lfs.skipdownloaderrors").chain([normal(&skips)]).any(|value| value != "false")
+            || values("lfs.skipdownloaderrors").chain([normalised(&skips)]).any(|value| value != "false")
         {
-            effect.add_unpredictable("Git LFS is set up to pass over its failures".into());
+            effect.add_nondeterminism("Git LFS is set up to pass over its failures".into());
         }
     }
 }
 
 /// Spells every boolean as `true` or `false`. An empty value is false.
-fn normal(value: &str) -> &str {
+fn normalised(value: &str) -> &str {
     boolean(value).map_or(value, |value| if value { "true" } else { "false" })
 }
 
 /// Returns the attribute files outside the clone, from the lowest precedence to the highest.
 fn attribute_files(config: &Config) -> Vec<(PathBuf, Scope)> {
     let mut files = Vec::new();
-    if config.variable("GIT_ATTR_NOSYSTEM").is_none_or(|value| normal(&value.to_string_lossy()) != "true") {
+    if config.variable("GIT_ATTR_NOSYSTEM").is_none_or(|value| normalised(&value.to_string_lossy()) != "true")
+    {
         let mut path = std::env::split_paths(config.variable("PATH").unwrap_or_default());
         let prefix = path.find(|directory| directory.join("git").is_file());
         let prefix = prefix.as_deref().and_then(Path::parent).filter(|prefix| *prefix != Path::new("/usr"));

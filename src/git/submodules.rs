@@ -43,9 +43,9 @@ pub(super) fn update(store: &Store, repository: &Repository, words: &[&str], rec
         return outcome;
     }
     let update_below = |submodule: &Submodule| {
-        let below = repository.below(&submodule.path);
-        let has = |name| below.directory().join(name).exists();
-        !(has(".git") && has(".gitmodules")) || update(store, &below, words, recursive).is_success()
+        let checkout_at = repository.checkout_at(&submodule.path);
+        let has = |name| checkout_at.directory().join(name).exists();
+        !(has(".git") && has(".gitmodules")) || update(store, &checkout_at, words, recursive).is_success()
     };
     // After a failure the rule's own command runs, so that the tree is what git would have left behind.
     if outcome.is_success() && submodules.iter().all(update_below) { outcome } else { repository.run(words) }
@@ -53,9 +53,9 @@ pub(super) fn update(store: &Store, repository: &Repository, words: &[&str], rec
 
 /// Lists the submodules that git has accepted. Fails if a name, path or URL is unusual, and so best left to git.
 fn list(repository: &Repository) -> io::Result<Vec<Submodule>> {
-    repository.ask(&["submodule", "init"])?;
-    let paths = repository.ask(&["config", "-z", "--file", ".gitmodules", "--list"])?;
-    let urls = repository.ask(&["config", "-z", "--list"])?;
+    repository.output(&["submodule", "init"])?;
+    let paths = repository.output(&["config", "-z", "--file", ".gitmodules", "--list"])?;
+    let urls = repository.output(&["config", "-z", "--list"])?;
     let mut submodules = Vec::<Submodule>::new();
     for (name, path) in values(&paths, ".path") {
         let Some((_, url)) = values(&urls, ".url").filter(|(other, _)| *other == name).last() else {
@@ -68,7 +68,7 @@ fn list(repository: &Repository) -> io::Result<Vec<Submodule>> {
         if !is_plain(name) || !is_plain(path) || url.starts_with('-') || submodules.iter().any(nests) {
             return Err(io::Error::other("a submodule is unusual"));
         }
-        let commit = repository.ask(&["rev-parse", "--verify", &format!(":0:{path}")])?;
+        let commit = repository.output(&["rev-parse", "--verify", &format!(":0:{path}")])?;
         submodules.push(Submodule { name: name.into(), path: path.into(), url: url.into(), commit });
     }
     Ok(submodules)
@@ -105,18 +105,18 @@ fn prepare(store: &Store, parent: &Repository, submodule: &Submodule) -> io::Res
 /// Initialises a submodule's repository, and fetches its commit through the cache.
 fn fill(store: &Store, repository: &Repository, Submodule { url, commit, .. }: &Submodule) -> io::Result<()> {
     let format = (commit.len() == 64).then_some("--object-format=sha256");
-    repository.ask(&["init", "--bare"].into_iter().chain(format).collect::<Vec<_>>())?;
-    repository.ask(&["config", "core.bare", "false"])?;
-    repository.ask(&["remote", "add", "origin", url])?;
+    repository.output(&["init", "--bare"].into_iter().chain(format).collect::<Vec<_>>())?;
+    repository.output(&["config", "core.bare", "false"])?;
+    repository.output(&["remote", "add", "origin", url])?;
     let attempt = |depth: &[&str], refspecs: &[&str]| {
         let request = Fetch { is_shallow: !depth.is_empty(), is_partial: false, refspecs: refspecs.to_vec() };
-        let as_asked = || repository.run(&[&["fetch"], depth, &["origin"], refspecs].concat());
-        fetch(store, repository, &request, commit, &as_asked).is_success()
+        let run_uncached = || repository.run(&[&["fetch"], depth, &["origin"], refspecs].concat());
+        fetch(store, repository, &request, commit, &run_uncached).is_success()
     };
     // Not every server gives a commit by its hash.
     if !attempt(&["--depth=1"], &[commit]) {
         attempt(&[], &ALL_REFS);
     }
     // git fetches a commit again unless a ref leads to it. This fails if the commit is not there.
-    repository.ask(&["update-ref", "refs/cached/wanted", commit]).map(drop)
+    repository.output(&["update-ref", "refs/cached/wanted", commit]).map(drop)
 }

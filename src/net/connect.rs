@@ -22,7 +22,7 @@ use tokio_rustls::TlsConnector;
 use tower_service::Service;
 
 use super::progress::{Metered, Progress};
-use super::proxy::{Kind, Proxies, Proxy, bare_host, is_secure};
+use super::proxy::{Proxies, Proxy, ProxyKind, bare_host, is_secure};
 use super::retry::{Failure, Retry, cause_of, root_cause};
 use super::tls::Tls;
 
@@ -75,20 +75,20 @@ impl Connector {
     }
 
     async fn connect(&self, uri: &Uri, protocol: Protocol) -> Result<Socket, Failure> {
-        let proxy = self.proxies.leading_to(uri)?;
+        let proxy = self.proxies.for_uri(uri)?;
         let is_forwarded = protocol == Protocol::Http1 && proxy.is_some_and(|proxy| proxy.forwards(uri));
         let open = async {
             let stream = match proxy {
                 None => {
-                    self.metered(self.tcp().call(uri.clone()).await.map_err(|error| unreachable(&error))?)
+                    self.metered(self.tcp().call(uri.clone()).await.map_err(|error| connect_failure(&error))?)
                 }
-                Some(proxy) if is_forwarded => self.reach(proxy).await?,
-                Some(proxy) if proxy.kind == Kind::Http => {
-                    tunnel(self.reach(proxy).await?, proxy, uri).await?
+                Some(proxy) if is_forwarded => self.connect_to_proxy(proxy).await?,
+                Some(proxy) if proxy.kind == ProxyKind::Http => {
+                    tunnel(self.connect_to_proxy(proxy).await?, proxy, uri).await?
                 }
                 Some(proxy) => self.socks(proxy, uri).await?,
             };
-            secure(stream, uri, &self.tls, protocol).await
+            add_tls(stream, uri, &self.tls, protocol).await
         };
         let stream = tokio::time::timeout(self.timeout, open).await.map_err(|_| {
             let through = proxy.map(|proxy| format!(" through {proxy}")).unwrap_or_default();
@@ -98,8 +98,8 @@ impl Connector {
         Ok(Socket { stream: TokioIo::new(stream), is_forwarded })
     }
 
-    fn tcp(&self) -> HttpConnector<Resolver> {
-        let mut tcp = HttpConnector::new_with_resolver(Resolver);
+    fn tcp(&self) -> HttpConnector<DnsResolver> {
+        let mut tcp = HttpConnector::new_with_resolver(DnsResolver);
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
         tcp.set_keepalive(Some(KEEPALIVE));
@@ -112,30 +112,33 @@ impl Connector {
         Box::new(Metered { stream: stream.into_inner(), progress: Arc::clone(&self.progress) })
     }
 
-    async fn reach(&self, proxy: &Proxy) -> Result<Box<dyn Stream>, Failure> {
-        let reach = async {
-            let stream = self.tcp().call(proxy.address.clone()).await.map_err(|error| unreachable(&error))?;
-            secure(self.metered(stream), &proxy.address, &self.proxy_tls, Protocol::Http1).await
+    async fn connect_to_proxy(&self, proxy: &Proxy) -> Result<Box<dyn Stream>, Failure> {
+        let connect_to_proxy = async {
+            let stream =
+                self.tcp().call(proxy.address.clone()).await.map_err(|error| connect_failure(&error))?;
+            add_tls(self.metered(stream), &proxy.address, &self.proxy_tls, Protocol::Http1).await
         };
-        reach.await.map_err(|failure| at_proxy(proxy, failure))
+        connect_to_proxy.await.map_err(|failure| at_proxy(proxy, failure))
     }
 
     async fn socks(&self, proxy: &Proxy, uri: &Uri) -> Result<Box<dyn Stream>, Failure> {
         /// hyper-util does not export this type by name.
-        type SocksError = <SocksV5<HttpConnector<Resolver>> as Service<Uri>>::Error;
+        type SocksError = <SocksV5<HttpConnector<DnsResolver>> as Service<Uri>>::Error;
         let address = proxy.address.clone();
         let tcp = self.tcp();
         let stream = match (proxy.kind, proxy.login.clone()) {
-            (Kind::Socks5, Some((name, password))) => {
+            (ProxyKind::Socks5, Some((name, password))) => {
                 SocksV5::new(address, tcp).with_auth(name, password).call(uri.clone()).await
             }
-            (Kind::Socks5, None) => SocksV5::new(address, tcp).call(uri.clone()).await,
-            (kind, _) => SocksV4::new(address, tcp).local_dns(kind == Kind::Socks4).call(uri.clone()).await,
+            (ProxyKind::Socks5, None) => SocksV5::new(address, tcp).call(uri.clone()).await,
+            (kind, _) => {
+                SocksV4::new(address, tcp).local_dns(kind == ProxyKind::Socks4).call(uri.clone()).await
+            }
         };
         stream.map(|stream| self.metered(stream)).map_err(|error| {
             let failure = match error {
-                SocksError::Inner(error) => unreachable(&error),
-                SocksError::Io(error) => unreachable(&error),
+                SocksError::Inner(error) => connect_failure(&error),
+                SocksError::Io(error) => connect_failure(&error),
                 refusal => Failure::permanent(refusal),
             };
             at_proxy(proxy, failure)
@@ -143,10 +146,10 @@ impl Connector {
     }
 }
 
-/// Asks an HTTP proxy for a tunnel to `uri`. hyper-util's `Tunnel` does not export its error type, by which a refused
-/// login (407) could be told from a failure that is worth a retry.
+/// Asks an HTTP proxy for a tunnel to `uri`. hyper-util's `Tunnel` does not tell with which status a proxy refused, and
+/// the user needs that.
 async fn tunnel(stream: Box<dyn Stream>, proxy: &Proxy, uri: &Uri) -> Result<Box<dyn Stream>, Failure> {
-    let broken = |error: hyper::Error| at_proxy(proxy, unreachable(&error));
+    let broken = |error: hyper::Error| at_proxy(proxy, connect_failure(&error));
     let port = uri.port_u16().unwrap_or(if is_secure(uri) { 443 } else { 80 });
     let server = format!("{}:{port}", uri.host().unwrap_or_default());
     let mut request = Request::connect(&server).header(HOST, &server);
@@ -169,7 +172,7 @@ async fn tunnel(stream: Box<dyn Stream>, proxy: &Proxy, uri: &Uri) -> Result<Box
 }
 
 /// Adds TLS, if `uri` asks for it.
-async fn secure(
+async fn add_tls(
     stream: Box<dyn Stream>,
     uri: &Uri,
     tls: &Tls,
@@ -189,12 +192,12 @@ async fn secure(
             Some(rustls::Error::InvalidCertificate(_)) => {
                 Failure::permanent(format!("{error}; {}", tls.advice()))
             }
-            _ => unreachable(&error),
+            _ => connect_failure(&error),
         }),
     }
 }
 
-fn unreachable(error: &(dyn std::error::Error + 'static)) -> Failure {
+fn connect_failure(error: &(dyn std::error::Error + 'static)) -> Failure {
     let other = || Failure::new(Retry::Unreachable, format!("cannot connect: {}", root_cause(error)));
     cause_of(error).cloned().unwrap_or_else(other)
 }
@@ -205,9 +208,9 @@ fn at_proxy(proxy: &Proxy, failure: Failure) -> Failure {
 
 /// The system's resolver, with errors that can be told from those of connecting.
 #[derive(Clone)]
-struct Resolver;
+struct DnsResolver;
 
-impl Service<Name> for Resolver {
+impl Service<Name> for DnsResolver {
     type Response = GaiAddrs;
     type Error = Failure;
     type Future = BoxFuture<'static, Result<GaiAddrs, Failure>>;

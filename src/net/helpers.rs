@@ -104,7 +104,7 @@ impl CredentialHelpers {
         if let Some(answer) = answers.get(url).filter(|answer| answer.given.elapsed() < answer.lifetime) {
             return Some(answer.headers.clone());
         }
-        let (headers, lifetime, failure) = match self.ask(program, url) {
+        let (headers, lifetime, failure) = match self.run_helper(program, url) {
             Ok((headers, lifetime)) => (headers, lifetime, None),
             Err(error) => {
                 let failure = redact(&format!("the credential helper {} failed: {error}", program.display()));
@@ -148,7 +148,7 @@ impl CredentialHelpers {
     }
 
     /// Returns whether a helper is configured for the host of `url`.
-    pub(crate) fn cover(&self, url: &Url) -> bool {
+    pub(crate) fn covers(&self, url: &Url) -> bool {
         url.host_str().is_some_and(|host| self.program_for(host).is_some())
     }
 
@@ -158,23 +158,24 @@ impl CredentialHelpers {
 
     /// Returns the helper with the narrowest scope that covers `host`. Among equals, the last flag wins.
     fn program_for(&self, host: &str) -> Option<&Path> {
-        let narrowness = |scope: &Scope| match scope {
+        let specificity = |scope: &Scope| match scope {
             Scope::Everywhere => Some(0),
             Scope::Domain(domain) => is_within_domain(host, domain).then_some(domain.len()),
             Scope::Host(name) => name.eq_ignore_ascii_case(host).then_some(usize::MAX),
         };
-        let matching = self.helpers.iter().filter_map(|(scope, program)| Some((narrowness(scope)?, program)));
-        matching.max_by_key(|(narrowness, _)| *narrowness).map(|(_, program)| program.as_path())
+        let matching =
+            self.helpers.iter().filter_map(|(scope, program)| Some((specificity(scope)?, program)));
+        matching.max_by_key(|(specificity, _)| *specificity).map(|(_, program)| program.as_path())
     }
 
     /// Runs a helper, and returns its headers and how long they may be cached.
-    fn ask(&self, program: &Path, url: &Url) -> io::Result<(HeaderMap, Duration)> {
+    fn run_helper(&self, program: &Path, url: &Url) -> io::Result<(HeaderMap, Duration)> {
         self.interrupt.check()?;
         tracing::debug!(program = %program.display(), host = url.host_str(), "asking a credential helper");
         let mut command = Command::new(program);
         command.arg("get").stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         let mut child = command.current_dir(Path::new(".").join(&self.workspace)).spawn()?;
-        let reply = self.converse(&mut child, url);
+        let reply = self.read_reply(&mut child, url);
         // These do nothing to a helper that has ended.
         _ = child.kill();
         _ = child.wait();
@@ -185,8 +186,8 @@ impl CredentialHelpers {
 
     /// Sends the request, and returns what the helper printed. It waits for the helper's exit and not for the end of
     /// its output, which an agent that the helper started may hold open.
-    fn converse(&self, child: &mut Child, url: &Url) -> io::Result<Vec<u8>> {
-        let (mut reply, mut complaint) = (Output::of(child.stdout.take())?, Output::of(child.stderr.take())?);
+    fn read_reply(&self, child: &mut Child, url: &Url) -> io::Result<Vec<u8>> {
+        let (mut reply, mut stderr) = (Output::of(child.stdout.take())?, Output::of(child.stderr.take())?);
         if let Some(mut stdin) = child.stdin.take() {
             // A helper need not read its request.
             _ = stdin.write_all(serde_json::json!({ "uri": url.as_str() }).to_string().as_bytes());
@@ -195,15 +196,15 @@ impl CredentialHelpers {
         loop {
             let status = child.try_wait()?;
             reply.read_available()?;
-            complaint.read_available()?;
+            stderr.read_available()?;
             if reply.bytes.len() as u64 > MAX_REPLY_BYTES {
                 return Err(io::Error::other(format!("its reply is longer than {MAX_REPLY_BYTES} bytes")));
             }
             match status {
                 Some(status) if status.success() => return Ok(reply.bytes),
                 Some(status) => {
-                    let complaint = String::from_utf8_lossy(&complaint.bytes);
-                    return Err(io::Error::other(format!("{status}\n{complaint}").trim_end().to_owned()));
+                    let stderr = String::from_utf8_lossy(&stderr.bytes);
+                    return Err(io::Error::other(format!("{status}\n{stderr}").trim_end().to_owned()));
                 }
                 None if wait.pause()? => {}
                 None => break,

@@ -57,13 +57,13 @@ impl HttpClient {
     ) -> Result<Response, Failure> {
         let uri = target.uri()?;
         // Credentials may go to loopback without TLS, but a proxy would then see them in the clear.
-        let stays_here = !is_secure(&uri)
+        let bypasses_proxy = !is_secure(&uri)
             && uri.host().is_some_and(is_loopback)
             && headers.values().any(HeaderValue::is_sensitive);
-        let (client, proxy) = if stays_here {
+        let (client, proxy) = if bypasses_proxy {
             (&self.direct, None)
         } else {
-            (&self.client, self.proxies.leading_to(&uri)?.filter(|proxy| proxy.forwards(&uri)))
+            (&self.client, self.proxies.for_uri(&uri)?.filter(|proxy| proxy.forwards(&uri)))
         };
         if let Some(login) = proxy.and_then(|proxy| proxy.authorization()) {
             headers.insert(PROXY_AUTHORIZATION, login);
@@ -76,9 +76,9 @@ impl HttpClient {
         *request.headers_mut() = headers;
 
         let start = Instant::now();
-        let response = client.request(request).await.map_err(|error| Failure::behind(&error));
+        let response = client.request(request).await.map_err(|error| Failure::of_transport(&error));
         // No query is logged, since nobody can tell which of its values are secret.
-        let url = || redact(target.place());
+        let url = || redact(target.without_query());
         let elapsed = start.elapsed();
         match &response {
             Ok(response) => {
@@ -98,7 +98,7 @@ impl HttpClient {
 /// Returns the next chunk of a response's body, or `None` at its end.
 pub(crate) async fn next_chunk(response: &mut Response) -> Result<Option<Bytes>, Failure> {
     while let Some(frame) = response.frame().await {
-        if let Ok(chunk) = frame.map_err(|error| Failure::behind(&error))?.into_data() {
+        if let Ok(chunk) = frame.map_err(|error| Failure::of_transport(&error))?.into_data() {
             return Ok(Some(chunk));
         }
     }

@@ -72,7 +72,7 @@ impl Network {
 
     /// Like [`Self::netrc_login`], but ignores the entry `default`, and requires TLS or loopback. It is for a server
     /// that a file in the checkout may have named.
-    pub(crate) fn guarded_netrc_login(&self, url: &Url) -> Option<HeaderValue> {
+    pub(crate) fn strict_netrc_login(&self, url: &Url) -> Option<HeaderValue> {
         let host = url.host_str()?;
         let is_private = url.scheme() == "https" || is_loopback(host);
         if is_private && self.netrc().names(host) { self.netrc_login(url) } else { None }
@@ -113,7 +113,7 @@ mod tests {
         let settings = Settings { env: [("NETRC".into(), file.path().into())].into(), ..Settings::default() };
         let network = Network::new(settings, Reporter::silent(), Interrupt::default()).unwrap();
         let urls = ["https://a.test", "http://localhost", "http://a.test", "https://b.test"];
-        let is_sent = urls.map(|url| network.guarded_netrc_login(&url.parse().unwrap()).is_some());
+        let is_sent = urls.map(|url| network.strict_netrc_login(&url.parse().unwrap()).is_some());
         assert_eq!(is_sent, [true, true, false, false]);
     }
 }

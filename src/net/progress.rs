@@ -14,7 +14,7 @@ use crate::tasks::lock;
 /// Progress is counted in steps of this many bytes, so that a server that only trickles still times out.
 const BYTES_PER_STEP: usize = 64 * 1024;
 /// However well other requests to the server do, one wait ends after this many times its timeout.
-const MAX_TURNS: u32 = 30;
+const MAX_TIMEOUTS: u32 = 30;
 
 /// The time of a server's last progress, over all connections to it.
 pub(crate) struct Progress {
@@ -59,7 +59,7 @@ impl Watchdog {
         let mut future = pin!(future);
         let start = Instant::now();
         let mut since = start;
-        while start.elapsed() < timeout.saturating_mul(MAX_TURNS) {
+        while start.elapsed() < timeout.saturating_mul(MAX_TIMEOUTS) {
             let last_step = *lock(&progress.last_step);
             if self.last_step.replace(last_step) != Some(last_step) {
                 self.waited = Duration::ZERO;

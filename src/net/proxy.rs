@@ -28,7 +28,7 @@ pub(super) struct Proxies {
 
 /// A proxy displays without its login.
 pub(super) struct Proxy {
-    pub(super) kind: Kind,
+    pub(super) kind: ProxyKind,
     /// Its scheme says whether the proxy itself is reached over TLS.
     pub(super) address: Uri,
     pub(super) login: Option<(String, String)>,
@@ -37,7 +37,7 @@ pub(super) struct Proxy {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(super) enum ProxyKind {
     Http,
     Socks4,
     /// Like `Socks4`, but the proxy looks names up.
@@ -67,7 +67,7 @@ impl Proxies {
         }
     }
 
-    pub(super) fn leading_to(&self, uri: &Uri) -> Result<Option<&Proxy>, Failure> {
+    pub(super) fn for_uri(&self, uri: &Uri) -> Result<Option<&Proxy>, Failure> {
         let proxy = if is_secure(uri) { &self.for_https } else { &self.for_http };
         let is_exempt = || self.exemptions.iter().any(|exemption| exemption.covers(bare_host(uri)));
         match proxy {
@@ -110,10 +110,10 @@ impl Proxy {
         let url = if value.contains("://") { value.parse() } else { format!("http://{value}").parse() };
         let url: Url = url.ok()?;
         let (kind, scheme) = match url.scheme() {
-            scheme @ ("http" | "https") => (Kind::Http, scheme),
-            "socks4" => (Kind::Socks4, "http"),
-            "socks4a" => (Kind::Socks4a, "http"),
-            "socks" | "socks5" | "socks5h" => (Kind::Socks5, "http"),
+            scheme @ ("http" | "https") => (ProxyKind::Http, scheme),
+            "socks4" => (ProxyKind::Socks4, "http"),
+            "socks4a" => (ProxyKind::Socks4a, "http"),
+            "socks" | "socks5" | "socks5h" => (ProxyKind::Socks5, "http"),
             _ => return None,
         };
         let port = url.port_or_known_default().unwrap_or(SOCKS_PORT);
@@ -131,7 +131,7 @@ impl Proxy {
 
     /// Returns whether a request for `uri` is handed to the proxy as plain HTTP, and not sent through a tunnel.
     pub(super) fn forwards(&self, uri: &Uri) -> bool {
-        self.kind == Kind::Http && !is_secure(uri)
+        self.kind == ProxyKind::Http && !is_secure(uri)
     }
 
     /// Returns the failure for a 407. It is never retried, since a repeated wrong password could lock the account.
@@ -193,7 +193,7 @@ mod tests {
             }
         }
         let proxies = Proxies::new(&settings);
-        let proxy = proxies.leading_to(&url.parse().unwrap()).unwrap();
+        let proxy = proxies.for_uri(&url.parse().unwrap()).unwrap();
         proxy.map(|proxy| format!("{:?} {}", proxy.kind, proxy.address))
     }
 

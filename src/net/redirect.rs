@@ -58,7 +58,7 @@ impl Redirects {
     ///
     /// Any name may carry a secret, as GitLab's `PRIVATE-TOKEN` does. So another origin gets only the headers
     /// that are known to say which bytes are wanted.
-    pub(crate) fn permitted(&self, headers: &HeaderMap) -> HeaderMap {
+    pub(crate) fn headers_to_forward(&self, headers: &HeaderMap) -> HeaderMap {
         if self.is_at_first_origin() {
             return headers.clone();
         }

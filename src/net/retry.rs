@@ -61,7 +61,7 @@ impl Failure {
 
     /// Converts an error of hyper or tonic. If connecting failed, it wraps our own failure, which is returned. Any
     /// other error counts as a broken connection.
-    pub(crate) fn behind(error: &(dyn Error + 'static)) -> Self {
+    pub(crate) fn of_transport(error: &(dyn Error + 'static)) -> Self {
         cause_of(error).cloned().unwrap_or_else(|| {
             Self::new(Retry::Transient(None), format!("the connection broke: {}", root_cause(error)))
         })

@@ -9,7 +9,7 @@ use std::time::Duration;
 pub(crate) struct Settings {
     /// Relative paths start here, and credential helpers run here.
     pub(crate) workspace: PathBuf,
-    /// These variables name the proxies and the netrc file. `--experimental_strict_repo_env` does not limit them.
+    /// These variables name the proxies and the netrc file. `--strict_repo_env` does not limit them.
     pub(crate) env: BTreeMap<OsString, OsString>,
     /// The `-Dname=value` of `--host_jvm_args`, by which Bazel is told of proxies and of a trust store.
     pub(crate) java_properties: BTreeMap<String, String>,

@@ -45,7 +45,7 @@ impl Target {
     }
 
     /// Returns the URL without its query, which after a redirect is often a signature.
-    pub(crate) fn place(&self) -> &str {
+    pub(crate) fn without_query(&self) -> &str {
         &self.url[..Position::AfterPath]
     }
 

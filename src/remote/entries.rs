@@ -3,12 +3,12 @@
 use std::path::{Component, Path};
 use std::sync::Arc;
 
+use super::blocking::BlockingClient;
 use super::by_file;
 use super::error::{Error, quoted};
-use super::format::{CandidateList, EntryDescription, Kind, RecordName, Trail, tree_digest};
-use super::link::Link;
+use super::format::{CandidateList, EntryDescription, EntryNamer, RecordKind, RecordName, tree_digest};
 use super::pack::upload_parts;
-use super::records::{Existing, or_absent};
+use super::records::{Existing, wrong_as_absent};
 use super::unpack::unpack_tree;
 use crate::archive::Limits;
 use crate::best_effort::best_effort;
@@ -35,7 +35,7 @@ pub(crate) type ValueOf<'a> = dyn FnMut(&Input) -> Option<Digest> + 'a;
 pub(crate) type Takes<'a> = dyn Fn(Option<&Originals>) -> bool + 'a;
 
 pub(super) fn find(
-    link: &Arc<Link>,
+    remote: &Arc<BlockingClient>,
     local: Option<&SimilarTrees>,
     key: &Digest,
     value_of: &mut ValueOf<'_>,
@@ -43,12 +43,12 @@ pub(super) fn find(
     limits: Limits,
     draft: &Draft,
 ) -> Result<Option<Found>, Error> {
-    let Some((name, inputs, entry)) = first_match(link, key, value_of)? else { return Ok(None) };
+    let Some((name, inputs, entry)) = first_match(remote, key, value_of)? else { return Ok(None) };
     let originals = entry.originals();
     if !takes(originals.as_ref()) {
         return Ok(None);
     }
-    let unpacked = receive(link, local, &entry, limits, draft).and_then(|Manifest { members, .. }| {
+    let unpacked = receive(remote, local, &entry, limits, draft).and_then(|Manifest { members, .. }| {
         if originals.as_ref().is_some_and(|originals| !originals.fit(&members)) {
             return Err(Error::Wrong(format!(
                 "the modes and times of {} are another tree's",
@@ -57,7 +57,7 @@ pub(super) fn find(
         }
         Ok(Manifest { members, originals })
     });
-    let unpacked = link.noting_damage(name, unpacked);
+    let unpacked = remote.noting_damage(name, unpacked);
     let manifest = unpacked.inspect_err(|_| {
         best_effort("remove a half-unpacked tree", tree::remove(draft.root()));
     })?;
@@ -67,13 +67,13 @@ pub(super) fn find(
 
 /// Returns the first entry whose recorded inputs hold here. A later one may be what a forced fetch replaced.
 pub(super) fn first_match(
-    link: &Link,
+    remote: &BlockingClient,
     key: &Digest,
     value_of: &mut ValueOf<'_>,
 ) -> Result<Option<(RecordName, Vec<Recorded>, EntryDescription)>, Error> {
-    for candidate in link.candidates(*key)?.into_iter().take(MAX_CANDIDATES) {
-        if let Some((name, inputs)) = follow(link, key, candidate, value_of)?
-            && let Some(entry) = link.description(name)?
+    for candidate in remote.candidates(*key)?.into_iter().take(MAX_CANDIDATES) {
+        if let Some((name, inputs)) = evaluate_candidate(remote, key, candidate, value_of)?
+            && let Some(entry) = remote.description(name)?
         {
             return Ok(Some((name, inputs, entry)));
         }
@@ -83,7 +83,7 @@ pub(super) fn first_match(
 
 /// Downloads a tree into the draft: only the files that `local` lacks if that pays and works, and else all of it.
 fn receive(
-    link: &Arc<Link>,
+    remote: &Arc<BlockingClient>,
     local: Option<&SimilarTrees>,
     entry: &EntryDescription,
     limits: Limits,
@@ -92,7 +92,7 @@ fn receive(
     let clear = || tree::remove(draft.root()).and_then(|_| fs_err::create_dir_all(draft.root()));
     clear()?;
     if let Some(local) = local {
-        let received = match by_file::receive(link, local, entry, limits, draft) {
+        let received = match by_file::receive(remote, local, entry, limits, draft) {
             Err(error) if error.is_lasting() => return Err(error),
             received => received.map_err(|error| format!("the remote cache {error}")),
         };
@@ -103,13 +103,13 @@ fn receive(
             None => clear()?,
         }
     }
-    unpack_tree(link, entry, limits, draft)
+    unpack_tree(remote, entry, limits, draft)
 }
 
 /// Computes the values of a candidate's inputs in order, and returns them with the name of the entry that they lead to.
 /// Returns `None` at the first input that has no value here, or whose checkpoint the remote lacks.
-fn follow(
-    link: &Link,
+fn evaluate_candidate(
+    remote: &BlockingClient,
     key: &Digest,
     candidate: Vec<Input>,
     value_of: &mut ValueOf<'_>,
@@ -117,20 +117,20 @@ fn follow(
     if let Some(input) = candidate.iter().find(|input| !is_well_formed(input)) {
         return Err(Error::Wrong(format!("no rule can have read the {}", quoted(input))));
     }
-    let mut trail = Trail::new(key);
+    let mut namer = EntryNamer::new(key);
     let mut inputs = Vec::new();
     for input in candidate {
-        if let Some(checkpoint) = trail.checkpoint_before(&input)
-            && !link.has_record(checkpoint)?
+        if let Some(checkpoint) = namer.checkpoint_before(&input)
+            && !remote.has_record(checkpoint)?
         {
             return Ok(None);
         }
         let Some(value) = value_of(&input) else { return Ok(None) };
         let recorded = Recorded { input, value };
-        trail.push(&recorded)?;
+        namer.push(&recorded)?;
         inputs.push(recorded);
     }
-    Ok(Some((trail.entry(), inputs)))
+    Ok(Some((namer.entry(), inputs)))
 }
 
 /// Returns whether the input's path, if it has one, is absolute or stays within its repository.
@@ -146,73 +146,79 @@ fn is_well_formed(input: &Input) -> bool {
 /// Uploads the tree and then the records that lead to it, so that a reader never finds a record without its tree.
 /// Returns the description that the remote now has.
 pub(super) fn upload(
-    link: &Link,
+    remote: &BlockingClient,
     key: &Digest,
     root: &Path,
     provenance: &Provenance,
     manifest: impl Fn() -> Result<Manifest, Error>,
     existing: Existing,
 ) -> Result<EntryDescription, Error> {
-    let mut trail = Trail::new(key);
+    let mut namer = EntryNamer::new(key);
     let mut checkpoints = Vec::new();
     for recorded in &provenance.inputs {
-        checkpoints.extend(trail.checkpoint_before(&recorded.input));
-        trail.push(recorded)?;
+        checkpoints.extend(namer.checkpoint_before(&recorded.input));
+        namer.push(recorded)?;
     }
-    let name = trail.entry();
+    let name = namer.entry();
     // This is asked even if the entry is to be replaced, so that a small request finds out a dead remote.
-    let there = whole_entry(link, name)?;
+    let on_remote = complete_entry(remote, name)?;
     // If the list of candidates was damaged, no reader has checked the tree that it led to.
     let is_suspect =
-        link.is_damaged(name) || link.is_damaged(RecordName { kind: Kind::Candidates, key: *key });
+        remote.is_damaged(name) || remote.is_damaged(RecordName { kind: RecordKind::Candidates, key: *key });
     let existing_entry = if is_suspect { Existing::Replace } else { existing };
     // An entry without originals is of no use to Bazel, so one that has them takes its place.
-    let is_as_good = |there: &EntryDescription| {
-        there.originals.is_some() || manifest().is_ok_and(|manifest| manifest.originals.is_none())
+    let is_as_good = |on_remote: &EntryDescription| {
+        on_remote.originals.is_some() || manifest().is_ok_and(|manifest| manifest.originals.is_none())
     };
-    let description =
-        if let Some(there) = there.filter(|there| existing_entry == Existing::Keep && is_as_good(there)) {
-            there
-        } else {
-            let manifest = manifest()?;
-            let link_of = |member: &tree::Member| match &member.kind {
-                MemberKind::Link { target } => Some((member.path.as_path().into(), target.as_path().into())),
-                _ => None,
-            };
-            let description = EntryDescription {
-                key: name.key,
-                name: provenance.name.clone(),
-                tree: tree_digest(&manifest),
-                parts: upload_parts(link, root, &manifest, existing_entry)?,
-                links: manifest.members.iter().filter_map(link_of).collect(),
-                downloads: provenance.downloads.iter().map(DownloadRecord::abridged).collect(),
-                originals: manifest.originals.as_ref().map(EntryDescription::pack_originals).transpose()?,
-            };
-            link.put_document(name, &description, &description.parts)?;
-            description
+    let description = if let Some(on_remote) =
+        on_remote.filter(|on_remote| existing_entry == Existing::Keep && is_as_good(on_remote))
+    {
+        on_remote
+    } else {
+        let manifest = manifest()?;
+        let link_of = |member: &tree::Member| match &member.kind {
+            MemberKind::Link { target } => Some((member.path.as_path().into(), target.as_path().into())),
+            _ => None,
         };
+        let description = EntryDescription {
+            key: name.key,
+            name: provenance.name.clone(),
+            tree: tree_digest(&manifest),
+            parts: upload_parts(remote, root, &manifest, existing_entry)?,
+            links: manifest.members.iter().filter_map(link_of).collect(),
+            downloads: provenance.downloads.iter().map(DownloadRecord::abridged).collect(),
+            originals: manifest.originals.as_ref().map(EntryDescription::pack_originals).transpose()?,
+        };
+        remote.put_document(name, &description, &description.parts)?;
+        description
+    };
     for checkpoint in checkpoints {
-        if !or_absent(link.has_record(checkpoint))? {
-            link.put_record(checkpoint, None, &[], Vec::new())?;
+        if !wrong_as_absent(remote.has_record(checkpoint))? {
+            remote.put_record(checkpoint, None, &[], Vec::new())?;
         }
     }
     let inputs = provenance.inputs.iter().map(|recorded| recorded.input.clone()).collect();
-    list_candidate(link, *key, inputs, existing)?;
+    add_candidate(remote, *key, inputs, existing)?;
     Ok(description)
 }
 
 /// Returns the entry's description, if the remote has it and all of its parts.
-fn whole_entry(link: &Link, name: RecordName) -> Result<Option<EntryDescription>, Error> {
-    let Some(entry) = or_absent(link.description(name))? else { return Ok(None) };
+fn complete_entry(remote: &BlockingClient, name: RecordName) -> Result<Option<EntryDescription>, Error> {
+    let Some(entry) = wrong_as_absent(remote.description(name))? else { return Ok(None) };
     // A plain file server may have dropped a blob that a result still names.
-    let is_whole = link.wait(async |client| client.missing(&entry.parts).await)?.is_empty();
+    let is_whole = remote.wait(async |client| client.missing(&entry.parts).await)?.is_empty();
     Ok(is_whole.then_some(entry))
 }
 
 /// Adds `inputs` to the key's candidates. If two machines do this at once, one's addition may be lost until its next
 /// fetch.
-fn list_candidate(link: &Link, key: Digest, inputs: Vec<Input>, existing: Existing) -> Result<(), Error> {
-    let listed = or_absent(link.candidates(key))?;
+fn add_candidate(
+    remote: &BlockingClient,
+    key: Digest,
+    inputs: Vec<Input>,
+    existing: Existing,
+) -> Result<(), Error> {
+    let listed = wrong_as_absent(remote.candidates(key))?;
     let mut candidates = listed.clone();
     candidates.retain(|candidate| candidate.iter().all(is_well_formed));
     if existing == Existing::Replace || !candidates.contains(&inputs) {
@@ -225,5 +231,9 @@ fn list_candidate(link: &Link, key: Digest, inputs: Vec<Input>, existing: Existi
     if candidates == listed {
         return Ok(());
     }
-    link.put_document(RecordName { kind: Kind::Candidates, key }, &CandidateList { key, candidates }, &[])
+    remote.put_document(
+        RecordName { kind: RecordKind::Candidates, key },
+        &CandidateList { key, candidates },
+        &[],
+    )
 }

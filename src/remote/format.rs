@@ -29,7 +29,7 @@ pub(crate) const WORKER: &str = "repofetch";
 const PARTS: &str = "parts";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Kind {
+pub(super) enum RecordKind {
     /// Its content is a download.
     Download,
     /// Its content is a [`CandidateList`].
@@ -46,7 +46,7 @@ pub(super) enum Kind {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct RecordName {
-    pub(super) kind: Kind,
+    pub(super) kind: RecordKind,
     pub(super) key: Digest,
 }
 
@@ -108,7 +108,7 @@ impl EntryDescription {
 
 impl RecordName {
     pub(super) fn files_of(entry: &EntryDescription) -> Self {
-        Self { kind: Kind::Files, key: entry.tree }
+        Self { kind: RecordKind::Files, key: entry.tree }
     }
 
     pub(super) fn action(self) -> BlobId {
@@ -120,12 +120,12 @@ impl RecordName {
     pub(super) fn action_blobs(self) -> [Outgoing; 3] {
         // The number is that of the format which introduced the kind.
         let (format, kind, files, directories): (_, _, &[&str], &[&str]) = match self.kind {
-            Kind::Download => ("1", "download", &[CONTENT], &[]),
-            Kind::Candidates => ("1", "candidates", &[CONTENT], &[]),
-            Kind::Checkpoint => ("1", "checkpoint", &[], &[]),
-            Kind::Entry => ("1", "entry", &[CONTENT], &[PARTS]),
-            Kind::Files => ("2", "files", &[CONTENT], &[]),
-            Kind::Needs => ("3", "needs", &[CONTENT], &[]),
+            RecordKind::Download => ("1", "download", &[CONTENT], &[]),
+            RecordKind::Candidates => ("1", "candidates", &[CONTENT], &[]),
+            RecordKind::Checkpoint => ("1", "checkpoint", &[], &[]),
+            RecordKind::Entry => ("1", "entry", &[CONTENT], &[PARTS]),
+            RecordKind::Files => ("2", "files", &[CONTENT], &[]),
+            RecordKind::Needs => ("3", "needs", &[CONTENT], &[]),
         };
         let owned = |texts: &[&str]| texts.iter().map(|&text| text.to_owned()).collect();
         #[expect(deprecated, reason = "servers of API version 2.0 know no `output_paths`")]
@@ -186,13 +186,13 @@ fn message_blob(message: &impl Message) -> Outgoing {
 }
 
 /// Computes the name of an entry from a key and the values of its recorded inputs, one input at a time.
-pub(super) struct Trail {
+pub(super) struct EntryNamer {
     fingerprint: Fingerprint,
     repos_seen: HashSet<RepoName>,
     has_values: bool,
 }
 
-impl Trail {
+impl EntryNamer {
     pub(super) fn new(key: &Digest) -> Self {
         let mut fingerprint = Fingerprint::new("repofetch remote entry");
         fingerprint.field(key.0);
@@ -206,7 +206,7 @@ impl Trail {
     pub(super) fn checkpoint_before(&self, input: &Input) -> Option<RecordName> {
         let is_new = other_repo(input).is_some_and(|repo| !self.repos_seen.contains(repo));
         (is_new && self.has_values)
-            .then(|| RecordName { kind: Kind::Checkpoint, key: self.fingerprint.finish() })
+            .then(|| RecordName { kind: RecordKind::Checkpoint, key: self.fingerprint.finish() })
     }
 
     pub(super) fn push(&mut self, recorded: &Recorded) -> serde_json::Result<()> {
@@ -217,7 +217,7 @@ impl Trail {
     }
 
     pub(super) fn entry(&self) -> RecordName {
-        RecordName { kind: Kind::Entry, key: self.fingerprint.finish() }
+        RecordName { kind: RecordKind::Entry, key: self.fingerprint.finish() }
     }
 }
 
@@ -265,9 +265,9 @@ mod tests {
     /// If this fails, what earlier releases uploaded can no longer be found.
     #[test]
     fn the_names_of_format_1_stay() {
-        let mut trail = Trail::new(&Digest::of("key"));
+        let mut namer = EntryNamer::new(&Digest::of("key"));
         for input in [Input::Env("CC".into()), file_in("dep+"), Input::Platform] {
-            trail.push(&Recorded { input, value: Digest::of("value") }).unwrap();
+            namer.push(&Recorded { input, value: Digest::of("value") }).unwrap();
         }
         let member = |path: &str, kind| Member { path: path.into(), kind };
         let members = vec![
@@ -275,8 +275,9 @@ mod tests {
             member("bin/run", MemberKind::File { digest: Digest::of("x"), size: 1, executable: true }),
             member("a", MemberKind::Link { target: "bin/run".into() }),
         ];
-        let actions = [Kind::Download, Kind::Candidates, Kind::Checkpoint, Kind::Entry]
-            .map(|kind| RecordName { kind, ..trail.entry() }.action().to_string());
+        let actions =
+            [RecordKind::Download, RecordKind::Candidates, RecordKind::Checkpoint, RecordKind::Entry]
+                .map(|kind| RecordName { kind, ..namer.entry() }.action().to_string());
         assert_eq!(
             actions,
             [
@@ -294,10 +295,10 @@ mod tests {
 
     #[test]
     fn a_checkpoint_guards_the_first_look_into_each_other_repository() {
-        let mut trail = Trail::new(&Digest::of("key"));
+        let mut namer = EntryNamer::new(&Digest::of("key"));
         let guarded = ["a+", "", "a+", "b+", "b+"].map(|repo| {
-            let is_guarded = trail.checkpoint_before(&file_in(repo)).is_some();
-            trail.push(&Recorded { input: file_in(repo), value: Digest::of("") }).unwrap();
+            let is_guarded = namer.checkpoint_before(&file_in(repo)).is_some();
+            namer.push(&Recorded { input: file_in(repo), value: Digest::of("") }).unwrap();
             is_guarded
         });
         assert_eq!(guarded, [false, false, false, true, false]);

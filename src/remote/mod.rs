@@ -3,6 +3,7 @@
 //! Nothing here fails a fetch: a remote that is down, slow or wrong costs a warning, and is a miss.
 
 mod blob;
+mod blocking;
 mod by_file;
 mod client;
 mod download_record;
@@ -10,7 +11,6 @@ mod downloads;
 mod entries;
 mod error;
 mod format;
-mod link;
 mod pack;
 mod records;
 mod settings;
@@ -22,8 +22,8 @@ use std::fs::File;
 use std::io::Write;
 use std::sync::Arc;
 
-use self::format::{Kind, LearntList, RecordName};
-use self::link::{Activity, Link};
+use self::blocking::{Activity, BlockingClient};
+use self::format::{LearntList, RecordKind, RecordName};
 pub(crate) use self::{
     blob::{BlobId, MalformedDigest, Outgoing, parse_hash, signed},
     client::{BlobReader, Client, MAX_MESSAGE_SIZE, Server},
@@ -49,7 +49,7 @@ use crate::tree::Draft;
 const MAX_UPLOADS: usize = 8;
 
 pub(crate) struct Remote {
-    link: Arc<Link>,
+    client: Arc<BlockingClient>,
     /// This is `None` if uploads are off.
     uploads: Option<Background>,
     uploads_files: bool,
@@ -67,11 +67,11 @@ impl Remote {
         reporter: Reporter,
         interrupt: Interrupt,
     ) -> Result<Self, SetupError> {
-        let link = Link::new(settings.connection, network, reporter.clone(), interrupt)?;
+        let client = BlockingClient::new(settings.connection, network, reporter.clone(), interrupt)?;
         let uploads = (settings.uploads != Uploads::Nothing).then(|| Background::new("upload", MAX_UPLOADS));
         let uploads_files = settings.uploads_files;
         let local = store.map(SimilarTrees::new);
-        Ok(Self { link: Arc::new(link), uploads, uploads_files, local, reporter })
+        Ok(Self { client: Arc::new(client), uploads, uploads_files, local, reporter })
     }
 
     /// Looks for an entry whose recorded inputs hold here, and puts its tree in place of the draft's root.
@@ -84,26 +84,26 @@ impl Remote {
         limits: archive::Limits,
         draft: &Draft,
     ) -> Option<Found> {
-        let find = || entries::find(&self.link, self.local.as_ref(), key, value_of, takes, limits, draft);
-        self.link.attempt(Activity::Reading, find)?
+        let find = || entries::find(&self.client, self.local.as_ref(), key, value_of, takes, limits, draft);
+        self.client.attempt(Activity::Reading, find)?
     }
 
     /// Returns whether the remote has an entry whose recorded inputs hold here, or `None` if it does not answer.
     pub(crate) fn has(&self, key: &Digest, value_of: &mut ValueOf<'_>) -> Option<bool> {
-        self.link
-            .attempt(Activity::Reading, || Ok(entries::first_match(&self.link, key, value_of)?.is_some()))
+        self.client
+            .attempt(Activity::Reading, || Ok(entries::first_match(&self.client, key, value_of)?.is_some()))
     }
 
     /// Uploads an entry in the background.
     pub(crate) fn upload(&self, _: MayUpload, key: Digest, entry: &Entry, existing: Existing) {
         let entry = entry.clone();
         let uploads_files = self.uploads_files;
-        self.in_background(move |link| {
+        self.in_background(move |client| {
             let manifest = || Ok(entry.checked()?.manifest.clone());
             let description =
-                entries::upload(link, &key, entry.path(), entry.provenance(), manifest, existing)?;
+                entries::upload(client, &key, entry.path(), entry.provenance(), manifest, existing)?;
             if uploads_files {
-                by_file::upload(link, &description, entry.path(), manifest, existing)?;
+                by_file::upload(client, &description, entry.path(), manifest, existing)?;
             }
             Ok(())
         });
@@ -111,14 +111,14 @@ impl Remote {
 
     /// Returns the list of needed repositories that launchers have learnt.
     pub(crate) fn needs(&self, key: Digest) -> Option<String> {
-        self.link.attempt(Activity::Reading, || self.link.needs(key))?
+        self.client.attempt(Activity::Reading, || self.client.needs(key))?
     }
 
     /// Replaces the list of needed repositories, and waits until that is done.
     pub(crate) fn upload_needs(&self, _: MayUpload, key: Digest, list: String) {
-        let name = RecordName { kind: Kind::Needs, key };
-        self.link
-            .attempt(Activity::Uploading, || self.link.put_document(name, &LearntList { key, list }, &[]));
+        let name = RecordName { kind: RecordKind::Needs, key };
+        self.client
+            .attempt(Activity::Uploading, || self.client.put_document(name, &LearntList { key, list }, &[]));
     }
 
     /// Waits for the uploads.
@@ -127,28 +127,28 @@ impl Remote {
             let job = "remote cache";
             self.reporter.send(Event::Started { job });
             self.reporter.send(Event::Status { job, text: "uploading" });
-            uploads.wait_until_idle(|| self.link.interrupt.check().is_ok());
+            uploads.wait_until_idle(|| self.client.interrupt.check().is_ok());
             self.reporter.send(Event::Stopped { job });
         }
-        self.link.warn_if_never_admitted();
+        self.client.warn_if_never_admitted();
     }
 
-    fn in_background(&self, upload: impl FnOnce(&Link) -> Result<(), Error> + Send + 'static) {
+    fn in_background(&self, upload: impl FnOnce(&BlockingClient) -> Result<(), Error> + Send + 'static) {
         if let Some(uploads) = &self.uploads {
-            let link = Arc::clone(&self.link);
-            uploads.submit(move || _ = link.attempt(Activity::Uploading, || upload(&link)));
+            let client = Arc::clone(&self.client);
+            uploads.submit(move || _ = client.attempt(Activity::Uploading, || upload(&client)));
         }
     }
 
     fn read_download(&self, name: &BlobName, read: impl FnOnce() -> Result<bool, Error>) -> bool {
-        let read = || self.link.noting_damage(downloads::record_of(name), read());
-        self.link.attempt(Activity::Reading, read).unwrap_or(false)
+        let read = || self.client.noting_damage(downloads::record_of(name), read());
+        self.client.attempt(Activity::Reading, read).unwrap_or(false)
     }
 }
 
 impl BlobTier for Remote {
     fn get(&self, name: &BlobName, sink: &mut dyn Write) -> bool {
-        self.read_download(name, || downloads::get(&self.link, name, sink))
+        self.read_download(name, || downloads::get(&self.client, name, sink))
     }
 
     fn was_wrong(&self, name: &BlobName) {
@@ -156,6 +156,6 @@ impl BlobTier for Remote {
     }
 
     fn offer(&self, _: MayUpload, names: Vec<BlobName>, file: File) {
-        self.in_background(move |link| downloads::upload(link, &names, file));
+        self.in_background(move |client| downloads::upload(client, &names, file));
     }
 }

@@ -6,8 +6,8 @@ use std::path::Path;
 use tar::{EntryType, Header};
 
 use super::blob::{BlobId, Outgoing};
+use super::blocking::BlockingClient;
 use super::error::Error;
-use super::link::Link;
 use super::records::Existing;
 use crate::digest::{Digest, Sha256};
 use crate::tree::{Manifest, Member, MemberKind, SEALED_MTIME};
@@ -18,15 +18,15 @@ const PART_SIZE: u64 = 32 << 20;
 /// Packs and uploads the directories and files of the tree at `root`. The same tree gives the same bytes, so a server
 /// keeps one copy of a tree that has several keys.
 pub(super) fn upload_parts(
-    link: &Link,
+    remote: &BlockingClient,
     root: &Path,
     manifest: &Manifest,
     existing: Existing,
 ) -> Result<Vec<BlobId>, Error> {
-    upload_compressed(link, existing, |sink| {
+    upload_compressed(remote, existing, |sink| {
         let mut archive = tar::Builder::new(sink);
         for member in &manifest.members {
-            link.interrupt.check()?;
+            remote.interrupt.check()?;
             match member.kind {
                 MemberKind::File { digest, .. } => {
                     append(&mut archive, member, VerifiedFile::open(&root.join(&member.path), digest)?)?;
@@ -40,13 +40,13 @@ pub(super) fn upload_parts(
 
 /// Compresses what `write` gives, and uploads each part as soon as it is full.
 pub(super) fn upload_compressed(
-    link: &Link,
+    remote: &BlockingClient,
     existing: Existing,
     write: impl FnOnce(&mut dyn Write) -> io::Result<()>,
 ) -> Result<Vec<BlobId>, Error> {
-    let part_size = link.wait(async |client| client.max_blob_size().await)?.min(PART_SIZE) as usize;
+    let part_size = remote.wait(async |client| client.max_blob_size().await)?.min(PART_SIZE) as usize;
     let mut parts =
-        Parts { link, existing, part_size, current: Vec::new(), uploaded: Vec::new(), failure: None };
+        Parts { remote, existing, part_size, current: Vec::new(), uploaded: Vec::new(), failure: None };
     let mut encoder = zstd::Encoder::new(&mut parts, zstd::DEFAULT_COMPRESSION_LEVEL)?;
     let packed = write(&mut encoder).and_then(|()| encoder.finish().map(drop));
     if let Some(failure) = parts.failure {
@@ -110,7 +110,7 @@ impl Read for VerifiedFile {
 }
 
 struct Parts<'a> {
-    link: &'a Link,
+    remote: &'a BlockingClient,
     existing: Existing,
     part_size: usize,
     current: Vec<u8>,
@@ -123,7 +123,7 @@ impl Parts<'_> {
     fn upload_current(&mut self) -> Result<(), Error> {
         let part = Outgoing::from_bytes(std::mem::take(&mut self.current));
         self.uploaded.push(part.id);
-        self.link.put_blobs(vec![part], self.existing)
+        self.remote.put_blobs(vec![part], self.existing)
     }
 }
 

@@ -3,9 +3,9 @@
 use serde::de::DeserializeOwned;
 
 use super::blob::{BlobId, Outgoing};
+use super::blocking::BlockingClient;
 use super::error::{Error, quoted};
-use super::format::{self, CONTENT, CandidateList, EntryDescription, Kind, LearntList, RecordName};
-use super::link::Link;
+use super::format::{self, CONTENT, CandidateList, EntryDescription, LearntList, RecordKind, RecordName};
 use crate::digest::Digest;
 use crate::inputs::Input;
 
@@ -16,7 +16,7 @@ pub(crate) enum Existing {
     Replace,
 }
 
-impl Link {
+impl BlockingClient {
     pub(super) fn has_record(&self, name: RecordName) -> Result<bool, Error> {
         Ok(self.wait(async |client| client.result(name.action(), None).await)?.is_some())
     }
@@ -41,18 +41,18 @@ impl Link {
     }
 
     pub(super) fn download_record(&self, key: Digest) -> Result<Option<BlobId>, Error> {
-        Ok(self.content(RecordName { kind: Kind::Download, key }, None)?.map(|(blob, _)| blob))
+        Ok(self.content(RecordName { kind: RecordKind::Download, key }, None)?.map(|(blob, _)| blob))
     }
 
     pub(super) fn candidates(&self, key: Digest) -> Result<Vec<Vec<Input>>, Error> {
         let list =
-            self.document(RecordName { kind: Kind::Candidates, key }, |list: &CandidateList| list.key)?;
+            self.document(RecordName { kind: RecordKind::Candidates, key }, |list: &CandidateList| list.key)?;
         Ok(list.map(|list| list.candidates).unwrap_or_default())
     }
 
     pub(super) fn needs(&self, key: Digest) -> Result<Option<String>, Error> {
         let learnt =
-            self.document(RecordName { kind: Kind::Needs, key }, |learnt: &LearntList| learnt.key)?;
+            self.document(RecordName { kind: RecordKind::Needs, key }, |learnt: &LearntList| learnt.key)?;
         Ok(learnt.map(|learnt| learnt.list))
     }
 
@@ -124,7 +124,7 @@ fn malformed(name: RecordName, problem: &str) -> Error {
 }
 
 /// Treats a record with wrong data as absent, so that an uploader writes it again.
-pub(super) fn or_absent<T: Default>(result: Result<T, Error>) -> Result<T, Error> {
+pub(super) fn wrong_as_absent<T: Default>(result: Result<T, Error>) -> Result<T, Error> {
     match result {
         Err(Error::Wrong(_)) => Ok(T::default()),
         result => result,

@@ -7,10 +7,10 @@ use bytes::{Buf, Bytes};
 use tokio::sync::mpsc::{Receiver, Sender, channel};
 
 use super::blob::BlobId;
+use super::blocking::BlockingClient;
 use super::client::Client;
 use super::error::{Error, quoted};
 use super::format::{EntryDescription, tree_digest};
-use super::link::Link;
 use crate::archive::{self, Form, Format, Limits, Source};
 use crate::tree::{self, Draft, Manifest, SealError};
 
@@ -22,17 +22,17 @@ pub(super) type Chunk = Result<Bytes, Error>;
 
 /// Fills the draft's root, which must be an empty directory, and seals it. A failure may leave anything there.
 pub(super) fn unpack_tree(
-    link: &Arc<Link>,
+    remote: &Arc<BlockingClient>,
     entry: &EntryDescription,
     limits: Limits,
     draft: &Draft,
 ) -> Result<Manifest, Error> {
     let (sender, chunks) = chunk_channel();
     let receiving =
-        link.wait(async |client| Ok(tokio::spawn(receive(client.clone(), entry.parts.clone(), sender))))?;
-    let unpacked = unpack_chunks(link, entry, "tree.tar.zst", chunks, limits, draft);
+        remote.wait(async |client| Ok(tokio::spawn(receive(client.clone(), entry.parts.clone(), sender))))?;
+    let unpacked = unpack_chunks(remote, entry, "tree.tar.zst", chunks, limits, draft);
     // If a part failed, that is the cause of whatever the unpacker made of it.
-    link.wait(async |_| receiving.await.map_err(io::Error::from)?)?;
+    remote.wait(async |_| receiving.await.map_err(io::Error::from)?)?;
     unpacked
 }
 
@@ -42,7 +42,7 @@ pub(super) fn chunk_channel() -> (Sender<Chunk>, Receiver<Chunk>) {
 
 /// Like [`unpack_tree`], from an archive that arrives through a channel and has the format of its name.
 pub(super) fn unpack_chunks(
-    link: &Arc<Link>,
+    remote: &Arc<BlockingClient>,
     entry: &EntryDescription,
     file_name: &str,
     chunks: Receiver<Chunk>,
@@ -54,7 +54,7 @@ pub(super) fn unpack_chunks(
         problem: quoted(problem.to_string()),
     };
     let (failures, failure) = mpsc::channel();
-    let parts = Parts { link: Arc::clone(link), chunks, chunk: Bytes::new(), failures };
+    let parts = Parts { remote: Arc::clone(remote), chunks, chunk: Bytes::new(), failures };
     let options = archive::Options {
         format: Format::from_file_name(file_name).map_err(io::Error::other)?,
         file_name: file_name.to_owned(),
@@ -65,7 +65,7 @@ pub(super) fn unpack_chunks(
         form: Form::Sealed,
     };
     let root = draft.root();
-    archive::unpack(Source::Stream(Box::new(parts)), &options, draft, root, &link.interrupt)
+    archive::unpack(Source::Stream(Box::new(parts)), &options, draft, root, &remote.interrupt)
         .and_then(archive::Staged::commit)
         .map_err(|error| failure.try_recv().unwrap_or_else(|_| unusable(&error)))?;
 
@@ -101,7 +101,7 @@ async fn receive(client: Client, parts: Vec<BlobId>, chunks: Sender<Chunk>) -> R
 
 /// Reads the parts one after the other, as they arrive.
 struct Parts {
-    link: Arc<Link>,
+    remote: Arc<BlockingClient>,
     chunks: Receiver<Chunk>,
     chunk: Bytes,
     /// Errors are sent here too, since the readers above this one keep only their text.
@@ -111,7 +111,7 @@ struct Parts {
 impl Read for Parts {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         if self.chunk.is_empty() {
-            let next = self.link.wait(async |_| self.chunks.recv().await.transpose());
+            let next = self.remote.wait(async |_| self.chunks.recv().await.transpose());
             self.chunk = next.map(Option::unwrap_or_default).map_err(|error| {
                 let text = error.to_string();
                 _ = self.failures.send(error);

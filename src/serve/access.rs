@@ -28,24 +28,26 @@ impl Access {
     /// Reads the token files. The flags alone decide what needs no token, so an emptied token file opens nothing.
     pub(super) fn load(settings: &AccessSettings) -> Result<Self, StartError> {
         let AccessSettings { read_token_file, write_token_file, is_on_loopback, tls, .. } = settings;
-        let most = match (read_token_file, write_token_file) {
+        let max_without_token = match (read_token_file, write_token_file) {
             (Some(_), _) => Rights::None,
             (None, Some(_)) => Rights::Read,
             (None, None) => Rights::Write,
         };
         let checks_clients = tls.as_ref().is_some_and(|tls| tls.client_roots.is_some());
-        let anonymous =
-            settings.anonymous.max(if checks_clients { Rights::Read } else { Rights::None }).min(most);
+        let anonymous = settings
+            .anonymous
+            .max(if checks_clients { Rights::Read } else { Rights::None })
+            .min(max_without_token);
         if !is_on_loopback {
             if read_token_file.is_none() && anonymous == Rights::None {
                 return Err(StartError::OpenToAll);
             }
-            if most != Rights::Write && tls.is_none() && !settings.allows_plaintext_tokens {
+            if max_without_token != Rights::Write && tls.is_none() && !settings.allows_plaintext_tokens {
                 return Err(StartError::PlaintextTokens);
             }
         }
         let tokens = |file: &Option<_>| Option::as_deref(file).map_or(Ok(Vec::new()), read_tokens);
-        let local = if *is_on_loopback { most } else { anonymous };
+        let local = if *is_on_loopback { max_without_token } else { anonymous };
         Ok(Self { readers: tokens(read_token_file)?, writers: tokens(write_token_file)?, anonymous, local })
     }
 

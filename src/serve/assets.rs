@@ -46,12 +46,12 @@ pub(super) struct Assets {
     origins: Origins,
     downloads: Semaphore,
     /// Each download has a lock, so that of the clients that want it at the same time all but the first wait.
-    turns: Mutex<HashMap<Digest, Weak<tokio::sync::Mutex<()>>>>,
+    locks: Mutex<HashMap<Digest, Weak<tokio::sync::Mutex<()>>>>,
 }
 
 impl Assets {
     pub(super) fn new(cache: Arc<Cache>, origins: Origins) -> Self {
-        Self { cache, origins, downloads: Semaphore::new(MAX_DOWNLOADS), turns: Mutex::default() }
+        Self { cache, origins, downloads: Semaphore::new(MAX_DOWNLOADS), locks: Mutex::default() }
     }
 
     /// Finds or downloads an asset within `limit`, which is the request's `timeout`.
@@ -63,10 +63,10 @@ impl Assets {
         };
         let name = BlobName::new(&checksum, &asset.canonical_id);
         let start = Instant::now();
-        let turn = within(limit, async { Ok(self.turn(name.key()).await) }).await?;
+        let guard = within(limit, async { Ok(self.lock_download(name.key()).await) }).await?;
         let (this, asset) = (Arc::clone(self), Arc::clone(asset));
         let task = tokio::spawn(async move {
-            let _turn = turn;
+            let _guard = guard;
             within(limit.saturating_sub(start.elapsed()), this.fetch_pinned(&asset, &name, &checksum)).await
         });
         task.await.map_err(|_| Status::internal("the download was cut off"))?
@@ -76,8 +76,9 @@ impl Assets {
         // A new canonical ID is meant to catch a checksum that someone forgot to update, which only a download can do.
         // So if one is possible, a cached blob counts only with a record for this ID.
         let may_download = asset.urls.iter().any(|(url, _)| self.origins.target(url).is_some());
-        let is_doubted = may_download && !asset.canonical_id.is_empty();
-        let known = if is_doubted { self.recorded(name, checksum).await } else { self.find(checksum).await };
+        let needs_record = may_download && !asset.canonical_id.is_empty();
+        let known =
+            if needs_record { self.recorded(name, checksum).await } else { self.find(checksum).await };
         if let Some(blob) = known {
             return Ok((blob, None));
         }
@@ -88,15 +89,15 @@ impl Assets {
         Ok((blob, url))
     }
 
-    async fn turn(&self, key: Digest) -> OwnedMutexGuard<()> {
-        let turn = {
-            let mut turns = lock(&self.turns);
-            turns.retain(|_, turn| turn.strong_count() > 0);
-            let turn = turns.get(&key).and_then(Weak::upgrade).unwrap_or_default();
-            turns.insert(key, Arc::downgrade(&turn));
-            turn
+    async fn lock_download(&self, key: Digest) -> OwnedMutexGuard<()> {
+        let mutex = {
+            let mut locks = lock(&self.locks);
+            locks.retain(|_, mutex| mutex.strong_count() > 0);
+            let mutex = locks.get(&key).and_then(Weak::upgrade).unwrap_or_default();
+            locks.insert(key, Arc::downgrade(&mutex));
+            mutex
         };
-        turn.lock_owned().await
+        mutex.lock_owned().await
     }
 
     /// Finds any blob with this checksum, whatever its canonical ID.
@@ -113,14 +114,14 @@ impl Assets {
         upstream
             .read(upstream.client.find_by_checksum(checksum))
             .await?
-            .filter(|blob| could_have(blob, checksum))
+            .filter(|blob| may_match(blob, checksum))
     }
 
     /// Returns the blob that the record for `name` leads to.
     async fn recorded(&self, name: &BlobName, checksum: &Checksum) -> Option<BlobId> {
         let action = DownloadAction::of(name).id();
         let result = self.cache.result(action.digest, Some(action.size)).await.ok()?;
-        let blob = DownloadAction::download_in(&result).filter(|blob| could_have(blob, checksum))?;
+        let blob = DownloadAction::download_in(&result).filter(|blob| may_match(blob, checksum))?;
         // Opening it finds damage while there is still a URL to turn to.
         self.cache.open(blob.digest, Some(blob.size)).await.ok().map(|_| blob)
     }
@@ -147,11 +148,11 @@ impl Assets {
             Status::not_found("it is not in the cache, and --fetch_from allows none of its URLs");
         for (url, headers) in &asset.urls {
             let Some(target) = self.origins.target(url) else { continue };
-            let place = redact(target.place());
+            let shown = redact(target.without_query());
             match self.download(target, headers, asset).await {
                 Ok(blob) => return Ok((blob, Some(url.clone()))),
                 Err(_) if failure.code() == WRONG_CHECKSUM => {}
-                Err(status) => failure = Status::new(status.code(), format!("{place}: {}", status.message())),
+                Err(status) => failure = Status::new(status.code(), format!("{shown}: {}", status.message())),
             }
         }
         Err(failure)
@@ -162,7 +163,7 @@ impl Assets {
         if checksum.is_none() && asset.rights < Rights::Write {
             return Err(Status::permission_denied("a download without a checksum needs the right to write"));
         }
-        let _turn = self.downloads.acquire().await;
+        let _permit = self.downloads.acquire().await;
         let redirects = Redirects::from(target, Downgrade::for_checksum(checksum));
         let mut download = self.origins.open(redirects, headers).await?;
         self.cache.check_size(download.announced_size().unwrap_or_default())?;
@@ -187,7 +188,7 @@ impl Assets {
             }
             Some(_) if asset.rights == Rights::Write => self.cache.commit(writer, blob).await?,
             // Without a checksum, nobody else can ask for it.
-            _ => self.cache.keep(writer, blob)?,
+            _ => self.cache.commit_locally(writer, blob)?,
         }
         Ok(blob)
     }
@@ -201,6 +202,6 @@ async fn within<T>(limit: Duration, work: impl Future<Output = Result<T, Status>
 const WRONG_CHECKSUM: tonic::Code = tonic::Code::Aborted;
 
 /// Returns false only if `checksum` is another SHA-256. Other algorithms are left to the client, which verifies.
-fn could_have(blob: &BlobId, checksum: &Checksum) -> bool {
+fn may_match(blob: &BlobId, checksum: &Checksum) -> bool {
     checksum.as_sha256().is_none_or(|digest| digest == blob.digest)
 }

@@ -35,13 +35,13 @@ pub(super) struct Cache {
     pub(super) evicted: Evicted,
     pub(super) checks: Mutex<HashMap<Digest, Check>>,
     pub(super) resumable: Resumable,
-    pub(super) room_seekers: Semaphore,
+    pub(super) eviction_waiters: Semaphore,
     pub(super) metrics: Arc<Metrics>,
     pub(super) log: Log,
 }
 
 /// How an upload begins.
-pub(super) enum Begun {
+pub(super) enum UploadStart {
     Writing(Writer),
     /// The blob is there already, and is not evicted while this lives. The empty blob has no file.
     Present(Option<Blob>),
@@ -54,20 +54,20 @@ impl Cache {
     }
 
     /// Starts the upload of a blob, unless the store has an undamaged copy.
-    pub(super) async fn begin(&self, blob: BlobId) -> Result<Begun, Failure> {
+    pub(super) async fn begin(&self, blob: BlobId) -> Result<UploadStart, Failure> {
         self.check_size(blob.size)?;
         if blob.is_the_empty_blob() {
-            return Ok(Begun::Present(None));
+            return Ok(UploadStart::Present(None));
         }
         // A client that sends a blob again may have found the stored copy damaged.
         if let Ok(Some(stored)) = self.store.get(Kind::Cas, &blob.digest)
             && stored.size == blob.size
-            && block_in_place(|| self.keep_if_whole(&blob.digest, &stored))
+            && block_in_place(|| self.verify_or_remove(&blob.digest, &stored))
         {
             self.write_through(blob).await;
-            return Ok(Begun::Present(Some(stored)));
+            return Ok(UploadStart::Present(Some(stored)));
         }
-        self.writer().map(Begun::Writing)
+        self.writer().map(UploadStart::Writing)
     }
 
     /// Refuses a blob that could never be stored, before anything is evicted for it.
@@ -102,14 +102,14 @@ impl Cache {
             if Evicted::is_current_task() {
                 return Err(Failure::NoRoom);
             }
-            let _turn = self.room_seekers.acquire().await;
+            let _permit = self.eviction_waiters.acquire().await;
             let room = block_in_place(|| {
                 writer.make_room(bytes.len()).or_else(|_| {
                     self.resumable.drop_parked(Duration::ZERO);
                     writer.make_room(bytes.len())
                 })
             });
-            self.evicted.settle().await;
+            self.evicted.flush().await;
             room.map_err(|error| self.write_failure(error))?;
         }
         writer.write_all(bytes).map_err(|error| self.disk_failure(&error))
@@ -117,7 +117,7 @@ impl Cache {
 
     /// Makes what a client has written visible, if it is `blob`.
     pub(super) async fn commit(&self, writer: Writer, blob: BlobId) -> Result<(), Failure> {
-        self.keep(writer, blob)?;
+        self.commit_locally(writer, blob)?;
         self.metrics.blobs.writes.add(1);
         self.metrics.bytes_written.add(blob.size);
         self.write_through(blob).await;
@@ -125,7 +125,7 @@ impl Cache {
     }
 
     /// Like [`Self::commit`], but the blob does not go to the upstream, nor count as a client's write.
-    pub(super) fn keep(&self, writer: Writer, blob: BlobId) -> Result<(), Failure> {
+    pub(super) fn commit_locally(&self, writer: Writer, blob: BlobId) -> Result<(), Failure> {
         if (writer.digest(), writer.written()) != (blob.digest, blob.size) {
             return Err(Failure::Mismatch(blob));
         }
@@ -136,12 +136,12 @@ impl Cache {
         if let Some(upstream) = &self.upstream
             && upstream.writes == UpstreamWrites::AtOnce
         {
-            upstream.write(self.pass_blobs(upstream, &[blob])).await;
+            upstream.write(self.upload_blobs(upstream, &[blob])).await;
         }
     }
 
     /// Uploads those of `blobs` that the upstream lacks. Returns those that neither cache has.
-    pub(super) async fn pass_blobs(
+    pub(super) async fn upload_blobs(
         &self,
         upstream: &Upstream,
         blobs: &[BlobId],

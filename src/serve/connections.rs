@@ -64,7 +64,7 @@ impl Connections {
         while interrupt.check().is_ok() {
             match timeout(Interrupt::POLL, listener.accept()).await {
                 Ok(Ok((stream, peer))) => {
-                    tokio::spawn(Arc::clone(&self).greet(
+                    tokio::spawn(Arc::clone(&self).start_connection(
                         stream,
                         peer,
                         shutdown.watcher(),
@@ -84,7 +84,7 @@ impl Connections {
     }
 
     /// Waits for the client's first bytes, agrees on TLS if that is on, and serves the connection.
-    async fn greet(
+    async fn start_connection(
         self: Arc<Self>,
         stream: TcpStream,
         peer: SocketAddr,
@@ -93,14 +93,14 @@ impl Connections {
     ) {
         best_effort("set TCP_NODELAY", stream.set_nodelay(true));
         // A probe that only connects has nothing to say, and is not worth a line in the log.
-        if !matches!(in_time(stream.peek(&mut [0]), &interrupt).await, Some(Ok(1..))) {
+        if !matches!(with_timeout(stream.peek(&mut [0]), &interrupt).await, Some(Ok(1..))) {
             return;
         }
         let socket = Socket::new(stream);
         let Some(tls) = self.credentials.current().tls.clone() else {
             return self.serve(socket, peer, watcher).await;
         };
-        match in_time(tls.accept(socket), &interrupt).await {
+        match with_timeout(tls.accept(socket), &interrupt).await {
             Some(Ok(stream)) => self.serve(stream, peer, watcher).await,
             Some(Err(error)) => {
                 self.cache.metrics.failed_handshakes.add(1);
@@ -139,7 +139,7 @@ impl Connections {
 }
 
 /// Awaits a step of a handshake. Returns `None` if it times out, or if the server is told to stop meanwhile.
-async fn in_time<T>(step: impl Future<Output = T>, interrupt: &Interrupt) -> Option<T> {
+async fn with_timeout<T>(step: impl Future<Output = T>, interrupt: &Interrupt) -> Option<T> {
     tokio::select! {
         biased;
         result = timeout(HANDSHAKE_TIMEOUT, step) => result.ok(),

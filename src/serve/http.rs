@@ -22,7 +22,7 @@ use super::access::Access;
 use super::cache::{Cache, UPLOAD_TIMEOUT};
 use super::compression::Compression;
 use super::error::Failure;
-use super::range::Wanted;
+use super::range::RequestedRange;
 use super::reading::Source;
 use super::settings::Rights;
 use super::upload::Upload;
@@ -36,14 +36,14 @@ const MAX_DISCARDED: usize = 64 << 20;
 const BINARY: &str = "application/octet-stream";
 const TEXT: &str = "text/plain; charset=utf-8";
 
-enum Target {
+enum Route {
     Blob(Digest),
     Result(Digest),
     Status,
     Metrics,
 }
 
-impl Target {
+impl Route {
     /// What comes before `cas` or `ac` is an instance name. All instances share one cache.
     fn parse(path: &str) -> Result<Self, Failure> {
         let mut segments = path.rsplit('/');
@@ -74,7 +74,7 @@ pub(super) async fn respond(
     {
         _ = timeout(UPLOAD_TIMEOUT, discard(body)).await;
     }
-    let mut response = whole(TEXT, format!("{failure}\n"));
+    let mut response = buffered(TEXT, format!("{failure}\n"));
     (*response.status_mut(), _) = failure.codes();
     if let Failure::Unauthenticated = failure {
         response
@@ -92,35 +92,35 @@ async fn route(
     body: &mut Incoming,
 ) -> Result<Response<Body>, Failure> {
     if head.uri.path() == "/healthz" && matches!(head.method, Method::GET | Method::HEAD) {
-        return Ok(whole(TEXT, "ok\n"));
+        return Ok(buffered(TEXT, "ok\n"));
     }
     let needed = if head.method == Method::PUT { Rights::Write } else { Rights::Read };
     access.check(&head.uri, &head.headers, needed).inspect_err(|_| cache.metrics.denied.add(1))?;
     // hyper leaves out the body when it answers `HEAD`.
-    match (&head.method, Target::parse(head.uri.path())?) {
-        (&Method::GET, Target::Blob(digest)) => get_blob(cache, digest, &head.headers).await,
-        (&Method::HEAD, Target::Blob(digest)) => {
+    match (&head.method, Route::parse(head.uri.path())?) {
+        (&Method::GET, Route::Blob(digest)) => get_blob(cache, digest, &head.headers).await,
+        (&Method::HEAD, Route::Blob(digest)) => {
             Ok(streamed(cache.open(digest, None).await?.size(), stream::empty::<Result<_, Infallible>>()))
         }
-        (&Method::GET | &Method::HEAD, Target::Result(action)) => {
-            Ok(whole(BINARY, cache.result(action, None).await?.encode_to_vec()))
+        (&Method::GET | &Method::HEAD, Route::Result(action)) => {
+            Ok(buffered(BINARY, cache.result(action, None).await?.encode_to_vec()))
         }
-        (&Method::GET | &Method::HEAD, Target::Status) => Ok(whole("application/json", cache.status())),
-        (&Method::GET | &Method::HEAD, Target::Metrics) => {
-            Ok(whole("text/plain; version=0.0.4", cache.metrics.page(&cache.store.usage())))
+        (&Method::GET | &Method::HEAD, Route::Status) => Ok(buffered("application/json", cache.status())),
+        (&Method::GET | &Method::HEAD, Route::Metrics) => {
+            Ok(buffered("text/plain; version=0.0.4", cache.metrics.page(&cache.store.usage())))
         }
-        (&Method::PUT, Target::Blob(digest)) => {
+        (&Method::PUT, Route::Blob(digest)) => {
             put_blob(cache, digest, &head.headers, body).await?;
             Ok(Response::default())
         }
-        (&Method::PUT, Target::Result(action)) => {
+        (&Method::PUT, Route::Result(action)) => {
             put_result(cache, action, &head.headers, body).await?;
             Ok(Response::default())
         }
         (_, target) => {
-            let is_page = matches!(target, Target::Status | Target::Metrics);
+            let is_page = matches!(target, Route::Status | Route::Metrics);
             let allowed = if is_page { "GET, HEAD" } else { "GET, HEAD, PUT" };
-            let mut response = whole(TEXT, format!("allowed here: {allowed}\n"));
+            let mut response = buffered(TEXT, format!("allowed here: {allowed}\n"));
             *response.status_mut() = StatusCode::METHOD_NOT_ALLOWED;
             response.headers_mut().insert(ALLOW, HeaderValue::from_static(allowed));
             Ok(response)
@@ -137,9 +137,9 @@ async fn get_blob(
     let size = source.size();
     // A blob never changes, so `If-Range` always holds.
     if let Some((header, size)) = text(headers, RANGE).zip(size) {
-        match Wanted::parse(header, size) {
-            Wanted::Whole => {}
-            Wanted::Part(part) => {
+        match RequestedRange::parse(header, size) {
+            RequestedRange::Whole => {}
+            RequestedRange::Part(part) => {
                 let length = part.end - part.start;
                 let range = format!("{}-{}/{size}", part.start, part.end - 1);
                 cache.metrics.bytes_read.add(length);
@@ -149,8 +149,12 @@ async fn get_blob(
                     streamed(Some(length), cache.chunks(source, part)),
                 ));
             }
-            Wanted::Unsatisfiable => {
-                return Ok(ranged(StatusCode::RANGE_NOT_SATISFIABLE, &format!("*/{size}"), whole(TEXT, "")));
+            RequestedRange::Unsatisfiable => {
+                return Ok(ranged(
+                    StatusCode::RANGE_NOT_SATISFIABLE,
+                    &format!("*/{size}"),
+                    buffered(TEXT, ""),
+                ));
             }
         }
     }
@@ -163,7 +167,7 @@ async fn get_blob(
     }
     Ok(match source {
         Source::Stored(blob) if blob.size <= SMALL_BLOB => {
-            whole(BINARY, cache.read_range(&blob, 0..blob.size)?)
+            buffered(BINARY, cache.read_range(&blob, 0..blob.size)?)
         }
         source => streamed(size, cache.chunks(source, 0..u64::MAX)),
     })
@@ -261,7 +265,7 @@ fn ranged(status: StatusCode, range: &str, mut response: Response<Body>) -> Resp
     response
 }
 
-fn whole(content_type: &'static str, bytes: impl Into<Bytes>) -> Response<Body> {
+fn buffered(content_type: &'static str, bytes: impl Into<Bytes>) -> Response<Body> {
     let bytes = bytes.into();
     response(content_type, Some(bytes.len() as u64), Body::new(Full::new(bytes)))
 }

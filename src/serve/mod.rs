@@ -113,10 +113,10 @@ fn open_cache(settings: Settings, log: Log, interrupt: &Interrupt) -> Result<Arc
     let connect =
         |upstream| Upstream::new(upstream, Arc::clone(&settings.network), log.clone(), Arc::clone(&metrics));
     let upstream = settings.upstream.map(connect).transpose()?;
-    let passes_victims =
+    let uploads_on_eviction =
         upstream.as_ref().is_some_and(|upstream| upstream.writes == UpstreamWrites::OnEviction);
     let evicted = Evicted::default();
-    let hook = passes_victims.then(|| evicted.hook());
+    let hook = uploads_on_eviction.then(|| evicted.hook());
     let cache = Arc::new(Cache {
         store: BlobStore::open(settings.dir, settings.max_size, hook, interrupt)?,
         max_blob_size: settings.max_blob_size,
@@ -124,13 +124,13 @@ fn open_cache(settings: Settings, log: Log, interrupt: &Interrupt) -> Result<Arc
         evicted,
         checks: Default::default(),
         resumable: Resumable::start(),
-        room_seekers: Semaphore::new(MAX_WAITING_FOR_ROOM),
+        eviction_waiters: Semaphore::new(MAX_WAITING_FOR_ROOM),
         metrics,
         log,
     });
-    if passes_victims {
+    if uploads_on_eviction {
         let for_task = Arc::clone(&cache);
-        cache.evicted.start(move |batch| write_back::pass(Arc::clone(&for_task), batch));
+        cache.evicted.start(move |batch| write_back::upload(Arc::clone(&for_task), batch));
     }
     Ok(cache)
 }

@@ -74,10 +74,11 @@ impl Origins {
         headers: &HeaderMap,
     ) -> Result<Download, Status> {
         loop {
-            let mut headers = redirects.permitted(headers);
+            let mut headers = redirects.headers_to_forward(headers);
             headers.extend(redirects.login());
             let response =
-                in_time(self.client.send(Method::GET, redirects.hop(), headers, Default::default())).await?;
+                with_timeout(self.client.send(Method::GET, redirects.hop(), headers, Default::default()))
+                    .await?;
             if !redirects.follow(&response).map_err(|failure| Status::not_found(failure.reason))? {
                 return match response.status() {
                     StatusCode::OK => Ok(Download(response)),
@@ -100,11 +101,11 @@ impl Download {
     }
 
     pub(super) async fn next(&mut self) -> Result<Option<Bytes>, Status> {
-        in_time(net::next_chunk(&mut self.0)).await
+        with_timeout(net::next_chunk(&mut self.0)).await
     }
 }
 
-async fn in_time<T>(step: impl Future<Output = Result<T, net::Failure>>) -> Result<T, Status> {
+async fn with_timeout<T>(step: impl Future<Output = Result<T, net::Failure>>) -> Result<T, Status> {
     timeout(TIMEOUT, step)
         .await
         .map_err(|_| Status::deadline_exceeded("the host stalled"))?

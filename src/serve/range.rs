@@ -3,14 +3,14 @@
 use std::ops::Range;
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Wanted {
+pub(super) enum RequestedRange {
     /// This also stands for several ranges and for a malformed header, which a server may ignore.
     Whole,
     Part(Range<u64>),
     Unsatisfiable,
 }
 
-impl Wanted {
+impl RequestedRange {
     pub(super) fn parse(header: &str, size: u64) -> Self {
         let Some((first, last)) = header.strip_prefix("bytes=").and_then(|range| range.split_once('-'))
         else {

@@ -60,7 +60,7 @@ impl Relay {
                 .is_some()
         {
             if writer.written() == blob.size {
-                best_effort("keep the upstream's blob", cache.keep(writer, blob));
+                best_effort("keep the upstream's blob", cache.commit_locally(writer, blob));
             } else {
                 self.copy = Some((writer, blob));
             }
@@ -75,7 +75,7 @@ impl Cache {
         let counters = &self.metrics.blobs;
         let stored = self.store.get(Kind::Cas, &digest).map_err(|error| self.disk_failure(&error))?;
         if let Some(blob) = stored.filter(|blob| size.is_none_or(|size| size == blob.size))
-            && let Some(source) = self.checked(digest, blob)
+            && let Some(source) = self.verified_source(digest, blob)
         {
             counters.hits.add(1);
             return Ok(source);
@@ -92,11 +92,11 @@ impl Cache {
 
     /// Verifies a stored blob, or starts to if it is large. Returns `None` if it was damaged. It is then removed, since
     /// clients upload only what is missing.
-    fn checked(self: &Arc<Self>, digest: Digest, blob: Blob) -> Option<Source> {
+    fn verified_source(self: &Arc<Self>, digest: Digest, blob: Blob) -> Option<Source> {
         let is_whole = match blob.size {
             _ if blob.was_found_whole => true,
-            size if size <= CHUNK_SIZE => self.keep_if_whole(&digest, &blob),
-            size if size <= MAX_CHECKED_FIRST => block_in_place(|| self.keep_if_whole(&digest, &blob)),
+            size if size <= CHUNK_SIZE => self.verify_or_remove(&digest, &blob),
+            size if size <= MAX_CHECKED_FIRST => block_in_place(|| self.verify_or_remove(&digest, &blob)),
             _ => return Some(Source::BeingChecked(blob, self.check_in_background(digest))),
         };
         is_whole.then_some(Source::Stored(blob))
@@ -108,7 +108,7 @@ impl Cache {
             let cache = Arc::clone(self);
             let check = spawn_blocking(move || {
                 let blob = cache.store.get(Kind::Cas, &digest);
-                let is_whole = matches!(blob, Ok(Some(blob)) if cache.keep_if_whole(&digest, &blob));
+                let is_whole = matches!(blob, Ok(Some(blob)) if cache.verify_or_remove(&digest, &blob));
                 lock(&cache.checks).remove(&digest);
                 is_whole
             });
@@ -118,7 +118,7 @@ impl Cache {
     }
 
     /// Hashes a stored blob, and removes it if it is damaged. Returns whether it was whole.
-    pub(super) fn keep_if_whole(&self, digest: &Digest, blob: &Blob) -> bool {
+    pub(super) fn verify_or_remove(&self, digest: &Digest, blob: &Blob) -> bool {
         let is_whole = self.store.verify(digest, blob);
         if !is_whole {
             self.log.warn(format_args!("the stored blob {digest} was damaged, and is removed"));

@@ -34,7 +34,7 @@ impl Cache {
         let may_be_outdated = stored.as_ref().is_some_and(is_record);
         if !may_be_outdated
             && let Some(result) = &stored
-            && self.is_whole(result).await
+            && self.has_all_blobs(result).await
         {
             counters.hits.add(1);
             return Ok(result.clone());
@@ -44,7 +44,7 @@ impl Cache {
                 upstream.read(upstream.client.result(self.action_id(upstream, action, size), None)).await
             && let result = with_worker(result, ONLY_HERE, WORKER)
             && stored.as_ref() != Some(&result)
-            && self.is_whole(&result).await
+            && self.has_all_blobs(&result).await
         {
             best_effort("keep the upstream's action result", self.store_result(action, &result).await);
             counters.upstream_hits.add(1);
@@ -52,7 +52,7 @@ impl Cache {
         }
         if may_be_outdated
             && let Some(result) = stored
-            && self.is_whole(&result).await
+            && self.has_all_blobs(&result).await
         {
             counters.hits.add(1);
             return Ok(result);
@@ -84,13 +84,13 @@ impl Cache {
         if upstream.writes == UpstreamWrites::AtOnce
             || upstream.writes == UpstreamWrites::OnEviction && is_record(result)
         {
-            self.pass_result(upstream, action, result).await;
+            self.upload_result(upstream, action, result).await;
         }
         Ok(())
     }
 
     /// Uploads what a result needs and the upstream lacks, and then the result, unless it has lost a blob.
-    pub(super) async fn pass_result(
+    pub(super) async fn upload_result(
         self: &Arc<Self>,
         upstream: &Upstream,
         action: Digest,
@@ -105,14 +105,14 @@ impl Cache {
         {
             blobs.extend(BlobId::from_api(message.command_digest.as_ref()));
         }
-        let pass = async {
-            let lost = self.pass_blobs(upstream, &blobs).await?;
+        let upload = async {
+            let lost = self.upload_blobs(upstream, &blobs).await?;
             if lost.iter().any(|blob| outputs.contains(blob)) {
                 return Ok(());
             }
             upstream.client.put_result(action, result).await
         };
-        upstream.write(pass).await;
+        upstream.write(upload).await;
     }
 
     fn action_id(&self, upstream: &Upstream, digest: Digest, size: Option<u64>) -> BlobId {
@@ -144,7 +144,7 @@ impl Cache {
         writer.commit_result(&action).map_err(|error| self.disk_failure(&error))
     }
 
-    async fn is_whole(self: &Arc<Self>, result: &ActionResult) -> bool {
+    async fn has_all_blobs(self: &Arc<Self>, result: &ActionResult) -> bool {
         let Ok(blobs) = self.named_blobs(result).await else { return false };
         if let Some(upstream) = &self.upstream {
             upstream.note_sizes(blobs.iter().copied());

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::cache::{Begun, Cache};
+use super::cache::{Cache, UploadStart};
 use super::compression::{Compression, Decoder};
 use super::error::Failure;
 use crate::digest::Sha256;
@@ -34,8 +34,10 @@ impl<'a> Upload<'a> {
         compression: Compression,
     ) -> Result<Self, Failure> {
         let sink = match cache.begin(blob).await? {
-            Begun::Writing(writer) => Sink::Store(writer),
-            Begun::Present(stored) => Sink::Check { hasher: Sha256::default(), size: 0, _stored: stored },
+            UploadStart::Writing(writer) => Sink::Store(writer),
+            UploadStart::Present(stored) => {
+                Sink::Check { hasher: Sha256::default(), size: 0, _stored: stored }
+            }
         };
         Ok(Self { cache, blob, decoder: compression.decoder()?, sink })
     }

@@ -16,15 +16,15 @@ use crate::remote::{BlobId, MAX_MESSAGE_SIZE, Outgoing};
 use crate::store::blobs::Kind;
 
 /// Uploads the blobs of a batch and then its results. Only then does it release those who wait for a flush.
-pub(super) async fn pass(cache: Arc<Cache>, batch: Vec<Message>) {
+pub(super) async fn upload(cache: Arc<Cache>, batch: Vec<Message>) {
     let Some(upstream) = &cache.upstream else { return };
-    let (mut blobs, mut results, mut markers) = (Vec::new(), Vec::new(), Vec::new());
+    let (mut blobs, mut results, mut flushes) = (Vec::new(), Vec::new(), Vec::new());
     for message in batch {
         match message {
-            Message::Victim(Kind::Cas, digest, file) => blobs.extend(outgoing(digest, file)),
-            Message::Victim(Kind::Ac, action, file) => results
+            Message::Evicted(Kind::Cas, digest, file) => blobs.extend(outgoing(digest, file)),
+            Message::Evicted(Kind::Ac, action, file) => results
                 .extend(decode(file).filter(|result| !is_record(result)).map(|result| (action, result))),
-            Message::Marker(marker) => markers.push(marker),
+            Message::Flush(flush) => flushes.push(flush),
         }
     }
     if !blobs.is_empty() {
@@ -32,7 +32,7 @@ pub(super) async fn pass(cache: Arc<Cache>, batch: Vec<Message>) {
         upstream.note_sizes(blobs.iter().map(|blob| blob.id));
         upstream.write(upstream.client.put_missing(blobs)).await;
     }
-    join_all(results.iter().map(|(action, result)| cache.pass_result(upstream, *action, result))).await;
+    join_all(results.iter().map(|(action, result)| cache.upload_result(upstream, *action, result))).await;
 }
 
 fn outgoing(digest: Digest, file: File) -> Option<Outgoing> {

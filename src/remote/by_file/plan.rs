@@ -8,10 +8,10 @@ use prost::Message;
 use super::index::{Index, Line, Page, fingerprint, pages};
 use crate::archive::Limits;
 use crate::remote::blob::BlobId;
+use crate::remote::blocking::BlockingClient;
 use crate::remote::client::MAX_MESSAGE_SIZE;
 use crate::remote::error::Error;
 use crate::remote::format::{EntryDescription, RecordName};
-use crate::remote::link::Link;
 use crate::store::SimilarTrees;
 use crate::tree::{Manifest, Member, MemberKind};
 
@@ -31,7 +31,7 @@ pub(super) enum Source {
 
 /// Returns `None` if the whole tree is cheaper. A machine that has no similar tree finds that out with no request.
 pub(super) fn plan(
-    link: &Link,
+    remote: &BlockingClient,
     local: &SimilarTrees,
     entry: &EntryDescription,
     limits: Limits,
@@ -40,10 +40,10 @@ pub(super) fn plan(
     if trees.is_empty() {
         return Ok(None);
     }
-    let Some(index) = link.content_bytes(RecordName::files_of(entry))? else { return Ok(None) };
+    let Some(index) = remote.content_bytes(RecordName::files_of(entry))? else { return Ok(None) };
     let index =
         Index::decode(&*index).ok().filter(|index| index.tree == entry.tree.0).ok_or_else(malformed)?;
-    let cost_of_a_blob = link.wait(async |client| Ok(client.cost_of_a_blob()))?;
+    let cost_of_a_blob = remote.wait(async |client| Ok(client.cost_of_a_blob()))?;
     let is_within = |share: u64, blobs: &mut dyn Iterator<Item = &BlobId>| {
         let cost =
             blobs.fold(0, |sum: u64, blob| sum.saturating_add(blob.size).saturating_add(cost_of_a_blob));
@@ -61,7 +61,7 @@ pub(super) fn plan(
     if size > MAX_MESSAGE_SIZE as u64 || !is_within(MAX_SHARE_OF_PAGES, &mut unknown.iter()) {
         return Ok(None);
     }
-    let mut received = link.wait(async |client| client.read_packed(&unknown).await)?.into_iter();
+    let mut received = remote.wait(async |client| client.read_packed(&unknown).await)?.into_iter();
     let mut lines = Vec::new();
     for page in &index.pages {
         match known.get(&page.fingerprint) {

@@ -13,9 +13,9 @@ use tokio::sync::mpsc::Sender;
 use super::plan::{Plan, Source, plan, remote_parts};
 use crate::archive::Limits;
 use crate::remote::blob::{BlobId, PIECE_SIZE};
+use crate::remote::blocking::BlockingClient;
 use crate::remote::error::Error;
 use crate::remote::format::EntryDescription;
-use crate::remote::link::Link;
 use crate::remote::pack::append;
 use crate::remote::unpack::{Chunk, chunk_channel, unpack_chunks};
 use crate::store::SimilarTrees;
@@ -27,7 +27,7 @@ const WINDOW_SIZE: u64 = 16 << 20;
 /// Fills the draft's root, which must be an empty directory, and seals it. Returns `None` if the whole tree is cheaper
 /// to get. A failure may leave anything there.
 pub(in crate::remote) fn receive(
-    link: &Arc<Link>,
+    remote: &Arc<BlockingClient>,
     local: &SimilarTrees,
     entry: &EntryDescription,
     limits: Limits,
@@ -36,31 +36,33 @@ pub(in crate::remote) fn receive(
     if !super::is_large(entry) {
         return Ok(None);
     }
-    let Some(plan) = plan(link, local, entry, limits)? else { return Ok(None) };
+    let Some(plan) = plan(remote, local, entry, limits)? else { return Ok(None) };
     let (members, blobs) = (plan.len(), remote_parts(&plan).count());
     tracing::debug!(repository = entry.name, members, blobs, "getting only the files that are not here");
     let (sender, chunks) = chunk_channel();
     thread::scope(|scope| {
         thread::Builder::new().name("remote".into()).spawn_scoped(scope, move || {
             let sink = BufWriter::with_capacity(PIECE_SIZE as usize, ChunkWriter(&sender));
-            if let Err(error) = write_tar(link, &plan, sink) {
+            if let Err(error) = write_tar(remote, &plan, sink) {
                 _ = sender.blocking_send(Err(error.downcast().unwrap_or_else(Error::Local)));
             }
         })?;
-        unpack_chunks(link, entry, "tree.tar", chunks, limits, draft).map(Some)
+        unpack_chunks(remote, entry, "tree.tar", chunks, limits, draft).map(Some)
     })
 }
 
-fn write_tar(link: &Link, plan: &Plan, sink: impl Write) -> io::Result<()> {
+fn write_tar(remote: &BlockingClient, plan: &Plan, sink: impl Write) -> io::Result<()> {
     let mut archive = tar::Builder::new(sink);
-    let mut supply = Supply { link, wanted: remote_parts(plan).copied().collect(), arrived: VecDeque::new() };
+    let mut downloader =
+        PartDownloader { remote, wanted: remote_parts(plan).copied().collect(), arrived: VecDeque::new() };
     for (member, source) in plan {
         let size = if let MemberKind::File { size, .. } = member.kind { size } else { 0 };
         match source {
             Source::Local(path) => append(&mut archive, member, fs_err::File::open(path)?.take(size))?,
             Source::Remote(parts) if parts.is_empty() => append(&mut archive, member, io::empty())?,
             Source::Remote(parts) => {
-                let mut file = FileParts { supply: &mut supply, left: parts.len(), part: Bytes::new() };
+                let mut file =
+                    FileParts { downloader: &mut downloader, left: parts.len(), part: Bytes::new() };
                 append(&mut archive, member, zstd::Decoder::new(&mut file)?.take(size))?;
                 io::copy(&mut file, &mut io::sink())?;
             }
@@ -70,13 +72,13 @@ fn write_tar(link: &Link, plan: &Plan, sink: impl Write) -> io::Result<()> {
 }
 
 /// Downloads the parts of all remote files in order, a window at a time.
-struct Supply<'a> {
-    link: &'a Link,
+struct PartDownloader<'a> {
+    remote: &'a BlockingClient,
     wanted: VecDeque<BlobId>,
     arrived: VecDeque<Bytes>,
 }
 
-impl Supply<'_> {
+impl PartDownloader<'_> {
     fn next(&mut self) -> Result<Bytes, Error> {
         if self.arrived.is_empty() {
             let (mut window, mut size) = (Vec::new(), 0_u64);
@@ -86,7 +88,7 @@ impl Supply<'_> {
                 size = size.saturating_add(blob.size);
                 window.push(blob);
             }
-            self.arrived = self.link.wait(async |client| client.read_packed(&window).await)?.into();
+            self.arrived = self.remote.wait(async |client| client.read_packed(&window).await)?.into();
         }
         self.arrived.pop_front().ok_or(Error::Vanished)
     }
@@ -94,7 +96,7 @@ impl Supply<'_> {
 
 /// Reads the parts of one file. Its errors wrap an [`Error`].
 struct FileParts<'a, 'b> {
-    supply: &'a mut Supply<'b>,
+    downloader: &'a mut PartDownloader<'b>,
     left: usize,
     part: Bytes,
 }
@@ -102,7 +104,7 @@ struct FileParts<'a, 'b> {
 impl Read for FileParts<'_, '_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         while self.part.is_empty() && self.left > 0 {
-            self.part = self.supply.next().map_err(io::Error::other)?;
+            self.part = self.downloader.next().map_err(io::Error::other)?;
             self.left -= 1;
         }
         (&mut self.part).reader().read(buffer)

@@ -8,11 +8,11 @@ use prost::Message;
 
 use super::index::{Index, Line, Page, PageName, fingerprint, pages};
 use crate::remote::blob::{BlobId, Outgoing};
+use crate::remote::blocking::BlockingClient;
 use crate::remote::error::Error;
 use crate::remote::format::{EntryDescription, RecordName, tree_digest};
-use crate::remote::link::Link;
 use crate::remote::pack::{VerifiedFile, upload_compressed};
-use crate::remote::records::{Existing, or_absent};
+use crate::remote::records::{Existing, wrong_as_absent};
 use crate::tree::{Manifest, Member, MemberKind};
 
 /// In a tree with fewer members, too few would stay the same to be worth a second copy.
@@ -23,14 +23,14 @@ const MAX_SMALL_FILE: u64 = 1 << 20;
 const MAX_PENDING: u64 = 16 << 20;
 
 pub(in crate::remote) fn upload(
-    link: &Link,
+    remote: &BlockingClient,
     entry: &EntryDescription,
     root: &Path,
     manifest: impl FnOnce() -> Result<Manifest, Error>,
     existing: Existing,
 ) -> Result<(), Error> {
     let name = RecordName::files_of(entry);
-    if !super::is_large(entry) || existing == Existing::Keep && or_absent(link.has_record(name))? {
+    if !super::is_large(entry) || existing == Existing::Keep && wrong_as_absent(remote.has_record(name))? {
         return Ok(());
     }
     let manifest = manifest()?;
@@ -38,9 +38,9 @@ pub(in crate::remote) fn upload(
     if manifest.members.len() < MIN_MEMBERS || tree_digest(&manifest) != entry.tree {
         return Ok(());
     }
-    let small_size = MAX_SMALL_FILE.min(link.wait(async |client| client.max_blob_size().await)? / 2);
+    let small_size = MAX_SMALL_FILE.min(remote.wait(async |client| client.max_blob_size().await)? / 2);
     let compressor = zstd::bulk::Compressor::new(zstd::DEFAULT_COMPRESSION_LEVEL)?;
-    let mut uploader = Uploader { link, root, existing, small_size, compressor, pending: Vec::new() };
+    let mut uploader = Uploader { remote, root, existing, small_size, compressor, pending: Vec::new() };
     let mut index = Index { tree: entry.tree.0.into(), pages: Vec::new() };
     let mut pending_size = 0;
     for members in pages(&manifest) {
@@ -55,11 +55,11 @@ pub(in crate::remote) fn upload(
     }
     uploader.flush()?;
     let index = Outgoing::from_bytes(index.encode_to_vec());
-    link.put_record(name, Some(index.id), &[], vec![index])
+    remote.put_record(name, Some(index.id), &[], vec![index])
 }
 
 struct Uploader<'a> {
-    link: &'a Link,
+    remote: &'a BlockingClient,
     root: &'a Path,
     existing: Existing,
     small_size: u64,
@@ -78,13 +78,13 @@ impl Uploader<'_> {
         let mut page = Page::default();
         let mut small_files = Vec::new();
         for member in members {
-            self.link.interrupt.check().map_err(|_| Error::Abandoned)?;
+            self.remote.interrupt.check().map_err(|_| Error::Abandoned)?;
             let mut parts = Vec::new();
             if let MemberKind::File { digest, size: size @ 1.., .. } = member.kind {
                 let mut file = VerifiedFile::open(&self.root.join(&member.path), digest)?;
                 if size > self.small_size {
                     let copy = |sink: &mut dyn io::Write| io::copy(&mut file, sink).map(drop);
-                    parts = upload_compressed(self.link, self.existing, copy)?;
+                    parts = upload_compressed(self.remote, self.existing, copy)?;
                 } else {
                     let mut plain = Vec::new();
                     file.read_to_end(&mut plain)?;
@@ -107,18 +107,18 @@ impl Uploader<'_> {
         if self.existing == Existing::Keep {
             let ids: Vec<_> = pages.iter().map(|page| page.blob.id).collect();
             let missing: HashSet<BlobId> =
-                HashSet::from_iter(self.link.wait(async |client| client.missing(&ids).await)?);
+                HashSet::from_iter(self.remote.wait(async |client| client.missing(&ids).await)?);
             pages.retain(|page| missing.contains(&page.blob.id));
         }
         let (pages, files): (Vec<_>, Vec<_>) =
             pages.into_iter().map(|page| (page.blob, page.small_files)).unzip();
         let mut seen = HashSet::new();
-        let cost = self.link.wait(async |client| Ok(client.cost_of_a_blob()))?;
+        let cost = self.remote.wait(async |client| Ok(client.cost_of_a_blob()))?;
         let files = files.into_iter().flatten().filter(|blob| seen.insert(blob.id));
         // To ask whether a tiny file is there would cost as much as to send it.
         let (tiny, others) = files.partition(|blob| blob.id.size < 4 * cost);
-        self.link.put_blobs(others, self.existing)?;
-        self.link.put_blobs(tiny, Existing::Replace)?;
-        self.link.put_blobs(pages, Existing::Replace)
+        self.remote.put_blobs(others, self.existing)?;
+        self.remote.put_blobs(tiny, Existing::Replace)?;
+        self.remote.put_blobs(pages, Existing::Replace)
     }
 }

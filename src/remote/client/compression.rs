@@ -46,7 +46,7 @@ impl Compression {
     /// Decides by compressing a sample from the middle, since most downloads are compressed already.
     pub(super) fn worthwhile_for_upload(blob: &Outgoing) -> io::Result<Self> {
         let sample = blob.piece(blob.id.size.saturating_sub(PIECE_SIZE) / 2, PIECE_SIZE)?;
-        Ok(if shrunk(&sample)?.is_some() { Self::Zstd } else { Self::None })
+        Ok(if compress_if_smaller(&sample)?.is_some() { Self::Zstd } else { Self::None })
     }
 
     /// Returns the part of a ByteStream resource name that stands for this compression.
@@ -103,7 +103,7 @@ impl Compression {
 }
 
 /// Returns `bytes` compressed, if that saves a tenth or more.
-pub(super) fn shrunk(bytes: &[u8]) -> io::Result<Option<Vec<u8>>> {
+pub(super) fn compress_if_smaller(bytes: &[u8]) -> io::Result<Option<Vec<u8>>> {
     if (bytes.len() as u64) < MIN_SIZE {
         return Ok(None);
     }

@@ -21,7 +21,7 @@ use self::api::content_addressable_storage_client::ContentAddressableStorageClie
 use super::MAX_MESSAGE_SIZE;
 use super::calls::Calls;
 use super::capabilities::Capabilities;
-use super::compression::{Compression, shrunk};
+use super::compression::{Compression, compress_if_smaller};
 use super::grpc_status::{failure, unless_not_found, upload_failure};
 use crate::net::{Protocol, USER_AGENT, root_cause};
 use crate::remote::blob::{BlobId, Outgoing, PIECE_SIZE};
@@ -155,7 +155,7 @@ impl Grpc {
         let mut requests = Vec::new();
         for blob in blobs {
             let plain = blob.piece(0, blob.id.size)?;
-            let compressed = if offered == Compression::Zstd { shrunk(&plain)? } else { None };
+            let compressed = if offered == Compression::Zstd { compress_if_smaller(&plain)? } else { None };
             let (data, compressor) = match compressed {
                 Some(data) => (data, api::compressor::Value::Zstd.into()),
                 None => (plain.into(), api::compressor::Value::Identity.into()),

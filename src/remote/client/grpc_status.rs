@@ -28,7 +28,7 @@ pub(super) fn unless_not_found<T>(result: Result<T, Status>) -> Result<Option<T>
 pub(super) fn failure(status: Status) -> Error {
     // Only a status that tonic made from a fault of the connection has a source.
     if let Some(source) = status.source() {
-        return Failure::behind(source).into();
+        return Failure::of_transport(source).into();
     }
     match status.code() {
         Code::Unavailable

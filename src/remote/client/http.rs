@@ -25,7 +25,7 @@ use crate::remote::blob::{BlobId, Outgoing};
 use crate::remote::error::{Error, quoted};
 
 /// The body of an error or a miss is read up to this size, so that its connection can serve the next request.
-const MAX_EXCUSE_SIZE: usize = 16 * 1024;
+const MAX_ERROR_BODY_SIZE: usize = 16 * 1024;
 
 pub(super) struct Http {
     pub(super) calls: Calls,
@@ -33,7 +33,7 @@ pub(super) struct Http {
     /// This client is for the other origins that the remote redirects to.
     elsewhere: HttpClient,
     /// All lists of blobs share these permits, or many trees at once would open a thousand connections.
-    turns: Semaphore,
+    permits: Semaphore,
     was_forbidden: AtomicBool,
     was_admitted: AtomicBool,
 }
@@ -64,15 +64,15 @@ impl Http {
             client: HttpClient::new(&calls.server.connector),
             elsewhere: HttpClient::new(&calls.server.elsewhere),
             calls,
-            turns: Semaphore::new(PARALLEL_REQUESTS),
+            permits: Semaphore::new(PARALLEL_REQUESTS),
             was_forbidden: AtomicBool::new(false),
             was_admitted: AtomicBool::new(false),
         }
     }
 
     /// Runs the request for one blob of a list, once fewer than [`PARALLEL_REQUESTS`] are running.
-    pub(super) async fn in_turn<T>(&self, request: impl Future<Output = T>) -> T {
-        let _turn = self.turns.acquire().await;
+    pub(super) async fn with_permit<T>(&self, request: impl Future<Output = T>) -> T {
+        let _permit = self.permits.acquire().await;
         request.await
     }
 
@@ -87,7 +87,7 @@ impl Http {
             let Some(response) = self.look_up(request, credentials).await? else { return Ok(None) };
             read_body(response, MAX_MESSAGE_SIZE).await?.ok_or_else(|| wrong("is too large")).map(Some)
         };
-        let body = self.or_missing(self.calls.run(get).await)?;
+        let body = self.forbidden_as_miss(self.calls.run(get).await)?;
         body.map(|body| ActionResult::decode(&*body).map_err(|_| wrong("cannot be decoded"))).transpose()
     }
 
@@ -97,7 +97,7 @@ impl Http {
 
     pub(super) async fn missing(&self, blobs: Vec<BlobId>) -> Result<Vec<BlobId>, Error> {
         stream::iter(blobs)
-            .map(|blob| async move { Ok((!self.in_turn(self.has(blob)).await?).then_some(blob)) })
+            .map(|blob| async move { Ok((!self.with_permit(self.has(blob)).await?).then_some(blob)) })
             .buffered(PARALLEL_REQUESTS)
             .try_filter_map(|missing| ready(Ok(missing)))
             .try_collect()
@@ -111,7 +111,7 @@ impl Http {
 
     pub(super) async fn put(&self, blobs: Vec<Outgoing>) -> Result<(), Error> {
         stream::iter(blobs)
-            .map(|blob| self.in_turn(self.put_one("cas", blob.id.digest, blob)))
+            .map(|blob| self.with_permit(self.put_one("cas", blob.id.digest, blob)))
             .buffer_unordered(PARALLEL_REQUESTS)
             .try_collect()
             .await
@@ -131,16 +131,17 @@ impl Http {
         let put = |credentials| async move {
             let response = self.send(request, credentials).await?;
             match response.status() {
-                status if status.is_success() => read_body(response, MAX_EXCUSE_SIZE).await.map(drop),
+                status if status.is_success() => read_body(response, MAX_ERROR_BODY_SIZE).await.map(drop),
                 status @ (StatusCode::PAYLOAD_TOO_LARGE
                 | StatusCode::BAD_REQUEST
                 | StatusCode::INSUFFICIENT_STORAGE) => {
                     // The body is where object stores and bazel-remote say why.
-                    let excuse =
-                        read_body(response, MAX_EXCUSE_SIZE).await.ok().flatten().unwrap_or_default();
-                    let excuse = quoted(redact(String::from_utf8_lossy(&excuse).trim()));
-                    let excuse = if excuse.is_empty() { excuse } else { format!(" ({excuse})") };
-                    Err(Error::Rejected(format!("{status}, for a blob of {size} bytes{excuse}")))
+                    let explanation =
+                        read_body(response, MAX_ERROR_BODY_SIZE).await.ok().flatten().unwrap_or_default();
+                    let explanation = quoted(redact(String::from_utf8_lossy(&explanation).trim()));
+                    let explanation =
+                        if explanation.is_empty() { explanation } else { format!(" ({explanation})") };
+                    Err(Error::Rejected(format!("{status}, for a blob of {size} bytes{explanation}")))
                 }
                 _ => Err(failure(&response)),
             }
@@ -169,7 +170,7 @@ impl Http {
             _ if is_compressed => (None, offset),
             _ => (length_of(&response), offset),
         };
-        let chunks = response.into_data_stream().map_err(|error| Error::from(Failure::behind(&error)));
+        let chunks = response.into_data_stream().map_err(|error| Error::from(Failure::of_transport(&error)));
         let chunks = chunks.map_ok(move |chunk| {
             let skipped = to_skip.min(chunk.len() as u64);
             to_skip -= skipped;
@@ -179,11 +180,11 @@ impl Http {
     }
 
     async fn find(&self, request: &Request) -> Result<Option<Response>, Error> {
-        self.or_missing(self.calls.run(|credentials| self.look_up(request, credentials)).await)
+        self.forbidden_as_miss(self.calls.run(|credentials| self.look_up(request, credentials)).await)
     }
 
     /// Turns a 403 into a miss. S3 answers so for a missing key, to a client that may not list the bucket.
-    fn or_missing<T>(&self, result: Result<Option<T>, Error>) -> Result<Option<T>, Error> {
+    fn forbidden_as_miss<T>(&self, result: Result<Option<T>, Error>) -> Result<Option<T>, Error> {
         let Err(Error::Forbidden) = result else { return result };
         self.was_forbidden.store(true, Ordering::Relaxed);
         Ok(None)
@@ -196,7 +197,7 @@ impl Http {
             StatusCode::NOT_FOUND | StatusCode::NO_CONTENT => Ok(None),
             _ => Err(failure(&response)),
         };
-        _ = read_body(response, MAX_EXCUSE_SIZE).await;
+        _ = read_body(response, MAX_ERROR_BODY_SIZE).await;
         outcome
     }
 
@@ -204,11 +205,11 @@ impl Http {
     async fn send(&self, request: &Request, credentials: HeaderMap) -> Result<Response, Error> {
         let base = &self.calls.server.address().url;
         let url = base.join(&format!("{}/{}", request.section, request.name)).map_err(Failure::permanent)?;
-        // No digest protects a record, so it must not come over plain http after https.
+        // No digest protects a record, so a redirect must not lead from https to plain http.
         let mut redirects = Redirects::from(Target::new(url.as_str(), url.clone()), Downgrade::Refused);
         loop {
             let client = if redirects.is_at_first_origin() { &self.client } else { &self.elsewhere };
-            let mut headers = redirects.permitted(&credentials);
+            let mut headers = redirects.headers_to_forward(&credentials);
             headers.extend(request.headers.clone());
             let response =
                 client.send(request.method.clone(), redirects.hop(), headers, request.body()).await?;
@@ -221,7 +222,7 @@ impl Http {
                 self.was_admitted.fetch_or(status.is_success() || status == 404, Ordering::Relaxed);
                 return Ok(response);
             }
-            _ = read_body(response, MAX_EXCUSE_SIZE).await;
+            _ = read_body(response, MAX_ERROR_BODY_SIZE).await;
         }
     }
 }

@@ -155,7 +155,7 @@ impl Client {
         let grpc = match &*self.0 {
             Transport::Grpc(grpc) => grpc,
             Transport::Http(http) => {
-                let reads = stream::iter(blobs.to_vec()).map(|blob| http.in_turn(alone(blob)));
+                let reads = stream::iter(blobs.to_vec()).map(|blob| http.with_permit(alone(blob)));
                 return reads.buffered(PARALLEL_REQUESTS).try_collect().await;
             }
         };

@@ -39,7 +39,7 @@ impl Server {
     pub(super) fn grpc_connector(&self) -> Connector {
         let url = &self.address().url;
         let has_credentials =
-            || self.network.helpers().cover(url) || !self.headers(&HeaderMap::new()).is_empty();
+            || self.network.helpers().covers(url) || !self.headers(&HeaderMap::new()).is_empty();
         if url.scheme() == "http" && url.host_str().is_some_and(is_loopback) && has_credentials() {
             return self.connector.without_proxies();
         }
@@ -48,7 +48,7 @@ impl Server {
 
     /// Returns the headers from the server's credential helper. They are empty if it has none.
     pub(super) async fn helper_headers(&self) -> Result<HeaderMap, Error> {
-        if !self.network.helpers().cover(&self.address().url) {
+        if !self.network.helpers().covers(&self.address().url) {
             return Ok(HeaderMap::new());
         }
         let network = Arc::clone(&self.network);
@@ -64,7 +64,7 @@ impl Server {
     pub(super) async fn renew(&self, refused: HeaderMap, renewal: Renewal) -> bool {
         let network = Arc::clone(&self.network);
         let url = self.address().for_helpers();
-        network.helpers().cover(&url)
+        network.helpers().covers(&url)
             && spawn_blocking(move || network.helpers().renew(&url, &refused, renewal)).await.unwrap_or(false)
     }
 
@@ -73,7 +73,7 @@ impl Server {
     pub(super) fn headers(&self, from_helper: &HeaderMap) -> HeaderMap {
         let Connection { address, headers: from_flags, .. } = &self.connection;
         let from_netrc =
-            || if from_helper.is_empty() { self.network.guarded_netrc_login(&address.url) } else { None };
+            || if from_helper.is_empty() { self.network.strict_netrc_login(&address.url) } else { None };
         let login = address.authorization.clone().or_else(from_netrc);
         let mut headers: HeaderMap = login.map(|value| (AUTHORIZATION, value)).into_iter().collect();
         headers.extend(from_helper.clone());

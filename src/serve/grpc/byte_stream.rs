@@ -15,7 +15,7 @@ use tonic::{Request, Response, Status, Streaming};
 
 use super::{Reply, Services};
 use crate::remote::{BlobId, MalformedDigest, parse_hash, signed};
-use crate::serve::cache::{Begun, UPLOAD_TIMEOUT};
+use crate::serve::cache::{UPLOAD_TIMEOUT, UploadStart};
 use crate::serve::compression::{Compression, Decoder};
 use crate::serve::error::Failure;
 use crate::serve::resumable::Slot;
@@ -135,8 +135,8 @@ impl Services {
         }
         writes.remove(name);
         Ok(match self.cache.begin(blob).await? {
-            Begun::Writing(writer) => Some(writes.insert(name, writer)),
-            Begun::Present(_) => None,
+            UploadStart::Writing(writer) => Some(writes.insert(name, writer)),
+            UploadStart::Present(_) => None,
         })
     }
 

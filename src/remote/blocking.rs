@@ -22,7 +22,7 @@ pub(super) enum Activity {
     Uploading,
 }
 
-pub(super) struct Link {
+pub(super) struct BlockingClient {
     server: Server,
     network: Arc<Network>,
     reporter: Reporter,
@@ -40,7 +40,7 @@ pub(super) struct Link {
     damaged: Mutex<HashSet<RecordName>>,
 }
 
-impl Link {
+impl BlockingClient {
     pub(super) fn new(
         connection: Connection,
         network: Arc<Network>,
@@ -77,7 +77,7 @@ impl Link {
         if !is_worthwhile || self.is_abandoned() {
             return None;
         }
-        work().inspect_err(|error| self.judge(activity, error)).ok()
+        work().inspect_err(|error| self.handle_failure(activity, error)).ok()
     }
 
     /// Blocks on `requests`, unless the user interrupts or another thread finds the remote down.
@@ -143,7 +143,7 @@ impl Link {
     }
 
     /// Gives the remote up for `activity` if the error will last, and warns once for each kind of failure.
-    fn judge(&self, activity: Activity, error: &Error) {
+    fn handle_failure(&self, activity: Activity, error: &Error) {
         if matches!(error, Error::Vanished | Error::Abandoned) || self.is_abandoned() {
             return;
         }
@@ -154,7 +154,7 @@ impl Link {
             }
             _ => "",
         };
-        let (is_news, consequence) = match (activity, error.is_lasting()) {
+        let (is_first, consequence) = match (activity, error.is_lasting()) {
             (Activity::Reading, true) => {
                 self.is_down.store(true, Ordering::Relaxed);
                 (self.failure_warning.claim(), "going on without it")
@@ -172,7 +172,7 @@ impl Link {
             (Activity::Uploading, false) => (self.rejection_warning.claim(), "not everything is uploaded"),
         };
         tracing::debug!(%error, "the remote cache failed");
-        if is_news {
+        if is_first {
             self.reporter.warn(format_args!(
                 "the remote cache {} {error}{advice}; {consequence}",
                 self.server.address()
