@@ -11,19 +11,19 @@ use http::{HeaderMap, Method, StatusCode};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::Settings;
-use super::retry::{Fault, Stop};
+use super::retry::{AttemptError, Stop};
 use crate::interrupt::Interrupt;
 use crate::net::{self, Failure, HttpClient, Network, Redirects, Renewal, Response, Retry, Target};
 use crate::tasks::lock;
 
-/// Twice what Bazel runs in all. Hosts such as GitHub turn away a client that asks for much more.
+/// This is twice what Bazel runs in all. Hosts such as GitHub turn away a client that asks for much more.
 pub(super) const DOWNLOADS_PER_HOST: u32 = 16;
-/// A resolution reads hundreds of these, and each takes a round trip and little else.
+/// Module resolution reads hundreds of registry files, and each takes a round trip and little else.
 const REGISTRY_FILES_PER_HOST: u32 = 64;
 
 /// What a request is for, which decides how much of a host's limit it takes.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) enum Load {
+pub(super) enum RequestKind {
     Download,
     RegistryFile,
 }
@@ -36,7 +36,8 @@ pub(super) struct Client {
     stall_timeout: Duration,
 }
 
-/// A request holds a slot until its reply is read.
+/// Bounds the requests in flight; each holds a slot until its body is read. `queue` knows only a download's first host,
+/// so the hosts of redirects and later mirrors, and registry reads, are bounded here alone.
 enum Slots {
     InAll(Arc<Semaphore>),
     PerHost(Mutex<HashMap<String, Arc<Semaphore>>>),
@@ -61,36 +62,43 @@ impl Client {
         }
     }
 
-    /// Follows redirects. `headers_for` gives the headers for each hop, apart from its login.
+    /// Sends a `GET`, and follows redirects. `headers_for` gives the headers for each hop, apart from its login.
     pub(super) fn get(
         &self,
         mut redirects: Redirects,
-        load: Load,
+        kind: RequestKind,
         headers_for: impl Fn(&Target) -> HeaderMap,
         stop: &Stop,
-    ) -> Result<Reply, Fault> {
+    ) -> Result<Reply, AttemptError> {
         let mut follow = || loop {
-            let slot = self.wait(self.slots.take(redirects.hop(), load), Duration::MAX, stop)?;
-            let response = self.ask(&redirects, &headers_for(redirects.hop()), stop)?;
+            let slot = self.wait(self.slots.take(redirects.hop(), kind), Duration::MAX, stop)?;
+            let response = self.send_hop(&redirects, &headers_for(redirects.hop()), stop)?;
             if matches!(response.status(), StatusCode::OK | StatusCode::PARTIAL_CONTENT) {
                 return Ok(Reply { response, target: redirects.hop().clone(), _slot: slot });
             }
             if !redirects.follow(&response)? {
-                return Err(refusal(&response).into());
+                return Err(status_failure(&response).into());
             }
         };
         follow().map_err(|fault| match fault {
-            Fault::Mirror(Failure { retry, reason }) if redirects.has_moved() => {
-                let place = redirects.hop().place();
-                Failure::new(retry, format!("{reason}, after a redirect to {place}")).into()
+            AttemptError::Mirror(Failure { retry, reason }) if redirects.has_moved() => {
+                let url = redirects.hop().without_query();
+                Failure::new(retry, format!("{reason}, after a redirect to {url}")).into()
             }
             fault => fault,
         })
     }
 
-    /// A credential helper's headers take the place of the login.
-    fn ask(&self, redirects: &Redirects, headers: &HeaderMap, stop: &Stop) -> Result<Response, Fault> {
-        let (hop, headers) = (redirects.hop(), redirects.permitted(headers));
+    /// Sends one hop's request with its login, or with a credential helper's headers if one covers the host. After a
+    /// 401, it runs the helper again and retries once.
+    fn send_hop(
+        &self,
+        redirects: &Redirects,
+        headers: &HeaderMap,
+        stop: &Stop,
+    ) -> Result<Response, AttemptError> {
+        let hop = redirects.hop();
+        let headers = redirects.headers_to_forward(headers);
         let send_with = |credentials: HeaderMap| {
             let mut headers = headers.clone();
             headers.extend(credentials);
@@ -111,19 +119,21 @@ impl Client {
         Ok(response)
     }
 
-    /// The next piece of a reply's body, or `None` at its end.
-    pub(super) fn chunk(&self, reply: &mut Reply, stop: &Stop) -> Result<Option<Bytes>, Fault> {
+    /// Returns the next chunk of a reply's body, or `None` at its end.
+    pub(super) fn chunk(&self, reply: &mut Reply, stop: &Stop) -> Result<Option<Bytes>, AttemptError> {
         self.wait(net::next_chunk(&mut reply.response), self.stall_timeout, stop)
     }
 
+    /// Blocks on `future` until it is ready, `timeout` passes, or the download is stopped.
     fn wait<T>(
         &self,
         future: impl Future<Output = Result<T, Failure>>,
         timeout: Duration,
         stop: &Stop,
-    ) -> Result<T, Fault> {
-        self.network.runtime().map_err(Fault::permanent)?.block_on(async {
-            let (mut future, start) = (pin!(future), Instant::now());
+    ) -> Result<T, AttemptError> {
+        self.network.runtime().map_err(AttemptError::permanent)?.block_on(async {
+            let mut future = pin!(future);
+            let start = Instant::now();
             loop {
                 stop.check()?;
                 if let Ok(result) = tokio::time::timeout(Interrupt::POLL, &mut future).await {
@@ -147,15 +157,16 @@ impl Slots {
         }
     }
 
-    async fn take(&self, target: &Target, load: Load) -> Result<OwnedSemaphorePermit, Failure> {
+    async fn take(&self, target: &Target, kind: RequestKind) -> Result<OwnedSemaphorePermit, Failure> {
         let (slots, count) = match self {
             Self::InAll(slots) => (Arc::clone(slots), 1),
             Self::PerHost(hosts) => {
-                let (mut hosts, host) = (lock(hosts), target.url().host_str().unwrap_or_default());
+                let mut hosts = lock(hosts);
+                let host = target.url().host_str().unwrap_or_default();
                 let new = || Semaphore::new(REGISTRY_FILES_PER_HOST as usize).into();
-                let count = match load {
-                    Load::Download => REGISTRY_FILES_PER_HOST / DOWNLOADS_PER_HOST,
-                    Load::RegistryFile => 1,
+                let count = match kind {
+                    RequestKind::Download => REGISTRY_FILES_PER_HOST / DOWNLOADS_PER_HOST,
+                    RequestKind::RegistryFile => 1,
                 };
                 (Arc::clone(hosts.entry(host.to_owned()).or_insert_with(new)), count)
             }
@@ -164,7 +175,7 @@ impl Slots {
     }
 }
 
-fn refusal(response: &Response) -> Failure {
+fn status_failure(response: &Response) -> Failure {
     let status = response.status();
     let advice = match status {
         StatusCode::UNAUTHORIZED => "; check the netrc file or --credential_helper",

@@ -6,7 +6,8 @@ use fancy_regex::{Captures, Regex};
 use url::Url;
 
 use super::{Error, Settings};
-use crate::net::{is_within_domain, redact};
+use crate::net::is_within_domain;
+use crate::redact::redact;
 use crate::text;
 
 #[derive(Default)]
@@ -18,11 +19,11 @@ pub(super) struct Config {
 }
 
 struct Rewrite {
-    /// `<file>:<line>`.
-    place: String,
+    /// This has the form `<file>:<line>`.
+    location: String,
     pattern: String,
     replacement: String,
-    /// Compiled by the first download, since a fetch from the cache needs none.
+    /// The first download compiles this, since a fetch from the cache needs none.
     regex: OnceLock<Result<Regex, String>>,
 }
 
@@ -39,9 +40,9 @@ impl Config {
 
     fn add(&mut self, file: &str, contents: &str) -> Result<(), Error> {
         for (index, line) in contents.replace("\r\n", "\n").split(['\n', '\r']).enumerate() {
-            let place = format!("{file}:{}", index + 1);
+            let location = format!("{file}:{}", index + 1);
             let words: Vec<&str> = line.split_whitespace().collect();
-            let invalid = |problem: &str| Err(invalid(&place, problem));
+            let invalid = |problem: &str| Err(invalid(&location, problem));
             match words[..] {
                 [] => {}
                 [first, ..] if first.starts_with('#') => {}
@@ -49,7 +50,7 @@ impl Config {
                 ["block", host] => self.blocked.push(host.to_lowercase()),
                 ["allow" | "block", ..] => return invalid("allow and block take one host name"),
                 ["rewrite", pattern, replacement] => self.rewrites.push(Rewrite {
-                    place,
+                    location,
                     pattern: pattern.to_owned(),
                     replacement: replacement.to_owned(),
                     regex: OnceLock::new(),
@@ -72,18 +73,18 @@ impl Config {
         Ok(())
     }
 
-    /// What takes the place of an `http` or `https` URL. Empty if no rule matches it.
+    /// Returns the URLs that replace an `http` or `https` URL. The list is empty if no rule matches.
     pub(super) fn rewrite(&self, url: &str) -> Result<Vec<(String, Url)>, Error> {
         let mut rewritten: Vec<(String, Url)> = Vec::new();
         let Some((scheme, rest)) = url.split_once("://") else { return Ok(rewritten) };
         for rule in &self.rewrites {
-            let Some(text) = rule.apply(rest).map_err(|problem| invalid(&rule.place, &problem))? else {
+            let Some(text) = rule.apply(rest).map_err(|problem| invalid(&rule.location, &problem))? else {
                 continue;
             };
             let has_scheme = ["http://", "https://", "file://"].iter().any(|scheme| text.starts_with(scheme));
             let text = if has_scheme { text } else { format!("{scheme}://{text}") };
             let url = Url::parse(&text)
-                .map_err(|error| invalid(&rule.place, &redact(&format!("{text} is no URL: {error}"))))?;
+                .map_err(|error| invalid(&rule.location, &redact(&format!("{text} is no URL: {error}"))))?;
             if rewritten.iter().all(|(_, known)| *known != url) {
                 rewritten.push((text, url));
             }
@@ -102,8 +103,8 @@ impl Config {
     }
 }
 
-fn invalid(place: &str, problem: &str) -> Error {
-    Error::Settings(format!("downloader config {place}: {problem}"))
+fn invalid(location: &str, problem: &str) -> Error {
+    Error::Settings(format!("downloader config {location}: {problem}"))
 }
 
 impl Rewrite {
@@ -117,7 +118,7 @@ impl Rewrite {
     }
 }
 
-/// Spells out Java's `\Q…\E`.
+/// Replaces Java's `\Q…\E` with escapes, which is all that the regex crate knows.
 fn unquote(pattern: &str) -> String {
     let mut parts = pattern.split(r"\Q");
     let mut plain = parts.next().unwrap_or_default().to_owned();

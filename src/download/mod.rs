@@ -1,8 +1,8 @@
 //! Gets files by URL: from the download cache, a distdir, the remote tier or the network.
 //!
-//! A [`Request`] becomes a plan (`request`, `mirror`, `config`), which worker threads carry out
-//! (`job`, `queue`, `sources`, `retry`, `body`, `resume`, `client`). The worker writes each byte once (`spool`), while those who hold
-//! the [`Download`] wait for it or read along (`transfer`).
+//! A [`Request`] becomes a plan (`request`, `mirror`, `config`), which worker threads carry out (`job`, `queue`,
+//! `sources`, `retry`, `body`, `resume`, `client`). The worker writes each byte once (`spool`), while those who hold
+//! the [`Download`] wait for it or read the file as it grows (`transfer`).
 
 mod body;
 mod client;
@@ -27,7 +27,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 
-use self::client::{Client, Load};
+use self::client::{Client, RequestKind};
 pub(crate) use self::downloaded::{Attempt, Downloaded};
 pub(crate) use self::error::Error;
 use self::job::Job;
@@ -40,6 +40,7 @@ pub(crate) use self::settings::Settings;
 pub(crate) use self::tier::{BlobName, BlobTier};
 pub(crate) use self::transfer::Download;
 use self::transfer::{Interest, Transfer};
+use crate::best_effort::best_effort;
 use crate::interrupt::Interrupt;
 use crate::net::Network;
 use crate::report::Reporter;
@@ -51,7 +52,7 @@ const CLEANUP_TIMEOUT: Duration = Duration::from_millis(500);
 pub(crate) struct Downloader {
     router: Router,
     services: Arc<Services>,
-    /// These look in the caches and the distdirs, and so never wait for a slow host.
+    /// These threads look in the caches and the distdirs, and so never wait for a slow host.
     lookups: Background,
     transfers: HostQueue,
     /// Why each of these registries could not be reached.
@@ -85,25 +86,28 @@ impl Downloader {
         })
     }
 
-    /// Whether `--repository_disable_download` is on.
+    /// Returns whether `--repository_disable_download` is on.
     pub(crate) fn is_disabled(&self) -> bool {
         self.services.settings.disable_download
     }
 
     /// Starts a download, or joins one that is under way for an equal request. It does not block.
     pub(crate) fn start(&self, request: Request) -> Result<Download, Error> {
-        self.start_as(Load::Download, request)
+        self.start_with_kind(RequestKind::Download, request)
     }
 
-    /// Starts the download of a registry's file that a rule will ask for later. `None` where the rule would only
-    /// have to repeat it: if the cache cannot keep the file, or the rule has a login to add.
+    /// Starts the download of a registry's file that a rule will ask for later. Returns `None` if the rule would have
+    /// to repeat it, because the cache cannot keep the file or the rule has a login to add.
     pub(crate) fn start_early(&self, request: Request) -> Option<Download> {
         let is_kept = self.services.store.as_ref().is_some_and(Store::is_writable);
         let needs_login = request.urls.iter().any(|url| self.router.has_login_for(url));
-        (is_kept && !needs_login).then(|| self.start_as(Load::RegistryFile, request).ok())?
+        if !is_kept || needs_login {
+            return None;
+        }
+        best_effort("start a download early", self.start_with_kind(RequestKind::RegistryFile, request))
     }
 
-    fn start_as(&self, load: Load, request: Request) -> Result<Download, Error> {
+    fn start_with_kind(&self, kind: RequestKind, request: Request) -> Result<Download, Error> {
         let plan = Plan::new(request, &self.router, &self.services.settings)?;
         let file_name = plan.file_name();
         let identity = plan.identity(&self.services.settings);
@@ -116,7 +120,7 @@ impl Downloader {
         running.insert(identity, Arc::downgrade(&interest));
         drop(running);
 
-        let job = Job::new(Arc::clone(&self.services), plan, load, identity, &interest);
+        let job = Job::new(Arc::clone(&self.services), plan, kind, identity, &interest);
         let transfers = self.transfers.clone();
         self.lookups.submit(move || job.run(&transfers));
         Ok(Download { interest, file_name })

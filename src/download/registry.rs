@@ -5,17 +5,17 @@ use std::io::{self, Write};
 use http::HeaderMap;
 
 use super::body::{Body, Query};
-use super::client::Load;
+use super::client::RequestKind;
 use super::mirror::Mirror;
-use super::retry::{Fault, Retrier, Stop};
+use super::retry::{AttemptError, Retrier, Stop};
 use super::{BlobName, Downloader, Error, Services};
 use crate::digest::Digest;
-use crate::gate::{Pass, Subject};
+use crate::gate::Subject;
 use crate::net::{Downgrade, Failure, Retry};
 use crate::tasks::{expect_waiting, lock};
 
 impl Downloader {
-    /// The file at `url`, or `None` if it is not there. Downloads need not be on.
+    /// Returns the file at `url`, or `None` if it is absent. `--repository_disable_download` does not apply.
     ///
     /// A file whose hash is `pinned` may come from the remote tier. The caller checks what the registry sends.
     pub(crate) fn registry_file(
@@ -27,7 +27,7 @@ impl Downloader {
         if let Some(bytes) = pinned.and_then(|digest| self.registry_file_of_tier(digest, limit)) {
             return Ok(Some(bytes));
         }
-        let downgrade = if pinned.is_some() { Downgrade::Allowed } else { Downgrade::Refused };
+        let downgrade = Downgrade::for_checksum(pinned);
         let Services { settings, reporter, interrupt, .. } = &*self.services;
         let original = Mirror::parse(url)?;
         let mirror = self.router.route(url, &original)?.into_iter().next();
@@ -46,10 +46,11 @@ impl Downloader {
         let result = retrier.run(&[mirror], |mirror| {
             let result = self.read(mirror, downgrade, limit, &stop);
             unreachable = match &result {
-                Err(Fault::Mirror(Failure { retry: Retry::Absent, .. })) => return Ok(None),
-                Err(Fault::Mirror(Failure { retry: Retry::Unreachable | Retry::UnknownHost, reason })) => {
-                    Some(reason.clone())
-                }
+                Err(AttemptError::Mirror(Failure { retry: Retry::Absent, .. })) => return Ok(None),
+                Err(AttemptError::Mirror(Failure {
+                    retry: Retry::Unreachable | Retry::UnknownHost,
+                    reason,
+                })) => Some(reason.clone()),
                 _ => None,
             };
             result.map(Some)
@@ -62,18 +63,16 @@ impl Downloader {
 
     /// Offers the remote tier a registry's file that the lock file pins, and that the cache has.
     pub(crate) fn offer_registry_file(&self, digest: Digest) {
-        let (Services { settings, store, tier, .. }, checksum) = (&*self.services, digest.into());
-        let verdict = settings.gate.judge(Subject::Download { has_checksum: true });
-        if let Some(tier) = tier
-            && let Some(permit) = verdict.ok().and_then(Pass::upload)
-            && let Some(file) = store.as_ref().and_then(|store| store.download(&checksum, ""))
-        {
-            tier.offer(permit, BlobName::all(&checksum, ""), file);
-        }
+        let checksum = digest.into();
+        self.services.offer(Subject::Download { has_checksum: true }, &checksum, "", || {
+            self.services.store.as_ref()?.download(&checksum, "")
+        });
     }
 
+    /// Returns the file with this hash from the remote tier, verified.
     fn registry_file_of_tier(&self, digest: Digest, limit: u64) -> Option<Vec<u8>> {
-        let (tier, name) = (self.services.tier.as_ref()?, BlobName::new(&digest.into(), ""));
+        let tier = self.services.tier.as_ref()?;
+        let name = BlobName::new(&digest.into(), "");
         let mut sink = Bounded { bytes: Vec::new(), limit };
         expect_waiting();
         if !tier.get(&name, &mut sink) {
@@ -86,9 +85,15 @@ impl Downloader {
         Some(sink.bytes)
     }
 
-    fn read(&self, mirror: &Mirror, downgrade: Downgrade, limit: u64, stop: &Stop) -> Result<Vec<u8>, Fault> {
+    fn read(
+        &self,
+        mirror: &Mirror,
+        downgrade: Downgrade,
+        limit: u64,
+        stop: &Stop,
+    ) -> Result<Vec<u8>, AttemptError> {
         let query = Query {
-            load: Load::RegistryFile,
+            kind: RequestKind::RegistryFile,
             downgrade,
             headers: &HeaderMap::new(),
             type_hint: "",
@@ -96,7 +101,7 @@ impl Downloader {
         };
         let mut sink = Bounded { bytes: Vec::new(), limit };
         let mut body = Body::open(&self.services.client, mirror, &query, stop)?;
-        body.drain(|piece| sink.write_all(piece).map_err(Fault::permanent))?;
+        body.drain(|piece| sink.write_all(piece).map_err(AttemptError::permanent))?;
         Ok(sink.bytes)
     }
 }

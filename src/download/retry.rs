@@ -1,4 +1,4 @@
-//! Which mirror is asked when, and how long to wait in between.
+//! Retries a download: which mirror is tried when, and how long to wait in between.
 
 use std::time::{Duration, Instant};
 
@@ -10,29 +10,29 @@ use crate::report::{Event, Reporter};
 
 /// The longest pause, whatever a server asks for in `Retry-After`.
 const MAX_DELAY: Duration = Duration::from_secs(60);
-/// How often a mirror is tried before the next gets its turn. It has its other attempts afterwards.
+/// A mirror is tried this often before the next one is. It gets its remaining attempts in a second round.
 const FIRST_ROUND_ATTEMPTS: u32 = 3;
 
 /// Why an attempt failed.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Fault {
-    /// No mirror can help.
+pub(super) enum AttemptError {
+    /// No other mirror can help, so the download ends.
     #[error(transparent)]
     Fatal(#[from] Error),
     #[error(transparent)]
     Mirror(#[from] Failure),
-    /// The mirror may yet send the rest. An attempt that got further than any before does not count.
+    /// The transfer broke, but got further than any before and can be resumed. This does not use up an attempt.
     #[error(transparent)]
     Resumable(Failure),
 }
 
-impl Fault {
+impl AttemptError {
     pub(super) fn permanent(reason: impl ToString) -> Self {
         Failure::permanent(reason).into()
     }
 }
 
-impl From<Interrupted> for Fault {
+impl From<Interrupted> for AttemptError {
     fn from(interrupted: Interrupted) -> Self {
         Self::Fatal(interrupted.into())
     }
@@ -81,35 +81,36 @@ struct History {
 }
 
 impl Retrier<'_> {
-    /// The result of the first attempt that succeeds.
+    /// Calls `attempt` on the mirrors in turn, with retries, and returns the first success.
     pub(super) fn run<T>(
         &self,
         mirrors: &[Mirror],
-        mut attempt: impl FnMut(&Mirror) -> Result<T, Fault>,
+        mut attempt: impl FnMut(&Mirror) -> Result<T, AttemptError>,
     ) -> Result<T, Error> {
         let mut histories = vec![History::default(); mirrors.len()];
-        for allowance in [FIRST_ROUND_ATTEMPTS, u32::MAX] {
+        for max_failures in [FIRST_ROUND_ATTEMPTS, u32::MAX] {
             for (index, (mirror, history)) in mirrors.iter().zip(&mut histories).enumerate() {
-                while history.failures < allowance
+                while history.failures < max_failures
                     && let Some(delay) = self.delay(history)
                 {
                     self.pause(delay, mirror, history)?;
                     match attempt(mirror) {
                         Ok(value) => return Ok(value),
-                        Err(Fault::Fatal(error)) => return Err(error),
-                        Err(Fault::Mirror(failure)) => {
+                        Err(AttemptError::Fatal(error)) => return Err(error),
+                        Err(AttemptError::Mirror(failure)) => {
                             *history = History {
                                 failures: history.failures + 1,
                                 last: Some(failure),
                                 resumes: false,
                             };
                         }
-                        Err(Fault::Resumable(failure)) => {
-                            (history.last, history.resumes) = (Some(failure), true)
+                        Err(AttemptError::Resumable(failure)) => {
+                            history.last = Some(failure);
+                            history.resumes = true;
                         }
                     }
                 }
-                if allowance == FIRST_ROUND_ATTEMPTS && index + 1 < mirrors.len() {
+                if max_failures == FIRST_ROUND_ATTEMPTS && index + 1 < mirrors.len() {
                     let (url, reason) = (mirror.shown(), history.summary());
                     self.reporter.warn(format!("cannot download {url}: {reason}; trying the next mirror"));
                 }
@@ -120,17 +121,19 @@ impl Retrier<'_> {
         ))
     }
 
-    /// The pause before a mirror's next attempt, if it has one left.
+    /// Returns the pause before a mirror's next attempt, or `None` if it has no attempt left.
     fn delay(&self, history: &History) -> Option<Duration> {
-        let retry = history.last.as_ref().filter(|_| !history.resumes).map(|failure| failure.retry);
-        let (attempts, asked_for) = match retry {
+        if history.resumes {
+            return Some(Duration::ZERO);
+        }
+        let (attempts, asked_for) = match history.last.as_ref().map(|failure| failure.retry) {
             None => return Some(Duration::ZERO),
             Some(Retry::Absent | Retry::Never | Retry::UnknownHost) => return None,
             Some(Retry::Unreachable | Retry::Forbidden) => (self.settings.attempts.div_ceil(2), None),
             Some(Retry::Transient(asked_for)) => (self.settings.attempts, asked_for),
         };
         let longest =
-            Some(self.settings.max_retry_delay).filter(|delay| !delay.is_zero()).unwrap_or(MAX_DELAY);
+            if self.settings.max_retry_delay.is_zero() { MAX_DELAY } else { self.settings.max_retry_delay };
         let asked_for = asked_for.unwrap_or_default().min(MAX_DELAY);
         (history.failures < attempts).then(|| backoff(history.failures, longest).max(asked_for))
     }

@@ -6,8 +6,10 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use super::call::{Call, Outcome, Runner};
+use crate::redact::redact;
 
-const REDIRECTING: [&str; 4] =
+/// Each of these variables points git at another clone's files.
+const REDIRECTING_VARIABLES: [&str; 4] =
     ["GIT_OBJECT_DIRECTORY", "GIT_COMMON_DIR", "GIT_SHALLOW_FILE", "GIT_WORK_TREE"];
 
 /// Runs git as the rule does: the same program, settings and variables.
@@ -21,7 +23,7 @@ pub(super) struct Repository<'a> {
 }
 
 impl<'a> Repository<'a> {
-    /// The clone in which `call` runs.
+    /// Returns the clone in which `call` runs.
     pub(super) fn of(call: &Call, settings: &[OsString], run: Runner<'a>) -> Self {
         Self { base: Call { arguments: settings.to_vec(), ..call.clone() }, top: call.directory.clone(), run }
     }
@@ -30,15 +32,15 @@ impl<'a> Repository<'a> {
         &self.base.directory
     }
 
-    /// The submodule that is checked out at `path`.
-    pub(super) fn below(&self, path: &str) -> Self {
+    /// Returns the submodule that is checked out at `path`.
+    pub(super) fn checkout_at(&self, path: &str) -> Self {
         let mut submodule = self.clone();
         submodule.base.directory.push(path);
         submodule
     }
 
-    /// The repository of a submodule, which has no checkout yet. Its URL comes from the tree, so git
-    /// must allow it only the protocols that it allows submodules.
+    /// Returns the repository of a submodule that has no checkout yet. Its URL comes from the tree, so git must allow
+    /// it only the protocols that it allows submodules.
     pub(super) fn for_submodule(&self, git_dir: &Path) -> Self {
         let mut submodule = self.clone();
         submodule.base.arguments.extend(["--git-dir".into(), git_dir.into()]);
@@ -53,8 +55,8 @@ impl<'a> Repository<'a> {
         (self.run)(&call)
     }
 
-    /// The output of a local command, without its last line end.
-    pub(super) fn ask(&self, words: &[&str]) -> io::Result<String> {
+    /// Runs a local command, and returns its output without the final line ends.
+    pub(super) fn output(&self, words: &[&str]) -> io::Result<String> {
         let Outcome { code, outputs: [stdout, stderr] } = self.run(words);
         if code != 0 {
             return Err(failure(words, &stderr));
@@ -64,8 +66,8 @@ impl<'a> Repository<'a> {
         Ok(text)
     }
 
-    /// Runs a local command that reads `input`, which the programs of rules cannot be given.
-    pub(super) fn feed(&self, words: &[&str], input: &str) -> io::Result<Vec<u8>> {
+    /// Runs a local command with `input` as its standard input, which a [`Runner`] cannot supply.
+    pub(super) fn run_with_input(&self, words: &[&str], input: &str) -> io::Result<Vec<u8>> {
         let mut stdin = tempfile::tempfile_in(self.directory())?;
         stdin.write_all(input.as_bytes())?;
         stdin.rewind()?;
@@ -75,20 +77,21 @@ impl<'a> Repository<'a> {
         if output.status.success() { Ok(output.stdout) } else { Err(failure(words, &output.stderr)) }
     }
 
-    /// Fails if the variables of an outer git lead to a clone that is not the rule's.
+    /// Returns the clone's `.git` directory. Fails if the variables of an outer git lead to another clone.
     pub(super) fn git_dir(&self) -> io::Result<PathBuf> {
-        let git_dir = PathBuf::from(self.ask(&["rev-parse", "--absolute-git-dir"])?);
+        let git_dir = PathBuf::from(self.output(&["rev-parse", "--absolute-git-dir"])?);
         let is_ours = git_dir.starts_with(self.top.canonicalize()?)
-            && !REDIRECTING.iter().any(|name| self.base.variables.contains_key(OsStr::new(name)));
+            && !REDIRECTING_VARIABLES.iter().any(|name| self.base.variables.contains_key(OsStr::new(name)));
         if is_ours { Ok(git_dir) } else { Err(io::Error::other("git works in another clone")) }
     }
 
-    /// The hash of the commit that `revision` names here.
+    /// Returns the hash of the commit that `revision` names here.
     pub(super) fn commit(&self, revision: &str) -> io::Result<String> {
-        self.ask(&["rev-parse", "--verify", &format!("{revision}^{{commit}}")])
+        self.output(&["rev-parse", "--verify", &format!("{revision}^{{commit}}")])
     }
 }
 
 fn failure(words: &[&str], stderr: &[u8]) -> io::Error {
-    io::Error::other(format!("`git {}` failed: {}", words[0], String::from_utf8_lossy(stderr).trim()))
+    let stderr = redact(String::from_utf8_lossy(stderr).trim());
+    io::Error::other(format!("`git {}` failed: {stderr}", words[0]))
 }

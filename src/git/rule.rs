@@ -12,7 +12,7 @@ use crate::inputs::{GitSetting, Input, Recorder};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum History {
     Unseen,
-    /// It has commands of the user's, which may run `git describe`. It gets a clone as fresh as Bazel's.
+    /// The rule runs commands of the user's, which may call `git describe`. So it gets a clone without cached packs.
     Visible,
 }
 
@@ -25,7 +25,7 @@ pub(crate) struct BuiltinRule {
 struct State {
     /// The commit, by the name that the rule first asked for. A later attempt fetches all branches to get it.
     wanted: Option<String>,
-    unpredictable: Option<String>,
+    nondeterminism: Option<String>,
     lacks_submodules: bool,
 }
 
@@ -34,15 +34,15 @@ impl BuiltinRule {
         Self { history, state: RefCell::default() }
     }
 
-    /// Why the tree must not be shared, whatever the rule says.
+    /// Returns the reason why the tree must not be shared, whatever the rule says.
     pub(crate) fn nondeterminism(&self) -> Option<String> {
         let state = self.state.borrow();
-        // Bazel's rule takes no notice of this.
+        // Bazel's rule ignores a failure of `git submodule update`.
         let failure = state.lacks_submodules.then(|| "git could not get a submodule".to_owned());
-        failure.or_else(|| state.unpredictable.clone())
+        failure.or_else(|| state.nondeterminism.clone())
     }
 
-    /// Gives the outcome of `run(call)`, and records the settings that it depends on.
+    /// Runs `call`, with the cache's help where it can, and records the settings of git that the result depends on.
     pub(crate) fn execute(&self, git: &Git, recorder: &Recorder, call: &Call, run: Runner) -> Outcome {
         let record = |setting| self.record(git, recorder, setting);
         if step::may_apply_patches(call) {
@@ -51,7 +51,7 @@ impl BuiltinRule {
         }
         let Some(line) = CommandLine::of(call) else { return run(call) };
         let repository = Repository::of(call, line.settings, run);
-        let store = git.store.as_ref().filter(|_| self.history == History::Unseen);
+        let store = if self.history == History::Unseen { git.store.as_ref() } else { None };
         let outcome = match (line.step(), store) {
             (Step::Fetch(request), Some(store)) => {
                 let wanted = self.wanted(&request.refspecs);
@@ -69,7 +69,9 @@ impl BuiltinRule {
         };
         record(GitSetting::Checkout);
         if let Some(name) = case::merged_name(&repository) {
-            self.doubt(format!("this file system ignores case, and the commit spells {name:?} in two ways"));
+            self.note_nondeterminism(format!(
+                "this file system ignores case, and the commit spells {name:?} in two ways"
+            ));
         }
         let mut filters = git.settings().map(settings::Settings::filters).unwrap_or_default();
         filters.extend(self.filters_of(&repository));
@@ -77,6 +79,7 @@ impl BuiltinRule {
         outcome
     }
 
+    /// Returns the local name of the commit that the rule's first fetch asked for.
     fn wanted(&self, refspecs: &[&str]) -> String {
         let local_name = || refspecs[0].rsplit(':').next().unwrap_or_default().to_owned();
         self.state.borrow_mut().wanted.get_or_insert_with(local_name).clone()
@@ -85,27 +88,29 @@ impl BuiltinRule {
     fn record(&self, git: &Git, recorder: &Recorder, setting: GitSetting) {
         let effect = match git.settings() {
             Ok(settings) => settings.effect(&setting),
-            Err(error) => return self.doubt(error.to_string()),
+            Err(error) => return self.note_nondeterminism(error.to_string()),
         };
         recorder.record(Input::Git(setting), effect.digest());
         if effect.is_conditional {
             recorder.record(Input::OutputBase, git.environment.output_base_digest());
         }
-        effect.unpredictable.into_iter().for_each(|reason| self.doubt(reason));
+        if let Some(reason) = effect.nondeterminism {
+            self.note_nondeterminism(reason);
+        }
     }
 
-    /// The filters that the attributes in a checkout and its submodules name.
+    /// Returns the filters that the attributes in a checkout and its submodules name.
     fn filters_of(&self, repository: &Repository) -> Vec<String> {
         const NO_MATCH: i32 = 1;
         let options = ["--cached", "--recurse-submodules", "--no-color", "-ahF", "filter="];
         let found = repository.run(&[&["grep"], &options[..], &["--", "*.gitattributes"]].concat());
         if !found.is_success() && found.code != NO_MATCH {
-            self.doubt("git cannot tell which filters the tree uses".into());
+            self.note_nondeterminism("git cannot tell which filters the tree uses".into());
         }
         settings::filters_in(&String::from_utf8_lossy(&found.outputs[0])).collect()
     }
 
-    fn doubt(&self, reason: String) {
-        self.state.borrow_mut().unpredictable.get_or_insert(reason);
+    fn note_nondeterminism(&self, reason: String) {
+        self.state.borrow_mut().nondeterminism.get_or_insert(reason);
     }
 }

@@ -16,25 +16,27 @@ use url::Url;
 use super::login::secret_header;
 use super::retry::Failure;
 use super::settings::{Settings, SetupError};
-use super::target::is_within_domain;
+use super::target::{is_within_domain, parse_host};
 use crate::interrupt::Interrupt;
 use crate::lenient_json;
 use crate::redact::redact;
 use crate::report::Reporter;
 use crate::tasks::lock;
 use crate::text;
+use crate::wait::Wait;
 
 const MAX_REPLY_BYTES: u64 = 1 << 20;
 /// Helpers are often slow to start, and would miss their timeout if every download ran one at once.
 const MAX_RUNNING: usize = 8;
-/// How long a failure stands, so that retries and redirects do not repeat its warning.
+/// A helper's failure is cached for this long, so that retries and redirects do not repeat its warning.
 const FAILURE_LIFETIME: Duration = Duration::from_secs(60);
+/// [`Renewal::UnlessRecent`] keeps an answer that is younger than this.
 const RECENT: Duration = Duration::from_secs(60);
 
 /// The helpers that `--credential_helper` names, and their recent answers.
 pub(crate) struct CredentialHelpers {
     helpers: Vec<(Scope, PathBuf)>,
-    /// A URL has its answer in one of these, which stays locked while its helper runs.
+    /// The answers are sharded by URL. A shard stays locked while a helper runs, which bounds how many run at once.
     answers: [Mutex<HashMap<Url, Answer>>; MAX_RUNNING],
     hasher: RandomState,
     workspace: PathBuf,
@@ -51,11 +53,11 @@ enum Scope {
     Host(String),
 }
 
-/// When headers that a server has refused are asked for anew.
+/// Says when a helper is run again after a server has refused its headers.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Renewal {
     Now,
-    /// For a refusal that usually means something else.
+    /// This suits a 403, which an object store also answers for a key that it lacks.
     UnlessRecent,
 }
 
@@ -93,16 +95,16 @@ impl CredentialHelpers {
         })
     }
 
-    /// The headers for `url`, or `None` if no helper covers its host. It may run a program, and so block.
+    /// Returns the headers for `url`, or `None` if no helper covers its host. It may run a program, and so block.
     ///
-    /// Answers are kept for each URL. A helper that fails gives no headers, and costs a warning unless it is required.
+    /// Answers are cached by URL. A helper that fails gives no headers, and causes a warning unless it is required.
     pub(crate) fn headers(&self, url: &Url) -> Option<HeaderMap> {
         let program = self.program_for(url.host_str()?)?;
         let mut answers = self.answers_for(url);
         if let Some(answer) = answers.get(url).filter(|answer| answer.given.elapsed() < answer.lifetime) {
             return Some(answer.headers.clone());
         }
-        let (headers, lifetime, failure) = match self.ask(program, url) {
+        let (headers, lifetime, failure) = match self.run_helper(program, url) {
             Ok((headers, lifetime)) => (headers, lifetime, None),
             Err(error) => {
                 let failure = redact(&format!("the credential helper {} failed: {error}", program.display()));
@@ -131,7 +133,7 @@ impl CredentialHelpers {
         }
     }
 
-    /// Whether the helper now gives other headers for `url` than those that were `refused`. It may block.
+    /// Runs the helper again, and returns whether its headers for `url` differ from the `refused` ones. It may block.
     ///
     /// Of many requests that were refused together, only the first runs the helper.
     pub(crate) fn renew(&self, url: &Url, refused: &HeaderMap, renewal: Renewal) -> bool {
@@ -145,8 +147,8 @@ impl CredentialHelpers {
         self.headers(url).is_some_and(|headers| !headers.is_empty() && headers != *refused)
     }
 
-    /// Whether [`Self::headers`] has a program to ask.
-    pub(crate) fn cover(&self, url: &Url) -> bool {
+    /// Returns whether a helper is configured for the host of `url`.
+    pub(crate) fn covers(&self, url: &Url) -> bool {
         url.host_str().is_some_and(|host| self.program_for(host).is_some())
     }
 
@@ -154,24 +156,26 @@ impl CredentialHelpers {
         lock(&self.answers[self.hasher.hash_one(url) as usize % MAX_RUNNING])
     }
 
-    /// The helper with the narrowest scope; of equals, the last.
+    /// Returns the helper with the narrowest scope that covers `host`. Among equals, the last flag wins.
     fn program_for(&self, host: &str) -> Option<&Path> {
-        let narrowness = |scope: &Scope| match scope {
+        let specificity = |scope: &Scope| match scope {
             Scope::Everywhere => Some(0),
             Scope::Domain(domain) => is_within_domain(host, domain).then_some(domain.len()),
             Scope::Host(name) => name.eq_ignore_ascii_case(host).then_some(usize::MAX),
         };
-        let matching = self.helpers.iter().filter_map(|(scope, program)| Some((narrowness(scope)?, program)));
-        matching.max_by_key(|(narrowness, _)| *narrowness).map(|(_, program)| program.as_path())
+        let matching =
+            self.helpers.iter().filter_map(|(scope, program)| Some((specificity(scope)?, program)));
+        matching.max_by_key(|(specificity, _)| *specificity).map(|(_, program)| program.as_path())
     }
 
-    fn ask(&self, program: &Path, url: &Url) -> io::Result<(HeaderMap, Duration)> {
+    /// Runs a helper, and returns its headers and how long they may be cached.
+    fn run_helper(&self, program: &Path, url: &Url) -> io::Result<(HeaderMap, Duration)> {
         self.interrupt.check()?;
         tracing::debug!(program = %program.display(), host = url.host_str(), "asking a credential helper");
         let mut command = Command::new(program);
         command.arg("get").stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         let mut child = command.current_dir(Path::new(".").join(&self.workspace)).spawn()?;
-        let reply = self.converse(&mut child, url);
+        let reply = self.read_reply(&mut child, url);
         // These do nothing to a helper that has ended.
         _ = child.kill();
         _ = child.wait();
@@ -180,30 +184,31 @@ impl CredentialHelpers {
         Ok((headers, expires.map_or(self.cache_duration, until)))
     }
 
-    /// Waits for the helper's exit, and not for the end of its output, which an agent that it started may hold open.
-    fn converse(&self, child: &mut Child, url: &Url) -> io::Result<Vec<u8>> {
-        let (mut reply, mut complaint) = (Output::of(child.stdout.take())?, Output::of(child.stderr.take())?);
+    /// Sends the request, and returns what the helper printed. It waits for the helper's exit and not for the end of
+    /// its output, which an agent that the helper started may hold open.
+    fn read_reply(&self, child: &mut Child, url: &Url) -> io::Result<Vec<u8>> {
+        let (mut reply, mut stderr) = (Output::of(child.stdout.take())?, Output::of(child.stderr.take())?);
         if let Some(mut stdin) = child.stdin.take() {
             // A helper need not read its request.
             _ = stdin.write_all(serde_json::json!({ "uri": url.as_str() }).to_string().as_bytes());
         }
-        let start = Instant::now();
-        while start.elapsed() <= self.timeout {
+        let mut wait = Wait::new(Some(self.timeout), &self.interrupt);
+        loop {
             let status = child.try_wait()?;
             reply.read_available()?;
-            complaint.read_available()?;
+            stderr.read_available()?;
             if reply.bytes.len() as u64 > MAX_REPLY_BYTES {
                 return Err(io::Error::other(format!("its reply is longer than {MAX_REPLY_BYTES} bytes")));
             }
             match status {
                 Some(status) if status.success() => return Ok(reply.bytes),
                 Some(status) => {
-                    let complaint = String::from_utf8_lossy(&complaint.bytes);
-                    return Err(io::Error::other(format!("{status}\n{complaint}").trim_end().to_owned()));
+                    let stderr = String::from_utf8_lossy(&stderr.bytes);
+                    return Err(io::Error::other(format!("{status}\n{stderr}").trim_end().to_owned()));
                 }
-                None => self.interrupt.check()?,
+                None if wait.pause()? => {}
+                None => break,
             }
-            std::thread::sleep(Duration::from_millis(1));
         }
         let timeout = humantime::format_duration(self.timeout);
         Err(io::Error::other(format!("it gave no answer in {timeout}; see --credential_helper_timeout")))
@@ -242,10 +247,9 @@ fn parse_flag(flag: &str, settings: &Settings) -> Result<(Scope, PathBuf), Setup
         None => (Scope::Everywhere, flag),
         Some((pattern, path)) => {
             let name = pattern.strip_prefix("*.").unwrap_or(pattern);
-            let host = url::Host::parse(name).ok().filter(|_| !name.contains('*'));
-            let host = host.ok_or_else(|| invalid("the pattern must be a host name, or *. and a domain"))?;
-            let scope = if name == pattern { Scope::Host } else { Scope::Domain };
-            (scope(host.to_string()), path)
+            let host = parse_host(name)
+                .ok_or_else(|| invalid("the pattern must be a host name, or *. and a domain"))?;
+            (if name == pattern { Scope::Host(host) } else { Scope::Domain(host) }, path)
         }
     };
     let program = match (path.split_once('/'), &settings.install_base) {
@@ -263,7 +267,7 @@ fn parse_flag(flag: &str, settings: &Settings) -> Result<(Scope, PathBuf), Setup
     Ok((scope, program))
 }
 
-/// The errors quote nothing from the reply, which holds secrets.
+/// Returns the headers and when they expire. The errors quote nothing from the reply, which holds secrets.
 fn parse_reply(bytes: &[u8]) -> Result<(HeaderMap, Option<SystemTime>), &'static str> {
     let reply: Reply = lenient_json::parse(&text::decode(bytes))
         .map_err(|_| r#"its reply is not JSON of the form {"headers": {"Name": ["value"]}}"#)?;
@@ -279,7 +283,8 @@ fn parse_reply(bytes: &[u8]) -> Result<(HeaderMap, Option<SystemTime>), &'static
     Ok((headers, expires.transpose()?))
 }
 
-/// RFC 3339. `humantime` knows only UTC, so an offset is applied here.
+/// Parses an RFC 3339 time. `humantime` knows only UTC, so an offset is applied here. `jiff` would refuse
+/// `9999-12-31T23:59:59Z`, which is a common way to say "never".
 fn parse_time(text: &str) -> Option<SystemTime> {
     if text.ends_with('Z') {
         return humantime::parse_rfc3339(text).ok();
@@ -287,7 +292,8 @@ fn parse_time(text: &str) -> Option<SystemTime> {
     let (local, offset) = text.split_at(text.rfind(['+', '-'])?);
     let (hours, minutes) = offset[1..].split_once(':')?;
     let minutes = u64::from(hours.parse::<u8>().ok()?) * 60 + u64::from(minutes.parse::<u8>().ok()?);
-    let (local, shift) = (humantime::parse_rfc3339_weak(local).ok()?, Duration::from_secs(minutes * 60));
+    let local = humantime::parse_rfc3339_weak(local).ok()?;
+    let shift = Duration::from_secs(minutes * 60);
     if offset.starts_with('+') { local.checked_sub(shift) } else { local.checked_add(shift) }
 }
 
@@ -345,5 +351,6 @@ mod tests {
         assert_eq!(parse_time("2030-01-01T13:30:00+01:30"), noon);
         assert_eq!(parse_time("2030-01-01T04:00:00.0-08:00"), noon);
         assert_eq!(parse_time("2030-01-01"), None);
+        assert!(parse_time("9999-12-31T23:59:59Z") > noon);
     }
 }

@@ -1,4 +1,4 @@
-//! What downloads and remote caches share: connections, TLS, proxies, credentials, and when to try again.
+//! What downloads and remote caches share: connections, TLS, proxies, credentials and retries.
 //!
 //! It knows no checksum and no cache. No error or event from here holds a secret.
 
@@ -31,7 +31,7 @@ pub(crate) use self::{
     redirect::{Downgrade, Redirects},
     retry::{Failure, Retry, backoff, root_cause},
     settings::{Settings, SetupError},
-    target::{Target, is_loopback, is_within_domain},
+    target::{Target, is_loopback, is_within_domain, parse_host},
     tls::crypto_provider,
 };
 pub(crate) use crate::redact::redact;

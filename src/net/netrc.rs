@@ -1,4 +1,6 @@
 //! netrc files: the user's, for registries, mirrors and remote caches, and any that a rule reads.
+//!
+//! No crate serves here: the parser must match both of Bazel's, and give rules every field, macros included.
 
 use std::io::ErrorKind;
 use std::path::Path;
@@ -19,7 +21,7 @@ pub(crate) struct Netrc {
     pub(crate) first_odd_line: Option<usize>,
 }
 
-/// `login`, `password`, `account`, and `macdef <name>` for each macro.
+/// The keys are `login`, `password`, `account`, and `macdef <name>` for each macro.
 type Fields = IndexMap<String, String>;
 
 /// Bazel has two readers of netrc files, which differ.
@@ -52,9 +54,11 @@ impl Netrc {
         for (index, mut line) in contents.replace("\r\n", "\n").split(['\n', '\r']).enumerate() {
             // A macro runs to the next empty line.
             if let Some(name) = open_macro.take() {
-                if !(line.is_empty() || dialect == Dialect::Java && line.trim_ascii().is_empty()) {
-                    let body = netrc.fields(host).and_then(|fields| fields.get_mut(&name));
-                    body.into_iter().for_each(|body| body.extend([line, "\n"]));
+                let ends_macro = line.is_empty() || dialect == Dialect::Java && line.trim_ascii().is_empty();
+                if !ends_macro {
+                    if let Some(body) = netrc.fields(host).and_then(|fields| fields.get_mut(&name)) {
+                        body.extend([line, "\n"]);
+                    }
                     open_macro = Some(name);
                 }
                 continue;
@@ -79,14 +83,17 @@ impl Netrc {
                     }
                     // A machine without a name must not pass for the default.
                     kind @ (None | Some("machine")) => {
-                        let name = kind.map_or("", |_| word).to_owned();
-                        host = (!word.is_empty()).then(|| netrc.hosts.insert_full(name, Fields::new()).0);
+                        let name = if kind.is_some() { word } else { "" };
+                        host = (!word.is_empty())
+                            .then(|| netrc.hosts.insert_full(name.to_owned(), Fields::new()).0);
                         continue;
                     }
                     Some("macdef") => (open_macro.insert(format!("macdef {word}")).clone(), ""),
                     Some(name) => (name.to_owned(), word),
                 };
-                netrc.fields(host).map(|fields| fields.insert(name, value.to_owned()));
+                if let Some(fields) = netrc.fields(host) {
+                    fields.insert(name, value.to_owned());
+                }
             }
         }
         netrc
@@ -96,21 +103,24 @@ impl Netrc {
         self.hosts.get_index_mut(host?).map(|(_, fields)| fields)
     }
 
-    /// Whether the host has an entry of its own.
+    /// Returns whether the host has an entry of its own.
     pub(super) fn names(&self, host: &str) -> bool {
         self.hosts.keys().any(|name| name.eq_ignore_ascii_case(host))
     }
 
-    /// The name and the password for a host, or else the default ones. One of the two may be empty.
+    /// Returns the name and the password for a host, or else the default ones. One of the two may be empty.
     pub(super) fn login(&self, host: &str) -> Option<(&str, &str)> {
         let named = self.hosts.iter().rfind(|(name, _)| name.eq_ignore_ascii_case(host));
         let fields = named.map(|(_, fields)| fields).or_else(|| self.hosts.get(""))?;
         let field = |name| fields.get(name).map_or("", String::as_str);
-        Some((field("login"), field("password"))).filter(|login| *login != ("", ""))
+        match (field("login"), field("password")) {
+            ("", "") => None,
+            login => Some(login),
+        }
     }
 }
 
-/// A word in double quotes may hold spaces.
+/// Takes the next word off `line`. A word in double quotes may hold spaces.
 fn take_word<'a>(line: &mut &'a str) -> Option<&'a str> {
     let text = line.trim_ascii_start();
     let quoted = text.strip_prefix('"').and_then(|text| text.split_once('"'));

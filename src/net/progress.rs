@@ -11,12 +11,12 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use crate::tasks::lock;
 
-/// Fewer bytes than this are no progress, however steadily they drip.
+/// Progress is counted in steps of this many bytes, so that a server that only trickles still times out.
 const BYTES_PER_STEP: usize = 64 * 1024;
-/// However well the others do, a request is given up after this many times its patience.
-const MAX_TURNS: u32 = 30;
+/// However well other requests to the server do, one wait ends after this many times its timeout.
+const MAX_TIMEOUTS: u32 = 30;
 
-/// When a server last got anywhere, over all connections to it.
+/// The time of a server's last progress, over all connections to it.
 pub(crate) struct Progress {
     bytes: AtomicUsize,
     last_step: Mutex<Instant>,
@@ -29,7 +29,7 @@ impl Default for Progress {
 }
 
 impl Progress {
-    /// An answer is progress, however short it is.
+    /// Notes progress. Callers also note each answer, however short it is.
     pub(crate) fn step(&self) {
         *lock(&self.last_step) = Instant::now();
     }
@@ -49,19 +49,21 @@ pub(crate) struct Watchdog {
 }
 
 impl Watchdog {
-    /// `None` if the wait comes to `timeout` before `future` is ready.
+    /// Awaits `future`. Returns `None` once this transfer has waited for `timeout` with no progress by the server.
     pub(crate) async fn wait<T>(
         &mut self,
         progress: &Progress,
         timeout: Duration,
         future: impl Future<Output = T>,
     ) -> Option<T> {
-        let (mut future, start) = (pin!(future), Instant::now());
+        let mut future = pin!(future);
+        let start = Instant::now();
         let mut since = start;
-        while start.elapsed() < timeout.saturating_mul(MAX_TURNS) {
+        while start.elapsed() < timeout.saturating_mul(MAX_TIMEOUTS) {
             let last_step = *lock(&progress.last_step);
             if self.last_step.replace(last_step) != Some(last_step) {
-                (self.waited, since) = (Duration::ZERO, since.max(last_step));
+                self.waited = Duration::ZERO;
+                since = since.max(last_step);
             }
             let left = timeout.checked_sub(self.waited + since.elapsed())?;
             if let Ok(value) = tokio::time::timeout(left, &mut future).await {

@@ -1,4 +1,6 @@
-//! Which proxy, if any, leads to a host. Variables win over Java properties, as in Bazel.
+//! Chooses the proxy, if any, for a host. Environment variables win over Java properties, as in Bazel.
+//!
+//! hyper-util's `Matcher` knows neither those properties nor their patterns.
 
 use std::ffi::OsStr;
 use std::fmt;
@@ -24,9 +26,9 @@ pub(super) struct Proxies {
     exemptions: Vec<Exemption>,
 }
 
-/// It displays without its login.
+/// A proxy displays without its login.
 pub(super) struct Proxy {
-    pub(super) kind: Kind,
+    pub(super) kind: ProxyKind,
     /// Its scheme says whether the proxy itself is reached over TLS.
     pub(super) address: Uri,
     pub(super) login: Option<(String, String)>,
@@ -35,7 +37,7 @@ pub(super) struct Proxy {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(super) enum ProxyKind {
     Http,
     Socks4,
     /// Like `Socks4`, but the proxy looks names up.
@@ -65,14 +67,13 @@ impl Proxies {
         }
     }
 
-    pub(super) fn leading_to(&self, uri: &Uri) -> Result<Option<&Proxy>, Failure> {
+    pub(super) fn for_uri(&self, uri: &Uri) -> Result<Option<&Proxy>, Failure> {
         let proxy = if is_secure(uri) { &self.for_https } else { &self.for_http };
         let is_exempt = || self.exemptions.iter().any(|exemption| exemption.covers(bare_host(uri)));
-        proxy
-            .as_ref()
-            .filter(|_| !is_exempt())
-            .map(|proxy| proxy.as_ref().map_err(Failure::clone))
-            .transpose()
+        match proxy {
+            Some(proxy) if !is_exempt() => proxy.as_ref().map(Some).map_err(Failure::clone),
+            _ => Ok(None),
+        }
     }
 }
 
@@ -109,10 +110,10 @@ impl Proxy {
         let url = if value.contains("://") { value.parse() } else { format!("http://{value}").parse() };
         let url: Url = url.ok()?;
         let (kind, scheme) = match url.scheme() {
-            scheme @ ("http" | "https") => (Kind::Http, scheme),
-            "socks4" => (Kind::Socks4, "http"),
-            "socks4a" => (Kind::Socks4a, "http"),
-            "socks" | "socks5" | "socks5h" => (Kind::Socks5, "http"),
+            scheme @ ("http" | "https") => (ProxyKind::Http, scheme),
+            "socks4" => (ProxyKind::Socks4, "http"),
+            "socks4a" => (ProxyKind::Socks4a, "http"),
+            "socks" | "socks5" | "socks5h" => (ProxyKind::Socks5, "http"),
             _ => return None,
         };
         let port = url.port_or_known_default().unwrap_or(SOCKS_PORT);
@@ -123,17 +124,17 @@ impl Proxy {
         Some(Self { kind, address, login, setting })
     }
 
-    /// For `Proxy-Authorization`.
+    /// Returns the value for the `Proxy-Authorization` header.
     pub(super) fn authorization(&self) -> Option<HeaderValue> {
         self.login.as_ref().and_then(|(name, password)| basic(format!("{name}:{password}")))
     }
 
-    /// Whether a plain HTTP request for `uri` is handed to the proxy, and not sent through a tunnel.
+    /// Returns whether a request for `uri` is handed to the proxy as plain HTTP, and not sent through a tunnel.
     pub(super) fn forwards(&self, uri: &Uri) -> bool {
-        self.kind == Kind::Http && !is_secure(uri)
+        self.kind == ProxyKind::Http && !is_secure(uri)
     }
 
-    /// Sending a wrong password again could lock the account.
+    /// Returns the failure for a 407. It is never retried, since a repeated wrong password could lock the account.
     pub(super) fn refused_login(&self) -> Failure {
         Failure::permanent(format!("proxy authorization required; check the login for {self}"))
     }
@@ -173,7 +174,7 @@ pub(super) fn is_secure(uri: &Uri) -> bool {
     uri.scheme_str() == Some("https")
 }
 
-/// Without the brackets that a URL puts round an IPv6 address.
+/// Returns the host without the brackets that a URL puts round an IPv6 address.
 pub(super) fn bare_host(uri: &Uri) -> &str {
     uri.host().unwrap_or_default().trim_matches(['[', ']'])
 }
@@ -192,7 +193,7 @@ mod tests {
             }
         }
         let proxies = Proxies::new(&settings);
-        let proxy = proxies.leading_to(&url.parse().unwrap()).unwrap();
+        let proxy = proxies.for_uri(&url.parse().unwrap()).unwrap();
         proxy.map(|proxy| format!("{:?} {}", proxy.kind, proxy.address))
     }
 

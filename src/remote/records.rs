@@ -1,13 +1,11 @@
 //! Reads and writes single records.
 
-use std::collections::HashSet;
-
 use serde::de::DeserializeOwned;
 
 use super::blob::{BlobId, Outgoing};
+use super::blocking::BlockingClient;
 use super::error::{Error, quoted};
-use super::format::{self, CONTENT, CandidateList, EntryDescription, Kind, LearntList, RecordName};
-use super::link::Link;
+use super::format::{self, CONTENT, CandidateList, EntryDescription, LearntList, RecordKind, RecordName};
 use crate::digest::Digest;
 use crate::inputs::Input;
 
@@ -18,12 +16,12 @@ pub(crate) enum Existing {
     Replace,
 }
 
-impl Link {
+impl BlockingClient {
     pub(super) fn has_record(&self, name: RecordName) -> Result<bool, Error> {
         Ok(self.wait(async |client| client.result(name.action(), None).await)?.is_some())
     }
 
-    /// The blob that is a record's content, and its bytes if the server put them in its answer.
+    /// Returns the blob that is a record's content, and its bytes if the server put them in its answer.
     fn content(&self, name: RecordName, inline: Option<&str>) -> Result<Option<(BlobId, Vec<u8>)>, Error> {
         let Some(result) = self.wait(async |client| client.result(name.action(), inline).await)? else {
             return Ok(None);
@@ -43,18 +41,18 @@ impl Link {
     }
 
     pub(super) fn download_record(&self, key: Digest) -> Result<Option<BlobId>, Error> {
-        Ok(self.content(RecordName { kind: Kind::Download, key }, None)?.map(|(blob, _)| blob))
+        Ok(self.content(RecordName { kind: RecordKind::Download, key }, None)?.map(|(blob, _)| blob))
     }
 
     pub(super) fn candidates(&self, key: Digest) -> Result<Vec<Vec<Input>>, Error> {
         let list =
-            self.document(RecordName { kind: Kind::Candidates, key }, |list: &CandidateList| list.key)?;
+            self.document(RecordName { kind: RecordKind::Candidates, key }, |list: &CandidateList| list.key)?;
         Ok(list.map(|list| list.candidates).unwrap_or_default())
     }
 
     pub(super) fn needs(&self, key: Digest) -> Result<Option<String>, Error> {
         let learnt =
-            self.document(RecordName { kind: Kind::Needs, key }, |learnt: &LearntList| learnt.key)?;
+            self.document(RecordName { kind: RecordKind::Needs, key }, |learnt: &LearntList| learnt.key)?;
         Ok(learnt.map(|learnt| learnt.list))
     }
 
@@ -62,7 +60,7 @@ impl Link {
         self.document(name, |entry: &EntryDescription| entry.key)
     }
 
-    /// Nothing ties an action result to its action, so a document repeats its own key.
+    /// Reads a record's JSON content. Nothing ties an action result to its action, so the key in the JSON is checked.
     fn document<T: DeserializeOwned>(
         &self,
         name: RecordName,
@@ -82,14 +80,10 @@ impl Link {
         }
     }
 
-    pub(super) fn put_blobs(&self, mut blobs: Vec<Outgoing>, existing: Existing) -> Result<(), Error> {
-        self.wait(async |client| {
-            if existing == Existing::Keep {
-                let ids: Vec<_> = blobs.iter().map(|blob| blob.id).collect();
-                let missing: HashSet<_> = client.missing(&ids).await?.into_iter().collect();
-                blobs.retain(|blob| missing.contains(&blob.id));
-            }
-            client.put(blobs).await
+    pub(super) fn put_blobs(&self, blobs: Vec<Outgoing>, existing: Existing) -> Result<(), Error> {
+        self.wait(async |client| match existing {
+            Existing::Keep => client.put_missing(blobs).await,
+            Existing::Replace => client.put(blobs).await,
         })
     }
 
@@ -104,7 +98,7 @@ impl Link {
     ) -> Result<(), Error> {
         let (result, tree) = format::action_result(content, parts);
         blobs.extend(tree.into_iter().chain(name.action_blobs()));
-        // They are small: to ask first would cost as much as to send them.
+        // These blobs are small, so to ask whether they are there would cost as much as to send them.
         self.put_blobs(blobs, Existing::Replace)?;
         self.wait(async |client| client.put_result(name.action(), &result).await)?;
         // Some servers answer OK to the writes of a read-only key, and keep nothing.
@@ -129,8 +123,8 @@ fn malformed(name: RecordName, problem: &str) -> Error {
     Error::Wrong(format!("the action result {} is malformed: {problem}", name.action().digest))
 }
 
-/// To an uploader, a record that is wrong is one to write again.
-pub(super) fn or_absent<T: Default>(result: Result<T, Error>) -> Result<T, Error> {
+/// Treats a record with wrong data as absent, so that an uploader writes it again.
+pub(super) fn wrong_as_absent<T: Default>(result: Result<T, Error>) -> Result<T, Error> {
     match result {
         Err(Error::Wrong(_)) => Ok(T::default()),
         result => result,

@@ -9,19 +9,10 @@ use http::uri::Authority;
 use http::{HeaderMap, Uri};
 
 use super::error::{Failure, StartError};
-use super::settings::AccessSettings;
+use super::settings::{AccessSettings, Rights};
 use crate::digest::Digest;
 use crate::net::{is_loopback, text_of};
 use crate::text;
-
-/// Each includes those before it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Rights {
-    #[default]
-    None,
-    Read,
-    Write,
-}
 
 /// Tokens are kept and compared as hashes, so the time that a comparison takes tells nothing of them.
 pub(super) struct Access {
@@ -34,31 +25,33 @@ pub(super) struct Access {
 }
 
 impl Access {
-    /// What is allowed without a token goes by the flags, so a token file that has been emptied opens nothing.
+    /// Reads the token files. The flags alone decide what needs no token, so an emptied token file opens nothing.
     pub(super) fn load(settings: &AccessSettings) -> Result<Self, StartError> {
         let AccessSettings { read_token_file, write_token_file, is_on_loopback, tls, .. } = settings;
-        let most = match (read_token_file, write_token_file) {
+        let max_without_token = match (read_token_file, write_token_file) {
             (Some(_), _) => Rights::None,
             (None, Some(_)) => Rights::Read,
             (None, None) => Rights::Write,
         };
         let checks_clients = tls.as_ref().is_some_and(|tls| tls.client_roots.is_some());
-        let anonymous =
-            settings.anonymous.max(if checks_clients { Rights::Read } else { Rights::None }).min(most);
+        let anonymous = settings
+            .anonymous
+            .max(if checks_clients { Rights::Read } else { Rights::None })
+            .min(max_without_token);
         if !is_on_loopback {
             if read_token_file.is_none() && anonymous == Rights::None {
                 return Err(StartError::OpenToAll);
             }
-            if most != Rights::Write && tls.is_none() && !settings.allows_plaintext_tokens {
+            if max_without_token != Rights::Write && tls.is_none() && !settings.allows_plaintext_tokens {
                 return Err(StartError::PlaintextTokens);
             }
         }
         let tokens = |file: &Option<_>| Option::as_deref(file).map_or(Ok(Vec::new()), read_tokens);
-        let local = if *is_on_loopback { most } else { anonymous };
+        let local = if *is_on_loopback { max_without_token } else { anonymous };
         Ok(Self { readers: tokens(read_token_file)?, writers: tokens(write_token_file)?, anonymous, local })
     }
 
-    /// At the start, a file without a token is a mistake. Later it is how the last token is revoked.
+    /// Fails if a token file holds no token. That is a mistake at the start; later it revokes the last token.
     pub(super) fn require_tokens(&self, settings: &AccessSettings) -> Result<(), StartError> {
         for (file, tokens) in
             [(&settings.read_token_file, &self.readers), (&settings.write_token_file, &self.writers)]
@@ -74,7 +67,7 @@ impl Access {
         self.writers.is_empty() && self.local < Rights::Write
     }
 
-    /// The caller's rights, if they include `needed`.
+    /// Returns the caller's rights, or fails if they do not include `needed`.
     pub(super) fn check(&self, uri: &Uri, headers: &HeaderMap, needed: Rights) -> Result<Rights, Failure> {
         let token = presented_token(headers);
         let has = |tokens: &[Digest]| token.is_some_and(|token| tokens.contains(&token));
@@ -104,8 +97,8 @@ impl Access {
     }
 }
 
-/// Whether a request to a loopback port shows that it began elsewhere: at the client of a proxy, or in a web page
-/// whose domain was pointed at this machine. Nobody outside can own a name without a dot.
+/// Returns whether a request to a loopback port shows that it began elsewhere: at the client of a proxy, or in a web
+/// page whose domain was pointed at this machine. Nobody outside can own a name without a dot.
 fn is_from_outside(uri: &Uri, headers: &HeaderMap) -> bool {
     let authority = uri.authority().cloned().or_else(|| text_of(headers, HOST).parse::<Authority>().ok());
     let is_foreign = |host: &str| host.contains(['.', ':']) && !is_loopback(host);
@@ -127,13 +120,16 @@ fn read_tokens(path: &Path) -> Result<Vec<Digest>, StartError> {
     Ok(tokens)
 }
 
-/// A bearer token, or the password of basic authentication, which is what a URL or netrc can give.
+/// Returns the hash of the bearer token, or of the password of basic authentication, which a URL or netrc can give.
 fn presented_token(headers: &HeaderMap) -> Option<Digest> {
     let (scheme, value) = str::from_utf8(headers.get(AUTHORIZATION)?.as_bytes()).ok()?.split_once(' ')?;
     if scheme.eq_ignore_ascii_case("bearer") {
         return Some(Digest::of(value.trim()));
     }
-    let login = BASE64.decode(value.trim()).ok().filter(|_| scheme.eq_ignore_ascii_case("basic"))?;
+    if !scheme.eq_ignore_ascii_case("basic") {
+        return None;
+    }
+    let login = BASE64.decode(value.trim()).ok()?;
     login.splitn(2, |&byte| byte == b':').nth(1).map(Digest::of)
 }
 

@@ -1,9 +1,11 @@
 //! What both protocols serve: the store, with the upstream behind it. This file has the writing of blobs.
 
+use std::collections::HashMap;
 use std::io::{self, Write};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
+use futures_util::future::{BoxFuture, Shared};
 use tokio::sync::Semaphore;
 use tokio::task::block_in_place;
 
@@ -11,10 +13,10 @@ use super::error::Failure;
 use super::evicted::Evicted;
 use super::log::Log;
 use super::metrics::Metrics;
-use super::reading::Checks;
 use super::resumable::Resumable;
 use super::settings::UpstreamWrites;
 use super::upstream::Upstream;
+use crate::digest::Digest;
 use crate::remote::{BlobId, Error, Outgoing};
 use crate::store::blobs::{Blob, BlobStore, Kind, WriteError, Writer};
 
@@ -23,45 +25,49 @@ pub(super) const UPLOAD_TIMEOUT: Duration = Duration::from_secs(60);
 /// Writes that wait for an eviction take a thread each, and must leave some for the eviction itself.
 pub(super) const MAX_WAITING_FOR_ROOM: usize = 64;
 
+/// A running check of a stored blob's hash. It gives true if the blob is whole.
+pub(super) type Check = Shared<BoxFuture<'static, bool>>;
+
 pub(super) struct Cache {
     pub(super) store: BlobStore,
     pub(super) max_blob_size: u64,
     pub(super) upstream: Option<Upstream>,
     pub(super) evicted: Evicted,
-    pub(super) checks: Checks,
+    pub(super) checks: Mutex<HashMap<Digest, Check>>,
     pub(super) resumable: Resumable,
-    pub(super) room_seekers: Semaphore,
+    pub(super) eviction_waiters: Semaphore,
     pub(super) metrics: Arc<Metrics>,
     pub(super) log: Log,
 }
 
 /// How an upload begins.
-pub(super) enum Begun {
+pub(super) enum UploadStart {
     Writing(Writer),
     /// The blob is there already, and is not evicted while this lives. The empty blob has no file.
     Present(Option<Blob>),
 }
 
 impl Cache {
-    /// Whether the store itself has a blob, which is then renewed.
+    /// Returns whether the store itself has a blob, and renews the blob if so.
     pub(super) fn has(&self, blob: BlobId) -> bool {
         blob.is_the_empty_blob() || self.store.size_of(Kind::Cas, &blob.digest) == Some(blob.size)
     }
 
-    pub(super) async fn begin(&self, blob: BlobId) -> Result<Begun, Failure> {
+    /// Starts the upload of a blob, unless the store has an undamaged copy.
+    pub(super) async fn begin(&self, blob: BlobId) -> Result<UploadStart, Failure> {
         self.check_size(blob.size)?;
         if blob.is_the_empty_blob() {
-            return Ok(Begun::Present(None));
+            return Ok(UploadStart::Present(None));
         }
         // A client that sends a blob again may have found the stored copy damaged.
         if let Ok(Some(stored)) = self.store.get(Kind::Cas, &blob.digest)
             && stored.size == blob.size
-            && block_in_place(|| self.keep_if_whole(&blob.digest, &stored))
+            && block_in_place(|| self.verify_or_remove(&blob.digest, &stored))
         {
             self.write_through(blob).await;
-            return Ok(Begun::Present(Some(stored)));
+            return Ok(UploadStart::Present(Some(stored)));
         }
-        self.writer().map(Begun::Writing)
+        self.writer().map(UploadStart::Writing)
     }
 
     /// Refuses a blob that could never be stored, before anything is evicted for it.
@@ -89,20 +95,21 @@ impl Cache {
         self.write(writer, bytes).await
     }
 
-    /// Room is charged as bytes arrive, so a size that was only announced evicts nothing and starves nobody.
+    /// Writes `bytes`, and evicts to make room if need be. Room is charged as bytes arrive, so a size that was only
+    /// announced evicts nothing and starves nobody.
     pub(super) async fn write(&self, writer: &mut Writer, bytes: &[u8]) -> Result<(), Failure> {
         if !writer.take_free_room(bytes.len()) {
             if Evicted::is_current_task() {
                 return Err(Failure::NoRoom);
             }
-            let _turn = self.room_seekers.acquire().await;
+            let _permit = self.eviction_waiters.acquire().await;
             let room = block_in_place(|| {
                 writer.make_room(bytes.len()).or_else(|_| {
                     self.resumable.drop_parked(Duration::ZERO);
                     writer.make_room(bytes.len())
                 })
             });
-            self.evicted.settle().await;
+            self.evicted.flush().await;
             room.map_err(|error| self.write_failure(error))?;
         }
         writer.write_all(bytes).map_err(|error| self.disk_failure(&error))
@@ -110,39 +117,36 @@ impl Cache {
 
     /// Makes what a client has written visible, if it is `blob`.
     pub(super) async fn commit(&self, writer: Writer, blob: BlobId) -> Result<(), Failure> {
-        self.keep(writer, blob)?;
+        self.commit_locally(writer, blob)?;
         self.metrics.blobs.writes.add(1);
         self.metrics.bytes_written.add(blob.size);
         self.write_through(blob).await;
         Ok(())
     }
 
-    /// Like [`Self::commit`], for what is not to be passed on.
-    pub(super) fn keep(&self, writer: Writer, blob: BlobId) -> Result<(), Failure> {
+    /// Like [`Self::commit`], but the blob does not go to the upstream, nor count as a client's write.
+    pub(super) fn commit_locally(&self, writer: Writer, blob: BlobId) -> Result<(), Failure> {
         if (writer.digest(), writer.written()) != (blob.digest, blob.size) {
             return Err(Failure::Mismatch(blob));
         }
         writer.commit_contents().map_err(|error| self.disk_failure(&error))
     }
 
-    /// The upstream, if writes go to it at once.
-    pub(super) fn eager_upstream(&self) -> Option<&Upstream> {
-        self.upstream.as_ref().filter(|upstream| upstream.writes == UpstreamWrites::AtOnce)
-    }
-
     async fn write_through(&self, blob: BlobId) {
-        if let Some(upstream) = self.eager_upstream() {
-            upstream.write(self.pass_blobs(upstream, &[blob])).await;
+        if let Some(upstream) = &self.upstream
+            && upstream.writes == UpstreamWrites::AtOnce
+        {
+            upstream.write(self.upload_blobs(upstream, &[blob])).await;
         }
     }
 
-    /// Uploads those of `blobs` that the upstream lacks. Gives those that neither cache has.
-    pub(super) async fn pass_blobs(
+    /// Uploads those of `blobs` that the upstream lacks. Returns those that neither cache has.
+    pub(super) async fn upload_blobs(
         &self,
         upstream: &Upstream,
         blobs: &[BlobId],
     ) -> Result<Vec<BlobId>, Error> {
-        /// Each is an open file.
+        /// Each blob in a batch is an open file.
         const BLOBS_AT_A_TIME: usize = 64;
         let mut lost = Vec::new();
         for blobs in upstream.client.missing(blobs).await?.chunks(BLOBS_AT_A_TIME) {
@@ -175,7 +179,7 @@ impl Cache {
         }
     }
 
-    /// With bazel-remote's names, so that what watches one server can watch the other.
+    /// Returns the `/status` page. It has bazel-remote's field names, so that the same monitoring serves both.
     pub(super) fn status(&self) -> String {
         let usage = self.store.usage();
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();

@@ -23,6 +23,7 @@ use super::grpc::Grpc;
 use super::http as http_protocol;
 use super::origins::Origins;
 use super::socket::Socket;
+use crate::best_effort::best_effort;
 use crate::interrupt::Interrupt;
 
 /// How long a new connection may take to say something, and to agree on TLS.
@@ -63,7 +64,7 @@ impl Connections {
         while interrupt.check().is_ok() {
             match timeout(Interrupt::POLL, listener.accept()).await {
                 Ok(Ok((stream, peer))) => {
-                    tokio::spawn(Arc::clone(&self).greet(
+                    tokio::spawn(Arc::clone(&self).start_connection(
                         stream,
                         peer,
                         shutdown.watcher(),
@@ -79,26 +80,27 @@ impl Connections {
             }
         }
         drop(listener);
-        _ = timeout(STOP_TIMEOUT, shutdown.shutdown()).await;
+        best_effort("finish the requests in progress", timeout(STOP_TIMEOUT, shutdown.shutdown()).await);
     }
 
-    async fn greet(
+    /// Waits for the client's first bytes, agrees on TLS if that is on, and serves the connection.
+    async fn start_connection(
         self: Arc<Self>,
         stream: TcpStream,
         peer: SocketAddr,
         watcher: Watcher,
         interrupt: Interrupt,
     ) {
-        _ = stream.set_nodelay(true);
+        best_effort("set TCP_NODELAY", stream.set_nodelay(true));
         // A probe that only connects has nothing to say, and is not worth a line in the log.
-        if !matches!(in_time(stream.peek(&mut [0]), &interrupt).await, Some(Ok(1..))) {
+        if !matches!(with_timeout(stream.peek(&mut [0]), &interrupt).await, Some(Ok(1..))) {
             return;
         }
         let socket = Socket::new(stream);
         let Some(tls) = self.credentials.current().tls.clone() else {
             return self.serve(socket, peer, watcher).await;
         };
-        match in_time(tls.accept(socket), &interrupt).await {
+        match with_timeout(tls.accept(socket), &interrupt).await {
             Some(Ok(stream)) => self.serve(stream, peer, watcher).await,
             Some(Err(error)) => {
                 self.cache.metrics.failed_handshakes.add(1);
@@ -117,12 +119,13 @@ impl Connections {
             let this = Arc::clone(&this);
             async move { Ok::<_, Infallible>(this.respond(request, peer).await) }
         });
-        // A connection that breaks is the client's to report.
-        _ = watcher.watch(self.protocols.serve_connection(TokioIo::new(stream), service)).await;
+        let served = watcher.watch(self.protocols.serve_connection(TokioIo::new(stream), service)).await;
+        best_effort(format_args!("serve {peer} to the end"), served);
     }
 
     async fn respond(&self, request: Request<Incoming>, peer: SocketAddr) -> Response<Body> {
-        let (exchange, loaded) = (Exchange::begin(&request, peer), self.credentials.current());
+        let exchange = Exchange::begin(&request, peer);
+        let loaded = self.credentials.current();
         let response = if exchange.is_grpc() {
             self.cache.metrics.grpc_requests.add(1);
             self.grpc.respond(&loaded.access, request).await
@@ -135,8 +138,8 @@ impl Connections {
     }
 }
 
-/// A client that has not asked for anything yet is not waited for when the server stops.
-async fn in_time<T>(step: impl Future<Output = T>, interrupt: &Interrupt) -> Option<T> {
+/// Awaits a step of a handshake. Returns `None` if it times out, or if the server is told to stop meanwhile.
+async fn with_timeout<T>(step: impl Future<Output = T>, interrupt: &Interrupt) -> Option<T> {
     tokio::select! {
         biased;
         result = timeout(HANDSHAKE_TIMEOUT, step) => result.ok(),

@@ -18,31 +18,32 @@ use prost::Message;
 use tokio::time::timeout;
 use tonic::body::Body;
 
-use super::access::{Access, Rights};
+use super::access::Access;
 use super::cache::{Cache, UPLOAD_TIMEOUT};
 use super::compression::Compression;
 use super::error::Failure;
-use super::range::Wanted;
+use super::range::RequestedRange;
 use super::reading::Source;
+use super::settings::Rights;
 use super::upload::Upload;
 use crate::digest::Digest;
 use crate::remote::{BlobId, MAX_MESSAGE_SIZE, parse_hash};
 
-/// Up to here, a blob is best sent in one write together with the headers.
+/// A blob up to this size is sent in one write together with the headers.
 const SMALL_BLOB: u64 = 32 * 1024;
-/// How much of a refused upload is read, so that its sender gets to see the answer.
+/// This much of a refused upload is read, so that its sender gets to see the answer.
 const MAX_DISCARDED: usize = 64 << 20;
 const BINARY: &str = "application/octet-stream";
 const TEXT: &str = "text/plain; charset=utf-8";
 
-enum Target {
+enum Route {
     Blob(Digest),
     Result(Digest),
     Status,
     Metrics,
 }
 
-impl Target {
+impl Route {
     /// What comes before `cas` or `ac` is an instance name. All instances share one cache.
     fn parse(path: &str) -> Result<Self, Failure> {
         let mut segments = path.rsplit('/');
@@ -56,7 +57,7 @@ impl Target {
     }
 }
 
-/// A response that refuses carries its [`Failure`] as an extension.
+/// Answers one request. A response that refuses carries its [`Failure`] as an extension, for the log.
 pub(super) async fn respond(
     cache: &Arc<Cache>,
     access: &Access,
@@ -73,7 +74,7 @@ pub(super) async fn respond(
     {
         _ = timeout(UPLOAD_TIMEOUT, discard(body)).await;
     }
-    let mut response = whole(TEXT, format!("{failure}\n"));
+    let mut response = buffered(TEXT, format!("{failure}\n"));
     (*response.status_mut(), _) = failure.codes();
     if let Failure::Unauthenticated = failure {
         response
@@ -91,35 +92,35 @@ async fn route(
     body: &mut Incoming,
 ) -> Result<Response<Body>, Failure> {
     if head.uri.path() == "/healthz" && matches!(head.method, Method::GET | Method::HEAD) {
-        return Ok(whole(TEXT, "ok\n"));
+        return Ok(buffered(TEXT, "ok\n"));
     }
     let needed = if head.method == Method::PUT { Rights::Write } else { Rights::Read };
     access.check(&head.uri, &head.headers, needed).inspect_err(|_| cache.metrics.denied.add(1))?;
     // hyper leaves out the body when it answers `HEAD`.
-    match (&head.method, Target::parse(head.uri.path())?) {
-        (&Method::GET, Target::Blob(digest)) => get_blob(cache, digest, &head.headers).await,
-        (&Method::HEAD, Target::Blob(digest)) => {
+    match (&head.method, Route::parse(head.uri.path())?) {
+        (&Method::GET, Route::Blob(digest)) => get_blob(cache, digest, &head.headers).await,
+        (&Method::HEAD, Route::Blob(digest)) => {
             Ok(streamed(cache.open(digest, None).await?.size(), stream::empty::<Result<_, Infallible>>()))
         }
-        (&Method::GET | &Method::HEAD, Target::Result(action)) => {
-            Ok(whole(BINARY, cache.result(action, None).await?.encode_to_vec()))
+        (&Method::GET | &Method::HEAD, Route::Result(action)) => {
+            Ok(buffered(BINARY, cache.result(action, None).await?.encode_to_vec()))
         }
-        (&Method::GET | &Method::HEAD, Target::Status) => Ok(whole("application/json", cache.status())),
-        (&Method::GET | &Method::HEAD, Target::Metrics) => {
-            Ok(whole("text/plain; version=0.0.4", cache.metrics.page(&cache.store.usage())))
+        (&Method::GET | &Method::HEAD, Route::Status) => Ok(buffered("application/json", cache.status())),
+        (&Method::GET | &Method::HEAD, Route::Metrics) => {
+            Ok(buffered("text/plain; version=0.0.4", cache.metrics.page(&cache.store.usage())))
         }
-        (&Method::PUT, Target::Blob(digest)) => {
+        (&Method::PUT, Route::Blob(digest)) => {
             put_blob(cache, digest, &head.headers, body).await?;
             Ok(Response::default())
         }
-        (&Method::PUT, Target::Result(action)) => {
+        (&Method::PUT, Route::Result(action)) => {
             put_result(cache, action, &head.headers, body).await?;
             Ok(Response::default())
         }
         (_, target) => {
-            let is_page = matches!(target, Target::Status | Target::Metrics);
+            let is_page = matches!(target, Route::Status | Route::Metrics);
             let allowed = if is_page { "GET, HEAD" } else { "GET, HEAD, PUT" };
-            let mut response = whole(TEXT, format!("allowed here: {allowed}\n"));
+            let mut response = buffered(TEXT, format!("allowed here: {allowed}\n"));
             *response.status_mut() = StatusCode::METHOD_NOT_ALLOWED;
             response.headers_mut().insert(ALLOW, HeaderValue::from_static(allowed));
             Ok(response)
@@ -136,11 +137,11 @@ async fn get_blob(
     let size = source.size();
     // A blob never changes, so `If-Range` always holds.
     if let Some((header, size)) = text(headers, RANGE).zip(size) {
-        match Wanted::parse(header, size) {
-            Wanted::Whole => {}
-            Wanted::Part(part) => {
-                let (length, range) =
-                    (part.end - part.start, format!("{}-{}/{size}", part.start, part.end - 1));
+        match RequestedRange::parse(header, size) {
+            RequestedRange::Whole => {}
+            RequestedRange::Part(part) => {
+                let length = part.end - part.start;
+                let range = format!("{}-{}/{size}", part.start, part.end - 1);
                 cache.metrics.bytes_read.add(length);
                 return Ok(ranged(
                     StatusCode::PARTIAL_CONTENT,
@@ -148,8 +149,12 @@ async fn get_blob(
                     streamed(Some(length), cache.chunks(source, part)),
                 ));
             }
-            Wanted::Unsatisfiable => {
-                return Ok(ranged(StatusCode::RANGE_NOT_SATISFIABLE, &format!("*/{size}"), whole(TEXT, "")));
+            RequestedRange::Unsatisfiable => {
+                return Ok(ranged(
+                    StatusCode::RANGE_NOT_SATISFIABLE,
+                    &format!("*/{size}"),
+                    buffered(TEXT, ""),
+                ));
             }
         }
     }
@@ -162,7 +167,7 @@ async fn get_blob(
     }
     Ok(match source {
         Source::Stored(blob) if blob.size <= SMALL_BLOB => {
-            whole(BINARY, cache.read_range(&blob, 0..blob.size)?)
+            buffered(BINARY, cache.read_range(&blob, 0..blob.size)?)
         }
         source => streamed(size, cache.chunks(source, 0..u64::MAX)),
     })
@@ -196,12 +201,14 @@ async fn put_result(
     headers: &HeaderMap,
     body: &mut Incoming,
 ) -> Result<(), Failure> {
-    let ((size, compression), limit) = (announced(headers)?, MAX_MESSAGE_SIZE as u64);
+    let (size, compression) = announced(headers)?;
+    let limit = MAX_MESSAGE_SIZE as u64;
     if size > limit {
         return Err(Failure::TooLarge { size, limit });
     }
     let wrong_size = || Failure::invalid(format_args!("the body is not {size} bytes long"));
-    let (mut bytes, mut decoder) = (Vec::new(), compression.decoder()?);
+    let mut bytes = Vec::new();
+    let mut decoder = compression.decoder()?;
     while let Some(mut chunk) = next_chunk(body).await? {
         while let Some(piece) = decoder.next(&mut chunk)? {
             bytes.extend_from_slice(&piece);
@@ -218,14 +225,14 @@ async fn put_result(
     cache.put_result(action, None, &result).await
 }
 
-/// The plain size of an upload, and how it is sent.
+/// Returns the plain size of an upload, and how it is compressed.
 fn announced(headers: &HeaderMap) -> Result<(u64, Compression), Failure> {
     let compression = match headers.get(CONTENT_ENCODING).map(HeaderValue::as_bytes) {
         None | Some(b"identity") => Compression::Identity,
         Some(b"zstd") => Compression::Zstd,
         Some(_) => return Err(Failure::invalid("the only Content-Encoding here is zstd")),
     };
-    let length = text(headers, CONTENT_LENGTH).filter(|_| compression == Compression::Identity);
+    let length = if compression == Compression::Identity { text(headers, CONTENT_LENGTH) } else { None };
     let size = text(headers, "x-digest-sizebytes").or(length).and_then(|size| size.parse().ok());
     let unknown = || Failure::invalid("an upload needs X-Digest-SizeBytes, or Content-Length if it is plain");
     Ok((size.ok_or_else(unknown)?, compression))
@@ -258,7 +265,7 @@ fn ranged(status: StatusCode, range: &str, mut response: Response<Body>) -> Resp
     response
 }
 
-fn whole(content_type: &'static str, bytes: impl Into<Bytes>) -> Response<Body> {
+fn buffered(content_type: &'static str, bytes: impl Into<Bytes>) -> Response<Body> {
     let bytes = bytes.into();
     response(content_type, Some(bytes.len() as u64), Body::new(Full::new(bytes)))
 }

@@ -1,8 +1,8 @@
 //! A cache server: Bazel's HTTP protocol and the gRPC cache services on one port, over one directory.
 //!
-//! [`connections`] hands each request to [`http`] or [`grpc`], and both work through one [`Cache`].
-//! Files are read and written on the runtime's own threads, since the page cache answers sooner than
-//! another thread would wake. Only evicting, and work on many files, moves aside.
+//! [`connections`] hands each request to [`http`] or [`grpc`], and both work through one [`Cache`]. Files are read and
+//! written on the runtime's own threads, since the page cache answers sooner than another thread would wake. Only
+//! eviction, large hashes and work on many files go to blocking threads.
 
 mod access;
 mod assets;
@@ -28,17 +28,16 @@ mod tls;
 mod upload;
 mod upstream;
 mod walk;
+mod write_back;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::Semaphore;
 
-pub(crate) use self::access::Rights;
 use self::cache::{Cache, MAX_WAITING_FOR_ROOM};
 use self::connections::Connections;
 use self::credentials::Credentials;
@@ -49,8 +48,11 @@ use self::metrics::Metrics;
 pub(crate) use self::origins::AllowedHost;
 use self::origins::Origins;
 use self::resumable::Resumable;
-pub(crate) use self::settings::{AccessSettings, Settings, TlsSettings, UpstreamSettings, UpstreamWrites};
+pub(crate) use self::settings::{
+    AccessSettings, Rights, Settings, TlsSettings, UpstreamSettings, UpstreamWrites,
+};
 use self::upstream::Upstream;
+use crate::best_effort::best_effort;
 use crate::interrupt::Interrupt;
 use crate::report::Reporter;
 use crate::store::blobs::BlobStore;
@@ -70,7 +72,8 @@ impl Server {
         reporter: Reporter,
         interrupt: Interrupt,
     ) -> Result<Self, StartError> {
-        raise_limit_on_open_files();
+        // Each connection is an open file, and so is each blob in transit.
+        best_effort("raise the limit on open files", rlimit::increase_nofile_limit(u64::MAX));
         let credentials = Arc::new(Credentials::load(std::mem::take(&mut settings.access))?);
         let runtime = Runtime::new()?;
         let cannot_listen = |cause| StartError::Listen { address: settings.listen, cause };
@@ -100,19 +103,8 @@ impl Server {
     /// Serves until the interrupt, and then lets the requests in progress end.
     pub(crate) fn run(self) {
         let accepting = self.runtime.spawn(self.connections.accept(self.listener, self.interrupt));
-        _ = self.runtime.block_on(accepting);
+        best_effort("accept connections", self.runtime.block_on(accepting));
         self.runtime.shutdown_timeout(Interrupt::POLL * 20);
-    }
-}
-
-/// Each connection is an open file, and so is each blob on its way. The soft limit is meant for `select`.
-fn raise_limit_on_open_files() {
-    /// macOS refuses more than this, whatever its hard limit says.
-    const FALLBACK: u64 = 10_240;
-    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
-    let raise = |current| setrlimit(Resource::Nofile, Rlimit { current, maximum });
-    if raise(maximum).is_err() && current.is_some_and(|current| current < FALLBACK) {
-        _ = raise(Some(FALLBACK));
     }
 }
 
@@ -121,10 +113,10 @@ fn open_cache(settings: Settings, log: Log, interrupt: &Interrupt) -> Result<Arc
     let connect =
         |upstream| Upstream::new(upstream, Arc::clone(&settings.network), log.clone(), Arc::clone(&metrics));
     let upstream = settings.upstream.map(connect).transpose()?;
-    let passes_victims =
+    let uploads_on_eviction =
         upstream.as_ref().is_some_and(|upstream| upstream.writes == UpstreamWrites::OnEviction);
     let evicted = Evicted::default();
-    let hook = passes_victims.then(|| evicted.hook());
+    let hook = uploads_on_eviction.then(|| evicted.hook());
     let cache = Arc::new(Cache {
         store: BlobStore::open(settings.dir, settings.max_size, hook, interrupt)?,
         max_blob_size: settings.max_blob_size,
@@ -132,12 +124,13 @@ fn open_cache(settings: Settings, log: Log, interrupt: &Interrupt) -> Result<Arc
         evicted,
         checks: Default::default(),
         resumable: Resumable::start(),
-        room_seekers: Semaphore::new(MAX_WAITING_FOR_ROOM),
+        eviction_waiters: Semaphore::new(MAX_WAITING_FOR_ROOM),
         metrics,
         log,
     });
-    if passes_victims {
-        cache.evicted.start(Arc::clone(&cache));
+    if uploads_on_eviction {
+        let for_task = Arc::clone(&cache);
+        cache.evicted.start(move |batch| write_back::upload(Arc::clone(&for_task), batch));
     }
     Ok(cache)
 }

@@ -39,9 +39,8 @@ impl FromStr for AllowedHost {
             Some((host, Ok(port))) => (host, Some(port)),
             _ => (rest, None),
         };
-        let host = url::Host::parse(host).ok().filter(|_| !host.contains('*'));
-        let host = host.ok_or("expected HOST, HOST:PORT or *.DOMAIN, such as github.com")?;
-        Ok(Self { host: host.to_string(), has_subdomains: rest != text, port })
+        let host = net::parse_host(host).ok_or("expected HOST, HOST:PORT or *.DOMAIN, such as github.com")?;
+        Ok(Self { host, has_subdomains: rest != text, port })
     }
 }
 
@@ -59,7 +58,7 @@ impl Origins {
         Self { allowed, client: HttpClient::new(&network.connector(TIMEOUT)) }
     }
 
-    /// `None` unless `url` may be asked for.
+    /// Parses `url`. Returns `None` unless its host is allowed.
     pub(super) fn target(&self, url: &str) -> Option<Target> {
         Some(Target::new(url, url.parse().ok().filter(|url| self.allows(url))?))
     }
@@ -68,17 +67,18 @@ impl Origins {
         self.allowed.iter().any(|host| host.covers(url))
     }
 
-    /// Follows redirects among allowed hosts. The client's `headers` go only to the origin that it named.
+    /// Sends a `GET`, and follows redirects among allowed hosts. The client's `headers` stay with the first origin.
     pub(super) async fn open(
         &self,
         mut redirects: Redirects,
         headers: &HeaderMap,
     ) -> Result<Download, Status> {
         loop {
-            let mut headers = redirects.permitted(headers);
+            let mut headers = redirects.headers_to_forward(headers);
             headers.extend(redirects.login());
             let response =
-                in_time(self.client.send(Method::GET, redirects.hop(), headers, Default::default())).await?;
+                with_timeout(self.client.send(Method::GET, redirects.hop(), headers, Default::default()))
+                    .await?;
             if !redirects.follow(&response).map_err(|failure| Status::not_found(failure.reason))? {
                 return match response.status() {
                     StatusCode::OK => Ok(Download(response)),
@@ -101,19 +101,15 @@ impl Download {
     }
 
     pub(super) async fn next(&mut self) -> Result<Option<Bytes>, Status> {
-        in_time(net::next_chunk(&mut self.0)).await
+        with_timeout(net::next_chunk(&mut self.0)).await
     }
 }
 
-async fn in_time<T>(step: impl Future<Output = Result<T, net::Failure>>) -> Result<T, Status> {
+async fn with_timeout<T>(step: impl Future<Output = Result<T, net::Failure>>) -> Result<T, Status> {
     timeout(TIMEOUT, step)
         .await
         .map_err(|_| Status::deadline_exceeded("the host stalled"))?
-        .map_err(unavailable)
-}
-
-fn unavailable(failure: net::Failure) -> Status {
-    Status::unavailable(failure.reason)
+        .map_err(|failure| Status::unavailable(failure.reason))
 }
 
 fn code_of(status: StatusCode) -> Code {

@@ -1,16 +1,16 @@
-//! The `Range` header of HTTP (RFC 9110, section 14).
+//! The `Range` header of HTTP (RFC 9110, section 14). One range is all that is served, which is too little for a crate.
 
 use std::ops::Range;
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Wanted {
-    /// Also for several ranges and for a header that is malformed, which a server may ignore.
+pub(super) enum RequestedRange {
+    /// This also stands for several ranges and for a malformed header, which a server may ignore.
     Whole,
     Part(Range<u64>),
     Unsatisfiable,
 }
 
-impl Wanted {
+impl RequestedRange {
     pub(super) fn parse(header: &str, size: u64) -> Self {
         let Some((first, last)) = header.strip_prefix("bytes=").and_then(|range| range.split_once('-'))
         else {

@@ -1,18 +1,18 @@
 //! Reads blobs from the store, or through it from the upstream.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use bytes::Bytes;
-use futures_util::future::{BoxFuture, Shared};
 use futures_util::stream::{self, BoxStream};
 use futures_util::{FutureExt, StreamExt, TryStreamExt};
 use tokio::task::{block_in_place, spawn_blocking};
 
-use super::cache::Cache;
+use super::cache::{Cache, Check};
 use super::error::Failure;
+use crate::best_effort::best_effort;
 use crate::digest::Digest;
 use crate::remote::{BlobId, BlobReader, Error, MAX_MESSAGE_SIZE};
 use crate::store::blobs::{Blob, Kind, Writer};
@@ -26,11 +26,6 @@ const MAX_PREFETCHED: u64 = 1 << 20;
 const MAX_CHECKED_FIRST: u64 = 64 << 20;
 /// Looking for more blobs than this is too long a job for a thread that other requests share.
 const FEW_BLOBS: usize = 64;
-
-/// Tells whether a stored blob is whole.
-type Check = Shared<BoxFuture<'static, bool>>;
-/// The checks that are running.
-pub(super) type Checks = Mutex<HashMap<Digest, Check>>;
 
 pub(super) enum Source {
     Stored(Blob),
@@ -61,10 +56,11 @@ impl Relay {
         let Some(chunk) = self.reader.next().await? else { return Ok(None) };
         // The client is served whether or not the copy works out.
         if let Some((mut writer, blob)) = self.copy.take()
-            && cache.append(&mut writer, blob, &chunk).await.is_ok()
+            && best_effort("copy the upstream's blob", cache.append(&mut writer, blob, &chunk).await)
+                .is_some()
         {
             if writer.written() == blob.size {
-                _ = cache.keep(writer, blob);
+                best_effort("keep the upstream's blob", cache.commit_locally(writer, blob));
             } else {
                 self.copy = Some((writer, blob));
             }
@@ -74,11 +70,12 @@ impl Relay {
 }
 
 impl Cache {
+    /// Finds a blob in the store, or else in the upstream.
     pub(super) async fn open(self: &Arc<Self>, digest: Digest, size: Option<u64>) -> Result<Source, Failure> {
         let counters = &self.metrics.blobs;
         let stored = self.store.get(Kind::Cas, &digest).map_err(|error| self.disk_failure(&error))?;
         if let Some(blob) = stored.filter(|blob| size.is_none_or(|size| size == blob.size))
-            && let Some(source) = self.checked(digest, blob)
+            && let Some(source) = self.verified_source(digest, blob)
         {
             counters.hits.add(1);
             return Ok(source);
@@ -88,28 +85,30 @@ impl Cache {
             return Ok(Source::Memory(Bytes::new()));
         }
         let source = self.open_upstream(digest, size).await;
-        if source.is_some() { &counters.upstream_hits } else { &counters.misses }.add(1);
+        let counter = if source.is_some() { &counters.upstream_hits } else { &counters.misses };
+        counter.add(1);
         source.ok_or(Failure::NotFound)
     }
 
-    /// Clients upload only what is missing, so a damaged blob has to go when a read comes upon it.
-    fn checked(self: &Arc<Self>, digest: Digest, blob: Blob) -> Option<Source> {
+    /// Verifies a stored blob, or starts to if it is large. Returns `None` if it was damaged. It is then removed, since
+    /// clients upload only what is missing.
+    fn verified_source(self: &Arc<Self>, digest: Digest, blob: Blob) -> Option<Source> {
         let is_whole = match blob.size {
             _ if blob.was_found_whole => true,
-            size if size <= CHUNK_SIZE => self.keep_if_whole(&digest, &blob),
-            size if size <= MAX_CHECKED_FIRST => block_in_place(|| self.keep_if_whole(&digest, &blob)),
+            size if size <= CHUNK_SIZE => self.verify_or_remove(&digest, &blob),
+            size if size <= MAX_CHECKED_FIRST => block_in_place(|| self.verify_or_remove(&digest, &blob)),
             _ => return Some(Source::BeingChecked(blob, self.check_in_background(digest))),
         };
         is_whole.then_some(Source::Stored(blob))
     }
 
-    /// Readers who come while a check runs share it.
+    /// Starts to verify a blob on another thread, or joins the check that is running.
     fn check_in_background(self: &Arc<Self>, digest: Digest) -> Check {
         let start = || {
             let cache = Arc::clone(self);
             let check = spawn_blocking(move || {
                 let blob = cache.store.get(Kind::Cas, &digest);
-                let is_whole = matches!(blob, Ok(Some(blob)) if cache.keep_if_whole(&digest, &blob));
+                let is_whole = matches!(blob, Ok(Some(blob)) if cache.verify_or_remove(&digest, &blob));
                 lock(&cache.checks).remove(&digest);
                 is_whole
             });
@@ -118,8 +117,8 @@ impl Cache {
         lock(&self.checks).entry(digest).or_insert_with(start).clone()
     }
 
-    /// Hashes a stored blob.
-    pub(super) fn keep_if_whole(&self, digest: &Digest, blob: &Blob) -> bool {
+    /// Hashes a stored blob, and removes it if it is damaged. Returns whether it was whole.
+    pub(super) fn verify_or_remove(&self, digest: &Digest, blob: &Blob) -> bool {
         let is_whole = self.store.verify(digest, blob);
         if !is_whole {
             self.log.warn(format_args!("the stored blob {digest} was damaged, and is removed"));
@@ -147,7 +146,7 @@ impl Cache {
         upstream.read(open).await?
     }
 
-    /// The bytes of `source` that lie in `range`.
+    /// Streams the bytes of `source` that lie in `range`.
     pub(super) fn chunks(
         self: &Arc<Self>,
         source: Source,
@@ -181,7 +180,9 @@ impl Cache {
             // It is read to its end whatever the range, since only then is it checked.
             Source::Relayed(relay) => stream::try_unfold((relay, cache), |(mut relay, cache)| async {
                 let chunk = relay.next(&cache).await.map_err(|error| {
-                    cache.upstream.iter().for_each(|upstream| upstream.report(&error));
+                    if let Some(upstream) = &cache.upstream {
+                        upstream.report(&error);
+                    }
                     Failure::Upstream
                 })?;
                 Ok(chunk.map(|chunk| (chunk, (relay, cache))))
@@ -218,7 +219,7 @@ impl Cache {
         Ok(bytes)
     }
 
-    /// Those of `blobs` that neither the store nor the upstream has. The others are renewed.
+    /// Returns those of `blobs` that neither the store nor the upstream has. The others are renewed.
     pub(super) async fn missing(&self, mut blobs: Vec<BlobId>) -> Vec<BlobId> {
         let is_quick = blobs.len() <= FEW_BLOBS;
         let mut seen = HashSet::new();

@@ -10,28 +10,31 @@ use super::error::Failure;
 use super::settings::UpstreamWrites;
 use super::upstream::Upstream;
 use super::walk::Walk;
+use crate::best_effort::best_effort;
 use crate::digest::Digest;
 use crate::remote::{BlobId, MAX_MESSAGE_SIZE, WORKER};
 use crate::store::blobs::Kind;
 
-/// Stands for the size of an action that came over HTTP without it. Many servers ignore that size.
+/// This stands for the size of an action that came over HTTP without it. Many servers ignore that size.
 const UNKNOWN_ACTION_SIZE: u64 = 1;
 
-/// The worker of a record that a client wrote here and that never goes up, so that the upstream's does not hide it.
+/// A record that a client wrote here, and that never goes to the upstream, is stored with this worker. It then no
+/// longer counts as a record, so the upstream's version does not hide it.
 const ONLY_HERE: &str = "repofetch, not passed on";
 
 impl Cache {
-    /// Renews the result and its blobs. For a record of repofetch's, the upstream is asked first.
+    /// Looks up a result, and renews it and its blobs. For a record of repofetch's, the upstream is asked first.
     pub(super) async fn result(
         self: &Arc<Self>,
         action: Digest,
         size: Option<u64>,
     ) -> Result<ActionResult, Failure> {
-        let (counters, stored) = (&self.metrics.results, self.stored_result(&action)?);
+        let counters = &self.metrics.results;
+        let stored = self.stored_result(&action)?;
         let may_be_outdated = stored.as_ref().is_some_and(is_record);
         if !may_be_outdated
             && let Some(result) = &stored
-            && self.is_whole(result).await
+            && self.has_all_blobs(result).await
         {
             counters.hits.add(1);
             return Ok(result.clone());
@@ -41,16 +44,15 @@ impl Cache {
                 upstream.read(upstream.client.result(self.action_id(upstream, action, size), None)).await
             && let result = with_worker(result, ONLY_HERE, WORKER)
             && stored.as_ref() != Some(&result)
-            && self.is_whole(&result).await
+            && self.has_all_blobs(&result).await
         {
-            // The client is served whether or not the copy works out.
-            _ = self.store_result(action, &result).await;
+            best_effort("keep the upstream's action result", self.store_result(action, &result).await);
             counters.upstream_hits.add(1);
             return Ok(result);
         }
         if may_be_outdated
             && let Some(result) = stored
-            && self.is_whole(&result).await
+            && self.has_all_blobs(&result).await
         {
             counters.hits.add(1);
             return Ok(result);
@@ -78,23 +80,24 @@ impl Cache {
         self.metrics.results.writes.add(1);
         let Some(upstream) = &self.upstream else { return Ok(()) };
         upstream.note_sizes(size.map(|size| BlobId { digest: action, size }));
-        // By the time of its eviction, a record would overwrite later ones.
+        // A record goes up at once. If it went up when it is evicted, it could overwrite a later one.
         if upstream.writes == UpstreamWrites::AtOnce
             || upstream.writes == UpstreamWrites::OnEviction && is_record(result)
         {
-            self.pass_result(upstream, action, result).await;
+            self.upload_result(upstream, action, result).await;
         }
         Ok(())
     }
 
     /// Uploads what a result needs and the upstream lacks, and then the result, unless it has lost a blob.
-    pub(super) async fn pass_result(
+    pub(super) async fn upload_result(
         self: &Arc<Self>,
         upstream: &Upstream,
         action: Digest,
         result: &ActionResult,
     ) {
-        let Ok(outputs) = self.named_blobs(result).await else { return };
+        let outputs = self.named_blobs(result).await;
+        let Some(outputs) = best_effort("pass an action result to the upstream", outputs) else { return };
         let action = self.action_id(upstream, action, None);
         let mut blobs = [&outputs[..], &[action]].concat();
         if self.has(action)
@@ -102,14 +105,14 @@ impl Cache {
         {
             blobs.extend(BlobId::from_api(message.command_digest.as_ref()));
         }
-        let pass = async {
-            let lost = self.pass_blobs(upstream, &blobs).await?;
+        let upload = async {
+            let lost = self.upload_blobs(upstream, &blobs).await?;
             if lost.iter().any(|blob| outputs.contains(blob)) {
                 return Ok(());
             }
             upstream.client.put_result(action, result).await
         };
-        upstream.write(pass).await;
+        upstream.write(upload).await;
     }
 
     fn action_id(&self, upstream: &Upstream, digest: Digest, size: Option<u64>) -> BlobId {
@@ -118,7 +121,7 @@ impl Cache {
         BlobId { digest, size: size.unwrap_or(UNKNOWN_ACTION_SIZE) }
     }
 
-    /// A damaged file is a miss.
+    /// Reads a result from the store. A damaged file is a miss.
     fn stored_result(&self, action: &Digest) -> Result<Option<ActionResult>, Failure> {
         let stored = self.store.get(Kind::Ac, action).map_err(|error| self.disk_failure(&error))?;
         // An empty file decodes as a success without outputs, but is more likely left by a power cut.
@@ -132,7 +135,7 @@ impl Cache {
     pub(super) async fn store_result(&self, action: Digest, result: &ActionResult) -> Result<(), Failure> {
         let mut bytes = result.encode_to_vec();
         if bytes.is_empty() {
-            // An equivalent result, which cannot be taken for a file that lost its contents.
+            // This result is equivalent, and cannot be taken for a file that lost its contents.
             bytes = ActionResult { execution_metadata: Some(Default::default()), ..Default::default() }
                 .encode_to_vec();
         }
@@ -141,7 +144,7 @@ impl Cache {
         writer.commit_result(&action).map_err(|error| self.disk_failure(&error))
     }
 
-    async fn is_whole(self: &Arc<Self>, result: &ActionResult) -> bool {
+    async fn has_all_blobs(self: &Arc<Self>, result: &ActionResult) -> bool {
         let Ok(blobs) = self.named_blobs(result).await else { return false };
         if let Some(upstream) = &self.upstream {
             upstream.note_sizes(blobs.iter().copied());
@@ -149,7 +152,7 @@ impl Cache {
         self.missing(blobs).await.is_empty()
     }
 
-    /// Every blob that a result names, down to the files in its directories.
+    /// Returns every blob that a result names, down to the files in its directories.
     async fn named_blobs(self: &Arc<Self>, result: &ActionResult) -> Result<Vec<BlobId>, Failure> {
         let mut blobs = directly_named(result)?;
         for output in &result.output_directories {
@@ -173,8 +176,8 @@ impl Cache {
     }
 }
 
-/// Whether repofetch wrote it. Unlike the result of an action, a record changes: a list of candidates grows, and a
-/// forced fetch replaces a tree.
+/// Returns whether repofetch wrote `result`. Unlike the result of an action, such a record changes: a list of
+/// candidates grows, and a forced fetch replaces a tree.
 pub(super) fn is_record(result: &ActionResult) -> bool {
     result.execution_metadata.as_ref().is_some_and(|metadata| metadata.worker == WORKER)
 }
@@ -186,12 +189,14 @@ fn with_worker(mut result: ActionResult, old: &str, new: &str) -> ActionResult {
     result
 }
 
-/// Fails on a malformed digest. What a result carries within itself needs no blob.
+/// Returns the blobs that a result names itself, apart from those that it inlines. Fails on a malformed digest.
 fn directly_named(result: &ActionResult) -> Result<Vec<BlobId>, Failure> {
     let mut blobs = Vec::new();
     for file in &result.output_files {
         let blob = BlobId::from_api(file.digest.as_ref())?;
-        blobs.extend(file.contents.is_empty().then_some(blob));
+        if file.contents.is_empty() {
+            blobs.push(blob);
+        }
     }
     let streams = [(&result.stdout_digest, &result.stdout_raw), (&result.stderr_digest, &result.stderr_raw)];
     let streams = streams.into_iter().filter(|(_, inlined)| inlined.is_empty()).map(|(digest, _)| digest);

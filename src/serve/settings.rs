@@ -4,7 +4,6 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::access::Rights;
 use super::origins::AllowedHost;
 use crate::net::{IdentityFiles, Network};
 use crate::remote::Connection;
@@ -12,7 +11,7 @@ use crate::remote::Connection;
 pub(crate) struct Settings {
     pub(crate) dir: PathBuf,
     pub(crate) listen: SocketAddr,
-    /// Without it, the store leaves a part of its disk free.
+    /// Without a limit, the store leaves a part of its disk free.
     pub(crate) max_size: Option<u64>,
     pub(crate) max_blob_size: u64,
     pub(crate) access: AccessSettings,
@@ -42,6 +41,15 @@ impl AccessSettings {
         });
         self.read_token_file.iter().chain(&self.write_token_file).chain(of_tls)
     }
+}
+
+/// Each level includes those before it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Rights {
+    #[default]
+    None,
+    Read,
+    Write,
 }
 
 pub(crate) struct TlsSettings {

@@ -8,16 +8,16 @@ use prost::Message;
 use super::index::{Index, Line, Page, fingerprint, pages};
 use crate::archive::Limits;
 use crate::remote::blob::BlobId;
+use crate::remote::blocking::BlockingClient;
 use crate::remote::client::MAX_MESSAGE_SIZE;
 use crate::remote::error::Error;
 use crate::remote::format::{EntryDescription, RecordName};
-use crate::remote::link::Link;
 use crate::store::SimilarTrees;
 use crate::tree::{Manifest, Member, MemberKind};
 
-/// In percent of the whole tree's size on the wire. Pages are read on a guess, and may turn out to be of no use.
+/// Pages may cost this percentage of the packed tree. They are read on a guess, and may turn out to be of no use.
 const MAX_SHARE_OF_PAGES: u64 = 25;
-/// Likewise. Many small blobs are more work for both sides than their bytes show.
+/// Files may cost this percentage of the packed tree. Many small blobs are more work than their bytes show.
 const MAX_SHARE_OF_FILES: u64 = 60;
 
 /// Each directory and file, in the order of their paths.
@@ -29,9 +29,9 @@ pub(super) enum Source {
     Remote(Vec<BlobId>),
 }
 
-/// `None` if the tree had better come whole. A machine that has nothing like it finds that out with no request.
+/// Returns `None` if the whole tree is cheaper. A machine that has no similar tree finds that out with no request.
 pub(super) fn plan(
-    link: &Link,
+    remote: &BlockingClient,
     local: &SimilarTrees,
     entry: &EntryDescription,
     limits: Limits,
@@ -40,10 +40,10 @@ pub(super) fn plan(
     if trees.is_empty() {
         return Ok(None);
     }
-    let Some(index) = link.content_bytes(RecordName::files_of(entry))? else { return Ok(None) };
+    let Some(index) = remote.content_bytes(RecordName::files_of(entry))? else { return Ok(None) };
     let index =
         Index::decode(&*index).ok().filter(|index| index.tree == entry.tree.0).ok_or_else(malformed)?;
-    let cost_of_a_blob = link.wait(async |client| Ok(client.cost_of_a_blob()))?;
+    let cost_of_a_blob = remote.wait(async |client| Ok(client.cost_of_a_blob()))?;
     let is_within = |share: u64, blobs: &mut dyn Iterator<Item = &BlobId>| {
         let cost =
             blobs.fold(0, |sum: u64, blob| sum.saturating_add(blob.size).saturating_add(cost_of_a_blob));
@@ -61,7 +61,7 @@ pub(super) fn plan(
     if size > MAX_MESSAGE_SIZE as u64 || !is_within(MAX_SHARE_OF_PAGES, &mut unknown.iter()) {
         return Ok(None);
     }
-    let mut received = link.wait(async |client| client.read_packed(&unknown).await)?.into_iter();
+    let mut received = remote.wait(async |client| client.read_packed(&unknown).await)?.into_iter();
     let mut lines = Vec::new();
     for page in &index.pages {
         match known.get(&page.fingerprint) {
@@ -78,7 +78,7 @@ pub(super) fn plan(
     Ok(pays.then_some(plan))
 }
 
-/// In the order in which they are needed.
+/// Returns the blobs to download, in the order in which they are needed.
 pub(super) fn remote_parts(plan: &Plan) -> impl Iterator<Item = &BlobId> {
     plan.iter().flat_map(|(_, source)| match source {
         Source::Remote(parts) => &parts[..],
@@ -90,7 +90,7 @@ fn read_page(bytes: &[u8]) -> Option<Vec<(Member, Vec<BlobId>)>> {
     Page::decode(bytes).ok()?.lines.iter().map(Line::read).collect()
 }
 
-/// A file is known by its contents, so one that has moved is found too.
+/// Pairs each member with its source. Local copies are found by their contents, so a file that has moved counts too.
 fn with_sources(
     lines: Vec<(Member, Vec<BlobId>)>,
     trees: &[(&Path, Manifest)],

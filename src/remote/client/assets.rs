@@ -3,13 +3,15 @@
 use bazel_remote_apis::build::bazel::remote::asset::v1::fetch_client::FetchClient;
 use bazel_remote_apis::build::bazel::remote::asset::v1::{FetchBlobRequest, Qualifier};
 
+use super::grpc_status::failure;
 use super::{Client, Transport};
+use crate::best_effort::best_effort;
 use crate::digest::Checksum;
 use crate::remote::blob::BlobId;
 use crate::remote::error::Error;
 
 impl Client {
-    /// The server is told no URL, so it can answer only from what it has.
+    /// Asks a gRPC server for a blob by its checksum. The request has no URL, so the server downloads nothing.
     pub(crate) async fn find_by_checksum(&self, checksum: &Checksum) -> Result<Option<BlobId>, Error> {
         let Transport::Grpc(grpc) = &*self.0 else { return Ok(None) };
         let message = FetchBlobRequest {
@@ -20,7 +22,8 @@ impl Client {
         };
         // Many servers lack this service, or refuse such a URI. That says nothing against their cache.
         let ask = |request| async move {
-            Ok(FetchClient::new(grpc.channel.clone()).fetch_blob(request).await.ok())
+            let answer = FetchClient::new(grpc.channel.clone()).fetch_blob(request).await;
+            Ok(best_effort("find a blob by its checksum", answer.map_err(failure)))
         };
         let response = grpc.call("FetchBlob", message, ask).await?.map(tonic::Response::into_inner);
         let found =

@@ -1,11 +1,11 @@
-//! What a gRPC server says that it takes.
+//! The limits and the compressors that a gRPC server announces.
 
 use bazel_remote_apis::build::bazel::remote::execution::v2 as api;
 
 use super::compression::Compression;
 use crate::remote::error::Error;
 
-/// Well below gRPC's usual limit of 4 MiB on a message, which holds whatever a server announces.
+/// This is well below gRPC's usual limit of 4 MiB on a message, which applies whatever a server announces.
 const MAX_BATCH_SIZE: u64 = 1 << 20;
 /// What a blob's digest and framing add to a batch, rounded up.
 const BATCH_OVERHEAD: u64 = 100;
@@ -47,7 +47,7 @@ impl Capabilities {
         })
     }
 
-    /// Without a result that names them, blobs would go up in vain.
+    /// Fails if the server takes no action results, since blobs that no result names would be uploaded in vain.
     pub(super) fn for_uploads(self) -> Result<Self, Error> {
         if self.refuses_results {
             return Err(Error::Refused("it says that these credentials may not write".into()));
@@ -61,13 +61,14 @@ impl Capabilities {
 
     /// Cuts a list of blobs into batches. One that fits no batch stands alone.
     pub(super) fn batches<T>(&self, blobs: Vec<T>, size_of: impl Fn(&T) -> u64) -> Vec<Vec<T>> {
-        let (mut batches, mut filled) = (Vec::<Vec<T>>::new(), 0_u64);
+        let mut batches = Vec::<Vec<T>>::new();
+        let mut filled = 0_u64;
         for blob in blobs {
             let cost = size_of(&blob).saturating_add(BATCH_OVERHEAD);
             filled = filled.saturating_add(cost);
-            match batches.last_mut().filter(|_| filled <= self.batch_size) {
-                Some(batch) => batch.push(blob),
-                None => {
+            match batches.last_mut() {
+                Some(batch) if filled <= self.batch_size => batch.push(blob),
+                _ => {
                     batches.push(vec![blob]);
                     filled = cost;
                 }

@@ -13,6 +13,7 @@ use prost::Message;
 use tonic::metadata::{MetadataMap, MetadataValue};
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Request, Status};
+use uuid::Uuid;
 
 use self::api::action_cache_client::ActionCacheClient;
 use self::api::capabilities_client::CapabilitiesClient;
@@ -20,7 +21,7 @@ use self::api::content_addressable_storage_client::ContentAddressableStorageClie
 use super::MAX_MESSAGE_SIZE;
 use super::calls::Calls;
 use super::capabilities::Capabilities;
-use super::compression::{Compression, shrunk};
+use super::compression::{Compression, compress_if_smaller};
 use super::grpc_status::{failure, unless_not_found, upload_failure};
 use crate::net::{Protocol, USER_AGENT, root_cause};
 use crate::remote::blob::{BlobId, Outgoing, PIECE_SIZE};
@@ -28,10 +29,10 @@ use crate::remote::error::Error;
 use crate::remote::settings::SetupError;
 
 const DIGESTS_PER_QUERY: usize = 10_000;
-/// Each holds a batch, or the window of a stream, in memory.
+/// Each upload holds a batch, or the window of a stream, in memory.
 const PARALLEL_UPLOADS: usize = 4;
 const STREAM_WINDOW: u32 = 4 << 20;
-/// Enough for every stream's window, so that one slow reader holds up no other.
+/// This is enough for every stream's window, so that one slow reader holds up no other.
 const CONNECTION_WINDOW: u32 = 1 << 30;
 
 pub(super) struct Grpc {
@@ -61,13 +62,14 @@ impl Grpc {
         };
         let metadata = api::RequestMetadata {
             tool_details: Some(tool),
-            tool_invocation_id: uuid(),
+            tool_invocation_id: Uuid::new_v4().to_string(),
             ..Default::default()
         };
         Ok(Self { calls, channel, capabilities: OnceLock::new(), metadata: metadata.encode_to_vec() })
     }
 
-    /// Asks once. Callers who come meanwhile ask as well: in a queue, each would wait out a dead server in turn.
+    /// Returns the server's capabilities, which are cached. Callers who come before the first answer ask as well, since
+    /// in a queue each would wait out a dead server's timeout in turn.
     pub(super) async fn capabilities(&self) -> Result<Capabilities, Error> {
         if let Some(capabilities) = self.capabilities.get() {
             return Ok(*capabilities);
@@ -97,7 +99,7 @@ impl Grpc {
         };
         let get =
             |request| async move { unless_not_found(self.action_cache().get_action_result(request).await) };
-        // Side by side, which saves the first lookup a round trip.
+        // Asking for both in parallel saves the first lookup a round trip.
         let (_, response) =
             tokio::try_join!(self.capabilities(), self.call("GetActionResult", message, get))?;
         Ok(response.map(tonic::Response::into_inner))
@@ -153,7 +155,7 @@ impl Grpc {
         let mut requests = Vec::new();
         for blob in blobs {
             let plain = blob.piece(0, blob.id.size)?;
-            let compressed = if offered == Compression::Zstd { shrunk(&plain)? } else { None };
+            let compressed = if offered == Compression::Zstd { compress_if_smaller(&plain)? } else { None };
             let (data, compressor) = match compressed {
                 Some(data) => (data, api::compressor::Value::Zstd.into()),
                 None => (plain.into(), api::compressor::Value::Identity.into()),
@@ -171,7 +173,7 @@ impl Grpc {
         self.call("BatchUpdateBlobs", message, put).await
     }
 
-    /// The blobs must fit in one batch. They come in their order, each checked against its digest.
+    /// Reads blobs that fit in one batch. They are returned in order, each checked against its digest.
     pub(super) async fn read_batch(&self, blobs: &[BlobId]) -> Result<Vec<Bytes>, Error> {
         let digests: HashSet<_> = blobs.iter().map(|blob| blob.to_api()).collect();
         let message = api::BatchReadBlobsRequest {
@@ -190,11 +192,13 @@ impl Grpc {
             Ok(found)
         };
         let found = self.call("BatchReadBlobs", message, read).await?;
-        let wrong = |blob: &BlobId| Error::Wrong(format!("blob {} does not match its digest", blob.digest));
-        blobs.iter().map(|blob| found.get(blob).cloned().ok_or_else(|| wrong(blob))).collect()
+        blobs
+            .iter()
+            .map(|blob| found.get(blob).cloned().ok_or_else(|| Error::mismatch(blob.digest)))
+            .collect()
     }
 
-    /// Sends `message` through `send`, as often as it takes.
+    /// Sends `message` through `send`, with credentials, timeouts and retries.
     pub(super) async fn call<M: Clone, T, F: Future<Output = Result<T, Error>>>(
         &self,
         method: &str,
@@ -211,7 +215,8 @@ impl Grpc {
     ) -> Result<T, Error> {
         let start = Instant::now();
         let result = call.await;
-        let (url, elapsed) = (self.calls.server.address(), start.elapsed());
+        let url = self.calls.server.address();
+        let elapsed = start.elapsed();
         match &result {
             Ok(_) => tracing::debug!(%method, %url, ?elapsed, "request"),
             Err(failure) => tracing::debug!(%method, %url, %failure, ?elapsed, "request failed"),
@@ -239,15 +244,12 @@ impl Grpc {
     }
 }
 
-/// The status of one blob in a batch.
+/// Converts the status of one blob in a batch.
 fn outcome(status: Option<rpc::Status>) -> Result<(), Status> {
-    let failed = status.filter(|status| Code::from(status.code) != Code::Ok);
-    failed.map_or(Ok(()), |status| Err(Status::new(status.code.into(), status.message)))
-}
-
-/// A version 4 UUID. It has only to differ from others, not to be hard to guess.
-pub(super) fn uuid() -> String {
-    let bits = fastrand::u128(..) & !(0xf << 76 | 0x3 << 62) | (0x4 << 76 | 0x2 << 62);
-    let hex = format!("{bits:032x}");
-    [&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-")
+    match status {
+        Some(status) if Code::from(status.code) != Code::Ok => {
+            Err(Status::new(status.code.into(), status.message))
+        }
+        _ => Ok(()),
+    }
 }

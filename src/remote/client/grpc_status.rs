@@ -28,7 +28,7 @@ pub(super) fn unless_not_found<T>(result: Result<T, Status>) -> Result<Option<T>
 pub(super) fn failure(status: Status) -> Error {
     // Only a status that tonic made from a fault of the connection has a source.
     if let Some(source) = status.source() {
-        return Failure::behind(source).into();
+        return Failure::of_transport(source).into();
     }
     match status.code() {
         Code::Unavailable
@@ -51,7 +51,7 @@ pub(super) fn upload_failure(status: Status) -> Error {
         Code::InvalidArgument | Code::FailedPrecondition | Code::OutOfRange => {
             Error::Rejected(describe(&status))
         }
-        // Without advice on when to come back, this means that there is no room.
+        // Without a retry delay, this code means that there is no room.
         Code::ResourceExhausted if retry_delay(&status).is_none() => Error::Rejected(describe(&status)),
         _ => failure(status),
     }

@@ -24,16 +24,16 @@ use crate::redact::redact;
 use crate::remote::blob::{BlobId, Outgoing};
 use crate::remote::error::{Error, quoted};
 
-/// The body of a miss is read up to this, so that its connection serves the next request.
-const MAX_EXCUSE_SIZE: usize = 16 * 1024;
+/// The body of an error or a miss is read up to this size, so that its connection can serve the next request.
+const MAX_ERROR_BODY_SIZE: usize = 16 * 1024;
 
 pub(super) struct Http {
     pub(super) calls: Calls,
     client: HttpClient,
-    /// For the other origins that it redirects to.
+    /// This client is for the other origins that the remote redirects to.
     elsewhere: HttpClient,
-    /// Shared by all lists of blobs, or many trees at once would open a thousand connections.
-    turns: Semaphore,
+    /// All lists of blobs share these permits, or many trees at once would open a thousand connections.
+    permits: Semaphore,
     was_forbidden: AtomicBool,
     was_admitted: AtomicBool,
 }
@@ -64,15 +64,15 @@ impl Http {
             client: HttpClient::new(&calls.server.connector),
             elsewhere: HttpClient::new(&calls.server.elsewhere),
             calls,
-            turns: Semaphore::new(PARALLEL_REQUESTS),
+            permits: Semaphore::new(PARALLEL_REQUESTS),
             was_forbidden: AtomicBool::new(false),
             was_admitted: AtomicBool::new(false),
         }
     }
 
-    /// Runs the request for one blob of a list.
-    pub(super) async fn in_turn<T>(&self, request: impl Future<Output = T>) -> T {
-        let _turn = self.turns.acquire().await;
+    /// Runs the request for one blob of a list, once fewer than [`PARALLEL_REQUESTS`] are running.
+    pub(super) async fn with_permit<T>(&self, request: impl Future<Output = T>) -> T {
+        let _permit = self.permits.acquire().await;
         request.await
     }
 
@@ -87,7 +87,7 @@ impl Http {
             let Some(response) = self.look_up(request, credentials).await? else { return Ok(None) };
             read_body(response, MAX_MESSAGE_SIZE).await?.ok_or_else(|| wrong("is too large")).map(Some)
         };
-        let body = self.or_missing(self.calls.run(get).await)?;
+        let body = self.forbidden_as_miss(self.calls.run(get).await)?;
         body.map(|body| ActionResult::decode(&*body).map_err(|_| wrong("cannot be decoded"))).transpose()
     }
 
@@ -97,7 +97,7 @@ impl Http {
 
     pub(super) async fn missing(&self, blobs: Vec<BlobId>) -> Result<Vec<BlobId>, Error> {
         stream::iter(blobs)
-            .map(|blob| async move { Ok((!self.in_turn(self.has(blob)).await?).then_some(blob)) })
+            .map(|blob| async move { Ok((!self.with_permit(self.has(blob)).await?).then_some(blob)) })
             .buffered(PARALLEL_REQUESTS)
             .try_filter_map(|missing| ready(Ok(missing)))
             .try_collect()
@@ -111,36 +111,37 @@ impl Http {
 
     pub(super) async fn put(&self, blobs: Vec<Outgoing>) -> Result<(), Error> {
         stream::iter(blobs)
-            .map(|blob| self.in_turn(self.put_one("cas", blob.id.digest, blob)))
+            .map(|blob| self.with_permit(self.put_one("cas", blob.id.digest, blob)))
             .buffer_unordered(PARALLEL_REQUESTS)
             .try_collect()
             .await
     }
 
-    /// It is never compressed: nothing tells whether a server would undo that, or store it so.
+    /// Uploads one blob or result. It is never compressed, since a server might store it in that form.
     async fn put_one(&self, section: &'static str, name: Digest, blob: Outgoing) -> Result<(), Error> {
         let size = blob.id.size;
         let mut request = Request { body: Some(blob), ..Request::new(Method::PUT, section, name) };
         request.headers.insert(CONTENT_LENGTH, size.into());
         request.headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/octet-stream"));
         if section == "ac" {
-            // A record may be replaced. An object store would else let its own caches serve the old one.
+            // A record may be replaced, so an object store must not let its own caches serve an old one.
             request.headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-cache"));
         }
         let request = &request;
         let put = |credentials| async move {
             let response = self.send(request, credentials).await?;
             match response.status() {
-                status if status.is_success() => read_body(response, MAX_EXCUSE_SIZE).await.map(drop),
+                status if status.is_success() => read_body(response, MAX_ERROR_BODY_SIZE).await.map(drop),
                 status @ (StatusCode::PAYLOAD_TOO_LARGE
                 | StatusCode::BAD_REQUEST
                 | StatusCode::INSUFFICIENT_STORAGE) => {
                     // The body is where object stores and bazel-remote say why.
-                    let excuse =
-                        read_body(response, MAX_EXCUSE_SIZE).await.ok().flatten().unwrap_or_default();
-                    let excuse = quoted(redact(String::from_utf8_lossy(&excuse).trim()));
-                    let excuse = if excuse.is_empty() { excuse } else { format!(" ({excuse})") };
-                    Err(Error::Rejected(format!("{status}, for a blob of {size} bytes{excuse}")))
+                    let explanation =
+                        read_body(response, MAX_ERROR_BODY_SIZE).await.ok().flatten().unwrap_or_default();
+                    let explanation = quoted(redact(String::from_utf8_lossy(&explanation).trim()));
+                    let explanation =
+                        if explanation.is_empty() { explanation } else { format!(" ({explanation})") };
+                    Err(Error::Rejected(format!("{status}, for a blob of {size} bytes{explanation}")))
                 }
                 _ => Err(failure(&response)),
             }
@@ -166,9 +167,10 @@ impl Http {
         // Some servers ignore `Range`, and start again.
         let (size, mut to_skip) = match response.status() {
             StatusCode::PARTIAL_CONTENT => (None, 0),
-            _ => (length_of(&response).filter(|_| !is_compressed), offset),
+            _ if is_compressed => (None, offset),
+            _ => (length_of(&response), offset),
         };
-        let chunks = response.into_data_stream().map_err(|error| Error::from(Failure::behind(&error)));
+        let chunks = response.into_data_stream().map_err(|error| Error::from(Failure::of_transport(&error)));
         let chunks = chunks.map_ok(move |chunk| {
             let skipped = to_skip.min(chunk.len() as u64);
             to_skip -= skipped;
@@ -178,11 +180,11 @@ impl Http {
     }
 
     async fn find(&self, request: &Request) -> Result<Option<Response>, Error> {
-        self.or_missing(self.calls.run(|credentials| self.look_up(request, credentials)).await)
+        self.forbidden_as_miss(self.calls.run(|credentials| self.look_up(request, credentials)).await)
     }
 
-    /// S3 answers 403 for a missing key, to a client that may not list the bucket.
-    fn or_missing<T>(&self, result: Result<Option<T>, Error>) -> Result<Option<T>, Error> {
+    /// Turns a 403 into a miss. S3 answers so for a missing key, to a client that may not list the bucket.
+    fn forbidden_as_miss<T>(&self, result: Result<Option<T>, Error>) -> Result<Option<T>, Error> {
         let Err(Error::Forbidden) = result else { return result };
         self.was_forbidden.store(true, Ordering::Relaxed);
         Ok(None)
@@ -195,37 +197,37 @@ impl Http {
             StatusCode::NOT_FOUND | StatusCode::NO_CONTENT => Ok(None),
             _ => Err(failure(&response)),
         };
-        _ = read_body(response, MAX_EXCUSE_SIZE).await;
+        _ = read_body(response, MAX_ERROR_BODY_SIZE).await;
         outcome
     }
 
-    /// Follows redirects. The credentials and the client certificate go only to the remote's own origin.
+    /// Sends a request, and follows redirects. Credentials and the client certificate go only to the remote's origin.
     async fn send(&self, request: &Request, credentials: HeaderMap) -> Result<Response, Error> {
         let base = &self.calls.server.address().url;
         let url = base.join(&format!("{}/{}", request.section, request.name)).map_err(Failure::permanent)?;
-        // No digest protects a record.
+        // No digest protects a record, so a redirect must not lead from https to plain http.
         let mut redirects = Redirects::from(Target::new(url.as_str(), url.clone()), Downgrade::Refused);
         loop {
             let client = if redirects.is_at_first_origin() { &self.client } else { &self.elsewhere };
-            let mut headers = redirects.permitted(&credentials);
+            let mut headers = redirects.headers_to_forward(&credentials);
             headers.extend(request.headers.clone());
             let response =
                 client.send(request.method.clone(), redirects.hop(), headers, request.body()).await?;
             let status = response.status();
             // After any other redirect, an upload would have to become a `GET`.
             let may_follow = request.body.is_none() || matches!(status.as_u16(), 307 | 308);
-            if !(may_follow
-                && redirects.follow(&response).map_err(|failure| Error::Refused(failure.reason))?)
-            {
+            let was_redirected = may_follow
+                && redirects.follow(&response).map_err(|failure| Error::Refused(failure.reason))?;
+            if !was_redirected {
                 self.was_admitted.fetch_or(status.is_success() || status == 404, Ordering::Relaxed);
                 return Ok(response);
             }
-            _ = read_body(response, MAX_EXCUSE_SIZE).await;
+            _ = read_body(response, MAX_ERROR_BODY_SIZE).await;
         }
     }
 }
 
-/// `None` if it is longer than `limit`.
+/// Reads a body into memory. Returns `None` if it is longer than `limit`.
 async fn read_body(mut response: Response, limit: usize) -> Result<Option<Vec<u8>>, Error> {
     let mut body = Vec::new();
     while let Some(chunk) = next_chunk(&mut response).await? {
@@ -237,7 +239,7 @@ async fn read_body(mut response: Response, limit: usize) -> Result<Option<Vec<u8
     Ok(Some(body))
 }
 
-/// From the header, since the reply to `HEAD` has no body to measure.
+/// Returns the `Content-Length`. The reply to `HEAD` has no body that could be measured.
 fn length_of(response: &Response) -> Option<u64> {
     text_of(response.headers(), CONTENT_LENGTH).parse().ok()
 }

@@ -1,4 +1,4 @@
-//! A blob on its way in.
+//! Reads a blob from a remote.
 
 use bytes::Bytes;
 use futures_util::StreamExt;
@@ -16,12 +16,12 @@ pub(super) struct Opened {
     pub(super) chunks: Chunks,
 }
 
-/// Checks a blob against its digest, and picks up where it was if the connection breaks.
+/// Checks a blob against its digest, and resumes it if the connection breaks.
 pub(crate) struct BlobReader {
     client: Client,
     digest: Digest,
     size: Option<u64>,
-    /// `None` after the end.
+    /// This is `None` after the end.
     chunks: Option<Chunks>,
     /// The newest chunk. It is held back, so that nobody gets the whole of a wrong blob.
     held: Option<Bytes>,
@@ -50,7 +50,7 @@ impl BlobReader {
         self.size
     }
 
-    /// The last chunk comes only once the digest holds.
+    /// Returns the next chunk. The last one comes only after the digest has been verified.
     pub(crate) async fn next(&mut self) -> Result<Option<Bytes>, Error> {
         loop {
             match self.receive().await {
@@ -59,7 +59,7 @@ impl BlobReader {
                     self.hasher.update(&chunk);
                     self.received += chunk.len() as u64;
                     if self.size.is_some_and(|size| self.received > size) {
-                        return Err(self.mismatch());
+                        return Err(Error::mismatch(self.digest));
                     }
                     if let Some(earlier) = self.held.replace(chunk) {
                         return Ok(Some(earlier));
@@ -69,7 +69,7 @@ impl BlobReader {
                     self.chunks = None;
                     let is_whole = self.size.is_none_or(|size| size == self.received);
                     if !is_whole || self.hasher.clone().finish() != self.digest {
-                        return Err(self.mismatch());
+                        return Err(Error::mismatch(self.digest));
                     }
                     return Ok(self.held.take());
                 }
@@ -85,7 +85,7 @@ impl BlobReader {
 
     async fn resume(&mut self, error: Error) -> Result<(), Error> {
         let error = match error {
-            // A token may end during a read. Opening the blob again renews it.
+            // A token may expire during a read. Opening the blob again renews it.
             Error::Unauthorized(reason) => Error::unavailable(reason),
             error => error,
         };
@@ -98,9 +98,5 @@ impl BlobReader {
             self.chunks = Some(opened.ok_or(Error::Vanished)?.chunks);
         }
         Ok(())
-    }
-
-    fn mismatch(&self) -> Error {
-        Error::Wrong(format!("blob {} does not match its digest", self.digest))
     }
 }

@@ -15,8 +15,7 @@ use tonic::{Request, Response, Status, Streaming};
 
 use super::{Reply, Services};
 use crate::remote::{BlobId, MalformedDigest, parse_hash, signed};
-use crate::serve::cache::Begun;
-use crate::serve::cache::UPLOAD_TIMEOUT;
+use crate::serve::cache::{UPLOAD_TIMEOUT, UploadStart};
 use crate::serve::compression::{Compression, Decoder};
 use crate::serve::error::Failure;
 use crate::serve::resumable::Slot;
@@ -89,9 +88,10 @@ impl ByteStream for Services {
                 };
             };
             self.receive(&mut incoming, writer, message).await?;
-            if let Some(writer) = guard.take_if(|_| is_last) {
-                self.cache.commit(writer, blob).await.inspect_err(|_| self.cache.resumable.remove(&name))?;
+            if is_last && let Some(writer) = guard.take() {
+                let stored = self.cache.commit(writer, blob).await;
                 self.cache.resumable.remove(&name);
+                stored?;
                 return committed(incoming.next_offset);
             }
             drop(guard);
@@ -124,7 +124,7 @@ impl ByteStream for Services {
 }
 
 impl Services {
-    /// The write to go on with. `None` if the blob is there already.
+    /// Returns the write to start or resume, or `None` if the blob is there already.
     async fn slot(&self, name: &str, blob: BlobId, offset: u64) -> Result<Option<Slot>, Failure> {
         let writes = &self.cache.resumable;
         if offset != 0 {
@@ -135,13 +135,13 @@ impl Services {
         }
         writes.remove(name);
         Ok(match self.cache.begin(blob).await? {
-            Begun::Writing(writer) => Some(writes.insert(name, writer)),
-            Begun::Present(_) => None,
+            UploadStart::Writing(writer) => Some(writes.insert(name, writer)),
+            UploadStart::Present(_) => None,
         })
     }
 
-    /// Messages of a broken call may still arrive after its client has asked how far it got. So a call may start
-    /// before the end of what is written, and those bytes are passed over. The digest guards the whole.
+    /// Writes one message. Messages of a broken call may still arrive after its client has asked how far it got. So a
+    /// call may start before the end of what is written, and those bytes are skipped. The digest guards the whole.
     async fn receive(
         &self,
         incoming: &mut Incoming,
@@ -188,7 +188,7 @@ impl Resource {
         ))
     }
 
-    /// Also gives the number of segments that follow.
+    /// Parses a resource from `blobs` or `compressed-blobs` on. Also returns the number of segments that follow it.
     fn parse(segments: &[&str]) -> Result<Option<(Self, usize)>, Failure> {
         let (compression, rest) = match segments {
             ["blobs", rest @ ..] => (Compression::Identity, rest),
@@ -201,7 +201,7 @@ impl Resource {
     }
 }
 
-/// No segment of an instance name may be one of these words.
+/// Returns the segments after the instance name, which the API forbids to hold any of these words.
 fn after_instance(name: &str) -> Vec<&str> {
     name.split('/')
         .skip_while(|segment| !matches!(*segment, "blobs" | "uploads" | "compressed-blobs"))

@@ -4,22 +4,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bazel_remote_apis::build::bazel::remote::asset::v1 as asset;
-use bazel_remote_apis::google::rpc;
 use http::HeaderMap;
 use http::header::{self, HeaderName};
 use prost::Message;
 use tonic::metadata::MetadataMap;
 use tonic::{Request, Response, Status};
 
-use super::{Reply, Services, api, require_sha256};
+use super::{Reply, Services, api, as_message, require_sha256};
 use crate::digest::{Checksum, Digest};
 use crate::net::secret_header;
 use crate::remote::BlobId;
-use crate::serve::access::Rights;
 use crate::serve::assets::Asset;
 use crate::serve::error::Failure;
+use crate::serve::settings::Rights;
 
-/// With these a client could reach another site on an allowed host, or get other bytes than the file's.
+/// A client may not set these. With them it could reach another site on an allowed host, or get other bytes.
 const OUR_HEADERS: [HeaderName; 8] = [
     header::HOST,
     header::ACCEPT_ENCODING,
@@ -46,12 +45,14 @@ impl asset::fetch_server::Fetch for Services {
         let limit = request.timeout.and_then(|limit| {
             let seconds = Duration::from_secs(limit.seconds.try_into().ok()?);
             Some(seconds + Duration::from_nanos(limit.nanos.try_into().ok()?))
-                .filter(|limit| !limit.is_zero())
         });
-        let (mut response, counters) = (asset::FetchBlobResponse::default(), &self.cache.metrics.assets);
-        let status = match self.assets.fetch(&asset, limit.unwrap_or(Duration::MAX)).await {
+        let limit = limit.filter(|limit| !limit.is_zero()).unwrap_or(Duration::MAX);
+        let mut response = asset::FetchBlobResponse::default();
+        let counters = &self.cache.metrics.assets;
+        let status = match self.assets.fetch(&asset, limit).await {
             Ok((blob, url)) => {
-                if url.is_some() { &counters.downloads } else { &counters.hits }.add(1);
+                let counter = if url.is_some() { &counters.downloads } else { &counters.hits };
+                counter.add(1);
                 response.blob_digest = Some(blob.to_api());
                 response.digest_function = api::digest_function::Value::Sha256.into();
                 response.uri = url.unwrap_or_else(|| asset.urls[0].0.clone());
@@ -71,8 +72,7 @@ impl asset::fetch_server::Fetch for Services {
                 status
             }
         };
-        let (code, message) = (status.code().into(), status.message().to_owned());
-        response.status = Some(rpc::Status { code, message, details: Vec::new() });
+        response.status = Some(as_message(&status));
         Ok(Response::new(response))
     }
 
@@ -121,13 +121,15 @@ fn parse(urls: Vec<String>, qualifiers: &[asset::Qualifier], rights: Rights) -> 
         let header: HeaderName = header.parse().map_err(|_| unsupported())?;
         let (urls, value) = urls.zip(secret_header(value)).ok_or_else(unsupported)?;
         if !OUR_HEADERS.contains(&header) {
-            urls.iter_mut().for_each(|(_, headers)| _ = headers.insert(&header, value.clone()));
+            for (_, headers) in urls {
+                headers.insert(&header, value.clone());
+            }
         }
     }
     Ok(asset)
 }
 
-/// Subresource Integrity allows a list, of which the strongest counts.
+/// Returns the strongest checksum in a list, as Subresource Integrity prescribes.
 fn strongest(integrity: &str) -> Result<Checksum, Failure> {
     let checksums = integrity.split_whitespace().filter_map(|text| text.parse::<Checksum>().ok());
     let strongest = checksums.max_by_key(|checksum| checksum.algorithm().byte_count());

@@ -12,6 +12,7 @@ use std::sync::Arc;
 use bazel_remote_apis::build::bazel::remote::asset::v1::fetch_server::FetchServer;
 use bazel_remote_apis::build::bazel::remote::execution::v2 as api;
 use bazel_remote_apis::google::bytestream::byte_stream_server::ByteStreamServer;
+use bazel_remote_apis::google::rpc;
 use http::{Request, Response, Uri};
 use hyper::body::Incoming;
 use hyper::service::Service as _;
@@ -23,14 +24,15 @@ use tonic::service::Routes;
 use self::api::action_cache_server::ActionCacheServer;
 use self::api::capabilities_server::CapabilitiesServer;
 use self::api::content_addressable_storage_server::ContentAddressableStorageServer;
-use super::access::{Access, Rights};
+use super::access::Access;
 use super::assets::Assets;
 use super::cache::Cache;
 use super::error::Failure;
 use super::origins::Origins;
+use super::settings::Rights;
 use crate::remote::{BlobId, MAX_MESSAGE_SIZE};
 
-/// Of the blobs in one batch. The rest of the 4 MiB that clients allow a message is for their digests.
+/// This bounds the blobs in one batch. The rest of the 4 MiB that clients allow a message is for their digests.
 const MAX_BATCH_SIZE: u64 = 3 << 20;
 
 /// Every other method needs the right to write.
@@ -101,13 +103,18 @@ pub(super) fn known_method(uri: &Uri) -> Option<&'static str> {
     READING_METHODS.into_iter().chain(OTHER_METHODS).find(|method| *method == name)
 }
 
-/// Other functions, such as BLAKE3, give hashes of the same length.
+/// Refuses other digest functions. Some, such as BLAKE3, give hashes of the same length.
 fn require_sha256(function: i32) -> Result<(), Failure> {
     use api::digest_function::Value;
     match Value::try_from(function) {
         Ok(Value::Unknown | Value::Sha256) => Ok(()),
         _ => Err(Failure::invalid("the only digest function here is SHA-256")),
     }
+}
+
+/// Converts a status into the form that it has within a message.
+fn as_message(status: &Status) -> rpc::Status {
+    rpc::Status { code: status.code().into(), message: status.message().to_owned(), details: Vec::new() }
 }
 
 fn blob_id(digest: Option<&api::Digest>) -> Result<BlobId, Failure> {

@@ -6,14 +6,14 @@ use futures_util::{StreamExt, TryStreamExt};
 use prost::Message;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{MAX_BATCH_SIZE, Reply, Services, api, blob_id, require_sha256};
+use super::{MAX_BATCH_SIZE, Reply, Services, api, as_message, blob_id, require_sha256};
 use crate::remote::BlobId;
 use crate::serve::compression::{Compression, compress};
 use crate::serve::error::Failure;
 use crate::serve::upload::Upload;
 use crate::serve::walk::Walk;
 
-/// Members of a batch go side by side, since each may mean a request to the upstream.
+/// Members of a batch are handled in parallel, since each may mean a request to the upstream.
 const PARALLEL_MEMBERS: usize = 16;
 /// A page of `GetTree` ends once it is this large.
 const PAGE_SIZE: usize = 1 << 20;
@@ -149,7 +149,7 @@ impl Services {
         upload.finish().await
     }
 
-    /// Compresses the blob if the client takes that, and it gets smaller.
+    /// Reads one blob of a batch. It is compressed if the client accepts that and it gets smaller.
     async fn read_member(
         &self,
         digest: &api::Digest,
@@ -173,8 +173,7 @@ fn check_batch_size(sizes: impl Iterator<Item = u64>) -> Result<(), Failure> {
 }
 
 fn status_of(result: Result<(), Failure>) -> rpc::Status {
-    let Err(status) = result.map_err(Status::from) else { return rpc::Status::default() };
-    rpc::Status { code: status.code().into(), message: status.message().to_owned(), details: Vec::new() }
+    result.err().map(|failure| as_message(&failure.into())).unwrap_or_default()
 }
 
 fn no_chunking() -> Status {
