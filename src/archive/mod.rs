@@ -57,7 +57,7 @@ pub(crate) fn unpack<'a>(
     let stage = || {
         if options.form == Form::AsArchived {
             // An archive may give a file the very mode and time that the draft knows sealed ones by.
-            draft.loosen().map_err(Problem::Disk)?;
+            draft.unseal_files().map_err(Problem::Disk)?;
         }
         let mut staged = Staged::begin(draft, destination, options)?;
         let output = Output::open(staged.directory(), options.form)?;

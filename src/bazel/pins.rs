@@ -22,7 +22,12 @@ pub(super) fn write(in_place: &InPlace, lock_format: u32, session: &Session) -> 
     if results.is_empty() {
         return Ok(());
     }
-    match updated_hidden_lock_file(&session.resolver(), &text::read(&path).unwrap_or_default(), lock_format, &results) {
+    match updated_hidden_lock_file(
+        &session.resolver(),
+        &text::read(&path).unwrap_or_default(),
+        lock_format,
+        &results,
+    ) {
         Some(text) => session.output_base().write_privately(&path, text.as_bytes()),
         None => Ok(()),
     }

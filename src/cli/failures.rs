@@ -12,7 +12,7 @@ use super::describe;
 use super::values::{counted, some_of};
 use crate::failure::causes;
 use crate::label::RepoName;
-use crate::net::redact;
+use crate::redact::redact;
 
 /// In the output base.
 const LOG_FILE: &str = "failures.log";

@@ -10,7 +10,7 @@ use tracing_subscriber::layer::SubscriberExt;
 
 use super::console::Console;
 use crate::config::Usage;
-use crate::net::redact;
+use crate::redact::redact;
 
 const VARIABLE: &str = "REPOFETCH_LOG";
 const CRATE: &str = env!("CARGO_CRATE_NAME");

@@ -8,6 +8,7 @@ use url::Url;
 
 use super::config::Config;
 use super::{Error, Settings};
+use crate::byte_text::narrow;
 use crate::net::{Network, Target, basic, secret_header};
 use crate::redact::redact;
 
@@ -50,7 +51,8 @@ impl Mirror {
     }
 }
 
-/// Returns the `Authorization` header for an entry of a rule's `auth`. An entry of an unknown type gives none.
+/// Returns the `Authorization` header for an entry of a rule's `auth`, whose values are wide text. An entry of an
+/// unknown type gives none.
 pub(super) fn authorization(
     url: &str,
     entry: &BTreeMap<String, String>,
@@ -58,7 +60,7 @@ pub(super) fn authorization(
     let invalid = |problem: &str| Error::Usage(format!("the auth entry for {} {problem}", redact(url)));
     let field = |name: &str| entry.get(name).ok_or_else(|| invalid(&format!("has no {name}")));
     match entry.get("type").map(String::as_str) {
-        Some("basic") => Ok(basic(format!("{}:{}", field("login")?, field("password")?))),
+        Some("basic") => Ok(basic(narrow(&format!("{}:{}", field("login")?, field("password")?)))),
         Some("pattern") => {
             let mut value = field("pattern")?.clone();
             for name in ["login", "password"] {
@@ -67,7 +69,9 @@ pub(super) fn authorization(
                     value = value.replace(&placeholder, field(name)?);
                 }
             }
-            secret_header(&value).map(Some).ok_or_else(|| invalid("holds a line break or control character"))
+            secret_header(narrow(&value))
+                .map(Some)
+                .ok_or_else(|| invalid("holds a line break or control character"))
         }
         _ => Ok(None),
     }

@@ -173,7 +173,7 @@ impl<'a> RepoFetch<'a> {
             let (name, location) = (&recipe.name, &recipe.definition.spec.location);
             session.services().reporter.note(format_args!("{name} is not shared: {reason} (at {location})"));
         }
-        draft.loosen()?;
+        draft.unseal_files()?;
         let Trace { reached, leads_into, has_run_programs, .. } = trace;
         let tree = UnsharedTree::new(session, recipe, provenance, reason);
         let home = self.destination.commit(

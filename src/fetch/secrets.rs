@@ -2,7 +2,7 @@
 
 use super::Session;
 use crate::interp::AttrValue;
-use crate::net::redact;
+use crate::redact::redact;
 
 const HIDDEN: &str = "***";
 

@@ -51,7 +51,7 @@ pub(crate) fn run(command: &mut Command, interrupt: &Interrupt) -> Result<String
     if !status.success() {
         let line = printed.lines().find(|line| line.starts_with("ERROR") || line.starts_with("FATAL"));
         let line = line.or_else(|| printed.lines().rfind(|line| !line.trim().is_empty()));
-        bail!("{status}: {}", crate::net::redact(line.unwrap_or("it printed nothing")));
+        bail!("{status}: {}", crate::redact::redact(line.unwrap_or("it printed nothing")));
     }
     Ok(printed)
 }

@@ -11,7 +11,7 @@ use starlark::{Error, ErrorKind};
 
 use crate::byte_text;
 use crate::failure::reword;
-use crate::net::redact;
+use crate::redact::redact;
 
 /// Frames shown of a longer stack.
 const MAX_FRAMES: usize = 30;

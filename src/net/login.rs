@@ -7,15 +7,15 @@ use percent_encoding::percent_decode_str;
 use url::Url;
 
 /// Makes a header value that `Debug` does not show. Returns `None` if the text holds a control character.
-pub(crate) fn secret_header(value: &str) -> Option<HeaderValue> {
-    let mut value = HeaderValue::from_bytes(value.as_bytes()).ok()?;
+pub(crate) fn secret_header(value: impl AsRef<[u8]>) -> Option<HeaderValue> {
+    let mut value = HeaderValue::from_bytes(value.as_ref()).ok()?;
     value.set_sensitive(true);
     Some(value)
 }
 
 /// Makes the header value of basic authentication from `<user>:<password>`.
 pub(crate) fn basic(login: impl AsRef<[u8]>) -> Option<HeaderValue> {
-    secret_header(&format!("Basic {}", BASE64.encode(login)))
+    secret_header(format!("Basic {}", BASE64.encode(login)))
 }
 
 /// Takes the user and the password out of a URL, and gives them as an `Authorization` header.

@@ -34,4 +34,3 @@ pub(crate) use self::{
     target::{Target, is_loopback, is_within_domain, parse_host},
     tls::crypto_provider,
 };
-pub(crate) use crate::redact::redact;

@@ -34,11 +34,11 @@ pub(crate) enum Dialect {
 }
 
 impl Netrc {
-    /// Reads `$NETRC`, or else `~/.netrc`.
+    /// Reads `$NETRC`, or else `~/.netrc`. Its words are wide text, so that a password is sent byte for byte.
     pub(super) fn load(settings: &Settings, reporter: &Reporter) -> Self {
         let named = settings.variable("NETRC").map(|path| settings.workspace.join(path));
         let in_home = || settings.variable("HOME").map(|home| Path::new(home).join(".netrc"));
-        match named.or_else(in_home).map(|path| text::read(&path)) {
+        match named.or_else(in_home).map(|path| text::read_wide(&path)) {
             Some(Ok(contents)) => return Self::parse(&contents, Dialect::Java),
             Some(Err(error)) if error.kind() != ErrorKind::NotFound => {
                 reporter.warn(format!("going on without the netrc file: {error}"));

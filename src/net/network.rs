@@ -67,7 +67,7 @@ impl Network {
     /// Returns the `Authorization` header that the user's netrc file gives for the host of `url`.
     pub(crate) fn netrc_login(&self, url: &Url) -> Option<HeaderValue> {
         let (name, password) = self.netrc().login(url.host_str()?)?;
-        basic(format!("{name}:{password}"))
+        basic(crate::byte_text::narrow(&format!("{name}:{password}")))
     }
 
     /// Like [`Self::netrc_login`], but ignores the entry `default`, and requires TLS or loopback. It is for a server

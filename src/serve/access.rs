@@ -112,7 +112,12 @@ fn read_tokens(path: &Path) -> Result<Vec<Digest>, StartError> {
     let mut tokens = Vec::new();
     for (index, line) in text::read(path)?.replace("\r\n", "\n").split(['\n', '\r']).enumerate() {
         let mut words = line.split_whitespace().take_while(|word| !word.starts_with('#'));
-        tokens.extend(words.next().map(Digest::of));
+        let Some(token) = words.next() else { continue };
+        // Tokens that differ only in invalid bytes would be taken for one another.
+        if token.contains(char::REPLACEMENT_CHARACTER) {
+            return Err(StartError::TokenEncoding { file: path.to_owned(), line: index + 1 });
+        }
+        tokens.extend([Digest::of(token)]);
         if words.next().is_some() {
             return Err(StartError::SpaceInToken { file: path.to_owned(), line: index + 1 });
         }

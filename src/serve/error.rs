@@ -17,6 +17,8 @@ pub(crate) enum StartError {
     NoToken(PathBuf),
     #[error("{}:{line}: a token cannot have a space; start a comment with #", file.display())]
     SpaceInToken { file: PathBuf, line: usize },
+    #[error("{}:{line}: the token is not UTF-8; save the file as UTF-8", file.display())]
+    TokenEncoding { file: PathBuf, line: usize },
     #[error(
         "anyone who reaches this address could read the cache; give --read_token_file or --tls_ca_file, \
          or --allow_anonymous_reads if that is meant"

@@ -94,7 +94,7 @@ impl Cache {
     /// clients upload only what is missing.
     fn verified_source(self: &Arc<Self>, digest: Digest, blob: Blob) -> Option<Source> {
         let is_whole = match blob.size {
-            _ if blob.was_found_whole => true,
+            _ if blob.is_verified => true,
             size if size <= CHUNK_SIZE => self.verify_or_remove(&digest, &blob),
             size if size <= MAX_CHECKED_FIRST => block_in_place(|| self.verify_or_remove(&digest, &blob)),
             _ => return Some(Source::BeingChecked(blob, self.check_in_background(digest))),

@@ -15,7 +15,7 @@ impl Store {
 
     /// Stores a list of needed repositories under `key`, in place of any earlier one. It also removes the lists that
     /// have not changed within the cache's time to live.
-    pub(crate) fn keep_needs(&self, key: &Digest, list: &str) -> io::Result<()> {
+    pub(crate) fn save_needs(&self, key: &Digest, list: &str) -> io::Result<()> {
         let directory = self.0.layout.needs();
         let is_expired = |file: fs::Metadata| Stamp::last_use(&file).age() > self.limits().ttl_or_default();
         for other in files::names_in(&directory)?.iter().map(|name| directory.join(name)) {

@@ -99,7 +99,7 @@ impl<E> Drop for Helpers<'_, '_, E> {
     }
 }
 
-/// Applies `work` to every item, and stops at the first error. Results come in no particular order.
+/// Applies `work` to every item, and stops at the first error. The results are in the order of the items.
 pub(crate) fn try_map_on_cores<T: Sync, R: Send, E: Send>(
     items: &[T],
     work: impl Fn(&T) -> Result<R, E> + Sync,
@@ -109,8 +109,9 @@ pub(crate) fn try_map_on_cores<T: Sync, R: Send, E: Send>(
     }
     let (_core, next, shares) = (Core::occupy(), AtomicUsize::new(0), Mutex::new(Vec::new()));
     let step = || {
-        let item = items.get(next.fetch_add(1, Ordering::Relaxed))?;
-        Some(work(item).inspect_err(|_| next.store(items.len(), Ordering::Relaxed)))
+        let index = next.fetch_add(1, Ordering::Relaxed);
+        let result = work(items.get(index)?).inspect_err(|_| next.store(items.len(), Ordering::Relaxed));
+        Some(result.map(|result| (index, result)))
     };
     let share =
         || std::iter::from_fn(step).collect::<Result<Vec<_>, _>>().map(|done| lock(&shares).push(done));
@@ -130,7 +131,9 @@ pub(crate) fn try_map_on_cores<T: Sync, R: Send, E: Send>(
         }
     })?;
     results.extend(lock(&shares).drain(..).flatten());
-    Ok(results)
+    // Each thread's results are in order already, which this sort makes use of.
+    results.sort_by_key(|(index, _)| *index);
+    Ok(results.into_iter().map(|(_, result)| result).collect())
 }
 
 /// A panic goes on in the calling thread.
@@ -145,8 +148,7 @@ mod tests {
     #[test]
     fn maps_every_item_once_or_fails() {
         let items = Vec::from_iter(0..5000);
-        let mut results = try_map_on_cores(&items, |item| Ok::<_, ()>(*item)).unwrap();
-        results.sort_unstable();
+        let results = try_map_on_cores(&items, |item| Ok::<_, ()>(*item)).unwrap();
         assert_eq!(results, items);
         for bad in [0, 2500, 4999] {
             assert_eq!(

@@ -5,7 +5,7 @@
 //!
 //! Such a file is known by its inode, which a rename keeps. Nothing in this program writes through a
 //! file, and a new file on a reused inode has a time of its own. Other programs can forge all of
-//! that, so [`Draft::loosen`] forgets every hash before one runs.
+//! that, so [`Draft::unseal_files`] forgets every hash before one runs.
 
 use std::fs::Metadata;
 use std::io;
@@ -50,7 +50,7 @@ impl Draft {
 
     /// Gives the files that were written in sealed form their archive's mode and time. Call it before
     /// any program runs, and when the tree stays unshared.
-    pub(crate) fn loosen(&self) -> io::Result<()> {
+    pub(crate) fn unseal_files(&self) -> io::Result<()> {
         self.is_loose.store(true, Ordering::Relaxed);
         let sealed = std::mem::take(&mut *self.sealed());
         if sealed.is_empty() || !self.root.symlink_metadata().is_ok_and(|root| root.is_dir()) {

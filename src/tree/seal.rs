@@ -53,14 +53,9 @@ pub(super) fn as_copy(
 ) -> io::Result<Vec<Member>> {
     fs_err::create_dir(to)?;
     directories(&survey).try_for_each(|directory| fs_err::create_dir(to.join(&directory.path)))?;
-    let numbered = Vec::from_iter(survey.items.iter().enumerate());
-    let mut hashes = try_map_on_cores(&numbered, |(index, item)| {
-        copy_item(root, to, item, searches).map(|hashed| (*index, hashed))
-    })?;
-    // The threads return their results in any order.
-    hashes.sort_unstable_by_key(|(index, _)| *index);
+    let hashes = try_map_on_cores(&survey.items, |item| copy_item(root, to, item, searches))?;
     restore_read_only_directories(to, &survey)?;
-    survey.items.into_iter().zip(hashes).map(|(item, (_, hashed))| member_of(item, hashed)).collect()
+    survey.items.into_iter().zip(hashes).map(|(item, hashed)| member_of(item, hashed)).collect()
 }
 
 /// Copies a link or a file from `root` to `to` in sealed form. For a file, it returns the hash and the size.
@@ -226,7 +221,7 @@ mod tests {
         write_sealed(&draft, "a", "1");
         let moved = draft.root().join("d/a");
         fs::rename(draft.root().join("a"), &moved).unwrap();
-        draft.loosen().unwrap();
+        draft.unseal_files().unwrap();
         let metadata = moved.metadata().unwrap();
         assert_eq!((metadata.mode() & 0o7777, metadata.mtime()), (0o640, 1000));
 

@@ -1,4 +1,4 @@
-//! Many processes and random kills on one cache. `docs/cache.md` tells how to run the long forms.
+//! Many processes and random kills on one cache. `CONTRIBUTING.md` tells how to run the long forms.
 
 use std::collections::HashMap;
 use std::os::unix::fs::MetadataExt;

@@ -16,7 +16,7 @@ use starlark::{methods_static, starlark_module, starlark_simple_value};
 
 use super::files::make_executable;
 use super::run::Context;
-use crate::byte_text::{narrow, readable, widen};
+use crate::byte_text::{readable, widen};
 use crate::digest::{Algorithm, Checksum};
 use crate::download::{self, Download, Downloaded, Request};
 use crate::gate::Nondeterminism;
@@ -68,9 +68,7 @@ impl<'v> Arguments<'_, 'v> {
                 .with_context(|| format!("the header {name} must be a string or a list of them"))?;
             headers.extend(values.into_iter().map(|value| (readable(name), value)));
         }
-        let field = |(name, value): (&str, Value)| {
-            Some((readable(name), crate::text::decode(&narrow(value.unpack_str()?))))
-        };
+        let field = |(name, value): (&str, Value)| Some((readable(name), value.unpack_str()?.to_owned()));
         let auth = self.auth.into_iter().flatten();
         Ok(Request {
             job: job.to_owned(),

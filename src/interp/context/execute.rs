@@ -87,7 +87,7 @@ impl Context<'_, '_> {
         repos.retain(|name| Some(name) != own.as_ref());
         self.scope.host.make_writable(&repos)?;
         fs_err::create_dir_all(&program.directory)?;
-        self.run.draft.loosen()?;
+        self.run.draft.unseal_files()?;
         self.run.form.set(Form::AsArchived);
         self.run.has_run_programs.set(true);
         Ok(())

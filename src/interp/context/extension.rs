@@ -28,7 +28,7 @@ use crate::interp::host::Host;
 use crate::interp::interpreter::Interpreter;
 use crate::interp::rule_api::Extension;
 use crate::interp::scope::Scope;
-use crate::net::redact;
+use crate::redact::redact;
 
 pub(crate) struct ExtensionCall<'a> {
     pub(crate) job: String,

@@ -29,7 +29,7 @@ use crate::interp::interpreter::Interpreter;
 use crate::interp::rule_api::RepoRule;
 use crate::interp::scope::Scope;
 use crate::label::RepoName;
-use crate::net::redact;
+use crate::redact::redact;
 
 pub(crate) struct RuleCall<'a> {
     pub(crate) name: &'a RepoName,

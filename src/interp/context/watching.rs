@@ -186,7 +186,7 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
         #[starlark(default = "")] status: &str,
         eval: &mut Evaluator<'v, '_, '_>,
     ) -> anyhow::Result<NoneType> {
-        Context::of(eval)?.status(&crate::net::redact(&readable(status)));
+        Context::of(eval)?.status(&crate::redact::redact(&readable(status)));
         Ok(NoneType)
     }
 }

@@ -89,7 +89,7 @@ impl Needs {
         if let Some(store) = local_store(options)
             && let Some(list) = updated(store.needs(&self.key))
         {
-            store.keep_needs(&self.key, &list)?;
+            store.save_needs(&self.key, &list)?;
         }
         let permit = options.gate().judge(Subject::Shared(Kind::Tree)).ok().and_then(Pass::upload);
         if let Some(permit) = permit

@@ -260,7 +260,8 @@ mod tests {
 
     #[test]
     fn every_byte_of_a_comment_is_written_back() {
-        let (directory, bytes) = (tempfile::tempdir().unwrap(), b"# caf\xe9 \xc3\xa0\n\n[//\xc3\xa9]\na+ # \xff\n");
+        let (directory, bytes) =
+            (tempfile::tempdir().unwrap(), b"# caf\xe9 \xc3\xa0\n\n[//\xc3\xa9]\na+ # \xff\n");
         std::fs::write(directory.path().join(LIST_FILE), bytes).unwrap();
         let list = RepoList::read(directory.path()).unwrap().unwrap();
         assert_eq!(list.to_bytes(), bytes);

@@ -53,7 +53,7 @@ pub(crate) struct Blob {
     pub(crate) file: File,
     pub(crate) size: u64,
     /// Whether it has passed [`BlobStore::verify`], and has not changed since.
-    pub(crate) was_found_whole: bool,
+    pub(crate) is_verified: bool,
     /// The file's ctime, unless that is so recent that another change could leave it as it is.
     changed: Option<Stamp>,
     _reader: Arc<()>,
@@ -131,8 +131,8 @@ impl BlobStore {
         } else {
             Default::default()
         };
-        let was_found_whole = changed.is_some() && changed == verified_at;
-        Ok(Some(Blob { file, size: metadata.len(), was_found_whole, changed, _reader: reader }))
+        let is_verified = changed.is_some() && changed == verified_at;
+        Ok(Some(Blob { file, size: metadata.len(), is_verified, changed, _reader: reader }))
     }
 
     /// Returns the length of a blob if the store has it, and records a use of it.
@@ -157,7 +157,7 @@ impl BlobStore {
         false
     }
 
-    /// Makes later reads set [`Blob::was_found_whole`], until the file changes. Updating its time of last use is a
+    /// Makes later reads set [`Blob::is_verified`], until the file changes. Updating its time of last use is a
     /// change too, so a blob in use is hashed again every few minutes.
     fn remember_verified(&self, digest: &Digest, blob: &Blob) {
         if let Some(slot) = self.catalog().slots.get_mut(&BlobName::sha256(Kind::Cas, digest)) {

@@ -12,7 +12,7 @@ use super::ModuleKey;
 use crate::best_effort::best_effort;
 use crate::digest::Digest;
 use crate::inputs::{FileHasher, Input, Place, Recorder};
-use crate::net::redact;
+use crate::redact::redact;
 use crate::store::Store;
 use crate::tasks::{Memo, lock, parallel_map};
 use crate::text;

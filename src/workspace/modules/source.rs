@@ -13,7 +13,7 @@ use super::registry::{Registries, Stability, registry_url, version_url};
 use crate::digest::{Checksum, Digest};
 use crate::interp::module_file::{ModuleFile, Override};
 use crate::interp::{AttrValue, RepoSpec, Symbol};
-use crate::net::redact;
+use crate::redact::redact;
 use crate::release::Feature;
 use crate::workspace::Resolver;
 

@@ -31,7 +31,8 @@ pub(super) fn samples() -> Vec<Sample> {
         patching("file f \"2\\nx\\n2\"", EDIT),
         patching("file f \"1\\r\\n2\\r\\n\"; hardlink g f", EDIT),
         patching("file g \"1\\n2\\n\" mode=755; symlink f g", EDIT),
-        plain(Vec::from_iter(format!("\u{feff}{EDIT}").encode_utf16().flat_map(u16::to_le_bytes))).differs("UTF-16"),
+        plain(Vec::from_iter(format!("\u{feff}{EDIT}").encode_utf16().flat_map(u16::to_le_bytes)))
+            .differs("UTF-16"),
         plain(format!("\u{feff}{EDIT}")).differs("byte order mark"),
         plain(format!("{EDIT}{create}")).differs("no line between"),
         plain(format!("--- a note\n\n{EDIT}")).differs("without the other"),
