@@ -5,7 +5,7 @@ inputs:
     description: The release, such as 0.2.0. By default, the one that this action belongs to
     default: ""
   url:
-    description: The folder that holds the release's archives. By default, the release in this action's repository
+    description: The directory that holds the release's archives. By default, the release in this action's repository
     default: ""
   token:
     description: A token that may read this action's repository, if that is private

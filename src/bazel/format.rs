@@ -90,8 +90,11 @@ pub(super) struct Dialect {
 impl Format {
     /// Returns the format of a release that needs no probe.
     pub(super) fn listed(release: &Release) -> Option<Self> {
+        if !release.is_final() {
+            return None;
+        }
         let row = LISTED.iter().find(|(first, last, _)| (first..=last).contains(&&release.numbers()));
-        row.filter(|_| release.is_final()).map(|(.., format)| *format)
+        row.map(|(.., format)| *format)
     }
 
     /// Tells whether lines stand in the order of use, and are checked in it. Otherwise they are sorted.

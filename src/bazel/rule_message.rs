@@ -99,9 +99,12 @@ pub(super) fn encode(call: &BazelCall, code: Digest, style: Style) -> Result<Vec
     put_bytes(&mut message, 2, call.rule.name.as_bytes());
     let mut add = |name: &str, kind: Option<Type>, value: &AttrValue, is_explicit: bool| {
         let attribute = kind.and_then(|kind| attribute(name, kind, value, is_explicit));
-        let attribute = attribute.filter(|_| !style.is_ascii_only || is_ascii(value));
-        put_bytes(&mut message, 4, &attribute.ok_or_else(|| Obstacle::Attribute(name.to_owned()))?);
-        Ok::<_, Obstacle>(())
+        let is_certain = !style.is_ascii_only || is_ascii(value);
+        match attribute {
+            Some(attribute) if is_certain => put_bytes(&mut message, 4, &attribute),
+            _ => return Err(Obstacle::Attribute(name.to_owned())),
+        }
+        Ok(())
     };
     add("name", Some(STRING), &call.name.as_str().into(), true)?;
     if style.has_original_name {

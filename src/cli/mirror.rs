@@ -5,8 +5,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::failures::{self, Severity};
-use super::prewarm::{pairs, unknown_entries};
+use super::prewarm::pairs;
 use super::session::Repos;
+use super::session::unknown_entries;
 use super::summary::write_section;
 use super::values::{counted, some_of};
 use super::{Context, Exit, Usage};

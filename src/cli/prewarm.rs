@@ -6,9 +6,9 @@ use serde_json::{Value, json};
 
 use super::cache::start_sweep;
 use super::failures::{self, Severity};
-use super::session::Repos;
+use super::session::{Repos, unknown_entries};
 use super::summary::write_section;
-use super::values::{counted, some_of};
+use super::values::counted;
 use super::{Context, Exit, describe, handed};
 use crate::config::{REPOS, WorkspaceFlags};
 use crate::inputs::Platform;
@@ -68,11 +68,6 @@ impl Prewarm {
         context.console.print_either(&json!({ "platforms": json }), text)?;
         Ok(if severity == Severity::Error { Exit::of_faults(faults) } else { Exit::Success })
     }
-}
-
-pub(super) fn unknown_entries(entries: &[String]) -> String {
-    let entries = some_of(entries.iter().map(|entry| entry.escape_debug()));
-    format!("{LIST_FILE} names what this workspace does not have: {entries}")
 }
 
 fn write_summary(

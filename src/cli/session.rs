@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::cache::start_sweep;
 use super::failures::{self, Failed, Severity};
-use super::prewarm::unknown_entries;
+use super::values::some_of;
 use super::{Context, Exit, Usage};
 use crate::config::{CacheFlags, Options, REPOS, WorkspaceFlags};
 use crate::fetch::{Attempt, Plan, Session};
@@ -120,6 +120,12 @@ pub(super) struct Fetched {
     /// What kept repositories from being listed.
     pub(super) other_failures: Vec<anyhow::Error>,
     pub(super) exit: Exit,
+}
+
+/// Returns the warning about entries of the list that name nothing.
+pub(super) fn unknown_entries(entries: &[String]) -> String {
+    let entries = some_of(entries.iter().map(|entry| entry.escape_debug()));
+    format!("{LIST_FILE} names what this workspace does not have: {entries}")
 }
 
 impl Context {

@@ -213,7 +213,7 @@ impl Session {
 
     /// Returns the store, unless flags allow only its downloads to be used.
     pub(super) fn entries(&self) -> Option<&Store> {
-        self.store.as_ref().filter(|_| self.gate.has_cache)
+        if self.gate.has_cache { self.store.as_ref() } else { None }
     }
 
     pub(crate) fn output_base(&self) -> &OutputBase {

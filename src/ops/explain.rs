@@ -209,11 +209,12 @@ impl<'a> Explainer<'a> {
     fn change(&self, part: &str, earlier: &Provenance, recipe: &Recipe) -> Option<Change> {
         let name = part.strip_prefix(ATTRIBUTE)?;
         // A download's URLs are kept without what may be a secret in them.
-        let old = earlier.predeclared.value(part).or_else(|| match (name, &earlier.downloads.first()?.urls[..]) {
-            ("url", [url, ..]) => Some(format!("{:?}", url.to_string())),
-            ("urls", urls) => Some(format!("{:?}", Vec::from_iter(urls.iter().map(ToString::to_string)))),
-            _ => None,
-        });
+        let old =
+            earlier.predeclared.value(part).or_else(|| match (name, &earlier.downloads.first()?.urls[..]) {
+                ("url", [url, ..]) => Some(format!("{:?}", url.to_string())),
+                ("urls", urls) => Some(format!("{:?}", Vec::from_iter(urls.iter().map(ToString::to_string)))),
+                _ => None,
+            });
         Some(Change {
             attribute: name.to_owned(),
             old: earlier

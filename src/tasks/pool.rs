@@ -54,7 +54,9 @@ impl Drop for Idle<'_> {
 /// Says that the calling thread may wait for the network or a program, so that its pool is quick to add others.
 pub(crate) fn expect_waiting() {
     LINEAGE.with_borrow(|lineage| {
-        lineage.pool.iter().for_each(|pool| pool.expects_waiting.store(true, Relaxed))
+        if let Some(pool) = &lineage.pool {
+            pool.expects_waiting.store(true, Relaxed);
+        }
     });
 }
 

@@ -103,8 +103,8 @@ impl Resolver<'_> {
                 module.repo
             );
         }
-        let visible =
-            graph.iter().flat_map(|graph| graph.root().mapping.keys()).map(|name| format!("@{name}"));
+        let visible = graph.iter().flat_map(|graph| graph.root().mapping.keys());
+        let visible = visible.filter(|name| !name.is_empty()).map(|name| format!("@{name}"));
         let suggestion = text::suggestion(&format!("@{name}"), visible);
         let advice = if suggestion.is_empty() {
             "; add it to MODULE.bazel, or see `repofetch list`"

@@ -46,7 +46,7 @@ impl RunSweep {
 pub(in crate::cli) fn start_sweep(store: &Store) {
     if let Some(sweep) = store.claim_sweep() {
         // Tomorrow's sweep makes up for one that cannot start.
-        let _ = detach(store, sweep);
+        crate::best_effort::best_effort("start the daily sweep", detach(store, sweep));
     }
 }
 

@@ -15,7 +15,7 @@ use anyhow::{Result, bail};
 use self::worker::{Stage, Verdict, Worker, install_signals};
 use super::cache::start_sweep;
 use super::console::Console;
-use super::prewarm::unknown_entries;
+use super::session::unknown_entries;
 use super::values::{counted, human_duration, some_of};
 use super::{Cli, Command, Exit, describe, failures, log};
 use crate::config::{self, BazelLine, Invocation, Options, OutputFlags, RunBazel, WorkspaceFlags};
@@ -100,7 +100,10 @@ impl Call {
             }
         };
         let launch = Launch::new(named.as_deref(), self.bazels.clone()).or_else(|error| {
-            let installed = parsed.as_ref().ok().filter(|_| named.is_none()).and_then(installed_bazel);
+            let installed = match (&named, &parsed) {
+                (None, Ok(parsed)) => installed_bazel(parsed),
+                _ => None,
+            };
             Launch::new(Some(&installed.ok_or(error)?), self.bazels.clone())
         });
         let launch = match launch {
@@ -254,7 +257,10 @@ fn report(
         parts.push(gain);
     }
     let Some(first) = troubles.first() else {
-        return parts.iter().for_each(|gain| console.note(format_args!("repofetch {gain}")));
+        if let Some(gain) = parts.first() {
+            console.note(format_args!("repofetch {gain}"));
+        }
+        return;
     };
     parts.push(match &failures[..] {
         [] => one_line(first),

@@ -10,8 +10,8 @@ use starlark::eval::Evaluator;
 use starlark::starlark_module;
 use starlark::values::Value;
 
-use super::downloads::{Arguments, Auth, Settled};
-use super::run::Context;
+use super::downloads::{Arguments, Auth};
+use super::run::{Context, Settled};
 use crate::archive::{self, Findings, Form, Format, Source};
 use crate::byte_text::{narrow, readable};
 use crate::download::{Download, Request};

@@ -4,7 +4,7 @@
 
 use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use allocative::Allocative;
 use anyhow::{Context as _, Result, bail};
@@ -15,10 +15,10 @@ use starlark::values::{Heap, NoSerialize, ProvidesStaticType, StarlarkValue, Val
 use starlark::{methods_static, starlark_module, starlark_simple_value};
 
 use super::files::make_executable;
-use super::run::Context;
+use super::run::{Context, Settled, Transfer};
 use crate::byte_text::{readable, widen};
 use crate::digest::{Algorithm, Checksum};
-use crate::download::{self, Download, Downloaded, Request};
+use crate::download::{self, Downloaded, Request};
 use crate::gate::Nondeterminism;
 use crate::inputs::DownloadRecord;
 use crate::interp::lang::Struct;
@@ -26,15 +26,6 @@ use crate::release::Feature;
 use crate::tree;
 
 pub(super) type Auth<'v> = SmallMap<&'v str, SmallMap<&'v str, Value<'v>>>;
-
-/// A call of `download`.
-pub(super) enum Transfer {
-    Running { download: Download, output: PathBuf, executable: bool, allow_fail: bool },
-    Done(Settled<DownloadRecord>),
-}
-
-/// The error is the message of a failure that `allow_fail` forgave.
-pub(super) type Settled<T> = Result<T, String>;
 
 /// The arguments that `download` and `download_and_extract` share.
 pub(super) struct Arguments<'a, 'v> {

@@ -1,7 +1,6 @@
 //! Where `execute` meets [`crate::git`].
 
 use super::run::Context;
-use crate::gate::Nondeterminism;
 use crate::git::{BuiltinRule, Call, History, Outcome};
 use crate::interp::attributes::{AttrValue, Attributes};
 use crate::interp::definitions::Symbol;
@@ -24,9 +23,4 @@ impl Context<'_, '_> {
             None => run(&call),
         }
     }
-}
-
-/// What git did that keeps a rule's tree from being shared.
-pub(super) fn nondeterminism(rule: Option<&BuiltinRule>) -> Option<Nondeterminism> {
-    rule?.nondeterminism().map(Nondeterminism::Other)
 }

@@ -120,6 +120,9 @@ impl Observer {
         }
     }
 
+    /// Whether a path that the run gave as text could mean another file in another checkout. With the workspace at
+    /// `/src/a`, the text `/src/a/x` may be a constant or may have been built from the workspace's path, and the text
+    /// `/src/b` may have been built from its parent.
     fn is_ambiguous_across_checkouts(&self, path: &Path) -> bool {
         let (workspace, seen) = (&self.environment.workspace, self.seen());
         let is_ambiguous = if path.starts_with(workspace) {

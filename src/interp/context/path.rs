@@ -112,6 +112,18 @@ impl Context<'_, '_> {
 }
 
 #[starlark_module]
+pub(super) fn context_methods(builder: &mut MethodsBuilder) {
+    fn path<'v>(
+        #[starlark(this)] _this: Value<'v>,
+        #[starlark(require = pos)] path: Value<'v>,
+        eval: &mut Evaluator<'v, '_, '_>,
+    ) -> anyhow::Result<PathValue> {
+        let context = Context::of(eval)?;
+        Ok(PathValue::new(context.path(path)?, context.observer()))
+    }
+}
+
+#[starlark_module]
 fn methods(builder: &mut MethodsBuilder) {
     #[starlark(attribute)]
     fn basename(this: &PathValue) -> anyhow::Result<String> {

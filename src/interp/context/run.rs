@@ -11,8 +11,8 @@ use indexmap::IndexMap;
 use starlark::eval::Evaluator;
 
 use super::observer::Observer;
-use super::{downloads, git};
 use crate::archive::Form;
+use crate::download::Download;
 use crate::gate::{Evidence, Nondeterminism, Promise};
 use crate::git::BuiltinRule;
 use crate::inputs::{DownloadRecord, Input, Place, Recorded};
@@ -38,8 +38,17 @@ pub(super) struct Run {
     /// The other repositories that it reached, and where their files really are.
     pub(super) repos: RefCell<IndexMap<RepoName, PathBuf>>,
     pub(super) downloads: RefCell<Vec<DownloadRecord>>,
-    pub(super) transfers: RefCell<Vec<downloads::Transfer>>,
+    pub(super) transfers: RefCell<Vec<Transfer>>,
 }
+
+/// A call of `download`.
+pub(super) enum Transfer {
+    Running { download: Download, output: PathBuf, executable: bool, allow_fail: bool },
+    Done(Settled<DownloadRecord>),
+}
+
+/// The error is the message of a failure that `allow_fail` forgave.
+pub(super) type Settled<T> = Result<T, String>;
 
 /// Where a rule or an extension runs.
 pub(crate) struct Site {
@@ -111,8 +120,8 @@ impl Run {
         if let Some(input) = recorder.first_change() {
             self.observer.note_nondeterminism(Nondeterminism::InputChanged(input.to_string()));
         }
-        if let Some(nondeterminism) = git::nondeterminism(self.builtin_rule.as_ref()) {
-            self.observer.note_nondeterminism(nondeterminism);
+        if let Some(cause) = self.builtin_rule.as_ref().and_then(BuiltinRule::nondeterminism) {
+            self.observer.note_nondeterminism(Nondeterminism::Other(cause));
         }
         let seen = std::mem::take(&mut *self.observer.seen());
         Trace {

@@ -6,7 +6,7 @@ use starlark::eval::Evaluator;
 use starlark::values::Value;
 
 use super::run::Context;
-use super::{archives, downloads, execute, files, watching};
+use super::{archives, downloads, execute, files, path, watching};
 use crate::interp::traceback;
 
 /// The methods that both contexts have.
@@ -15,6 +15,7 @@ pub(super) fn methods(builder: &mut MethodsBuilder) {
     downloads::methods(builder);
     execute::methods(builder);
     files::shared_methods(builder);
+    path::context_methods(builder);
     watching::methods(builder);
 }
 

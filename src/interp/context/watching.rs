@@ -13,7 +13,6 @@ use starlark::starlark_module;
 use starlark::values::Value;
 use starlark::values::none::{NoneOr, NoneType};
 
-use super::path::PathValue;
 use super::run::Context;
 use crate::byte_text::{readable, widen};
 use crate::digest::Digest;
@@ -47,7 +46,10 @@ impl FromStr for Watch {
 impl Context<'_, '_> {
     /// Fetches the repository that a watched path lies in, as a label would. One that nobody defines stays absent.
     pub(super) fn reach(&self, path: &Path, watch: Watch) -> Result<()> {
-        match self.observer().repo_at(path).filter(|_| watch != Watch::No && !path.starts_with(self.root())) {
+        if watch == Watch::No || path.starts_with(self.root()) {
+            return Ok(());
+        }
+        match self.observer().repo_at(path) {
             Some((repo, _)) => match self.scope.root_of(&repo) {
                 Err(error) if !self.scope.host.lacks(&repo) => Err(error),
                 _ => Ok(()),
@@ -146,15 +148,6 @@ impl Context<'_, '_> {
 
 #[starlark_module]
 pub(super) fn methods(builder: &mut MethodsBuilder) {
-    fn path<'v>(
-        #[starlark(this)] _this: Value<'v>,
-        #[starlark(require = pos)] path: Value<'v>,
-        eval: &mut Evaluator<'v, '_, '_>,
-    ) -> anyhow::Result<PathValue> {
-        let context = Context::of(eval)?;
-        Ok(PathValue::new(context.path(path)?, context.observer()))
-    }
-
     fn watch<'v>(
         #[starlark(this)] _this: Value<'v>,
         #[starlark(require = pos)] path: Value<'v>,

@@ -60,11 +60,13 @@ impl Aftermath {
         let (mut used, mut fetched, mut unused, mut shows_use) = (Vec::new(), Vec::new(), Vec::new(), false);
         for name in base.repositories(&options.workspace)? {
             let (tree, marker, fate) = (base.tree(&name), base.marker(&name), self.fate(&name));
-            let cached = std::fs::read_link(&tree)
-                .ok()
-                .filter(|_| !marker.exists())
-                .map(|target| ContentsCache::record_of(&target));
-            if self.is_recent(cached.as_ref().map_or(&marker, |_| &tree), |file| file.modified()) {
+            // A link without a marker leads into the contents cache, where the tree has this record.
+            let cached = match std::fs::read_link(&tree) {
+                Ok(target) if !marker.exists() => Some(ContentsCache::record_of(&target)),
+                _ => None,
+            };
+            let written_by_fetch = if cached.is_some() { &tree } else { &marker };
+            if self.is_recent(written_by_fetch, |file| file.modified()) {
                 // A link may lead to a tree that the contents cache had before.
                 if cached.as_ref().is_none_or(|record| self.is_recent(record, |file| file.created())) {
                     fetched.push(still_fetched(&name, fate));

@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::Launch;
+use crate::best_effort::best_effort;
 use crate::config::{BazelFlags, Options};
 use crate::digest::{Digest, Fingerprint};
 use crate::gate::{Kind, Pass, Subject};
@@ -63,9 +64,10 @@ impl Needs {
         if options.remote.is_none() || self.targets.is_empty() {
             return;
         }
-        let ((answer, answered), options, key) = (mpsc::channel(), options.clone(), self.key);
-        _ = std::thread::Builder::new()
-            .spawn(move || answer.send(remote(&options).and_then(|remote| remote.needs(key))));
+        let (answer, answered) = mpsc::channel();
+        let (options, key) = (options.clone(), self.key);
+        let ask = move || answer.send(remote(&options).and_then(|remote| remote.needs(key)));
+        best_effort("ask for the team's list", std::thread::Builder::new().spawn(ask));
         if let Ok(Some(list)) = answered.recv_timeout(TEAM_LIST_TIMEOUT) {
             self.learnt
                 .extend(RepoList::parse(&list).for_targets(&self.targets).entries().map(str::to_owned));
