@@ -8,10 +8,12 @@ use crate::support::{Outcome, Workspace, read, snapshot, write};
 
 /// A copy of the sample of a format. Git keeps no times, hard links or read-only modes, like a careless archiver.
 fn sample(format: u32) -> Workspace {
-    let sample = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("testdata/cache-format-{format}"));
+    let testdata = Path::new(env!("CARGO_MANIFEST_DIR")).join("testdata");
+    let cache = format!("cache-format-{format}/cache");
     let workspace = Workspace::new();
-    for (from, to) in [("workspace/.", &workspace.root), ("cache", &workspace.cache)] {
-        Outcome::of(Command::new("cp").arg("-R").arg(sample.join(from)).arg(to)).succeeds();
+    // The same workspace filled every sample.
+    for (from, to) in [("cache-format-1/workspace/.", &workspace.root), (&cache, &workspace.cache)] {
+        Outcome::of(Command::new("cp").arg("-R").arg(testdata.join(from)).arg(to)).succeeds();
     }
     workspace
 }
