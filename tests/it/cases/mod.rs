@@ -1,6 +1,7 @@
 //! Plays the cases in `testdata/cases`, whose README describes them.
 
 pub mod archive;
+mod causes;
 mod fetchers;
 mod file;
 mod listing;
@@ -14,6 +15,7 @@ use std::path::Path;
 
 use regex::Regex;
 
+use self::causes::assert_failures_name_their_causes;
 use self::fetchers::{Fetcher, RealBazel, Repofetch};
 use self::file::Case;
 use self::player::Player;
@@ -56,6 +58,7 @@ areas! {
 
 fn check(area: &str, name: &str) {
     let case = Case::read(area, name);
+    let id = format!("{area}/{name}");
     let scratch = Scratch::new("case-");
     let record = std::env::var("REPOFETCH_RECORD").ok().filter(|_| case.field("specified").is_none());
     let release = case.field("release");
@@ -70,10 +73,11 @@ fn check(area: &str, name: &str) {
     let transcript = player.play();
     if record.is_some() {
         println!("{}", player.messages);
-        return case.record(&transcript);
+        case.record(&transcript);
+        return assert_failures_name_their_causes(&id, &transcript);
     }
+    assert_failures_name_their_causes(&id, &case.expected);
     let passes = transcript == case.expected;
-    let id = format!("{area}/{name}");
     if case.field("fails").is_some() {
         return assert!(!passes, "{id} passes now; remove its `fails:` line");
     }

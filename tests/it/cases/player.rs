@@ -11,6 +11,7 @@ use base64::prelude::BASE64_STANDARD;
 use regex::{Captures, Regex};
 use sha2::{Digest, Sha256, Sha384, Sha512};
 
+use super::causes::{FAILS, USAGE_ERROR, is_failure};
 use super::fetchers::{Checkout, Fetcher, RealBazel};
 use super::file::{Case, Kind, Section, trim_blank_end};
 use super::listing::Listing;
@@ -57,6 +58,9 @@ impl<'a> Player<'a> {
         for step in self.case.steps() {
             let (verb, rest) = step.split_once(' ').unwrap_or((step, ""));
             let lines = self.step(verb, &self.expand(rest));
+            if lines.first().is_some_and(|line| is_failure(line)) {
+                println!("{}: $ {step}\n{}", self.case.name, self.scrub(&self.messages));
+            }
             if !lines.is_empty() {
                 transcript.push(format!("$ {step}"));
                 transcript.extend(lines);
@@ -78,7 +82,7 @@ impl<'a> Player<'a> {
             "bazel" => return self.bazel(rest),
             "sh" => return self.sh(rest),
             "requests" => return self.requests(),
-            "mentions" if self.messages.to_lowercase().contains(&rest.to_lowercase()) => return line("yes"),
+            "mentions" if self.mentions(rest) => return line("yes"),
             "mentions" => return line("no"),
             "runs" => {
                 let runs = fs::read_to_string(self.folder.join("runs")).unwrap_or_default();
@@ -94,6 +98,12 @@ impl<'a> Player<'a> {
             _ => panic!("there is no step `{verb}`"),
         }
         Vec::new()
+    }
+
+    /// Tells whether the last command's messages hold one of the wordings, which ` | ` separates.
+    fn mentions(&self, wordings: &str) -> bool {
+        let messages = self.messages.to_lowercase();
+        wordings.to_lowercase().split(" | ").any(|wording| messages.contains(wording))
     }
 
     fn check_out(&mut self, name: &str) {
@@ -239,6 +249,7 @@ fn verdict(outcome: &Outcome) -> &'static str {
         Some(0) => "succeeds",
         // Bazel's internal error is 37, and a panic is 101.
         None | Some(37 | 100..) => "crashes",
-        Some(_) => "fails",
+        Some(2) => USAGE_ERROR,
+        Some(_) => FAILS,
     }
 }
