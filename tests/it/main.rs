@@ -18,6 +18,7 @@ mod hand_over;
 mod handoff;
 mod https;
 mod inspect;
+mod json_fields;
 mod launcher;
 mod learning;
 mod library;
