@@ -14,7 +14,7 @@ const IN_INSTALL_BASE: &str = "embedded_tools";
 /// Returns the directory of `@bazel_tools` in Bazel's install base. Only Bazel's client may fill that. Until it has, a
 /// copy stands in, and Bazel's next command replaces the link.
 pub(super) fn directory(in_place: &InPlace, session: &Session) -> Result<PathBuf> {
-    let bazel = session.services().tools.bazel().context("there is no Bazel")?;
+    let bazel = session.tools().bazel().context("there is no Bazel")?;
     let install_base = || {
         let directory = std::fs::read_link(in_place.base.install_link()).ok()?;
         (Installation::open(&directory, &directory)?.identity() == bazel.identity()).then_some(directory)

@@ -72,7 +72,7 @@ impl InPlace {
     /// do. This runs once for each output base.
     pub(crate) fn drop_trees_with_shared_inodes(&self, session: &Session) -> io::Result<()> {
         let done = session.output_base().state().join("checked");
-        let environment = &session.services().environment;
+        let environment = session.environment();
         if done.exists() {
             return Ok(());
         }
@@ -100,7 +100,7 @@ impl InPlace {
         let pinned = super::pins::write(self, self.receiver.lock_format, session);
         best_effort("give Bazel the results of the extensions", pinned);
         let mut deliveries = std::mem::take(&mut *lock(&self.deliveries));
-        if let Some(bazel) = session.services().tools.bazel() {
+        if let Some(bazel) = session.tools().bazel() {
             let given = deliveries.iter().filter(|(_, delivery)| delivery.is_new && delivery.result.is_ok());
             super::probe::note_hand_over(&self.base, bazel, given.map(|(name, _)| name));
         }
@@ -161,7 +161,7 @@ impl InPlace {
         // Bazel 7 and 8 hash the overrides of modules in a way of their own, but such a tree is only a link.
         let leads_to_its_path = || match recipe.attributes.get("path") {
             Some(AttrValue::Text(path)) => {
-                let directory = session.services().environment.workspace.join(path.to_path());
+                let directory = session.environment().workspace.join(path.to_path());
                 std::fs::read_link(self.base.tree(name))
                     .is_ok_and(|target| target == tree::without_dots(&directory))
             }
@@ -202,7 +202,7 @@ impl InPlace {
         let identity = (*identity).as_ref().map_err(Clone::clone)?;
         let record = self.receiver.record(session, identity, &tree.provenance.inputs)?;
         if tree.reason.has_passed_the_gate()
-            && suits_every_checkout(&tree.provenance.inputs, &session.services().environment)
+            && suits_every_checkout(&tree.provenance.inputs, session.environment())
             && let Some(contents) = &self.receiver.contents
         {
             match self.move_to_contents_cache(session, &recipe.name, contents, &record) {
@@ -231,7 +231,7 @@ impl InPlace {
         contents: &ContentsCache,
         record: &Record,
     ) -> Result<bool, Obstacle> {
-        let (root, services) = (self.base.tree(name), session.services());
+        let root = self.base.tree(name);
         if root.is_symlink() {
             return Ok(false);
         }
@@ -239,11 +239,11 @@ impl InPlace {
         if links.iter().any(|(_, link)| link.leaves_the_tree) {
             return Ok(false);
         }
-        if services.release.has(Feature::RelativeLinksInContentsCache) {
+        if session.release().has(Feature::RelativeLinksInContentsCache) {
             links.iter().try_for_each(|(place, link)| link.make_relative(place))?;
         }
         let place =
-            contents.add(record, &services.interrupt, |place| match fs_err::rename(&root, place) {
+            contents.add(record, session.interrupt(), |place| match fs_err::rename(&root, place) {
                 Err(error) if error.kind() == ErrorKind::CrossesDevices => tree::replicate(&root, place),
                 renamed => renamed,
             })?;
@@ -284,7 +284,7 @@ impl Destination for InPlace {
     fn place(&self, session: &Session, recipe: &Recipe, entry: &Entry) -> Result<()> {
         let (checked, root) = (entry.checked()?, self.base.tree(&recipe.name));
         let old = session.output_base().set_aside(&recipe.name)?;
-        tree::copy_as_made(checked.root, &root, &root, checked.manifest, &session.services().interrupt)?;
+        tree::copy_as_made(checked.root, &root, &root, checked.manifest, session.interrupt())?;
         let reason = Reason::of_bazels_tree(Cause::KeptByBazel);
         self.commit(session, recipe, UnsharedTree::new(session, recipe, entry.provenance().clone(), reason))?;
         old.discard();
@@ -292,13 +292,12 @@ impl Destination for InPlace {
     }
 
     fn wants_entry(&self, session: &Session, inputs: &[Recorded], is_costly: bool) -> bool {
-        let services = session.services();
         let is_in_our_cache = |contents: &ContentsCache| {
-            services.cache_root.as_ref().is_some_and(|root| contents.root().starts_with(root))
+            session.store().is_some_and(|store| contents.root().starts_with(store.root()))
         };
         // A tree that goes to Bazel's contents cache is saved and restored along with ours.
         let will_be_cached = self.receiver.contents.as_ref().is_some_and(is_in_our_cache)
-            && suits_every_checkout(inputs, &services.environment);
+            && suits_every_checkout(inputs, session.environment());
         let pays = match self.occasion {
             Occasion::Prewarm => is_costly || !will_be_cached,
             Occasion::Launch => is_costly && !will_be_cached,

@@ -131,7 +131,7 @@ impl Receiver {
         }
         if let Some(inputs) = shared {
             self.record(session, &identity, inputs)?;
-            if self.contents.is_some() && suits_every_checkout(inputs, &session.services().environment) {
+            if self.contents.is_some() && suits_every_checkout(inputs, session.environment()) {
                 return Ok(Prospect::Lacks(Some(Place::ContentsCache)));
             }
         }
@@ -157,7 +157,7 @@ impl Receiver {
         inputs: &[Recorded],
     ) -> Option<Vec<u8>> {
         let record = self.record(session, &self.identify(session, name).ok()?, inputs).ok()?;
-        suits_every_checkout(inputs, &session.services().environment).then(|| record.to_bytes())
+        suits_every_checkout(inputs, session.environment()).then(|| record.to_bytes())
     }
 
     /// Returns the directory of Bazel's repo contents cache, if that is on.
@@ -180,21 +180,20 @@ impl Receiver {
         name: &RepoName,
         entry: &Entry,
     ) -> Result<bool, Obstacle> {
-        let services = session.services();
         let inputs = &entry.provenance().inputs;
         let (Some(contents), Some(base)) = (&self.contents, &self.base) else { return Ok(false) };
         let checked = entry.checked()?;
         if !checked.manifest.originals.as_ref().is_some_and(Originals::has_our_umask)
-            || !suits_every_checkout(inputs, &services.environment)
+            || !suits_every_checkout(inputs, session.environment())
         {
             return Ok(false);
         }
         let record = self.record(session, &self.identify(session, name)?, inputs)?;
-        let has_relative_links = services.release.has(Feature::RelativeLinksInContentsCache);
+        let has_relative_links = session.release().has(Feature::RelativeLinksInContentsCache);
         let mut size = 0;
-        let place = contents.add(&record, &services.interrupt, |place| {
+        let place = contents.add(&record, session.interrupt(), |place| {
             let home = if has_relative_links { place.to_owned() } else { base.tree(name) };
-            tree::copy_as_made(checked.root, place, &home, checked.manifest, &services.interrupt)?;
+            tree::copy_as_made(checked.root, place, &home, checked.manifest, session.interrupt())?;
             let found = Portability::of(place)?;
             size = found.size;
             found.links.iter().try_for_each(|(place, link)| link.make_relative(place))
@@ -218,7 +217,7 @@ impl Receiver {
     /// Looks up the call of a repository's rule, and hashes it as Bazel does.
     pub(super) fn identify(&self, session: &Session, name: &RepoName) -> Result<Identity, Obstacle> {
         let call = session.resolver().bazel_call(name)?;
-        Ok(Identity { hash: self.hasher.hash(&call, &session.services().environment)?, call })
+        Ok(Identity { hash: self.hasher.hash(&call, session.environment())?, call })
     }
 
     /// Builds the record that Bazel would write for a tree with these recorded inputs.
@@ -270,15 +269,12 @@ impl Identity {
     /// Returns true if the tree shares no file with ours. Otherwise this removes its record, so that it is fetched
     /// again.
     fn has_own_files_or_drop_record(&self, session: &Session, tree: &Path, record: &Path) -> bool {
-        let environment = &session.services().environment;
+        let environment = session.environment();
         if self.call.schema.local || !has_shared_inodes(tree, &self.call.name, environment) {
             return true;
         }
         if let Err(error) = tree::remove(record) {
-            session
-                .services()
-                .reporter
-                .warn(format_args!("Bazel keeps a read-only tree of repofetch 0.2: {error}"));
+            session.reporter().warn(format_args!("Bazel keeps a read-only tree of repofetch 0.2: {error}"));
         }
         false
     }

@@ -56,7 +56,7 @@ impl Bazelrc {
 fn can_be_overridden(session: &Session, name: &RepoName) -> bool {
     let means_itself =
         || session.canonical_name(&format!("@{}", name.as_str())).is_ok_and(|meant| meant == *name);
-    !session.services().release.has(Feature::OverridesByApparentName)
+    !session.release().has(Feature::OverridesByApparentName)
         || RepoName::has_separator(name.as_str())
         || means_itself()
 }

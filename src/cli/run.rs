@@ -44,7 +44,7 @@ impl Run {
         for name in names.iter().filter(|name| !is_pattern(name)) {
             let repo = session.canonical_name(name)?;
             let name = name.trim_start_matches('@').replace(|c: char| !c.is_ascii_alphanumeric(), "_");
-            command.env(format!("REPOFETCH_REPO_{name}"), session.services().environment.repo_path(&repo));
+            command.env(format!("REPOFETCH_REPO_{name}"), session.environment().repo_path(&repo));
         }
         let _leases = session.close();
         context.console.settle();

@@ -52,10 +52,9 @@ impl Repos {
         if !self.listed {
             return select(session, &self.names());
         }
-        let (listing, unknown) =
-            self.or_listed(&session.services().environment.workspace)?.resolve(session)?;
+        let (listing, unknown) = self.or_listed(&session.environment().workspace)?.resolve(session)?;
         if !unknown.is_empty() {
-            session.services().reporter.warn(unknown_entries(&unknown));
+            session.reporter().warn(unknown_entries(&unknown));
         }
         Ok(listing)
     }
@@ -141,7 +140,7 @@ impl Context {
     /// For trees that Bazel will use unchecked, whose names and versions must be those of its release.
     pub(super) fn open_for_bazel(&self, options: Options) -> anyhow::Result<Session> {
         let session = HandOver::new(options.for_bazel(), &self.interrupt).open(&self.reporter)?;
-        if !session.services().release.is_named() {
+        if !session.release().is_named() {
             self.reporter.warn(
                 "no Bazel was found and no release is named, so the names and versions of the repositories are a \
                  guess, which may break the build; write the release in .bazelversion",
@@ -160,11 +159,7 @@ impl Context {
         self.interrupt.check()?;
         let mut recording = Recording::start("fetch", self.started);
         recording.add(session);
-        recording.finish(
-            &session.services().environment.own_output_base,
-            session.profile.as_deref(),
-            &self.reporter,
-        );
+        recording.finish(&session.environment().own_output_base, session.profile.as_deref(), &self.reporter);
         let failed = repos.iter().zip(&attempts).filter_map(|(name, attempt)| match attempt {
             Attempt::Failed(error) => Some((name.to_string(), error)),
             Attempt::Ready(_) | Attempt::Skipped => None,
@@ -183,7 +178,7 @@ impl Context {
         listed: impl Iterator<Item = Failed<'a>>,
     ) -> Exit {
         let all: Vec<_> = unlisted.iter().map(|error| (subject(error), error)).chain(listed).collect();
-        failures::show(&self.console, &all, Severity::Error, &session.services().environment.output_base);
+        failures::show(&self.console, &all, Severity::Error, &session.environment().output_base);
         Exit::of_faults(all.len())
     }
 }

@@ -89,7 +89,7 @@ impl<'a> Lookup<'a> {
             None => LockTimeout::Unlimited,
         };
         let lock = store.lock_key(self.key, timeout);
-        self.session.services().interrupt.check()?;
+        self.session.interrupt().check()?;
         Ok(best_effort("lock a key of the cache", lock).flatten())
     }
 }

@@ -56,7 +56,7 @@ impl UnsharedTree {
     pub(crate) fn new(session: &Session, recipe: &Recipe, provenance: Provenance, reason: Reason) -> Self {
         Self {
             key: recipe.key.digest,
-            site: Self::site(&session.services().environment),
+            site: Self::site(session.environment()),
             provenance,
             reached: Vec::new(),
             leads_into: BTreeSet::new(),

@@ -63,7 +63,7 @@ impl Destination for OwnDestination {
     }
 
     fn provide_bazel_tools(&self, session: &Session) -> Result<Outcome> {
-        let (name, tools) = (RepoName::bazel_tools(), &session.services().tools);
+        let (name, tools) = (RepoName::bazel_tools(), session.tools());
         let (root, marker) = (session.output_base.tree(&name), session.output_base.marker(&name));
         let identity = tools.identity().to_string();
         if root.symlink_metadata().is_ok_and(|root| root.is_dir())
@@ -84,7 +84,7 @@ impl Destination for OwnDestination {
 /// Returns an unshared tree's home if the tree is up to date. All that it links into is then made ready too.
 pub(super) fn if_current(session: &Session, recipe: &Recipe, tree: UnsharedTree) -> Option<Home> {
     let is_current = tree.key == recipe.key.digest
-        && tree.site == UnsharedTree::site(&session.services().environment)
+        && tree.site == UnsharedTree::site(session.environment())
         && session.unshared_result_is_reusable(&tree.reason)
         && session.resolver().holds(&tree.provenance.inputs)
         && tree.reached.iter().all(|name| session.repo(name).is_ok());

@@ -84,7 +84,7 @@ impl Steps for RepoFetch<'_> {
 
 impl<'a> RepoFetch<'a> {
     pub(super) fn new(session: &'a Session, recipe: &'a Recipe) -> Self {
-        let is_for_bazel = session.services().environment.is_in_bazels_output_base();
+        let is_for_bazel = session.environment().is_in_bazels_output_base();
         Self {
             session,
             destination: &*session.destination,
@@ -121,7 +121,7 @@ impl<'a> RepoFetch<'a> {
                 Home::Shared(entry)
             }
             Err(reason) => {
-                tree::unseal(draft.root(), &manifest, &session.services().interrupt)?;
+                tree::unseal(draft.root(), &manifest, session.interrupt())?;
                 self.destination.commit(
                     session,
                     recipe,
@@ -171,7 +171,7 @@ impl<'a> RepoFetch<'a> {
         };
         if let Cause::Needs(_) = reason.cause() {
             let (name, location) = (&recipe.name, &recipe.definition.spec.location);
-            session.services().reporter.note(format_args!("{name} is not shared: {reason} (at {location})"));
+            session.reporter().note(format_args!("{name} is not shared: {reason} (at {location})"));
         }
         draft.unseal_files()?;
         let Trace { reached, leads_into, has_run_programs, .. } = trace;
@@ -200,10 +200,10 @@ impl<'a> RepoFetch<'a> {
             site: session.output_base.site(draft),
             form: if may_become_entry { Form::Sealed } else { Form::AsArchived },
         };
-        let _early = super::early_downloads::start(&session.services().downloader, self.recipe);
+        let _early = super::early_downloads::start(session.downloader(), self.recipe);
         let mut trace = session.workspace.interpreter.run_rule(&session.resolver(), call)?;
         add_boundary(draft.root(), session.resolver().bazel_reads_workspace_files())?;
-        if session.services().tools.bazel().is_some() {
+        if session.tools().bazel().is_some() {
             bazel_rules::set_promise(rule, attributes, &mut trace);
         }
         if schema.local {
@@ -222,7 +222,7 @@ impl<'a> RepoFetch<'a> {
         provenance: &mut Provenance,
         replaces: &[EntryId],
     ) -> Result<Shared<(Entry, Pass)>> {
-        let environment = &self.session.services().environment;
+        let environment = self.session.environment();
         let mut paths = Vec::new();
         if trace.has_run_programs {
             paths.push((&environment.output_base, Input::OutputBase, environment.output_base_digest()));
@@ -261,7 +261,7 @@ impl<'a> RepoFetch<'a> {
         if shared.is_err() && self.is_for_bazel {
             tree::remove(&sealed_tree)?;
         } else if shared.is_err() {
-            tree::unseal(&sealed_tree, &manifest, &self.session.services().interrupt)?;
+            tree::unseal(&sealed_tree, &manifest, self.session.interrupt())?;
         }
         Ok(shared.map(|entry| (entry, pass)))
     }

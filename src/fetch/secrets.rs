@@ -22,7 +22,7 @@ impl Secrets {
     /// Collects the values of the variables that any extension has read so far, and of those whose names suggest a
     /// secret.
     pub(crate) fn of(session: &Session) -> Self {
-        let (environment, extensions) = (&session.services().environment, session.extensions());
+        let (environment, extensions) = (session.environment(), session.extensions());
         let suspect =
             environment.variables.iter().filter(|(name, _)| mentions(&name.to_string_lossy(), &SECRET_NAMES));
         let read = extensions.iter().flat_map(|extension| extension.result.provenance.variables());

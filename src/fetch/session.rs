@@ -25,16 +25,17 @@ use crate::failure;
 use crate::gate::{Gate, Reason, Uploads};
 use crate::git::Git;
 use crate::inputs::{Environment, FileHasher};
-use crate::interp::{ChangedWorkspace, NeedsItsPlatform, Services};
+use crate::interp::{ChangedWorkspace, NeedsItsPlatform, Services, Tools};
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
 use crate::net::Network;
+use crate::release::Release;
 use crate::remote::Remote;
 use crate::report::{Event, Outcome, Reporter};
 use crate::store::{Candidate, Store};
 use crate::tasks::{Memo, Span, expect_waiting, lock, parallel_map};
 use crate::workspace::{
-    ExtensionPlan, ExtensionRepos, Fetcher, Flavor, Listing, ModuleGraph, Resolver, Workspace,
+    self, ExtensionPlan, ExtensionRepos, Fetcher, Flavor, Listing, ModuleGraph, Resolver, Workspace,
 };
 
 /// A session holds the lock of the output base, and a lease on every entry that it has used.
@@ -167,12 +168,12 @@ impl Session {
             timeout_scale: options.timeout_scale,
             environment,
             cache_root,
-            vendor_dir: vendor_dir.clone(),
             reporter,
             interrupt,
         };
+        let resolution = workspace::Settings { vendor_dir: vendor_dir.clone(), ..options.resolution };
         Ok(Self {
-            workspace: Workspace::new(services, flavor, options.resolution, store.clone()),
+            workspace: Workspace::new(services, flavor, resolution, store.clone()),
             output_base,
             own_output_base,
             reported_output_base: None,
@@ -473,7 +474,33 @@ impl Session {
         self.workspace.resolver(self)
     }
 
-    pub(crate) fn services(&self) -> &Services {
+    pub(crate) fn environment(&self) -> &Environment {
+        &self.services().environment
+    }
+
+    /// Returns the release of Bazel that this session emulates.
+    pub(crate) fn release(&self) -> &Release {
+        &self.services().release
+    }
+
+    /// Returns the `@bazel_tools` from which the built-in rules come.
+    pub(crate) fn tools(&self) -> &Tools {
+        &self.services().tools
+    }
+
+    pub(crate) fn downloader(&self) -> &Downloader {
+        &self.services().downloader
+    }
+
+    pub(crate) fn reporter(&self) -> &Reporter {
+        &self.services().reporter
+    }
+
+    pub(crate) fn interrupt(&self) -> &Interrupt {
+        &self.services().interrupt
+    }
+
+    pub(super) fn services(&self) -> &Services {
         &self.workspace.interpreter.services
     }
 

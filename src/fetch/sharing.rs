@@ -94,7 +94,7 @@ impl Sharing<'_> {
         // A program may have read a file between an edit and its undoing.
         let was_written = |recorded: &&Recorded| {
             let Input::File(Place { repo, path }) = recorded.input.without_implied() else { return false };
-            let file = self.session.services().environment.workspace.join(path.to_path());
+            let file = self.session.environment().workspace.join(path.to_path());
             let modified = || file.metadata().ok().filter(|found| found.is_file())?.modified().ok();
             repo.as_ref().is_none_or(|repo| repo.is_main())
                 && modified().is_some_and(|time| (started..SystemTime::now()).contains(&time))
@@ -128,15 +128,12 @@ impl Sharing<'_> {
             }
             Err(error) => error,
         };
-        self.session.services().interrupt.check()?;
+        self.session.interrupt().check()?;
         if matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem) {
             return Ok(Err(pass.withdraw(Cause::CacheReadOnly)));
         }
         let reason = pass.withdraw(Cause::CacheFailed(error.to_string()));
-        self.session
-            .services()
-            .reporter
-            .warn(format_args!("{} stays in the output base, as {reason}", self.job));
+        self.session.reporter().warn(format_args!("{} stays in the output base, as {reason}", self.job));
         Ok(Err(reason))
     }
 

@@ -18,7 +18,7 @@ use crate::tree;
 /// Replaces the links to entries among `repos`, and among all that these lead into, by copies. Nothing is fetched.
 pub(super) fn make_writable(session: &Session, repos: &[RepoName]) -> Result<()> {
     // Bazel's output base has no link to an entry.
-    if session.services().environment.is_in_bazels_output_base() {
+    if session.environment().is_in_bazels_output_base() {
         return Ok(());
     }
     let Some(store) = &session.store else { return Ok(()) };
@@ -52,7 +52,7 @@ fn copy_entry(session: &Session, store: &Store, name: &RepoName, tree: &Path) ->
     let checked = entry.checked().context("fetch again to replace it")?;
     let copy = session.output_base.scratch_path(&format!("copy-{}-{}", name.as_str(), entry.id()))?;
     let home = session.output_base.tree(name);
-    tree::copy_as_made(checked.root, &copy, &home, checked.manifest, &session.services().interrupt)?;
+    tree::copy_as_made(checked.root, &copy, &home, checked.manifest, session.interrupt())?;
     tracing::debug!(repository = %name, entry = %entry.id(), "copied an entry for a program");
     let marker = EntryCopy { of: tree.into(), leads_into: leads_of(entry.provenance()) };
     Ok(session.output_base.replace_link(name, &copy, marker)?)

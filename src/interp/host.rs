@@ -46,7 +46,6 @@ pub(crate) struct Services {
     /// What the timeout of `execute` is multiplied by.
     pub(crate) timeout_scale: f64,
     pub(crate) cache_root: Option<PathBuf>,
-    pub(crate) vendor_dir: Option<PathBuf>,
     pub(crate) reporter: Reporter,
     pub(crate) interrupt: Interrupt,
 }

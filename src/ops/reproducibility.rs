@@ -50,7 +50,6 @@ fn trial_run(
     round: &str,
     names: &[RepoName],
 ) -> Result<Vec<Result<Option<Snapshot>>>> {
-    let services = session.services();
     let read = |attempt| match attempt {
         Attempt::Ready(repo) if matches!(&repo.home, Home::Unshared(_, reason) if *reason.cause() == Cause::Trial) =>
         {
@@ -58,7 +57,7 @@ fn trial_run(
             let within = |_: &Path, target: &Path| {
                 Some(Path::new("/").join(target.strip_prefix(&repo.real_path).ok()?))
             };
-            Ok(Some(Snapshot::read(&repo.real_path, &services.interrupt)?.relink(within)))
+            Ok(Some(Snapshot::read(&repo.real_path, session.interrupt())?.relink(within)))
         }
         Attempt::Failed(error) => Err(error),
         Attempt::Ready(_) | Attempt::Skipped => Ok(None),
@@ -74,9 +73,9 @@ pub(super) fn in_trial<T>(
     names: &[RepoName],
     read: impl Fn(Attempt) -> T,
 ) -> Result<Vec<T>> {
-    let (services, output_base) = (session.services(), session.output_base().scratch_path(round)?);
+    let output_base = session.output_base().scratch_path(round)?;
     let options = Options { output_base: output_base.clone(), is_trial: true, ..options.clone() };
-    let session = super::open(options, &services.reporter, &services.interrupt)?;
+    let session = super::open(options, session.reporter(), session.interrupt())?;
     let attempts = session.fetch(names, Plan { force: true, keep_going: true, ..Plan::default() });
     let results = attempts.map(|attempts| attempts.into_iter().map(read).collect());
     drop(session);

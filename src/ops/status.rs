@@ -23,12 +23,12 @@ pub(crate) enum Status {
 /// Tells what a fetch of each repository would find. This may fetch the repositories that hold their rules and their inputs.
 pub(crate) fn statuses(session: &Session, names: &[RepoName]) -> Result<Vec<Result<Survey>>> {
     let statuses = parallel_map(names, session.jobs(), |name| status(session, name))?;
-    session.services().interrupt.check()?;
+    session.interrupt().check()?;
     Ok(statuses)
 }
 
 fn status(session: &Session, name: &RepoName) -> Result<Survey> {
-    session.services().interrupt.check()?;
+    session.interrupt().check()?;
     if name.is_main() || name.is_bazel_tools() || session.override_of(name)?.is_some() {
         return Ok(None);
     }

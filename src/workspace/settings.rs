@@ -51,6 +51,8 @@ pub(crate) struct Settings {
     pub(crate) enable_workspace: Option<bool>,
     /// `--incompatible_use_plus_in_repo_names`, which matters to Bazel 7 only.
     pub(crate) plus_in_repo_names: bool,
+    /// `--vendor_dir`, which may hold registry files.
+    pub(crate) vendor_dir: Option<PathBuf>,
 }
 
 /// Checks one value of `--allow_yanked_versions`.

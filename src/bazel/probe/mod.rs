@@ -65,7 +65,7 @@ fn probe(bazel: &Installation, options: &Options, interrupt: &Interrupt) -> Resu
     let base = scratch.bazels_output_base();
     let Some(theirs) = record_in(&base, &name) else { return Ok(Probe { dialect: None, record: None }) };
     let fits = |format: &Format| {
-        let hash = Hasher::new(*format, &bazel.release, &flags).hash(&call, &session.services().environment);
+        let hash = Hasher::new(*format, &bazel.release, &flags).hash(&call, session.environment());
         hash.is_ok_and(|hash| hash == theirs.hash)
             && Record::new(theirs.hash, *format, &call, inputs, &session)
                 .is_ok_and(|ours| has_same_lines(&ours, &theirs, *format))

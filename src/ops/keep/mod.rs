@@ -188,7 +188,7 @@ impl<'a> InUse<'a> {
         of_entries: impl Iterator<Item = &'n String>,
         base: Option<&BazelOutputBase>,
     ) -> Result<Vec<RepoName>> {
-        let workspace = &session.services().environment.workspace;
+        let workspace = &session.environment().workspace;
         let cached = of_entries.chain(self.bazel_trees_by_name.keys());
         let mut names: BTreeSet<_> = cached.filter_map(|name| RepoName::new(name).ok()).collect();
         for tree in fs_err::read_dir(session.external())? {

@@ -152,7 +152,7 @@ fn editable_files(session: &Session) -> Vec<PathBuf> {
     let path = |Place { repo, path }| match repo {
         None => Some(path.to_path()),
         Some(repo) if repo.is_bazel_tools() || shared.contains(&repo) => None,
-        Some(repo) => Some(session.services().environment.repo_path(&repo).join(path.to_path())),
+        Some(repo) => Some(session.environment().repo_path(&repo).join(path.to_path())),
     };
     session.resolver().consulted().into_iter().filter_map(path).collect()
 }

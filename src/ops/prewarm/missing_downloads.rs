@@ -25,7 +25,7 @@ pub(super) fn restore(
     let mut wanted = downloads(session);
     wanted.retain(|(asker, record)| record.pinned && !is_delivered(asker));
     let results = parallel_map(&wanted, session.jobs(), |(asker, record)| download(session, asker, record))?;
-    session.services().interrupt.check()?;
+    session.interrupt().check()?;
 
     // A rule may know URLs and credentials that its record of a download does not.
     let (mut failures, mut to_run) = (Vec::new(), Vec::new());
@@ -69,6 +69,6 @@ fn download(session: &Session, asker: &Asker, record: &DownloadRecord) -> Result
         canonical_id: canonical_id.to_owned(),
         ..Request::default()
     };
-    session.with_progress(&job, || session.services().downloader.start(request)?.wait())?;
+    session.with_progress(&job, || session.downloader().start(request)?.wait())?;
     Ok(())
 }

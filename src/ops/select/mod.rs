@@ -101,10 +101,7 @@ fn expand(session: &Session, name: &str) -> Result<Listing> {
     if !listing.repos.is_empty() && !listing.failures.is_empty() {
         let failed: Vec<_> = listing.failures.drain(..).map(|failure| subject(&failure)).collect();
         let others = if failed.len() > 1 { format!(" and {} more", failed.len() - 1) } else { String::new() };
-        session
-            .services()
-            .reporter
-            .note(format_args!("{name} may lack matches, as {}{others} failed", failed[0]));
+        session.reporter().note(format_args!("{name} may lack matches, as {}{others} failed", failed[0]));
     }
     Ok(listing)
 }

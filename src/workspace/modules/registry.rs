@@ -201,7 +201,7 @@ impl<'a> Registries<'a> {
         }
         let name = redact(url);
         let lock = lockfile::FILE_NAME;
-        let vendor_dir = self.resolver.services().vendor_dir.as_ref();
+        let vendor_dir = self.resolver.settings().vendor_dir.as_ref();
         let vendored =
             || text::read_bytes(&vendor_dir?.join(vendored_registry_file(url)?), MAX_FILE_SIZE).ok();
         if let Some(bytes) = vendored().filter(|bytes| Digest::of(bytes) == digest) {
