@@ -57,6 +57,23 @@ fn vendor_leaves_the_users_work_alone() {
 }
 
 #[test]
+fn vendor_keeps_the_bytes_of_the_users_comments() {
+    let workspace = Workspace::new();
+    let path = workspace.root.join("vendor/VENDOR.bazel");
+    // An editor saved these in Windows-1252.
+    let (above, below) = (b"# caf\xe9\n", b"# \x93quoted\x94\n");
+    write(&path, above);
+    workspace.shared_rule("a", "ctx.file('x')").run(&["vendor", "vendor"]).succeeds();
+    write(&path, [&fs::read(&path).unwrap()[..], below].concat());
+    workspace.shared_rule("b", "ctx.file('x')").run(&["vendor", "vendor"]).succeeds();
+
+    let file = fs::read(&path).unwrap();
+    let shown = file.escape_ascii().to_string();
+    assert!(file.starts_with(above) && file.ends_with(below), "{shown}");
+    assert_eq!(shown.matches("pin(").count(), 2, "{shown}");
+}
+
+#[test]
 fn vendored_links_hold_no_path_of_this_machine() {
     let workspace = Workspace::new();
     workspace.shared_rule("a", "ctx.file('BUILD')\nctx.file('x', 'of a')").file("data", "of the workspace");

@@ -206,3 +206,52 @@ fn check_reproducible_lists_the_files_that_differ() {
     assert_eq!(workspace.run(&["cache", "list"]).succeeds().stdout, "");
     assert_eq!(read(workspace.fetch("@good").join("link")), "1");
 }
+
+/// Counts how often any process opens `directory` itself during `work`, as it must to list it.
+#[cfg(target_os = "linux")]
+fn count_listings(directory: &std::path::Path, work: impl FnOnce()) -> usize {
+    use rustix::fs::inotify::{self, CreateFlags, ReadFlags, Reader, WatchFlags};
+
+    let watcher = inotify::init(CreateFlags::NONBLOCK | CreateFlags::CLOEXEC).unwrap();
+    // The kernel merges equal events that follow one another, so the closes are needed between the opens.
+    inotify::add_watch(&watcher, directory, WatchFlags::OPEN | WatchFlags::CLOSE_NOWRITE).unwrap();
+    work();
+    let mut buffer = [std::mem::MaybeUninit::uninit(); 4096];
+    let mut events = Reader::new(&watcher, &mut buffer);
+    let mut count = 0;
+    while let Ok(event) = events.next() {
+        if event.events().contains(ReadFlags::OPEN) && event.file_name().is_none() {
+            count += 1;
+        }
+    }
+    count
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn explain_lists_the_cache_once_for_any_number_of_misses() {
+    let extension = |version: u32| {
+        format!(
+            "def _repo(ctx):
+    ctx.file('BUILD')
+    return ctx.repo_metadata(reproducible = True)
+repo = repository_rule(_repo, attrs = {{'version': attr.int()}})
+def _impl(ctx):
+    for n in range(20):
+        repo(name = 'r%d' % n, version = {version})
+ext = module_extension(_impl)
+"
+        )
+    };
+    let workspace = Workspace::new();
+    workspace.file("MODULE.bazel", "use_extension('//:ext.bzl', 'ext')").file("ext.bzl", extension(1));
+    // A sweep in the background would list the cache too.
+    crate::support::write(workspace.cache.join("ctl/swept"), "");
+    workspace.run(&["fetch", "@@+ext+*"]).succeeds();
+    workspace.file("ext.bzl", extension(2));
+    let listings = count_listings(&workspace.cache.join("contents"), || {
+        let outcome = workspace.run(&["explain", "@@+ext+*"]).succeeds();
+        assert_eq!(outcome.stdout.matches("is a miss. It differs from the nearest").count(), 20, "{outcome}");
+    });
+    assert_eq!(listings, 1);
+}

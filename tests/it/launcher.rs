@@ -173,6 +173,36 @@ fn a_signal_while_it_prewarms_stops_the_build() {
 }
 
 #[test]
+fn a_suspended_fetch_in_another_checkout_does_not_keep_bazel_from_running() {
+    let workspace = workspace();
+    let begun = workspace.outside("begun");
+    // Only the first run waits, and it does so until the test's directory is gone.
+    let script = "[ -e $0 ] || { touch $0; while [ -e $0 ]; do sleep 0.05; done; }";
+    workspace.shared_rule("foo", &format!("ctx.execute(['sh', '-c', {script:?}, {begun:?}])"));
+    let neighbour = workspace.checkout("neighbour").spawn(&["fetch", "@foo"]);
+    wait_until("the neighbour runs the rule", || begun.exists());
+    neighbour.signal(Signal::STOP);
+
+    let outcome = workspace.run(&["--verbose", "bazel", "build"]).exits_with(7);
+    outcome.mentions("gave up waiting for a lock").mentions("[build]");
+    assert!(is_alive(&neighbour.id()));
+}
+
+#[test]
+fn programs_under_bazel_run_may_call_bazel_through_the_link_in_turn() {
+    let workspace = workspace();
+    add_counted_rule(&workspace);
+    let bazel = "#!/bin/sh\n[ \"$2\" = run ] || exit\nstep=${3#//:step}\necho $step\n\
+                 [ $step = 6 ] || bazel --nosystem_rc run //:step$((step + 1))\n";
+    workspace.executable("bin2/bazel", bazel);
+    std::fs::create_dir(workspace.root.join("bin")).unwrap();
+    symlink(REPOFETCH, workspace.root.join("bin/bazel")).unwrap();
+    let outcome =
+        Outcome::of(workspace.program("bazel").args(["--nosystem_rc", "run", "//:step1"])).succeeds();
+    assert_eq!(outcome.stdout, "1\n2\n3\n4\n5\n6\n", "{outcome}");
+}
+
+#[test]
 fn never_calls_itself_in_a_loop() {
     let mut workspace = workspace();
     let runs = add_counted_rule(&workspace);

@@ -7,7 +7,7 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::support::{Archive, GitServer, Outcome, Server, Workspace, noise, read, snapshot};
+use crate::support::{Archive, GitServer, Outcome, Server, Workspace, files_below, noise, read, snapshot};
 
 const TEAM: u32 = 61_000;
 const FIRST_USER: u32 = 61_001;
@@ -171,6 +171,25 @@ fn as_root_members_of_a_group_use_renew_and_evict_each_others_entries() {
     assert_eq!(template.cached(), ["a"]);
     second.run(&["cache", "verify"]).succeeds();
     second.run(&["cache", "remove", "a"]).succeeds().mentions("1 entry");
+}
+
+#[test]
+fn what_a_program_left_for_its_owner_only_stays_so_and_out_of_the_cache() {
+    for (script, private, mode) in [
+        ("mkdir d; umask 077; echo hush > d/key", "d/key", 0o600),
+        ("mkdir -m 700 d; echo hush > d/key", "d", 0o700),
+    ] {
+        let template = Workspace::new();
+        template.shared_rule("a", &format!("ctx.execute(['sh', '-c', '{script}'])"));
+        let user = User::new(&template, FIRST_USER, 0o022);
+        let tree = user.fetch("@a");
+        assert_eq!(tree.join(private).metadata().unwrap().mode() & 0o777, mode, "{script}");
+        let mut copies = files_below(&template.outside(""));
+        copies.retain(|file| file.ends_with("d/key"));
+        assert_eq!(copies, [tree.join("d/key")], "{script}");
+        assert!(tree.starts_with(&user.workspace.output_base), "{script}");
+        user.run(&["explain", "@a"]).succeeds().mentions(&format!("{private} is for its owner only"));
+    }
 }
 
 #[test]

@@ -87,6 +87,23 @@ fn restores_the_downloads_behind_hits() {
 }
 
 #[test]
+fn never_asks_for_a_url_whose_token_was_left_out_of_the_cache() {
+    let (server, workspace) = (Server::start(), Workspace::new());
+    let path = "/a.tar?token=hush";
+    let archive = server.serve(path, Archive::of(&[("x", "")]).tar());
+    workspace.http_archive("a", &archive, "");
+    for _ in 0..3 {
+        workspace.run(&["prewarm", "@a"]).succeeds();
+    }
+    assert_eq!(server.requested_paths(), [path]);
+
+    fs::remove_dir_all(workspace.cache.join("content_addressable")).unwrap();
+    workspace.run(&["prewarm", "@a"]).succeeds();
+    assert_eq!(server.requested_paths(), [path]);
+    assert!(is_cached(&workspace, &archive));
+}
+
+#[test]
 fn a_cache_for_another_platform_survives_tar() {
     let (server, workspace) = (Server::start(), Workspace::new());
     add_tool(&workspace, &server);

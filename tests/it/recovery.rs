@@ -131,16 +131,6 @@ fn verify_drops_what_is_damaged() {
     workspace.run(&["cache", "verify"]).succeeds().mentions("2 entries and 0 downloads");
 }
 
-/// Runs `script` where `$DISK` is a file system of two megabytes.
-fn on_small_disk(workspace: &Workspace, script: &str) -> Outcome {
-    let disk = workspace.outside("disk");
-    fs::create_dir_all(&disk).unwrap();
-    let mut command = workspace.program("sh");
-    command.args(["-c", "exec unshare --map-root-user --mount sh -ec \"$0\""]);
-    command.arg(format!("mount -t tmpfs -o size=2m none \"$DISK\"\n{script}"));
-    Outcome::of(command.env("DISK", &disk).env("REPOFETCH", env!("CARGO_BIN_EXE_repofetch")))
-}
-
 fn with_large_archive(server: &Server) -> Workspace {
     let workspace = Workspace::new();
     let archive = Archive::default().file("large", vec![b'z'; 3 << 20]).file("noise", noise(0, 500_000));
@@ -159,7 +149,8 @@ fn as_root_a_full_disk_fails_a_fetch_and_leaves_nothing_half_made() {
         mount -o remount,size=20m "$DISK"
         wc -c < "$(fetch)/large"
         "$REPOFETCH" cache verify --repository_cache="$DISK/cache""#;
-    on_small_disk(&with_large_archive(&server), script)
+    with_large_archive(&server)
+        .on_small_disk(script)
         .succeeds()
         .mentions("No space left")
         .mentions("3145728")
@@ -175,7 +166,8 @@ fn as_root_a_full_cache_costs_only_the_sharing_and_can_be_collected() {
         test -z "$(find "$DISK" -name large)"
         cat /dev/zero > "$DISK/filler" || true
         "$REPOFETCH" cache gc --repository_cache="$DISK" --repository_cache_max_size=100K"#;
-    on_small_disk(&with_large_archive(&server), script)
+    with_large_archive(&server)
+        .on_small_disk(script)
         .succeeds()
         .mentions("3145728")
         .mentions("Removed 0 entries and 1 download");

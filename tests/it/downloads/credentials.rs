@@ -1,5 +1,7 @@
 //! Who gets which credentials, and that nobody else does.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
+
 use super::{PAYLOAD, downloading, gets_the_payload, seen};
 use crate::support::{Answer, Archive, Fault, Registry, Scripted, Server, Workspace, read, snapshot, write};
 
@@ -90,6 +92,23 @@ fn of_the_netrc_file_go_to_rewritten_urls_and_to_registries() {
     for request in requests {
         assert!(request.path.starts_with("/registry/") && request.headers["authorization"] == ANNS_LOGIN);
     }
+}
+
+#[test]
+fn of_the_netrc_file_are_sent_byte_for_byte_by_a_built_in_rule_and_to_a_registry() {
+    let (archives, index, workspace) = (Server::start(), Server::start(), Workspace::new());
+    write(workspace.home.join(".netrc"), b"machine 127.0.0.1 login ann password caf\xe9\n");
+    let registry = Registry::on(&index);
+    registry.module("dep", "1.0", "", &[]);
+    workspace.file("MODULE.bazel", "bazel_dep(name = 'dep', version = '1.0')\n");
+    workspace.http_archive("foo", &archives.serve("/a.tar", Archive::of(&[("a", "")]).tar()), "");
+    workspace.run(&["fetch", "@foo", &registry.flag()]).succeeds();
+
+    let login = format!("Basic {}", BASE64_STANDARD.encode(b"ann:caf\xe9"));
+    assert_eq!(seen(&archives, "authorization"), [login.as_str()]);
+    let mut to_registry = seen(&index, "authorization");
+    to_registry.dedup();
+    assert_eq!(to_registry, [login]);
 }
 
 #[test]

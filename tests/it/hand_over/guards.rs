@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::{fate, prewarm, tree_of_bazel, with_lookalike};
-use crate::support::{Workspace, files_below, read, write};
+use crate::support::{Workspace, files_below, read, wait_until, write};
 
 fn contents_records(workspace: &Workspace) -> Vec<PathBuf> {
     let mut files = files_below(&workspace.cache.join("contents"));
@@ -128,6 +128,49 @@ fn a_rule_that_is_not_reproducible_runs_again_once_bazel_has_dropped_its_tree() 
 }
 
 #[test]
+#[ignore = "needs root, to mount a small disk"]
+fn as_root_a_rule_that_is_not_reproducible_runs_again_though_our_output_base_was_full() {
+    let mut workspace = with_lookalike(Workspace::new(), "9");
+    let compiler = workspace.outside("compiler");
+    workspace.rule("foo", &format!("ctx.file('x', ctx.execute(['cat', {compiler:?}]).stdout)"));
+    workspace.set_env("COMPILER", compiler);
+    workspace.set_env("BAZELS_BASE", workspace.bazel_output_base());
+    let script = r#"
+        prewarm() {
+            "$REPOFETCH" --nosystem_rc prewarm @foo --output_base="$DISK/out" >&2
+            cat "$BAZELS_BASE/external/+make+foo/x"
+            rm -r "$BAZELS_BASE"
+        }
+        echo first > "$COMPILER"; prewarm
+        cat /dev/zero > "$DISK/filler" || true
+        echo second > "$COMPILER"; prewarm
+        rm "$DISK/filler"
+        echo third > "$COMPILER"; prewarm"#;
+    let outcome = workspace.on_small_disk(script).succeeds();
+    assert_eq!(outcome.stdout, "first\nsecond\nthird\n", "{outcome}");
+}
+
+#[test]
+fn bazel_gets_the_new_tree_though_the_prewarm_that_made_it_was_killed() {
+    let workspace = with_lookalike(Workspace::new(), "9");
+    workspace.rule("foo", "ctx.file('version', '1')").rule("slow", "ctx.file('x')");
+    prewarm(&workspace, &["@foo", "@slow"]);
+
+    let hold = workspace.outside("hold");
+    write(&hold, "");
+    let wait = format!("ctx.execute(['sh', '-c', 'while [ -e $0 ]; do sleep 0.05; done', {hold:?}])");
+    workspace.rule("foo", "ctx.file('version', '2')").rule("slow", &wait);
+    let killed = workspace.spawn(&["prewarm", "@foo", "@slow"]);
+    wait_until("the new tree is made", || killed.stderr().contains("fetched @@+make+foo"));
+    drop(killed);
+    std::fs::remove_file(hold).unwrap();
+
+    let report = prewarm(&workspace, &["@foo", "@slow"]);
+    assert_eq!([fate(&report, "foo"), fate(&report, "slow")], ["output_base"; 2]);
+    assert_eq!(read(tree_of_bazel(&workspace, "foo").join("version")), "2");
+}
+
+#[test]
 fn explain_tells_what_bazel_will_do() {
     let workspace = with_lookalike(Workspace::new(), "9");
     workspace.shared_rule("foo", "ctx.file('x')").rule("bar", "ctx.file('x')");
@@ -135,6 +178,31 @@ fn explain_tells_what_bazel_will_do() {
     prewarm(&workspace, &["@foo", "@bar"]);
     workspace.run(&["explain", "@foo"]).succeeds().mentions("has it in its contents cache");
     workspace.run(&["explain", "@bar"]).succeeds().mentions("has it in its output base");
+}
+
+#[test]
+fn explain_takes_the_result_of_an_unshared_extension_from_the_output_base_of_bazel() {
+    let workspace = with_lookalike(Workspace::new(), "9");
+    let log = workspace.outside("ext.runs");
+    let extension = format!(
+        "repo = repository_rule(lambda ctx: ctx.file('x'))
+def _impl(ctx):
+    ctx.execute(['sh', '-c', 'echo >> $0', {log:?}])
+    repo(name = 'foo')
+ext = module_extension(_impl)
+"
+    );
+    workspace
+        .file("ext.bzl", extension)
+        .file("MODULE.bazel", "use_repo(use_extension('//:ext.bzl', 'ext'), 'foo')");
+    assert_eq!(fate(&prewarm(&workspace, &["@foo"]), "foo"), "output_base");
+    assert_eq!(workspace.runs("ext"), 1);
+    workspace.run(&["explain", "@foo"]).succeeds().mentions("is done for Bazel").omits("has just run");
+    assert_eq!(workspace.runs("ext"), 1);
+
+    workspace.append("ext.bzl", "# edited\n");
+    workspace.run(&["explain", "@foo"]).succeeds().mentions("has just run").omits("is done for Bazel");
+    assert_eq!(workspace.runs("ext"), 2);
 }
 
 #[test]

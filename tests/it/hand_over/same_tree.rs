@@ -5,7 +5,7 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::time::{Duration, UNIX_EPOCH};
 
 use super::{fate, prewarm, tree_of_bazel, trees_of_bazel, with_lookalike};
-use crate::support::{Archive, CacheServer, Outcome, Workspace, read};
+use crate::support::{Archive, CacheServer, Outcome, Workspace, read, snapshot};
 
 const RULE: &str = r#"ctx.execute(["sh", "-c", "echo >> ../../../runs"])
 ctx.extract(Label("//:a.tar"))
@@ -54,6 +54,27 @@ fn a_hit_is_the_tree_that_a_run_gives() {
             assert!(time("first") < time("twin"));
         }
     }
+}
+
+/// Several threads copy such a tree into its entry, and each file's hash must stay with its name.
+#[test]
+fn an_entry_that_is_copied_from_a_tree_of_many_files_is_whole() {
+    let first = with_lookalike(Workspace::new(), "8");
+    first.counted_rule(
+        "foo",
+        "[ctx.file('d%d/%d' % (n % 7, n), '%d,' % n * (10 * n + 1)) for n in range(600)]",
+    );
+    prewarm(&first, &["@foo"]);
+    first.run(&["cache", "verify"]).succeeds().mentions("1 entry");
+
+    let second = with_lookalike(first.checkout("second"), "8");
+    prewarm(&second, &["@foo"]);
+    assert_eq!(second.runs("foo"), 1);
+    let copy = snapshot(&tree_of_bazel(&second, "foo"));
+    for n in 0..600 {
+        assert!(copy[&format!("d{}/{n}", n % 7)] == format!("{n},").repeat(10 * n + 1), "file {n} differs");
+    }
+    assert!(copy == snapshot(&tree_of_bazel(&first, "foo")));
 }
 
 #[test]

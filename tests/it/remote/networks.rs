@@ -6,7 +6,9 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use super::{RAN, fetch, loud_rule, machine, upload, warns};
-use crate::support::{Answer, Asked, CacheServer, Mishap, Proxy, Scripted, Server, Workspace, write};
+use crate::support::{
+    Answer, Asked, CacheServer, Mishap, Proxy, Scripted, Server, Workspace, wait_until, write,
+};
 
 /// A plain file server, whose answer `alter` may replace. It is told the size of the file, if that is there.
 pub(super) fn store(
@@ -221,4 +223,28 @@ fn a_helper_is_asked_about_a_grpc_remote_as_bazel_asks() {
     warns(0, fetch(&workspace, &server.url("grpc"), &["@a", "--credential_helper=%workspace%/helper"]));
     let uri = server.url("https") + "/build.bazel.remote.execution.v2.ActionCache";
     assert_eq!(crate::support::read(workspace.root.join("asked")), format!("{{\"uri\":\"{uri}\"}}"));
+}
+
+#[test]
+fn the_launcher_runs_bazel_without_waiting_for_an_upload_which_then_finishes() {
+    let workspace = with_one_rule();
+    let has_run = workspace.outside("bazel-has-run");
+    let bazel = format!("#!/bin/sh\n[ $1 = build ] && touch '{}'\n", has_run.display());
+    workspace.executable("bazel", bazel).file("repofetch.repos", "@a\n");
+    let remote = store(move |asked, _| {
+        if asked.method == "PUT" {
+            wait_until("Bazel has run", || has_run.exists());
+        }
+        None
+    });
+    let flag = format!("--remote_repository_cache={}", remote.url(""));
+    let launch = ["--bazel=./bazel", &flag, "--remote_repository_cache_upload", "bazel", "build"];
+    // A launcher that waited would run Bazel only once the upload had timed out, and the remote would stay empty.
+    workspace.run(&launch).succeeds();
+
+    let other = machine(&workspace, "other");
+    wait_until("the upload has finished", || {
+        other.run(&["explain", "@a", &flag]).succeeds().stdout.contains("The remote cache has it")
+    });
+    warns(0, fetch(&other, &remote.url(""), &["@a"])).omits(RAN);
 }

@@ -94,3 +94,25 @@ fn a_list_attribute_takes_the_keys_of_a_dict() {
     workspace.file("rule.bzl", rule).file("MODULE.bazel", call);
     assert_eq!(read(workspace.fetch("@foo").join("x")), r#"[["k"], {"k": ["inner"]}]"#);
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn only_a_few_programs_for_each_core_compute_at_once() {
+    let workspace = Workspace::new();
+    let (cores, log) = (std::thread::available_parallelism().unwrap().get(), workspace.outside("log"));
+    // The shell does all of this itself, so it never waits for a child.
+    let script = "echo begin >> $0; n=0; while [ $n -lt 50000 ]; do n=$((n + 1)); done; echo end >> $0";
+    let rules = 12 * cores;
+    for number in 0..rules {
+        workspace.rule(&format!("r{number}"), &format!("ctx.execute(['sh', '-c', {script:?}, {log:?}])"));
+    }
+    workspace.run(&["fetch", "--all", &format!("--fetch_jobs={rules}")]).succeeds();
+
+    let log = read(log);
+    assert_eq!(log.lines().count(), 2 * rules);
+    let mut computing = 0;
+    for event in log.lines() {
+        computing = if event == "begin" { computing + 1 } else { computing - 1 };
+        assert!(computing <= 4 * cores, "{computing} programs computed at once on {cores} cores");
+    }
+}

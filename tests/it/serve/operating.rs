@@ -13,7 +13,7 @@ use tower_service::Service;
 use super::{blob_path, grpc, put, serves};
 use crate::support::{CacheServer, Outcome, Reply, Running, Workspace, noise, peer, read, wait_until, write};
 
-fn file_flag(directory: &TempDir, flag: &str, contents: &str) -> String {
+fn file_flag(directory: &TempDir, flag: &str, contents: impl AsRef<[u8]>) -> String {
     write(directory.path().join(flag), contents);
     format!("--{flag}={}", directory.path().join(flag).display())
 }
@@ -39,6 +39,20 @@ fn a_comment_in_a_token_file_is_no_token() {
         let flag = file_flag(&directory, "read_token_file", contents);
         refuses_to_start(&directory.path().join("store"), &[&flag]).fails().mentions(complaint).omits("hush");
     }
+}
+
+#[test]
+fn a_byte_that_is_no_utf_8_may_be_in_a_comment_but_not_in_a_token() {
+    let directory = TempDir::new().unwrap();
+    let flag = file_flag(&directory, "write_token_file", b"# caf\xe9\nfirst # caf\xe9\nsecond\n");
+    let server = CacheServer::serve(&[&flag]);
+    assert_eq!(["first", "second", "caf"].map(|token| put_with(&server, token)), [200, 200, 401]);
+
+    let flag = file_flag(&directory, "read_token_file", b"# caf\xe9\nfirst\nhush\xe9\n");
+    refuses_to_start(&directory.path().join("store"), &[&flag])
+        .fails()
+        .mentions("read_token_file:3: the token is not UTF-8")
+        .omits("hush");
 }
 
 #[test]
@@ -137,8 +151,8 @@ fn a_certificate_changes_without_a_restart_and_a_failed_handshake_is_logged() {
     workspace.shared_rule("a", "ctx.file('f')");
     let renew = || {
         let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
-        let key = file_flag(&directory, "tls_key_file", &made.signing_key.serialize_pem());
-        (file_flag(&directory, "tls_cert_file", &made.cert.pem()), key, made.cert.pem())
+        let key = file_flag(&directory, "tls_key_file", made.signing_key.serialize_pem());
+        (file_flag(&directory, "tls_cert_file", made.cert.pem()), key, made.cert.pem())
     };
     let (certificate, key, old) = renew();
     let server = CacheServer::serve(&[&certificate, &key]);

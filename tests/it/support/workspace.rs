@@ -129,6 +129,16 @@ impl Workspace {
         folder
     }
 
+    /// Runs `script` where `$DISK` is a file system of two megabytes, and `$REPOFETCH` is the binary.
+    pub fn on_small_disk(&self, script: &str) -> Outcome {
+        let disk = self.outside("disk");
+        fs::create_dir_all(&disk).unwrap();
+        let mut command = self.program("sh");
+        command.args(["-c", "exec unshare --map-root-user --mount sh -ec \"$0\""]);
+        command.arg(format!("mount -t tmpfs -o size=2m none \"$DISK\"\n{script}"));
+        Outcome::of(command.env("DISK", &disk).env("REPOFETCH", env!("CARGO_BIN_EXE_repofetch")))
+    }
+
     pub fn file(&self, path: impl AsRef<Path>, contents: impl AsRef<[u8]>) -> &Self {
         write(self.root.join(path), contents);
         self

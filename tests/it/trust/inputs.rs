@@ -3,7 +3,7 @@
 use std::fs;
 
 use super::sharing;
-use crate::support::{Archive, Server, Workspace, read, write};
+use crate::support::{Archive, Outcome, Server, Workspace, read, write};
 
 #[test]
 fn an_edit_that_is_undone_before_the_rule_ends_is_noticed() {
@@ -153,4 +153,18 @@ fn a_variable_that_a_patch_command_names_is_an_input() {
     assert_eq!(read(second.fetch("@foo").join("x")), "plain");
     second.set_env("FLAVOR", "mine");
     assert_eq!(read(second.fetch("@foo").join("x")), "mine");
+}
+
+#[test]
+fn a_variable_that_a_patch_command_reads_without_a_dollar_sign_is_an_input() {
+    let (workspace, server) = (Workspace::new(), Server::start());
+    let archive = server.serve("/a.tar", Archive::of(&[("a", "")]).tar());
+    workspace.http_archive("foo", &archive, "patch_cmds = ['printenv WHO > who']");
+    // Only the variable differs between the two runs, which have one home directory and one cache.
+    for who in ["first", "second"] {
+        let output_base = format!("--output_base={}", workspace.outside(who).display());
+        let mut command = workspace.command(&["fetch", "@foo", &output_base]);
+        let tree = Outcome::of(command.env("WHO", who)).succeeds().paths().remove(0);
+        assert_eq!(read(tree.join("who")), format!("{who}\n"));
+    }
 }
