@@ -136,6 +136,8 @@ pub(super) fn random(rng: &mut Rng) -> Sample {
     let mut sample = Sample::default();
     for layer in 0..rng.usize(1..4) {
         let name = pick(rng, &["a.tar", "a.tar", "a.zip"]);
+        // With four members in every layer, most samples would have a collision that keeps them from being compared.
+        let count = rng.usize(2..5);
         let member = |number| {
             let path = pick(rng, &["a", "b", "c", "d/a", "d/b", "e/a", "e/d/a", "./a"]);
             let target = pick(rng, &["a", "b", "d/a", "d", "e", "/d", "/b"]);
@@ -149,7 +151,7 @@ pub(super) fn random(rng: &mut Rng) -> Sample {
                 }
             }
         };
-        let members = Vec::from_iter((0..4).map(member)).join(";");
+        let members = Vec::from_iter((0..count).map(member)).join(";");
         sample = sample.extract(name, &members, "");
         sample.steps += &format!("# {members}\n");
     }

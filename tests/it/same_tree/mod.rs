@@ -119,8 +119,8 @@ fn all_else_is_as_in_bazel(bazel: &Bazel) {
         let compared =
             same.iter().filter(|number| **number >= first_random && (*number - first_random) % 2 == kind);
         let count = compared.count() as u64;
-        // About four in five random layerings collide in a way that is refused, or named as a difference.
-        assert!(count > rounds / 10, "only {count} random samples of kind {kind} are compared");
+        // Many random layerings collide in a way that is refused, or named as a difference.
+        assert!(count > rounds / 5, "only {count} random samples of kind {kind} are compared");
     }
 
     let names = Vec::from_iter(same.iter().map(|number| format!("--repo=@r{number}")));
