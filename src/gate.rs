@@ -1,6 +1,6 @@
 //! Decides how far a result may go: this output base, the cache, or a remote cache too.
 //!
-//! Only [`Gate::judge`] makes a [`Pass`], which the store demands, or a [`MayUpload`], which the remote tier demands.
+//! Only [`Gate::judge`] makes a [`MayCache`], which the store demands, or a [`MayUpload`], which the remote tier demands.
 
 use std::fmt;
 
@@ -116,7 +116,7 @@ pub(crate) enum Cause {
 
 /// The right to put a result in the cache.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Pass {
+pub(crate) struct MayCache {
     upload: Option<MayUpload>,
 }
 
@@ -125,13 +125,13 @@ pub(crate) struct Pass {
 pub(crate) struct MayUpload(());
 
 impl Gate {
-    pub(crate) fn judge(&self, subject: Subject) -> Result<Pass, Reason> {
-        let pass = |may_upload: bool| Pass { upload: may_upload.then_some(MayUpload(())) };
+    pub(crate) fn judge(&self, subject: Subject) -> Result<MayCache, Reason> {
+        let permit = |may_upload: bool| MayCache { upload: may_upload.then_some(MayUpload(())) };
         let (kind, evidence) = match subject {
             // Without a checksum it may be anything, such as the answer to a login. The cache keeps it as Bazel
             // does, where only one who knows its hash finds it.
             Subject::Download { has_checksum } => {
-                return Ok(pass(has_checksum && self.uploads >= Uploads::Repositories));
+                return Ok(permit(has_checksum && self.uploads >= Uploads::Repositories));
             }
             Subject::Made(kind, evidence) => (kind, Some(evidence)),
             Subject::Shared(kind) => (kind, None),
@@ -143,8 +143,8 @@ impl Gate {
         let is_promised = evidence.is_none_or(|evidence| evidence.promise == Promise::Reproducible);
         match (cause, kind) {
             (Some(cause), _) => Err(Reason { cause, is_promised }),
-            (None, Kind::Tree) => Ok(pass(self.uploads >= Uploads::Repositories)),
-            (None, Kind::Extension) => Ok(pass(self.uploads >= Uploads::Extensions)),
+            (None, Kind::Tree) => Ok(permit(self.uploads >= Uploads::Repositories)),
+            (None, Kind::Extension) => Ok(permit(self.uploads >= Uploads::Extensions)),
         }
     }
 
@@ -183,13 +183,13 @@ impl Evidence {
     }
 }
 
-impl Pass {
+impl MayCache {
     pub(crate) fn upload(self) -> Option<MayUpload> {
         self.upload
     }
 
     /// For a result that passed, and then could not be stored.
-    pub(crate) fn withdraw(self, cause: Cause) -> Reason {
+    pub(crate) fn not_cached_because(self, cause: Cause) -> Reason {
         Reason { cause, is_promised: true }
     }
 }
@@ -201,7 +201,7 @@ impl Reason {
     }
 
     /// Whether nothing speaks against sharing the result, though it is not in our cache.
-    pub(crate) fn has_passed_the_gate(&self) -> bool {
+    pub(crate) fn is_shareable(&self) -> bool {
         matches!(self.cause, Cause::KeptByBazel | Cause::CacheReadOnly | Cause::CacheFailed(_))
     }
 

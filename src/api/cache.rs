@@ -51,7 +51,7 @@ impl Cache {
 
     fn collect(&self, unused_since: Option<SystemTime>, max_size: Option<u64>) -> Result<u64, Error> {
         let store = self.store();
-        let collection = Collection { unused_since, max_size, ..store.collection(Mode::Remove) };
+        let collection = Collection { unused_since, max_size, ..store.default_collection(Mode::Remove) };
         let collected = store.collect(&collection).map_err(Error::new)?;
         collected.failures.into_iter().next().map_or(Ok(collected.freed), |error| Err(Error::new(error)))
     }

@@ -129,7 +129,7 @@ impl<'a> Flags<'a> {
                 FlagValue::Flag(false) => "+",
                 _ => "",
             };
-            string_code(&format!("{sign}{key}")) ^ java_hash_code(value)
+            java_string_hash(&format!("{sign}{key}")) ^ java_hash_code(value)
         };
         // Java counts as a change whatever differs from its key's sign.
         let always =
@@ -177,13 +177,13 @@ fn java_hash_code(value: &FlagValue) -> i32 {
         FlagValue::Flag(true) => 1231,
         FlagValue::Flag(false) => 1237,
         FlagValue::Number(number) => (number ^ (number >> 32)) as i32,
-        FlagValue::Text(text) => string_code(text),
-        FlagValue::Names(names) => combine(1, names.iter().map(|name| string_code(name))),
+        FlagValue::Text(text) => java_string_hash(text),
+        FlagValue::Names(names) => combine(1, names.iter().map(|name| java_string_hash(name))),
     }
 }
 
 /// Returns what Java's `String.hashCode` gives.
-fn string_code(text: &str) -> i32 {
+fn java_string_hash(text: &str) -> i32 {
     combine(0, text.bytes().map(i32::from))
 }
 

@@ -9,13 +9,13 @@ use std::sync::{Arc, Mutex};
 
 use anyhow::Result;
 
+use super::caches::{Identity, suits_every_checkout};
 use super::contents_cache::{ContentsCache, Portability};
-use super::receiver::{Identity, suits_every_checkout};
 use super::record::Record;
 use super::shared_inodes::has_shared_inodes;
-use super::{BazelOutputBase, Delivery, Hold, Obstacle, Place, Receiver, bazel_tools};
+use super::{BazelCaches, BazelLocation, BazelOutputBase, Delivery, Hold, Obstacle, bazel_tools};
 use crate::best_effort::best_effort;
-use crate::fetch::{Destination, Home, LeftToBazel, OutputBase, Recipe, Session, UnsharedTree};
+use crate::fetch::{Destination, LeftToBazel, OutputBase, Recipe, Session, Storage, UnsharedTree};
 use crate::gate::{Cause, Reason};
 use crate::inputs::Recorded;
 use crate::interp::AttrValue;
@@ -37,7 +37,7 @@ pub(crate) enum Occasion {
 
 /// Bazel's output base, while we hold its lock and fetch into it.
 pub(crate) struct InPlace {
-    receiver: Arc<Receiver>,
+    caches: Arc<BazelCaches>,
     pub(super) base: BazelOutputBase,
     pub(super) hold: Hold,
     occasion: Occasion,
@@ -54,13 +54,13 @@ type TreeState = (usize, (i64, i64));
 
 impl InPlace {
     pub(crate) fn new(
-        receiver: Arc<Receiver>,
+        caches: Arc<BazelCaches>,
         base: BazelOutputBase,
         hold: Hold,
         occasion: Occasion,
     ) -> Self {
         let (identities, deliveries, left_unrecorded) = Default::default();
-        Self { receiver, base, hold, occasion, identities, deliveries, left_unrecorded }
+        Self { caches, base, hold, occasion, identities, deliveries, left_unrecorded }
     }
 
     /// Opens Bazel's output base for a session that fetches into it.
@@ -82,7 +82,7 @@ impl InPlace {
                 continue;
             }
             let is_cached = |target: &PathBuf| {
-                self.receiver.contents.as_ref().is_some_and(|it| target.starts_with(it.root()))
+                self.caches.contents.as_ref().is_some_and(|it| target.starts_with(it.root()))
             };
             match std::fs::read_link(&tree).ok() {
                 None => _ = tree::remove(&self.base.marker(&name))?,
@@ -97,7 +97,7 @@ impl InPlace {
     /// makes.
     pub(crate) fn finish(&self, session: &Session) -> BTreeMap<RepoName, Delivery> {
         self.hold.wait_for_starter(|| false);
-        let pinned = super::pins::write(self, self.receiver.lock_format, session);
+        let pinned = super::pins::write(self, self.caches.lock_format, session);
         best_effort("give Bazel the results of the extensions", pinned);
         let mut deliveries = std::mem::take(&mut *lock(&self.deliveries));
         if let Some(bazel) = session.tools().bazel() {
@@ -127,7 +127,7 @@ impl InPlace {
         if let Some(known) = lock(&self.identities).get(name) {
             return Arc::clone(known);
         }
-        let identity = Arc::new(self.receiver.identify(session, name));
+        let identity = Arc::new(self.caches.identify(session, name));
         lock(&self.identities).insert(name.clone(), Arc::clone(&identity));
         identity
     }
@@ -151,10 +151,10 @@ impl InPlace {
 
     /// Is [`Destination::current`] for a rule with `local = True`. Its tree counts as up to date only under a running
     /// server, which keeps such a tree for as long as its inputs hold.
-    fn current_local(&self, session: &Session, recipe: &Recipe) -> Result<Option<(Outcome, Home)>> {
+    fn current_local(&self, session: &Session, recipe: &Recipe) -> Result<Option<(Outcome, Storage)>> {
         let name = &recipe.name;
         let is_current = || match &*self.identity(session, name) {
-            Ok(identity) => self.receiver.marker_holds(session, &self.base, identity),
+            Ok(identity) => self.caches.marker_holds(session, &self.base, identity),
             // Bazel has such rules in Java, and we cannot check their markers.
             Err(_) => self.base.tree(name).is_dir(),
         };
@@ -169,7 +169,7 @@ impl InPlace {
         };
         if self.hold.has_earlier_server && (leads_to_its_path() || is_current()) {
             self.note_delivery(name, Delivery::left(Obstacle::Local));
-            return Ok(Some((Outcome::UpToDate, found_home(session, recipe, Cause::Local))));
+            return Ok(Some((Outcome::UpToDate, storage_of_found_tree(session, recipe, Cause::Local))));
         }
         self.check_replaceable(name).map(|()| None)
     }
@@ -197,16 +197,16 @@ impl InPlace {
         session: &Session,
         recipe: &Recipe,
         tree: &mut UnsharedTree,
-    ) -> Result<Place, Obstacle> {
+    ) -> Result<BazelLocation, Obstacle> {
         let identity = self.identity(session, &recipe.name);
         let identity = (*identity).as_ref().map_err(Clone::clone)?;
-        let record = self.receiver.record(session, identity, &tree.provenance.inputs)?;
-        if tree.reason.has_passed_the_gate()
+        let record = self.caches.record(session, identity, &tree.provenance.inputs)?;
+        if tree.reason.is_shareable()
             && suits_every_checkout(&tree.provenance.inputs, session.environment())
-            && let Some(contents) = &self.receiver.contents
+            && let Some(contents) = &self.caches.contents
         {
             match self.move_to_contents_cache(session, &recipe.name, contents, &record) {
-                Ok(true) => return Ok(Place::ContentsCache),
+                Ok(true) => return Ok(BazelLocation::ContentsCache),
                 Ok(false) => {
                     let why = "it has a link that leaves the repository".to_owned();
                     tree.reason = Reason::of_bazels_tree(Cause::Unportable(why));
@@ -219,7 +219,7 @@ impl InPlace {
         // The tree is gone if it was moved and its record then failed.
         fs_err::metadata(self.base.tree(&recipe.name))?;
         session.output_base().write_privately(&self.base.marker(&recipe.name), &record.to_bytes())?;
-        if recipe.schema.local { Err(Obstacle::Local) } else { Ok(Place::OutputBase) }
+        if recipe.schema.local { Err(Obstacle::Local) } else { Ok(BazelLocation::OutputBase) }
     }
 
     /// Moves a tree into the contents cache with its record, and links to it. Returns false, and moves nothing, if the
@@ -254,23 +254,26 @@ impl InPlace {
 }
 
 impl Destination for InPlace {
-    fn current(&self, session: &Session, recipe: &Recipe) -> Result<Option<(Outcome, Home)>> {
+    fn current(&self, session: &Session, recipe: &Recipe) -> Result<Option<(Outcome, Storage)>> {
         let name = &recipe.name;
         if recipe.schema.local {
             return self.current_local(session, recipe);
         }
         if let Ok(identity) = &*self.identity(session, name) {
-            if self.receiver.marker_holds(session, &self.base, identity) {
-                self.note_delivery(name, Delivery::found(Place::OutputBase));
-                return Ok(Some((Outcome::UpToDate, found_home(session, recipe, Cause::MadeByBazel))));
+            if self.caches.marker_holds(session, &self.base, identity) {
+                self.note_delivery(name, Delivery::found(BazelLocation::OutputBase));
+                return Ok(Some((
+                    Outcome::UpToDate,
+                    storage_of_found_tree(session, recipe, Cause::MadeByBazel),
+                )));
             }
             let linked = std::fs::read_link(self.base.tree(name)).ok();
-            if let Some(tree) = self.receiver.find_in_contents_cache(session, identity, linked.as_deref()) {
-                self.note_delivery(name, Delivery::found(Place::ContentsCache));
+            if let Some(tree) = self.caches.find_in_contents_cache(session, identity, linked.as_deref()) {
+                self.note_delivery(name, Delivery::found(BazelLocation::ContentsCache));
                 ContentsCache::renew(&tree);
                 let outcome = if linked.as_ref() == Some(&tree) { Outcome::UpToDate } else { Outcome::Hit };
                 self.link(session, name, &tree)?;
-                return Ok(Some((outcome, found_home(session, recipe, Cause::KeptByBazel))));
+                return Ok(Some((outcome, storage_of_found_tree(session, recipe, Cause::KeptByBazel))));
             }
         }
         self.check_replaceable(name).map(|()| None)
@@ -296,7 +299,7 @@ impl Destination for InPlace {
             session.store().is_some_and(|store| contents.root().starts_with(store.root()))
         };
         // A tree that goes to Bazel's contents cache is saved and restored along with ours.
-        let will_be_cached = self.receiver.contents.as_ref().is_some_and(is_in_our_cache)
+        let will_be_cached = self.caches.contents.as_ref().is_some_and(is_in_our_cache)
             && suits_every_checkout(inputs, session.environment());
         let pays = match self.occasion {
             Occasion::Prewarm => is_costly || !will_be_cached,
@@ -305,7 +308,7 @@ impl Destination for InPlace {
         pays || session.uploads_trees()
     }
 
-    fn commit(&self, session: &Session, recipe: &Recipe, mut tree: UnsharedTree) -> Result<Home> {
+    fn commit(&self, session: &Session, recipe: &Recipe, mut tree: UnsharedTree) -> Result<Storage> {
         let name = &recipe.name;
         self.check_dependencies(&tree)?;
         let result = self.write_record(session, recipe, &mut tree);
@@ -314,10 +317,10 @@ impl Destination for InPlace {
             lock(&self.left_unrecorded).insert(name.clone(), state);
         }
         self.note_delivery(name, Delivery { result, is_new: true });
-        let home = Home::Unshared(tree.provenance.clone(), tree.reason.clone());
+        let storage = Storage::Unshared(tree.provenance.clone(), tree.reason.clone());
         // Our own marker serves only our reports.
         best_effort("note where a tree came from", session.output_base().write_tree_marker(name, tree));
-        Ok(home)
+        Ok(storage)
     }
 
     fn link(&self, session: &Session, name: &RepoName, directory: &Path) -> Result<()> {
@@ -336,10 +339,10 @@ impl Destination for InPlace {
 
 /// Describes a tree that Bazel had already. If we made it, our marker tells from what. If not, `otherwise` is the
 /// reason why it is not shared.
-fn found_home(session: &Session, recipe: &Recipe, otherwise: Cause) -> Home {
+fn storage_of_found_tree(session: &Session, recipe: &Recipe, otherwise: Cause) -> Storage {
     match session.marker(&recipe.name).filter(|tree| tree.key == recipe.key.digest) {
-        Some(tree) => Home::Unshared(tree.provenance, tree.reason),
-        None => Home::Unshared(recipe.provenance(), Reason::of_bazels_tree(otherwise)),
+        Some(tree) => Storage::Unshared(tree.provenance, tree.reason),
+        None => Storage::Unshared(recipe.provenance(), Reason::of_bazels_tree(otherwise)),
     }
 }
 

@@ -4,6 +4,7 @@
 //! only a miss, but an input that a record leaves out is a stale tree. When in doubt, nothing is written.
 
 mod bazel_tools;
+mod caches;
 mod contents_cache;
 mod flag_table;
 mod flags;
@@ -16,12 +17,12 @@ mod obstacle;
 mod output_base;
 mod pins;
 mod probe;
-mod receiver;
 mod record;
 mod rule_message;
 mod server;
 mod shared_inodes;
 
+pub(crate) use self::caches::{Availability, BazelCaches, BazelLocation, Delivery};
 pub(crate) use self::contents_cache::ContentsCache;
 pub(crate) use self::flags::obstacles_in_flags;
 pub(crate) use self::hold::{Hold, try_block_commands};
@@ -31,4 +32,3 @@ pub(crate) use self::java_class::fuzz as fuzz_java_class;
 pub(crate) use self::obstacle::Obstacle;
 pub(crate) use self::output_base::BazelOutputBase;
 pub(crate) use self::probe::{Trial, check_last_hand_over, trial};
-pub(crate) use self::receiver::{Delivery, Place, Prospect, Receiver};

@@ -79,7 +79,7 @@ impl BazelOutputBase {
     }
 
     /// Whether Bazel has to fetch a repository of this name, as it does all but the built-in ones.
-    pub(crate) fn is_fetched(name: &RepoName) -> bool {
+    pub(crate) fn is_made_by_a_rule(name: &RepoName) -> bool {
         !name.is_main() && !BUILT_IN.contains(&name.as_str())
     }
 
@@ -107,7 +107,7 @@ impl BazelOutputBase {
             let Some(name) = member.file_name().to_str().and_then(|name| RepoName::new(name).ok()) else {
                 continue;
             };
-            if Self::is_fetched(&name) && counts(&name, &member.path()) {
+            if Self::is_made_by_a_rule(&name) && counts(&name, &member.path()) {
                 names.push(name);
             }
         }

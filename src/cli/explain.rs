@@ -9,7 +9,7 @@ use super::list::status_name;
 use super::session::Repos;
 use super::values::some_of;
 use super::{Context, Exit, Usage, handed};
-use crate::bazel::Prospect;
+use crate::bazel::Availability;
 use crate::config::WorkspaceFlags;
 use crate::ops::explain::{Change, Explainer, Explanation, ExtensionExplanation, Nearest};
 use crate::ops::hand_over::HandOver;
@@ -76,10 +76,10 @@ impl Explain {
             ]);
             if let Some((recipe, status)) = &status {
                 let explanation = explainer.explain(recipe, status)?;
-                let prospect = hand_over.prospect(&session, name, status);
-                let (of_bazel, bazel_json) = handed::describe_prospect(hand_over.bazel(), &prospect);
-                let verdict = match (status, &prospect) {
-                    (Status::Miss, Ok(Prospect::Has(_))) => DONE_FOR_BAZEL.to_owned(),
+                let availability = hand_over.availability(&session, name, status);
+                let (of_bazel, bazel_json) = handed::describe_availability(hand_over.bazel(), &availability);
+                let verdict = match (status, &availability) {
+                    (Status::Miss, Ok(Availability::Has(_))) => DONE_FOR_BAZEL.to_owned(),
                     _ => verdict(status, &explanation),
                 };
                 texts.push(format!("{name} {verdict}\n{of_bazel}\n{}", details(&explanation)?));

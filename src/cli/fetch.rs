@@ -10,7 +10,7 @@ use super::session::{Fetched, KeepGoing, Repos};
 use super::values::counted;
 use super::{Context, Exit, describe};
 use crate::config::{Options, REPOS, WorkspaceFlags};
-use crate::fetch::{Attempt, Home, Plan, Session};
+use crate::fetch::{Attempt, Plan, Session, Storage};
 use crate::label::RepoName;
 use crate::ops::hand_over::HandOver;
 use crate::ops::reproducibility::{self, Change, Verdict};
@@ -90,7 +90,7 @@ fn to_json(fetched: &Fetched) -> Value {
             "path": repo.path.to_string_lossy(),
             "key": repo.key,
             "shared": repo.entry().is_some(),
-            "not_shared_because": if let Home::Unshared(_, reason) = &repo.home { Some(reason.to_string()) } else { None },
+            "not_shared_because": if let Storage::Unshared(_, reason) = &repo.storage { Some(reason.to_string()) } else { None },
         }),
         Attempt::Failed(error) => {
             json!({ "name": name.to_string(), "outcome": "failed", "error": describe(error) })

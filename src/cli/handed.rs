@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::summary::write_section;
 use super::values::counted;
-use crate::bazel::{Obstacle, Place, Prospect};
+use crate::bazel::{Availability, BazelLocation, Obstacle};
 use crate::installation::Installation;
 use crate::ops::hand_over::Handed;
 
@@ -49,28 +49,28 @@ pub(super) fn to_json(handed: &Handed) -> Value {
 }
 
 /// For one repository: a sentence, and the same as JSON.
-pub(super) fn describe_prospect(
+pub(super) fn describe_availability(
     bazel: Option<&Arc<Installation>>,
-    prospect: &Result<Prospect, Obstacle>,
+    availability: &Result<Availability, Obstacle>,
 ) -> (String, Value) {
     let who = bazel.map_or_else(
         || "Bazel".to_owned(),
         |bazel| format!("{} ({})", name_of(bazel), bazel.program.display()),
     );
     let words = |place| place_key(place).replace('_', " ");
-    let (text, place) = match *prospect {
-        Ok(Prospect::Has(place)) => (format!("{who} has it in its {}.", words(place)), Some(place)),
-        Ok(Prospect::Lacks(Some(place))) => (
+    let (text, place) = match *availability {
+        Ok(Availability::Has(place)) => (format!("{who} has it in its {}.", words(place)), Some(place)),
+        Ok(Availability::Lacks(Some(place))) => (
             format!("{who} does not have it yet; `repofetch prewarm` puts it in its {}.", words(place)),
             Some(place),
         ),
-        Ok(Prospect::Lacks(None)) => (format!("{who} does not have it yet."), None),
+        Ok(Availability::Lacks(None)) => (format!("{who} does not have it yet."), None),
         Err(ref obstacle) => (format!("{who} is not given it: {obstacle}."), None),
     };
     let mut json = found_json(bazel.map(|bazel| &**bazel));
-    json["has_it"] = matches!(prospect, Ok(Prospect::Has(_))).into();
+    json["has_it"] = matches!(availability, Ok(Availability::Has(_))).into();
     json["place"] = place.map(place_key).into();
-    json["reason"] = prospect.as_ref().err().map(Obstacle::to_string).into();
+    json["reason"] = availability.as_ref().err().map(Obstacle::to_string).into();
     (text, json)
 }
 
@@ -85,10 +85,10 @@ fn name_of(bazel: &Installation) -> String {
     format!("Bazel {}", bazel.release.without_build_note())
 }
 
-fn place_key(place: Place) -> &'static str {
+fn place_key(place: BazelLocation) -> &'static str {
     match place {
-        Place::ContentsCache => "contents_cache",
-        Place::OutputBase => "output_base",
+        BazelLocation::ContentsCache => "contents_cache",
+        BazelLocation::OutputBase => "output_base",
     }
 }
 

@@ -47,7 +47,7 @@ impl Vendor {
         })?;
         let Some(session) = session else { return Ok(exit) };
         let leftovers = if wants_all && exit == Exit::Success { Leftovers::Remove } else { Leftovers::Keep };
-        let bazel = hand_over.as_ref().and_then(|hand_over| hand_over.receiver().ok());
+        let bazel = hand_over.as_ref().and_then(|hand_over| hand_over.caches().ok());
         let vendored = vendor(&session, bazel.map(Arc::as_ref), &directory, leftovers)?;
         let mut by_reason = IndexMap::<_, Vec<_>>::new();
         vendored

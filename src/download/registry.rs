@@ -65,7 +65,7 @@ impl Downloader {
     pub(crate) fn offer_registry_file(&self, digest: Digest) {
         let checksum = digest.into();
         self.services.offer(Subject::Download { has_checksum: true }, &checksum, "", || {
-            self.services.store.as_ref()?.download(&checksum, "")
+            self.services.store.as_ref()?.open_download(&checksum, "")
         });
     }
 

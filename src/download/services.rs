@@ -8,7 +8,7 @@ use super::client::Client;
 use super::transfer::Interest;
 use super::{BlobName, BlobTier, Settings};
 use crate::digest::{Checksum, Digest};
-use crate::gate::{Pass, Subject};
+use crate::gate::{MayCache, Subject};
 use crate::interrupt::Interrupt;
 use crate::report::Reporter;
 use crate::store::Store;
@@ -34,7 +34,7 @@ impl Services {
         open: impl FnOnce() -> Option<File>,
     ) {
         if let Some(tier) = &self.tier
-            && let Some(permit) = self.settings.gate.judge(subject).ok().and_then(Pass::upload)
+            && let Some(permit) = self.settings.gate.judge(subject).ok().and_then(MayCache::upload)
             && let Some(file) = open()
         {
             tier.offer(permit, BlobName::all(checksum, canonical_id), file);

@@ -64,7 +64,7 @@ impl<'a> Sources<'a> {
     }
 
     fn ask_cache(&self, checksum: &Checksum) -> Option<Downloaded> {
-        let file = self.services.store.as_ref()?.download(checksum, &self.plan.request.canonical_id)?;
+        let file = self.services.store.as_ref()?.open_download(checksum, &self.plan.request.canonical_id)?;
         let size = file.metadata().ok()?.len();
         Some(self.downloaded(Arc::new(file), checksum.clone(), size, None))
     }

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use super::{Home, Recipe, Session, UnsharedTree};
+use super::{Recipe, Session, Storage, UnsharedTree};
 use crate::inputs::Recorded;
 use crate::label::RepoName;
 use crate::report::Outcome;
@@ -14,7 +14,7 @@ use crate::tree::Originals;
 /// Decides when a tree in an output base is up to date, and how a new tree is recorded there.
 pub(crate) trait Destination: Send + Sync {
     /// Returns the tree that the output base has, if it is up to date.
-    fn current(&self, session: &Session, recipe: &Recipe) -> Result<Option<(Outcome, Home)>>;
+    fn current(&self, session: &Session, recipe: &Recipe) -> Result<Option<(Outcome, Storage)>>;
 
     /// Whether a cached tree can stand for a run of the rule. `originals` has the modes and times that its rule left,
     /// if they are known.
@@ -27,7 +27,7 @@ pub(crate) trait Destination: Send + Sync {
     fn wants_entry(&self, session: &Session, inputs: &[Recorded], is_costly: bool) -> bool;
 
     /// Writes the marker of the tree that is in the repository's place, so that later commands take it as fetched.
-    fn commit(&self, session: &Session, recipe: &Recipe, tree: UnsharedTree) -> Result<Home>;
+    fn commit(&self, session: &Session, recipe: &Recipe, tree: UnsharedTree) -> Result<Storage>;
 
     /// Makes a repository a link to a directory that a flag names.
     fn link(&self, session: &Session, name: &RepoName, directory: &Path) -> Result<()>;

@@ -172,8 +172,8 @@ impl<'a> ExtensionFetch<'a> {
             return Ok(None);
         };
         let shared = match self.session.gate.judge(Subject::Shared(Kind::Extension)) {
-            Ok(pass) => {
-                self.sharing().publish(pass, draft.root(), &Arc::new(manifest), &result.provenance, &[])?
+            Ok(permit) => {
+                self.sharing().publish(permit, draft.root(), &Arc::new(manifest), &result.provenance, &[])?
             }
             Err(reason) => Err(reason),
         };
@@ -185,7 +185,7 @@ impl<'a> ExtensionFetch<'a> {
         let (session, plan) = (self.session, self.plan);
         session.provide_bazel_tools()?;
         let working_directory =
-            Arc::new(Draft::new(session.output_base.extension_working_directory(&plan.prefix)?));
+            Arc::new(Draft::new(session.output_base.clear_extension_working_directory(&plan.prefix)?));
         let call = ExtensionCall {
             job: self.job.clone(),
             extension: &plan.symbol,
@@ -209,7 +209,7 @@ impl<'a> ExtensionFetch<'a> {
             provenance: self.provenance(trace.inputs, trace.downloads),
         });
         let shared = match verdict {
-            Ok(pass) => {
+            Ok(permit) => {
                 let stored = SharedResult {
                     format: FORMAT,
                     repos: result.repos.clone(),
@@ -219,7 +219,7 @@ impl<'a> ExtensionFetch<'a> {
                 fs_err::create_dir_all(draft.root())?;
                 fs_err::write(draft.root().join(FILE_NAME), serde_json::to_vec(&stored)?)?;
                 self.sharing().publish(
-                    pass,
+                    permit,
                     draft.root(),
                     &Arc::new(draft.seal()?),
                     &result.provenance,

@@ -22,7 +22,7 @@ impl Session {
     }
 
     /// Lets the trees that `bazel vendor` left serve while their markers hold.
-    pub(crate) fn check_vendored_markers(&mut self, check: MarkerCheck) {
+    pub(crate) fn set_vendored_marker_check(&mut self, check: MarkerCheck) {
         if let Some(vendor) = &mut self.vendor {
             vendor.marker_check = Some(check);
         }

@@ -46,13 +46,14 @@ impl<'a> Lookup<'a> {
 
     /// Lists the candidates whose recorded inputs hold here, newest first. Each is checked only when it is reached.
     pub(super) fn hits(self) -> impl Iterator<Item = Candidate> + 'a {
-        let candidates = self.session.entries().into_iter().flat_map(|store| store.candidates(self.key));
+        let candidates =
+            self.session.store_for_entries().into_iter().flat_map(|store| store.candidates(self.key));
         candidates.filter(move |candidate| self.holds(candidate, &candidate.provenance().inputs))
     }
 
     /// Leases the entry at `tree`, which the output base has used before, if it is still a hit.
     pub(super) fn used_before(self, tree: &Path) -> Option<Entry> {
-        let candidate = self.session.entries()?.candidate_at(self.key, tree)?;
+        let candidate = self.session.store_for_entries()?.candidate_at(self.key, tree)?;
         // As in Bazel, an output base keeps its tree when a variable changes that the rule does not name.
         let mut inputs = Cow::from(&candidate.provenance().inputs);
         if inputs.iter().any(depends_on_all_variables) {
@@ -82,7 +83,7 @@ impl<'a> Lookup<'a> {
 
     /// Waits for the key's lock. The lock only saves work, so this returns `None` if the cache cannot give it.
     pub(super) fn lock(self) -> Result<Option<KeyLock>> {
-        let Some(store) = self.session.entries() else { return Ok(None) };
+        let Some(store) = self.session.store_for_entries() else { return Ok(None) };
         let timeout = match self.session.lock_timeout {
             Some(timeout) => LockTimeout::AtMost(timeout),
             None if tasks::is_nested() => LockTimeout::AtMost(NESTED_TIMEOUT),

@@ -56,7 +56,7 @@ impl UnsharedTree {
     pub(crate) fn new(session: &Session, recipe: &Recipe, provenance: Provenance, reason: Reason) -> Self {
         Self {
             key: recipe.key.digest,
-            site: Self::site(session.environment()),
+            site: Self::paths_digest(session.environment()),
             provenance,
             reached: Vec::new(),
             leads_into: BTreeSet::new(),
@@ -72,7 +72,7 @@ impl UnsharedTree {
     }
 
     /// Hashes the paths of the workspace and of the output base.
-    pub(super) fn site(environment: &Environment) -> Digest {
+    pub(super) fn paths_digest(environment: &Environment) -> Digest {
         Fingerprint::new("site")
             .field(environment.workspace_digest().0)
             .field(environment.output_base_digest().0)

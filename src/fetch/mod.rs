@@ -26,7 +26,7 @@ pub(crate) use self::extension::Evaluation;
 pub(crate) use self::marker::{UnsharedTree, bazel_marker};
 pub(crate) use self::output_base::OutputBase;
 pub(crate) use self::recipe::{ATTRIBUTE, Recipe};
-pub(crate) use self::repo::{Home, Repo};
+pub(crate) use self::repo::{Repo, Storage};
 pub(crate) use self::secrets::Secrets;
 pub(crate) use self::session::{Attempt, Plan, Session, is_left_to_bazel, needs_its_platform};
 pub(crate) use self::vendored::{VENDOR_FILE, vendored_places};

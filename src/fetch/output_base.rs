@@ -257,7 +257,7 @@ impl OutputBase {
     }
 
     /// Returns the path of the directory in which an extension runs, after removing whatever was there.
-    pub(super) fn extension_working_directory(&self, prefix: &str) -> io::Result<PathBuf> {
+    pub(super) fn clear_extension_working_directory(&self, prefix: &str) -> io::Result<PathBuf> {
         fs_err::create_dir_all(self.root.join("modextwd"))?;
         let path = self.root.join("modextwd").join(prefix);
         tree::remove(&path).map(|_| path)

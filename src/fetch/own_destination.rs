@@ -8,7 +8,7 @@ use super::boundary::add_boundary;
 use super::lookup::Lookup;
 use super::marker::Marker;
 use super::output_base::Occupant;
-use super::{Destination, Home, Recipe, Session, UnsharedTree};
+use super::{Destination, Recipe, Session, Storage, UnsharedTree};
 use crate::inputs::Recorded;
 use crate::label::RepoName;
 use crate::report::Outcome;
@@ -18,12 +18,12 @@ use crate::tree::Originals;
 pub(super) struct OwnDestination;
 
 impl Destination for OwnDestination {
-    fn current(&self, session: &Session, recipe: &Recipe) -> Result<Option<(Outcome, Home)>> {
+    fn current(&self, session: &Session, recipe: &Recipe) -> Result<Option<(Outcome, Storage)>> {
         if recipe.schema.local {
             return Ok(None);
         }
         let lookup = Lookup { session, key: &recipe.key.digest };
-        let hit = |entry| (Outcome::Hit, Home::Shared(entry));
+        let hit = |entry| (Outcome::Hit, Storage::Shared(entry));
         match session.output_base.occupant(&recipe.name) {
             Occupant::Nothing => return Ok(None),
             Occupant::Link(target) if let Some(entry) = lookup.used_before(&target) => {
@@ -33,7 +33,7 @@ impl Destination for OwnDestination {
         }
         Ok(match session.output_base.read_marker(&recipe.name) {
             Some(Marker::Unshared(tree)) => {
-                if_current(session, recipe, *tree).map(|home| (Outcome::UpToDate, home))
+                if_current(session, recipe, *tree).map(|storage| (Outcome::UpToDate, storage))
             }
             Some(Marker::Copy(copy)) => lookup.used_before(&copy.of.to_path()).map(hit),
             None => None,
@@ -52,10 +52,10 @@ impl Destination for OwnDestination {
         true
     }
 
-    fn commit(&self, session: &Session, recipe: &Recipe, tree: UnsharedTree) -> Result<Home> {
-        let home = Home::Unshared(tree.provenance.clone(), tree.reason.clone());
+    fn commit(&self, session: &Session, recipe: &Recipe, tree: UnsharedTree) -> Result<Storage> {
+        let storage = Storage::Unshared(tree.provenance.clone(), tree.reason.clone());
         session.output_base.write_tree_marker(&recipe.name, tree)?;
-        Ok(home)
+        Ok(storage)
     }
 
     fn link(&self, session: &Session, name: &RepoName, directory: &Path) -> Result<()> {
@@ -81,12 +81,12 @@ impl Destination for OwnDestination {
     }
 }
 
-/// Returns an unshared tree's home if the tree is up to date. All that it links into is then made ready too.
-pub(super) fn if_current(session: &Session, recipe: &Recipe, tree: UnsharedTree) -> Option<Home> {
+/// Returns an unshared tree's storage if the tree is up to date. All that it links into is then made ready too.
+pub(super) fn if_current(session: &Session, recipe: &Recipe, tree: UnsharedTree) -> Option<Storage> {
     let is_current = tree.key == recipe.key.digest
-        && tree.site == UnsharedTree::site(session.environment())
+        && tree.site == UnsharedTree::paths_digest(session.environment())
         && session.unshared_result_is_reusable(&tree.reason)
         && session.resolver().holds(&tree.provenance.inputs)
         && tree.reached.iter().all(|name| session.repo(name).is_ok());
-    is_current.then_some(Home::Unshared(tree.provenance, tree.reason))
+    is_current.then_some(Storage::Unshared(tree.provenance, tree.reason))
 }

@@ -36,10 +36,10 @@ impl Recipe {
     }
 
     /// Returns `downloads` with their full URLs where the attributes hold those. A remote cache has only abridged URLs.
-    pub(super) fn completed(&self, downloads: &[DownloadRecord]) -> Vec<DownloadRecord> {
+    pub(super) fn with_full_urls(&self, downloads: &[DownloadRecord]) -> Vec<DownloadRecord> {
         let mut known = Vec::new();
         self.attributes.values().for_each(|value| add_urls(value, &mut known));
-        DownloadRecord::completed(downloads, known)
+        DownloadRecord::with_full_urls(downloads, known)
     }
 }
 

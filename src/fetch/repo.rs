@@ -19,11 +19,11 @@ pub(crate) struct Repo {
     pub(crate) outcome: Outcome,
     /// The hash of its predeclared inputs. A repository that no rule makes has none.
     pub(crate) key: Option<Digest>,
-    pub(crate) home: Home,
+    pub(crate) storage: Storage,
 }
 
 /// Where a repository's files are kept.
-pub(crate) enum Home {
+pub(crate) enum Storage {
     /// The files are in a cache entry, which this process has leased.
     Shared(Entry),
     /// The files are in the output base or in Bazel's contents cache, for this reason.
@@ -32,7 +32,7 @@ pub(crate) enum Home {
     Given,
 }
 
-impl Home {
+impl Storage {
     pub(crate) fn entry(&self) -> Option<&Entry> {
         if let Self::Shared(entry) = self { Some(entry) } else { None }
     }
@@ -40,15 +40,15 @@ impl Home {
 
 impl Repo {
     pub(crate) fn entry(&self) -> Option<&Entry> {
-        self.home.entry()
+        self.storage.entry()
     }
 
     /// Returns what the tree was made from, if a rule made it.
     pub(crate) fn provenance(&self) -> Option<&Provenance> {
-        match &self.home {
-            Home::Shared(entry) => Some(entry.provenance()),
-            Home::Unshared(provenance, _) => Some(provenance),
-            Home::Given => None,
+        match &self.storage {
+            Storage::Shared(entry) => Some(entry.provenance()),
+            Storage::Unshared(provenance, _) => Some(provenance),
+            Storage::Given => None,
         }
     }
 

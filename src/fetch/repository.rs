@@ -8,9 +8,9 @@ use anyhow::{Result, bail};
 use super::boundary::add_boundary;
 use super::sharing::{Shared, Sharing};
 use super::steps::Steps;
-use super::{Destination, Home, LeftToBazel, Recipe, Session, UnsharedTree, bazel_rules};
+use super::{Destination, LeftToBazel, Recipe, Session, Storage, UnsharedTree, bazel_rules};
 use crate::archive::Form;
-use crate::gate::{Cause, Kind, Pass, Promise, Subject};
+use crate::gate::{Cause, Kind, MayCache, Promise, Subject};
 use crate::inputs::{Input, Provenance, Recorded};
 use crate::interp::{RuleCall, Trace};
 use crate::remote::Found;
@@ -30,7 +30,7 @@ pub(super) struct RepoFetch<'a> {
 }
 
 impl Steps for RepoFetch<'_> {
-    type Ready = (Outcome, Home);
+    type Ready = (Outcome, Storage);
 
     fn sharing(&self) -> Sharing<'_> {
         Sharing { session: self.session, kind: Kind::Tree, key: &self.recipe.key.digest, job: &self.job }
@@ -56,29 +56,29 @@ impl Steps for RepoFetch<'_> {
 
     fn use_entry(&self, entry: Entry) -> Result<Option<Self::Ready>> {
         self.destination.place(self.session, self.recipe, &entry)?;
-        Ok(Some((Outcome::Hit, Home::Shared(entry))))
+        Ok(Some((Outcome::Hit, Storage::Shared(entry))))
     }
 
     fn receive(&self) -> Result<Option<Self::Ready>> {
         // The old tree comes back unless a new one has taken its place.
         let old = self.session.output_base.set_aside(&self.recipe.name)?;
-        let Some(home) = self.session.with_progress(&self.job, || self.receive_tree())? else {
+        let Some(storage) = self.session.with_progress(&self.job, || self.receive_tree())? else {
             return Ok(None);
         };
         old.discard();
-        Ok(Some((Outcome::RemoteHit, home)))
+        Ok(Some((Outcome::RemoteHit, storage)))
     }
 
     fn run(&self, replaces: &[EntryId]) -> Result<Self::Ready> {
         tracing::debug!(job = self.job, "making it anew");
         let old = self.session.output_base.set_aside(&self.recipe.name)?;
-        let home = self.session.with_progress(&self.job, || self.run_rule_and_commit(replaces))?;
+        let storage = self.session.with_progress(&self.job, || self.run_rule_and_commit(replaces))?;
         old.discard();
-        Ok((Outcome::Fetched, home))
+        Ok((Outcome::Fetched, storage))
     }
 
-    fn entry_of((_, home): &Self::Ready) -> Option<&Entry> {
-        home.entry()
+    fn entry_of((_, storage): &Self::Ready) -> Option<&Entry> {
+        storage.entry()
     }
 }
 
@@ -96,7 +96,7 @@ impl<'a> RepoFetch<'a> {
 
     /// Unpacks the remote cache's tree in the repository's place and commits it. Returns `None` if there is no such
     /// tree.
-    fn receive_tree(&self) -> Result<Option<Home>> {
+    fn receive_tree(&self) -> Result<Option<Storage>> {
         let (session, recipe) = (self.session, self.recipe);
         let draft = Draft::new(session.output_base.tree(&recipe.name));
         let takes = |originals: Option<&_>| self.destination.accepts_cached(session, recipe, originals);
@@ -104,21 +104,21 @@ impl<'a> RepoFetch<'a> {
         else {
             return Ok(None);
         };
-        let downloads = recipe.completed(&downloads);
+        let downloads = recipe.with_full_urls(&downloads);
         let provenance = Provenance { inputs, downloads, ..recipe.provenance() };
         let manifest = Arc::new(manifest);
         // Its downloads did not come along, so it would be costly to make again.
         let shared = match session.gate.judge(Subject::Shared(Kind::Tree)) {
-            Ok(pass) if self.destination.wants_entry(session, &provenance.inputs, true) => {
-                self.sharing().publish(pass, draft.root(), &manifest, &provenance, &[])?
+            Ok(permit) if self.destination.wants_entry(session, &provenance.inputs, true) => {
+                self.sharing().publish(permit, draft.root(), &manifest, &provenance, &[])?
             }
-            Ok(pass) => Err(pass.withdraw(Cause::KeptByBazel)),
+            Ok(permit) => Err(permit.not_cached_because(Cause::KeptByBazel)),
             Err(reason) => Err(reason),
         };
         Ok(Some(match shared {
             Ok(entry) => {
                 self.destination.place(session, recipe, &entry)?;
-                Home::Shared(entry)
+                Storage::Shared(entry)
             }
             Err(reason) => {
                 tree::unseal(draft.root(), &manifest, session.interrupt())?;
@@ -132,7 +132,7 @@ impl<'a> RepoFetch<'a> {
     }
 
     /// Runs the rule, publishes an entry if the gate allows one and it pays, and commits the tree to the output base.
-    fn run_rule_and_commit(&self, replaces: &[EntryId]) -> Result<Home> {
+    fn run_rule_and_commit(&self, replaces: &[EntryId]) -> Result<Storage> {
         let (session, recipe) = (self.session, self.recipe);
         let draft = Arc::new(Draft::new(session.output_base.tree(&recipe.name)));
         let started = SystemTime::now();
@@ -152,21 +152,21 @@ impl<'a> RepoFetch<'a> {
         };
         let is_costly = trace.has_run_programs || provenance.has_slow_archive();
         let shared = match verdict {
-            Ok(pass)
-                if pass.upload().is_some()
+            Ok(permit)
+                if permit.upload().is_some()
                     || self.destination.wants_entry(session, &provenance.inputs, is_costly) =>
             {
-                self.make_entry(pass, &draft, &trace, &mut provenance, replaces)?
+                self.make_entry(permit, &draft, &trace, &mut provenance, replaces)?
             }
-            Ok(pass) => Err(pass.withdraw(Cause::KeptByBazel)),
+            Ok(permit) => Err(permit.not_cached_because(Cause::KeptByBazel)),
             Err(reason) => Err(reason),
         };
         let (entry, reason) = match shared {
             Ok((entry, _)) if !self.is_for_bazel => {
                 self.destination.place(session, recipe, &entry)?;
-                return Ok(Home::Shared(entry));
+                return Ok(Storage::Shared(entry));
             }
-            Ok((entry, pass)) => (Some(entry), pass.withdraw(Cause::KeptByBazel)),
+            Ok((entry, permit)) => (Some(entry), permit.not_cached_because(Cause::KeptByBazel)),
             Err(reason) => (None, reason),
         };
         if let Cause::Needs(_) = reason.cause() {
@@ -176,12 +176,12 @@ impl<'a> RepoFetch<'a> {
         draft.unseal_files()?;
         let Trace { reached, leads_into, has_run_programs, .. } = trace;
         let tree = UnsharedTree::new(session, recipe, provenance, reason);
-        let home = self.destination.commit(
+        let storage = self.destination.commit(
             session,
             recipe,
             UnsharedTree { reached, leads_into, has_run_programs, ..tree },
         )?;
-        Ok(entry.map_or(home, Home::Shared))
+        Ok(entry.map_or(storage, Storage::Shared))
     }
 
     /// Calls the rule's implementation, adds the boundary file, and returns what the rule read and did.
@@ -191,7 +191,7 @@ impl<'a> RepoFetch<'a> {
         if !bazel_rules::is_download_rule(rule) || attributes.contains_key("patch_cmds") {
             session.provide_bazel_tools()?;
         }
-        let may_become_entry = session.entries().is_some() && !schema.local && !self.is_for_bazel;
+        let may_become_entry = session.store_for_entries().is_some() && !schema.local && !self.is_for_bazel;
         let call = RuleCall {
             name,
             original_name: &definition.original_name,
@@ -216,12 +216,12 @@ impl<'a> RepoFetch<'a> {
     /// the output base or the workspace into a file, that path is added to the recorded inputs.
     fn make_entry(
         &self,
-        pass: Pass,
+        permit: MayCache,
         draft: &Draft,
         trace: &Trace,
         provenance: &mut Provenance,
         replaces: &[EntryId],
-    ) -> Result<Shared<(Entry, Pass)>> {
+    ) -> Result<Shared<(Entry, MayCache)>> {
         let environment = self.session.environment();
         let mut paths = Vec::new();
         if trace.has_run_programs {
@@ -242,11 +242,13 @@ impl<'a> RepoFetch<'a> {
         let manifest = match sealed {
             Ok(manifest) if trace.evidence.unlike_bazel.is_some() => Manifest { originals: None, ..manifest },
             Ok(manifest) => manifest,
-            Err(SealError::Unshareable(why)) => return Ok(Err(pass.withdraw(Cause::Unportable(why)))),
+            Err(SealError::Unshareable(why)) => {
+                return Ok(Err(permit.not_cached_because(Cause::Unportable(why))));
+            }
             // Bazel's tree is whole without the copy.
             Err(SealError::Io(error)) if self.is_for_bazel => {
                 tree::remove(&sealed_tree)?;
-                return Ok(Err(pass.withdraw(Cause::CacheFailed(error.to_string()))));
+                return Ok(Err(permit.not_cached_because(Cause::CacheFailed(error.to_string()))));
             }
             Err(SealError::Io(error)) => return Err(error.into()),
         };
@@ -257,12 +259,12 @@ impl<'a> RepoFetch<'a> {
             }
         }
         let manifest = Arc::new(manifest);
-        let shared = self.sharing().publish(pass, &sealed_tree, &manifest, provenance, replaces)?;
+        let shared = self.sharing().publish(permit, &sealed_tree, &manifest, provenance, replaces)?;
         if shared.is_err() && self.is_for_bazel {
             tree::remove(&sealed_tree)?;
         } else if shared.is_err() {
             tree::unseal(&sealed_tree, &manifest, self.session.interrupt())?;
         }
-        Ok(shared.map(|entry| (entry, pass)))
+        Ok(shared.map(|entry| (entry, permit)))
     }
 }

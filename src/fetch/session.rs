@@ -16,7 +16,7 @@ use super::output_base::OutputBase;
 use super::own_destination::{self, OwnDestination};
 use super::repository::RepoFetch;
 use super::vendored::VendorDirectory;
-use super::{Destination, Home, LeftToBazel, Recipe, Repo, recipe, steps, writable};
+use super::{Destination, LeftToBazel, Recipe, Repo, Storage, recipe, steps, writable};
 use crate::best_effort::best_effort;
 use crate::config::Options;
 use crate::digest::Digest;
@@ -213,7 +213,7 @@ impl Session {
     }
 
     /// Returns the store, unless flags allow only its downloads to be used.
-    pub(super) fn entries(&self) -> Option<&Store> {
+    pub(super) fn store_for_entries(&self) -> Option<&Store> {
         if self.gate.has_cache { self.store.as_ref() } else { None }
     }
 
@@ -398,22 +398,23 @@ impl Session {
         self.services().interrupt.check()?;
         let path = self.services().environment.repo_path(name);
         let (mut started, mut is_local) = (Instant::now(), false);
-        let (outcome, key, home) = if name.is_main() {
-            (Outcome::UpToDate, None, Home::Given)
+        let (outcome, key, storage) = if name.is_main() {
+            (Outcome::UpToDate, None, Storage::Given)
         } else if let Some(directory) = self.override_of(name)? {
             self.link_override(name, &directory)?;
-            (Outcome::Overridden, None, Home::Given)
+            (Outcome::Overridden, None, Storage::Given)
         } else if name.is_bazel_tools() {
-            (self.provide_bazel_tools()?, None, Home::Given)
+            (self.provide_bazel_tools()?, None, Storage::Given)
         } else {
             let recipe = self.recipe(name)?;
             (started, is_local) = (Instant::now(), recipe.schema.local);
             let made = steps::fetch(&RepoFetch::new(self, &recipe));
-            let (outcome, home) = made.map_err(|error| recipe::failure(name, &recipe.definition, error))?;
-            (outcome, Some(recipe.key.digest), home)
+            let (outcome, storage) =
+                made.map_err(|error| recipe::failure(name, &recipe.definition, error))?;
+            (outcome, Some(recipe.key.digest), storage)
         };
-        let real_path = match &home {
-            Home::Shared(entry) if self.own_output_base.is_none() => entry.path().to_owned(),
+        let real_path = match &storage {
+            Storage::Shared(entry) if self.own_output_base.is_none() => entry.path().to_owned(),
             _ => fs_err::canonicalize(&path)?,
         };
         self.services().reporter.send(Event::Finished {
@@ -422,7 +423,7 @@ impl Session {
             is_local,
             elapsed: started.elapsed(),
         });
-        Ok(Repo { name: name.clone(), path, real_path, outcome, key, home })
+        Ok(Repo { name: name.clone(), path, real_path, outcome, key, storage })
     }
 
     /// Lists the extensions that have been evaluated so far.
@@ -450,7 +451,7 @@ impl Session {
     }
 
     /// Returns the output base's unshared tree of a repository, if it is up to date.
-    pub(crate) fn kept_tree(&self, recipe: &Recipe) -> Option<Home> {
+    pub(crate) fn kept_tree(&self, recipe: &Recipe) -> Option<Storage> {
         own_destination::if_current(self, recipe, self.marker(&recipe.name)?)
     }
 

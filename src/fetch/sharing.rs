@@ -11,7 +11,7 @@ use anyhow::Result;
 use super::Session;
 use super::lookup::depends_on_all_variables;
 use crate::digest::Digest;
-use crate::gate::{Cause, Kind, Nondeterminism, Pass, Promise, Reason, Subject};
+use crate::gate::{Cause, Kind, MayCache, Nondeterminism, Promise, Reason, Subject};
 use crate::inputs::{FileHasher, Input, Place, Provenance, Recorded, Recorder};
 use crate::interp::{Symbol, Trace};
 use crate::remote::{Existing, Found, Takes};
@@ -38,7 +38,7 @@ impl Sharing<'_> {
         symbol: &Symbol,
         started: SystemTime,
         trace: &mut Trace,
-    ) -> Result<Result<Pass, Reason>> {
+    ) -> Result<Result<MayCache, Reason>> {
         // Any other result is kept with the values that it read, so a change makes it stale by itself.
         if trace.evidence.promise == Promise::Reproducible {
             if let Some(nondeterminism) = self.input_changed_during_run(symbol, started, trace)? {
@@ -114,14 +114,16 @@ impl Sharing<'_> {
     /// reason is returned. Only an interrupt is an error.
     pub(super) fn publish(
         self,
-        pass: Pass,
+        permit: MayCache,
         tree: &Path,
         manifest: &Arc<Manifest>,
         provenance: &Provenance,
         replaces: &[EntryId],
     ) -> Result<Shared> {
-        let Some(store) = &self.session.store else { return Ok(Err(pass.withdraw(Cause::CacheOff))) };
-        let error = match store.publish(pass, self.key, tree, manifest, provenance.clone(), replaces) {
+        let Some(store) = &self.session.store else {
+            return Ok(Err(permit.not_cached_because(Cause::CacheOff)));
+        };
+        let error = match store.publish(permit, self.key, tree, manifest, provenance.clone(), replaces) {
             Ok(entry) => {
                 tracing::debug!(job = self.job, entry = %entry.id(), "published");
                 return Ok(Ok(entry));
@@ -130,9 +132,9 @@ impl Sharing<'_> {
         };
         self.session.interrupt().check()?;
         if matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem) {
-            return Ok(Err(pass.withdraw(Cause::CacheReadOnly)));
+            return Ok(Err(permit.not_cached_because(Cause::CacheReadOnly)));
         }
-        let reason = pass.withdraw(Cause::CacheFailed(error.to_string()));
+        let reason = permit.not_cached_because(Cause::CacheFailed(error.to_string()));
         self.session.reporter().warn(format_args!("{} stays in the output base, as {reason}", self.job));
         Ok(Err(reason))
     }
@@ -157,7 +159,7 @@ impl Sharing<'_> {
             && !entry.is_of_format_1()
             && is_of_use_elsewhere()
             && let Some(permit) =
-                self.session.gate.judge(Subject::Shared(self.kind)).ok().and_then(Pass::upload)
+                self.session.gate.judge(Subject::Shared(self.kind)).ok().and_then(MayCache::upload)
         {
             remote.upload(permit, *self.key, entry, existing);
         }

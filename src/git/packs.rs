@@ -52,7 +52,7 @@ impl<'a> PackChain<'a> {
     /// Returns the packs, oldest first. Any of them may have been evicted or damaged since it was listed.
     pub(super) fn packs(&self) -> Vec<Pack> {
         let read = || {
-            let file = self.open(&self.store.recall(&self.name())?)?;
+            let file = self.open(&self.store.remembered_hash(&self.name())?)?;
             let list: List =
                 best_effort("read a list of git packs", serde_json::from_reader(io::BufReader::new(file)))?;
             let is_sound = list.packs.iter().flat_map(|pack| &pack.commits).all(|commit| is_hash(commit));
@@ -63,13 +63,13 @@ impl<'a> PackChain<'a> {
 
     pub(super) fn set_packs(&self, packs: Vec<Pack>) -> io::Result<()> {
         let list = serde_json::to_vec(&List { format: FORMAT, remote: self.id, packs })?;
-        self.store.remember(&self.name(), &self.put(io::Cursor::new(list))?);
+        self.store.remember_hash(&self.name(), &self.put(io::Cursor::new(list))?);
         Ok(())
     }
 
     /// Opens a stored file. Returns `None` if it is absent or damaged.
     pub(super) fn open(&self, digest: &Digest) -> Option<File> {
-        self.store.download(&(*digest).into(), "")
+        self.store.open_download(&(*digest).into(), "")
     }
 
     pub(super) fn put(&self, mut contents: impl Read + Seek) -> io::Result<Digest> {

@@ -31,7 +31,7 @@ impl DownloadRecord {
     }
 
     /// Spells out each abridged URL that fits exactly one of the `known` URLs, such as those in a rule's attributes.
-    pub(crate) fn completed(records: &[Self], known: Vec<ShownUrl>) -> Vec<Self> {
+    pub(crate) fn with_full_urls(records: &[Self], known: Vec<ShownUrl>) -> Vec<Self> {
         let mut fitting: HashMap<ShownUrl, HashSet<ShownUrl>> = HashMap::new();
         for url in known {
             fitting.entry(url.abridged()).or_default().insert(url);

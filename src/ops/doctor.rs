@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, bail};
 
 use super::prewarm::{Wanted, prewarm};
-use crate::bazel::{self, Obstacle, Receiver, Trial};
+use crate::bazel::{self, BazelCaches, Obstacle, Trial};
 use crate::config::Options;
 use crate::installation::Installation;
 use crate::interrupt::Interrupt;
@@ -55,9 +55,9 @@ impl Diagnosis {
         };
         self.trial = Some(bazel::trial(bazel, options, interrupt, hand_over));
         self.problems.extend(bazel::obstacles_in_flags(bazel, options).iter().map(ToString::to_string));
-        if let Ok(receiver) = Receiver::new(bazel, options, None) {
-            self.contents_cache = receiver.contents_cache().map(Path::to_owned);
-            self.problems.extend(receiver.contents_in_workspace.iter().map(|path| {
+        if let Ok(caches) = BazelCaches::new(bazel, options, None) {
+            self.contents_cache = caches.contents_cache().map(Path::to_owned);
+            self.problems.extend(caches.contents_in_workspace.iter().map(|path| {
                 format!(
                     "Bazel refuses a contents cache in the workspace, as {} is; set --repo_contents_cache",
                     path.display()

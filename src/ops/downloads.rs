@@ -55,7 +55,7 @@ pub(crate) fn registry_downloads(session: &Session) -> Result<Vec<RegistryFile>>
 }
 
 pub(crate) fn cached_registry_file(session: &Session, file: &RegistryFile) -> Option<File> {
-    session.store()?.download(&file.checksum, "")
+    session.store()?.open_download(&file.checksum, "")
 }
 
 /// Like [`registry_downloads`], after asking again for those that the cache has lost.

@@ -10,7 +10,8 @@ use anyhow::Result;
 
 use super::status::Status;
 use crate::bazel::{
-    Delivery, Hold, InPlace, Obstacle, Occasion, Place, Prospect, Receiver, check_last_hand_over,
+    Availability, BazelCaches, BazelLocation, Delivery, Hold, InPlace, Obstacle, Occasion,
+    check_last_hand_over,
 };
 use crate::config::{Options, RunBazel};
 use crate::fetch::{Repo, Session};
@@ -28,7 +29,7 @@ pub(crate) type Deliveries = BTreeMap<RepoName, Delivery>;
 pub(crate) struct HandOver {
     options: Options,
     bazel: Result<Arc<Installation>, Obstacle>,
-    receiver: OnceLock<Result<Arc<Receiver>, Obstacle>>,
+    caches: OnceLock<Result<Arc<BazelCaches>, Obstacle>>,
     interrupt: Interrupt,
     may_run_bazel: bool,
 }
@@ -46,7 +47,7 @@ impl HandOver {
     pub(crate) fn new(options: Options, interrupt: &Interrupt) -> Self {
         let bazel = options.bazel.target.installation.clone().map_err(Obstacle::NoBazel);
         let may_run_bazel = options.bazel.run_bazel == RunBazel::IfNeeded;
-        Self { options, bazel, receiver: OnceLock::new(), interrupt: interrupt.clone(), may_run_bazel }
+        Self { options, bazel, caches: OnceLock::new(), interrupt: interrupt.clone(), may_run_bazel }
     }
 
     /// Opens a session in our own output base.
@@ -76,15 +77,15 @@ impl HandOver {
         {
             reporter.warn(warning);
         }
-        let receiver = self.receiver()?;
-        let base = receiver.base.clone().ok_or(Obstacle::NoOutputBase)?;
+        let caches = self.caches()?;
+        let base = caches.base.clone().ok_or(Obstacle::NoOutputBase)?;
         let timeout = match occasion {
             Occasion::Prewarm => PREWARM_LOCK_TIMEOUT,
             // Bazel waits for its turn by itself, and can then fetch.
             Occasion::Launch => Duration::ZERO,
         };
         let hold = Hold::take(&base, starter, timeout, reporter, &self.interrupt)?;
-        Ok(Arc::new(InPlace::new(Arc::clone(receiver), base, hold, occasion)))
+        Ok(Arc::new(InPlace::new(Arc::clone(caches), base, hold, occasion)))
     }
 
     /// Opens a session whose rules run in Bazel's output base.
@@ -106,8 +107,9 @@ impl HandOver {
             let interrupt = self.may_run_bazel.then(|| self.interrupt.clone());
             // This one only reads.
             options.bazel.hands_over = true;
-            session.check_vendored_markers(Box::new(move |session, name, marker| {
-                let reader = reader.get_or_init(|| Receiver::new(&bazel, &options, interrupt.as_ref()).ok());
+            session.set_vendored_marker_check(Box::new(move |session, name, marker| {
+                let reader =
+                    reader.get_or_init(|| BazelCaches::new(&bazel, &options, interrupt.as_ref()).ok());
                 reader.as_ref().is_some_and(|reader| reader.takes_marker(session, name, marker))
             }));
         }
@@ -118,24 +120,25 @@ impl HandOver {
         self.bazel.as_ref().ok()
     }
 
-    pub(crate) fn receiver(&self) -> Result<&Arc<Receiver>, Obstacle> {
+    pub(crate) fn caches(&self) -> Result<&Arc<BazelCaches>, Obstacle> {
         let new = || {
             let interrupt = self.may_run_bazel.then_some(&self.interrupt);
-            Receiver::new(self.bazel.as_ref().map_err(Clone::clone)?, &self.options, interrupt).map(Arc::new)
+            BazelCaches::new(self.bazel.as_ref().map_err(Clone::clone)?, &self.options, interrupt)
+                .map(Arc::new)
         };
-        self.receiver.get_or_init(new).as_ref().map_err(Clone::clone)
+        self.caches.get_or_init(new).as_ref().map_err(Clone::clone)
     }
 
     /// Tells what Bazel would find of a repository now.
-    pub(crate) fn prospect(
+    pub(crate) fn availability(
         &self,
         session: &Session,
         name: &RepoName,
         status: &Status,
-    ) -> Result<Prospect, Obstacle> {
+    ) -> Result<Availability, Obstacle> {
         let shared =
             if let Status::Hit(_, provenance) = status { Some(&provenance.inputs[..]) } else { None };
-        self.receiver()?.prospect(session, name, shared)
+        self.caches()?.availability(session, name, shared)
     }
 
     /// Covers what a session has made in our own output base, of which Bazel gets only copies of entries, in its
@@ -146,19 +149,20 @@ impl HandOver {
         deliveries: &mut Deliveries,
         obstacle: &Obstacle,
     ) -> Result<()> {
-        let Ok(receiver) = self.receiver() else { return Ok(()) };
+        let Ok(caches) = self.caches() else { return Ok(()) };
         let mut repos = session.repos();
         repos.retain(|repo| {
             let is_done = deliveries.get(&repo.name).is_some_and(|delivery| delivery.result.is_ok());
             !is_done && repo.provenance().is_some() && repo.name.as_str() != "local_config_platform"
         });
-        let deliver = |repo: &Arc<Repo>| match (receiver.prospect(session, &repo.name, None), repo.entry()) {
-            (Ok(Prospect::Has(place)), _) => Ok(Some(Delivery::found(place))),
-            (Ok(Prospect::Lacks(_)) | Err(Obstacle::ServerRemembers), Some(entry)) => {
-                let added = Delivery { result: Ok(Place::ContentsCache), is_new: true };
-                Ok(receiver.add_copy(session, &repo.name, entry)?.then_some(added))
+        let deliver = |repo: &Arc<Repo>| match (caches.availability(session, &repo.name, None), repo.entry())
+        {
+            (Ok(Availability::Has(place)), _) => Ok(Some(Delivery::found(place))),
+            (Ok(Availability::Lacks(_)) | Err(Obstacle::ServerRemembers), Some(entry)) => {
+                let added = Delivery { result: Ok(BazelLocation::ContentsCache), is_new: true };
+                Ok(caches.add_copy(session, &repo.name, entry)?.then_some(added))
             }
-            (Ok(Prospect::Lacks(_)) | Err(Obstacle::ServerRemembers), None) => Ok(None),
+            (Ok(Availability::Lacks(_)) | Err(Obstacle::ServerRemembers), None) => Ok(None),
             (Err(obstacle), _) => Err(obstacle),
         };
         for (repo, result) in repos.iter().zip(parallel_map(&repos, core_count(), deliver)?) {
@@ -176,27 +180,27 @@ impl HandOver {
 
     /// Makes Bazel drop the trees that a forced fetch has just replaced in our cache.
     pub(crate) fn forget(&self, session: &Session, names: impl IntoIterator<Item = RepoName>) {
-        let Ok(receiver) = self.receiver() else { return };
+        let Ok(caches) = self.caches() else { return };
         for name in names {
-            if let Err(obstacle) = receiver.forget(session, &name) {
+            if let Err(obstacle) = caches.forget(session, &name) {
                 tracing::debug!(repo = %name, %obstacle, "Bazel keeps whatever tree it has");
             }
         }
     }
 
     pub(crate) fn handed(&self, deliveries: Deliveries) -> Handed {
-        let receiver = self.receiver();
+        let caches = self.caches();
         Handed {
             bazel: self.bazel().cloned(),
-            contents_in_workspace: receiver.as_ref().ok().and_then(|it| it.contents_in_workspace.clone()),
-            deliveries: receiver.map(|_| deliveries),
+            contents_in_workspace: caches.as_ref().ok().and_then(|it| it.contents_in_workspace.clone()),
+            deliveries: caches.map(|_| deliveries),
         }
     }
 }
 
 impl Handed {
     /// Those that Bazel will find done, and where.
-    pub(crate) fn done(&self) -> BTreeMap<&RepoName, Place> {
+    pub(crate) fn done(&self) -> BTreeMap<&RepoName, BazelLocation> {
         let all = self.deliveries.iter().flatten();
         all.filter_map(|(name, delivery)| Some((name, *delivery.result.as_ref().ok()?))).collect()
     }

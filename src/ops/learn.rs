@@ -121,7 +121,7 @@ fn repositories_in_profile(path: &Path) -> Result<Vec<RepoName>> {
     let fetches =
         profile.trace_events.into_iter().filter(|event| event.cat.as_deref() == Some("Fetching repository"));
     let names = fetches.filter_map(|event| RepoName::new(event.name?.trim_start_matches('@')).ok());
-    Ok(BTreeSet::from_iter(names.filter(BazelOutputBase::is_fetched)).into_iter().collect())
+    Ok(BTreeSet::from_iter(names.filter(BazelOutputBase::is_made_by_a_rule)).into_iter().collect())
 }
 
 /// Returns a pattern for each extension of which nearly all is needed. It also covers what a bump will add.

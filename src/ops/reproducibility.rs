@@ -8,7 +8,7 @@ use anyhow::Result;
 pub(crate) use super::snapshot::Change;
 use super::snapshot::Snapshot;
 use crate::config::Options;
-use crate::fetch::{Attempt, Home, Plan, Session};
+use crate::fetch::{Attempt, Plan, Session, Storage};
 use crate::gate::Cause;
 use crate::label::RepoName;
 use crate::tree;
@@ -51,7 +51,7 @@ fn trial_run(
     names: &[RepoName],
 ) -> Result<Vec<Result<Option<Snapshot>>>> {
     let read = |attempt| match attempt {
-        Attempt::Ready(repo) if matches!(&repo.home, Home::Unshared(_, reason) if *reason.cause() == Cause::Trial) =>
+        Attempt::Ready(repo) if matches!(&repo.storage, Storage::Unshared(_, reason) if *reason.cause() == Cause::Trial) =>
         {
             // Publishing would make links within the tree relative.
             let within = |_: &Path, target: &Path| {

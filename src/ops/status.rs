@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use crate::fetch::{Home, Recipe, Session};
+use crate::fetch::{Recipe, Session, Storage};
 use crate::inputs::Provenance;
 use crate::label::RepoName;
 use crate::store::EntryId;
@@ -35,7 +35,7 @@ fn status(session: &Session, name: &RepoName) -> Result<Survey> {
     let recipe = session.recipe(name)?;
     let status = if recipe.schema.local {
         Status::Local
-    } else if let Some(Home::Unshared(provenance, _)) = session.kept_tree(&recipe) {
+    } else if let Some(Storage::Unshared(provenance, _)) = session.kept_tree(&recipe) {
         Status::UpToDate(provenance)
     } else {
         let hit = session.hits(&recipe.key.digest).next();

@@ -98,7 +98,7 @@ impl Cache {
     /// Writes `bytes`, and evicts to make room if need be. Room is charged as bytes arrive, so a size that was only
     /// announced evicts nothing and starves nobody.
     pub(super) async fn write(&self, writer: &mut Writer, bytes: &[u8]) -> Result<(), Failure> {
-        if !writer.take_free_room(bytes.len()) {
+        if !writer.try_reserve(bytes.len()) {
             if Evicted::is_current_task() {
                 return Err(Failure::NoRoom);
             }

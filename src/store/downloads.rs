@@ -19,7 +19,7 @@ impl Store {
     ///
     /// The file is hashed again, counts as used now, and is not evicted while it is open. It is positioned at its
     /// start.
-    pub(crate) fn download(&self, checksum: &Checksum, canonical_id: &str) -> Option<File> {
+    pub(crate) fn open_download(&self, checksum: &Checksum, canonical_id: &str) -> Option<File> {
         let directory = self.0.layout.download(checksum);
         let mut file = File::open(directory.join(PAYLOAD)).ok()?;
         if marker_name(checksum, canonical_id).is_some_and(|marker| !directory.join(marker).exists()) {
@@ -43,18 +43,18 @@ impl Store {
     }
 
     /// Stores `digest` as the latest hash of what is called `name`, such as a registry file's URL, for
-    /// [`Self::recall`]. Only a hash of the name is stored, and a failure is only logged.
-    pub(crate) fn remember(&self, name: &str, digest: &Digest) {
-        if self.recall(name) == Some(*digest) {
+    /// [`Self::remembered_hash`]. Only a hash of the name is stored, and a failure is only logged.
+    pub(crate) fn remember_hash(&self, name: &str, digest: &Digest) {
+        if self.remembered_hash(name) == Some(*digest) {
             return;
         }
         let written = files::write_atomically(&self.0.layout.name(name), &format!("{NAME_FORMAT}{digest}\n"));
         best_effort("remember the latest hash of a file", written);
     }
 
-    /// Returns the hash that [`Self::remember`] last stored for `name`. The download itself may have been evicted
+    /// Returns the hash that [`Self::remember_hash`] last stored for `name`. The download itself may have been evicted
     /// since.
-    pub(crate) fn recall(&self, name: &str) -> Option<Digest> {
+    pub(crate) fn remembered_hash(&self, name: &str) -> Option<Digest> {
         parse_name(&fs::read_to_string(self.0.layout.name(name)).ok()?)
     }
 }

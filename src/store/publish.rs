@@ -15,7 +15,7 @@ use super::record::{Header, Record};
 use super::{Store, manifest_file, whole_mark};
 use crate::best_effort::best_effort;
 use crate::digest::Digest;
-use crate::gate::Pass;
+use crate::gate::MayCache;
 use crate::inputs::Provenance;
 use crate::tree::{self, Manifest, MemberKind};
 
@@ -32,7 +32,7 @@ impl Store {
     /// intact.
     pub(crate) fn publish(
         &self,
-        _: Pass,
+        _: MayCache,
         key: &Digest,
         tree: &Path,
         manifest: &Arc<Manifest>,

@@ -30,7 +30,7 @@ impl SimilarTrees {
 
     /// Returns the roots and manifests of a few cached versions of the repository `name`: entries whose names differ
     /// from it at most in digits. Those of the same name come first, and then the most recently used.
-    pub(crate) fn to(&self, name: &str) -> Vec<(&Path, Manifest)> {
+    pub(crate) fn versions_of(&self, name: &str) -> Vec<(&Path, Manifest)> {
         let stem = |name: &str| name.replace(|c: char| c.is_ascii_digit(), "");
         let list = || best_effort("list the entries of the cache", self.store.entries()).unwrap_or_default();
         let entries = self.entries.get_or_init(list);

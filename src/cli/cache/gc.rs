@@ -79,7 +79,7 @@ impl Gc {
             return self.disk.collect(&context.invocation.places.resolve(directory), mode, context);
         }
         let store = self.store(context)?;
-        let mut collection = store.collection(mode);
+        let mut collection = store.default_collection(mode);
         if !self.keep_workspace.is_empty() {
             let forms = if self.thin { Forms::Quickest } else { Forms::All };
             let kept = kept_by(&self.keep_workspace, &store, forms, context)?;

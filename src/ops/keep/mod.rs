@@ -121,7 +121,7 @@ impl<'a> InUse<'a> {
             .for_each(|entry| entries.entry(entry.provenance.name.clone()).or_default().push(entry));
         let names = self.known_names(session, entries.keys(), base.as_ref())?;
         let by_hash = parallel_map(&names, session.jobs(), |name| {
-            hand_over.receiver().ok()?.cached_trees(session, name).ok()
+            hand_over.caches().ok()?.cached_trees(session, name).ok()
         })?;
         let mut repositories = HashMap::new();
         for ((name, status), by_hash) in names.iter().zip(statuses(session, &names)?).zip(by_hash) {

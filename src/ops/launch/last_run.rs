@@ -16,7 +16,7 @@ use super::{Launch, Needs};
 use crate::byte_text::ByteText;
 use crate::config::{DirectoryFlag, Invocation, Options};
 use crate::digest::{Digest, Fingerprint};
-use crate::fetch::{Home, Repo, Session};
+use crate::fetch::{Repo, Session, Storage};
 use crate::inputs::{Place, variables_digest};
 use crate::ops::select::LIST_FILE;
 use crate::state_file::StateFile;
@@ -144,9 +144,9 @@ fn editable_files(session: &Session) -> Vec<PathBuf> {
     let made = repos.iter().filter_map(|repo| repo.provenance());
     let made = made.chain(extensions.iter().map(|extension| &extension.result.provenance));
     made.for_each(|made| session.resolver().consult_inputs(&made.inputs));
-    let is_shared = |repo: &&Arc<Repo>| match &repo.home {
-        Home::Unshared(_, reason) => reason.has_passed_the_gate(),
-        home => matches!(home, Home::Shared(_)),
+    let is_shared = |repo: &&Arc<Repo>| match &repo.storage {
+        Storage::Unshared(_, reason) => reason.is_shareable(),
+        storage => matches!(storage, Storage::Shared(_)),
     };
     let shared: HashSet<_> = repos.iter().filter(is_shared).map(|repo| &repo.name).collect();
     let path = |Place { repo, path }| match repo {

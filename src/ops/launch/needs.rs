@@ -10,7 +10,7 @@ use super::Launch;
 use crate::best_effort::best_effort;
 use crate::config::{BazelFlags, Options};
 use crate::digest::{Digest, Fingerprint};
-use crate::gate::{Kind, Pass, Subject};
+use crate::gate::{Kind, MayCache, Subject};
 use crate::interrupt::Interrupt;
 use crate::label::RepoName;
 use crate::net::Network;
@@ -93,7 +93,7 @@ impl Needs {
         {
             store.save_needs(&self.key, &list)?;
         }
-        let permit = options.gate().judge(Subject::Shared(Kind::Tree)).ok().and_then(Pass::upload);
+        let permit = options.gate().judge(Subject::Shared(Kind::Tree)).ok().and_then(MayCache::upload);
         if let Some(permit) = permit
             && let Some(remote) = remote(options)
             && let Some(list) = updated(remote.needs(self.key))

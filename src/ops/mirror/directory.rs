@@ -84,7 +84,7 @@ impl Directory {
         } else {
             self.change(place, |path| {
                 let cached = store
-                    .download(&file.checksum, "")
+                    .open_download(&file.checksum, "")
                     .ok_or_else(|| io::Error::other("the cache has lost it; run this again"));
                 write(path, &mut cached?)
             })?;

@@ -50,7 +50,7 @@ fn download(session: &Session, asker: &Asker, record: &DownloadRecord) -> Result
     let canonical_id = Some(&*record.canonical_id).filter(|id| is_whole(id));
     if session
         .store()
-        .and_then(|store| store.download(&record.checksum, canonical_id.unwrap_or_default()))
+        .and_then(|store| store.open_download(&record.checksum, canonical_id.unwrap_or_default()))
         .is_some()
     {
         return Ok(());

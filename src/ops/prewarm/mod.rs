@@ -16,7 +16,7 @@ use super::select::{FetchedList, RepoList, select, subject};
 use super::stats::Recording;
 use crate::bazel::{Obstacle, Occasion};
 use crate::config::Options;
-use crate::fetch::{Attempt, Home, Plan, Session, is_left_to_bazel, needs_its_platform};
+use crate::fetch::{Attempt, Plan, Session, Storage, is_left_to_bazel, needs_its_platform};
 use crate::gate::Cause;
 use crate::inputs::Input;
 use crate::interrupt::Interrupt;
@@ -190,16 +190,16 @@ impl Warmed {
             if !self.seen.insert(asker.to_string()) {
                 continue;
             }
-            match &repo.home {
-                Home::Given => {}
-                Home::Unshared(_, reason) if *reason.cause() != Cause::KeptByBazel => {
+            match &repo.storage {
+                Storage::Given => {}
+                Storage::Unshared(_, reason) if *reason.cause() != Cause::KeptByBazel => {
                     self.not_shared.push(Remark::new(name, reason));
                     run_again.insert(asker.to_string());
                     if session.marker(name).is_some_and(|marker| marker.has_run_programs) {
                         self.needs_network.push(Remark::new(name, "it runs programs, which may use it"));
                     }
                 }
-                Home::Shared(_) | Home::Unshared(..) => self.shared.push(name.clone()),
+                Storage::Shared(_) | Storage::Unshared(..) => self.shared.push(name.clone()),
             }
             // A shared tree spares us the rule's programs, but Bazel only if it was given that tree.
             let inputs = repo.entry().map_or(&[][..], |entry| &entry.provenance().inputs);

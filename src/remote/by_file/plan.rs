@@ -36,7 +36,7 @@ pub(super) fn plan(
     entry: &EntryDescription,
     limits: Limits,
 ) -> Result<Option<Plan>, Error> {
-    let trees = local.to(&entry.name);
+    let trees = local.versions_of(&entry.name);
     if trees.is_empty() {
         return Ok(None);
     }

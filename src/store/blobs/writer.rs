@@ -31,7 +31,7 @@ impl Writer {
     /// Starts an empty blob in `temporary`, and reserves its first block if that is free.
     pub(super) fn new(store: BlobStore, temporary: Temporary) -> Self {
         let mut writer = Self { store, temporary, reserved: 0, written: 0, hasher: Sha256::default() };
-        writer.take_free_room(0);
+        writer.try_reserve(0);
         writer
     }
 
@@ -46,7 +46,7 @@ impl Writer {
     }
 
     /// Reserves space for `count` more bytes if that needs no eviction, and returns whether it did.
-    pub(crate) fn take_free_room(&mut self, count: usize) -> bool {
+    pub(crate) fn try_reserve(&mut self, count: usize) -> bool {
         let missing = self.bytes_to_reserve(count);
         let is_free = missing == 0 || self.store.catalog().reserve(missing);
         if is_free {
@@ -57,12 +57,12 @@ impl Writer {
 
     /// Reserves space for `count` more bytes, and evicts other blobs if need be.
     pub(crate) fn make_room(&mut self, count: usize) -> Result<(), WriteError> {
-        while !self.take_free_room(count) {
+        while !self.try_reserve(count) {
             let missing = self.bytes_to_reserve(count);
             // No eviction helps if writes alone fill the store.
             let can_fit = self.store.could_hold(self.store.usage().reserved.saturating_add(missing));
             if !(can_fit && self.store.evict(missing, &Interrupt::default())?) {
-                return if self.take_free_room(count) { Ok(()) } else { Err(WriteError::NoRoom) };
+                return if self.try_reserve(count) { Ok(()) } else { Err(WriteError::NoRoom) };
             }
         }
         Ok(())
@@ -103,7 +103,7 @@ impl Drop for Writer {
 impl Write for Writer {
     /// Writes and hashes `bytes`. It never evicts, so it fails unless the space is free or was reserved before.
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if !self.take_free_room(bytes.len()) {
+        if !self.try_reserve(bytes.len()) {
             return Err(io::Error::new(io::ErrorKind::StorageFull, WriteError::NoRoom));
         }
         let count = self.temporary.file().write(bytes)?;

@@ -20,7 +20,7 @@ const LOCK: &str = "gc_lock";
 pub(super) const TRASH: &str = "_trash";
 
 /// A directory that Bazel uses as its repo contents cache.
-pub(super) struct BazelCache(pub(super) PathBuf);
+pub(super) struct BazelContentsCache(pub(super) PathBuf);
 
 impl BazelEntry {
     /// Returns the path of the entry's `.recorded_inputs` file.
@@ -41,12 +41,12 @@ impl BazelEntry {
     }
 
     /// Returns the repo contents cache that holds the entry.
-    pub(super) fn cache(&self) -> BazelCache {
-        BazelCache(self.directory().parent().unwrap_or(&self.0).to_owned())
+    pub(super) fn cache(&self) -> BazelContentsCache {
+        BazelContentsCache(self.directory().parent().unwrap_or(&self.0).to_owned())
     }
 }
 
-impl BazelCache {
+impl BazelContentsCache {
     /// Returns whether `gc_lock` exists, which shows that Bazel, or a hand-over to it, has used this cache.
     pub(super) fn has_lock_file(&self) -> bool {
         self.0.join(LOCK).exists()

@@ -6,7 +6,7 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::bazel_cache::{BazelCache, TRASH, entries_in};
+use super::bazel_cache::{BazelContentsCache, TRASH, entries_in};
 use super::inventory::{Inventory, size_at};
 use super::measure::Measured;
 use super::policy::{Item, Mode, Verdict};
@@ -70,7 +70,7 @@ impl Store {
 
     /// Locks `cache` exclusively, by upgrading this process's shared lock if it has one. Returns `None` if another
     /// process holds the lock.
-    fn try_lock_bazel_cache(&self, cache: &BazelCache) -> io::Result<Option<Exclusive>> {
+    fn try_lock_bazel_cache(&self, cache: &BazelContentsCache) -> io::Result<Option<Exclusive>> {
         let ours = self.0.size_tracker.bazel_lock.get().filter(|(held, _)| held.0 == cache.0);
         Ok(match ours.and_then(|(_, lock)| lock.upgrade()) {
             Some(lock) => lock.try_change(Access::Exclusive).then(|| Exclusive::Raised(lock)),
@@ -80,12 +80,12 @@ impl Store {
 
     /// Returns the repo contents caches of Bazel's that our limits cover: the one among our entries, and any other that
     /// the user named.
-    pub(super) fn bazel_caches(&self) -> impl Iterator<Item = BazelCache> {
+    pub(super) fn bazel_caches(&self) -> impl Iterator<Item = BazelContentsCache> {
         let usual = self.0.layout.contents();
         let is_usual = |named: &PathBuf| usual.canonicalize().is_ok_and(|usual| usual == *named);
         let named = self.0.limits.bazel_contents.as_ref().and_then(|directory| directory.canonicalize().ok());
         let named = named.filter(|named| !is_usual(named));
-        [usual].into_iter().chain(named).map(BazelCache)
+        [usual].into_iter().chain(named).map(BazelContentsCache)
     }
 
     /// Adds Bazel's entries to the inventory with a size of zero, together with the leftovers in its caches.

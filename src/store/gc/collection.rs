@@ -116,7 +116,7 @@ pub(crate) struct Collected {
 
 impl Store {
     /// Returns the settings for a garbage collection under the store's own age and size limits. It does not run it.
-    pub(crate) fn collection(&self, mode: Mode) -> Collection {
+    pub(crate) fn default_collection(&self, mode: Mode) -> Collection {
         Collection {
             unused_since: SystemTime::now().checked_sub(self.0.limits.ttl_or_default()),
             max_size: self.0.limits.max_size,
@@ -173,7 +173,7 @@ impl Store {
     /// Returns the settings for a collection without age or size limits, which removes only what is half made or
     /// dropped.
     fn garbage_only_collection(&self) -> Collection {
-        Collection { unused_since: None, max_size: None, ..self.collection(Mode::Remove) }
+        Collection { unused_since: None, max_size: None, ..self.default_collection(Mode::Remove) }
     }
 
     /// Removes the files in `ctl/names` whose downloads are no longer cached. Those that say that a registry lacks a

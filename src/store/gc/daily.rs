@@ -57,7 +57,7 @@ impl Store {
             unused_since: Some(sweep.unused_since),
             max_size: None,
             downloads: if sweep.covers_downloads { Keep::WithinLimits } else { Keep::Everything },
-            ..self.collection(Mode::Remove)
+            ..self.default_collection(Mode::Remove)
         };
         self.collect_with_sizes(Sizes::Recorded, &collection)
     }

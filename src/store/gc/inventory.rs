@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::bazel_cache::BazelCache;
+use super::bazel_cache::BazelContentsCache;
 use super::policy::Item;
 use crate::digest::{Algorithm, Checksum, Digest};
 use crate::store::files::{self, BLOCK, Temporary, download_size};
@@ -96,7 +96,7 @@ pub(super) struct Leftovers {
     /// Pooled files that no tree links to, with their sizes.
     pub(super) pooled: Vec<(PathBuf, u64)>,
     /// Bazel's caches that hold trash, or these trees without a record.
-    pub(super) bazel: Vec<(BazelCache, Vec<BazelEntry>)>,
+    pub(super) bazel: Vec<(BazelContentsCache, Vec<BazelEntry>)>,
 }
 
 impl Store {

@@ -7,7 +7,7 @@ use std::io::{self, Write};
 use std::sync::{Mutex, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
-use super::bazel_cache::BazelCache;
+use super::bazel_cache::BazelContentsCache;
 use super::delete::Remover;
 use super::index::Index;
 use super::inventory::{Inventory, Sizes};
@@ -41,7 +41,7 @@ pub(in crate::store) struct SizeTracker {
     size_warning: FirstTime,
     failure_warning: FirstTime,
     /// A contents cache of Bazel's, and the shared lock that this process holds on it.
-    pub(super) bazel_lock: OnceLock<(BazelCache, Weak<RecordLock>)>,
+    pub(super) bazel_lock: OnceLock<(BazelContentsCache, Weak<RecordLock>)>,
     is_on_local_disk: OnceLock<bool>,
 }
 

@@ -174,7 +174,7 @@ impl<'a> Registries<'a> {
         }
         // This is what the registry last said to any workspace. `Some(None)` means that it lacked the file.
         let last_answer = || {
-            let digest = self.store?.recall(&name)?;
+            let digest = self.store?.remembered_hash(&name)?;
             if digest == FileHasher::absent() { Some(None) } else { self.cached(digest).map(Some) }
         };
         if self.resolver.services().downloader.is_disabled()
@@ -232,7 +232,7 @@ impl<'a> Registries<'a> {
         // After a failure, what resolution does need is asked for as usual, and reports its own error.
         let has_failed = AtomicBool::new(false);
         let finished = parallel_map(&pinned, REGISTRY_JOBS, |(url, digest)| {
-            if has_failed.load(Ordering::Relaxed) || store.download(&(*digest).into(), "").is_some() {
+            if has_failed.load(Ordering::Relaxed) || store.open_download(&(*digest).into(), "").is_some() {
                 return;
             }
             if best_effort("prefetch a registry file", self.download(url, Some(*digest))).is_none() {
@@ -244,7 +244,7 @@ impl<'a> Registries<'a> {
 
     /// Returns the contents of the file with this hash, if the download cache has it.
     fn cached(&self, digest: Digest) -> Option<Vec<u8>> {
-        let mut file = self.store?.download(&digest.into(), "")?;
+        let mut file = self.store?.open_download(&digest.into(), "")?;
         let mut bytes = Vec::new();
         best_effort("read a cached registry file", file.read_to_end(&mut bytes))?;
         Some(bytes)
@@ -264,14 +264,14 @@ impl<'a> Registries<'a> {
 fn cache_answer(store: &Store, name: &str, bytes: Option<&[u8]>) -> Result<()> {
     let digest = bytes.map_or_else(FileHasher::absent, Digest::of);
     if let Some(bytes) = bytes
-        && store.download(&digest.into(), "").is_none()
+        && store.open_download(&digest.into(), "").is_none()
     {
         let pending = store.new_download()?;
         pending.file().write_all(bytes)?;
         pending.commit(&digest.into(), "")?;
     }
-    if store.recall(name) != Some(digest) {
-        store.remember(name, &digest);
+    if store.remembered_hash(name) != Some(digest) {
+        store.remember_hash(name, &digest);
     }
     Ok(())
 }

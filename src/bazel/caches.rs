@@ -24,13 +24,13 @@ use crate::workspace::BazelCall;
 
 /// Where Bazel finds a tree.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Place {
+pub(crate) enum BazelLocation {
     ContentsCache,
     OutputBase,
 }
 
 /// The caches of one Bazel, under the flags that it will be given.
-pub(crate) struct Receiver {
+pub(crate) struct BazelCaches {
     hasher: Hasher,
     pub(super) lock_format: u32,
     pub(super) contents: Option<ContentsCache>,
@@ -42,13 +42,13 @@ pub(crate) struct Receiver {
 /// What became of a repository.
 #[derive(Clone, Debug)]
 pub(crate) struct Delivery {
-    pub(crate) result: Result<Place, Obstacle>,
+    pub(crate) result: Result<BazelLocation, Obstacle>,
     /// Whether this run made the tree, or copied it.
     pub(crate) is_new: bool,
 }
 
 impl Delivery {
-    pub(crate) fn found(place: Place) -> Self {
+    pub(crate) fn found(place: BazelLocation) -> Self {
         Self { result: Ok(place), is_new: false }
     }
 
@@ -59,10 +59,10 @@ impl Delivery {
 
 /// What Bazel would find, if it ran now.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Prospect {
-    Has(Place),
+pub(crate) enum Availability {
+    Has(BazelLocation),
     /// Bazel has no current tree. If we have one, this is where it would go.
-    Lacks(Option<Place>),
+    Lacks(Option<BazelLocation>),
 }
 
 /// The call of a repository's rule, and Bazel's hash of it.
@@ -71,7 +71,7 @@ pub(super) struct Identity {
     hash: Digest,
 }
 
-impl Receiver {
+impl BazelCaches {
     /// Works out how this Bazel hashes and where it keeps trees, or why it cannot be given any. For a release that is
     /// not listed this runs Bazel once, if it is given an `interrupt` to end that by.
     pub(crate) fn new(
@@ -113,33 +113,33 @@ impl Receiver {
 
     /// Tells what Bazel would find now, and fetches only what it takes to tell. `shared` has the inputs of our tree, if
     /// we have one that may be shared.
-    pub(crate) fn prospect(
+    pub(crate) fn availability(
         &self,
         session: &Session,
         name: &RepoName,
         shared: Option<&[Recorded]>,
-    ) -> Result<Prospect, Obstacle> {
+    ) -> Result<Availability, Obstacle> {
         if session.resolver().bazel_call(name)?.schema.local {
             return Err(Obstacle::Local);
         }
         let identity = self.identify(session, name)?;
         if self.base.as_ref().is_some_and(|base| self.marker_holds(session, base, &identity)) {
-            return Ok(Prospect::Has(Place::OutputBase));
+            return Ok(Availability::Has(BazelLocation::OutputBase));
         }
         if self.find_in_contents_cache(session, &identity, None).is_some() {
-            return Ok(Prospect::Has(Place::ContentsCache));
+            return Ok(Availability::Has(BazelLocation::ContentsCache));
         }
         if let Some(inputs) = shared {
             self.record(session, &identity, inputs)?;
             if self.contents.is_some() && suits_every_checkout(inputs, session.environment()) {
-                return Ok(Prospect::Lacks(Some(Place::ContentsCache)));
+                return Ok(Availability::Lacks(Some(BazelLocation::ContentsCache)));
             }
         }
         let base = self.base.as_ref().ok_or(Obstacle::NoOutputBase)?;
         if base.is_occupied(name) && Server::of(base).is_some() {
             return Err(Obstacle::ServerRemembers);
         }
-        Ok(Prospect::Lacks(if shared.is_some() { Some(Place::OutputBase) } else { None }))
+        Ok(Availability::Lacks(if shared.is_some() { Some(BazelLocation::OutputBase) } else { None }))
     }
 
     /// Lists the trees in the contents cache that have a repository's hash, whatever their recorded inputs.
