@@ -1,15 +1,17 @@
 //! Decides how far a result may go: this output base, the cache, or a remote cache too.
 //!
-//! Only [`Gate::judge`] makes a [`MayCache`], which the store demands, or a [`MayUpload`], which the remote tier demands.
+//! Only [`Gate::judge`] makes a [`MayCache`], which the store demands, or a [`MayUpload`], which the remote cache
+//! demands.
 
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-/// What one run is allowed. The default shares nothing.
+/// Decides whether a result may enter the cache or be uploaded, under the settings of one run. The default shares
+/// nothing.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Gate {
-    /// For trees and the results of extensions.
+    /// Whether trees and the results of extensions may be cached. Downloads do not depend on this.
     pub(crate) has_cache: bool,
     pub(crate) uploads: Uploads,
     pub(crate) downloads_are_off: bool,
@@ -49,7 +51,7 @@ pub(crate) enum Subject<'a> {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Evidence {
     pub(crate) promise: Promise,
-    /// The gravest, if there were several.
+    /// If the run met several kinds, this is the gravest.
     pub(crate) nondeterminism: Option<Nondeterminism>,
     /// The first thing that it read which is the user's own, and so may be a secret.
     pub(crate) private_input: Option<String>,
@@ -114,17 +116,19 @@ pub(crate) enum Cause {
     MadeByBazel,
 }
 
-/// The right to put a result in the cache.
+/// The gate's permit to put a result in the cache. It holds the permit to upload too, if that was given.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct MayCache {
     upload: Option<MayUpload>,
 }
 
-/// The right to send a result to a remote cache.
+/// The gate's permit to send a result to a remote cache.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct MayUpload(());
 
 impl Gate {
+    /// Returns the permit to cache `subject`, or the reason why it must stay in its output base. A download always gets
+    /// one.
     pub(crate) fn judge(&self, subject: Subject) -> Result<MayCache, Reason> {
         let permit = |may_upload: bool| MayCache { upload: may_upload.then_some(MayUpload(())) };
         let (kind, evidence) = match subject {
@@ -164,10 +168,12 @@ impl Gate {
 }
 
 impl Evidence {
+    /// Records that the run met `nondeterminism`, unless it has met a graver kind already.
     pub(crate) fn note(&mut self, nondeterminism: Nondeterminism) {
         self.nondeterminism = self.nondeterminism.take().max(Some(nondeterminism));
     }
 
+    /// Returns the first thing about the run that forbids sharing its result, if there is one.
     fn objection(&self, kind: Kind) -> Option<Cause> {
         Some(match (&self.promise, &self.nondeterminism, kind) {
             (Promise::Local, ..) => Cause::Local,
@@ -184,18 +190,19 @@ impl Evidence {
 }
 
 impl MayCache {
+    /// Returns the permit to upload the result too, if the gate gave one.
     pub(crate) fn upload(self) -> Option<MayUpload> {
         self.upload
     }
 
-    /// For a result that passed, and then could not be stored.
+    /// Turns the permit into the reason why its result did not become an entry after all.
     pub(crate) fn not_cached_because(self, cause: Cause) -> Reason {
         Reason { cause, is_promised: true }
     }
 }
 
 impl Reason {
-    /// For a tree that Bazel has, and that no rule has just made.
+    /// Makes the reason for a tree that Bazel has, and that no rule has just made.
     pub(crate) fn of_bazels_tree(cause: Cause) -> Self {
         Self { is_promised: cause == Cause::KeptByBazel, cause }
     }

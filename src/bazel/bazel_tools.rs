@@ -11,8 +11,9 @@ use crate::interp::Embedded;
 
 const IN_INSTALL_BASE: &str = "embedded_tools";
 
-/// Returns the directory of `@bazel_tools` in Bazel's install base. Only Bazel's client may fill that. Until it has, a
-/// copy stands in, and Bazel's next command replaces the link.
+/// Returns the directory of `@bazel_tools` in Bazel's install base. Only Bazel's client may fill that, so this waits
+/// for one that is starting a server. If it is still not filled, this unpacks a copy and returns that, and Bazel's next
+/// command replaces the link.
 pub(super) fn directory(in_place: &InPlace, session: &Session) -> Result<PathBuf> {
     let bazel = session.tools().bazel().context("there is no Bazel")?;
     let install_base = || {

@@ -29,7 +29,8 @@ pub(crate) enum BazelLocation {
     OutputBase,
 }
 
-/// The caches of one Bazel, under the flags that it will be given.
+/// The two places in which one Bazel keeps trees, its output base and its repo contents cache, and how it hashes their
+/// records under the flags that it will be given.
 pub(crate) struct BazelCaches {
     hasher: Hasher,
     pub(super) lock_format: u32,
@@ -39,7 +40,7 @@ pub(crate) struct BazelCaches {
     pub(crate) contents_in_workspace: Option<PathBuf>,
 }
 
-/// What became of a repository.
+/// What became of a repository in a hand-over: where Bazel will find its tree, or why Bazel has to fetch it.
 #[derive(Clone, Debug)]
 pub(crate) struct Delivery {
     pub(crate) result: Result<BazelLocation, Obstacle>,
@@ -57,7 +58,7 @@ impl Delivery {
     }
 }
 
-/// What Bazel would find, if it ran now.
+/// Whether Bazel would find a repository's tree up to date, if it ran now.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Availability {
     Has(BazelLocation),
@@ -111,8 +112,9 @@ impl BazelCaches {
         })
     }
 
-    /// Tells what Bazel would find now, and fetches only what it takes to tell. `shared` has the inputs of our tree, if
-    /// we have one that may be shared.
+    /// Tells whether Bazel would find a repository up to date now, or why it could not be given the tree. `shared` has
+    /// the inputs of our tree, if we have one that may be shared. This fetches what it takes to check the records, and
+    /// removes the record of a tree that shares files with ours.
     pub(crate) fn availability(
         &self,
         session: &Session,
@@ -142,7 +144,8 @@ impl BazelCaches {
         Ok(Availability::Lacks(if shared.is_some() { Some(BazelLocation::OutputBase) } else { None }))
     }
 
-    /// Lists the trees in the contents cache that have a repository's hash, whatever their recorded inputs.
+    /// Lists the trees in the contents cache that have a repository's hash, whatever their recorded inputs. This may
+    /// fetch the repositories that hold its rule.
     pub(crate) fn cached_trees(&self, session: &Session, name: &RepoName) -> Result<Vec<PathBuf>, Obstacle> {
         let Some(contents) = &self.contents else { return Ok(Vec::new()) };
         Ok(contents.candidates(self.identify(session, name)?.hash).map(|(tree, _)| tree).collect())
@@ -165,15 +168,17 @@ impl BazelCaches {
         self.contents.as_ref().map(ContentsCache::root)
     }
 
-    /// Whether Bazel would take the marker at `path` as current for a repository.
+    /// Whether Bazel would take the marker at `path` as current for a repository. Checking its inputs may fetch other
+    /// repositories.
     pub(crate) fn takes_marker(&self, session: &Session, name: &RepoName, path: &Path) -> bool {
         let holds =
             |record| self.identify(session, name).is_ok_and(|identity| identity.holds(session, &record));
         Record::read(path).is_some_and(holds)
     }
 
-    /// Copies an entry into the contents cache, which needs no hold on Bazel's output base. Returns false if the
-    /// tree cannot go there.
+    /// Copies an entry into the contents cache, which needs no hold on Bazel's output base, and counts it against the
+    /// size limit, which may evict. Returns false if there is no such cache or no known output base, if the entry lacks
+    /// originals for our umask, or if it does not [suit every checkout](suits_every_checkout).
     pub(crate) fn add_copy(
         &self,
         session: &Session,
@@ -214,7 +219,8 @@ impl BazelCaches {
         Ok(())
     }
 
-    /// Looks up the call of a repository's rule, and hashes it as Bazel does.
+    /// Looks up the call of a repository's rule, and hashes it as Bazel does. This may fetch the repositories that hold
+    /// the rule.
     pub(super) fn identify(&self, session: &Session, name: &RepoName) -> Result<Identity, Obstacle> {
         let call = session.resolver().bazel_call(name)?;
         Ok(Identity { hash: self.hasher.hash(&call, session.environment())?, call })
@@ -230,7 +236,8 @@ impl BazelCaches {
         Record::new(identity.hash, self.hasher.format, &identity.call, inputs, session)
     }
 
-    /// Whether Bazel's output base has the repository's tree, with a marker that is up to date.
+    /// Whether Bazel's output base has the repository's tree, with a marker that is up to date. The check may fetch
+    /// other repositories. If the tree shares files with ours, this removes its marker and returns false.
     pub(super) fn marker_holds(
         &self,
         session: &Session,
@@ -243,7 +250,9 @@ impl BazelCaches {
             && identity.has_own_files_or_drop_record(session, &tree, &marker)
     }
 
-    /// Returns a tree in the contents cache whose record is up to date. If there are several, `preferred` wins.
+    /// Returns a tree in the contents cache whose record is up to date. If there are several, `preferred` wins. The
+    /// check may fetch other repositories. A tree that shares files with ours is passed over, and its record is
+    /// removed.
     pub(super) fn find_in_contents_cache(
         &self,
         session: &Session,
@@ -261,7 +270,8 @@ impl BazelCaches {
 }
 
 impl Identity {
-    /// Whether a record has this hash, and each of its recorded inputs still has its value.
+    /// Whether a record has this hash, and each of its recorded inputs still has its value. This may fetch the
+    /// repositories that the inputs lie in.
     fn holds(&self, session: &Session, record: &Record) -> bool {
         record.hash == self.hash && session.resolver().first_outdated(&record.lines).is_none()
     }

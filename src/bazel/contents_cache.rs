@@ -37,7 +37,7 @@ impl ContentsCache {
         &self.root
     }
 
-    /// Lists the trees that have a record under `hash`, each with that record.
+    /// Lists the trees that have a readable record under `hash`, each with that record.
     pub(super) fn candidates(&self, hash: Digest) -> impl Iterator<Item = (PathBuf, Record)> + use<> {
         let members = std::fs::read_dir(self.root.join(hash.to_string())).into_iter().flatten().flatten();
         members.map(|member| member.path()).filter_map(|path| {
@@ -63,8 +63,10 @@ impl ContentsCache {
         );
     }
 
-    /// Adds the tree that `fill` makes at the path that it is given, and returns that path. The record comes last, so
-    /// Bazel never sees a part of the tree. A tree that a crash leaves without one goes with our sweep.
+    /// Adds the tree that `fill` makes at the path that it is given, and returns that path. It first calls
+    /// [`Self::keep_collectors_out`], and on a failure it deletes the tree, even one that `fill` has moved there. The
+    /// record comes last, so Bazel never sees a part of the tree, and our sweep removes a tree that a crash leaves
+    /// without one.
     pub(super) fn add(
         &self,
         record: &Record,
@@ -88,14 +90,16 @@ impl ContentsCache {
         Ok(added.map(|()| place)?)
     }
 
-    /// Counts a tree that [`Self::add`] has just returned against the size limit of our cache.
+    /// Counts a tree that [`Self::add`] has just returned against the size limit of our cache, which may evict other
+    /// items.
     pub(super) fn admit(&self, store: Option<&Store>, tree: &Path, name: &RepoName, size: u64) {
         if let (Some(store), Some(Ok(lock))) = (store, self.lock.get()) {
             store.admit_bazel_entry(tree, name.as_str(), size, lock);
         }
     }
 
-    /// Takes the shared lock that keeps Bazel's collector and ours from removing trees, unless it is held already.
+    /// Waits up to [`TIMEOUT`] for the shared lock that keeps Bazel's collector and ours from removing trees, and holds
+    /// it while `self` lives. Later calls give the first call's result, even a failure.
     pub(super) fn keep_collectors_out(&self, interrupt: &Interrupt) -> Result<(), Obstacle> {
         self.lock
             .get_or_init(|| self.take_lock(interrupt).map(Arc::new))

@@ -35,6 +35,7 @@ pub(super) enum FlagValue {
 pub(super) struct StarlarkFlags(pub(super) BTreeMap<String, FlagValue>);
 
 impl FlagValue {
+    /// Makes a sorted list of the names, without empty or repeated ones.
     pub(super) fn names<'a>(names: impl Iterator<Item = &'a str>) -> Self {
         let mut names: Vec<_> = names.filter(|name| !name.is_empty()).map(str::to_owned).collect();
         names.sort_unstable();
@@ -76,7 +77,7 @@ impl StarlarkFlags {
         TABLES.iter().any(is_listed).then(|| Self::of_series(release))
     }
 
-    /// Returns the table that we have for the same major release, or else the newest.
+    /// Returns the newest table whose major release is not later than this one. Before Bazel 7 the result is empty.
     pub(super) fn of_series(release: &Release) -> Self {
         let table = TABLES.iter().rfind(|([major, ..], _)| *major <= release.numbers()[0]);
         table.and_then(|(_, json)| serde_json::from_str(json).ok()).unwrap_or_default()

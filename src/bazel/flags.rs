@@ -37,7 +37,8 @@ pub(super) struct Flags<'a> {
     changes: BTreeMap<&'a str, FlagValue>,
 }
 
-/// Lists each flag that keeps this Bazel from being given trees.
+/// Lists the flags and settings that keep this Bazel from being given trees. Of the Starlark flags it names only the
+/// first, and none if the release has yet to be probed.
 pub(crate) fn obstacles_in_flags(bazel: &Installation, options: &Options) -> Vec<Obstacle> {
     let mut obstacles = obstacles_in_any_release(&options.bazel);
     if let Ok(dialect) = super::probe::dialect(bazel, options, None)
@@ -66,7 +67,7 @@ fn obstacles_in_any_release(bazel: &BazelOptions) -> Vec<Obstacle> {
     obstacles
 }
 
-/// Picks out the flags that enter Bazel's hashes, each as one word.
+/// Picks out the flags that enter Bazel's hashes, each as one word. A boolean flag with a malformed value is left out.
 pub(super) fn starlark_flags_among(flags: &BazelFlags, table: &StarlarkFlags) -> Vec<OsString> {
     let word = |flag: &BazelFlag| match entry_of(&flag.name, table) {
         Some((_, FlagValue::Flag(_))) => Some(format!("--{}={}", flag.name, flag.boolean()?).into()),
@@ -182,7 +183,7 @@ fn java_hash_code(value: &FlagValue) -> i32 {
     }
 }
 
-/// Returns what Java's `String.hashCode` gives.
+/// Returns what Java's `String.hashCode` gives for the text as Bazel holds it, with one character for each byte.
 fn java_string_hash(text: &str) -> i32 {
     combine(0, text.bytes().map(i32::from))
 }

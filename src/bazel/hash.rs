@@ -41,7 +41,8 @@ impl Hasher {
         }
     }
 
-    /// Returns the hash that this release writes on the first line of the repository's record.
+    /// Returns the hash that this release writes on the first line of the repository's record. It fails if the hash of
+    /// the rule's code or of an attribute cannot be known.
     pub(super) fn hash(&self, call: &BazelCall, environment: &Environment) -> Result<Digest, Obstacle> {
         let (format, code) = (self.format, call.code.ok_or(Obstacle::OtherCode)?);
         let mut hash = JavaFingerprint::default();
@@ -110,7 +111,8 @@ impl Hasher {
     }
 }
 
-/// Spells the attributes that were given, in the order of the call.
+/// Spells the attributes that were given, in the order of the call. It leaves out those that are `None`, and those of
+/// [`DROPPED`] that the rule does not declare.
 fn attributes<T, All: FromIterator<(String, T)>>(
     call: &BazelCall,
     spell: fn(&AttrValue) -> Option<T>,

@@ -87,7 +87,8 @@ impl Hold {
         self.lock.file().try_clone().map(Arc::new)
     }
 
-    /// Waits until `is_done`, or until no server is being started any more.
+    /// Waits until `is_done`, or until no server is being started any more. It gives up silently on an interrupt, or
+    /// after [`START_TIMEOUT`].
     pub(super) fn wait_for_starter(&self, is_done: impl Fn() -> bool) {
         let mut wait = Wait::new(Some(START_TIMEOUT), &self.interrupt);
         let is_running =
@@ -95,7 +96,8 @@ impl Hold {
         while !is_done() && is_running() && matches!(wait.pause(), Ok(true)) {}
     }
 
-    /// Unlocks the output base, once a server that is being started is ready. Nothing may be written there after this.
+    /// Waits for a server that is being started, and then unlocks the output base. Nothing may be written there after
+    /// this.
     pub(super) fn release(&self) {
         // A client that came earlier would take the server for a hung one, and kill it.
         self.wait_for_starter(|| false);
@@ -111,14 +113,15 @@ impl Drop for Hold {
     }
 }
 
-/// Locks the output base against new commands, without asking whether one is under way. Returns `None` if another
-/// process holds the lock.
+/// Creates the output base if need be, and locks it against new commands, without asking whether one is under way.
+/// Returns `None` if another process holds the lock.
 pub(crate) fn try_block_commands(base: &BazelOutputBase) -> io::Result<Option<RecordLock>> {
     fs_err::create_dir_all(base.root())?;
     try_lock(&base.lock())
 }
 
-/// Takes Bazel's lock without waiting, and writes our process in the file, which a waiting client shows.
+/// Takes Bazel's lock without waiting, and writes our process in the file, which a waiting client shows. Returns `None`
+/// if another process holds the lock, or the file has just been removed.
 fn try_lock(path: &Path) -> io::Result<Option<RecordLock>> {
     let Some(lock) = RecordLock::try_take(path, Access::Exclusive)? else { return Ok(None) };
     // `clean --expunge` may have removed the file since it was opened.
@@ -142,7 +145,8 @@ fn holder_of(lock: &Path) -> Option<i32> {
 ///
 /// We rename a file that we hold over the one that the client holds. The client goes on with its own, and any other
 /// finds ours: one that had opened the old file sees that it has no name, and starts over. So the lock is never free.
-/// `None` means that this did not come about, and that the client has ended.
+/// `None` means that this did not come about, and that the client has ended. A client that takes longer than
+/// [`START_TIMEOUT`], or is still waited for at an interrupt, is killed.
 fn start_server(
     base: &BazelOutputBase,
     mut command: Command,

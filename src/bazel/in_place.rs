@@ -63,7 +63,7 @@ impl InPlace {
         Self { caches, base, hold, occasion, identities, deliveries, left_unrecorded }
     }
 
-    /// Opens Bazel's output base for a session that fetches into it.
+    /// Opens Bazel's output base for a session that fetches into it, and empties our scratch directory there.
     pub(crate) fn output_base(&self, workspace: &Path) -> Result<OutputBase> {
         OutputBase::within_bazels(self.base.root(), workspace, self.hold.file()?)
     }
@@ -93,8 +93,9 @@ impl InPlace {
         fs_err::write(done, "")
     }
 
-    /// Pins the extensions' results, releases Bazel's lock, and returns what became of each repository that a rule
-    /// makes.
+    /// Waits for a server that is being started, pins the extensions' results, saves a sample of the new records for
+    /// [`super::check_last_hand_over`], and releases Bazel's lock. Returns what became of each repository that a rule
+    /// makes, and keeps none of that.
     pub(crate) fn finish(&self, session: &Session) -> BTreeMap<RepoName, Delivery> {
         self.hold.wait_for_starter(|| false);
         let pinned = super::pins::write(self, self.caches.lock_format, session);
@@ -111,7 +112,8 @@ impl InPlace {
         deliveries
     }
 
-    /// Whether Bazel will run this repository's rule whatever we do. If so, the reason is noted for the summary.
+    /// Whether Bazel will run this repository's rule whatever we do. If so, the reason is noted for the summary. This
+    /// may fetch the repositories that hold the rule.
     pub(crate) fn will_be_fetched_by_bazel(&self, session: &Session, name: &RepoName) -> bool {
         let obstacle = match &*self.identity(session, name) {
             Ok(identity) if identity.call.schema.local => Obstacle::Local,
@@ -122,7 +124,7 @@ impl InPlace {
         true
     }
 
-    /// Returns the call of a repository's rule with Bazel's hash of it, which is worked out once.
+    /// Returns what [`BazelCaches::identify`] gives for a repository, and remembers that until its delivery is noted.
     fn identity(&self, session: &Session, name: &RepoName) -> Arc<Result<Identity, Obstacle>> {
         if let Some(known) = lock(&self.identities).get(name) {
             return Arc::clone(known);
@@ -132,7 +134,8 @@ impl InPlace {
         identity
     }
 
-    /// Notes what became of a repository, for the summary.
+    /// Notes what became of a repository for the summary, which leaves out `local_config_platform`, and forgets its
+    /// identity.
     fn note_delivery(&self, name: &RepoName, delivery: Delivery) {
         tracing::debug!(repo = %name, ?delivery, "handed over");
         lock(&self.identities).remove(name);
@@ -141,7 +144,7 @@ impl InPlace {
         }
     }
 
-    /// Leaves a repository to Bazel if something is in its place that a running server may remember.
+    /// Fails with [`LeftToBazel`] if something is in the repository's place that a running server may remember.
     fn check_replaceable(&self, name: &RepoName) -> Result<()> {
         if self.hold.has_earlier_server && self.base.is_occupied(name) {
             return Err(Obstacle::ServerRemembers.leave_to_bazel());
@@ -149,8 +152,9 @@ impl InPlace {
         Ok(())
     }
 
-    /// Is [`Destination::current`] for a rule with `local = True`. Its tree counts as up to date only under a running
-    /// server, which keeps such a tree for as long as its inputs hold.
+    /// Does the work of [`Destination::current`] for a rule with `local = True`. Its tree counts as up to date only
+    /// under a running server, which keeps such a tree for as long as its inputs hold. Under that server, an outdated
+    /// tree makes this fail with [`LeftToBazel`].
     fn current_local(&self, session: &Session, recipe: &Recipe) -> Result<Option<(Outcome, Storage)>> {
         let name = &recipe.name;
         let is_current = || match &*self.identity(session, name) {
@@ -174,8 +178,8 @@ impl InPlace {
         self.check_replaceable(name).map(|()| None)
     }
 
-    /// Leaves a repository to Bazel if one of its programs wrote into another that Bazel is going to make again. That
-    /// other tree would then lack what was written.
+    /// Fails with [`LeftToBazel`] if the tree's rule ran a program, and a repository within its reach that Bazel is
+    /// going to make again has changed since we finished it. Bazel's tree would then lack what the program wrote.
     fn check_dependencies(&self, tree: &UnsharedTree) -> Result<()> {
         if !tree.has_run_programs {
             return Ok(());
@@ -191,7 +195,9 @@ impl InPlace {
     }
 
     /// Writes Bazel's record of a finished tree, and returns where Bazel will find it. A tree that every checkout may
-    /// use moves to the contents cache. Any other stays in the output base, with a marker.
+    /// use moves to the contents cache. Any other stays in the output base, with a marker. If a link keeps it out of
+    /// the cache, `tree.reason` is changed to say so. A local rule's tree gets its marker too, but the result is
+    /// [`Obstacle::Local`].
     fn write_record(
         &self,
         session: &Session,
@@ -222,8 +228,9 @@ impl InPlace {
         if recipe.schema.local { Err(Obstacle::Local) } else { Ok(BazelLocation::OutputBase) }
     }
 
-    /// Moves a tree into the contents cache with its record, and links to it. Returns false, and moves nothing, if the
-    /// tree has a link that would lead another checkout into this one.
+    /// Moves a tree into the contents cache with its record, links to it, and counts it against the size limit, which
+    /// may evict. Its absolute links become relative if this release does that. Returns false, and moves nothing, if
+    /// the tree is a link or has one that leaves it.
     fn move_to_contents_cache(
         &self,
         session: &Session,
@@ -254,6 +261,8 @@ impl InPlace {
 }
 
 impl Destination for InPlace {
+    /// Returns the tree whose marker holds, or else links to a hit in the contents cache and marks that as used. Either
+    /// is noted for the summary. It fails with [`LeftToBazel`] if a running server may remember an older tree.
     fn current(&self, session: &Session, recipe: &Recipe) -> Result<Option<(Outcome, Storage)>> {
         let name = &recipe.name;
         if recipe.schema.local {
@@ -308,6 +317,8 @@ impl Destination for InPlace {
         pays || session.uploads_trees()
     }
 
+    /// Writes Bazel's record, which may move the tree to the contents cache, and notes the delivery. A record that
+    /// cannot be written is no error: the tree stays, and Bazel makes it again.
     fn commit(&self, session: &Session, recipe: &Recipe, mut tree: UnsharedTree) -> Result<Storage> {
         let name = &recipe.name;
         self.check_dependencies(&tree)?;

@@ -78,19 +78,21 @@ impl BazelOutputBase {
         [self.tree(name), self.marker(name)].iter().any(|path| path.symlink_metadata().is_ok())
     }
 
-    /// Whether Bazel has to fetch a repository of this name, as it does all but the built-in ones.
+    /// Whether a repository of this name has to be fetched, as all but the main one and the built-in ones do.
     pub(crate) fn is_made_by_a_rule(name: &RepoName) -> bool {
         !name.is_main() && !BUILT_IN.contains(&name.as_str())
     }
 
-    /// Lists the repositories that are finished, sorted. Each has a marker, or is a link into the contents cache.
+    /// Lists the finished repositories, sorted and without the built-in ones. Each has a marker, or is a link to
+    /// somewhere other than the workspace, such as the contents cache.
     pub(crate) fn repositories(&self, workspace: &Path) -> io::Result<Vec<RepoName>> {
         self.list(|name, path| {
             path.read_link().is_ok_and(|target| target != workspace) || self.marker(name).exists()
         })
     }
 
-    /// Lists the directories, sorted. A hit in Bazel's remote contents cache leaves one, and no marker.
+    /// Lists the repositories that are directories and not links, sorted and without the built-in ones. A hit in
+    /// Bazel's remote contents cache leaves such a directory, and no marker.
     pub(crate) fn directories(&self) -> io::Result<Vec<RepoName>> {
         self.list(|_, path| path.symlink_metadata().is_ok_and(|found| found.is_dir()))
     }

@@ -8,8 +8,8 @@ use crate::gate::Reason;
 use crate::text;
 use crate::workspace::updated_hidden_lock_file;
 
-/// Adds the results of the session's extensions to the lock file in Bazel's output base, unless a running server owns
-/// that.
+/// Adds the results of the session's reproducible extensions to the lock file in Bazel's output base, unless a running
+/// server owns that. A result whose run met nondeterminism is left out.
 pub(super) fn write(in_place: &InPlace, lock_format: u32, session: &Session) -> io::Result<()> {
     let path = in_place.base.hidden_lock_file();
     // A server keeps its own copy of the file, and would write over ours.

@@ -21,7 +21,9 @@ pub(super) struct Record {
 }
 
 impl Record {
-    /// Builds the record of a tree from its recorded inputs. It fails if Bazel could not check one of them.
+    /// Builds the record of a tree from the inputs that its rule declares and those that it read, without the ones that
+    /// Bazel does not record. It may fetch the repositories that they lie in, and fails if one has changed or Bazel
+    /// could not check it.
     pub(super) fn new(
         hash: Digest,
         format: Format,

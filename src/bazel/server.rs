@@ -65,11 +65,13 @@ impl Server {
         })
     }
 
+    /// Whether the server accepts a connection within [`ANSWER_TIMEOUT`].
     pub(super) fn is_listening(&self) -> bool {
         self.address.is_some_and(|address| TcpStream::connect_timeout(&address, ANSWER_TIMEOUT).is_ok())
     }
 
-    /// Whether it can be shown that no command is running or waiting. The caller must hold the output base's lock.
+    /// Whether it can be shown that no command is running or waiting. To find out, this has the server run `version`,
+    /// and waits up to [`ANSWER_TIMEOUT`]. The caller must hold the output base's lock.
     pub(super) fn is_idle(&self) -> bool {
         self.has_no_client()
             && self.accepts_a_command().unwrap_or_else(|error| {

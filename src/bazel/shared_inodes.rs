@@ -10,7 +10,8 @@ use crate::label::RepoName;
 use crate::tree::SEALED_MTIME;
 use crate::workspace::BOUNDARY_FILES;
 
-/// Whether a tree's files are hard links to ours. Only its boundary file is looked at, which tells for all.
+/// Whether a tree's files are hard links to ours, or have the mode and time of an entry's. Only its boundary file is
+/// looked at, which tells for all.
 pub(super) fn has_shared_inodes(tree: &Path, repo: &RepoName, environment: &Environment) -> bool {
     let ours = environment.own_output_base.join("external").join(repo.as_str());
     let find =

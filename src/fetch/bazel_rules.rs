@@ -12,8 +12,9 @@ pub(super) fn is_download_rule(rule: &Symbol) -> bool {
     rule.file.repo().is_ok_and(|repo| repo.is_bazel_tools()) && rule.file.package() == PACKAGE
 }
 
-/// Marks the run of a built-in rule as reproducible exactly if checksums or a full commit hash pinned all that it
-/// fetched. The platform is dropped from its recorded inputs unless it can shape the tree.
+/// Marks the run of a rule from Bazel's `http.bzl`, `jvm.bzl` or `git.bzl` as reproducible exactly if checksums or a
+/// full commit hash pinned all that it fetched. The platform is dropped from its recorded inputs unless it can shape
+/// the tree. The trace of any other rule is left alone.
 pub(super) fn set_promise(rule: &Symbol, attributes: &Attributes, trace: &mut Trace) {
     if !is_download_rule(rule) {
         return;

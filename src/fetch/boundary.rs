@@ -6,8 +6,8 @@ use anyhow::{Context, Result, bail};
 
 use crate::workspace::{BOUNDARY_FILES, has_boundary};
 
-/// Adds an empty `REPO.bazel` to a tree that has no boundary file. Bazel adds a `WORKSPACE` file too, if it reads
-/// those.
+/// Adds an empty `REPO.bazel` to a tree that has no boundary file, and a `WORKSPACE` too if asked, as a Bazel that
+/// reads those does. It fails if there is no directory, or if the tree that lacks the file is a link.
 pub(super) fn add_boundary(root: &Path, with_workspace_file: bool) -> Result<()> {
     if has_boundary(root) {
         return Ok(());

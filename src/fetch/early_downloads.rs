@@ -8,8 +8,8 @@ use super::bazel_rules::is_download_rule;
 use crate::download::{Download, Downloader, Request};
 use crate::interp::{AttrValue, Attributes};
 
-/// Starts the downloads of a built-in rule's remote patches and overlay files. Each is cancelled if it is dropped
-/// before it ends.
+/// Starts the downloads of a built-in rule's remote patches and overlay files that have a checksum, unless the rule has
+/// `netrc` or `auth_patterns`. Each is cancelled if it is dropped before it ends.
 pub(super) fn start(downloader: &Downloader, recipe: &Recipe) -> Vec<Download> {
     let attributes = &recipe.attributes;
     let chooses_logins = ["netrc", "auth_patterns"].iter().any(|name| attributes.contains_key(*name));

@@ -110,6 +110,8 @@ impl Steps for ExtensionFetch<'_> {
 }
 
 impl<'a> ExtensionFetch<'a> {
+    /// Takes an extension's result from the output base, the cache or the remote cache, or else runs the extension. The
+    /// output base keeps the result afterwards.
     pub(super) fn fetch(session: &'a Session, plan: &'a ExtensionPlan) -> Result<Evaluation> {
         let fetch = Self {
             session,
@@ -123,7 +125,8 @@ impl<'a> ExtensionFetch<'a> {
         Ok(Evaluation { outdated: fetch.outdated.take(), ..evaluation })
     }
 
-    /// Returns the result that an output base keeps at `place`, if it is up to date.
+    /// Returns the result that an output base keeps at `place`, if it is up to date. An outdated unshared result is
+    /// noted in `self.outdated`.
     fn current_at(&self, place: &Path) -> Option<Evaluation> {
         match Occupant::of(place) {
             Occupant::Nothing => None,
@@ -148,7 +151,8 @@ impl<'a> ExtensionFetch<'a> {
         kept.is_some_and(|kept| !kept.reason.is_promised() && !kept.reason.is_nondeterministic())
     }
 
-    /// Whether a kept result has today's key, and all its recorded inputs hold.
+    /// Whether a kept result has today's key, may be reused by this run, and has recorded inputs that all hold. The
+    /// check may fetch repositories.
     fn is_current(&self, kept: &UnsharedResult) -> bool {
         kept.key == self.key
             && self.session.unshared_result_is_reusable(&kept.reason)
@@ -161,7 +165,8 @@ impl<'a> ExtensionFetch<'a> {
         Some(self.evaluation(result, Outcome::Hit, Ok(entry)))
     }
 
-    /// Takes the result from the remote cache, if that has one.
+    /// Takes the result from the remote cache if that has one, publishes it in our cache if it can, and keeps it in the
+    /// output base.
     fn receive_result(&self) -> Result<Option<Evaluation>> {
         let draft = self.draft()?;
         let Some(Found { inputs, downloads, manifest }) = self.sharing().find_remotely(&draft, &|_| true)?
@@ -246,7 +251,8 @@ impl<'a> ExtensionFetch<'a> {
         Ok(evaluation)
     }
 
-    /// Returns an empty scratch directory, in which the file of a shared result is put together.
+    /// Clears a scratch path, and returns a draft there in which the file of a shared result is put together. The
+    /// directory is not created.
     fn draft(&self) -> Result<Draft> {
         Ok(Draft::new(self.session.output_base.scratch_path(&format!("extension-{}", self.plan.prefix))?))
     }

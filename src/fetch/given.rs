@@ -10,7 +10,8 @@ use crate::label::RepoName;
 use crate::workspace::{BOUNDARY_FILES, has_boundary};
 
 impl Session {
-    /// Returns the directory that stands in for a repository: one that a flag names, or else a vendored tree.
+    /// Returns the directory that stands in for a repository: one that a flag names, or else a vendored tree. Checking
+    /// a vendored tree may fetch other repositories, and fails if a pinned one is missing.
     pub(crate) fn override_of(&self, name: &RepoName) -> Result<Option<PathBuf>> {
         if let Some(directory) = self.flagged_directory(name)? {
             return Ok(Some(directory.to_owned()));
@@ -21,7 +22,7 @@ impl Session {
         }
     }
 
-    /// Lets the trees that `bazel vendor` left serve while their markers hold.
+    /// Lets the trees that `bazel vendor` left serve while `check` says that their markers hold.
     pub(crate) fn set_vendored_marker_check(&mut self, check: MarkerCheck) {
         if let Some(vendor) = &mut self.vendor {
             vendor.marker_check = Some(check);

@@ -31,8 +31,8 @@ pub(super) enum Finding {
 }
 
 impl<'a> Lookup<'a> {
-    /// Returns an entry whose recorded inputs hold and that `takes` accepts. On a miss it locks the key and looks
-    /// again.
+    /// Leases an entry whose recorded inputs hold and that `takes` accepts. On a miss it waits for the key's lock and
+    /// looks again.
     pub(super) fn find_or_lock(self, job: &str, takes: impl Fn(&Entry) -> bool) -> Result<Finding> {
         let find = || self.hits().filter_map(Candidate::lease).find(&takes);
         if let Some(entry) = find() {
@@ -44,14 +44,16 @@ impl<'a> Lookup<'a> {
         Ok(find().map_or(Finding::Miss(lock), Finding::Hit))
     }
 
-    /// Lists the candidates whose recorded inputs hold here, newest first. Each is checked only when it is reached.
+    /// Lists the candidates whose recorded inputs hold here, newest first. Each is checked only when it is reached,
+    /// which may fetch the repositories that its inputs lie in.
     pub(super) fn hits(self) -> impl Iterator<Item = Candidate> + 'a {
         let candidates =
             self.session.store_for_entries().into_iter().flat_map(|store| store.candidates(self.key));
         candidates.filter(move |candidate| self.holds(candidate, &candidate.provenance().inputs))
     }
 
-    /// Leases the entry at `tree`, which the output base has used before, if it is still a hit.
+    /// Leases the entry at `tree`, which the output base has used before, if it is still a hit. An input that stands
+    /// for the whole environment is not checked.
     pub(super) fn used_before(self, tree: &Path) -> Option<Entry> {
         let candidate = self.session.store_for_entries()?.candidate_at(self.key, tree)?;
         // As in Bazel, an output base keeps its tree when a variable changes that the rule does not name.
@@ -81,7 +83,8 @@ impl<'a> Lookup<'a> {
         self.hits().map(|hit| hit.id()).collect()
     }
 
-    /// Waits for the key's lock. The lock only saves work, so this returns `None` if the cache cannot give it.
+    /// Waits for the key's lock. The lock only saves work, so this returns `None` if the cache cannot give it or the
+    /// wait times out. Only an interrupt is an error.
     pub(super) fn lock(self) -> Result<Option<KeyLock>> {
         let Some(store) = self.session.store_for_entries() else { return Ok(None) };
         let timeout = match self.session.lock_timeout {

@@ -26,7 +26,8 @@ pub(super) enum Marker {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct UnsharedTree {
     pub(crate) key: Digest,
-    /// The tree may hold the paths of the workspace and of the output base, as links or as text.
+    /// This is the [`Self::paths_digest`] of where the tree was made, since it may hold those paths as links or as
+    /// text.
     pub(super) site: Digest,
     pub(crate) provenance: Provenance,
     /// The repositories that have to be ready for its links to lead anywhere.

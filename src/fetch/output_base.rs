@@ -7,7 +7,8 @@
 //! lock
 //! ```
 //!
-//! What we keep besides is in the *state* directory. That is the root of our own output base, and `repofetch-state/` in Bazel's.
+//! What we keep besides is in the *state* directory. That is the root of our own output base, and
+//! `repofetch-state/` in Bazel's.
 //!
 //! ```text
 //! external/@<name>.json    our marker of a tree, unless that is a link to an entry
@@ -76,7 +77,8 @@ impl Occupant {
     }
 }
 
-/// A repository's old tree and marker, which have been moved out of the way. Dropping this puts them back.
+/// A repository's old tree and markers, which have been moved out of the way. Dropping this deletes any new tree, and
+/// puts them back.
 pub(crate) struct SetAside {
     /// Each pair has the present place of a file, and the place that it came from.
     moves: Vec<(PathBuf, PathBuf)>,
@@ -105,7 +107,8 @@ impl OutputBase {
     /// These files identify an output base, or lock it.
     pub(crate) const TELLING_NAMES: [&str; 3] = [WORKSPACE_NOTE, TAG, "lock"];
 
-    /// Opens our own output base. Without a `timeout`, it waits for as long as another process is using that.
+    /// Creates or opens our own output base, locks it, and empties its scratch directory. Without a `timeout`, it waits
+    /// for as long as another process is using it. It fails for a directory that is Bazel's or the user's.
     pub(crate) fn open(
         path: &Path,
         workspace: &Path,
@@ -134,7 +137,8 @@ impl OutputBase {
         Self::prepare(root.clone(), root, workspace, Arc::new(lock)).with_context(context)
     }
 
-    /// Opens Bazel's output base, whose `lock` the caller holds.
+    /// Opens Bazel's output base, whose `lock` the caller holds. It creates our state directory there, and empties the
+    /// scratch directory.
     pub(crate) fn within_bazels(root: &Path, workspace: &Path, lock: Arc<File>) -> Result<Self> {
         let root = fs_err::canonicalize(root)?;
         let state = Self::state_within_bazels(&root);
@@ -179,7 +183,7 @@ impl OutputBase {
         noted.is_absolute().then_some(noted)
     }
 
-    /// Reads our marker of a tree in the output base at `path`, which may be Bazel's and need not be open.
+    /// Reads our marker of an unshared tree in the output base at `path`, which may be Bazel's and need not be open.
     pub(crate) fn marker_at(path: &Path, name: &RepoName) -> Option<UnsharedTree> {
         UnsharedTree::read(&Self::markers_directory(path).join(format!("@{}.json", name.as_str())))
     }
@@ -256,7 +260,7 @@ impl OutputBase {
         fs_err::rename(staged, path)
     }
 
-    /// Returns the path of the directory in which an extension runs, after removing whatever was there.
+    /// Deletes the directory in which an extension runs, and returns its path.
     pub(super) fn clear_extension_working_directory(&self, prefix: &str) -> io::Result<PathBuf> {
         fs_err::create_dir_all(self.root.join("modextwd"))?;
         let path = self.root.join("modextwd").join(prefix);
@@ -294,7 +298,8 @@ impl OutputBase {
         self.write_marker(name, &Marker::Unshared(Box::new(tree)))
     }
 
-    /// Puts the directory `copy` in place of a repository's link to the entry that it was made from.
+    /// Puts the directory `copy` in place of a repository's link to the entry that it was made from, and writes its
+    /// marker. If that link is no longer there, `copy` is deleted instead.
     pub(super) fn replace_link(&self, name: &RepoName, copy: &Path, marker: EntryCopy) -> io::Result<()> {
         let _replacing = tasks::lock(&self.replacing);
         if self.occupant(name) == Occupant::Link(marker.of.to_path()) {
@@ -304,7 +309,8 @@ impl OutputBase {
         tree::remove(copy).map(drop)
     }
 
-    /// Makes a repository a link to `target`, in place of whatever it was.
+    /// Makes a repository a link to `target`, and deletes the tree and the markers that it had. If it is that link
+    /// already, nothing changes.
     pub(crate) fn link(&self, name: &RepoName, target: &Path) -> io::Result<()> {
         let occupant = &self.occupant(name);
         if matches!(occupant, Occupant::Link(current) if current.as_os_str() == target.as_os_str()) {
@@ -325,7 +331,8 @@ impl OutputBase {
         fs_err::rename(link, self.tree(name))
     }
 
-    /// Clears a repository's place for a new tree. The marker goes first, so that a crash leaves none.
+    /// Moves a repository's markers and tree to the scratch directory, to clear its place for a new tree. They come
+    /// back unless [`SetAside::discard`] is called. The markers go first, so that a crash leaves none.
     pub(crate) fn set_aside(&self, name: &RepoName) -> io::Result<SetAside> {
         let _replacing = tasks::lock(&self.replacing);
         let mut aside = SetAside { moves: Vec::new(), tree: PathBuf::new() };
@@ -361,8 +368,8 @@ impl Drop for SetAside {
     }
 }
 
-/// Puts `directory` in the place of `link`. Others may be reading through the link, so it takes one step where the file
-/// system can do that.
+/// Puts `directory` in the place of `link`, which may be left at the directory's old path. Others may be reading
+/// through the link, so it takes one step where the file system can do that.
 fn exchange(directory: &Path, link: &Path) -> io::Result<()> {
     use rustix::fs::{CWD, RenameFlags, renameat_with};
     renameat_with(CWD, directory, CWD, link, RenameFlags::EXCHANGE)
@@ -401,7 +408,7 @@ fn check_unused(path: &Path, workspace: &Path) -> Result<()> {
     }
 }
 
-/// Waits for the lock of our output base, and writes this process's number in it.
+/// Waits for the lock of our output base, and writes this process's number in it. It fails on a timeout.
 fn lock(path: &Path, timeout: Option<Duration>, reporter: &Reporter, interrupt: &Interrupt) -> Result<File> {
     let file: File =
         fs_err::OpenOptions::new().read(true).write(true).create(true).truncate(false).open(path)?.into();

@@ -81,7 +81,8 @@ impl Destination for OwnDestination {
     }
 }
 
-/// Returns an unshared tree's storage if the tree is up to date. All that it links into is then made ready too.
+/// Returns an unshared tree's storage if the tree is up to date. This may fetch the repositories that its inputs lie
+/// in, and makes ready all that it links into.
 pub(super) fn if_current(session: &Session, recipe: &Recipe, tree: UnsharedTree) -> Option<Storage> {
     let is_current = tree.key == recipe.key.digest
         && tree.site == UnsharedTree::paths_digest(session.environment())

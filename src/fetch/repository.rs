@@ -94,8 +94,9 @@ impl<'a> RepoFetch<'a> {
         }
     }
 
-    /// Unpacks the remote cache's tree in the repository's place and commits it. Returns `None` if there is no such
-    /// tree.
+    /// Unpacks the remote cache's tree in the repository's place. If it can become an entry and the destination wants
+    /// one, it moves to the cache and the entry is placed. Otherwise it gets its original modes and times back, and is
+    /// committed as an unshared tree. Returns `None` if the remote cache has no usable tree.
     fn receive_tree(&self) -> Result<Option<Storage>> {
         let (session, recipe) = (self.session, self.recipe);
         let draft = Draft::new(session.output_base.tree(&recipe.name));
@@ -131,7 +132,9 @@ impl<'a> RepoFetch<'a> {
         }))
     }
 
-    /// Runs the rule, publishes an entry if the gate allows one and it pays, and commits the tree to the output base.
+    /// Runs the rule, and publishes an entry if the gate allows one and it pays. In our output base the entry is then
+    /// linked to; any other tree is committed as unshared. In Bazel's, this fails with [`LeftToBazel`] if the run met
+    /// nondeterminism, or did something that Bazel would not.
     fn run_rule_and_commit(&self, replaces: &[EntryId]) -> Result<Storage> {
         let (session, recipe) = (self.session, self.recipe);
         let draft = Arc::new(Draft::new(session.output_base.tree(&recipe.name)));
@@ -184,7 +187,8 @@ impl<'a> RepoFetch<'a> {
         Ok(entry.map_or(storage, Storage::Shared))
     }
 
-    /// Calls the rule's implementation, adds the boundary file, and returns what the rule read and did.
+    /// Calls the rule's implementation, with `@bazel_tools` in place if the rule may need that, and adds the boundary
+    /// file. Returns what the rule read and did, with the promise corrected for local rules and Bazel's download rules.
     fn call_rule(&self, draft: &Arc<Draft>) -> Result<Trace> {
         let (session, Recipe { name, definition, schema, attributes, .. }) = (self.session, self.recipe);
         let rule = &definition.spec.rule;
@@ -212,8 +216,9 @@ impl<'a> RepoFetch<'a> {
         Ok(trace)
     }
 
-    /// Seals the tree, or a copy if the tree is Bazel's, and publishes that as an entry. If a program wrote the path of
-    /// the output base or the workspace into a file, that path is added to the recorded inputs.
+    /// Seals the tree, or a copy if the tree is Bazel's, and moves that into the cache as an entry. If it cannot go
+    /// there, the rule's tree stays in place and the reason is returned. If a program wrote the path of the output base
+    /// or the workspace into a file, that path is added to the inputs in `provenance`.
     fn make_entry(
         &self,
         permit: MayCache,

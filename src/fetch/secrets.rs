@@ -20,7 +20,7 @@ pub(crate) struct Secrets(Vec<String>);
 
 impl Secrets {
     /// Collects the values of the variables that any extension has read so far, and of those whose names suggest a
-    /// secret.
+    /// secret. Values shorter than [`SHORTEST_SECRET`] bytes are left out.
     pub(crate) fn of(session: &Session) -> Self {
         let (environment, extensions) = (session.environment(), session.extensions());
         let suspect =

@@ -89,12 +89,13 @@ pub(crate) enum Attempt {
 }
 
 impl Session {
-    /// Opens a session whose rules run in our own output base.
+    /// Opens a session whose rules run in our own output base, and waits for the lock of that.
     pub(crate) fn open(options: Options, reporter: Reporter, interrupt: Interrupt) -> Result<Self> {
         Self::open_in(None, Arc::new(OwnDestination), options, reporter, interrupt)
     }
 
-    /// Opens a session whose rules run in the output base `bazels`, or else in our own.
+    /// Opens a session whose rules run in the output base `bazels`, or else in our own. Either way it waits for the
+    /// lock of our own, and raises this process's limit on open files.
     pub(crate) fn open_in(
         bazels: Option<OutputBase>,
         destination: Arc<dyn Destination>,
@@ -236,7 +237,7 @@ impl Session {
         self.resolver().all_repos(self.jobs)
     }
 
-    /// Whether it is certain that no repository has this name.
+    /// Whether it is certain that no repository has this name. Finding out may evaluate an extension, and so fetch.
     pub(crate) fn lacks(&self, name: &RepoName) -> bool {
         let is_given = name.is_main() || name.is_bazel_tools() || !matches!(self.override_of(name), Ok(None));
         !is_given && matches!(self.resolver().defines(name), Ok(false))
@@ -252,12 +253,14 @@ impl Session {
         self.services().environment.external()
     }
 
-    /// Makes repositories ready side by side. There is one attempt for each name, in order.
+    /// Makes repositories ready side by side, and returns one attempt for each name, in order. Unless the plan says to
+    /// keep going, a failure skips those that have not started.
     pub(crate) fn fetch(&self, names: &[RepoName], plan: Plan) -> Result<Vec<Attempt>> {
         self.fetch_unless(names, plan, |_| false)
     }
 
-    /// Like [`Self::fetch`]. `skips` is asked about each name when its turn comes, and may take long.
+    /// Works like [`Self::fetch`], and skips the names for which `skips` returns true. That is asked about each name
+    /// when its turn comes, and may take long.
     pub(crate) fn fetch_unless(
         &self,
         names: &[RepoName],
@@ -323,7 +326,8 @@ impl Session {
         self.repos()
     }
 
-    /// Like [`Self::close`], for a process that is about to end. The system frees it all faster than we could.
+    /// Waits for uploads as [`Self::close`] does, but leaks the session with its locks and leases. It is for a process
+    /// that is about to end, since the system frees it all faster than we could.
     pub(crate) fn close_for_exit(self) {
         self.finish();
         std::mem::forget(self);
@@ -333,7 +337,8 @@ impl Session {
         self.gate.uploads >= Uploads::Repositories
     }
 
-    /// Unlocks our output base for others, while uploads may go on. Nothing may be fetched after this.
+    /// Saves the file hashes and unlocks our output base for others, while uploads may go on. Nothing may be fetched
+    /// after this.
     pub(crate) fn leave_output_base(&self) {
         self.services().hasher.save();
         let own = self.own_output_base.as_ref().unwrap_or(&self.output_base);
@@ -426,18 +431,19 @@ impl Session {
         Ok(Repo { name: name.clone(), path, real_path, outcome, key, storage })
     }
 
-    /// Lists the extensions that have been evaluated so far.
+    /// Lists the extensions whose results this session has used so far, whether they ran or were stored.
     pub(crate) fn extensions(&self) -> Vec<Evaluation> {
         lock(&self.extensions).clone()
     }
 
-    /// Lists a key's candidates whose recorded inputs hold here, newest first.
+    /// Lists a key's candidates whose recorded inputs hold here, newest first. Checking those may fetch the
+    /// repositories that they lie in.
     pub(crate) fn hits<'a>(&'a self, key: &'a Digest) -> impl Iterator<Item = Candidate> + 'a {
         Lookup { session: self, key }.hits()
     }
 
     /// Asks whether the remote cache has a hit for a key. Returns `None` if there is no remote cache, or it does not
-    /// answer.
+    /// answer. Checking the recorded inputs may fetch repositories.
     pub(crate) fn remote_has(&self, key: &Digest) -> Option<bool> {
         self.remote.as_ref()?.has(key, &mut |input| self.resolver().value_of(input).ok())
     }
@@ -450,7 +456,8 @@ impl Session {
         }
     }
 
-    /// Returns the output base's unshared tree of a repository, if it is up to date.
+    /// Returns the output base's unshared tree of a repository, if it is up to date. This may fetch the repositories
+    /// that its inputs lie in, and makes ready all that it links into.
     pub(crate) fn kept_tree(&self, recipe: &Recipe) -> Option<Storage> {
         own_destination::if_current(self, recipe, self.marker(&recipe.name)?)
     }

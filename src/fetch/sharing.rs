@@ -32,7 +32,8 @@ pub(super) struct Sharing<'a> {
 
 impl Sharing<'_> {
     /// Asks the gate whether the result that the code of `symbol` has made since `started` may be shared. If it claims
-    /// to be reproducible, its recorded inputs are checked again first.
+    /// to be reproducible, its recorded inputs are checked again first: `trace` then gains any change as
+    /// nondeterminism, and its implied inputs move to the recorded ones.
     pub(super) fn judge(
         self,
         symbol: &Symbol,
@@ -53,7 +54,9 @@ impl Sharing<'_> {
         Ok(verdict)
     }
 
-    /// Adds to the recorded inputs those that our entries depend on and Bazel does not record.
+    /// Empties `trace.implied`, the inputs that our entries depend on and Bazel does not record, into `trace.inputs`,
+    /// with their present values. It drops those that are recorded already, cannot be read, or lie in a repository that
+    /// the run did not reach. One that has appeared or vanished since the run saw it is noted as nondeterminism.
     fn record_implied_inputs(self, trace: &mut Trace) {
         let recorded: HashSet<_> =
             trace.inputs.iter().map(|recorded| recorded.input.without_implied().clone()).collect();
@@ -110,8 +113,9 @@ impl Sharing<'_> {
         }))
     }
 
-    /// Moves a sealed tree into the cache as an entry. If the cache cannot take it, the tree stays where it is and the
-    /// reason is returned. Only an interrupt is an error.
+    /// Moves a sealed tree into the cache as an entry that supersedes those in `replaces`, which may evict other items.
+    /// If the cache cannot take it, the tree stays where it is and the reason is returned, with a warning unless the
+    /// cache is off or read-only. Only an interrupt is an error.
     pub(super) fn publish(
         self,
         permit: MayCache,
@@ -139,7 +143,9 @@ impl Sharing<'_> {
         Ok(Err(reason))
     }
 
-    /// Looks for a remote entry whose recorded inputs hold here, and unpacks its sealed tree at the draft's root.
+    /// Looks for a remote entry whose recorded inputs hold here and that `takes` accepts, and unpacks its sealed tree
+    /// at the draft's root. Checking the inputs may fetch repositories. A failure is a miss, and only an interrupt is
+    /// an error.
     pub(super) fn find_remotely(self, draft: &Draft, takes: &Takes) -> Result<Option<Found>> {
         let Some(remote) = &self.session.remote else { return Ok(None) };
         let (services, resolver) = (self.session.services(), self.session.resolver());
@@ -151,7 +157,8 @@ impl Sharing<'_> {
         Ok(found)
     }
 
-    /// Uploads an entry in the background, if the gate allows that and another machine could use it.
+    /// Uploads an entry in the background, if the gate allows that and another machine could use it. An entry of format
+    /// 1 is never uploaded.
     pub(super) fn upload_if_allowed(self, entry: &Entry, existing: Existing) {
         // No other machine has all the variables of this one.
         let is_of_use_elsewhere = || !entry.provenance().inputs.iter().any(depends_on_all_variables);

@@ -59,6 +59,8 @@ pub(super) fn fetch<S: Steps>(steps: &S) -> Result<S::Ready> {
     Ok(ready)
 }
 
+/// Tries the output base, the cache and the remote cache in that order, and else runs the code. After a miss in the
+/// cache it waits for the key's lock, and holds that until the result is ready.
 fn find_or_run<S: Steps>(steps: &S, lookup: Lookup) -> Result<S::Ready> {
     if let Some(current) = steps.current()? {
         return Ok(current);

@@ -41,7 +41,8 @@ impl VendorDirectory {
         Self { root, file: OnceLock::new(), marker_check: None }
     }
 
-    /// Returns the vendored tree that Bazel would use for a repository: one that is pinned, or whose marker holds.
+    /// Returns the vendored tree that Bazel would use for a repository: one that is pinned, or whose marker holds. This
+    /// may fetch other repositories, and fails if a pinned tree is missing.
     pub(super) fn tree_of(&self, session: &Session, name: &RepoName) -> Result<Option<PathBuf>> {
         let (file, (tree, marker)) = (self.file(session)?, vendored_places(&self.root, name));
         let is_pinned = file.pinned.contains(name);

@@ -43,7 +43,8 @@ pub(super) fn make_writable(session: &Session, repos: &[RepoName]) -> Result<()>
     Ok(())
 }
 
-/// Replaces a repository's link to the entry at `tree` by a writable copy of that entry.
+/// Replaces a repository's link to the entry at `tree` by a writable copy of that entry. It does nothing if the entry
+/// has gone.
 fn copy_entry(session: &Session, store: &Store, name: &RepoName, tree: &Path) -> Result<()> {
     // This run's lease keeps an entry whole even if another process has dropped it since.
     let ready =

@@ -70,7 +70,8 @@ enum Difference<'a> {
     },
 }
 
-/// Reads an entry's manifest and checks the entry's tree against it. Returns the manifest if the two agree.
+/// Reads an entry's manifest and checks the entry's tree against it. Returns the manifest if the two agree. With
+/// [`Repair::Yes`], this deletes files that were added to the tree, and restores the modes and times of intact ones.
 pub(super) fn against_manifest(
     paths: &EntryPaths,
     header: &Header,

@@ -92,14 +92,15 @@ impl PendingDownload {
         self.temporary.file()
     }
 
-    /// Reserves `size` bytes under the size limit before they are written, and evicts other items if need be.
+    /// Reserves `size` bytes under the size limit before they are written, and evicts other items if need be. It gives
+    /// up any earlier reservation.
     pub(crate) fn reserve(&mut self, size: u64) {
         self.reservation = None;
         self.reservation = self.store.reserve(size);
     }
 
-    /// Moves the file into the download cache, in place of any earlier copy, and counts it against the size limit. The
-    /// caller must have verified the checksum.
+    /// Moves the file into the download cache, in place of any earlier copy, and counts it against the size limit,
+    /// which may evict other items. The caller must have verified the checksum.
     pub(crate) fn commit(mut self, checksum: &Checksum, canonical_id: &str) -> io::Result<()> {
         let directory = self.store.0.layout.download(checksum);
         // If this fails for any reason that matters, so does the move.

@@ -56,7 +56,8 @@ struct Leased {
 }
 
 impl Store {
-    /// Returns the entries under `key`, newest first. Superseded ones, and those with a damaged record, are left out.
+    /// Returns the current entries under `key`, newest first. Those whose record is damaged, unreadable or in a later
+    /// format are left out.
     pub(crate) fn candidates(&self, key: &Digest) -> Vec<Candidate> {
         let Ok(mut directory) = files::Directory::open(&self.0.layout.key(key)) else { return Vec::new() };
         let mut names = directory.names().unwrap_or_default();
@@ -93,7 +94,8 @@ impl Store {
         Some(Candidate { store: self.clone(), id, paths, record, marks: None, file: Some(file) })
     }
 
-    /// Checks and leases the current entry whose tree is at `tree`, without regard to its recorded inputs.
+    /// Checks and leases the current entry whose tree is at `tree`, without regard to its recorded inputs. It repairs
+    /// or drops a damaged one, as [`Candidate::lease`] does.
     pub(crate) fn entry_at(&self, tree: &Path) -> Option<Entry> {
         let key = tree.parent()?.file_name()?.to_str()?.parse().ok()?;
         self.candidates(&key).into_iter().find(|candidate| candidate.paths.tree == tree)?.lease()
@@ -140,7 +142,9 @@ impl Candidate {
     /// Protects the entry from eviction, and records a use of it. Returns `None` if it has gone or is damaged.
     ///
     /// A candidate from [`Store::candidates`] is new to the caller, so it is checked against its manifest. One from
-    /// [`Store::candidate_at`] was checked at its first use, and is accepted only if it has a valid whole mark.
+    /// [`Store::candidate_at`] was checked at its first use, and is accepted only if it has a valid whole mark. The
+    /// check deletes files that were added to the tree. A damaged entry is dropped with a warning, and so are those
+    /// that share a damaged file with it.
     pub(crate) fn lease(self) -> Option<Entry> {
         let Self { store, id, paths, record, marks, file } = self;
         let file = file.or_else(|| File::open(paths.record(State::Current)).ok())?;
@@ -220,7 +224,8 @@ impl Entry {
     }
 
     /// Returns the tree and its manifest, after comparing the two unless this process has made the tree or compared it
-    /// already. An entry that fails is dropped, so the next fetch makes it anew.
+    /// already. The comparison deletes files that were added. A damaged entry is dropped with a warning, along with
+    /// those that share a damaged file, so the next fetch makes it anew.
     pub(crate) fn checked(&self) -> io::Result<CheckedTree<'_>> {
         let Leased { store, manifest, paths, record, .. } = &*self.0;
         let manifest = match manifest.get() {

@@ -189,7 +189,8 @@ pub(super) fn remove_if_empty(directory: &Path) {
     _ = fs::remove_dir(directory);
 }
 
-/// Renames a tree to `trash`, so that links to it never lead to a half-deleted tree. The caller deletes `trash`.
+/// Renames a tree to `trash`, so that links to it never lead to a half-deleted tree. The caller deletes `trash`. A
+/// missing tree is no error, and one that the file system cannot rename is deleted in place.
 pub(super) fn move_to_trash(tree: &Path, trash: &Path) -> io::Result<()> {
     match fs::rename(tree, trash) {
         Err(error) if is_not_found(&error) => Ok(()),

@@ -91,7 +91,8 @@ impl Leases {
         list.file().write_all(format!("{id}\n").as_bytes())
     }
 
-    /// Returns whether a living process has the entry in its file of leases, or has leased all entries at once.
+    /// Returns whether a living process has the entry in its file of leases, or has leased all entries at once. It
+    /// removes the files of processes that have ended.
     pub(super) fn is_listed(&self, id: EntryId) -> bool {
         let id = id.to_string();
         files::read_live_files(&self.directory).any(|list| list.contains(&id))

@@ -29,7 +29,7 @@ enum Arrival {
 impl Store {
     /// Moves the sealed tree at `tree` into the cache as a new entry under `key`, and leases it. The entries in
     /// `supersedes` are never hit again. On success nothing is left at `tree`; on failure the tree is still there,
-    /// intact.
+    /// intact. Its large files are pooled, and other items may be evicted to keep the size limit.
     pub(crate) fn publish(
         &self,
         _: MayCache,

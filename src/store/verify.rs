@@ -54,8 +54,9 @@ impl Verified {
 }
 
 impl Store {
-    /// Hashes every entry and download, removes the damaged ones, and reports what it found. This does not count as a
-    /// use. Pooled files are hashed through the trees that link to them.
+    /// Hashes every entry and download, removes the damaged ones, and reports what it found. If there was damage, it
+    /// removes all other garbage too. This does not count as a use. Pooled files are hashed through the trees that link
+    /// to them.
     pub(crate) fn verify(&self) -> io::Result<Verified> {
         let entries = self.map_entries(|key, id, found| {
             let Found::Ours(open) = found else { return None };

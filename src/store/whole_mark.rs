@@ -48,7 +48,8 @@ fn valid_scopes() -> impl Iterator<Item = &'static str> {
 }
 
 /// Runs `check` on a tree, as deeply as its existing `marks` (given by their suffixes) call for. If the tree passes and
-/// had no valid mark, it gets one.
+/// had no valid mark, a new one replaces the others. On a system without a boot ID, that first waits for all disks to
+/// sync.
 pub(super) fn check_and_mark<T>(
     paths: &EntryPaths,
     root: &Metadata,

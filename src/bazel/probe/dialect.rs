@@ -14,8 +14,8 @@ use crate::interp::Embedded;
 use crate::interrupt::Interrupt;
 use crate::state_file::StateFile;
 
-/// Returns how this Bazel keeps its records. For a release that is not listed this runs the probe once, if it is given
-/// an `interrupt` to end that by.
+/// Returns how this Bazel keeps its records. A remembered answer of the probe wins over the list of releases. With
+/// neither, this runs Bazel for the probe and remembers the answer, or fails if there is no `interrupt` to end that by.
 pub(in crate::bazel) fn dialect(
     bazel: &Installation,
     options: &Options,
@@ -44,8 +44,8 @@ pub(super) fn probe_anew(
     Ok(probe)
 }
 
-/// Returns this Bazel's table of Starlark flags. A minor release may add flags, so they are read from the program
-/// unless we have the table of just this release.
+/// Returns this Bazel's table of Starlark flags. A minor release may add flags, so unless we have the table of just
+/// this release, they are read from the program and remembered on disk. If that fails, the nearest table serves.
 fn flags(bazel: &Installation, options: &Options) -> StarlarkFlags {
     let memory = Memory::of(bazel, options, "flags");
     if let Some(flags) = StarlarkFlags::listed(&bazel.release).or_else(|| memory.recall()) {

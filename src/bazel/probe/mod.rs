@@ -95,7 +95,8 @@ fn text_of(record: &Record) -> String {
     String::from_utf8_lossy(&record.to_bytes()).into_owned()
 }
 
-/// Whether two records list the same inputs, and in the same order if the format keeps one.
+/// Whether two records list the same inputs, and in the same order if the format keeps one. A `DIR` line that only our
+/// record has does not count.
 fn has_same_lines(ours: &Record, theirs: &Record, format: Format) -> bool {
     // Every release accepts a line which says that a directory is one, though not all write it.
     let counts =
@@ -108,7 +109,7 @@ fn has_same_lines(ours: &Record, theirs: &Record, format: Format) -> bool {
     }
 }
 
-/// Returns the name and the text of each file that the rule wrote, and whether it can be run.
+/// Returns the name and the text of each file that the probe's rule wrote in `made`, and whether it can be run.
 fn files_of(tree: &Path) -> Result<BTreeSet<(OsString, String, bool)>> {
     let describe = |file: io::Result<fs_err::DirEntry>| {
         let file = file?;

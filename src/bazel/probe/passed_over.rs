@@ -25,7 +25,8 @@ fn sample_file(base: &BazelOutputBase) -> StateFile {
     StateFile::at(OutputBase::state_within_bazels(base.root()).join("records.json"))
 }
 
-/// Notes the records of the repositories that Bazel has just been given.
+/// Saves the hashes in up to [`SAMPLE_SIZE`] of the records that Bazel has just been given, for
+/// [`check_last_hand_over`].
 pub(in crate::bazel) fn note_hand_over<'a>(
     base: &BazelOutputBase,
     bazel: &dyn Embedded,
@@ -38,8 +39,9 @@ pub(in crate::bazel) fn note_hand_over<'a>(
     }
 }
 
-/// If Bazel has replaced most of the records that it was last given, this probes it and returns a warning.
-/// That happens once for each build of Bazel, since the probe's answer is remembered.
+/// If Bazel has replaced most of the records that it was last given, this deletes the sample of those, runs Bazel for
+/// the probe, and returns a warning. The probe's answer is remembered and used from then on, so that happens once for
+/// each build of Bazel.
 pub(crate) fn check_last_hand_over(
     bazel: &Installation,
     options: &Options,

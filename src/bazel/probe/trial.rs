@@ -26,8 +26,9 @@ pub(crate) struct Trial {
     pub(crate) bazels_record: Option<String>,
 }
 
-/// Hands a tiny workspace over, and has Bazel fetch it. If Bazel still runs a rule, this probes its format and tries
-/// again. `prewarm` must hand over the repositories `@probe` and `@plain` under the options that it is given.
+/// Hands a tiny workspace over, and has Bazel fetch it. If Bazel still runs a rule, or its format is not known, this
+/// runs the probe, whose answer later commands use too, and tries with that. `prewarm` must hand over the repositories
+/// `@probe` and `@plain` under the options that it is given.
 pub(crate) fn trial(
     bazel: &Installation,
     options: &Options,

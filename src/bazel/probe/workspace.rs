@@ -84,6 +84,8 @@ pub(super) struct Work {
 }
 
 impl<'a> ScratchWorkspace<'a> {
+    /// Writes the workspace in a new temporary directory, which is deleted when the result is dropped. `users` are the
+    /// user's options.
     pub(super) fn new(
         bazel: &'a Installation,
         users: &'a Options,
@@ -111,7 +113,7 @@ impl<'a> ScratchWorkspace<'a> {
         BazelOutputBase::new(&self.root.join("bazel"))
     }
 
-    /// The options keep nothing of the user's but the Bazel.
+    /// Returns the options with which we fetch this workspace. They keep nothing of the user's but the Bazel.
     pub(super) fn options(&self) -> Options {
         let mut bazel = self.users.bazel.clone();
         bazel.hands_over = true;
@@ -129,6 +131,7 @@ impl<'a> ScratchWorkspace<'a> {
         self.root.join("cache")
     }
 
+    /// Runs `bazel fetch` in batch mode, waits for it, and tells from its output what it had to run.
     pub(super) fn fetch_with_bazel(&self, interrupt: &Interrupt) -> Result<Work> {
         let startup = self.users.bazel.startup.needed_to_start();
         let mut command = in_batch(&self.bazel.program, &startup, self.bazels_output_base().root());
@@ -143,7 +146,8 @@ impl<'a> ScratchWorkspace<'a> {
         })
     }
 
-    /// Every module that `@bazel_tools` depends on is an empty one, so no registry is needed.
+    /// Writes the workspace's files. Every module that `@bazel_tools` depends on is an empty one, so no registry is
+    /// needed.
     fn write_files(&self) -> Result<()> {
         let tools = String::from_utf8(self.bazel.tool("MODULE.bazel")?.context("it has no MODULE.bazel")?)?;
         let mut files = vec![

@@ -61,7 +61,8 @@ pub(crate) struct Blob {
 
 impl BlobStore {
     /// Opens or creates the store at `root`, and locks it against other servers. It lists the blobs, removes what
-    /// interrupted writes left, and evicts down to `max_size`. Without that, the limit leaves a part of the disk free.
+    /// interrupted writes left, and evicts down to `max_size`. If that is `None`, the limit leaves a part of the disk
+    /// free.
     pub(crate) fn open(
         root: PathBuf,
         max_size: Option<u64>,
@@ -140,7 +141,8 @@ impl BlobStore {
         Some(self.get(kind, digest).ok()??.size)
     }
 
-    /// Returns whether a CAS blob has the hash `digest`. A damaged blob is removed, even if it is being read.
+    /// Returns whether a CAS blob has the hash `digest`, and leaves its file at any position. A blob that is damaged or
+    /// cannot be read is removed, even if others have it open.
     pub(crate) fn verify(&self, digest: &Digest, blob: &Blob) -> bool {
         let found = (&blob.file).rewind().and_then(|()| Digest::of_reader(&blob.file));
         if found.is_ok_and(|(found, _)| found == *digest) {

@@ -52,7 +52,8 @@ impl BazelContentsCache {
         self.0.join(LOCK).exists()
     }
 
-    /// Takes `gc_lock` exclusively, without waiting. Returns `None` if another process holds it.
+    /// Takes `gc_lock` exclusively without waiting, and creates the file if need be. Returns `None` if another process
+    /// holds it.
     pub(super) fn lock(&self) -> io::Result<Option<RecordLock>> {
         RecordLock::try_take(&self.0.join(LOCK), Access::Exclusive)
     }

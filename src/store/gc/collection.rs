@@ -154,8 +154,9 @@ impl Store {
         collector.finish(sizes, collection)
     }
 
-    /// Removes the given entries, ours and Bazel's, however recently they were used. One of ours that is in use is
-    /// never hit again, and is deleted by a later collection.
+    /// Removes the given entries, ours and Bazel's, however recently they were used, and all that is half made or
+    /// dropped. One of ours that is in use is never hit again, and is deleted by a later collection. Bazel's stay while
+    /// a Bazel command holds their cache.
     pub(crate) fn remove(&self, entries: &[EntryInfo], of_bazel: &[BazelEntryInfo]) -> io::Result<Collected> {
         for entry in entries {
             self.0.interrupt.check()?;

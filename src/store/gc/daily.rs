@@ -25,7 +25,8 @@ pub(crate) struct Sweep {
 
 impl Store {
     /// Claims the daily sweep for this process, and returns what it is to remove. Returns `None` if one was claimed
-    /// within a day, there is nothing to sweep, or the cache is read-only or on a network file system.
+    /// within a day, there is nothing to sweep, or the cache is read-only or on a network file system. Even if no sweep
+    /// is needed, the claim counts for a day.
     pub(crate) fn claim_sweep(&self) -> Option<Sweep> {
         let path = self.0.layout.sweep_stamp();
         let is_recent = |stamp: Metadata| Stamp::last_use(&stamp).age() < INTERVAL;

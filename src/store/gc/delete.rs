@@ -35,7 +35,8 @@ impl<'a> Remover<'a> {
         Self { store, mode, unlinked: HashMap::new(), sizes, failures: Vec::new(), repository: None }
     }
 
-    /// Removes an entry or a download, unless it is in use or was used after `item.used`.
+    /// Removes an entry, ours or Bazel's, or a download, unless it is in use or was used after `item.used`. An error is
+    /// added to `self.failures`.
     pub(super) fn remove(&mut self, item: &Item<ItemName>) -> Verdict {
         self.repository = None;
         let result = match &item.name {
@@ -81,7 +82,8 @@ impl<'a> Remover<'a> {
     }
 
     /// Deletes one of our entries, with the pooled files that only it used, unless it is leased or was used after
-    /// `known_use`.
+    /// `known_use`. Files without a record are deleted too, and an entry whose record is in a later format or
+    /// unreadable counts as in use.
     fn remove_entry(&mut self, key: &Digest, id: EntryId, known_use: Stamp) -> io::Result<Verdict> {
         let paths = self.store.0.layout.entry(key, id);
         let open = match Found::look_up(&paths) {

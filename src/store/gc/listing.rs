@@ -42,7 +42,8 @@ pub(crate) struct DownloadInfo {
 }
 
 impl Store {
-    /// Lists our current and superseded entries, in no particular order.
+    /// Lists our current and superseded entries, in no particular order. Those whose record cannot be read are left
+    /// out.
     pub(crate) fn entries(&self) -> io::Result<Vec<EntryInfo>> {
         self.map_entries(|key, id, found| {
             let Found::Ours(open) = found else { return None };

@@ -83,7 +83,8 @@ struct Excess {
 
 impl Store {
     /// Counts an item that was just put in the cache against the size limit, and evicts others if the limit is
-    /// exceeded. The caller must still hold the item's lease.
+    /// exceeded. It waits for the index lock, and does nothing on a network file system or if no limit was ever set.
+    /// The caller must still hold the item's lease.
     pub(in crate::store) fn admit(&self, name: ItemName, size: u64) {
         // The lock, unlike the index, is also there while the index is being written.
         let has_index = || self.0.layout.index_lock().exists();
@@ -98,8 +99,9 @@ impl Store {
         });
     }
 
-    /// Reserves `size` bytes under the size limit, and evicts if need be. Every process counts them as taken while the
-    /// returned file lives. Returns `None` if nothing was reserved, as without a limit or for a small size.
+    /// Waits for the index lock, reserves `size` bytes under the size limit, and evicts if need be. Every process
+    /// counts them as taken while the returned file lives. Returns `None` if nothing was reserved, as without a limit,
+    /// or for a size that is small or could never fit.
     pub(in crate::store) fn reserve(&self, size: u64) -> Option<Temporary> {
         let limit = self.0.limits.max_size?;
         // A size that cannot fit may be a lie, and must not empty the cache.
@@ -210,7 +212,7 @@ impl Store {
     }
 
     /// Evicts from `queue` to remove an excess, and returns the new size of the cache. It warns once if the limit
-    /// cannot be kept.
+    /// cannot be kept. After a slow search that freed nothing, it pauses eviction for a while.
     fn make_room(
         &self,
         accounts: &mut Accounts,
