@@ -20,8 +20,8 @@ fn main() -> ExitCode {
 
 fn run() -> Result<(), Error> {
     let mut arguments = std::env::args_os().skip(1);
-    let folder = arguments.next().unwrap_or_else(|| ".".into());
-    let workspace = Workspace::open(folder, arguments)?.on_message(|message| eprintln!("{message}"));
+    let directory = arguments.next().unwrap_or_else(|| ".".into());
+    let workspace = Workspace::open(directory, arguments)?.on_message(|message| eprintln!("{message}"));
 
     // While these are held, the cache keeps them whatever its limit.
     let repositories = workspace.fetch_all()?;

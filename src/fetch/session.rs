@@ -287,7 +287,7 @@ impl Session {
             }
             self.repo(name).map(Attempt::Ready).unwrap_or_else(|error| {
                 let is_interrupted = self.services().interrupt.check().is_err();
-                has_failed.store(!plan.keep_going || is_interrupted, Ordering::Relaxed);
+                has_failed.fetch_or(!plan.keep_going || is_interrupted, Ordering::Relaxed);
                 if !is_interrupted && !needs_its_platform(&error) && !is_left_to_bazel(&error) {
                     self.services().reporter.send(Event::Failed { job: &name.to_string() });
                 }

@@ -56,7 +56,7 @@ impl HandOver {
         Ok(self.with_vendored_markers(session))
     }
 
-    /// Opens a session in our own output base that also reads what we noted in Bazel's, which it leaves alone.
+    /// Opens a session in our own output base that also reads what we noted in Bazel's.
     pub(crate) fn open_report(&self, reporter: &Reporter) -> Result<Session> {
         let mut session = self.open(reporter)?;
         session.report_on(self.options.bazel.output_base.clone());
@@ -129,7 +129,8 @@ impl HandOver {
         self.caches.get_or_init(new).as_ref().map_err(Clone::clone)
     }
 
-    /// Tells what Bazel would find of a repository now.
+    /// Tells what Bazel would find of a repository now. The record of a tree that shares its files with ours is
+    /// removed.
     pub(crate) fn availability(
         &self,
         session: &Session,

@@ -16,6 +16,8 @@ fn a_misspelt_name_gets_a_suggestion() {
     let workspace = Workspace::new();
     workspace.rule("zlib", "ctx.file('x')");
     workspace.run(&["fetch", "@zlip"]).fails().mentions("did you mean @zlib?");
+    // The main repository's empty name is near to every short one.
+    workspace.run(&["fetch", "@q"]).fails().mentions("add it to MODULE.bazel");
     workspace.append("MODULE.bazel", "use_repo_rule('//:zlib.bzl', 'mkae')(name = 'other')\n");
     workspace.run(&["fetch", "@other"]).fails().mentions("did you mean make?");
 }
