@@ -2,20 +2,20 @@
 //!
 //! The output base has a link to that entry, or else the result itself, in a file that only its owner can read.
 
-use std::cell::Cell;
+use std::cell::RefCell;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
-use super::Session;
 use super::lookup::Lookup;
 use super::output_base::{Occupant, OutputBase};
 use super::sharing::{Shared, Sharing};
 use super::steps::{self, Steps};
+use super::{LeftToBazel, Session};
 use crate::digest::{Digest, Fingerprint};
 use crate::gate::{Kind, Reason, Subject};
 use crate::inputs::{DownloadRecord, Provenance, Recorded};
@@ -70,7 +70,7 @@ pub(super) struct ExtensionFetch<'a> {
     /// Where the output base keeps the result.
     place: PathBuf,
     /// This becomes [`Evaluation::outdated`].
-    outdated: Cell<Option<(Digest, Provenance)>>,
+    outdated: RefCell<Option<(Digest, Provenance)>>,
 }
 
 impl Steps for ExtensionFetch<'_> {
@@ -101,6 +101,11 @@ impl Steps for ExtensionFetch<'_> {
     }
 
     fn run(&self, replaces: &[EntryId]) -> Result<Evaluation> {
+        if self.would_run_in_bazel_too() {
+            // Without a result of ours, the next launch takes the one that Bazel is about to pin.
+            tree::remove(&self.place)?;
+            bail!(LeftToBazel(format!("the {} may have new facts for the lock file", self.job)));
+        }
         self.evaluate(replaces)
     }
 
@@ -119,7 +124,7 @@ impl<'a> ExtensionFetch<'a> {
             key: Fingerprint::new("extension").field(FORMAT.to_le_bytes()).field(plan.key.digest.0).finish(),
             job: format!("extension {}", plan.prefix),
             place: session.output_base.extension(&plan.prefix),
-            outdated: Cell::default(),
+            outdated: RefCell::default(),
         };
         let evaluation = steps::fetch(&fetch)?;
         Ok(Evaluation { outdated: fetch.outdated.take(), ..evaluation })
@@ -138,10 +143,18 @@ impl<'a> ExtensionFetch<'a> {
                 if self.is_current(&kept) {
                     return Some(self.evaluation(kept.result, Outcome::UpToDate, Err(kept.reason)));
                 }
-                self.outdated.set(Some((kept.key, kept.result.provenance.clone())));
+                self.outdated.replace(Some((kept.key, kept.result.provenance.clone())));
                 None
             }
         }
+    }
+
+    /// Whether a build is waiting, and Bazel is likely to run the extension whatever we do. Its inputs have changed,
+    /// but its facts in the lock file have not, and only Bazel's own run can put new ones there. Bazel has the
+    /// repositories of the last result, so our run would gain little.
+    fn would_run_in_bazel_too(&self) -> bool {
+        let has_same_key = self.outdated.borrow().as_ref().is_some_and(|(key, _)| *key == self.key);
+        self.session.is_launch() && has_same_key && !self.plan.start.facts.is_empty()
     }
 
     /// Whether the output base's result is one that Bazel would pin in the lock file. It does so for an extension that

@@ -467,6 +467,11 @@ impl Session {
         self.gate.unshared_result_is_reusable(reason, || self.store.as_ref().is_some_and(Store::is_writable))
     }
 
+    /// Whether this session fetches into Bazel's output base while a build waits for it.
+    pub(super) fn is_launch(&self) -> bool {
+        self.own_output_base.is_some() && self.lock_timeout.is_some()
+    }
+
     pub(super) fn is_forced(&self, name: &RepoName) -> bool {
         lock(&self.forced).contains(name)
     }

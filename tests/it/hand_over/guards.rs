@@ -206,6 +206,36 @@ ext = module_extension(_impl)
 }
 
 #[test]
+fn after_a_bump_the_launcher_leaves_an_extension_with_facts_to_bazel() {
+    let workspace = with_lookalike(Workspace::new(), "9");
+    let log = workspace.outside("ext.runs");
+    let extension = format!(
+        "repo = repository_rule(lambda ctx: ctx.file('x'))
+def _impl(ctx):
+    ctx.execute(['sh', '-c', 'echo >> $0', {log:?}])
+    repo(name = 'foo')
+    return ctx.extension_metadata(reproducible = True, facts = {{'version': ctx.read(Label('//:version'))}})
+ext = module_extension(_impl)
+"
+    );
+    workspace
+        .file("ext.bzl", extension)
+        .file("MODULE.bazel", "use_repo(use_extension('//:ext.bzl', 'ext'), 'foo')")
+        .file("repofetch.repos", "+ext+foo");
+    let launch = |version: &str, locked: &str| {
+        let lock_file = serde_json::json!({"facts": {"//:ext.bzl%ext": {"version": locked}}});
+        workspace.file("version", version).file("MODULE.bazel.lock", lock_file.to_string());
+        // The lookalike cannot be run, so the launcher fails once it has prepared.
+        workspace.run(&["bazel", "build", "//..."]).omits("could not fetch").omits("does not have");
+        workspace.runs("ext")
+    };
+    assert_eq!(launch("1", "1"), 1);
+    assert_eq!(launch("22", "22"), 2, "a bump that comes with its lock file");
+    assert_eq!(launch("333", "22"), 2, "a bump that Bazel has yet to lock");
+    assert_eq!(launch("333", "333"), 3, "the next launch has no pin of Bazel's to take");
+}
+
+#[test]
 fn what_wrote_into_a_local_repository_is_left_to_bazel() {
     let workspace = with_lookalike(Workspace::new(), "9");
     workspace.rule("local", "ctx.file('BUILD')");
