@@ -27,7 +27,7 @@ pub(crate) struct Limits {
 /// The modes and times that files are written with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Form {
-    /// Files are written as they will be published, which [`Draft::unseal_files`](crate::tree::Draft::loosen) undoes.
+    /// Files are written as they will be published, which [`Draft::unseal_files`](crate::tree::Draft::unseal_files) undoes.
     Sealed,
     AsArchived,
 }

@@ -153,8 +153,17 @@ impl<'a> ExtensionFetch<'a> {
     /// but its facts in the lock file have not, and only Bazel's own run can put new ones there. Bazel has the
     /// repositories of the last result, so our run would gain little.
     fn would_run_in_bazel_too(&self) -> bool {
-        let has_same_key = self.outdated.borrow().as_ref().is_some_and(|(key, _)| *key == self.key);
-        self.session.is_launch() && has_same_key && !self.plan.start.facts.is_empty()
+        if !self.session.is_launch() || self.plan.start.facts.is_empty() {
+            return false;
+        }
+        // The key covers the facts, so they are unchanged if the last result has today's key.
+        match Occupant::of(&self.place) {
+            Occupant::Nothing => false,
+            Occupant::Link(entry) => {
+                self.session.store().is_some_and(|store| store.candidate_at(&self.key, &entry).is_some())
+            }
+            Occupant::Other => self.outdated.borrow().as_ref().is_some_and(|(key, _)| *key == self.key),
+        }
     }
 
     /// Whether the output base's result is one that Bazel would pin in the lock file. It does so for an extension that

@@ -137,8 +137,8 @@ impl OutputBase {
         Self::prepare(root.clone(), root, workspace, Arc::new(lock)).with_context(context)
     }
 
-    /// Opens Bazel's output base, whose `lock` the caller holds. It creates our state directory there, and empties the
-    /// scratch directory.
+    /// Opens Bazel's output base, whose `lock` the caller holds. This makes `external` and our private state directory,
+    /// notes the workspace's path as Bazel does, and removes the scratch directory.
     pub(crate) fn within_bazels(root: &Path, workspace: &Path, lock: Arc<File>) -> Result<Self> {
         let root = fs_err::canonicalize(root)?;
         let state = Self::state_within_bazels(&root);

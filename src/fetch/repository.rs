@@ -189,6 +189,7 @@ impl<'a> RepoFetch<'a> {
 
     /// Calls the rule's implementation, with `@bazel_tools` in place if the rule may need that, and adds the boundary
     /// file. Returns what the rule read and did, with the promise corrected for local rules and Bazel's download rules.
+    /// If the tree may become an entry, archives are unpacked already sealed. Remote patches start to download at once.
     fn call_rule(&self, draft: &Arc<Draft>) -> Result<Trace> {
         let (session, Recipe { name, definition, schema, attributes, .. }) = (self.session, self.recipe);
         let rule = &definition.spec.rule;

@@ -225,7 +225,8 @@ impl Entry {
 
     /// Returns the tree and its manifest, after comparing the two unless this process has made the tree or compared it
     /// already. The comparison deletes files that were added. A damaged entry is dropped with a warning, along with
-    /// those that share a damaged file, so the next fetch makes it anew.
+    /// those that share a damaged file, so the next fetch makes it anew. Only names, kinds, modes, sizes and times are
+    /// compared, and an intact file gets its mode and time back.
     pub(crate) fn checked(&self) -> io::Result<CheckedTree<'_>> {
         let Leased { store, manifest, paths, record, .. } = &*self.0;
         let manifest = match manifest.get() {

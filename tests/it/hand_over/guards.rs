@@ -207,11 +207,19 @@ ext = module_extension(_impl)
 
 #[test]
 fn after_a_bump_the_launcher_leaves_an_extension_with_facts_to_bazel() {
+    // Reading a variable keeps the result out of the cache.
+    for first_statement in ["pass", "ctx.getenv('HOME')"] {
+        bump_an_extension_with_facts(first_statement);
+    }
+}
+
+fn bump_an_extension_with_facts(first_statement: &str) {
     let workspace = with_lookalike(Workspace::new(), "9");
     let log = workspace.outside("ext.runs");
     let extension = format!(
         "repo = repository_rule(lambda ctx: ctx.file('x'))
 def _impl(ctx):
+    {first_statement}
     ctx.execute(['sh', '-c', 'echo >> $0', {log:?}])
     repo(name = 'foo')
     return ctx.extension_metadata(reproducible = True, facts = {{'version': ctx.read(Label('//:version'))}})
