@@ -231,7 +231,8 @@ ext = module_extension(_impl)
         .file("MODULE.bazel", "use_repo(use_extension('//:ext.bzl', 'ext'), 'foo')")
         .file("repofetch.repos", "+ext+foo");
     let launch = |version: &str, locked: &str| {
-        let lock_file = serde_json::json!({"facts": {"//:ext.bzl%ext": {"version": locked}}});
+        let lock_file =
+            serde_json::json!({"lockFileVersion": 26, "facts": {"//:ext.bzl%ext": {"version": locked}}});
         workspace.file("version", version).file("MODULE.bazel.lock", lock_file.to_string());
         // The lookalike cannot be run, so the launcher fails once it has prepared.
         workspace.run(&["bazel", "build", "//..."]).omits("could not fetch").omits("does not have");
